@@ -1,0 +1,59 @@
+"""Proved bounds for strictly correlated electrons.
+
+Names load on first use, so that importing the package, and `scelab --help`, cost almost nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scelab.api import from_pyscf, solve, solve_energy, solve_ot
+    from scelab.check.run import verify
+    from scelab.errors import InputError
+    from scelab.files.inputs import read_config
+    from scelab.files.runs import load, save
+    from scelab.model.costs import Cost
+    from scelab.model.results import Progress, Result, Status
+    from scelab.model.settings import Settings
+    from scelab.model.sites import grid
+
+__version__ = "0.1.0"
+__all__ = [
+    "Cost",
+    "InputError",
+    "Progress",
+    "Result",
+    "Settings",
+    "Status",
+    "from_pyscf",
+    "grid",
+    "load",
+    "read_config",
+    "save",
+    "solve",
+    "solve_energy",
+    "solve_ot",
+    "verify",
+]
+_HOMES = {
+    "errors": ("InputError",),
+    "model.costs": ("Cost",),
+    "model.results": ("Progress", "Result", "Status"),
+    "model.settings": ("Settings",),
+    "model.sites": ("grid",),
+    "api": ("from_pyscf", "solve", "solve_energy", "solve_ot"),
+    "files.inputs": ("read_config",),
+    "files.runs": ("load", "save"),
+    "check.run": ("verify",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"scelab.{module}"), name)
+    raise AttributeError(f"module 'scelab' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,73 @@
+"""The public functions. They import the solvers only once the input has been accepted."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from scelab.density.coarsen import coarse_problem
+from scelab.model.arrays import frozen
+from scelab.model.cloud import Cloud
+from scelab.model.costs import Cost
+from scelab.model.kinetic import KineticKind
+from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.results import Progress, Result
+from scelab.model.settings import Settings
+from scelab.model.sites import checked_points
+from scelab.strategy.choices import require_applicable
+
+
+def solve(
+    problem: Problem, settings: Settings | None = None, callback: Callable[[Progress], None] | None = None
+) -> Result:
+    """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
+    settings = settings or Settings()
+    require_applicable(problem, settings)
+    from scelab.strategy.run import run
+
+    return run(problem, settings, callback)
+
+
+def solve_ot(
+    points: ArrayLike,
+    weights: ArrayLike,
+    electrons: int,
+    *,
+    cost: Cost | None = None,
+    sites: int | None = None,
+    settings: Settings | None = None,
+    callback: Callable[[Progress], None] | None = None,
+) -> Result:
+    """Bracket V_ee^SCE for `weights` (L), in any normalisation, on `points` (L, d) in bohr.
+
+    With `sites`, the points are first coarsened to that many, and the bounds are for the coarse problem.
+    """
+    if sites is None:
+        return solve(Transport.of(points, weights, electrons, cost or Cost()), settings, callback)
+    cloud = Cloud(checked_points(points), frozen(weights, "weights"))
+    return solve(coarse_problem(cloud, electrons, sites, cost or Cost()), settings, callback)
+
+
+def solve_energy(
+    points: ArrayLike,
+    external: ArrayLike | None,
+    electrons: int,
+    *,
+    cost: Cost | None = None,
+    kinetic: KineticKind = "none",
+    constraints: tuple[ArrayLike, ArrayLike] | None = None,
+    settings: Settings | None = None,
+    callback: Callable[[Progress], None] | None = None,
+) -> Result:
+    """Bracket the lowest total energy, where an electron on a site has the energy `external` (L) in hartree.
+
+    `constraints` is (F, b), for F n = b on the occupation n. Kinetic energy needs an even grid.
+    """
+    return solve(Energy.of(points, external, electrons, cost or Cost(), kinetic, constraints), settings, callback)
+
+
+def from_pyscf(source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None) -> Transport:
+    """The transport problem for a converged mean-field object, or for a molecule and its `density_matrix`."""
+    from scelab.density.molecule import molecular_cloud
+
+    return coarse_problem(*molecular_cloud(source, density_matrix), sites, cost or Cost())

@@ -1,0 +1,1 @@
+"""Continuous densities: quadrature, coarsening, and what is estimated beyond the coarse sites."""

@@ -1,0 +1,88 @@
+"""Estimates for the density before coarsening: V_ee, its error, and the Hartree energy.
+
+Centroids misplace V_ee in proportion to the cells' squared size, K^(-2/d) for K cells. So we find a good plan for
+three numbers of cells, and extrapolate. None of this is proved.
+"""
+
+import itertools
+
+import numpy as np
+
+from scelab.density.coarsen import Cells, coarsen
+from scelab.machine import memory_limit
+from scelab.model.arrays import Array
+from scelab.model.clock import Clock
+from scelab.model.cloud import Cloud
+from scelab.model.problems import BYTES_PER_PAIR, Transport
+from scelab.model.results import Continuum
+from scelab.model.sites import spatial_order
+from scelab.rounding.anneal import anneal
+from scelab.rounding.comb import comb
+
+CELLS = (512, 1024, 4096)
+COOLINGS = 4
+# A uniform ball or disk of mean squared radius s^2 repels itself like two points this many s apart.
+SELF_DISTANCE = {1: 2**0.5, 2: 0.8330, 3: 1.0758}
+DEBUG = False
+
+
+def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.random.Generator) -> Continuum | None:
+    """None if the time ran out before two levels were done."""
+    dimension = cloud.points.shape[1]
+    largest = int(np.sqrt(memory_limit() / BYTES_PER_PAIR))
+    counts = sorted({min(max(count, problem.electrons * count // 64), largest) for count in CELLS})
+    sizes, repulsions, doubts, hartrees = [], [], [], []
+    for count in counts:
+        if clock.expired():
+            break
+        cells = coarsen(cloud, count)
+        level = Transport.of(cells.centroids, cells.masses, problem.electrons, problem.cost)
+        repulsion, doubt = _repulsion(level, clock.share(count / sum(c for c in counts if c >= count)), rng)
+        if not cells.variances.any():  # Every point is a cell, so there is nothing to extrapolate.
+            return Continuum(repulsion, doubt, None)
+        sizes.append(_size(cells, cloud, dimension))
+        repulsions.append(repulsion)
+        doubts.append(doubt)
+        hartrees.append(_hartree(level, cells))
+        if DEBUG: print(count, sizes[-1], repulsion, doubt, hartrees[-1], clock.elapsed)
+    if len(sizes) < 2:
+        return None
+
+    def extrapolated(values: list[float], coarse: int) -> float:
+        return values[-1] + (values[-1] - values[coarse]) * sizes[-1] / (sizes[coarse] - sizes[-1])
+
+    estimate = extrapolated(repulsions, 0)
+    disagreement = abs(estimate - extrapolated(repulsions, -2))
+    error = disagreement + 0.5 * abs(estimate - repulsions[-1]) + 2 * max(doubts)
+    hartree = extrapolated(hartrees, 0)
+    return Continuum(estimate, error, hartree if np.isfinite(hartree) else None)
+
+
+def _size(cells: Cells, cloud: Cloud, dimension: int) -> float:
+    """K^(-2/d), less the part that is already resolved when a cell holds only a few of the cloud's points."""
+    resolved = len(cloud.points) ** (-2 / dimension) if cloud.voxel is None and len(cloud.points) < 20_000 else 0
+    return float(len(cells.masses) ** (-2 / dimension) - resolved)
+
+
+def _repulsion(level: Transport, clock: Clock, rng: np.random.Generator) -> tuple[float, float]:
+    """The energy that ever slower annealing tends to, and how far that is below the best plan found."""
+    start = level.upper_bound(comb(level.occupation, level.electrons, spatial_order(level.points)))
+    if level.is_convex_line or level.sites == level.electrons:
+        return start, 1e-9 * start
+    unit = start / (level.electrons * (level.electrons - 1) / 2)
+    values = [start, *(level.upper_bound(plan) for plan in itertools.islice(anneal(level, unit, clock, rng), COOLINGS))]
+    if DEBUG: print(values)
+    if len(values) < 4:
+        return min(values), abs(values[-2] - values[-1])
+    # Each doubling gains about two thirds of what the last one did, so the gains to come sum to 0.8 of the last two.
+    to_come = 0.8 * abs(values[-3] - values[-1])
+    return min(values) - to_come, to_come
+
+
+def _hartree(level: Transport, cells: Cells) -> float:
+    """Point charges between cells and a uniform ball within each. NaN where the integral diverges."""
+    cost, dimension = level.cost, level.points.shape[1]
+    if not cost.softening and (cost.exponent or 1) >= dimension:
+        return np.nan
+    own: Array = cost.at(SELF_DISTANCE[dimension] * np.sqrt(cells.variances))
+    return float(level.occupation @ level.pair_cost @ level.occupation + level.occupation**2 @ own) / 2

@@ -1,0 +1,1 @@
+"""Methods that prove optimality: the construction on a line, and branch and bound."""

@@ -1,0 +1,33 @@
+"""The exact potential on a line with a convex, decreasing cost."""
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.certificates import ChainCertificate
+from scelab.model.plans import energies
+from scelab.model.problems import Problem
+from scelab.rounding.comb import sweep, whole_lengths
+
+
+def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCertificate]:
+    """The potential that is tight on the comb of `occupation`. There must be more sites than electrons.
+
+    Neighbouring configurations of the comb differ by one electron's step from a site to the next, so the
+    difference of their energies is the potential's rise over that step.
+    """
+    order, electrons = np.argsort(problem.points[:, 0]), problem.electrons
+    ranks = sweep(whole_lengths(occupation[order], electrons, 1), electrons)[0]
+    chain = order[ranks]
+    steps, moved = np.nonzero(np.diff(ranks, axis=0))
+    before = problem.pair_cost[chain[steps, moved][:, None], chain[steps]]
+    after = problem.pair_cost[chain[steps + 1, moved][:, None], chain[steps + 1]]
+    rises = np.zeros(problem.sites, np.longdouble)
+    rises[ranks[steps + 1, moved]] = (after.astype(np.longdouble) - before).sum(axis=1)
+    shape = np.cumsum(rises)
+    first = energies(problem.pair_cost, chain[:1])[0]
+    potential = np.empty(problem.sites)
+    potential[order] = shape + (first - shape[ranks[0]].sum()) / electrons
+    # The error in evaluating each cost accumulates along the chain, and an exponent magnifies it.
+    magnified = 16 + (problem.cost.exponent or 0) + min((problem.cost.screening or 0) * np.ptp(problem.points), 800)
+    size = before.sum() + after.sum() + electrons * first + np.abs(potential).max()
+    return potential - 2 * magnified * np.finfo(float).eps * size, ChainCertificate(chain)

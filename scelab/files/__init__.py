@@ -1,0 +1,1 @@
+"""Configs, formulas, tables, cubes and run folders."""

@@ -1,0 +1,1 @@
+"""Frozen values: sites, costs, problems, plans, certificates and results. Nothing here solves."""

@@ -1,0 +1,123 @@
+"""Certificates: short proofs that a potential u has sum(u[s]) <= E(s) for every configuration s."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scelab.machine import in_parallel, row_blocks
+from scelab.model.arrays import ROUNDING, Array, squared_norms
+
+
+@dataclass(frozen=True, eq=False)
+class PairCertificate:
+    """SDP-Coulomb: `vectors` R (L, r) and `offsets` a (L) with a_i + a_j + 2 R_i.R_j <= C_ij for all i != j.
+
+    Summing over the pairs of s, with |sum of R_i|^2 >= 0, shows that u_i = (N-1) a_i - |R_i|^2 is feasible.
+    """
+
+    vectors: Array
+    offsets: Array
+
+    def potential(self, electrons: int) -> Array:
+        return (electrons - 1) * self.offsets - squared_norms(self.vectors)
+
+    @classmethod
+    def fit(
+        cls, pair_cost: Array, electrons: int, vectors: Array, potential: Array, importance: Array
+    ) -> "PairCertificate":
+        """A valid certificate from any R and any guess at u. Sites of low `importance` absorb the violations."""
+        sites = len(vectors)
+        norms = squared_norms(vectors)
+        guess = (potential + norms) / (electrons - 1)
+        doubled = 2 * vectors
+
+        def room(rows: Array) -> Array:
+            block = pair_cost[rows] - doubled[rows] @ vectors.T
+            block[np.arange(len(rows)), rows] = np.inf
+            return block
+
+        def share(rows: Array) -> Array:
+            """The least slack, shared with the partner. A surplus is halved, and the last pass hands out the rest."""
+            slack = room(rows) - guess - guess[rows, None]
+            part = importance / (importance + importance[rows, None])
+            return np.minimum(slack / 2, np.where(slack < 0, slack * part, np.inf)).min(axis=1)
+
+        order = np.argsort(-importance, kind="stable")
+        blocks = [order[rows] for rows in row_blocks(sites, sites)]
+        offsets = guess.copy()
+        offsets[order] += np.concatenate(in_parallel(share, blocks))
+        # Each site in turn takes the most that all the others allow, so this pass alone ensures validity.
+        for rows in blocks:
+            for site, row in zip(rows, room(rows), strict=True):
+                offsets[site] = (row - offsets).min()
+        return cls(np.ascontiguousarray(vectors), offsets - 2 * ROUNDING * (np.abs(offsets) + norms))
+
+    @classmethod
+    def plain(cls, pair_cost: Array, electrons: int) -> "PairCertificate":
+        """The certificate with R = 0, which needs no solver."""
+        sites = len(pair_cost)
+        return cls.fit(pair_cost, electrons, np.zeros((sites, 1)), np.zeros(sites), np.ones(sites))
+
+
+@dataclass(frozen=True, eq=False)
+class TripleCertificate:
+    """SDP-Coulomb2: `vectors` (L, L, r), where R^k_i = vectors[k, i] and R^k_k = 0, and the potential `values`.
+
+    E(s) - sum(u[s]) is the sum over k in s of |sum of R^k_i|^2, plus a slack for each triple of s:
+
+        B_ij + B_jk + B_ik - 2 (R^k_i.R^k_j + R^i_j.R^i_k + R^j_i.R^j_k) >= 0,
+        B_ij = (C_ij - |R^i_j|^2 - |R^j_i|^2 - (u_i + u_j) / (N-1)) / (N-2).
+    """
+
+    vectors: Array
+    values: Array
+
+    def potential(self, electrons: int) -> Array:
+        return self.values
+
+    @classmethod
+    def fit(
+        cls, pair_cost: Array, electrons: int, vectors: Array, potential: Array, importance: Array
+    ) -> "TripleCertificate":
+        """A valid certificate from any R and any guess at u, for N >= 3."""
+        sites = np.arange(len(vectors))
+        vectors = vectors.copy()
+        vectors[sites, sites] = 0
+        norms = squared_norms(vectors)
+        pairs = (pair_cost - norms - norms.T) / (electrons - 2)
+        np.fill_diagonal(pairs, np.inf)
+        # The margin goes on each term, so that a light site's long vectors cost the other sites nothing.
+        pairs -= 8 * ROUNDING * (norms + norms.T)
+        part = pairs - 2 * vectors @ vectors.transpose(0, 2, 1)
+        room = part + part.transpose(1, 0, 2) + part.transpose(1, 2, 0)
+        unit = (electrons - 1) * (electrons - 2) / 2
+        guess = potential / unit
+        offsets = guess.copy()
+        lightness = 1 / importance
+        for site in sites:
+            slack = room[site] - guess[site] - guess - guess[:, None]
+            share = lightness[site] / (lightness[site] + lightness + lightness[:, None])
+            offsets[site] += np.minimum(slack / 3, np.where(slack < 0, slack * share, np.inf)).min()
+        for site in np.argsort(-importance, kind="stable"):
+            offsets[site] = (room[site] - offsets - offsets[:, None]).min()
+        return cls(vectors, unit * (offsets - 4 * ROUNDING * np.abs(offsets)))
+
+
+@dataclass(frozen=True, eq=False)
+class SearchCertificate:
+    """An exhaustive search found no configuration with E(s) < sum(u[s]). `pruning` makes it quick to repeat."""
+
+    pruning: PairCertificate
+
+
+@dataclass(frozen=True, eq=False)
+class ChainCertificate:
+    """On a line with a convex cost: L `configurations` that pass one step at a time through every site.
+
+    Such a chain is an optimal plan for any weights, so the one potential that is tight on all of it is feasible.
+    """
+
+    configurations: Array
+
+
+Certificate = PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate

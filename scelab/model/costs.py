@@ -1,0 +1,109 @@
+"""Pair costs."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from scelab.errors import InputError
+from scelab.machine import in_parallel, row_blocks
+from scelab.model.arrays import Array, frozen
+from scelab.model.sites import describe
+
+CostKind = Literal["coulomb", "soft-coulomb", "riesz", "yukawa", "matrix"]
+PARAMETERS = {
+    "coulomb": None,
+    "soft-coulomb": "softening",
+    "riesz": "exponent",
+    "yukawa": "screening",
+    "matrix": "matrix",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The energy of two electrons at distance d, in hartree and bohr.
+
+    coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa: exp(-screening d)/d.
+    matrix: any symmetric (L, L) array; its diagonal is ignored.
+    """
+
+    kind: CostKind = "coulomb"
+    softening: float | None = None
+    exponent: float | None = None
+    screening: float | None = None
+    matrix: Array | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.kind not in PARAMETERS:
+            raise InputError(f"Unknown cost {self.kind!r}. Choose from {', '.join(PARAMETERS)}.")
+        for kind, name in PARAMETERS.items():
+            if name and kind == self.kind and getattr(self, name) is None:
+                raise InputError(f"The {kind} cost needs `{name}`. Add it.")
+            if name and kind != self.kind and getattr(self, name) is not None:
+                raise InputError(f"`{name}` belongs to the {kind} cost, not to {self.kind}. Remove it or set the kind.")
+        for name, value in self.parameters.items():
+            if not math.isfinite(value) or value < 0 or (value == 0 and name == "exponent"):
+                raise InputError(f"The cost's {name} is {value}. Give a positive number.")
+        if self.matrix is not None:
+            object.__setattr__(self, "matrix", _checked_matrix(self.matrix))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        name = PARAMETERS[self.kind]
+        return {name: float(getattr(self, name))} if name and self.matrix is None else {}
+
+    @property
+    def convex(self) -> bool:
+        """Whether the cost is a convex, decreasing function of distance."""
+        return self.matrix is None and not self.softening
+
+    def at(self, distance: Array) -> Array:
+        with np.errstate(all="ignore"):
+            if self.softening:
+                return 1 / np.hypot(distance, self.softening)
+            if self.exponent:
+                return distance**-self.exponent
+            if self.screening:
+                return np.exp(-self.screening * distance) / distance
+            return 1 / distance
+
+    def slope(self, distance: Array) -> Array:
+        """The derivative in distance of a convex cost."""
+        return -self.at(distance) * ((self.exponent or 1) / distance + (self.screening or 0))
+
+    def between(self, points: Array) -> Array:
+        """The (L, L) matrix C, with a zero diagonal."""
+        if self.matrix is not None:
+            return self.matrix
+        matrix = np.empty((len(points), len(points)))
+
+        def fill(rows: slice) -> None:
+            block = matrix[rows]
+            block[:] = self.at(cdist(points[rows], points))
+            np.fill_diagonal(block[:, rows], 0)
+            if not block.max() < 1e100:
+                i, j = np.argwhere(~(block < 1e100))[0]
+                raise InputError(
+                    f"The cost between {describe(points[rows][i])} and {describe(points[j])} overflows. "
+                    "Merge the two points, or rescale the lengths."
+                )
+
+        in_parallel(fill, row_blocks(len(points), len(points)))
+        matrix.flags.writeable = False
+        return matrix
+
+
+def _checked_matrix(values: Array) -> Array:
+    matrix = np.array(values)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"The cost matrix has shape {matrix.shape}. Give a square one, with a row for each site.")
+    np.fill_diagonal(matrix, 0)
+    matrix = frozen(matrix, "cost matrix")
+    uneven = np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0))
+    if len(uneven):
+        i, j = uneven[0]
+        raise InputError(f"The cost matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ. Symmetrise it.")
+    return frozen((matrix + matrix.T) / 2, "cost matrix")

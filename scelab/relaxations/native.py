@@ -1,0 +1,113 @@
+"""The native solver of both relaxations: an augmented Lagrangian on the certificate itself.
+
+The variables are the certificate's vectors R, which need few columns, and the potential. The multipliers converge
+to the pair or triple density. Every round ends in a valid certificate, however far it is from the optimum.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.certificates import PairCertificate
+from scelab.model.clock import Clock
+from scelab.model.problems import Problem
+from scelab.model.results import Relaxed
+from scelab.relaxations.lagrangian import Iterate, descend, principal_axes
+from scelab.relaxations.objectives import Objective, objective_of
+from scelab.relaxations.pairs import PairSystem
+from scelab.relaxations.schedules import Cycles, Rising, Schedule
+from scelab.relaxations.triples import TripleSystem
+
+MOST_ROUNDS = 3000
+PATIENCE = 60
+DEBUG = False
+
+
+def solve_pairs(
+    problem: Problem, unit: float, tolerance: float, clock: Clock, rng: np.random.Generator
+) -> Iterator[Relaxed]:
+    """Ever better states of SDP-Coulomb. `unit` is the typical cost of a pair in a good configuration."""
+    objective = objective_of(problem, unit, tolerance)
+    system = PairSystem(problem, unit, objective.occupation)
+    vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
+    potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))
+    schedule = Rising(4.0 if objective.sparse else 30.0)
+    return _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng).run(vectors, potential)
+
+
+def solve_triples(
+    problem: Problem, unit: float, tolerance: float, clock: Clock, rng: np.random.Generator, start: Relaxed
+) -> Iterator[Relaxed]:
+    """Ever better states of SDP-Coulomb2, the first of which is the state `start` of SDP-Coulomb."""
+    if not isinstance(start.certificate, PairCertificate):
+        raise TypeError("SDP-Coulomb2 starts from SDP-Coulomb")
+    electrons, pair = problem.electrons, start.certificate
+    objective = objective_of(problem, unit, tolerance)
+    objective.adapt(start.occupation, np.inf)
+    system = TripleSystem(problem, unit, objective.occupation, start.pair_density)
+    # With these vectors each slice holds 1/N of the square in SDP-Coulomb's certificate.
+    vectors = (pair.vectors + pair.vectors[:, None, :] / (electrons - 1)) / np.sqrt(electrons * unit)
+    potential = pair.potential(electrons) / unit
+    lifted = system.certify(vectors, potential, objective.occupation)
+    value, multipliers = problem.lower_bound(lifted.values)
+    pair_density, triple_density = system.densities()
+    first = Relaxed(system.method, value, multipliers, lifted, np.inf, start.occupation, pair_density, triple_density)
+    yield first
+    yield from _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng).run(vectors, potential, first)
+
+
+@dataclass(frozen=True)
+class _Rounds:
+    system: PairSystem | TripleSystem
+    objective: Objective
+    schedule: Schedule
+    electrons: int
+    unit: float
+    tolerance: float
+    clock: Clock
+    rng: np.random.Generator
+
+    def run(self, vectors: Array, potential: Array, best: Relaxed | None = None) -> Iterator[Relaxed]:
+        """Stops when the bound is within the tolerance of the estimated optimum, or has stopped rising."""
+        system, objective, schedule, unit = self.system, self.objective, self.schedule, self.unit
+        point = Iterate(vectors, objective.variables(potential))
+        pairs = self.electrons * (self.electrons - 1) / 2
+        gap, closing_seconds = 0.1 * pairs, 0.0
+        bounds: list[float] = []
+
+        def stop() -> bool:
+            return self.clock.expired(1.5 * closing_seconds)
+
+        for _ in range(MOST_ROUNDS):
+            point = Iterate(principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng), point.variables)
+            enough, certify = schedule.exactness * gap, schedule.worth_certifying
+            point = descend(system, objective, point, schedule.penalty, schedule.evaluations, enough, stop)
+            closing = time.perf_counter()
+            supplied = system.update(point.vectors, objective.potential(point.variables))
+            if best is None or certify or stop():
+                best = self._certified(point, supplied, best)
+                bounds.append(best.value)
+            closing_seconds = time.perf_counter() - closing
+            wanted = self.tolerance * max(abs(best.value), 1e-3 * pairs * unit)
+            gap = max(abs(point.value * unit - best.value), 0.3 * wanted) / unit
+            if DEBUG: print(f"{self.clock.elapsed:.2f} pen {schedule.penalty:.0f} r {point.vectors.shape[-1]} lb {best.value:.8g} est {point.value*self.unit:.8g} {best.estimate:.8g} unf {point.residual*self.unit/abs(best.value):.1e}")
+            schedule.advance(point, gap)
+            objective.adapt(supplied, gap)
+            best = replace(best, estimate=max(schedule.estimate * unit, best.value))
+            yield best
+            stalled = len(bounds) > PATIENCE and bounds[-1] - bounds[-PATIENCE] < 0.02 * wanted
+            if best.estimate - best.value <= 0.7 * wanted or stalled or self.clock.expired(3 * closing_seconds):
+                return
+
+    def _certified(self, point: Iterate, supplied: Array, best: Relaxed | None) -> Relaxed:
+        """The best certificate so far, with the latest moments."""
+        potential = self.objective.potential(point.variables)
+        certificate = self.system.certify(point.vectors, potential, self.objective.occupation)
+        value, multipliers = self.objective.lower_bound(certificate.potential(self.electrons), point.variables)
+        if best and not value > best.value:
+            value, multipliers, certificate = best.value, best.multipliers, best.certificate
+        moments = np.minimum(supplied, 1), *self.system.densities()
+        return Relaxed(self.system.method, value, multipliers, certificate, np.inf, *moments)

@@ -1,0 +1,1 @@
+"""Upper bounds: everything that builds a plan."""

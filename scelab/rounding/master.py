@@ -1,0 +1,123 @@
+"""The master problem of column generation: the best mixture of the configurations in a pool."""
+
+from abc import ABC, abstractmethod
+
+import highspy
+import numpy as np
+import scipy.sparse
+
+from scelab.model.arrays import Array
+from scelab.model.clock import Clock
+from scelab.model.kinetic import Orbitals
+from scelab.model.plans import Plan, distinct, energies, incidence
+from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.sites import spatial_order
+from scelab.rounding.repair import repair
+
+
+class Master(ABC):
+    """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on the pool."""
+
+    def __init__(self, problem: Problem, unit: float) -> None:
+        self.problem, self.unit = problem, unit
+        self.order = spatial_order(problem.points)
+        self.pool = np.zeros((0, problem.electrons), np.int64)
+        self.weights = np.zeros(0)
+        self.potential = np.zeros(problem.sites)
+        self.value = np.inf
+        self.settled = True
+        """Whether solving again with the same pool would change nothing."""
+
+    def reduced_costs(self, configurations: Array) -> Array:
+        return energies(self.problem.pair_cost, configurations) - self.potential[configurations].sum(axis=1)
+
+    def add(self, configurations: Array) -> Array:
+        """Put configurations in the pool, and return those that were new."""
+        known = {row.tobytes() for row in self.pool}
+        rows = distinct(configurations)
+        new = rows[np.array([row.tobytes() not in known for row in rows], bool)]
+        self.pool, self.weights = np.vstack([self.pool, new]), np.append(self.weights, np.zeros(len(new)))
+        return new
+
+    def _stale(self, limit: int) -> Array:
+        """Once the pool is over `limit`, the unused columns that are furthest from entering."""
+        if len(self.pool) <= limit:
+            return np.zeros(0, np.int32)
+        distance = np.where(self.weights > 1e-9 / len(self.pool), -np.inf, self.reduced_costs(self.pool))
+        furthest = np.argsort(distance)[2 * limit // 3 :]
+        return np.sort(furthest[distance[furthest] > 1e-7 * self.unit]).astype(np.int32)
+
+    def _drop(self, columns: Array) -> None:
+        self.pool, self.weights = np.delete(self.pool, columns, axis=0), np.delete(self.weights, columns)
+
+    @abstractmethod
+    def solve(self, clock: Clock) -> bool:
+        """False if no solution was reached, in which case the last one stands."""
+
+    @abstractmethod
+    def state(self) -> tuple[Plan, Orbitals | None]: ...
+
+    def lower_bound(self, potential: Array) -> tuple[float, Array]:
+        return self.problem.lower_bound(potential)
+
+
+class LinearMaster(Master):
+    """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the constraints."""
+
+    def __init__(self, problem: Problem, unit: float) -> None:
+        super().__init__(problem, unit)
+        if isinstance(problem, Transport):
+            self._rows, values = scipy.sparse.eye_array(problem.sites, format="csr"), problem.occupation
+            self._external = np.zeros(problem.sites)
+        elif isinstance(problem, Energy):
+            rows, values = problem.constraints.with_count()
+            self._rows, self._external = scipy.sparse.csr_array(rows), problem.external
+        # Weights are scaled up, so that the solver's absolute tolerance is small against each site's mass.
+        self._mass = 100.0 * len(values)
+        self._highs = highspy.Highs()
+        options = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
+        tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+        for name, value in (options | tolerances | {"small_matrix_value": 1e-12}).items():
+            self._highs.setOptionValue(name, value)
+        none = np.zeros(0, np.int32)
+        self._highs.addRows(len(values), self._mass * values, self._mass * values, 0, none, none, np.zeros(0))
+
+    def add(self, configurations: Array) -> Array:
+        new = super().add(configurations)
+        columns = scipy.sparse.csr_array(incidence(new, self.problem.sites) @ self._rows.T)
+        costs = (energies(self.problem.pair_cost, new) + self._external[new].sum(axis=1)) / self.unit
+        bounds = np.zeros(len(new)), np.full(len(new), np.inf)
+        entries = columns.nnz, columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32), columns.data
+        self._highs.addCols(len(new), np.clip(costs, -1e15, 1e15), *bounds, *entries)
+        return new
+
+    def solve(self, clock: Clock) -> bool:
+        statuses = highspy.HighsModelStatus
+        for attempt in range(2):
+            status = statuses.kTimeLimit
+            # Slices of a few seconds keep Ctrl-C responsive.
+            while status == statuses.kTimeLimit and not clock.expired():
+                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.remaining, 4.0))
+                self._highs.run()
+                status = self._highs.getModelStatus()
+            if status in (statuses.kOptimal, statuses.kTimeLimit) or attempt:
+                break
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", 1)
+        if status != statuses.kOptimal:
+            return False
+        self._highs.setOptionValue("simplex_strategy", 4)  # Primal: new columns leave the basis feasible.
+        solution = self._highs.getSolution()
+        self.weights = np.maximum(solution.col_value, 0) / self._mass
+        self.potential = self.unit * (self._rows.T @ np.array(solution.row_dual)) - self._external
+        self.value = self._highs.getObjectiveValue() * self.unit / self._mass
+        stale = self._stale(max(300, 4 * self._rows.shape[0]))
+        self._highs.deleteCols(len(stale), stale)
+        self._drop(stale)
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        plan = Plan.of(self.pool, self.weights)
+        if isinstance(self.problem, Transport):
+            plan = repair(plan, self.problem.occupation, self.problem.pair_cost, self.order)
+        return plan, None

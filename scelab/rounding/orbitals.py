@@ -1,0 +1,138 @@
+"""The master problem with kinetic energy, solved in its dual by a proximal Newton method.
+
+The dual maximises y.b plus the occupied levels of T + v + u - F'y, over potentials u that are feasible on the pool.
+Its gradient in u is the orbitals' density and its Hessian is minus their response, so this is self-consistent
+KS-SCE with no density mixing. The multipliers of the pool's inequalities are the plan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.clock import Clock
+from scelab.model.kinetic import Orbitals
+from scelab.model.plans import Plan, energies, incidence
+from scelab.model.problems import Energy
+from scelab.rounding.comb import comb
+from scelab.rounding.master import Master
+from scelab.rounding.quadratic import maximise
+from scelab.rounding.repair import repair
+
+EMPTY = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """Dual variables (u, y), with the full spectrum there."""
+
+    variables: Array
+    levels: Array
+    vectors: Array
+
+
+class OrbitalMaster(Master):
+    def __init__(self, problem: Energy, unit: float, potential: Array | None) -> None:
+        super().__init__(problem, unit)
+        if problem.kinetic is None:
+            raise ValueError("the problem has no kinetic energy")
+        self._energy, self._kinetic = problem, problem.kinetic
+        rows, values = problem.constraints.with_count()
+        self._rows, self._values = rows[1:], values[1:]
+        self._temperature, self._damping = 0.02 * unit, 1 / unit
+        start = np.concatenate([self.potential if potential is None else potential, np.zeros(len(self._values))])
+        self._centre = self._trial = self._at(start)
+        self.settled = False
+
+    def _at(self, variables: Array) -> _Point:
+        sites = self.problem.sites
+        field = self._energy.external + variables[:sites] - variables[sites:] @ self._rows
+        return _Point(variables, *self._kinetic.levels(field))
+
+    def _fill(self, point: _Point) -> tuple[Array, float]:
+        fillings, free_energy = self._kinetic.smeared(point.levels, self._temperature)
+        return fillings, free_energy + float(point.variables[self.problem.sites :] @ self._values)
+
+    def _slack(self, point: _Point) -> Array:
+        return energies(self.problem.pair_cost, self.pool) - point.variables[self.pool].sum(axis=1)
+
+    def _response(self, point: _Point, fillings: Array) -> Array:
+        """Minus the derivative of the density in the potential, at a fixed number of electrons."""
+        vectors, occupied = point.vectors, fillings > EMPTY
+        softness = fillings * (1 - fillings / self._kinetic.capacity) / self._temperature
+        response = np.zeros_like(vectors)
+        for p in np.flatnonzero(occupied):
+            spacing = point.levels - point.levels[p]
+            apart = np.abs(spacing) > 1e-4 * self._temperature
+            coupling = np.where(apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p])
+            products = vectors * vectors[:, p, None] * np.sqrt(np.maximum(coupling, 0) * (2 - occupied))
+            response += products @ products.T
+        shift = vectors**2 @ (softness * occupied)
+        return response - np.outer(shift, shift) / max(float(softness @ occupied), 1e-300)
+
+    def solve(self, clock: Clock) -> bool:
+        """One step. The last trial becomes the centre if it is still the better point now that it has been priced."""
+        sites, electrons, unit = self.problem.sites, self.problem.electrons, self.unit
+        self._centre = max(self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min())
+        centre = self._centre
+        fillings, dual = self._fill(centre)
+        density = centre.vectors**2 @ fillings
+        self.add(comb(np.minimum(density, 1), electrons, self.order).configurations)
+        slack = self._slack(centre)
+
+        response = self._response(centre, fillings)
+        coupled = -self._rows @ response
+        curvature = np.block([[response, coupled.T], [coupled, -coupled @ self._rows.T]])
+        gradient = np.concatenate([density, self._values - self._rows @ density])
+        floor = density + 1e-5 * electrons / sites
+        metric = self._damping * np.concatenate([floor, self._rows**2 @ floor + 1e-12])
+        # The step is taken from the centre lowered until it is feasible, which changes no orbital.
+        lowered = np.concatenate([np.full(sites, slack.min() / electrons), np.zeros(len(self._values))])
+        hessian = (curvature + np.diag(metric)) * unit
+        rows = incidence(self.pool, len(gradient))
+        step, weights = maximise(gradient, hessian, rows, (slack - slack.min()) / unit, 1e-11, clock)
+        if clock.expired() or not np.isfinite(step).all():
+            return False
+
+        step *= unit
+        self._trial = self._at(centre.variables + lowered + step)
+        promised = max(float(gradient @ step - step @ curvature @ step / 2), 0.0)
+        gained = self._fill(self._trial)[1] - dual - slack.min()
+        noise = 1e-11 * (abs(dual) + unit)
+        if gained < 0.3 * promised - noise:
+            self._damping *= 6
+        elif gained > 0.7 * promised - noise:
+            self._damping = max(self._damping / 2, 1e-4 / unit)
+        self.weights, self.potential = weights, self._trial.variables[:sites]
+        self.value = dual + slack.min() + promised
+        coldest = 1e-8 * unit
+        self.settled = promised < 10 * noise and self._temperature <= coldest
+        if gained > 0.3 * promised - noise and promised < self._temperature:
+            self._temperature = max(self._temperature / 2, coldest)
+            self._centre = self._trial if gained > 0 and promised < 10 * noise else centre
+        self._drop(self._stale(8 * sites))
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        problem, point = self._energy, self._trial
+        for _ in range(8):
+            fillings = self._fill(point)[0]
+            miss = self._rows @ (point.vectors**2 @ fillings) - self._values
+            if np.abs(miss).max(initial=0) < 1e-12:
+                break
+            stiffness = self._rows @ self._response(point, fillings) @ self._rows.T
+            correction = np.linalg.lstsq(stiffness, miss)[0]
+            point = self._at(point.variables - np.concatenate([np.zeros(problem.sites), correction]))
+        fillings = np.where(fillings > EMPTY, fillings, 0)
+        fillings *= problem.electrons / fillings.sum()
+        # An equal share in every orbital is an even density, and a little of it brings a full site back under 1.
+        even, fullest = problem.electrons / problem.sites, (point.vectors**2 @ fillings).max()
+        if fullest > 1:
+            fillings += (fullest - 1) / (fullest - even) * (even - fillings)
+        orbitals = Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0])
+        plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
+        return repair(plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order), orbitals
+
+    def lower_bound(self, potential: Array) -> tuple[float, Array]:
+        multipliers = self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
+        return self._energy.lower_bound_with(potential, multipliers), multipliers

@@ -1,0 +1,1 @@
+"""Strategies that put the methods together into a bracket."""

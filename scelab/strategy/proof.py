@@ -1,0 +1,78 @@
+"""Exact pricing: spend the branch and bound where it raises the lower bound."""
+
+import math
+
+import numpy as np
+
+from scelab.exact.search import Outcome, Search
+from scelab.model.arrays import Array
+from scelab.model.certificates import PairCertificate, SearchCertificate
+from scelab.rounding.columns import IMPROVING
+from scelab.rounding.master import Master
+from scelab.strategy.bracket import Bracket
+
+QUICK_WORK = 1e8
+"""About a fifth of a second."""
+GROWTH = 3.0
+DEBUG = False
+
+
+class Prover:
+    def __init__(self, bracket: Bracket) -> None:
+        problem, relaxed = bracket.problem, bracket.relaxations.get("sdp-coulomb")
+        if relaxed and isinstance(relaxed.certificate, PairCertificate):
+            pruning = relaxed.certificate
+        else:
+            pruning = PairCertificate.plain(problem.pair_cost, problem.electrons)
+        self._bracket, self._search = bracket, Search(problem, pruning)
+        self._affordable = QUICK_WORK
+
+    def price(self, master: Master) -> Array:
+        """Raise the lower bound with the master's potential, and return the improving configurations found."""
+        bracket, potential = self._bracket, master.potential
+        bracket.report("branch-and-bound")
+        outcome = self._run(master, 0.0, self._affordable)
+        if outcome.finished or len(self._improving(master, outcome)):
+            return self._improving(master, outcome)
+
+        # Too large to finish at once. Raise the ceiling in steps, each of which proves a bound of its own.
+        level, work = self._search.root_bound(potential), 0.0
+        step = -level / 8
+        while level < 0 and not bracket.finished():
+            started, before = bracket.clock.elapsed, bracket.width
+            ceiling = min(level + step, 0.0)
+            allowed = max(QUICK_WORK, 5 * GROWTH * work)
+            outcome = self._run(master, ceiling, allowed)
+            seconds = bracket.clock.elapsed - started
+            if DEBUG: print(ceiling, outcome.finished, outcome.work, seconds, len(outcome.configurations), before, bracket.width)
+            if outcome.finished and (ceiling == 0 or len(outcome.configurations)):
+                self._affordable = max(self._affordable, GROWTH * outcome.work)
+            if len(self._improving(master, outcome)):
+                return self._improving(master, outcome)
+            if not outcome.finished:
+                step /= 3
+                if step < -1e-3 * level:
+                    break
+                continue
+            rise = math.log(max(outcome.work, 1) / max(work, 1))
+            level, work = ceiling, outcome.work
+            step *= float(np.clip(math.log(GROWTH) / max(rise, 1e-3), 0.6 if work > QUICK_WORK / 100 else 1, 2))
+            # Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it seems to.
+            reach = 1.5 * step * math.log(max(bracket.clock.remaining, 1e-9) / max(seconds, 1e-3), GROWTH)
+            paying = before - bracket.width > 0.05 * before and GROWTH * seconds < bracket.clock.remaining
+            if work > QUICK_WORK and level + reach < 0 and not paying:
+                break
+        return outcome.configurations[:0]
+
+    def _run(self, master: Master, ceiling: float, most_work: float) -> Outcome:
+        search = self._search
+        keep = int(np.clip(np.count_nonzero(master.weights) // 2, 1, 200))
+        outcome = search.run(master.potential, ceiling, self._bracket.clock, most_work, keep)
+        feasible = search.feasible_potential(master.potential, outcome.floor)
+        certificate = SearchCertificate(search.pruning)
+        self._bracket.offer_potential("branch-and-bound", feasible, certificate, master.lower_bound(feasible))
+        return outcome
+
+    @staticmethod
+    def _improving(master: Master, outcome: Outcome) -> Array:
+        return outcome.configurations[master.reduced_costs(outcome.configurations) < -IMPROVING * master.unit]

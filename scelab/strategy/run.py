@@ -1,0 +1,68 @@
+"""Run a strategy to its end, its time limit or Ctrl-C, and return what has been proved."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from scelab.density.continuum import estimate_continuum
+from scelab.errors import InputError
+from scelab.machine import one_blas_thread
+from scelab.model.problems import Problem, Transport
+from scelab.model.results import Result, Status
+from scelab.model.settings import Settings
+from scelab.strategy.bracket import Bracket, Callback
+from scelab.strategy.choices import require_applicable
+from scelab.strategy.auto import narrow, round_with
+
+
+def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
+    interrupted = False
+    with one_blas_thread():
+        try:
+            work()
+        except KeyboardInterrupt:
+            interrupted = True
+        if bracket.upper is None:
+            bracket.offer_start()
+    return bracket.result(interrupted)
+
+
+def run(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
+    bracket = Bracket(problem, settings, callback)
+
+    def work() -> None:
+        if isinstance(problem, Transport) and problem.source is not None:
+            bracket.offer_start()
+            bracket.report("continuum")
+            bracket.continuum = estimate_continuum(problem, problem.source, bracket.clock.share(0.5), bracket.rng)
+        narrow(bracket)
+
+    return _guarded(bracket, work)
+
+
+def round_again(earlier: Result, settings: Settings, callback: Callback | None) -> Result:
+    """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse."""
+    require_applicable(earlier.problem, settings)
+    needed = {"tensor": "sdp-coulomb2", "fixing": "sdp-coulomb"}.get(settings.rounding)
+    if needed and needed not in earlier.relaxations:
+        raise InputError(
+            f"`{settings.rounding}` rounds {needed}, which this run did not solve. "
+            f"Solve again with `--set relaxation={needed}`."
+        )
+    bracket = Bracket(earlier.problem, settings, callback)
+    bracket.lower, bracket.relaxations = earlier.lower, dict(earlier.relaxations)
+    bracket.measure_unit(earlier.plan or bracket.start)
+    # The method starts without the earlier plans, so that what it records is its own result.
+    new = _guarded(bracket, lambda: round_with(bracket, settings.rounding))
+    roundings = dict(earlier.roundings)
+    for method, bound in new.roundings.items():
+        if method not in roundings or bound.value < roundings[method].value:
+            roundings[method] = bound
+    bracket.upper = min(roundings.values(), key=lambda bound: bound.value)
+    status = bracket.result(new.status == Status.INTERRUPTED).status
+    if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
+        status = earlier.status
+    bracket.report(settings.rounding)
+    step = replace(bracket.history[-1], seconds=earlier.seconds + new.seconds)
+    notes = tuple(dict.fromkeys(earlier.notes + new.notes))
+    changes = {"upper": bracket.upper, "roundings": roundings, "history": (*earlier.history, step), "notes": notes}
+    return replace(earlier, status=status, seconds=step.seconds, **changes)  # type: ignore[arg-type]
