@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from scelab.check.run import verify
     from scelab.errors import InputError
     from scelab.files.inputs import read_config
-    from scelab.files.runs import load, save
+    from scelab.files.runs import load
     from scelab.model.costs import Cost
     from scelab.model.results import Progress, Result, Status
     from scelab.model.settings import Settings
     from scelab.model.sites import grid
+    from scelab.report.output import save
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,7 +44,8 @@ _HOMES = {
     "model.sites": ("grid",),
     "api": ("from_pyscf", "solve", "solve_energy", "solve_ot"),
     "files.inputs": ("read_config",),
-    "files.runs": ("load", "save"),
+    "files.runs": ("load",),
+    "report.output": ("save",),
     "check.run": ("verify",),
 }
 

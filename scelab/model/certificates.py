@@ -87,7 +87,7 @@ class TripleCertificate:
         pairs = (pair_cost - norms - norms.T) / (electrons - 2)
         np.fill_diagonal(pairs, np.inf)
         # The margin goes on each term, so that a light site's long vectors cost the other sites nothing.
-        pairs -= 8 * ROUNDING * (norms + norms.T)
+        pairs -= ROUNDING * (8 * (norms + norms.T) + np.abs(pair_cost) / (electrons - 2))
         part = pairs - 2 * vectors @ vectors.transpose(0, 2, 1)
         room = part + part.transpose(1, 0, 2) + part.transpose(1, 2, 0)
         unit = (electrons - 1) * (electrons - 2) / 2

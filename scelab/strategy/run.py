@@ -7,7 +7,7 @@ from scelab.density.continuum import estimate_continuum
 from scelab.errors import InputError
 from scelab.machine import one_blas_thread
 from scelab.model.problems import Problem, Transport
-from scelab.model.results import Result, Status
+from scelab.model.results import Result, Status, UpperBound
 from scelab.model.settings import Settings
 from scelab.strategy.bracket import Bracket, Callback
 from scelab.strategy.choices import require_applicable
@@ -39,8 +39,11 @@ def run(problem: Problem, settings: Settings, callback: Callback | None) -> Resu
     return _guarded(bracket, work)
 
 
-def round_again(earlier: Result, settings: Settings, callback: Callback | None) -> Result:
-    """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse."""
+def round_again(earlier: Result, settings: Settings, callback: Callback | None) -> tuple[Result, UpperBound | None, Status]:
+    """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse.
+
+    Returns the updated result, the method's own bound, and how the method stopped.
+    """
     require_applicable(earlier.problem, settings)
     needed = {"tensor": "sdp-coulomb2", "fixing": "sdp-coulomb"}.get(settings.rounding)
     if needed and needed not in earlier.relaxations:
@@ -64,5 +67,6 @@ def round_again(earlier: Result, settings: Settings, callback: Callback | None) 
     bracket.report(settings.rounding)
     step = replace(bracket.history[-1], seconds=earlier.seconds + new.seconds)
     notes = tuple(dict.fromkeys(earlier.notes + new.notes))
-    changes = {"upper": bracket.upper, "roundings": roundings, "history": (*earlier.history, step), "notes": notes}
-    return replace(earlier, status=status, seconds=step.seconds, **changes)  # type: ignore[arg-type]
+    updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
+    updated = replace(updated, seconds=step.seconds, history=(*earlier.history, step))
+    return updated, new.roundings.get(settings.rounding), new.status

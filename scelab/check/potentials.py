@@ -1,0 +1,65 @@
+"""Recheck that a potential u is feasible: sum(u[s]) <= E(s) for every configuration s."""
+
+import numpy as np
+
+from scelab.check.stored import SLOP, Array, Stored, require
+
+UNDERFLOW = 1e-300
+
+
+def pair_arrays(run: Stored, prefix: str) -> tuple[Array, Array]:
+    vectors = run.array(f"{prefix}vectors", run.sites, -1)
+    require(vectors.shape[1] <= 2000, "the certificate has too many columns for the rounding allowance")
+    return vectors, run.array(f"{prefix}offsets", run.sites)
+
+
+def check_pairs(run: Stored, vectors: Array, offsets: Array, potential: Array | None = None) -> None:
+    """a_i + a_j + 2 R_i.R_j <= C_ij, with a raised if need be so that (N-1) a - |R|^2 covers the potential."""
+    lengths = (vectors**2).sum(axis=1)
+    if potential is not None:
+        offsets = np.maximum(offsets, (potential + lengths) / (run.electrons - 1))
+    padded = offsets + SLOP * (np.abs(offsets) + lengths)
+    for some, cost in run.cost_rows():
+        slack = cost - SLOP * np.abs(cost) - padded - padded[some, None] - 2 * vectors[some] @ vectors.T
+        slack[np.arange(len(some)), some] = np.inf
+        row, j = np.unravel_index(np.argmin(slack), slack.shape)
+        require(slack[row, j] >= -UNDERFLOW, f"sites {some[row]} and {j} break the certificate by {-slack[row, j]:.3g}")
+
+
+def check_triples(run: Stored, prefix: str, potential: Array) -> None:
+    """With the squares |sum over i of R^k_i|^2 taken from E(s) - sum(u[s]), what is left is no triple's debt."""
+    electrons, everyone = run.electrons, np.arange(run.sites)
+    vectors = run.array(f"{prefix}vectors", run.sites, run.sites, -1)
+    require(electrons >= 3 and vectors.shape[2] <= 2000, "the certificate does not fit the problem")
+    potential = np.maximum(potential, run.array(f"{prefix}values", run.sites))
+    lengths = (vectors**2).sum(axis=2)
+    cost, lengths = run.cost(everyone[:, None], everyone), lengths + lengths.T
+    own = (potential + SLOP * np.abs(potential)) / (electrons - 1)
+    pairs = (cost - SLOP * np.abs(cost) - lengths - own - own[:, None]) / (electrons - 2) - 2 * SLOP * lengths
+    np.fill_diagonal(pairs, np.inf)
+    for k in everyone:
+        elsewhere = np.einsum("ijc,ic->ij", vectors, vectors[:, k])
+        slack = pairs + pairs[k] + pairs[k, :, None] - 2 * (vectors[k] @ vectors[k].T + elsewhere + elsewhere.T)
+        require(slack.min() >= -UNDERFLOW, f"a triple with site {k} breaks the certificate by {-slack.min():.3g}")
+
+
+def check_chain(run: Stored, potential: Array) -> None:
+    """On a line with a convex, decreasing cost, a closed chain of single steps through every site is an optimal plan
+    (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible, and u must not exceed it."""
+    cost = run.summary["cost"]
+    convex = cost["kind"] != "matrix" and not cost.get("softening") and min(cost.get(k, 0) for k in ("exponent", "screening")) >= 0
+    require(convex and run.points.shape[1] == 1, "a chain proves nothing unless the sites are on a line and the cost is convex")
+    order = np.argsort(run.points[:, 0])
+    ranks = np.sort(np.argsort(order)[run.configurations("proof_configurations")], axis=1)
+    steps = np.diff(ranks, axis=0)
+    single = len(ranks) == run.sites and (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
+    closed = ranks[0, 0] == 0 and ranks[-1, -1] == run.sites - 1 and (ranks[-1, :-1] == ranks[0, 1:]).all()
+    require(single and closed, "the chain does not pass through every site one step at a time")
+    energies = run.energies(order[ranks], np.longdouble)
+    rises = np.zeros(run.sites, np.longdouble)
+    rises[ranks[1:][steps == 1]] = np.diff(energies)
+    tight = np.cumsum(rises)
+    tight += (energies[0] - tight[ranks[0]].sum()) / run.electrons
+    error = 8 * np.finfo(np.longdouble).eps * energies.sum() / run.electrons
+    excess = np.sort(potential[order] - tight + error)[-run.electrons :].sum()
+    require(excess <= UNDERFLOW, f"the potential exceeds the chain's by {float(excess):.3g}")

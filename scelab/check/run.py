@@ -1,0 +1,124 @@
+"""Recheck every bound of a stored run."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from scelab.check.potentials import check_chain, check_pairs, check_triples, pair_arrays
+from scelab.check.stored import Failure, OutOfTime, Stored, require
+from scelab.check.values import check_lower_value, check_upper_value
+from scelab.errors import InputError
+
+
+@dataclass(frozen=True)
+class Check:
+    claim: str
+    outcome: Literal["passed", "failed", "unchecked"]
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True only if every claim was rechecked and holds."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def failed(self) -> bool:
+        return any(check.outcome == "failed" for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return all(check.outcome == "passed" for check in self.checks)
+
+
+def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verification:
+    """Recheck a run from its stored arrays. `time_limit`, in seconds, applies to repeating a branch and bound."""
+    if not time_limit >= 0:
+        raise InputError(f"The time limit is {time_limit}. Give a number of seconds.")
+    deadline = time.monotonic() + time_limit
+    claims: list[tuple[str, Callable[[], None]]] = []
+    opened = _attempt("The files", lambda: claims.extend(_claims(Stored(Path(folder)), deadline)))
+    return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
+
+
+def _attempt(claim: str, check: Callable[[], None]) -> Check:
+    try:
+        with np.errstate(all="ignore"):
+            check()
+    except InputError:
+        raise
+    except OutOfTime as reason:
+        return Check(claim, "unchecked", f"the time ran out: {reason}")
+    except Failure as reason:
+        return Check(claim, "failed", str(reason))
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        return Check(claim, "failed", f"the run is malformed: {error!r:.200}")
+    return Check(claim, "passed")
+
+
+def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]]:
+    summary = run.summary
+    claims: list[tuple[str, Callable[[], None]]] = [("The problem, status and gap", partial(_check_summary, run))]
+    if (upper := summary["upper_bound"]) is not None:
+        claims.append((f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, "")))
+    for name, entry in summary["roundings"].items():
+        check = partial(check_upper_value, run, entry["upper_bound"], f"{name}_")
+        claims.append((f"Plan from {name}, {entry['upper_bound']:.12g}", check))
+    for name, entry in summary["relaxations"].items():
+        claims.append((f"Bound of {name}, {entry['bound']:.12g}", partial(_check_relaxation, run, name)))
+    if (lower := summary["lower_bound"]) is not None:
+        claims.append((f"Lower bound {lower:.12g}, by {summary['lower_proof']}", partial(_check_lower, run, deadline)))
+    return claims
+
+
+def _check_summary(run: Stored) -> None:
+    summary = run.summary
+    lower, upper, gap = summary["lower_bound"], summary["upper_bound"], None
+    require(len(np.unique(run.points, axis=0)) == run.sites == summary["sites"], "the points are not the stated sites")
+    if summary["cost"]["kind"] == "matrix":
+        matrix = run.array("cost_matrix", run.sites, run.sites)
+        require((matrix == matrix.T).all(), "the cost matrix is not symmetric")
+    if lower is not None and upper is not None:
+        require(lower <= upper, "the lower bound is above the upper bound")
+        gap = (upper - lower) / abs(lower) if lower else 0.0 if upper == 0 else None
+    stated = summary["relative_gap"]
+    require(stated is None if gap is None else math.isclose(gap, stated, rel_tol=1e-9), "the gap is not the bounds'")
+    require(summary["status"] != "optimal" or (gap is not None and gap <= 1e-8), "the gap is too wide for `optimal`")
+    named = summary["relaxations"][summary["relaxation"]]["bound"] if summary["relaxation"] else None
+    require(summary["relaxation_bound"] == named, "`relaxation_bound` is not the bound that the certificate proves")
+
+
+def _check_relaxation(run: Stored, name: str) -> None:
+    entry, prefix = run.summary["relaxations"][name], "certificate_" if name == "sdp-coulomb" else "certificate2_"
+    if entry["proof"] == "triples":
+        potential = run.array(f"{prefix}values", run.sites)
+        check_triples(run, prefix, potential)
+    else:
+        vectors, offsets = pair_arrays(run, prefix)
+        potential = (run.electrons - 1) * offsets - np.einsum("ic,ic->i", vectors, vectors)
+        check_pairs(run, vectors, offsets, potential)
+    check_lower_value(run, entry["bound"], potential, f"{prefix}multipliers")
+
+
+def _check_lower(run: Stored, deadline: float) -> None:
+    potential, proof = run.array("potential", run.sites), run.summary["lower_proof"]
+    check_lower_value(run, run.summary["lower_bound"], potential, "multipliers")
+    if proof == "chain":
+        check_chain(run, potential)
+    elif proof == "triples":
+        check_triples(run, "proof_", potential)
+    elif proof == "pairs":
+        check_pairs(run, *pair_arrays(run, "proof_"), potential)
+    else:
+        require(proof == "search", "the proof is of an unknown kind")
+        from scelab.check.exhaust import check_search
+
+        check_pairs(run, *pair_arrays(run, "proof_"))
+        check_search(run, *pair_arrays(run, "proof_"), potential, deadline)

@@ -1,0 +1,53 @@
+"""The command line. Each command imports what it needs only when it runs, so that --help is quick."""
+
+import os
+import signal
+from typing import Any
+
+import click
+
+from scelab import __version__
+from scelab.cli.report import report
+from scelab.cli.round import round_run
+from scelab.cli.solve import kantorovich, solve_energy, solve_ot
+from scelab.cli.sweep import sweep
+from scelab.cli.verify import verify
+from scelab.errors import InputError
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except InputError as error:
+            message, code = f"Error: {error}", 2
+        except KeyboardInterrupt:
+            message, code = "Interrupted.", 130
+        except Exception as error:
+            if os.environ.get("SCELAB_DEBUG"):
+                raise
+            message, code = f"Internal error: {error!r}. Set SCELAB_DEBUG=1 for a traceback.", 1
+        click.echo(message, err=True)
+        context.exit(code)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="scelab")
+def commands() -> None:
+    """Proved bounds for strictly correlated electrons.
+
+    Exit codes: 0 done; 1 a failed verification or an internal error; 2 bad input; 3 stopped at a limit;
+    130 interrupted. After 3 and 130, the bounds reached so far are saved.
+    """
+
+
+for command in (solve_ot, solve_energy, kantorovich, round_run, verify, report, sweep):
+    commands.add_command(command)
+
+
+def main() -> None:
+    # A batch system's SIGTERM should save the bounds, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    commands(prog_name="scelab")

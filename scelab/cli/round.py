@@ -1,0 +1,41 @@
+"""round."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from scelab.cli.common import EXIT_CODES, PATH, finish, live_bounds, output_options, uninterrupted
+
+
+@click.command("round")
+@click.argument("run", type=PATH)
+@click.option("--method", required=True, type=click.Choice(["columns", "tensor", "fixing", "search"]))
+@click.option("--delta", type=float, help="The tensor method's threshold. [the run's]")
+@click.option("--seed", type=int, help="[the run's]")
+@click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds.")
+@output_options
+def round_run(
+    run: Path, method: str, as_json: bool, no_figures: bool, quiet: bool, **given: float | None
+) -> None:
+    """Round a stored relaxation, and update the run.
+
+    The method's own result is recorded, and no stored bound gets worse.
+    """
+    from scelab.files.folders import require_writable
+    from scelab.files.runs import load
+    from scelab.report.output import update
+    from scelab.report.summary import describe_run
+
+    earlier = load(run)
+    require_writable(run)
+    changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
+    settings = replace(earlier.settings, **changes)
+    with live_bounds(quiet) as callback:
+        from scelab.strategy.run import round_again
+
+        result, own, stopped = round_again(earlier, settings, callback)
+    with uninterrupted():
+        summary = update(result, run, figures=not no_figures)
+    outcome = f"{method} gave {own.value:.11g}. {own.note}" if own else f"{method} was stopped before it had a plan."
+    finish(summary, f"{outcome.strip()}\n{describe_run(summary)}", as_json, quiet, EXIT_CODES[stopped])

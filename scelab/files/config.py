@@ -1,0 +1,212 @@
+"""The config: its keys, their defaults, and messages for the ways it goes wrong."""
+
+import difflib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from scelab.errors import InputError
+from scelab.files.documents import parse_yaml, plain_key
+from scelab.files.text import read_text
+from scelab.model.costs import CostKind
+from scelab.model.kinetic import KineticKind
+from scelab.model.settings import BackendName, RelaxationName, RoundingName, Settings
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    return value
+
+
+Word = BeforeValidator(lambda value: plain_key(value).replace("_", "-") if isinstance(value, str) else value)
+Whole = Annotated[int, BeforeValidator(_no_truth_value)]
+Real = Annotated[float, BeforeValidator(_no_truth_value)]
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Units = Annotated[Literal["bohr", "angstrom"], Word]
+DEFAULTS = Settings()
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_means_default(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
+
+    def _require_one_of(self, *names: str) -> None:
+        if sum(getattr(self, name) is not None for name in names) != 1:
+            raise ValueError(f"give exactly one of {', '.join(names)}")
+
+
+class GridSection(Section):
+    dimension: Whole = Field(1, ge=1, le=3)
+    points: Whole = Field(ge=2)
+    box: tuple[Real, Real] = (-2.0, 2.0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "GridSection":
+        if not -1e100 < self.box[0] < self.box[1] < 1e100:
+            raise ValueError("give `box` as [low, high], with low below high and both under 1e100 in size")
+        return self
+
+
+class MarginalSection(Section):
+    formula: Text | None = None
+    file: Text | None = None
+    dimension: Whole | None = Field(None, ge=1, le=3)
+    sites: Whole | None = Field(None, ge=2)
+    units: Units | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "MarginalSection":
+        self._require_one_of("formula", "file")
+        if self.units == "angstrom" and not self.file:
+            raise ValueError("formulas are in bohr, so remove `units`")
+        return self
+
+
+class ExternalSection(Section):
+    formula: Text | None = None
+    file: Text | None = None
+    noise: Real | None = Field(None, ge=0)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "ExternalSection":
+        self._require_one_of("formula", "file", "noise")
+        return self
+
+
+class CostSection(Section):
+    kind: Annotated[CostKind, Word] = "coulomb"
+    softening: Real | None = None
+    exponent: Real | None = None
+    screening: Real | None = None
+    file: Text | None = None
+
+    @model_validator(mode="after")
+    def _file_with_matrix(self) -> "CostSection":
+        if (self.kind == "matrix") != bool(self.file):
+            raise ValueError("`kind: matrix` and `file` go together, so give both or neither")
+        return self
+
+
+class ConstraintSection(Section):
+    formula: Text
+    value: Real
+
+
+class SolverSection(Section):
+    backend: Annotated[BackendName, Word] = DEFAULTS.backend
+    tolerance: Real = DEFAULTS.tolerance
+    gap: Real = DEFAULTS.gap
+    time_limit: Real = DEFAULTS.time_limit
+    delta: Real = DEFAULTS.delta
+
+
+class Config(Section):
+    electrons: Whole
+    grid: GridSection | None = None
+    marginal: MarginalSection | None = None
+    external: ExternalSection | None = None
+    kinetic: Annotated[KineticKind, Word] = "none"
+    constraints: tuple[ConstraintSection, ...] = ()
+    cost: CostSection = CostSection()
+    relaxation: Annotated[RelaxationName, Word] = DEFAULTS.relaxation
+    rounding: Annotated[RoundingName, Word] = DEFAULTS.rounding
+    tighten: bool = DEFAULTS.tighten
+    solver: SolverSection = SolverSection()
+    seed: Whole = DEFAULTS.seed
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.relaxation, self.rounding, self.tighten, seed=self.seed, **self.solver.model_dump())
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The input files, by the section that names each."""
+        named = {name: getattr(getattr(self, name), "file", None) for name in ("marginal", "external", "cost")}
+        return {name: file for name, file in named.items() if file}
+
+    def filled(self) -> dict[str, Any]:
+        """Plain values, with every default that applies."""
+        unused = {"kinetic", "constraints"} if self.marginal else set()
+        return self.model_dump(mode="json", exclude_none=True, exclude=unused)
+
+
+def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The config file's values, with each `key.path=value` of `overrides` applied."""
+    document = parse_yaml(read_text(path, 2**20), str(path))
+    if not isinstance(document, dict):
+        raise InputError(f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon.")
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals or not key:
+            raise InputError(f"--set {override} has no key or no value. Write it as --set key.path=value.")
+        assign(document, [plain_key(name) for name in key.split(".")], parse_yaml(value, f"--set {key}"))
+    return document
+
+
+def assign(document: Any, path: Sequence[str | int], value: Any) -> None:
+    head: Any = path[0]
+    if isinstance(document, list) and str(head).isdecimal() and int(head) < len(document):
+        head = int(head)
+    elif not isinstance(document, dict):
+        raise InputError(f"Cannot set `{head}` inside the value {document!r:.60}. Check the key's path.")
+    if len(path) == 1:
+        document[head] = value
+        return
+    if isinstance(document, dict) and document.get(head) is None:
+        document[head] = {}
+    assign(document[head], path[1:], value)
+
+
+def validate(document: dict[str, Any]) -> Config:
+    try:
+        config = Config.model_validate(document)
+    except ValidationError as error:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_explain(faults[0])) from None
+    _ = config.settings
+    return config
+
+
+def _known_keys(section: type[BaseModel] = Config, prefix: str = "") -> list[str]:
+    keys = []
+    for name, field in section.model_fields.items():
+        keys.append(prefix + name)
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, Section):
+                keys += _known_keys(inner, f"{prefix}{name}.")
+    return keys
+
+
+def _explain(fault: Any) -> str:
+    key, given = ".".join(str(part) for part in fault["loc"]), fault["input"]
+    if fault["type"] == "extra_forbidden":
+        if given is None:
+            return f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value with a comma."
+        *parents, name = (part for part in fault["loc"] if isinstance(part, str))
+
+        def likeness(known: str) -> float:
+            *section, last = known.split(".")
+            return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (section == parents)
+
+        return f"Unknown key `{key:.80}`. Did you mean `{max(_known_keys(), key=likeness)}`?"
+    if fault["type"] == "missing":
+        return f"The config has no `{key}`. Add it."
+    if fault["type"] == "model_type":
+        inner = [known.split(".")[1] for known in _known_keys() if known.startswith(f"{fault['loc'][0]}.")]
+        cause = f"it should be a mapping with keys from {', '.join(inner)}"
+    else:
+        cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if isinstance(given, list) and key != "grid.box":
+        cause += ". Lists of values are for `scelab sweep`"
+    elif isinstance(given, str) and "," in given:
+        cause += ". Write decimals with a point"
+    return f"`{key}` is {given!r:.80}: {cause}."

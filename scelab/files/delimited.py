@@ -1,0 +1,120 @@
+"""Rows of numbers, as people and spreadsheets save them. Nothing ambiguous is guessed."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scelab.errors import InputError
+from scelab.files.text import read_text
+from scelab.model.arrays import Array
+
+SEPARATORS = (";", "\t", "|", ",", " ")
+COMMENT_MARKS = ("#", "%", "!", "//")
+NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
+MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The fields of each data row with its line number, and the lines above the data as (is a comment, fields)."""
+
+    path: Path
+    separator: str
+    preamble: list[tuple[bool, list[str]]]
+    rows: list[list[str]]
+    lines: list[int]
+
+    @property
+    def width(self) -> int:
+        return Counter(map(len, self.rows)).most_common(1)[0][0]
+
+    def numbers(self, columns: list[int], width: int) -> Array:
+        """The given columns as finite numbers. Rows may have `width` fields at most."""
+        fields = []
+        for line, row in zip(self.lines, self.rows, strict=True):
+            if len(row) > width or len(row) <= max(columns):
+                raise InputError(
+                    f"{self.path}, line {line} has {len(row)} values where {width} are expected. Fill in or remove "
+                    "that row. With decimal commas, separate the columns by semicolons."
+                )
+            for column in columns:
+                if not NUMBER.fullmatch(row[column]):
+                    raise InputError(
+                        f"{self.path}, line {line}: {row[column]!r:.40} is not a number. Write plain numbers, "
+                        "without units or thousands separators, and start comments with #."
+                    )
+                fields.append(row[column])
+        self._require_one_decimal_mark(fields, len(columns))
+        table = str.maketrans(",dD", ".ee")
+        values = np.array([float(field.translate(table)) for field in fields])
+        if not np.isfinite(values).all():
+            bad = int(np.argmin(np.isfinite(values)))
+            line = self.lines[bad // len(columns)]
+            raise InputError(f"{self.path}, line {line}: {fields[bad]} is not finite. Replace it or remove the row.")
+        return values.reshape(-1, len(columns))
+
+    def _require_one_decimal_mark(self, fields: list[str], per_row: int) -> None:
+        commas = [place for place, field in enumerate(fields) if "," in field]
+        if not commas:
+            return
+        unclear = self.separator != ";" and all(MAYBE_THOUSANDS.fullmatch(fields[place]) for place in commas)
+        if unclear or any("." in field for field in fields):
+            raise InputError(
+                f"{self.path}, line {self.lines[commas[0] // per_row]}: the comma in {fields[commas[0]]} could mark "
+                "decimals or thousands. Use one decimal mark throughout, and no thousands separators."
+            )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        # A unit in brackets stays with the name before it.
+        fields = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)
+    elif '"' in line and len(line) < csv.field_size_limit():
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        fields = line.split(separator)
+    fields = [field.strip().strip("\"'").strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _count_numbers(fields: list[str]) -> int:
+    return sum(NUMBER.fullmatch(field) is not None for field in fields)
+
+
+def read_sheet(path: Path) -> Sheet:
+    lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')]
+    uncommented = [line.partition(" #")[0] for _, line in lines if not _is_comment(line)]
+    sample = uncommented[-40:]
+
+    def fitness(separator: str) -> tuple[bool, float]:
+        rows = [row for line in sample if _count_numbers(row := [f for f in _split(line, separator) if f]) >= 2]
+        return 2 * len(rows) >= len(sample) - 5 and bool(rows), sum(map(_count_numbers, rows)) / max(sum(map(len, rows)), 1)
+
+    separator = max(SEPARATORS, key=fitness)
+    # "1, 2" also splits at its space, into "1," and "2".
+    if separator == " " and fitness(",")[0] and any(", " in line for line in sample[-1:]):
+        separator = ","
+    sheet = Sheet(path, separator, [], [], [])
+    for number, line in lines:
+        comment = _is_comment(line)
+        fields = _split(line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0], separator)
+        filled = [field for field in fields if field]
+        is_data = 2 * _count_numbers(filled) >= len(filled) > 1
+        if not comment and filled and (sheet.rows or is_data):
+            sheet.rows.append(fields)
+            sheet.lines.append(number)
+        elif not sheet.rows and filled:
+            sheet.preamble.append((comment, fields))
+    if not sheet.rows:
+        raise InputError(f"{path} has no rows of two or more numbers. Give a row for each site: coordinates, then value.")
+    return sheet
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(COMMENT_MARKS)

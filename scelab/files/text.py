@@ -1,0 +1,81 @@
+"""Reading bytes and text, however they were saved."""
+
+import codecs
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from scelab.errors import InputError
+from scelab.model.arrays import Array
+
+MOST_BYTES = 512 * 2**20
+"""The most that an input may hold, after decompression."""
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+PLAIN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
+
+
+def _too_large(path: Path, limit: int) -> InputError:
+    return InputError(f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a smaller file.")
+
+
+def read_bytes(path: Path, limit: int = MOST_BYTES) -> bytes:
+    """A file's content, unpacked if it is gzipped."""
+    try:
+        with path.open("rb") as stream:
+            packed = stream.peek(2)[:2] == b"\x1f\x8b"
+            data = (gzip.GzipFile(fileobj=stream) if packed else stream).read(limit + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path} is a damaged or truncated gzip file. Copy or write it again.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if len(data) > limit:
+        raise _too_large(path, limit)
+    return data
+
+
+def read_text(path: Path, limit: int = MOST_BYTES) -> str:
+    """Text with plain newlines, spaces and minus signs.
+
+    Whatever scelab reads is ASCII apart from comments and units, so guessing the code page cannot change a number.
+    """
+    data = read_bytes(path, limit)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
+
+
+def read_arrays(path: Path, limit: int = MOST_BYTES) -> dict[str, Array]:
+    """The arrays of an .npz file, or the one array of an .npy file. Pickled objects are never loaded."""
+    data = io.BytesIO(read_bytes(path, limit))
+    try:
+        if not zipfile.is_zipfile(data):
+            data.seek(0)
+            return {"array": np.lib.format.read_array(data, allow_pickle=False)}
+        with zipfile.ZipFile(data) as archive:
+            if sum(member.file_size for member in archive.infolist()) <= limit:
+                return {
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    for name in archive.namelist()
+                }
+    except (ValueError, EOFError, OSError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} does not hold plain NumPy arrays ({error}). Write it with numpy.savez.") from None
+    raise _too_large(path, limit)

@@ -1,0 +1,98 @@
+"""One table of many runs, as CSV, Markdown and LaTeX. A run's name is its user's text, and stays text in each."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from scelab.errors import InputError
+from scelab.files.runs import read_summary
+
+FORMATS = {
+    "run": "",
+    "electrons": ".0f",
+    "sites": ".0f",
+    "status": "",
+    "lower_bound": ".10g",
+    "upper_bound": ".10g",
+    "relative_gap": ".1e",
+    "relaxation_bound": ".8g",
+    "lower_method": "",
+    "upper_method": "",
+    "seconds": ".2f",
+    "continuum_estimate": ".6g",
+    "continuum_error": ".1e",
+}
+LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list[str]]:
+    """The summaries of all runs at or below `folders`, each with its `run` name, and why any had to be left out."""
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Give a run's folder, or one that holds runs.")
+    paths = {
+        path.parent.resolve()
+        for folder in folders
+        for path in folder.rglob("result.json")
+        if not any(part.startswith(".") for part in path.relative_to(folder).parts)
+    }
+    runs, skipped = {}, []
+    root = os.path.commonpath([path.parent for path in paths]) if paths else ""
+    for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))):
+        try:
+            summary = read_summary(path)
+            _ = [format(summary[key], spec) for key, spec in FORMATS.items() if key != "run" and summary[key] is not None]
+        except InputError as error:
+            skipped.append(str(error))
+        except (KeyError, ValueError, TypeError):
+            skipped.append(f"{path / 'result.json'} is damaged.")
+        else:
+            runs[path] = summary | {"run": printable(str(path.relative_to(root)))}
+    if not runs:
+        raise InputError(" ".join([*skipped, f"No runs were found in {', '.join(map(str, folders))}. Solve one first."]))
+    return runs, skipped
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame([{key: summary[key] for key in FORMATS} for summary in summaries])
+    unused = [key for key in ("continuum_estimate", "continuum_error") if table[key].isna().all()]
+    return table.drop(columns=unused)
+
+
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """The heading and the rows, rounded for reading."""
+    rows = [
+        ["" if pd.isna(value) else printable(format(value, FORMATS[key])) for key, value in row.items()]
+        for row in table.to_dict("records")
+    ]
+    return [[key.replace("_", " ") for key in table.columns], *rows]
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """At full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = table.map(lambda cell: f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell)
+    return str(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def as_markdown(rows: list[list[str]]) -> str:
+    def escaped(cell: str) -> str:
+        cell = cell.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", cell)
+
+    lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in rows]
+    return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:], ""])
+
+
+def as_latex(rows: list[list[str]]) -> str:
+    lines = [" & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\" for row in rows]
+    opening = r"\begin{tabular}{l" + "r" * (len(rows[0]) - 1) + "}"
+    return "\n".join([opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""])

@@ -1,0 +1,63 @@
+"""Expand a config's lists into one config for each combination."""
+
+import copy
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from scelab.errors import InputError
+from scelab.files.config import Config, assign, validate
+
+MOST_RUNS = 10_000
+NATURAL_LISTS = (("grid", "box"), ("constraints",))
+"""These are lists already, so it takes a list of lists to sweep them."""
+
+Path = tuple[str | int, ...]
+
+
+def _lists(value: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _lists(inner, (*path, key))
+    elif isinstance(value, list):
+        if path not in NATURAL_LISTS or (value and all(isinstance(inner, list) for inner in value)):
+            yield path, value
+        else:
+            for place, inner in enumerate(value):
+                yield from _lists(inner, (*path, place))
+
+
+def _label(path: Path, values: list[Any], place: int) -> str:
+    """key=value where that makes a safe and distinct folder name, and otherwise the value's place in its list."""
+    texts = [str(value).lower() for value in values]
+    plain = len(set(texts)) == len(texts) and all(re.fullmatch(r"[a-z0-9_.+-]{1,24}", text) for text in texts)
+    key = re.sub(r"[^a-z0-9_.]", "_", ".".join(map(str, path)))
+    return f"{key}={texts[place]}" if plain else f"{key}#{place + 1}"
+
+
+def _expanded(document: dict[str, Any], labels: tuple[str, ...]) -> Iterator[tuple[str, dict[str, Any]]]:
+    lists = list(_lists(document))
+    if not lists:
+        yield ",".join(labels) or "run", document
+        return
+    for path, values in lists:
+        if not values:
+            raise InputError(f"The list for `{'.'.join(map(str, path))}` is empty. Give it at least one value.")
+    if math.prod(len(values) for _, values in lists) > MOST_RUNS:
+        raise InputError(f"The sweep has more than {MOST_RUNS:,} runs. Shorten its lists.")
+    for places in itertools.product(*(range(len(values)) for _, values in lists)):
+        case, more = copy.deepcopy(document), []
+        for (path, values), place in zip(lists, places, strict=True):
+            assign(case, path, copy.deepcopy(values[place]))
+            more.append(_label(path, values, place))
+        yield from _expanded(case, (*labels, *more))
+
+
+def cases_of(document: dict[str, Any]) -> dict[str, Config]:
+    """Each run's folder name and validated config."""
+    cases = dict(itertools.islice(_expanded(document, ()), MOST_RUNS + 1))
+    if len(cases) > MOST_RUNS:
+        raise InputError(f"The sweep has more than {MOST_RUNS:,} runs. Shorten its lists.")
+    return {name: validate(case) for name, case in cases.items()}
