@@ -83,6 +83,8 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
             stop[0] = 1
     for first, job in enumerate(jobs):
         if job.result():
-            raise Failure(f"the configuration {sorted(order[found[first]].tolist())} costs less than the potential allows")
+            raise Failure(
+                f"the configuration {sorted(order[found[first]].tolist())} costs less than the potential allows"
+            )
     if unfinished:
         raise OutOfTime(f"{len(unfinished)} of the search's {len(done) + len(unfinished)} branches were not repeated")

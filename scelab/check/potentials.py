@@ -47,8 +47,15 @@ def check_chain(run: Stored, potential: Array) -> None:
     """On a line with a convex, decreasing cost, a closed chain of single steps through every site is an optimal plan
     (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible, and u must not exceed it."""
     cost = run.summary["cost"]
-    convex = cost["kind"] != "matrix" and not cost.get("softening") and min(cost.get(k, 0) for k in ("exponent", "screening")) >= 0
-    require(convex and run.points.shape[1] == 1, "a chain proves nothing unless the sites are on a line and the cost is convex")
+    convex = (
+        cost["kind"] != "matrix"
+        and not cost.get("softening")
+        and min(cost.get(k, 0) for k in ("exponent", "screening")) >= 0
+    )
+    require(
+        convex and run.points.shape[1] == 1,
+        "a chain proves nothing unless the sites are on a line and the cost is convex",
+    )
     order = np.argsort(run.points[:, 0])
     ranks = np.sort(np.argsort(order)[run.configurations("proof_configurations")], axis=1)
     steps = np.diff(ranks, axis=0)

@@ -28,8 +28,12 @@ def output_options(command: Command) -> Command:
 
 
 def config_options(command: Command) -> Command:
-    command = click.option("--force", is_flag=True, help="Replace a run of a different config.")(output_options(command))
-    command = click.option("--set", "overrides", multiple=True, metavar="KEY.PATH=VALUE", help="Override a key.")(command)
+    command = click.option("--force", is_flag=True, help="Replace a run of a different config.")(
+        output_options(command)
+    )
+    command = click.option("--set", "overrides", multiple=True, metavar="KEY.PATH=VALUE", help="Override a key.")(
+        command
+    )
     command = click.option("--out", type=PATH, metavar="DIR", help="Where to write. [results/<config name>]")(command)
     return click.argument("config", type=PATH)(command)
 

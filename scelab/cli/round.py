@@ -15,9 +15,7 @@ from scelab.cli.common import EXIT_CODES, PATH, finish, live_bounds, output_opti
 @click.option("--seed", type=int, help="[the run's]")
 @click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds.")
 @output_options
-def round_run(
-    run: Path, method: str, as_json: bool, no_figures: bool, quiet: bool, **given: float | None
-) -> None:
+def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bool, **given: float | None) -> None:
     """Round a stored relaxation, and update the run.
 
     The method's own result is recorded, and no stored bound gets worse.

@@ -44,7 +44,9 @@ def coarsen(cloud: Cloud, count: int) -> Cells:
     if len(order) <= count:
         return Cells(points, masses, spreads)
     remaining = np.cumsum(masses[order][::-1])[::-1]
-    heavy = int(np.argmin(np.append(masses[order[:count]] >= remaining[:count] / np.arange(count, 0, -1), False)[:count]))
+    heavy = int(
+        np.argmin(np.append(masses[order[:count]] >= remaining[:count] / np.arange(count, 0, -1), False)[:count])
+    )
     cells = [(points[site], masses[site], spreads[site]) for site in order[:heavy]]
     pending = [(order[heavy:], masses[order[heavy:]], count - heavy)]
     while pending:

@@ -23,7 +23,6 @@ CELLS = (512, 1024, 4096)
 COOLINGS = 4
 # A uniform ball or disk of mean squared radius s^2 repels itself like two points this many s apart.
 SELF_DISTANCE = {1: 2**0.5, 2: 0.8330, 3: 1.0758}
-DEBUG = False
 
 
 def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.random.Generator) -> Continuum | None:
@@ -44,7 +43,6 @@ def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.r
         repulsions.append(repulsion)
         doubts.append(doubt)
         hartrees.append(_hartree(level, cells))
-        if DEBUG: print(count, sizes[-1], repulsion, doubt, hartrees[-1], clock.elapsed)
     if len(sizes) < 2:
         return None
 
@@ -71,7 +69,6 @@ def _repulsion(level: Transport, clock: Clock, rng: np.random.Generator) -> tupl
         return start, 1e-9 * start
     unit = start / (level.electrons * (level.electrons - 1) / 2)
     values = [start, *(level.upper_bound(plan) for plan in itertools.islice(anneal(level, unit, clock, rng), COOLINGS))]
-    if DEBUG: print(values)
     if len(values) < 4:
         return min(values), abs(values[-2] - values[-1])
     # Each doubling gains about two thirds of what the last one did, so the gains to come sum to 0.8 of the last two.

@@ -20,7 +20,9 @@ def molecular_cloud(source: Any, density_matrix: Any | None) -> tuple[Cloud, int
         raise InputError("PySCF is not installed. Install scelab's [pyscf] extra.") from None
     molecule = getattr(source, "mol", source)
     if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
-        raise InputError("Give a PySCF mean-field object, or a molecule with a density matrix. Periodic cells are not supported.")
+        raise InputError(
+            "Give a PySCF mean-field object, or a molecule with a density matrix. Periodic cells are not supported."
+        )
     if density_matrix is None:
         if not getattr(source, "converged", False):
             raise InputError("There is no converged density. Run the mean-field calculation, or pass a density matrix.")

@@ -132,7 +132,9 @@ class Search:
         electrons = self.problem.electrons
         return float(np.sort(self.pruning.potential(electrons) - potential)[:electrons].sum())
 
-    def run(self, potential: Array, ceiling: float, clock: Clock, most_work: float = math.inf, keep: int = 1) -> Outcome:
+    def run(
+        self, potential: Array, ceiling: float, clock: Clock, most_work: float = math.inf, keep: int = 1
+    ) -> Outcome:
         """Look for up to `keep` configurations a thread below `ceiling`. The floor is valid however it stops."""
         electrons, parts = self.problem.electrons, threads()
         site_costs = self.pruning.potential(electrons) - potential

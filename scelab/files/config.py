@@ -143,7 +143,9 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The config file's values, with each `key.path=value` of `overrides` applied."""
     document = parse_yaml(read_text(path, 2**20), str(path))
     if not isinstance(document, dict):
-        raise InputError(f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon.")
+        raise InputError(
+            f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon."
+        )
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key:

@@ -103,7 +103,9 @@ def read_density_cube(path: Path, units: str | None) -> tuple[Cube, list[str]]:
 
 def _atoms(path: Path, lines: list[str], count: int) -> Array:
     rows = [line.split() for line in lines]
-    listed = next((k for k, row in enumerate(rows) if len(row) != 5 or not re.fullmatch(r"\d+(\.0*)?", row[0])), len(rows))
+    listed = next(
+        (k for k, row in enumerate(rows) if len(row) != 5 or not re.fullmatch(r"\d+(\.0*)?", row[0])), len(rows)
+    )
     try:
         if listed == count:
             return np.array(rows, float).reshape(count, 5)

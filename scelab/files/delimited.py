@@ -94,7 +94,9 @@ def read_sheet(path: Path) -> Sheet:
 
     def fitness(separator: str) -> tuple[bool, float]:
         rows = [row for line in sample if _count_numbers(row := [f for f in _split(line, separator) if f]) >= 2]
-        return 2 * len(rows) >= len(sample) - 5 and bool(rows), sum(map(_count_numbers, rows)) / max(sum(map(len, rows)), 1)
+        return 2 * len(rows) >= len(sample) - 5 and bool(rows), sum(map(_count_numbers, rows)) / max(
+            sum(map(len, rows)), 1
+        )
 
     separator = max(SEPARATORS, key=fitness)
     # "1, 2" also splits at its space, into "1," and "2".
@@ -112,7 +114,9 @@ def read_sheet(path: Path) -> Sheet:
         elif not sheet.rows and filled:
             sheet.preamble.append((comment, fields))
     if not sheet.rows:
-        raise InputError(f"{path} has no rows of two or more numbers. Give a row for each site: coordinates, then value.")
+        raise InputError(
+            f"{path} has no rows of two or more numbers. Give a row for each site: coordinates, then value."
+        )
     return sheet
 
 

@@ -20,7 +20,9 @@ def plain_key(key: str) -> str:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    text = re.sub(r"(?m)[ \t]+$", "", text.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"}).expandtabs(8))
+    text = re.sub(
+        r"(?m)[ \t]+$", "", text.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"}).expandtabs(8)
+    )
     try:
         documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
     except yaml.YAMLError as error:

@@ -42,7 +42,9 @@ def parse_formula(text: str) -> Callable[[Array], Array]:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"The formula `{text:.80}` cannot be read. Check its brackets, and write 2*x, not 2x.") from None
+        raise InputError(
+            f"The formula `{text:.80}` cannot be read. Check its brackets, and write 2*x, not 2x."
+        ) from None
     if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > MOST_NODES:
         raise too_large
 

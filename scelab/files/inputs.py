@@ -60,7 +60,9 @@ def input_checksum(config: Config, folder: Path) -> str:
     described = config.filled()
     for section, name in config.files.items():
         described[section]["file"] = hashlib.sha256(read_bytes(folder / name)).hexdigest()
-    ignored = ["relaxation", "rounding", "tighten", "solver"] + ([] if config.external and config.external.noise else ["seed"])
+    ignored = ["relaxation", "rounding", "tighten", "solver"] + (
+        [] if config.external and config.external.noise else ["seed"]
+    )
     kept = {key: value for key, value in described.items() if key not in ignored}
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()
 
@@ -72,10 +74,14 @@ def prepare(config: Config, folder: Path) -> Job:
     if config.marginal is None:
         return Job(_energy_problem(config, folder, cost), config, folder, input_checksum(config, folder), Reading())
     if config.external or config.kinetic != "none" or config.constraints:
-        raise InputError("`external`, `kinetic` and `constraints` are for solve-energy. Remove them, or the `marginal`.")
+        raise InputError(
+            "`external`, `kinetic` and `constraints` are for solve-energy. Remove them, or the `marginal`."
+        )
     cloud, reading = _density(config, config.marginal, folder)
     if config.marginal.dimension not in (None, cloud.points.shape[1]):
-        raise InputError(f"The density has {cloud.points.shape[1]} dimension(s). Correct or remove `marginal.dimension`.")
+        raise InputError(
+            f"The density has {cloud.points.shape[1]} dimension(s). Correct or remove `marginal.dimension`."
+        )
     if config.marginal.sites:
         problem = coarse_problem(cloud, config.electrons, config.marginal.sites, cost)
     else:

@@ -33,7 +33,12 @@ from scelab.model.settings import Settings
 FORMAT = 1
 PREFIXES = {"sdp-coulomb": "certificate_", "sdp-coulomb2": "certificate2_"}
 MOMENTS = ("occupation", "pair_density", "triple_density")
-PROOFS = {PairCertificate: "pairs", TripleCertificate: "triples", SearchCertificate: "search", ChainCertificate: "chain"}
+PROOFS = {
+    PairCertificate: "pairs",
+    TripleCertificate: "triples",
+    SearchCertificate: "search",
+    ChainCertificate: "chain",
+}
 
 
 def summary_of(result: Result) -> dict[str, Any]:
@@ -70,7 +75,9 @@ def summary_of(result: Result) -> dict[str, Any]:
             }
             for name, state in result.relaxations.items()
         },
-        "roundings": {name: {"upper_bound": bound.value, "note": bound.note} for name, bound in result.roundings.items()},
+        "roundings": {
+            name: {"upper_bound": bound.value, "note": bound.note} for name, bound in result.roundings.items()
+        },
         "notes": list(result.notes),
         "settings": asdict(result.settings),
         "threads": threads(),
@@ -84,7 +91,10 @@ def arrays_of(result: Result) -> dict[str, Array]:
     arrays = {"points": problem.points, "occupation": result.occupation, "cost_matrix": problem.cost.matrix}
     if isinstance(problem, Energy):
         arrays["external"] = problem.external
-        arrays["constraint_matrix"], arrays["constraint_values"] = problem.constraints.matrix, problem.constraints.values
+        arrays["constraint_matrix"], arrays["constraint_values"] = (
+            problem.constraints.matrix,
+            problem.constraints.values,
+        )
     if result.lower:
         arrays["potential"], arrays["multipliers"] = result.lower.potential, result.lower.multipliers
         arrays |= _certificate_arrays("proof_", result.lower.certificate)
@@ -93,7 +103,10 @@ def arrays_of(result: Result) -> dict[str, Array]:
         arrays |= {PREFIXES[name] + key: getattr(state, key) for key in ("multipliers", *MOMENTS)}
     for prefix, bound in [("", result.upper), *((f"{name}_", bound) for name, bound in result.roundings.items())]:
         if bound:
-            arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"] = bound.plan.configurations, bound.plan.weights
+            arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"] = (
+                bound.plan.configurations,
+                bound.plan.weights,
+            )
         if bound and bound.orbitals:
             arrays[f"{prefix}orbitals"], arrays[f"{prefix}fillings"] = bound.orbitals.vectors, bound.orbitals.fillings
     steps = [(step.seconds, step.lower_bound, step.upper_bound) for step in result.history]
@@ -144,7 +157,10 @@ def _result(summary: dict[str, Any], arrays: dict[str, Array]) -> Result:
         return SearchCertificate(pairs) if proof == "search" else pairs
 
     def upper_bound(name: str, entry: dict[str, Any]) -> UpperBound:
-        plan, vectors = Plan(arrays[f"{name}_configurations"], arrays[f"{name}_weights"]), arrays.get(f"{name}_orbitals")
+        plan, vectors = (
+            Plan(arrays[f"{name}_configurations"], arrays[f"{name}_weights"]),
+            arrays.get(f"{name}_orbitals"),
+        )
         orbitals = None if vectors is None else Orbitals(vectors, arrays[f"{name}_fillings"])
         return UpperBound(entry["upper_bound"], name, plan, orbitals, entry["note"])
 
@@ -184,5 +200,7 @@ def _problem(summary: dict[str, Any], arrays: dict[str, Array]) -> Problem:
     cost, electrons = Cost(**summary["cost"], matrix=arrays.get("cost_matrix")), summary["electrons"]
     if summary["problem"] == "transport":
         return Transport(arrays["points"], electrons, cost, arrays["occupation"])
-    constraints = (arrays["constraint_matrix"], arrays["constraint_values"]) if len(arrays["constraint_values"]) else None
+    constraints = (
+        (arrays["constraint_matrix"], arrays["constraint_values"]) if len(arrays["constraint_values"]) else None
+    )
     return Energy.of(arrays["points"], arrays["external"], electrons, cost, summary["kinetic"], constraints)

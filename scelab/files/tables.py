@@ -58,7 +58,9 @@ def read_table(path: Path, quantities: tuple[str, ...]) -> Table:
     columns = {name: (place, unit) for place, name, unit in found if name}
     units = {LENGTHS.get(columns[axis][1], "?") for axis in axes if columns[axis][1]}
     if "?" in units or len(units) > 1 or (values == ["potential"] and columns["potential"][1] not in ("", *ATOMIC)):
-        raise InputError(f"{path} has the columns {', '.join(header):.200}. Give lengths in bohr or angstrom, all alike, and energies in hartree.")
+        raise InputError(
+            f"{path} has the columns {', '.join(header):.200}. Give lengths in bohr or angstrom, all alike, and energies in hartree."
+        )
     numbers = sheet.numbers([columns[name][0] for name in (*axes, *values)], len(header))
     return Table(numbers[:, :-1], numbers[:, -1], values[0], units.pop() if units else None)
 
@@ -87,7 +89,9 @@ def _header(sheet: Sheet) -> list[str] | None:
 def _read_cloud(path: Path, quantity: str) -> Table:
     arrays, name = read_arrays(path), "weights" if quantity == "weight" else quantity
     if not {"points", name} <= set(arrays):
-        raise InputError(f"{path} holds {', '.join(arrays) or 'nothing':.200}. It needs the arrays `points` and `{name}`.")
+        raise InputError(
+            f"{path} holds {', '.join(arrays) or 'nothing':.200}. It needs the arrays `points` and `{name}`."
+        )
     points, values = frozen(arrays["points"], "points"), frozen(arrays[name], name)
     if points.ndim not in (1, 2) or values.shape != points.shape[:1]:
         raise InputError(f"In {path}, `points` is {points.shape} and `{name}` {values.shape}. Give (L, d) and (L).")

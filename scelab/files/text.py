@@ -24,7 +24,9 @@ PLAIN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009:
 
 
 def _too_large(path: Path, limit: int) -> InputError:
-    return InputError(f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a smaller file.")
+    return InputError(
+        f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a smaller file."
+    )
 
 
 def read_bytes(path: Path, limit: int = MOST_BYTES) -> bytes:

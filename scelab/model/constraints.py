@@ -65,6 +65,8 @@ class Constraints:
         unit = float(np.median(np.abs(energies))) or float(shifted.max()) or 1.0
         tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         answer = linprog(np.minimum(shifted / unit, 1e9), A_eq=rows, b_eq=values, bounds=(0, 1), options=tolerances)
+        if answer.x is None and shifted.any():  # The LP failed on these energies. Any multipliers give a bound.
+            return self.cheapest(np.zeros(len(energies)))
         if answer.x is None:
             raise InputError("The constraints are infeasible: no occupation meets them all. Remove or change one.")
         return np.clip(answer.x, 0, 1), answer.eqlin.marginals[1:] * unit / self.scales

@@ -38,7 +38,9 @@ def require_backend(backend: str, problem: Problem, triples: bool) -> None:
     try:
         import mosek
     except ImportError:
-        raise InputError(f"MOSEK is not installed. Install scelab's [mosek] extra and a licence. Or: {NATIVE}") from None
+        raise InputError(
+            f"MOSEK is not installed. Install scelab's [mosek] extra and a licence. Or: {NATIVE}"
+        ) from None
     try:
         with mosek.Env() as environment:
             environment.checkoutlicense(mosek.feature.pton)
@@ -73,7 +75,9 @@ class _Model:
         occupation, one_body, demands = self._one_body()
         self.marginal = cp.diag(self.pairs) == occupation
         repulsion = cp.sum(cp.multiply(problem.pair_cost / unit, self.pairs)) / 2
-        self.program = cp.Problem(cp.Minimize(repulsion + one_body), [*conditions, *self.cones, self.marginal, *demands])
+        self.program = cp.Problem(
+            cp.Minimize(repulsion + one_body), [*conditions, *self.cones, self.marginal, *demands]
+        )
 
     def _one_body(self) -> tuple[Any, Any, list[Any]]:
         """The occupation, the paper's g, and its A(lambda) = b."""

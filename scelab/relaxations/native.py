@@ -23,7 +23,6 @@ from scelab.relaxations.triples import TripleSystem
 
 MOST_ROUNDS = 3000
 PATIENCE = 60
-DEBUG = False
 
 
 def solve_pairs(
@@ -56,7 +55,9 @@ def solve_triples(
     pair_density, triple_density = system.densities()
     first = Relaxed(system.method, value, multipliers, lifted, np.inf, start.occupation, pair_density, triple_density)
     yield first
-    yield from _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng).run(vectors, potential, first)
+    yield from _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng).run(
+        vectors, potential, first
+    )
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class _Rounds:
     rng: np.random.Generator
 
     def run(self, vectors: Array, potential: Array, best: Relaxed | None = None) -> Iterator[Relaxed]:
-        """Stops when the bound is within the tolerance of the estimated optimum, or has stopped rising."""
+        """Stops when the bound is within the tolerance of the estimated optimum, or stalls, or diverges."""
         system, objective, schedule, unit = self.system, self.objective, self.schedule, self.unit
         point = Iterate(vectors, objective.variables(potential))
         pairs = self.electrons * (self.electrons - 1) / 2
@@ -85,6 +86,8 @@ class _Rounds:
             point = Iterate(principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng), point.variables)
             enough, certify = schedule.exactness * gap, schedule.worth_certifying
             point = descend(system, objective, point, schedule.penalty, schedule.evaluations, enough, stop)
+            if best and not (np.isfinite(point.value) and np.abs(point.vectors).max() < 1e6):
+                return
             closing = time.perf_counter()
             supplied = system.update(point.vectors, objective.potential(point.variables))
             if best is None or certify or stop():
@@ -93,7 +96,6 @@ class _Rounds:
             closing_seconds = time.perf_counter() - closing
             wanted = self.tolerance * max(abs(best.value), 1e-3 * pairs * unit)
             gap = max(abs(point.value * unit - best.value), 0.3 * wanted) / unit
-            if DEBUG: print(f"{self.clock.elapsed:.2f} pen {schedule.penalty:.0f} r {point.vectors.shape[-1]} lb {best.value:.8g} est {point.value*self.unit:.8g} {best.estimate:.8g} unf {point.residual*self.unit/abs(best.value):.1e}")
             schedule.advance(point, gap)
             objective.adapt(supplied, gap)
             best = replace(best, estimate=max(schedule.estimate * unit, best.value))

@@ -14,7 +14,7 @@ from scelab.model.problems import Energy, Problem, Transport
 
 class Objective(ABC):
     occupation: Array
-    """The given occupation, or the latest estimate of it. It is positive everywhere."""
+    """The given occupation, or the latest estimate of it, raised to a floor. It scales each site's variables."""
     sparse = False
     """Whether the optimum uses only a few sites."""
 
@@ -42,12 +42,13 @@ class Objective(ABC):
 
 
 class Marginal(Objective):
-    """u.n, with z = u. A trace of the uniform occupation keeps the optimum finite on empty and on full sites."""
+    """u.n, with z = u."""
 
-    def __init__(self, problem: Transport, tolerance: float) -> None:
+    def __init__(self, problem: Transport, trace: float) -> None:
         self._problem = problem
-        trace = min(tolerance, 1e-4) / 20
-        self.occupation = (1 - trace) * problem.occupation + trace * problem.electrons / problem.sites
+        even = problem.electrons / problem.sites
+        self._demanded = (1 - trace) * problem.occupation + trace * even
+        self.occupation = np.maximum(self._demanded, 0.03 * even)
 
     def variables(self, potential: Array) -> Array:
         return potential
@@ -56,7 +57,7 @@ class Marginal(Objective):
         return variables
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
-        return float(variables @ self.occupation), supplied - self.occupation
+        return float(variables @ self._demanded), supplied - self._demanded
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
         return lambda gradient: gradient / site_curvature
@@ -73,15 +74,17 @@ class External(Objective):
 
     sparse = True
 
-    def __init__(self, problem: Energy, unit: float) -> None:
+    def __init__(self, problem: Energy, unit: float, trace: float) -> None:
         self._problem, self._external = problem, problem.external / unit
-        self._rows, self._values = problem.constraints.with_count()
+        self._rows, values = problem.constraints.with_count()
         self.occupation = np.full(problem.sites, problem.electrons / problem.sites)
+        self._values = (1 - trace) * values + trace * self._rows @ self.occupation
 
     def variables(self, potential: Array) -> Array:
-        variables = np.zeros(len(self._values))
-        variables[0] = np.sort(potential + self._external)[self._problem.electrons - 1]
-        return variables
+        constraints, energies = self._problem.constraints, potential + self._external
+        multipliers = constraints.cheapest(energies)[1] * constraints.scales
+        level = np.sort(energies - multipliers @ self._rows[1:])[self._problem.electrons - 1]
+        return np.concatenate([[level], multipliers])
 
     def potential(self, variables: Array) -> Array:
         return variables @ self._rows - self._external
@@ -142,8 +145,11 @@ class Orbital(Objective):
 
 
 def objective_of(problem: Problem, unit: float, tolerance: float) -> Objective:
+    """A trace of the even occupation is mixed into what is demanded. That keeps the optimal potential finite where a
+    site must be empty or full."""
+    trace = min(tolerance, 1e-4) / 20
     if isinstance(problem, Energy):
-        return Orbital(problem, unit) if problem.kinetic else External(problem, unit)
+        return Orbital(problem, unit) if problem.kinetic else External(problem, unit, trace)
     if isinstance(problem, Transport):
-        return Marginal(problem, tolerance)
+        return Marginal(problem, trace)
     raise TypeError(type(problem))

@@ -26,7 +26,9 @@ def _penalty_triples(
             for k in range(j):
                 weight = weights[i, j, k]
                 products = grams[i, j, k] + grams[j, i, k] + grams[k, i, j]
-                value = max(0.0, multipliers[i, j, k] + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k]))
+                value = max(
+                    0.0, multipliers[i, j, k] + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k])
+                )
                 if value != trial[i, j, k]:
                     trial[i, j, k] = trial[j, i, k] = trial[i, k, j] = value
                     trial[j, k, i] = trial[k, i, j] = trial[k, j, i] = value
@@ -40,21 +42,26 @@ class TripleSystem:
     def __init__(self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None) -> None:
         self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
         sites = problem.sites
-        self._parts = threads() if sites > 40 else 1
-        self._slices = [slice(sites * part // self._parts, sites * (part + 1) // self._parts) for part in range(self._parts)]
+        self._parts = threads() if sites > 72 else 1
+        self._slices = [
+            slice(sites * part // self._parts, sites * (part + 1) // self._parts) for part in range(self._parts)
+        ]
         pairs = np.outer(occupation, occupation) if pair_density is None else pair_density.astype(float)
         np.fill_diagonal(pairs, 0)
         # Kirkwood's superposition of the pair density is the first guess.
         pairs /= np.sqrt(np.outer(occupation, occupation))
         self.multipliers = pairs[:, :, None] * pairs[:, None, :] * pairs
-        self.multipliers *= self._electrons * (self._electrons - 1) * (self._electrons - 2) / (self.multipliers.sum() or 1)
+        self.multipliers *= (
+            self._electrons * (self._electrons - 1) * (self._electrons - 2) / (self.multipliers.sum() or 1)
+        )
         self._grams, self._trial = np.zeros((2, sites, sites, sites))
         self._weights = np.ones_like(self.multipliers)
 
     def weigh(self, occupation: Array, penalty: float) -> float:
         independent = np.outer(occupation, occupation)
-        pairs = np.sqrt((self.multipliers.sum(axis=2) / (self._electrons - 2) + independent) / 2)
-        self._weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * self.multipliers)
+        # Early multipliers may exceed any probability, and weights that followed them would run away.
+        pairs = np.sqrt((np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2)
+        self._weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1))
         return float((self.multipliers**2 / self._weights).sum()) / 12
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:

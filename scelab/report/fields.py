@@ -38,7 +38,11 @@ def draw_field(points: Array, values: Array, label: str, centre: Array, logarith
     cuts = [_cut(points, lattice, values, plane, centre) for plane in planes]
     shown = np.concatenate([image.ravel() for *_, image in cuts])
     low, high = np.nanmin(shown), np.nanmax(shown)
-    norm = LogNorm(max(low, 1e-6 * high), high, clip=True) if logarithmic and high > 300 * low >= 0 else Normalize(low, high)
+    norm = (
+        LogNorm(max(low, 1e-6 * high), high, clip=True)
+        if logarithmic and high > 300 * low >= 0
+        else Normalize(low, high)
+    )
     for axes, plane, (across, up, level, image) in zip(panels, planes, cuts, strict=True):
         mesh = axes.pcolormesh(across, up, image.T, norm=norm, shading="nearest")
         label_plane(axes, plane)

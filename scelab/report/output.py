@@ -22,7 +22,11 @@ FINISHED = ("optimal", "converged")
 
 
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
-    return checksum is not None and summary.get("input_checksum") == checksum and summary.get("settings") == asdict(settings)
+    return (
+        checksum is not None
+        and summary.get("input_checksum") == checksum
+        and summary.get("settings") == asdict(settings)
+    )
 
 
 def claim(folder: Path, checksum: str | None, settings: Settings, force: bool) -> bool:
@@ -32,7 +36,9 @@ def claim(folder: Path, checksum: str | None, settings: Settings, force: bool) -
         return False
     earlier = read_summary(folder)
     finished = earlier.get("status") in FINISHED
-    if is_same_run(earlier, checksum, settings) or (not finished and checksum and earlier.get("input_checksum") == checksum):
+    if is_same_run(earlier, checksum, settings) or (
+        not finished and checksum and earlier.get("input_checksum") == checksum
+    ):
         return finished
     raise InputError(f"{folder} holds a run of a different config. Choose another folder with --out, or add --force.")
 
@@ -96,7 +102,9 @@ def _write_potentials(staging: Path, result: Result, job: Job | None, reference:
     problem, potential, occupation = result.problem, result.potential, result.occupation
     if potential is None or occupation is None:
         return
-    columns = {"occupation": occupation, "potential": potential} | ({} if reference is None else {"comotion": reference})
+    columns = {"occupation": occupation, "potential": potential} | (
+        {} if reference is None else {"comotion": reference}
+    )
     write_table(staging / "potential.csv", problem.points, columns)
     if not (job and job.config.marginal and isinstance(problem, Transport)):
         return

@@ -53,7 +53,9 @@ def as_page(rows: list[list[str]], runs: dict[Path, dict[str, Any]]) -> str:
             f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
             for name, data in _images(folder, number < MOST_DRAWN)
         )
-        sections.append(f'<h2 id="run-{number}">{escape(row[0])}</h2>{notes}{images or "<p>No figures were saved.</p>"}')
+        sections.append(
+            f'<h2 id="run-{number}">{escape(row[0])}</h2>{notes}{images or "<p>No figures were saved.</p>"}'
+        )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>scelab report</title><style>{STYLE}</style></head><body>

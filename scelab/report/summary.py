@@ -15,7 +15,12 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
     rows = [("status", f"{summary['status']}, after {summary['seconds']:.2f} s")]
     for side, rounding in (("lower", ROUND_FLOOR), ("upper", ROUND_CEILING)):
         value = summary[f"{side}_bound"]
-        rows.append((f"{side} bound", "none" if value is None else f"{_outwards(value, rounding)}  ({summary[f'{side}_method']})"))
+        rows.append(
+            (
+                f"{side} bound",
+                "none" if value is None else f"{_outwards(value, rounding)}  ({summary[f'{side}_method']})",
+            )
+        )
     if summary["relative_gap"] is not None:
         rows.append(("relative gap", f"{summary['relative_gap']:.1e}"))
     if summary["relaxation"] not in (None, summary["lower_method"]):
@@ -31,5 +36,7 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
             lines.append(f"  {'Hartree U':<14}{summary['hartree_energy']:.6g}")
             lines.append(f"  {'W_inf':<14}{summary['w_inf']:.6g}")
     if with_potential_error and summary.get("potential_error") is not None:
-        lines.append(f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative.")
+        lines.append(
+            f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative."
+        )
     return "\n".join(lines)

@@ -27,7 +27,9 @@ FORMATS = {
     "continuum_error": ".1e",
 }
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
+    mark: "\\" + mark for mark in "&%$#_{}"
+}
 
 
 def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list[str]]:
@@ -46,7 +48,9 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
     for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))):
         try:
             summary = read_summary(path)
-            _ = [format(summary[key], spec) for key, spec in FORMATS.items() if key != "run" and summary[key] is not None]
+            _ = [
+                format(summary[key], spec) for key, spec in FORMATS.items() if key != "run" and summary[key] is not None
+            ]
         except InputError as error:
             skipped.append(str(error))
         except (KeyError, ValueError, TypeError):
@@ -54,7 +58,9 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
         else:
             runs[path] = summary | {"run": printable(str(path.relative_to(root)))}
     if not runs:
-        raise InputError(" ".join([*skipped, f"No runs were found in {', '.join(map(str, folders))}. Solve one first."]))
+        raise InputError(
+            " ".join([*skipped, f"No runs were found in {', '.join(map(str, folders))}. Solve one first."])
+        )
     return runs, skipped
 
 

@@ -14,7 +14,7 @@ MOST_ROUNDS = 5000
 IDLE_ATTEMPTS = 4
 IMPROVING = 2e-9
 """A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
-Q = dict(mix=.5, cen=.8, add=1.0)
+Q = dict(mix=0.5, cen=0.8, add=1.0)
 
 
 class ColumnGeneration:

@@ -9,13 +9,12 @@ import numpy as np
 from scelab.exact.line import line_potential
 from scelab.model.certificates import PairCertificate
 from scelab.model.problems import Energy, Transport
+from scelab.model.settings import Settings
 from scelab.strategy import stages
 from scelab.strategy.bracket import Bracket
 from scelab.strategy.choices import named_relaxation
 from scelab.strategy.proof import Prover
 
-WORTHWHILE = 0.04
-"""A method is dropped once it promises less than this share of the bracket."""
 ANNEAL_FROM_SITES = 150
 COLUMNS_UP_TO_SITES = 700
 TRIPLES_UP_TO_SITES = 110
@@ -77,7 +76,12 @@ def _first_bounds(bracket: Bracket) -> None:
         bracket.measure_unit(plan)
         if upper_wanted:
             bracket.offer_plan("search", plan)
-    if settings.tighten and isinstance(problem, Transport) and problem.is_convex_line and problem.sites > problem.electrons:
+    if (
+        settings.tighten
+        and isinstance(problem, Transport)
+        and problem.is_convex_line
+        and problem.sites > problem.electrons
+    ):
         bracket.offer_potential("line", *line_potential(problem, problem.occupation))
     else:
         plain = PairCertificate.plain(problem.pair_cost, problem.electrons)
@@ -88,6 +92,17 @@ def _is_cheap_to_enumerate(bracket: Bracket) -> bool:
     """With kinetic energy the relaxation is slow, and it is only needed where the search cannot do without it."""
     problem = bracket.problem
     return isinstance(problem, Energy) and bool(problem.kinetic) and math.comb(problem.sites, problem.electrons) < 3e8
+
+
+def _pays(bracket: Bracket, promise: float, seconds: float) -> bool:
+    """Whether a method that has run for `seconds` promises enough of the bracket to be given as long again.
+
+    The share asked for starts at 2%, and reaches the whole after a third of the default time limit, or of a longer one.
+    A wide bracket counts as 1% wide, since the other side has yet to do its part.
+    """
+    share = 0.02 + 3 * seconds / max(bracket.settings.time_limit, Settings.time_limit)
+    size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
+    return promise > share * min(bracket.width, 0.01 * size)
 
 
 @dataclass
@@ -102,7 +117,7 @@ class _Task:
 def _share_time(bracket: Bracket, tasks: list[_Task]) -> None:
     """Give each step to the method that promises most for the time it has had, while any promises enough."""
     while True:
-        live = [task for task in tasks if task.taken < task.least_steps or task.promise > WORTHWHILE * bracket.width]
+        live = [task for task in tasks if task.taken < task.least_steps or _pays(bracket, task.promise, task.seconds)]
         if not live or bracket.finished():
             return
         task = max(live, key=lambda task: min(task.promise, bracket.width) / task.seconds)
@@ -129,9 +144,11 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
         return
     generation, prover = stages.column_generation(bracket), None
     for _ in range(MOST_PRICINGS):
-        promise, patience = math.inf, clock.elapsed + COLUMN_PATIENCE_SECONDS
+        promise, started = math.inf, clock.elapsed
         for promise in stages.columns(bracket, generation, method, clock):
-            if (bracket.closed and not always) or (clock.elapsed > patience and promise < WORTHWHILE * bracket.width):
+            seconds = clock.elapsed - started
+            stalled = seconds > COLUMN_PATIENCE_SECONDS and not _pays(bracket, promise, seconds)
+            if stalled or (bracket.closed and not always):
                 break
         if not prove or not generation.master.weights.any() or bracket.finished():
             return

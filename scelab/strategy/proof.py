@@ -14,7 +14,6 @@ from scelab.strategy.bracket import Bracket
 QUICK_WORK = 1e8
 """About a fifth of a second."""
 GROWTH = 3.0
-DEBUG = False
 
 
 class Prover:
@@ -44,7 +43,6 @@ class Prover:
             allowed = max(QUICK_WORK, 5 * GROWTH * work)
             outcome = self._run(master, ceiling, allowed)
             seconds = bracket.clock.elapsed - started
-            if DEBUG: print(ceiling, outcome.finished, outcome.work, seconds, len(outcome.configurations), before, bracket.width)
             if outcome.finished and (ceiling == 0 or len(outcome.configurations)):
                 self._affordable = max(self._affordable, GROWTH * outcome.work)
             if len(self._improving(master, outcome)):

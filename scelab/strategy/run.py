@@ -39,7 +39,9 @@ def run(problem: Problem, settings: Settings, callback: Callback | None) -> Resu
     return _guarded(bracket, work)
 
 
-def round_again(earlier: Result, settings: Settings, callback: Callback | None) -> tuple[Result, UpperBound | None, Status]:
+def round_again(
+    earlier: Result, settings: Settings, callback: Callback | None
+) -> tuple[Result, UpperBound | None, Status]:
     """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse.
 
     Returns the updated result, the method's own bound, and how the method stopped.

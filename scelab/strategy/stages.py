@@ -90,7 +90,7 @@ def column_generation(bracket: Bracket) -> ColumnGeneration:
 
 
 def columns(bracket: Bracket, generation: ColumnGeneration, method: str, clock: Clock) -> Steps:
-    """The promise is the gain over the last half of the rounds, and zero once local search has nothing to add."""
+    """The promise is how far the master moved over the last half of the rounds, and zero once nothing is left to add."""
     bracket.report(method)
     values: list[float] = []
     offered = -math.inf
@@ -99,7 +99,7 @@ def columns(bracket: Bracket, generation: ColumnGeneration, method: str, clock: 
         if last or clock.elapsed - offered > 0.1:
             bracket.offer_plan(method, *generation.master.state())
             offered = clock.elapsed
-        yield 0.0 if last else abs(values[len(values) // 2] - values[-1]) if len(values) > 5 else math.inf
+        yield 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
     if values:
         bracket.offer_plan(method, *generation.master.state())
 

@@ -29,7 +29,11 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
         return
     # Everything is spelled out, so that no address comes from the environment and nothing listens beyond loopback.
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    environment = {"SCELAB_THREADS": str(max(1, threads() // workers)), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = {
+        "SCELAB_THREADS": str(max(1, threads() // workers)),
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
     options = local | {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.ERROR}
     specs = {number: {"cls": Nanny, "options": options} for number in range(workers)}
     with (

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PARTS = figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 table-1 table-2
+
+.PHONY: demo test lint examples paper paper-best paper-quick bench $(PARTS)
+
+demo: $(VENV)/.has-core
+	$(BIN)/scelab solve-ot configs/gaussian2d.yaml --out results/demo --force
+	$(BIN)/scelab verify results/demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+examples: $(VENV)/.has-test
+	set -e; for script in examples/*.py; do echo $$script; $(BIN)/python $$script; done
+
+paper: $(VENV)/.has-core
+	$(BIN)/python -m experiments.paper
+
+$(PARTS): $(VENV)/.has-core
+	$(BIN)/python -m experiments.paper $@
+
+# Solves the "our best" column afresh, and keeps the runs made by the paper's own methods.
+paper-best:
+	rm -rf results/paper/runs/best
+	$(MAKE) paper
+
+paper-quick: $(VENV)/.has-core
+	$(BIN)/python -m experiments.paper --quick
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m experiments.bench $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,7 @@
+# Figure 6: SDP-Coulomb's potential against that of the co-motion functions.
+electrons: 8
+grid: {dimension: 1, points: 200}
+marginal: {formula: "sin(4*x) + 1.5"}
+relaxation: sdp-coulomb
+tighten: false
+solver: {tolerance: 3e-5}

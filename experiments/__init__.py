@@ -1,0 +1,1 @@
+"""The paper's results and the benchmarks, through the public interface only."""

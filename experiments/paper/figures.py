@@ -1,0 +1,84 @@
+"""The paper's Figures 1 to 6: the problems with a given marginal."""
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+import scelab
+from experiments.markdown import table
+from experiments.paper import published
+from experiments.paper.study import Study, gap, proved
+
+PAIR_FIGURES = {2: "uniform", 3: "gaussian", 4: "sine", 5: "gaussian2d"}
+REDUCED = {"uniform": (16, 4), "gaussian": (12, 3), "sine": (16, 4), "gaussian2d": (4, 5)}
+
+
+def _draw_pairs(study: Study, name: str, result: scelab.Result) -> str:
+    figure = Figure(figsize=(4.6 * len(result.relaxations), 4), dpi=110, layout="constrained")
+    on_line, electrons = result.problem.points.shape[1] == 1, result.problem.electrons
+    ends, label = ((-2, 2), "x") if on_line else ((0, result.problem.sites), "site")
+    panels = figure.subplots(1, len(result.relaxations), squeeze=False)[0]
+    for axes, (method, state) in zip(panels, result.relaxations.items(), strict=True):
+        gamma = state.pair_density / (electrons * (electrons - 1))
+        image = axes.imshow(gamma, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0))
+        axes.set(title=method.replace("sdp-c", "SDP-C"), xlabel=label, ylabel=label)
+        figure.colorbar(image, ax=axes, shrink=0.8, label="2-marginal")
+    figure.savefig(study.folder / f"{name}.png")
+    return f"\n![The 2-marginal]({name}.png)\n"
+
+
+def figure_1(study: Study) -> None:
+    size = ["grid.points=200"] if study.reduced else []
+    ours, best = study.run("figure_1", "figure_1", size), study.best("figure_1", "figure_1", size)
+    printed = published.FIGURE_1
+    row = [
+        f"{printed['error']:.1e}, {printed['seconds']} s",
+        f"{gap(ours.relaxation_bound, best.upper_bound):.1e}, {ours.seconds:.1f} s",
+        proved(best),
+    ]
+    title = f"## Figure 1: the Gaussian on {ours.problem.sites} sites\n\nRelative error of the lower bound.\n\n"
+    body = table(["paper", "ours, SDP-Coulomb", "our best"], [row])
+    study.write("figure_1", title + body + _draw_pairs(study, "figure_1", ours))
+
+
+def pair_figure(study: Study, number: int) -> None:
+    marginal, name = PAIR_FIGURES[number], f"figure_{number}"
+    points, electrons = REDUCED[marginal]
+    size = [f"grid.points={points}", f"electrons={electrons}"] if study.reduced else []
+    ours, best = study.run(name, f"pairs_{marginal}", size), study.best(name, f"pairs_{marginal}", size)
+    rounded, seconds = ours.roundings["tensor"], published.SECONDS[ours.problem.points.shape[1]]
+    rows = [
+        [
+            method,
+            f"{printed:.1e}, {printed_seconds} s",
+            f"{gap(state.value, rounded.value):.1e}, {state.seconds:.1f} s",
+            f"{gap(state.value, best.upper_bound):.1e}",
+            proved(best),
+        ]
+        for (method, state), printed, printed_seconds in zip(
+            ours.relaxations.items(), published.GAPS[marginal], seconds, strict=True
+        )
+    ]
+    title = f"## Figure {number}: {marginal}, {ours.problem.electrons} electrons on {ours.problem.sites} sites\n\n"
+    heading = ["gap above", "paper", "ours, to Algorithm 2's plan", "ours, to the optimum", "our best"]
+    note = f"\nAlgorithm 2: {rounded.note}.\n"
+    study.write(name, title + table(heading, rows) + note + _draw_pairs(study, name, ours))
+
+
+def figure_6(study: Study) -> None:
+    figure, rows = Figure(figsize=(12, 3.6), dpi=110, layout="constrained"), []
+    for axes, (marginal, printed) in zip(figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True):
+        name = f"figure_6_{marginal}"
+        electrons = study.run(name, f"potential_{marginal}").problem.electrons
+        study.best(name, f"potential_{marginal}")
+        errors = (study.summary(run)["potential_error"] for run in (name, f"best/{name}"))
+        rows.append([marginal, f"{printed:.1e}", *(f"{error:.2e}" for error in errors)])
+        columns = np.genfromtxt(study.path(name) / "potential.csv", delimiter=",", names=True)
+        axes.plot(columns["x"], electrons * columns["potential"], label="SDP-Coulomb")
+        axes.plot(columns["x"], electrons * columns["comotion"], "--", label="co-motion functions")
+        axes.set(title=marginal, xlabel="x", ylabel="w = N u")
+    figure.axes[0].legend()
+    figure.savefig(study.folder / "figure_6.png")
+    title = "## Figure 6: Kantorovich potentials on 200 sites\n\nRelative distance from the co-motion potential.\n\n"
+    body = table(["marginal", "paper", "ours, SDP-Coulomb", "our best, exact on the grid"], rows)
+    study.write("figure_6", f"{title}{body}\n![Potentials](figure_6.png)\n")

@@ -1,0 +1,67 @@
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import yaml
+from click.testing import CliRunner
+
+import scelab
+from scelab.cli import commands
+
+# The paper's marginals (Khoo and Ying, section 6.2).
+FORMULAS = {
+    "uniform": "1",
+    "gaussian": "exp(-x**2 / sqrt(pi))",
+    "sine": "sin(4*x) + 1.5",
+    "gaussian2d": "exp(-(x**2 + y**2) / sqrt(12*pi))",
+}
+
+
+def paper_config(name, points, electrons, **more):
+    grid = {"dimension": 2 if name == "gaussian2d" else 1, "points": points}
+    return {"electrons": electrons, "grid": grid, "marginal": {"formula": FORMULAS[name]}} | more
+
+
+@dataclass
+class Workplace:
+    """A temporary working directory, and the command line run inside this process."""
+
+    path: object
+
+    def write(self, config, name="case.yaml"):
+        (self.path / name).write_text(config if isinstance(config, str) else yaml.safe_dump(config))
+        return name
+
+    def run(self, *arguments, code=0):
+        outcome = CliRunner().invoke(commands, [str(argument) for argument in arguments])
+        assert outcome.exit_code == code, outcome.output
+        assert "Traceback" not in outcome.output
+        return outcome
+
+    def solve(self, config, *arguments, command="solve-ot", code=0):
+        return json.loads(self.run(command, self.write(config), "--json", "--no-figures", *arguments, code=code).stdout)
+
+    def refusal(self, config, *arguments, command="solve-ot"):
+        message = self.run(command, self.write(config), *arguments, code=2).stderr
+        assert not (self.path / "results" / "case").exists()
+        return message
+
+    def problem(self, config):
+        return scelab.read_config(self.path / self.write(config)).problem
+
+    def arrays(self, run="results/case"):
+        with np.load(self.path / run / "arrays.npz") as stored:
+            return dict(stored)
+
+    def verified(self, result):
+        scelab.save(result, self.path / "checked", figures=False, force=True)
+        verification = scelab.verify(self.path / "checked")
+        assert verification, verification
+        return result
+
+
+@pytest.fixture
+def work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Workplace(tmp_path)
