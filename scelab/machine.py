@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from scelab.errors import InputError
 
@@ -55,13 +55,17 @@ def row_blocks(rows: int, columns: int) -> list[slice]:
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """We thread over tiles ourselves. NumPy's and SciPy's pools would only fight our threads and each other."""
-    from threadpoolctl import threadpool_limits
+@cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  Only libraries that are already loaded can be found.
+    from threadpoolctl import ThreadpoolController
 
-    with threadpool_limits(1):
-        yield
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
+    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would fight ours."""
+    return _blas_libraries().limit(limits=count, user_api="blas")
 
 
 def memory_limit() -> float:

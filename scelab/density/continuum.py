@@ -19,7 +19,8 @@ from scelab.model.sites import spatial_order
 from scelab.rounding.anneal import anneal
 from scelab.rounding.comb import comb
 
-CELLS = (512, 1024, 4096)
+FEWEST_CELLS, MOST_CELLS = 128, 1024
+"""The middle level is the power of two nearest to the number of sites, within these limits."""
 COOLINGS = 4
 # A uniform ball or disk of mean squared radius s^2 repels itself like two points this many s apart.
 SELF_DISTANCE = {1: 2**0.5, 2: 0.8330, 3: 1.0758}
@@ -29,7 +30,8 @@ def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.r
     """None if the time ran out before two levels were done."""
     dimension = cloud.points.shape[1]
     largest = int(np.sqrt(memory_limit() / BYTES_PER_PAIR))
-    counts = sorted({min(max(count, problem.electrons * count // 64), largest) for count in CELLS})
+    middle = 2 ** round(np.log2(max(np.clip(problem.sites, FEWEST_CELLS, MOST_CELLS), 16 * problem.electrons)))
+    counts = sorted({min(count, largest) for count in (middle // 2, middle, 4 * middle)})
     sizes, repulsions, doubts, hartrees = [], [], [], []
     for count in counts:
         if clock.expired():
@@ -51,9 +53,11 @@ def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.r
 
     estimate = extrapolated(repulsions, 0)
     disagreement = abs(estimate - extrapolated(repulsions, -2))
-    error = disagreement + 0.5 * abs(estimate - repulsions[-1]) + 2 * max(doubts)
+    # A voxel blurs the density as a cell of its size would, and no number of cells undoes that.
+    blur = 0 if cloud.voxel is None else (cloud.voxel**2).sum() / 12 / np.median(cells.variances)
+    error = disagreement + (0.5 + blur) * abs(estimate - repulsions[-1]) + 2 * max(doubts)
     hartree = extrapolated(hartrees, 0)
-    return Continuum(estimate, error, hartree if np.isfinite(hartree) else None)
+    return Continuum(estimate, float(error), hartree if np.isfinite(hartree) else None)
 
 
 def _size(cells: Cells, cloud: Cloud, dimension: int) -> float:

@@ -27,7 +27,7 @@ class Schedule(ABC):
 class Rising(Schedule):
     """For pairs: the penalty doubles whenever an inner problem has really been solved."""
 
-    evaluations, exactness = 100, 0.03
+    evaluations, exactness = 80, 0.18
 
     def __init__(self, penalty: float) -> None:
         self.penalty, self._previous = penalty, np.inf
@@ -35,9 +35,9 @@ class Rising(Schedule):
     def advance(self, point: Iterate, gap: float) -> None:
         latest = point.value + 0.5 * point.residual
         self.estimate = max(latest, self._previous)
-        if point.residual < 0.1 * gap:
+        if point.residual < 0.25 * gap:
             self.penalty = min(2 * self.penalty, 1e9)
-        elif point.residual > 0.3 * gap and self._previous < np.inf:
+        elif point.residual > 0.75 * gap and self._previous < np.inf:
             self.penalty = max(self.penalty / 1.5, 1)
         self._previous = latest
 

@@ -68,8 +68,11 @@ def _sweeps(
                     members[entry], members[other] = two, one
 
 
-def anneal(problem: Transport, unit: float, clock: Clock, rng: np.random.Generator) -> Iterator[Plan]:
-    """A plan from each of ever slower coolings. Each takes twice as long as the last, unless the clock is short."""
+def anneal(problem: Transport, unit: float, clock: Clock, rng: np.random.Generator, skipped: int = 0) -> Iterator[Plan]:
+    """A plan from each of ever slower coolings. Each takes twice as long as the last, unless the clock is short.
+
+    The first `skipped` of them are left out.
+    """
     order, electrons = spatial_order(problem.points), problem.electrons
     size = int(np.clip(ELECTRONS_PER_SITE * problem.sites, 20_000, 400_000)) // electrons + 1
     ends = np.rint(np.cumsum(problem.occupation[order]) * size).astype(np.int64)
@@ -78,7 +81,7 @@ def anneal(problem: Transport, unit: float, clock: Clock, rng: np.random.Generat
     population = np.ascontiguousarray(sites.reshape(electrons, size).T, np.int32)
     population = population[(population[:, 1:] != population[:, :-1]).all(axis=1)]
     partners = _partners(problem.pair_cost, np.unique(population))
-    for stages in 16 * 2 ** np.arange(12):
+    for stages in 16 * 2 ** np.arange(skipped, 12):
         started, allowed, progress = clock.elapsed, 0.9 * clock.remaining, 0.0
         while progress < 1:
             temperature = unit * HOT * (COLD / HOT) ** progress if progress < 0.95 else 0.0

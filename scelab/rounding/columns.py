@@ -14,7 +14,7 @@ MOST_ROUNDS = 5000
 IDLE_ATTEMPTS = 4
 IMPROVING = 2e-9
 """A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
-Q = dict(mix=0.5, cen=0.8, add=1.0)
+SMOOTHING = 0.8
 
 
 class ColumnGeneration:
@@ -31,7 +31,7 @@ class ColumnGeneration:
             if not master.solve(clock):
                 return
             self._smoothed = master.potential if self._smoothed is None else self._smoothed
-            self._smoothed = Q["cen"] * self._smoothed + (1 - Q["cen"]) * master.potential
+            self._smoothed = SMOOTHING * self._smoothed + (1 - SMOOTHING) * master.potential
             last = master.settled
             for attempt in range(IDLE_ATTEMPTS if master.settled else 1):
                 if len(master.add(self._improving(self._smoothed, attempt))):
@@ -44,7 +44,8 @@ class ColumnGeneration:
     def _improving(self, smoothed: Array, attempt: int) -> Array:
         master, rng = self.master, self._rng
         problem, least_gain = master.problem, IMPROVING * master.unit
-        active = master.pool[master.weights > 1e-9 * master.weights.max()]
+        heaviest = np.argsort(-master.weights)[: 2 * problem.sites]
+        active = master.pool[heaviest[master.weights[heaviest] > 1e-9 * master.weights.max()]]
         count = min(200 << attempt, max(16, 2 * 10**8 // (problem.sites * problem.electrons**2)))
         parents = active[rng.integers(len(active), size=max(count, len(active)))]
         starts = np.vstack(
@@ -63,5 +64,5 @@ class ColumnGeneration:
     def _best(self, configurations: Array) -> Array:
         rows = distinct(configurations)
         reduced = self.master.reduced_costs(rows)
-        best = np.argsort(reduced)[: max(50, int(Q["add"] * self.master.problem.sites))]
+        best = np.argsort(reduced)[: max(50, self.master.problem.sites)]
         return rows[best[reduced[best] < -IMPROVING * self.master.unit]]

@@ -40,12 +40,17 @@ class Master(ABC):
         return new
 
     def _stale(self, limit: int) -> Array:
-        """Once the pool is over `limit`, the unused columns that are furthest from entering."""
+        """Once the pool is over `limit`, the columns that are furthest from entering."""
         if len(self.pool) <= limit:
             return np.zeros(0, np.int32)
-        distance = np.where(self.weights > 1e-9 / len(self.pool), -np.inf, self.reduced_costs(self.pool))
-        furthest = np.argsort(distance)[2 * limit // 3 :]
-        return np.sort(furthest[distance[furthest] > 1e-7 * self.unit]).astype(np.int32)
+        distance = np.maximum(self.reduced_costs(self.pool), 0) / self.unit
+        # For each site, the column that carries most of its mass stays, however light the site is.
+        carriers = np.zeros(self.problem.sites, int)
+        by_weight = np.argsort(self.weights)
+        carriers[self.pool[by_weight]] = by_weight[:, None]
+        distance[carriers] = 0
+        furthest = np.argsort(distance / (self.weights * len(self.pool) + 1e-3))[3 * limit // 4 :]
+        return np.sort(furthest[distance[furthest] > 1e-7]).astype(np.int32)
 
     def _drop(self, columns: Array) -> None:
         self.pool, self.weights = np.delete(self.pool, columns, axis=0), np.delete(self.weights, columns)

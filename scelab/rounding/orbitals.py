@@ -12,7 +12,7 @@ import numpy as np
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
 from scelab.model.kinetic import Orbitals
-from scelab.model.plans import Plan, energies, incidence
+from scelab.model.plans import Plan, energies
 from scelab.model.problems import Energy
 from scelab.rounding.comb import comb
 from scelab.rounding.master import Master
@@ -89,8 +89,7 @@ class OrbitalMaster(Master):
         # The step is taken from the centre lowered until it is feasible, which changes no orbital.
         lowered = np.concatenate([np.full(sites, slack.min() / electrons), np.zeros(len(self._values))])
         hessian = (curvature + np.diag(metric)) * unit
-        rows = incidence(self.pool, len(gradient))
-        step, weights = maximise(gradient, hessian, rows, (slack - slack.min()) / unit, 1e-11, clock)
+        step, weights = maximise(gradient, hessian, self.pool, (slack - slack.min()) / unit, 1e-11, clock)
         if clock.expired() or not np.isfinite(step).all():
             return False
 

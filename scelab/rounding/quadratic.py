@@ -1,37 +1,52 @@
-"""A dense convex quadratic program with sparse inequalities, by Mehrotra's interior-point method.
+"""A dense convex quadratic program with an inequality for each configuration, by Mehrotra's interior-point method.
 
-General solvers factorise the sparse saddle-point system. Here the Hessian is dense, so one dense Cholesky
+General solvers factorise the sparse saddle-point system. Here that fills in completely, so one dense Cholesky
 factorisation of the normal equations is much faster.
 """
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
+from scelab.compiled import kernel
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
+from scelab.model.plans import incidence
 
 MOST_STEPS = 60
 
 
+@kernel("i8:2 f8:1 f8:2!")
+def _add_pairs(configurations: Array, scales: Array, matrix: Array) -> None:
+    """Add each sorted configuration's scale to the upper triangle's entries for its pairs and its sites."""
+    for row in range(len(scales)):
+        for first in range(configurations.shape[1]):
+            for second in range(first, configurations.shape[1]):
+                matrix[configurations[row, first], configurations[row, second]] += scales[row]
+
+
 def maximise(
-    gradient: Array, hessian: Array, rows: scipy.sparse.csr_array, limits: Array, accuracy: float, clock: Clock
+    gradient: Array, hessian: Array, configurations: Array, limits: Array, accuracy: float, clock: Clock
 ) -> tuple[Array, Array]:
-    """Maximise g.d - d.H d / 2 subject to rows @ d <= limits. Returns d and the inequalities' multipliers."""
-    transposed = scipy.sparse.csr_array(rows.T)
+    """Maximise g.d - d.H d / 2 with sum(d[s]) <= its limit for each configuration s. Returns d and the multipliers.
+
+    `hessian` is a matrix or a diagonal. At a low `accuracy` the answer lies well inside the feasible set.
+    """
+    rows = incidence(configurations, len(gradient))
+    transposed = rows.T
     point, weights = np.zeros(len(gradient)), np.full(len(limits), 1 / len(limits))
     slack = np.maximum(limits, 0) + 0.01
     infeasibility = 1.0
     for _ in range(MOST_STEPS):
-        if (weights @ slack < accuracy and infeasibility < accuracy) or clock.expired():
+        if (weights @ slack < accuracy and infeasibility < 0.1 * accuracy) or clock.expired():
             break
-        normal = hessian + (transposed @ (rows * (weights / slack)[:, None])).toarray()
+        normal = hessian.copy() if hessian.ndim == 2 else np.diag(hessian)
+        stationarity, violation = gradient - normal @ point, rows @ point + slack - limits
+        _add_pairs(configurations, weights / slack, normal)
         normal[np.diag_indices_from(normal)] *= 1 + 1e-13
         try:
-            factor = scipy.linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
+            factor = scipy.linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
             break
-        stationarity, violation = gradient - hessian @ point, rows @ point + slack - limits
         target = np.zeros(len(limits))
         for _ in ("predictor", "corrector"):
             pull = (target + weights * violation) / slack

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scelab.density.continuum import estimate_continuum
 from scelab.errors import InputError
-from scelab.machine import one_blas_thread
+from scelab.machine import blas_threads
 from scelab.model.problems import Problem, Transport
 from scelab.model.results import Result, Status, UpperBound
 from scelab.model.settings import Settings
@@ -16,7 +16,7 @@ from scelab.strategy.auto import narrow, round_with
 
 def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
     interrupted = False
-    with one_blas_thread():
+    with blas_threads(1):
         try:
             work()
         except KeyboardInterrupt:

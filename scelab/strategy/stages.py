@@ -19,6 +19,7 @@ from scelab.rounding.anneal import anneal
 from scelab.rounding.columns import ColumnGeneration
 from scelab.rounding.descent import descend, sampled
 from scelab.rounding.fixing import fix_sites
+from scelab.rounding.interior import InteriorMaster
 from scelab.rounding.master import LinearMaster, Master
 from scelab.rounding.orbitals import OrbitalMaster
 from scelab.rounding.tensor import round_tensor
@@ -58,10 +59,10 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
         bracket.notes.append(f"{method} stopped before reaching the tolerance. Its bound is still valid.")
 
 
-def annealing(bracket: Bracket, problem: Transport, clock: Clock) -> Steps:
+def annealing(bracket: Bracket, problem: Transport, clock: Clock, skipped: int = 0) -> Steps:
     bracket.report("anneal")
-    best = math.inf
-    for plan in anneal(problem, bracket.unit, clock, bracket.rng):
+    best = bracket.upper.value if bracket.upper else math.inf
+    for plan in anneal(problem, bracket.unit, clock, bracket.rng, skipped):
         value = bracket.offer_plan("anneal", plan)
         yield min(max(best - value, 0), bracket.width)
         best = min(best, value)
@@ -81,6 +82,8 @@ def column_generation(bracket: Bracket) -> ColumnGeneration:
     master: Master
     if isinstance(problem, Energy) and problem.kinetic:
         master = OrbitalMaster(problem, bracket.unit, guide)
+    elif isinstance(problem, Transport) and problem.electrons > 2:
+        master = InteriorMaster(problem, bracket.unit, guide)
     else:
         master = LinearMaster(problem, bracket.unit)
     master.add((bracket.upper.plan if bracket.upper else bracket.start).configurations)

@@ -1,0 +1,1 @@
+"""Speed and memory, beside other solvers. Each part rewrites its own table in docs/performance.md."""

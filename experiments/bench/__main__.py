@@ -1,0 +1,34 @@
+"""python -m experiments.bench [PART...]"""
+
+import re
+from pathlib import Path
+
+import click
+
+from experiments.bench import defaults, peers, relaxations, scaling, tightening
+
+PAGE = Path("docs", "performance.md")
+PARTS = {
+    "defaults": defaults.typical_problems,
+    "cvxpy": relaxations.against_cvxpy,
+    "paper-sizes": relaxations.at_the_papers_sizes,
+    "peers": peers.against_peers,
+    "sites": scaling.against_sites,
+    "electrons": scaling.against_electrons,
+    "tightening": tightening.beyond_the_relaxation,
+    "continuum": defaults.continuum,
+}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+def main(parts: tuple[str, ...]) -> None:
+    for part in parts or PARTS:
+        text = PARTS[part]()
+        print(text, flush=True)
+        before, _, after = re.split(rf"<!-- /?{part} -->", PAGE.read_text())
+        PAGE.write_text(f"{before}<!-- {part} -->\n{text}<!-- /{part} -->{after}")
+
+
+if __name__ == "__main__":
+    main()

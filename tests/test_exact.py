@@ -1,0 +1,87 @@
+"""The branch and bound, the line, and two electrons."""
+
+import numpy as np
+import pytest
+from conftest import paper_config
+from oracles import COSTS, cost_matrix, enumerate_all, random_cost
+from scipy.optimize import linear_sum_assignment
+
+import scelab
+from scelab import Cost, Settings
+from scelab.exact.search import Search
+from scelab.model.certificates import PairCertificate
+from scelab.model.clock import Clock
+from scelab.model.problems import Energy
+
+
+def search_case(seed):
+    """Half are symmetric grids with whole-number potentials and costs, which are full of ties."""
+    rng = np.random.default_rng(seed)
+    tied = seed % 2
+    points = scelab.grid(4, 2) if tied else rng.normal(size=(15, 3))
+    cost = random_cost(rng, COSTS[seed % 5], len(points))
+    if tied and cost.kind == "matrix":
+        cost = Cost("matrix", matrix=np.round(cost.matrix))
+    problem = Energy.of(points, None, int(rng.integers(2, 7)), cost)
+    potential = rng.integers(2, size=len(points)) * 0.25 if tied else rng.normal(size=len(points))
+    vectors = rng.choice([0, 0.1, 0.5]) * rng.normal(size=(len(points), 3))
+    pruning = PairCertificate.fit(problem.pair_cost, problem.electrons, vectors, potential, np.ones(len(points)))
+    holds, energies = enumerate_all(cost_matrix(points, cost), problem.electrons)
+    return Search(problem, pruning), potential, holds, energies
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_search_agrees_with_enumeration(seed, monkeypatch):
+    monkeypatch.setenv("SCELAB_THREADS", str(1 + seed % 3))
+    search, potential, holds, energies = search_case(seed)
+    reduced = np.sort(energies - holds @ potential)
+    outcome = search.run(potential, np.inf, Clock(), keep=5)
+    assert outcome.finished
+    assert outcome.floor == pytest.approx(reduced[0], abs=1e-12)
+    found = [search.problem.pair_cost[np.ix_(s, s)].sum() / 2 - potential[s].sum() for s in outcome.configurations]
+    assert np.sort(found)[:5] == pytest.approx(reduced[:5], abs=1e-12)
+    assert (holds @ search.feasible_potential(potential, outcome.floor) <= energies).all()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_search_that_is_cut_short_still_bounds(seed):
+    search, potential, holds, energies = search_case(seed)
+    least = (energies - holds @ potential).min()
+    outcomes = [search.run(potential, np.inf, Clock(), most_work) for most_work in (1, 300, 3000)]
+    assert not outcomes[0].finished
+    assert all(search.root_bound(potential) <= outcome.floor <= least + 1e-12 for outcome in outcomes)
+    assert search.run(potential, least - 0.01, Clock()).floor == pytest.approx(max(least - 0.01, search.root_bound(potential)))
+
+
+def test_the_uniform_line_has_a_closed_form(work):
+    result = work.verified(scelab.solve(work.problem(paper_config("uniform", 1000, 10))))
+    spacing = 100 * 4 / 999
+    assert result.status == "optimal"
+    assert result.lower_bound == pytest.approx(sum((10 - k) / (k * spacing) for k in range(1, 10)), rel=1e-9)
+
+
+def test_soft_coulomb_is_not_given_the_lines_proof(work):
+    points, weights = np.linspace(0, 1, 12), np.ones(12)
+    result = work.verified(scelab.solve_ot(points, weights, 3, cost=Cost("soft-coulomb", softening=0.3)))
+    assert (result.status, result.lower.method) == ("optimal", "branch-and-bound")
+
+
+def test_two_electrons_are_an_assignment(work):
+    points = np.random.default_rng(0).normal(size=(300, 3))
+    matrix = cost_matrix(points, Cost()) + 1e9 * np.eye(300)
+    result = work.verified(scelab.solve_ot(points, np.ones(300), 2))
+    assert result.status == "optimal"
+    assert result.upper_bound == pytest.approx(matrix[linear_sum_assignment(matrix)].mean(), rel=1e-8)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_as_many_sites_as_electrons(work, dimension):
+    points = np.arange(3 * dimension).reshape(3, dimension)
+    for result in (scelab.solve_ot(points, np.ones(3), 3), scelab.solve_energy(points, None, 3)):
+        assert work.verified(result).status == "optimal"
+        assert result.upper_bound == pytest.approx(2.5 / dimension**1.5)
+
+
+def test_a_cost_that_underflows_gives_zero(work):
+    result = scelab.solve_ot(1e6 * scelab.grid(3, 2), np.ones(9), 3, cost=Cost("yukawa", screening=1), settings=Settings())
+    assert (work.verified(result).lower_bound, result.upper_bound, result.status) == (0, 0, "optimal")

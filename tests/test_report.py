@@ -1,0 +1,49 @@
+"""report."""
+
+import csv
+from html.parser import HTMLParser
+
+import pytest
+from conftest import paper_config
+
+NAME = "=1+<b>_&%|$"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.words = [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+
+def test_every_form_holds_the_runs_and_keeps_names_as_text(work):
+    summary = work.solve(paper_config("gaussian", 12, 3), "--out", f"runs/{NAME}")
+    work.solve(paper_config("sine", 16, 4, rounding="none"), "--out", "runs/deeper/plain")
+    (work.path / "runs/broken").mkdir()
+    (work.path / "runs/broken/result.json").write_text("{")
+    outcome = work.run("report", "runs", "--out", "out")
+    assert NAME in outcome.stdout
+    assert "broken" in outcome.stderr
+
+    first, second = csv.DictReader((work.path / "out/report.csv").read_text().splitlines())
+    assert (first["run"], second["run"], second["upper_bound"]) == (f"'{NAME}", "deeper/plain", "")
+    assert float(first["lower_bound"]) == pytest.approx(summary["lower_bound"], rel=1e-15)
+    assert r"=1+&lt;b&gt;\_&amp;%\|\$" in (work.path / "out/report.md").read_text()
+    assert r"=1+\textless{}b\textgreater{}\_\&\%\textbar{}\$ &" in (work.path / "out/report.tex").read_text()
+    page = Page((work.path / "out/report.html").read_text())
+    assert NAME in page.words
+    assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
+    sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
+    assert len(sources) == 8
+    assert all(source.startswith("data:image/png") for source in sources)
+
+
+def test_no_runs(work):
+    assert "No runs" in work.run("report", ".", code=2).stderr
+    assert "not a folder" in work.run("report", "absent", code=2).stderr
