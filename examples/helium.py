@@ -7,4 +7,6 @@ import scelab
 field = scf.RHF(gto.M(atom="He", basis="cc-pvtz", verbose=0)).run()
 result = scelab.solve(scelab.from_pyscf(field, sites=300))
 print("proved, on the 300 sites:", result)
-print(f"estimated: V_ee = {result.continuum.estimate:.4f} +- {result.continuum.error:.4f}, W_inf = {result.continuum.w_inf:.4f}")
+print(
+    f"estimated: V_ee = {result.continuum.estimate:.4f} +- {result.continuum.error:.4f}, W_inf = {result.continuum.w_inf:.4f}"
+)

@@ -50,7 +50,9 @@ def test_a_search_that_is_cut_short_still_bounds(seed):
     outcomes = [search.run(potential, np.inf, Clock(), most_work) for most_work in (1, 300, 3000)]
     assert not outcomes[0].finished
     assert all(search.root_bound(potential) <= outcome.floor <= least + 1e-12 for outcome in outcomes)
-    assert search.run(potential, least - 0.01, Clock()).floor == pytest.approx(max(least - 0.01, search.root_bound(potential)))
+    assert search.run(potential, least - 0.01, Clock()).floor == pytest.approx(
+        max(least - 0.01, search.root_bound(potential))
+    )
 
 
 def test_the_uniform_line_has_a_closed_form(work):
@@ -83,5 +85,7 @@ def test_as_many_sites_as_electrons(work, dimension):
 
 
 def test_a_cost_that_underflows_gives_zero(work):
-    result = scelab.solve_ot(1e6 * scelab.grid(3, 2), np.ones(9), 3, cost=Cost("yukawa", screening=1), settings=Settings())
+    result = scelab.solve_ot(
+        1e6 * scelab.grid(3, 2), np.ones(9), 3, cost=Cost("yukawa", screening=1), settings=Settings()
+    )
     assert (work.verified(result).lower_bound, result.upper_bound, result.status) == (0, 0, "optimal")

@@ -37,7 +37,9 @@ def test_against_the_full_convex_program(work, seed):
     holds, energies = enumerate_all(cost_matrix(points, Cost()), electrons)
     matrix, weights = cp.Variable((9, 9), PSD=True), cp.Variable(len(holds), nonneg=True)
     conditions = [cp.sum(weights) == 1, cp.diag(matrix) == holds.T @ weights]
-    conditions += [matrix << 2 * np.eye(9)] * (kind == "kohn-sham") + [points[:, 0] @ cp.diag(matrix) == 0.5] * bool(constraints)
+    conditions += [matrix << 2 * np.eye(9)] * (kind == "kohn-sham") + [points[:, 0] @ cp.diag(matrix) == 0.5] * bool(
+        constraints
+    )
     objective = cp.trace((operator + np.diag(external)) @ matrix) + energies @ weights
     exact = cp.Problem(cp.Minimize(objective), conditions).solve("CLARABEL")
     result = work.verified(scelab.solve_energy(points, external, electrons, kinetic=kind, constraints=constraints))
@@ -48,7 +50,9 @@ def test_against_the_full_convex_program(work, seed):
 def test_stretched_h2_lies_below_exact_diagonalisation(work):
     problem = scelab.read_config(CONFIGS / "h2.yaml", ["grid.points=80"]).problem
     one = sparse.csr_array(line_operator(problem.points[:, 0]) + np.diag(problem.external))
-    two = sparse.csr_array(sparse.kronsum(one, one) + sparse.diags_array(cost_matrix(problem.points, problem.cost).ravel()))
+    two = sparse.csr_array(
+        sparse.kronsum(one, one) + sparse.diags_array(cost_matrix(problem.points, problem.cost).ravel())
+    )
     apart = np.flatnonzero(1 - np.eye(problem.sites))
     exact = eigsh(two[apart][:, apart].tocsc(), k=1, sigma=-3)[0][0]
     result = work.verified(scelab.solve(problem))

@@ -44,7 +44,8 @@ def test_the_potential_is_the_derivative_in_the_occupation(backend, relaxation):
     occupation *= 3 / occupation.sum()
     change = 0.004 * (points**2 - (points**2).mean())
     low, middle, high = (
-        solve_ot(points, occupation + sign * change, 3, settings=alone(relaxation, backend, 1e-6)) for sign in (-1, 0, 1)
+        solve_ot(points, occupation + sign * change, 3, settings=alone(relaxation, backend, 1e-6))
+        for sign in (-1, 0, 1)
     )
     assert middle.potential @ change == pytest.approx((high.lower_bound - low.lower_bound) / 2, rel=0.03)
     assert middle.potential @ occupation == pytest.approx(middle.lower_bound, rel=1e-12)

@@ -24,7 +24,11 @@ def contents(folder):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_a_run_has_its_files_and_figures(work, dimension):
-    config = {"electrons": 3, "grid": {"dimension": dimension, "points": 12 // dimension}, "marginal": {"formula": "9-r"}}
+    config = {
+        "electrons": 3,
+        "grid": {"dimension": dimension, "points": 12 // dimension},
+        "marginal": {"formula": "9-r"},
+    }
     assert "optimal" in work.run("kantorovich", work.write(config)).stdout
     figures = {"density", "pair_density", "potential", "convergence"} | ({"configurations"} if dimension > 1 else set())
     files = {"result.json", "arrays.npz", "config.yaml", "potential.csv"} | {f"{name}.png" for name in figures}
@@ -99,7 +103,9 @@ def test_an_interrupt_does_not_replace_the_finished_run(work):
 
     work.solve(paper_config("gaussian2d", 4, 5))
     job = scelab.read_config("case.yaml")
-    assert scelab.save(scelab.solve(job.problem, job.settings, interrupt), "results/case", job)["status"] == "interrupted"
+    assert (
+        scelab.save(scelab.solve(job.problem, job.settings, interrupt), "results/case", job)["status"] == "interrupted"
+    )
     assert scelab.load("results/case").status == "optimal"
 
 

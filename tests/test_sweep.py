@@ -71,7 +71,10 @@ def test_a_sweep_survives_losing_a_worker(work):
         start("distributed.cli.dask_scheduler", *loopback, "--port", 0, "--scheduler-file", "scheduler.json")
         client = stack.enter_context(distributed.Client(scheduler_file=str(elsewhere / "scheduler.json"), timeout=120))
         address = client.scheduler.address
-        workers = [start("distributed.cli.dask_worker", address, *loopback, "--nthreads", 1, "--no-nanny", "--name", k) for k in range(2)]
+        workers = [
+            start("distributed.cli.dask_worker", address, *loopback, "--nthreads", 1, "--no-nanny", "--name", k)
+            for k in range(2)
+        ]
         client.wait_for_workers(2, timeout=120)
         victim = next(key for key, info in client.scheduler_info()["workers"].items() if str(info["name"]) == "0")
         sweep = start("scelab", "sweep", "case.yaml", "--scheduler", address, "--no-figures", cwd=work.path)

@@ -35,7 +35,9 @@ FORMS = {
     "comma and space": CLEAN.replace(",", ", "),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
-    "quoted decimal commas": "\n".join('"' + row.replace(",", '";"').replace(".", ",").replace(";", ",") + '"' for row in CLEAN.split()),
+    "quoted decimal commas": "\n".join(
+        '"' + row.replace(",", '";"').replace(".", ",").replace(";", ",") + '"' for row in CLEAN.split()
+    ),
     "upper case": CLEAN.upper(),
     "title": "Density of run 3, 2026\n\n" + CLEAN,
     "title without header": "My density\n" + "\n".join(ROWS),
@@ -123,7 +125,9 @@ def test_an_external_potential_from_a_table(work):
 def test_npz_clouds(work):
     np.savez("good.npz", points=X[:, None], weights=DENSITY)
     np.savez("objects.npz", points=np.array([{}]), weights=DENSITY)
-    assert work.problem({"electrons": 2, "marginal": {"file": "good.npz"}}).occupation == pytest.approx(2 * DENSITY / DENSITY.sum())
+    assert work.problem({"electrons": 2, "marginal": {"file": "good.npz"}}).occupation == pytest.approx(
+        2 * DENSITY / DENSITY.sum()
+    )
     assert "plain NumPy arrays" in work.refusal({"electrons": 2, "marginal": {"file": "objects.npz"}})
 
 

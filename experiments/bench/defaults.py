@@ -27,14 +27,25 @@ def typical_problems() -> str:
         "The paper's 2D Gaussian, 10 x 10, N = 6": (solve_config, "gaussian2d"),
         "Gaussian, 10 x 10 x 10, N = 10": (solve_gaussian, (10, 10, 10), 10),
         "Gaussian, 40 x 40, N = 30": (solve_gaussian, (40, 40), 30),
-        "Lowest energy, 9 x 9 x 9, N = 13": (solve_config, "dot", "grid={dimension: 3, points: 9}", "external=", "electrons=13"),
+        "Lowest energy, 9 x 9 x 9, N = 13": (
+            solve_config,
+            "dot",
+            "grid={dimension: 3, points: 9}",
+            "external=",
+            "electrons=13",
+        ),
         "KS-SCE wire, 200 sites, N = 4, strong": (solve_config, "wire", "external.formula=(0.5*x)**2/2"),
         "KS-SCE wire, 200 sites, N = 4, weak": (solve_config, "wire", "external.formula=(0.008*x)**2/2"),
     }
     runs = {name: alone(*case) for name, case in cases.items()}
-    rows = [[name, run.status, f"{run.gap:.1e}", f"{run.seconds:.2f}", f"{run.gigabytes:.2f}"] for name, run in runs.items()]
+    rows = [
+        [name, run.status, f"{run.gap:.1e}", f"{run.seconds:.2f}", f"{run.gigabytes:.2f}"] for name, run in runs.items()
+    ]
     start_up = statistics.median(_help_seconds() for _ in range(9))
-    return table(["problem", "status", "proved gap", "seconds", "GB"], rows) + f"\n`scelab --help` takes {start_up:.2f} s.\n"
+    return (
+        table(["problem", "status", "proved gap", "seconds", "GB"], rows)
+        + f"\n`scelab --help` takes {start_up:.2f} s.\n"
+    )
 
 
 def _atom(symbol: str) -> Measured:
@@ -46,11 +57,23 @@ def _atom(symbol: str) -> Measured:
 
 def continuum() -> str:
     runs = {
-        f"`{formula}`, N = {electrons}": (alone(solve_config, "hydrogenic", f"marginal.formula={formula}", f"electrons={electrons}"), value)
+        f"`{formula}`, N = {electrons}": (
+            alone(solve_config, "hydrogenic", f"marginal.formula={formula}", f"electrons={electrons}"),
+            value,
+        )
         for formula, (electrons, value) in FORMULAS.items()
     } | {symbol: (alone(_atom, symbol), value) for symbol, value in ATOMS.items()}
     rows = [
-        [name, value, f"{run.extra.estimate:.6g} +- {run.extra.error:.1g}", f"{run.extra.estimate / value - 1:+.1e}", f"{run.gap:.1e}", f"{run.seconds:.0f}"]
+        [
+            name,
+            value,
+            f"{run.extra.estimate:.6g} +- {run.extra.error:.1g}",
+            f"{run.extra.estimate / value - 1:+.1e}",
+            f"{run.gap:.1e}",
+            f"{run.seconds:.0f}",
+        ]
         for name, (run, value) in runs.items()
     ]
-    return table(["density", "reference", "estimate", "relative difference", "proved gap on the sites", "seconds"], rows)
+    return table(
+        ["density", "reference", "estimate", "relative difference", "proved gap on the sites", "seconds"], rows
+    )

@@ -47,7 +47,9 @@ def against_cvxpy() -> str:
             elif other.lower >= target:
                 cells.append(f"{other.seconds:.1f} s ({other.seconds / native.seconds:.0f}x)")
             else:
-                cells.append(f"stopped at {other.seconds:.0f} s (over {other.seconds / native.seconds:.0f}x), {1 - other.lower / optimum:.1e} short")
+                cells.append(
+                    f"stopped at {other.seconds:.0f} s (over {other.seconds / native.seconds:.0f}x), {1 - other.lower / optimum:.1e} short"
+                )
         reached = f"{native.seconds:.2f} s" if native.lower >= target else "not reached"
         rows.append([relaxation, label(shape, electrons), reached, *cells])
     return table(["relaxation", "grid", "native", "cvxpy with SCS", "cvxpy with Clarabel"], rows)

@@ -54,7 +54,9 @@ def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[fl
         axes.loglog(positions, values, "o-")
         axes.set(xlabel=label, ylabel=quantity)
         if label == "sites" and quantity in ("seconds a step", "GB"):
-            axes.loglog(positions[-4:], [values[-1] * (x / positions[-1]) ** 2 for x in positions[-4:]], "k:", label="$L^2$")
+            axes.loglog(
+                positions[-4:], [values[-1] * (x / positions[-1]) ** 2 for x in positions[-4:]], "k:", label="$L^2$"
+            )
             axes.legend()
     PLOTS.mkdir(parents=True, exist_ok=True)
     figure.savefig(PLOTS / f"{name}.png")
@@ -62,7 +64,11 @@ def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[fl
 
 
 def _panels(runs: list[Measured]) -> dict[str, list[float]]:
-    return {"seconds": [run.seconds for run in runs], "GB": [run.gigabytes for run in runs], "proved gap": [run.gap for run in runs]}
+    return {
+        "seconds": [run.seconds for run in runs],
+        "GB": [run.gigabytes for run in runs],
+        "proved gap": [run.gap for run in runs],
+    }
 
 
 def _row(run: Measured) -> list[str]:

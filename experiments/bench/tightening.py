@@ -24,7 +24,12 @@ def _solve(kind: str, shape: tuple[int, ...], electrons: int, method: str) -> Me
 
 def beyond_the_relaxation() -> str:
     rows = []
-    for kind, shape, electrons in (("marginal", (10, 10), 9), ("marginal", (10, 10), 16), ("no marginal", (10, 10), 30), ("no marginal", (12, 12), 40)):
+    for kind, shape, electrons in (
+        ("marginal", (10, 10), 9),
+        ("marginal", (10, 10), 16),
+        ("no marginal", (10, 10), 30),
+        ("no marginal", (12, 12), 40),
+    ):
         runs = [alone(_solve, kind, shape, electrons, method) for method in METHODS]
         cells = [f"{runs[-1].upper / run.lower - 1:.1e}, {run.seconds:.1f} s" for run in runs]
         rows.append([f"{kind}, {label(shape, electrons)}", *cells, runs[-1].extra])

@@ -36,7 +36,7 @@ class InteriorMaster(Master):
         if slack.min() >= 0:
             self._accuracy = max(FINEST, 0.1 * self._accuracy)
         # A weak spring to the last potential holds the sites that the pool and the marginal leave free.
-        spring = 0.1 * self._accuracy**.5 * (occupation + 0.01 * occupation.mean())
+        spring = 0.1 * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
         with blas_threads(threads() if self.problem.sites > 800 else 1):
             step, weights = maximise(occupation, spring, self.pool, slack - slack.min(), self._accuracy, clock)
         if clock.expired() or not np.isfinite(step).all():

@@ -10,6 +10,7 @@ from scelab.model.certificates import PairCertificate, SearchCertificate
 from scelab.rounding.columns import IMPROVING
 from scelab.rounding.master import Master
 from scelab.strategy.bracket import Bracket
+from scelab.strategy.sharing import patience, pays
 
 QUICK_WORK = 1e8
 """About a fifth of a second."""
@@ -33,34 +34,37 @@ class Prover:
         outcome = self._run(master, 0.0, self._affordable)
         if outcome.finished or len(self._improving(master, outcome)):
             return self._improving(master, outcome)
+        return self._raise_ceiling(master)
 
-        # Too large to finish at once. Raise the ceiling in steps, each of which proves a bound of its own.
-        level, work = self._search.root_bound(potential), 0.0
+    def _raise_ceiling(self, master: Master) -> Array:
+        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work."""
+        bracket, clock = self._bracket, self._bracket.clock
+        level, work, began = self._search.root_bound(master.potential), 0.0, clock.elapsed
         step = -level / 8
         while level < 0 and not bracket.finished():
-            started, before = bracket.clock.elapsed, bracket.width
-            ceiling = min(level + step, 0.0)
-            allowed = max(QUICK_WORK, 5 * GROWTH * work)
-            outcome = self._run(master, ceiling, allowed)
-            seconds = bracket.clock.elapsed - started
+            started, ceiling = clock.elapsed, min(level + step, 0.0)
+            outcome = self._run(master, ceiling, max(QUICK_WORK, 5 * GROWTH * work))
+            seconds, spent = max(clock.elapsed - started, 1e-3), clock.elapsed - began
             if outcome.finished and (ceiling == 0 or len(outcome.configurations)):
                 self._affordable = max(self._affordable, GROWTH * outcome.work)
-            if len(self._improving(master, outcome)):
-                return self._improving(master, outcome)
+            if len(improving := self._improving(master, outcome)):
+                return improving
             if not outcome.finished:
                 step /= 3
-                if step < -1e-3 * level:
+                if step < -1e-3 * level or (work > QUICK_WORK and not pays(bracket, step, spent)):
                     break
                 continue
             rise = math.log(max(outcome.work, 1) / max(work, 1))
             level, work = ceiling, outcome.work
-            step *= float(np.clip(math.log(GROWTH) / max(rise, 1e-3), 0.6 if work > QUICK_WORK / 100 else 1, 2))
+            step *= float(np.clip(math.log(GROWTH) / max(rise, 1e-3), 0.3 if work > QUICK_WORK / 100 else 1, 2))
             # Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it seems to.
-            reach = 1.5 * step * math.log(max(bracket.clock.remaining, 1e-9) / max(seconds, 1e-3), GROWTH)
-            paying = before - bracket.width > 0.05 * before and GROWTH * seconds < bracket.clock.remaining
+            affordable_seconds = min(clock.remaining, patience(bracket)) - spent
+            reach = 1.5 * step * math.log(max(affordable_seconds, 1e-9) / seconds, GROWTH)
+            promise = min(step, bracket.width + level + step)
+            paying = pays(bracket, promise, spent + GROWTH * seconds) and GROWTH * seconds < clock.remaining
             if work > QUICK_WORK and level + reach < 0 and not paying:
                 break
-        return outcome.configurations[:0]
+        return master.pool[:0]
 
     def _run(self, master: Master, ceiling: float, most_work: float) -> Outcome:
         search = self._search

@@ -9,9 +9,9 @@ from scelab.machine import blas_threads
 from scelab.model.problems import Problem, Transport
 from scelab.model.results import Result, Status, UpperBound
 from scelab.model.settings import Settings
+from scelab.strategy.auto import narrow, round_with
 from scelab.strategy.bracket import Bracket, Callback
 from scelab.strategy.choices import require_applicable
-from scelab.strategy.auto import narrow, round_with
 
 
 def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:

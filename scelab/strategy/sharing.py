@@ -8,13 +8,17 @@ from scelab.strategy.bracket import Bracket
 from scelab.strategy.stages import Steps
 
 
+def patience(bracket: Bracket) -> float:
+    """The seconds after which a method must promise the whole bracket. Only a limit above the default raises it."""
+    return max(bracket.settings.time_limit, Settings.time_limit) / 4
+
+
 def pays(bracket: Bracket, promise: float, seconds: float) -> bool:
     """Whether a method that has run for `seconds` promises enough of the bracket to be given as long again.
 
-    The share asked for starts at 2%, and reaches the whole after a third of the default time limit, or of a longer one.
-    A wide bracket counts as 1% wide, since the other side has yet to do its part.
+    The share asked for starts at 2%. A wide bracket counts as 1% wide, since the other side has yet to do its part.
     """
-    share = 0.02 + 3 * seconds / max(bracket.settings.time_limit, Settings.time_limit)
+    share = 0.02 + seconds / patience(bracket)
     size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
     return promise > share * min(bracket.width, 0.01 * size)
 
@@ -43,5 +47,3 @@ def share_time(bracket: Bracket, tasks: list[Task], seconds: float = math.inf) -
         else:
             task.promise, task.taken = promise, task.taken + 1
             task.seconds += bracket.clock.elapsed - started
-
-
