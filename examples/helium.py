@@ -7,6 +7,5 @@ import scelab
 field = scf.RHF(gto.M(atom="He", basis="cc-pvtz", verbose=0)).run()
 result = scelab.solve(scelab.from_pyscf(field, sites=300))
 print("proved, on the 300 sites:", result)
-print(
-    f"estimated: V_ee = {result.continuum.estimate:.4f} +- {result.continuum.error:.4f}, W_inf = {result.continuum.w_inf:.4f}"
-)
+continuum = result.continuum
+print(f"estimated: V_ee = {continuum.estimate:.4f} +- {continuum.error:.4f}, W_inf = {continuum.w_inf:.4f}")

@@ -99,7 +99,8 @@ def test_the_library_refuses_too(points, weights, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_config_as_people_type_it(work, encoding):
-    text = "# Größe\nElectrons: 010\nGRID:\n\tpoints: 30\nmarginal: {formula: 1}\nsolver: {tolerance: 1e-6, Time-Limit: 5}\n"
+    text = "# Größe\nElectrons: 010\nGRID:\n\tpoints: 30\nmarginal: {formula: 1}\n"
+    text += "solver: {tolerance: 1e-6, Time-Limit: 5}\n"
     (work.path / "a.yaml").write_bytes((text + "relaxation: SDP-Coulomb\n").replace("\n", "\r\n").encode(encoding))
     job = scelab.read_config("a.yaml")
     assert (job.problem.electrons, job.problem.sites) == (10, 30)

@@ -92,7 +92,7 @@ def test_the_potential_comes_back_as_a_cube(work):
     assert [int(line.split()[0]) for line in lines[2:7]] == [1, *SHAPE, 2]
     potential, density = np.array(lines[7].split(), float), read_density_cube(work.path / "a.cube", None)[0]
     mean = potential @ density.values.ravel() * density.voxel_volume
-    assert mean == pytest.approx(summary["continuum_estimate"], rel=0.03)
+    assert mean == pytest.approx(summary["lower_bound"], rel=0.02)
     # Far out, an electron leaves the other near the centre, so the potential falls off as 1/r.
     radii = np.linalg.norm(job.reading.cube.points, axis=1)
     assert np.ptp((potential - 1 / radii)[radii > 3]) < 0.03

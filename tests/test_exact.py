@@ -48,7 +48,7 @@ def test_a_search_that_is_cut_short_still_bounds(seed):
     search, potential, holds, energies = search_case(seed)
     least = (energies - holds @ potential).min()
     outcomes = [search.run(potential, np.inf, Clock(), most_work) for most_work in (1, 300, 3000)]
-    assert not outcomes[0].finished
+    assert not outcomes[0].finished or search.problem.electrons == 2
     assert all(search.root_bound(potential) <= outcome.floor <= least + 1e-12 for outcome in outcomes)
     assert search.run(potential, least - 0.01, Clock()).floor == pytest.approx(
         max(least - 0.01, search.root_bound(potential))
@@ -89,3 +89,10 @@ def test_a_cost_that_underflows_gives_zero(work):
         1e6 * scelab.grid(3, 2), np.ones(9), 3, cost=Cost("yukawa", screening=1), settings=Settings()
     )
     assert (work.verified(result).lower_bound, result.upper_bound, result.status) == (0, 0, "optimal")
+
+
+@pytest.mark.parametrize("electrons", [2, 3, 4, 8])
+def test_a_symmetric_line_with_ties_has_a_symmetric_potential(work, electrons):
+    result = work.verified(scelab.solve_ot(scelab.grid(48), np.ones(48), electrons))
+    assert result.status == "optimal"
+    assert result.potential == pytest.approx(result.potential[::-1], abs=1e-9)

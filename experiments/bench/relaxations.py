@@ -42,13 +42,14 @@ def against_cvxpy() -> str:
         )
         cells = []
         for other in others:
+            ratio = other.seconds / native.seconds
             if other.status == "refused":
                 cells.append("refused: too much memory")
             elif other.lower >= target:
-                cells.append(f"{other.seconds:.1f} s ({other.seconds / native.seconds:.0f}x)")
+                cells.append(f"{other.seconds:.1f} s ({ratio:.0f}x)")
             else:
                 cells.append(
-                    f"stopped at {other.seconds:.0f} s (over {other.seconds / native.seconds:.0f}x), {1 - other.lower / optimum:.1e} short"
+                    f"stopped at {other.seconds:.0f} s (over {ratio:.0f}x), {1 - other.lower / optimum:.1e} short"
                 )
         reached = f"{native.seconds:.2f} s" if native.lower >= target else "not reached"
         rows.append([relaxation, label(shape, electrons), reached, *cells])

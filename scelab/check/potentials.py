@@ -45,7 +45,8 @@ def check_triples(run: Stored, prefix: str, potential: Array) -> None:
 
 def check_chain(run: Stored, potential: Array) -> None:
     """On a line with a convex, decreasing cost, a closed chain of single steps through every site is an optimal plan
-    (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible, and u must not exceed it."""
+    (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible.
+    u must not exceed the mean of those of the stored chains."""
     cost = run.summary["cost"]
     convex = (
         cost["kind"] != "matrix"
@@ -58,8 +59,16 @@ def check_chain(run: Stored, potential: Array) -> None:
     )
     order = np.argsort(run.points[:, 0])
     ranks = np.sort(np.argsort(order)[run.configurations("proof_configurations")], axis=1)
+    require(len(ranks) % run.sites == 0, "the chains are not as long as there are sites")
+    tight = np.mean([_tight_on(run, order, chain) for chain in np.split(ranks, len(ranks) // run.sites)], axis=0)
+    excess = np.sort(potential[order] - tight)[-run.electrons :].sum()
+    require(excess <= UNDERFLOW, f"the potential exceeds the chain's by {float(excess):.3g}")
+
+
+def _tight_on(run: Stored, order: Array, ranks: Array) -> Array:
+    """The potential, in that `order`, that is tight on one chain, less its rounding error."""
     steps = np.diff(ranks, axis=0)
-    single = len(ranks) == run.sites and (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
+    single = (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
     closed = ranks[0, 0] == 0 and ranks[-1, -1] == run.sites - 1 and (ranks[-1, :-1] == ranks[0, 1:]).all()
     require(single and closed, "the chain does not pass through every site one step at a time")
     energies = run.energies(order[ranks], np.longdouble)
@@ -67,6 +76,4 @@ def check_chain(run: Stored, potential: Array) -> None:
     rises[ranks[1:][steps == 1]] = np.diff(energies)
     tight = np.cumsum(rises)
     tight += (energies[0] - tight[ranks[0]].sum()) / run.electrons
-    error = 8 * np.finfo(np.longdouble).eps * energies.sum() / run.electrons
-    excess = np.sort(potential[order] - tight + error)[-run.electrons :].sum()
-    require(excess <= UNDERFLOW, f"the potential exceeds the chain's by {float(excess):.3g}")
+    return tight - 8 * np.finfo(np.longdouble).eps * energies.sum() / run.electrons

@@ -92,7 +92,8 @@ class Stored:
     def energies(self, configurations: Array, precision: type = float) -> Array:
         """E(s) for each row."""
         slots = range(self.electrons - 1)
-        return sum(self.cost(configurations[:, [k]], configurations[:, k + 1 :], precision).sum(axis=1) for k in slots)
+        parts = [self.cost(configurations[:, [k]], configurations[:, k + 1 :], precision).sum(axis=1) for k in slots]
+        return np.sum(parts, axis=0)
 
     def kinetic_matrix(self) -> Any:
         """Minus half the three-point Laplacian, as a sparse matrix."""

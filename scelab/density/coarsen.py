@@ -72,7 +72,7 @@ def _direction(offsets: Array, weights: Array) -> Array:
 
 
 def _pieces(cloud: Cloud, count: int) -> tuple[Array, Array, Array]:
-    """The occupied points, their masses and variances, with heavy voxels halved along every axis until all are light."""
+    """The occupied points, their masses and variances. Heavy voxels are halved along every axis until light."""
     masses = cloud.occupation(1)
     points, masses = cloud.points[masses > 0], masses[masses > 0]
     if cloud.voxel is None:

@@ -9,8 +9,8 @@ import itertools
 import numpy as np
 
 from scelab.density.coarsen import Cells, coarsen
+from scelab.density.hartree import hartree_energy
 from scelab.machine import memory_limit
-from scelab.model.arrays import Array
 from scelab.model.clock import Clock
 from scelab.model.cloud import Cloud
 from scelab.model.problems import BYTES_PER_PAIR, Transport
@@ -22,8 +22,8 @@ from scelab.rounding.comb import comb
 FEWEST_CELLS, MOST_CELLS = 128, 1024
 """The middle level is the power of two nearest to the number of sites, within these limits."""
 COOLINGS = 4
-# A uniform ball or disk of mean squared radius s^2 repels itself like two points this many s apart.
-SELF_DISTANCE = {1: 2**0.5, 2: 0.8330, 3: 1.0758}
+POWERS = np.linspace(1, 0.5, 21)
+"""Of the cells' squared size. Theory says 1, but long tails converge more slowly, and the error allows for that."""
 
 
 def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.random.Generator) -> Continuum | None:
@@ -32,7 +32,7 @@ def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.r
     largest = int(np.sqrt(memory_limit() / BYTES_PER_PAIR))
     middle = 2 ** round(np.log2(max(np.clip(problem.sites, FEWEST_CELLS, MOST_CELLS), 16 * problem.electrons)))
     counts = sorted({min(count, largest) for count in (middle // 2, middle, 4 * middle)})
-    sizes, repulsions, doubts, hartrees = [], [], [], []
+    sizes, repulsions, doubts = [], [], []
     for count in counts:
         if clock.expired():
             break
@@ -44,20 +44,19 @@ def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.r
         sizes.append(_size(cells, cloud, dimension))
         repulsions.append(repulsion)
         doubts.append(doubt)
-        hartrees.append(_hartree(level, cells))
     if len(sizes) < 2:
         return None
 
-    def extrapolated(values: list[float], coarse: int) -> float:
-        return values[-1] + (values[-1] - values[coarse]) * sizes[-1] / (sizes[coarse] - sizes[-1])
+    def extrapolated(coarse: int, power: float) -> float:
+        return repulsions[-1] + (repulsions[-1] - repulsions[coarse]) / ((sizes[coarse] / sizes[-1]) ** power - 1)
 
-    estimate = extrapolated(repulsions, 0)
-    disagreement = abs(estimate - extrapolated(repulsions, -2))
+    estimate = extrapolated(0, 1)
+    fitted = min(POWERS, key=lambda power: abs(extrapolated(0, power) - extrapolated(-2, power)))
+    disagreement = max(abs(estimate - extrapolated(-2, power)) for power in (1, fitted))
     # A voxel blurs the density as a cell of its size would, and no number of cells undoes that.
     blur = 0 if cloud.voxel is None else (cloud.voxel**2).sum() / 12 / np.median(cells.variances)
     error = disagreement + (0.5 + blur) * abs(estimate - repulsions[-1]) + 2 * max(doubts)
-    hartree = extrapolated(hartrees, 0)
-    return Continuum(estimate, float(error), hartree if np.isfinite(hartree) else None)
+    return Continuum(estimate, float(error), hartree_energy(cloud, problem.electrons, problem.cost))
 
 
 def _size(cells: Cells, cloud: Cloud, dimension: int) -> float:
@@ -78,12 +77,3 @@ def _repulsion(level: Transport, clock: Clock, rng: np.random.Generator) -> tupl
     # Each doubling gains about two thirds of what the last one did, so the gains to come sum to 0.8 of the last two.
     to_come = 0.8 * abs(values[-3] - values[-1])
     return min(values) - to_come, to_come
-
-
-def _hartree(level: Transport, cells: Cells) -> float:
-    """Point charges between cells and a uniform ball within each. NaN where the integral diverges."""
-    cost, dimension = level.cost, level.points.shape[1]
-    if not cost.softening and (cost.exponent or 1) >= dimension:
-        return np.nan
-    own: Array = cost.at(SELF_DISTANCE[dimension] * np.sqrt(cells.variances))
-    return float(level.occupation @ level.pair_cost @ level.occupation + level.occupation**2 @ own) / 2

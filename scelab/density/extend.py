@@ -4,33 +4,30 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from scelab.machine import in_parallel, row_blocks
+from scelab.machine import blas_threads, in_parallel, row_blocks
 from scelab.model.arrays import Array
 from scelab.model.plans import Plan
 from scelab.model.problems import Transport
 
-NEIGHBOURS = 6
+NEIGHBOURS = 8
 
 
 def extend_potential(problem: Transport, potential: Array, plan: Plan, targets: Array) -> Array:
-    """An estimate of u at `targets`, which equals u at the sites and falls off as N - 1 charges do.
+    """An estimate of u at `targets`, which falls off as N - 1 charges do.
 
-    An electron that moves from site i to x feels the others, placed as the plan has them when i is occupied. The
-    work done against them is u(x) - u_i. The few nearest sites are blended by inverse distance.
+    An electron that moves from site i to x feels the others, placed as the plan has them when i is occupied. A feasible
+    u(x) is at most u_i plus the work done against them, so we take the least such value among the nearest sites.
     """
     others = plan.pair_density(problem.sites).toarray() / problem.occupation[:, None]
     constants = potential - np.einsum("ij,ij->i", others, problem.pair_cost)
-    distances, nearest = KDTree(problem.points).query(targets, min(NEIGHBOURS, problem.sites))
-    blends = (np.maximum(distances[:, :1], 1e-100) / np.maximum(distances, 1e-100)) ** 4
-    blends /= blends.sum(axis=1, keepdims=True)
+    tree = KDTree(problem.points)
+    radii = tree.query(problem.points, 2)[0][:, 1] / 2
 
     def block(rows: slice) -> Array:
-        separation = cdist(targets[rows], problem.points)
-        values = np.zeros(len(separation))
-        for site, blend in zip(nearest[rows].T, blends[rows].T, strict=True):
-            # Stepping towards another electron never brings it nearer than half its distance from the site.
-            costs = problem.cost.at(np.maximum(separation, cdist(problem.points[site], problem.points) / 2 + 1e-30))
-            values += blend * (constants[site] + np.einsum("ij,ij->i", others[site], np.minimum(costs, 1e100)))
-        return values
+        nearest = tree.query(targets[rows], min(NEIGHBOURS, problem.sites))[1]
+        used, places = np.unique(nearest, return_inverse=True)
+        costs = problem.cost.at(np.maximum(cdist(targets[rows], problem.points), radii))
+        return np.take_along_axis(constants[used] + costs @ others[used].T, places, axis=1).min(axis=1)
 
-    return np.concatenate(in_parallel(block, row_blocks(len(targets), problem.sites)))
+    with blas_threads(1):
+        return np.concatenate(in_parallel(block, row_blocks(len(targets), problem.sites)))

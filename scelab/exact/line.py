@@ -8,15 +8,30 @@ from scelab.model.plans import energies
 from scelab.model.problems import Problem
 from scelab.rounding.comb import sweep, whole_lengths
 
+TILT = 1e-11
+
 
 def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCertificate]:
-    """The potential that is tight on the comb of `occupation`. There must be more sites than electrons.
+    """An optimal potential for `occupation`. There must be more sites than electrons.
+
+    Where electrons step at the same moment, as on a uniform density, each order of their steps gives another optimal
+    potential, and a lopsided one. Tilting the occupation both ways gives opposite orders, and we take the mean.
+    """
+    order = np.argsort(problem.points[:, 0])
+    quantiles = np.cumsum(occupation[order]) / problem.electrons
+    tilt = TILT * np.diff(quantiles - quantiles**2.618, prepend=0)
+    potentials, chains = zip(*(_tight(problem, order, occupation[order] + way * tilt) for way in (1, -1)), strict=True)
+    return (potentials[0] + potentials[1]) / 2, ChainCertificate(np.vstack(chains))
+
+
+def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Array]:
+    """The potential that is tight on the comb of `occupation`, which is in that `order`, and the comb's chain.
 
     Neighbouring configurations of the comb differ by one electron's step from a site to the next, so the
     difference of their energies is the potential's rise over that step.
     """
-    order, electrons = np.argsort(problem.points[:, 0]), problem.electrons
-    ranks = sweep(whole_lengths(occupation[order], electrons, 1), electrons)[0]
+    electrons = problem.electrons
+    ranks = sweep(whole_lengths(occupation, electrons, 1), electrons)[0]
     chain = order[ranks]
     steps, moved = np.nonzero(np.diff(ranks, axis=0))
     before = problem.pair_cost[chain[steps, moved][:, None], chain[steps]]
@@ -30,4 +45,4 @@ def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCer
     # The error in evaluating each cost accumulates along the chain, and an exponent magnifies it.
     magnified = 16 + (problem.cost.exponent or 0) + min((problem.cost.screening or 0) * np.ptp(problem.points), 800)
     size = before.sum() + after.sum() + electrons * first + np.abs(potential).max()
-    return potential - 2 * magnified * np.finfo(float).eps * size, ChainCertificate(chain)
+    return potential - 2 * magnified * np.finfo(float).eps * size, chain

@@ -107,6 +107,9 @@ def read_sheet(path: Path) -> Sheet:
         comment = _is_comment(line)
         fields = _split(line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0], separator)
         filled = [field for field in fields if field]
+        if not comment and len(filled) > 1 and not _count_numbers(filled) and _only_titles(sheet.rows):
+            sheet.rows.clear()
+            sheet.lines.clear()
         is_data = 2 * _count_numbers(filled) >= len(filled) > 1
         if not comment and filled and (sheet.rows or is_data):
             sheet.rows.append(fields)
@@ -118,6 +121,11 @@ def read_sheet(path: Path) -> Sheet:
             f"{path} has no rows of two or more numbers. Give a row for each site: coordinates, then value."
         )
     return sheet
+
+
+def _only_titles(rows: list[list[str]]) -> bool:
+    """Whether rows that looked like data are a few lines with words in them, such as `Run 3, 2026`, above a header."""
+    return len(rows) <= 8 and all(_count_numbers(row) < min(2, len(row)) for row in rows)
 
 
 def _is_comment(line: str) -> bool:

@@ -24,9 +24,10 @@ def require_writable(folder: Path) -> None:
             raise InputError(f"{folder} holds other files and is not a run. Choose an empty folder with --out.")
         if Path.cwd().is_relative_to(folder.resolve()):
             raise InputError(f"{folder} would be replaced while you are in it. Work from its parent, or use --out.")
-        staging = _beside(folder.resolve(), "partial")
-        staging.mkdir(parents=True)
-        staging.rmdir()
+        first_new = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.parent.exists())
+        trial = _beside(first_new, "partial")
+        trial.mkdir()
+        trial.rmdir()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
 

@@ -59,7 +59,8 @@ def read_table(path: Path, quantities: tuple[str, ...]) -> Table:
     units = {LENGTHS.get(columns[axis][1], "?") for axis in axes if columns[axis][1]}
     if "?" in units or len(units) > 1 or (values == ["potential"] and columns["potential"][1] not in ("", *ATOMIC)):
         raise InputError(
-            f"{path} has the columns {', '.join(header):.200}. Give lengths in bohr or angstrom, all alike, and energies in hartree."
+            f"{path} has the columns {', '.join(header):.200}. "
+            "Give lengths in bohr or angstrom, all alike, and energies in hartree."
         )
     numbers = sheet.numbers([columns[name][0] for name in (*axes, *values)], len(header))
     return Table(numbers[:, :-1], numbers[:, -1], values[0], units.pop() if units else None)
@@ -72,13 +73,16 @@ def _heading(field: str) -> tuple[str, str]:
 
 
 def _header(sheet: Sheet) -> list[str] | None:
-    """The last line above the data that names columns. numpy.savetxt puts it in a comment, perhaps spaced differently."""
+    """The last line above the data that names columns. numpy.savetxt makes it a comment, with its own spacing."""
     for comment, fields in reversed(sheet.preamble):
-        if len(fields) == 1:
+        unsplit = len(fields) == 1
+        if unsplit:
             fields = re.split(r"\s*[,;]\s*|\s+(?![(\[])", fields[0])
         elif sheet.separator == " ":
             fields = [field.strip(",;") for field in fields]
         known = sum(bool(_heading(field)[0]) for field in fields)
+        if unsplit and not comment and known < 2:
+            continue
         if len(fields) == sheet.width and (known or not comment) and (known >= 2 or not comment or len(fields) == 2):
             return fields
         if known >= 2 and (known == len(fields) or (sheet.separator != " " and not comment)):

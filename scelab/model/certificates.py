@@ -112,9 +112,10 @@ class SearchCertificate:
 
 @dataclass(frozen=True, eq=False)
 class ChainCertificate:
-    """On a line with a convex cost: L `configurations` that pass one step at a time through every site.
+    """On a line with a convex cost: `configurations` in chains of L, each passing step by step through every site.
 
     Such a chain is an optimal plan for any weights, so the one potential that is tight on all of it is feasible.
+    So is the mean over the chains.
     """
 
     configurations: Array

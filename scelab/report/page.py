@@ -14,7 +14,8 @@ FIGURES = ("density", "potential", "pair_density", "configurations", "convergenc
 MOST_DRAWN = 12
 """Figures are drawn for this many of the runs that were saved without them."""
 STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: white; margin: 2rem auto; max-width: 82rem; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: white;
+  margin: 2rem auto; max-width: 82rem; padding: 0 1rem }
 h2 { overflow-wrap: anywhere; border-top: 1px solid #ccd; padding-top: 1rem; margin-bottom: .2rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }

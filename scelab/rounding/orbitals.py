@@ -8,9 +8,12 @@ KS-SCE with no density mixing. The multipliers of the pool's inequalities are th
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
 
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
+from scelab.model.constraints import Constraints
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan, energies
 from scelab.model.problems import Energy
@@ -124,14 +127,33 @@ class OrbitalMaster(Master):
             point = self._at(point.variables - np.concatenate([np.zeros(problem.sites), correction]))
         fillings = np.where(fillings > EMPTY, fillings, 0)
         fillings *= problem.electrons / fillings.sum()
-        # An equal share in every orbital is an even density, and a little of it brings a full site back under 1.
-        even, fullest = problem.electrons / problem.sites, (point.vectors**2 @ fillings).max()
-        if fullest > 1:
-            fillings += (fullest - 1) / (fullest - even) * (even - fillings)
-        orbitals = Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0])
+        orbitals = _admissible(Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0]), problem.constraints)
         plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
         return repair(plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order), orbitals
 
     def lower_bound(self, potential: Array) -> tuple[float, Array]:
         multipliers = self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
         return self._energy.lower_bound_with(potential, multipliers), multipliers
+
+
+def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
+    """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves no site above 1."""
+    occupation, (rows, values) = orbitals.occupation, constraints.with_count()
+    miss = values - rows @ occupation
+    size = max(np.abs(miss[1:]).max(initial=0) - 1e-11, occupation.max() - 1)
+    if size <= 0:
+        return orbitals
+    # The variables are the pinned occupation m <= t, and t, in units of the fault's size.
+    size, each, miss[0] = max(size, 1e-11), sparse.eye_array(len(occupation)), 0
+    shares = -np.concatenate([np.ones(len(occupation)), occupation])[:, None]
+    room = np.concatenate([np.zeros(len(occupation)), np.minimum((1 - occupation) / size, 1e6)])
+    limits, equalities = sparse.hstack([sparse.vstack([each, each]), shares]), np.column_stack([rows, miss - values])
+    answer = linprog(np.append(0 * occupation, 1), limits, room, equalities, miss / size)
+    if answer.x is None or answer.x[-1] * size > 1:
+        return orbitals
+    pinned, share = size * np.maximum(answer.x[:-1], 0), size * answer.x[-1]
+    factor = np.column_stack(
+        [orbitals.vectors * np.sqrt((1 - share) * orbitals.fillings), np.diag(pinned**0.5)[:, pinned > 0]]
+    )
+    vectors, strengths, _ = np.linalg.svd(factor, full_matrices=False)
+    return Orbitals(vectors, strengths**2)

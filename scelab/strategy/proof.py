@@ -29,8 +29,7 @@ class Prover:
 
     def price(self, master: Master) -> Array:
         """Raise the lower bound with the master's potential, and return the improving configurations found."""
-        bracket, potential = self._bracket, master.potential
-        bracket.report("branch-and-bound")
+        self._bracket.report("branch-and-bound")
         outcome = self._run(master, 0.0, self._affordable)
         if outcome.finished or len(self._improving(master, outcome)):
             return self._improving(master, outcome)

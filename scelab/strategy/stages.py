@@ -93,18 +93,13 @@ def column_generation(bracket: Bracket) -> ColumnGeneration:
 
 
 def columns(bracket: Bracket, generation: ColumnGeneration, method: str, clock: Clock) -> Steps:
-    """The promise is how far the master moved over the last half of the rounds, and zero once nothing is left to add."""
+    """The promise is how far the master moved over the last half of the rounds, or zero once nothing is left."""
     bracket.report(method)
     values: list[float] = []
-    offered = -math.inf
     for last in generation.rounds(clock):
         values.append(generation.master.value)
-        if last or clock.elapsed - offered > 0.1:
-            bracket.offer_plan(method, *generation.master.state())
-            offered = clock.elapsed
-        yield 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
-    if values:
         bracket.offer_plan(method, *generation.master.state())
+        yield 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
 
 
 def fixing(bracket: Bracket, problem: Energy, clock: Clock) -> None:

@@ -53,7 +53,7 @@ def run_all(
         names = {client.submit(work, *given, pure=False): name for name, given in arguments.items()}
         for future in as_completed(list(names), loop=client.loop):
             try:
-                outcome = future.result(), None
+                result, failure = future.result(), None
             except Exception as error:
-                outcome = None, error
-            yield names.pop(future), *outcome
+                result, failure = None, error
+            yield names.pop(future), result, failure

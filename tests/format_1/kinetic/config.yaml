@@ -1,0 +1,25 @@
+electrons: 3
+grid:
+  dimension: 1
+  points: 8
+  box:
+  - -2.0
+  - 2.0
+external:
+  formula: x**2
+kinetic: kohn-sham
+constraints:
+- formula: x
+  value: 0.2
+cost:
+  kind: coulomb
+relaxation: auto
+rounding: auto
+tighten: true
+solver:
+  backend: native
+  tolerance: 0.0001
+  gap: 1.0e-08
+  time_limit: 600.0
+  delta: 0.5
+seed: 0

@@ -1,0 +1,21 @@
+electrons: 4
+grid:
+  dimension: 2
+  points: 3
+  box:
+  - -2.0
+  - 2.0
+marginal:
+  formula: exp(-r**2/9)
+cost:
+  kind: coulomb
+relaxation: auto
+rounding: auto
+tighten: true
+solver:
+  backend: native
+  tolerance: 0.0001
+  gap: 1.0e-08
+  time_limit: 600.0
+  delta: 0.5
+seed: 0
