@@ -25,7 +25,7 @@ class InteriorMaster(Master):
         super().__init__(problem, unit)
         self._occupation = problem.occupation
         self.potential = self.potential if guide is None else guide
-        self._accuracy = 1.0
+        self._accuracy, self._slackening = 1.0, 1.0
 
     def solve(self, clock: Clock) -> bool:
         """To an accuracy that follows how far the newest columns undercut the last potential."""
@@ -36,14 +36,17 @@ class InteriorMaster(Master):
         if slack.min() >= 0:
             self._accuracy = max(FINEST, 0.1 * self._accuracy)
         # A weak spring to the last potential holds the sites that the pool and the marginal leave free.
-        spring = 0.1 * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
+        spring = 0.1 * self._slackening * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
         with blas_threads(threads() if self.problem.sites > 800 else 1):
             step, weights = maximise(occupation, spring, self.pool, slack - slack.min(), self._accuracy, clock)
         if clock.expired() or not np.isfinite(step).all():
             return False
         self.potential = self.potential + unit * (step + slack.min() / self.problem.electrons)
         self.weights, self.value = weights, float(self.potential @ occupation)
-        self.settled = self._accuracy == FINEST
+        held_back = spring @ step**2 > 10 * FINEST and self._slackening > 1e-3
+        self.settled = self._accuracy == FINEST and not held_back
+        if self._accuracy == FINEST and held_back and slack.min() >= 0:
+            self._slackening /= 10
         self._drop(self._stale(COLUMNS_PER_SITE * self.problem.sites))
         return True
 
