@@ -9,6 +9,7 @@ from conftest import paper_config
 import scelab
 from experiments.paper.published import TRANSPORT
 from scelab import Settings, solve_energy, solve_ot
+from scelab.relaxations import warm
 
 SMALL = [case for case, (_, second, _) in TRANSPORT.items() if second]
 
@@ -98,3 +99,15 @@ def test_missing_mosek_is_refused(work, monkeypatch):
 def test_unlicensed_mosek_is_refused(work):
     pytest.importorskip("mosek")
     assert "no usable licence" in work.refusal(paper_config("uniform", 8, 2, solver={"backend": "mosek"}))
+
+
+@pytest.mark.parametrize("cost", [scelab.Cost(), scelab.Cost("yukawa", screening=1.0)], ids=["coulomb", "yukawa"])
+def test_a_start_from_coarser_sites_reaches_the_same_optimum(work, monkeypatch, cost):
+    points = scelab.grid(13, 2)
+    weights = np.exp(-2 * (points**2).sum(axis=1)) * (points[:, 0] < 1.9)
+    settings = scelab.Settings("sdp-coulomb", "none", tighten=False)
+    cold = scelab.solve_ot(points, weights, 3, cost=cost, settings=settings)
+    monkeypatch.setattr(warm, "FROM_SITES", 100)
+    assert warm.coarser(cold.problem).sites == 28
+    started = work.verified(scelab.solve_ot(points, weights, 3, cost=cost, settings=settings))
+    assert started.lower_bound == pytest.approx(cold.lower_bound, rel=1e-4)

@@ -5,6 +5,7 @@ to the pair or triple density. Every round ends in a valid certificate, however 
 """
 
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.problems import Problem
 from scelab.model.results import Relaxed
+from scelab.relaxations import warm
 from scelab.relaxations.lagrangian import Iterate, descend, principal_axes
 from scelab.relaxations.objectives import Objective, objective_of
 from scelab.relaxations.pairs import PairSystem
@@ -31,9 +33,14 @@ def solve_pairs(
     """Ever better states of SDP-Coulomb. `unit` is the typical cost of a pair in a good configuration."""
     objective = objective_of(problem, unit, tolerance)
     system = PairSystem(problem, unit, objective.occupation)
-    vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
-    potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))
-    schedule = Rising(4.0 if objective.sparse else 30.0)
+    if coarse := warm.coarser(problem):
+        (state,) = deque(solve_pairs(coarse, unit, max(tolerance, 1e-3), clock.share(0.3), rng), maxlen=1)
+        vectors, potential = warm.carry_over(coarse, state, problem.points, system.multipliers)
+        vectors, potential, schedule = vectors / np.sqrt(unit), potential / unit, Rising(problem.sites / 2)
+    else:
+        vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
+        potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))
+        schedule = Rising(4.0 if objective.sparse else 30.0)
     return _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng).run(vectors, potential)
 
 
