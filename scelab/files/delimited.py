@@ -13,7 +13,8 @@ from scelab.files.text import read_text
 from scelab.model.arrays import Array
 
 SEPARATORS = (";", "\t", "|", ",", " ")
-COMMENT_MARKS = ("#", "%", "!", "//")
+COMMENT_MARKS = ("#", "%", "!", "//", "```")
+SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?]|#{3,}[,;\t])")
 NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -37,10 +38,10 @@ class Sheet:
         fields = []
         for line, row in zip(self.lines, self.rows, strict=True):
             if len(row) > width or len(row) <= max(columns):
-                raise InputError(
-                    f"{self.path}, line {line} has {len(row)} values where {width} are expected. Fill in or remove "
-                    "that row. With decimal commas, separate the columns by semicolons."
-                )
+                fix = "Fill in the empty cells, or remove the row."
+                if len(row) > width:
+                    fix = "Remove the extra ones. With decimal commas, separate the columns by semicolons."
+                raise InputError(f"{self.path}, line {line} has {len(row)} values where {width} are expected. {fix}")
             for column in columns:
                 if not NUMBER.fullmatch(row[column]):
                     raise InputError(
@@ -110,7 +111,8 @@ def read_sheet(path: Path) -> Sheet:
         if not comment and len(filled) > 1 and not _count_numbers(filled) and _only_titles(sheet.rows):
             sheet.rows.clear()
             sheet.lines.clear()
-        is_data = 2 * _count_numbers(filled) >= len(filled) > 1
+        below_header = any(not remark and len(above) == len(fields) for remark, above in sheet.preamble[-1:])
+        is_data = len(filled) > 1 and _count_numbers(filled) >= (1 if below_header else len(filled) / 2)
         if not comment and filled and (sheet.rows or is_data):
             sheet.rows.append(fields)
             sheet.lines.append(number)
@@ -129,4 +131,5 @@ def _only_titles(rows: list[list[str]]) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS)
+    start = line.lstrip(' \t"')
+    return start.startswith(COMMENT_MARKS) and not (SPREADSHEET_ERROR.match(start) and re.search(r"[0-9]\W*$", start))

@@ -11,6 +11,7 @@ MOST_NODES = 20_000
 MOST_DEPTH = 20
 WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 WORDS_FOR_NOTHING = ("", "~", "null")
+QUOTES = {0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"}
 INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -20,15 +21,16 @@ def plain_key(key: str) -> str:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    text = re.sub(
-        r"(?m)[ \t]+$", "", text.translate({0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"}).expandtabs(8)
+    fix = (
+        "Indent with spaces alone, not tabs." if re.search(r"(?m)^ *\t", text) else "Check its indentation and quotes."
     )
+    text = re.sub(r"(?m)^```\w*$| +$", "", text.translate(QUOTES).expandtabs(8))
     try:
         documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
         where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{origin}{where} is not valid YAML: {problem}. Check its indentation and quotes.") from None
+        raise InputError(f"{origin}{where} is not valid YAML: {problem}. {fix}") from None
     except RecursionError:
         raise InputError(f"{origin} is nested too deeply. Write the values out plainly.") from None
     if len(documents) > 1:

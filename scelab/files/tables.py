@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def _heading(field: str) -> tuple[str, str]:
 
 def _header(sheet: Sheet) -> list[str] | None:
     """The last line above the data that names columns. numpy.savetxt makes it a comment, with its own spacing."""
-    for comment, fields in reversed(sheet.preamble):
+    for comment, fields in reversed(_with_units_joined(sheet.preamble)):
         unsplit = len(fields) == 1
         if unsplit:
             fields = re.split(r"\s*[,;]\s*|\s+(?![(\[])", fields[0])
@@ -88,6 +89,18 @@ def _header(sheet: Sheet) -> list[str] | None:
         if known >= 2 and (known == len(fields) or (sheet.separator != " " and not comment)):
             return fields
     return None
+
+
+def _with_units_joined(preamble: list[tuple[bool, list[str]]]) -> list[tuple[bool, list[str]]]:
+    """Some programs put the units in a row of their own, below the names."""
+    if len(preamble) < 2 or preamble[-1][0]:
+        return preamble
+    (comment, names), (_, units) = preamble[-2:]
+    known = [sum(bool(_heading(field)[0]) for field in row) for row in (names, units)]
+    if known[0] < 2 or known[1] or len(units) > len(names):
+        return preamble
+    pairs = zip_longest(names, (unit.strip("()[]-") for unit in units))
+    return [*preamble[:-2], (comment, [f"{name} ({unit})" if unit else name for name, unit in pairs])]
 
 
 def _read_cloud(path: Path, quantity: str) -> Table:
