@@ -7,9 +7,12 @@ import contextlib
 import io
 import itertools
 import math
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -138,6 +141,20 @@ def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
     return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}, "accept_unknown": True}
 
 
+def _interruptibly(solve: Callable[[], object]) -> None:
+    """Clarabel and MOSEK do not look for Ctrl-C, so they run on a thread that can be abandoned."""
+    done: Future[object] = Future()
+
+    def work() -> None:
+        try:
+            done.set_result(solve())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    done.result()
+
+
 def solve_conic(
     problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
@@ -148,7 +165,8 @@ def solve_conic(
         printed = io.StringIO()
         try:
             with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(printed):
-                model.program.solve(backend.upper(), warm_start=True, **_options(backend, accuracy, clock.remaining))
+                options = _options(backend, accuracy, clock.remaining)
+                _interruptibly(partial(model.program.solve, backend.upper(), warm_start=True, **options))
         except cp.SolverError:
             if "interrupted" in printed.getvalue():  # SCS catches Ctrl-C itself.
                 raise KeyboardInterrupt from None
