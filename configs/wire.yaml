@@ -3,6 +3,6 @@
 electrons: 4
 grid: {dimension: 1, points: 200, box: [-45, 45]}
 external:
-  formula: ["(0.5 * x)**2 / 2", "(0.1 * x)**2 / 2", "(0.03 * x)**2 / 2", "(0.008 * x)**2 / 2"]
+  formula: ["(0.5 * x)**2 / 2", "(0.1 * x)**2 / 2", "(0.03 * x)**2 / 2", "(0.015 * x)**2 / 2"]
 cost: {kind: soft-coulomb, softening: 1}
 kinetic: kohn-sham

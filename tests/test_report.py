@@ -29,6 +29,8 @@ def test_every_form_holds_the_runs_and_keeps_names_as_text(work):
     (work.path / "runs/broken/result.json").write_text("{")
     outcome = work.run("report", "runs", "--out", "out")
     assert NAME in outcome.stdout
+    lower, upper = map(float, outcome.stdout.splitlines()[1].split()[2:4])
+    assert lower <= summary["lower_bound"] < summary["upper_bound"] <= upper < lower + 1e-9
     assert "broken" in outcome.stderr
 
     first, second = csv.DictReader((work.path / "out/report.csv").read_text().splitlines())

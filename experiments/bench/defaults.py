@@ -35,7 +35,7 @@ def typical_problems() -> str:
             "electrons=13",
         ),
         "KS-SCE wire, 200 sites, N = 4, strong": (solve_config, "wire", "external.formula=(0.5*x)**2/2"),
-        "KS-SCE wire, 200 sites, N = 4, weak": (solve_config, "wire", "external.formula=(0.008*x)**2/2"),
+        "KS-SCE wire, 200 sites, N = 4, weak": (solve_config, "wire", "external.formula=(0.015*x)**2/2"),
     }
     runs = {name: alone(*case) for name, case in cases.items()}
     rows = [

@@ -23,7 +23,7 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #dde 
 td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 tbody tr:nth-child(odd) { background: #f5f7fa }
-img { max-width: 100%; max-height: 19rem; vertical-align: top }
+img { max-width: 100%; max-height: 24rem; vertical-align: top }
 """
 
 

@@ -4,7 +4,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 
-def _outwards(value: float, rounding: str) -> str:
+def outwards(value: float, rounding: str) -> str:
     """Eleven digits, rounded so that what is printed is still a bound."""
     return f"{Context(prec=11, rounding=rounding).plus(Decimal(value)):g}"
 
@@ -18,16 +18,16 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
         rows.append(
             (
                 f"{side} bound",
-                "none" if value is None else f"{_outwards(value, rounding)}  ({summary[f'{side}_method']})",
+                "none" if value is None else f"{outwards(value, rounding)}  ({summary[f'{side}_method']})",
             )
         )
     if summary["relative_gap"] is not None:
         rows.append(("relative gap", f"{summary['relative_gap']:.1e}"))
     if summary["relaxation"] not in (None, summary["lower_method"]):
-        rows.append((summary["relaxation"], _outwards(summary["relaxation_bound"], ROUND_FLOOR)))
+        rows.append((summary["relaxation"], outwards(summary["relaxation_bound"], ROUND_FLOOR)))
     named = summary["settings"]["rounding"]
     if named in summary["roundings"] and named != summary["upper_method"]:
-        rows.append((named, _outwards(summary["roundings"][named]["upper_bound"], ROUND_CEILING)))
+        rows.append((named, outwards(summary["roundings"][named]["upper_bound"], ROUND_CEILING)))
     lines = [f"{what} for {sites}, in hartree", *(f"  {name:<14}{text}" for name, text in rows)]
     if summary["continuum_estimate"] is not None:
         lines.append("Estimates, not bounds, for the density before coarsening")

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,17 @@ import pandas as pd
 
 from scelab.errors import InputError
 from scelab.files.runs import read_summary
+from scelab.report.summary import outwards
 
 FORMATS = {
     "run": "",
     "electrons": ".0f",
     "sites": ".0f",
     "status": "",
-    "lower_bound": ".10g",
-    "upper_bound": ".10g",
+    "lower_bound": "",
+    "upper_bound": "",
     "relative_gap": ".1e",
-    "relaxation_bound": ".8g",
+    "relaxation_bound": "",
     "lower_method": "",
     "upper_method": "",
     "seconds": ".2f",
@@ -45,12 +47,10 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
     }
     runs, skipped = {}, []
     root = os.path.commonpath([path.parent for path in paths]) if paths else ""
-    for path in sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))):
+    for path in sorted(paths, key=_in_numerical_order):
         try:
             summary = read_summary(path)
-            _ = [
-                format(summary[key], spec) for key, spec in FORMATS.items() if key != "run" and summary[key] is not None
-            ]
+            _ = [_cell(key, summary[key]) for key in FORMATS if key != "run" and summary[key] is not None]
         except InputError as error:
             skipped.append(str(error))
         except (KeyError, ValueError, TypeError):
@@ -64,6 +64,10 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
     return runs, skipped
 
 
+def _in_numerical_order(path: Path) -> str:
+    return re.sub(r"(\d+)(\.\d+)?", lambda number: number[1].zfill(20) + (number[2] or ".").ljust(20, "0"), str(path))
+
+
 def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
@@ -75,12 +79,17 @@ def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
-    """The heading and the rows, rounded for reading."""
+    """The heading and the rows, rounded for reading. Bounds are rounded outwards."""
     rows = [
-        ["" if pd.isna(value) else printable(format(value, FORMATS[key])) for key, value in row.items()]
-        for row in table.to_dict("records")
+        ["" if pd.isna(value) else _cell(key, value) for key, value in row.items()] for row in table.to_dict("records")
     ]
     return [[key.replace("_", " ") for key in table.columns], *rows]
+
+
+def _cell(key: str, value: Any) -> str:
+    if key.endswith("_bound"):
+        return outwards(float(value), ROUND_CEILING if key == "upper_bound" else ROUND_FLOOR)
+    return printable(format(value, FORMATS[key]))
 
 
 def as_csv(table: pd.DataFrame) -> str:
