@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from scelab.density.continuum import estimate_continuum
 from scelab.errors import InputError
 from scelab.machine import blas_threads
 from scelab.model.problems import Problem, Transport
@@ -12,6 +11,7 @@ from scelab.model.settings import Settings
 from scelab.strategy.auto import narrow, round_with
 from scelab.strategy.bracket import Bracket, Callback
 from scelab.strategy.choices import require_applicable
+from scelab.strategy.continuum import estimate_continuum
 
 
 def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
