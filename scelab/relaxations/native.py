@@ -108,7 +108,8 @@ class _Rounds:
             best = replace(best, estimate=max(schedule.estimate * unit, best.value))
             yield best
             stalled = len(bounds) > PATIENCE and bounds[-1] - bounds[-PATIENCE] < 0.02 * wanted
-            if best.estimate - best.value <= 0.7 * wanted or stalled or self.clock.expired(3 * closing_seconds):
+            reached = best.estimate - best.value <= schedule.caution * wanted
+            if reached or stalled or self.clock.expired(3 * closing_seconds):
                 return
 
     def _certified(self, point: Iterate, supplied: Array, best: Relaxed | None) -> Relaxed:

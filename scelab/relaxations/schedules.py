@@ -16,6 +16,8 @@ class Schedule(ABC):
     evaluations: int
     exactness: float
     """An inner problem ends early once its residual is this share of the distance left."""
+    caution: float
+    """The solver stops once the bound is within this share of the tolerance from the estimate."""
     estimate = np.inf
     """Of the optimum, from above."""
     worth_certifying = True
@@ -27,7 +29,7 @@ class Schedule(ABC):
 class Rising(Schedule):
     """For pairs: the penalty doubles whenever an inner problem has really been solved."""
 
-    evaluations, exactness = 80, 0.18
+    evaluations, exactness, caution = 80, 0.18, 0.7
 
     def __init__(self, penalty: float) -> None:
         self.penalty, self._previous = penalty, np.inf
@@ -49,7 +51,7 @@ class Cycles(Schedule):
     with a steep rise that squeezes out the violations.
     """
 
-    evaluations, exactness = 30, 0.0
+    evaluations, exactness, caution = 30, 0.0, 0.85
     LOW, MIDDLE, HIGH, KNEE = 10.0, 100.0, 3e4, 0.7
 
     def __init__(self) -> None:
