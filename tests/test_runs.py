@@ -109,6 +109,17 @@ def test_an_interrupt_does_not_replace_the_finished_run(work):
     assert scelab.load("results/case").status == "optimal"
 
 
+@pytest.mark.parametrize("rounding", ["none", "tensor"])
+def test_a_callback_that_keeps_interrupting_still_gets_a_result(rounding):
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    settings = scelab.Settings(rounding=rounding, tighten=False)
+    result = scelab.solve_ot(scelab.grid(4, 2), np.ones(16), 3, settings=settings, callback=interrupt)
+    assert result.status == "interrupted"
+    assert result.lower_bound > 0
+
+
 @pytest.mark.parametrize("moment", ["_write_potentials", "replacing"])
 def test_a_kill_while_saving_leaves_the_earlier_run(work, moment):
     work.solve(SMALL)

@@ -34,7 +34,7 @@ class Bracket:
     """Each bound is replaced in one assignment, together with its proof, so an interruption leaves it whole."""
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
-        self.problem, self.settings, self._callback = problem, settings, callback
+        self.problem, self.settings, self.callback = problem, settings, callback
         self.clock = Clock(settings.time_limit)
         self.rng = np.random.default_rng(settings.seed)
         self.lower: LowerBound | None = None
@@ -75,15 +75,15 @@ class Bracket:
         progress = Progress(self.clock.elapsed, method, *bounds)
         if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
             self.history.append(progress)
-        if self._callback:
-            self._callback(progress)
+        if self.callback:
+            self.callback(progress)
 
     def offer_potential(
         self, method: str, potential: Array, certificate: Certificate, bound: tuple[float, Array] | None = None
     ) -> None:
         value, multipliers = bound or self.problem.lower_bound(potential)
         if math.isfinite(value) and (self.lower is None or value > self.lower.value):
-            self.lower = LowerBound(value, method, potential, multipliers, certificate)
+            self.lower = LowerBound(float(value), method, potential, multipliers, certificate)
         self.report(method)
 
     def offer_relaxed(self, state: Relaxed) -> None:
@@ -93,7 +93,7 @@ class Bracket:
 
     def offer_plan(self, method: str, plan: Plan, orbitals: Orbitals | None = None, note: str = "") -> float:
         """Returns the plan's own energy. Each method's best plan is kept, even where another method did better."""
-        bound = UpperBound(self.problem.upper_bound(plan, orbitals), method, plan, orbitals, note)
+        bound = UpperBound(float(self.problem.upper_bound(plan, orbitals)), method, plan, orbitals, note)
         if math.isfinite(bound.value) and self.settings.rounding != "none":
             if method not in self.roundings or bound.value < self.roundings[method].value:
                 self.roundings[method] = bound

@@ -20,7 +20,7 @@ def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
         try:
             work()
         except KeyboardInterrupt:
-            interrupted = True
+            interrupted, bracket.callback = True, None
         if bracket.upper is None:
             bracket.offer_start()
     return bracket.result(interrupted)
