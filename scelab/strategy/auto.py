@@ -6,11 +6,11 @@ from collections import deque
 import numpy as np
 
 from scelab.exact.line import line_potential
-from scelab.model.certificates import PairCertificate
 from scelab.model.problems import Energy, Problem, Transport
 from scelab.strategy import stages
 from scelab.strategy.bracket import Bracket
 from scelab.strategy.choices import named_relaxation
+from scelab.strategy.continuum import estimate_continuum
 from scelab.strategy.proof import Prover
 from scelab.strategy.sharing import Task, pays, share_time
 
@@ -36,6 +36,11 @@ def narrow(bracket: Bracket) -> None:
         tasks.append(Task(stages.relaxation(bracket, "sdp-coulomb", clock), least_steps=4))
     share_time(bracket, tasks, clock.remaining / 2)
 
+    if isinstance(problem, Transport) and problem.source is not None:
+        bracket.report("continuum")
+        bracket.continuum = estimate_continuum(problem, problem.source, clock.share(0.5), bracket.rng)
+        if bracket.continuum is None:
+            bracket.notes.append("The time ran out before the continuum estimate was made.")
     if settings.rounding not in ("auto", "none"):
         round_with(bracket, settings.rounding)
     if settings.rounding == "auto" and not settings.tighten and not comb_suffices:
@@ -77,8 +82,7 @@ def _first_bounds(bracket: Bracket) -> None:
     ):
         bracket.offer_potential("line", *line_potential(problem, problem.occupation))
     else:
-        plain = PairCertificate.plain(problem.pair_cost, problem.electrons)
-        bracket.offer_potential("pair-minimum", plain.potential(problem.electrons), plain)
+        bracket.offer_plain()
 
 
 def _anneal_first(bracket: Bracket) -> list[Task]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from scelab.model.arrays import Array
-from scelab.model.certificates import Certificate
+from scelab.model.certificates import Certificate, PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan
@@ -101,6 +101,11 @@ class Bracket:
                 self.upper = bound
         self.report(method)
         return bound.value
+
+    def offer_plain(self) -> None:
+        """The lower bound that needs no solver."""
+        plain = PairCertificate.plain(self.problem.pair_cost, self.problem.electrons)
+        self.offer_potential("pair-minimum", plain.potential(self.problem.electrons), plain)
 
     def offer_start(self) -> None:
         """The plan that needs no solver. With kinetic energy, each of its sites is an orbital."""

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 from scelab.errors import InputError
 from scelab.machine import blas_threads
-from scelab.model.problems import Problem, Transport
+from scelab.model.problems import Problem
 from scelab.model.results import Result, Status, UpperBound
 from scelab.model.settings import Settings
 from scelab.strategy.auto import narrow, round_with
 from scelab.strategy.bracket import Bracket, Callback
 from scelab.strategy.choices import require_applicable
-from scelab.strategy.continuum import estimate_continuum
 
 
 def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
@@ -21,6 +20,8 @@ def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
             work()
         except KeyboardInterrupt:
             interrupted, bracket.callback = True, None
+        if bracket.lower is None:
+            bracket.offer_plain()
         if bracket.upper is None:
             bracket.offer_start()
     return bracket.result(interrupted)
@@ -28,15 +29,7 @@ def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
 
 def run(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
     bracket = Bracket(problem, settings, callback)
-
-    def work() -> None:
-        if isinstance(problem, Transport) and problem.source is not None:
-            bracket.offer_start()
-            bracket.report("continuum")
-            bracket.continuum = estimate_continuum(problem, problem.source, bracket.clock.share(0.5), bracket.rng)
-        narrow(bracket)
-
-    return _guarded(bracket, work)
+    return _guarded(bracket, lambda: narrow(bracket))
 
 
 def round_again(
