@@ -53,6 +53,11 @@ def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[fl
     for axes, (quantity, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.loglog(positions, values, "o-")
         axes.set(xlabel=label, ylabel=quantity)
+        if label == "electrons":
+            axes.set_xticks(positions, map(str, positions))
+            axes.set_xticks([], minor=True)
+            if quantity == "GB":
+                axes.set(yscale="linear", ylim=(0, 1.2 * max(values)))
         if label == "sites" and quantity in ("seconds a step", "GB"):
             axes.loglog(
                 positions[-4:], [values[-1] * (x / positions[-1]) ** 2 for x in positions[-4:]], "k:", label="$L^2$"
