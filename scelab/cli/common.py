@@ -51,7 +51,7 @@ def live_bounds(quiet: bool) -> Iterator[Callable[["Progress"], None] | None]:
     elif sys.stderr.isatty():
         from rich.console import Console
 
-        with Console(stderr=True).status("Starting. The first run compiles for about half a minute.") as status:
+        with Console(stderr=True).status("Starting. The first run compiles for up to half a minute.") as status:
             yield lambda progress: status.update(_line(progress))
     else:
         due = 0.0
