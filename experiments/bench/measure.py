@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import scelab
+from experiments.paper.study import gap
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 PLOTS = Path("results", "bench")
@@ -28,7 +29,7 @@ class Measured:
 
     @property
     def gap(self) -> float:
-        return (self.upper - self.lower) / abs(self.lower)
+        return gap(self.lower, self.upper)
 
     @classmethod
     def of(cls, result: scelab.Result) -> "Measured":

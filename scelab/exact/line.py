@@ -19,6 +19,7 @@ def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCer
     """
     order = np.argsort(problem.points[:, 0])
     quantiles = np.cumsum(occupation[order]) / problem.electrons
+    # An uneven power, so that sites that mirror each other do not tie again.
     tilt = TILT * np.diff(quantiles - quantiles**2.618, prepend=0)
     potentials, chains = zip(*(_tight(problem, order, occupation[order] + way * tilt) for way in (1, -1)), strict=True)
     return (potentials[0] + potentials[1]) / 2, ChainCertificate(np.vstack(chains))

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +87,7 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
 
 def _cell(key: str, value: Any) -> str:
     if key.endswith("_bound"):
-        return outwards(float(value), ROUND_CEILING if key == "upper_bound" else ROUND_FLOOR)
+        return outwards(float(value), upper=key == "upper_bound")
     return printable(format(value, FORMATS[key]))
 
 

@@ -144,7 +144,8 @@ def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
     if size <= 0:
         return orbitals
     # The variables are the pinned occupation m <= t, and t, in units of the fault's size.
-    size, each, miss[0] = max(size, 1e-11), sparse.eye_array(len(occupation)), 0
+    size, each = max(size, 1e-11), sparse.eye_array(len(occupation))
+    miss[0] = 0  # The number of electrons is already right, but for rounding.
     shares = -np.concatenate([np.ones(len(occupation)), occupation])[:, None]
     room = np.concatenate([np.zeros(len(occupation)), np.minimum((1 - occupation) / size, 1e6)])
     limits, equalities = sparse.hstack([sparse.vstack([each, each]), shares]), np.column_stack([rows, miss - values])

@@ -31,9 +31,8 @@ class Prover:
         """Raise the lower bound with the master's potential, and return the improving configurations found."""
         self._bracket.report("branch-and-bound")
         outcome = self._run(master, 0.0, self._affordable)
-        if outcome.finished or len(self._improving(master, outcome)):
-            return self._improving(master, outcome)
-        return self._raise_ceiling(master)
+        improving = self._improving(master, outcome)
+        return improving if outcome.finished or len(improving) else self._raise_ceiling(master)
 
     def _raise_ceiling(self, master: Master) -> Array:
         """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work."""
