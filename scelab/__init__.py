@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scelab.api import from_pyscf, solve, solve_energy, solve_ot
+    from scelab.api import from_pyscf, solve, solve_energy, solve_molecule, solve_ot
     from scelab.check.run import verify
     from scelab.errors import InputError
     from scelab.files.inputs import read_config
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from scelab.model.sites import grid
     from scelab.report.output import save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Cost",
     "InputError",
@@ -33,6 +33,7 @@ __all__ = [
     "save",
     "solve",
     "solve_energy",
+    "solve_molecule",
     "solve_ot",
     "verify",
 ]
@@ -42,7 +43,7 @@ _HOMES = {
     "model.results": ("Progress", "Result", "Status"),
     "model.settings": ("Settings",),
     "model.sites": ("grid",),
-    "api": ("from_pyscf", "solve", "solve_energy", "solve_ot"),
+    "api": ("from_pyscf", "solve", "solve_energy", "solve_molecule", "solve_ot"),
     "files.inputs": ("read_config",),
     "files.runs": ("load",),
     "report.output": ("save",),

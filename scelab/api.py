@@ -1,7 +1,7 @@
 """The public functions. They import the solvers only once the input has been accepted."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 from numpy.typing import ArrayLike
 
@@ -10,18 +10,27 @@ from scelab.model.arrays import frozen
 from scelab.model.cloud import Cloud
 from scelab.model.costs import Cost
 from scelab.model.kinetic import KineticKind
+from scelab.model.molecules import Molecule, MoleculeResult
 from scelab.model.problems import Energy, Problem, Transport
 from scelab.model.results import Progress, Result
 from scelab.model.settings import Settings
 from scelab.model.sites import checked_points
-from scelab.strategy.choices import require_applicable
+from scelab.strategy.order import require_applicable
+
+Callback = Callable[[Progress], None]
 
 
-def solve(
-    problem: Problem, settings: Settings | None = None, callback: Callable[[Progress], None] | None = None
-) -> Result:
+@overload
+def solve(problem: Problem, settings: Settings | None = None, callback: Callback | None = None) -> Result: ...
+@overload
+def solve(problem: Molecule, settings: Settings | None = None, callback: Callback | None = None) -> MoleculeResult: ...
+def solve(problem: Any, settings: Settings | None = None, callback: Callback | None = None) -> Any:
     """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
     settings = settings or Settings()
+    if problem.kind == Molecule.kind:
+        from scelab.strategy.kohn_sham import solve_kohn_sham
+
+        return solve_kohn_sham(problem, settings, callback)
     require_applicable(problem, settings)
     from scelab.strategy.run import run
 
@@ -36,11 +45,11 @@ def solve_ot(
     cost: Cost | None = None,
     sites: int | None = None,
     settings: Settings | None = None,
-    callback: Callable[[Progress], None] | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Bracket V_ee^SCE for `weights` (L), in any normalisation, on `points` (L, d) in bohr.
 
-    With `sites`, the points are first coarsened to that many, and the bounds are for the coarse problem.
+    With `sites`, the points are first coarsened to that many, and `continuum` brackets the points as given.
     """
     if sites is None:
         return solve(Transport.of(points, weights, electrons, cost or Cost()), settings, callback)
@@ -57,7 +66,7 @@ def solve_energy(
     kinetic: KineticKind = "none",
     constraints: tuple[ArrayLike, ArrayLike] | None = None,
     settings: Settings | None = None,
-    callback: Callable[[Progress], None] | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Bracket the lowest total energy, where an electron on a site has the energy `external` (L) in hartree.
 
@@ -66,8 +75,17 @@ def solve_energy(
     return solve(Energy.of(points, external, electrons, cost or Cost(), kinetic, constraints), settings, callback)
 
 
+def solve_molecule(
+    molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None
+) -> MoleculeResult:
+    """Self-consistent KS-SCE for a PySCF molecule, with the total energy in its basis bracketed."""
+    from scelab.density.molecule import require_molecule
+
+    return solve(Molecule.of(require_molecule(molecule)), settings, callback)
+
+
 def from_pyscf(source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None) -> Transport:
-    """The transport problem for a converged mean-field object, or for a molecule and its `density_matrix`."""
+    """The transport problem for a finished PySCF calculation, or for a molecule and its `density_matrix`."""
     from scelab.density.molecule import molecular_cloud
 
     return coarse_problem(*molecular_cloud(source, density_matrix), sites, cost or Cost())

@@ -1,5 +1,16 @@
 """The one exception that scelab raises on purpose."""
 
+from importlib import import_module
+from typing import Any
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the fix."""
+
+
+def optional(module: str, purpose: str, extra: str = "molecules") -> Any:
+    """A module from one of the extras."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f'{purpose} needs {module}. Install it with: pip install "scelab[{extra}]"') from None

@@ -1,11 +1,15 @@
 """Threads and memory."""
 
 import contextlib
+import math
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from scelab.errors import InputError
@@ -14,6 +18,63 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 BLOCK_ENTRIES = 1 << 18
+
+
+_paused_seconds, _paused_since = 0.0, math.inf
+
+
+def now() -> float:
+    """Seconds, on a clock that stands still while kernels are compiled."""
+    return min(time.perf_counter(), _paused_since) - _paused_seconds
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    global _paused_seconds, _paused_since
+    _paused_since = time.perf_counter()
+    try:
+        yield
+    finally:
+        _paused_seconds, _paused_since = _paused_seconds + time.perf_counter() - _paused_since, math.inf
+
+
+class OutOfTime(BaseException):
+    """The deadline has passed. Like Ctrl-C it may come anywhere, and only the executor catches it."""
+
+
+_deadline = ContextVar("deadline", default=math.inf)
+_watcher = ContextVar[Callable[[], None] | None]("watcher", default=None)
+
+
+@contextlib.contextmanager
+def deadline(seconds: float, watcher: Callable[[], None] | None = None) -> Iterator[None]:
+    """Within this, `checkpoint` calls the `watcher`, and raises OutOfTime once `seconds` have passed."""
+    tokens = _deadline.set(min(_deadline.get(), now() + seconds)), _watcher.set(watcher or _watcher.get())
+    try:
+        yield
+    finally:
+        _deadline.reset(tokens[0])
+        _watcher.reset(tokens[1])
+
+
+def every_second(report: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
+    """Within this, long work calls `report` about once a second."""
+    due = now() + 1
+
+    def watcher() -> None:
+        nonlocal due
+        if now() > due:
+            due = now() + 1
+            report()
+
+    return deadline(math.inf, watcher)
+
+
+def checkpoint() -> None:
+    if now() > _deadline.get():
+        raise OutOfTime
+    if watcher := _watcher.get():
+        watcher()
 
 
 def _positive_setting(name: str) -> float | None:
@@ -42,11 +103,29 @@ def pool() -> ThreadPoolExecutor:
     return _pool(os.getpid(), threads())
 
 
+def patiently(compute: Callable[[], Value]) -> Value:
+    """A long call into a library, on a thread of its own so that progress and Ctrl-C still get through."""
+    done: Future[Value] = Future()
+
+    def work() -> None:
+        try:
+            done.set_result(compute())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while wait([done], timeout=0.1).not_done:
+        checkpoint()
+    return done.result()
+
+
 def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """Map on the worker threads. `work` should release the GIL, and must not call this function."""
-    if len(items) < 2 or threads() == 1:
-        return [work(item) for item in items]
-    return list(pool().map(work, items))
+    values = []
+    for value in map(work, items) if len(items) < 2 or threads() == 1 else pool().map(work, items):
+        checkpoint()
+        values.append(value)
+    return values
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
@@ -69,14 +148,31 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
 
 
 def memory_limit() -> float:
-    """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of the machine or of its container."""
+    """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of what the machine, cgroups and ulimit allow."""
     if chosen := _positive_setting("SCELAB_MEMORY_GB"):
         return chosen * 1e9
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-    return 0.8 * total
+    import psutil
+
+    limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
+    with contextlib.suppress(ImportError):
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.rss)):
+            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(max(most - taken, 0))
+    return 0.8 * min(limits)
+
+
+def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of every group above it, in either version."""
+    groups = [PurePosixPath("/")]
+    with contextlib.suppress(OSError, IndexError):
+        groups += [PurePosixPath(line.split(":", 2)[2]) for line in membership.read_text().splitlines()]
+    for folder in {str(above).lstrip("/") for group in groups for above in (group, *group.parents)}:
+        for path in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                yield int(path.read_text())
 
 
 def require_memory(needed: float, what: str, fix: str) -> None:

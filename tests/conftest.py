@@ -65,3 +65,9 @@ class Workplace:
 def work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Workplace(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def modest_effort(monkeypatch):
+    """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
+    monkeypatch.setattr("scelab.strategy.continuum.EFFORTS", (0.002, 0.012))

@@ -41,6 +41,7 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
     time.sleep(1)  # The BLAS threads spin for a while before they sleep.
     problem = Transport.of(*gaussian(*shape), 10, scelab.Cost())
     system = PairSystem(problem, 1.0, problem.occupation)
+    system.weigh(problem.occupation, 1.0)
     vectors, potential = 0.01 * rng.standard_normal((problem.sites, RANK)), np.full(problem.sites, 100.0)
     with blas_threads(1):
         seconds = _fastest(lambda: system.penalty(vectors, potential, np.empty_like(vectors)), 12)

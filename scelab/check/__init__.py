@@ -1,1 +1,1 @@
-"""The verifier. It imports nothing from the rest of scelab but InputError, so that no mistake can be in both."""
+"""The verifier. Of the rest of scelab it imports only `errors.py`, so that no mistake can be in both."""

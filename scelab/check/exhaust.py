@@ -1,13 +1,12 @@
 """Repeat an exhaustive search: no configuration has E(s) < sum(u[s])."""
 
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
-import numba
 import numpy as np
 
-from scelab.check.stored import SLOP, Array, Failure, OutOfTime, Stored
+from scelab.check.stored import SLOP, Array, OutOfTime, Stored, require
+from scelab.check.tools import compiled, thread_count
 
 
 def _cheaper_than_zero(
@@ -57,10 +56,7 @@ def _cheaper_than_zero(
     return False
 
 
-try:
-    _compiled = numba.njit(nogil=True, cache=True)(_cheaper_than_zero)
-except RuntimeError:  # There is nowhere to keep the cache.
-    _compiled = numba.njit(nogil=True)(_cheaper_than_zero)
+_compiled = compiled(_cheaper_than_zero)
 
 
 def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, deadline: float) -> None:
@@ -75,16 +71,16 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
         slack[place] = cost[place] - (offsets[site] + offsets + 2 * vectors @ vectors[site])[order]
     extra, potential, stop = extra[order], potential[order] - 1e-300, np.zeros(1, np.int64)
     found = np.zeros((run.sites, run.electrons), np.int64)
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool:
         try:
             jobs = [pool.submit(_compiled, k, slack, cost, extra, potential, found[k], stop) for k in range(run.sites)]
             done, unfinished = wait(jobs, timeout=min(max(deadline - time.monotonic(), 0), 1e6))
         finally:
             stop[0] = 1
     for first, job in enumerate(jobs):
-        if job.result():
-            raise Failure(
-                f"the configuration {sorted(order[found[first]].tolist())} costs less than the potential allows"
-            )
+        require(
+            not job.result(),
+            f"the configuration {sorted(order[found[first]].tolist())} costs less than the potential allows",
+        )
     if unfinished:
         raise OutOfTime(f"{len(unfinished)} of the search's {len(done) + len(unfinished)} branches were not repeated")

@@ -47,21 +47,17 @@ def check_chain(run: Stored, potential: Array) -> None:
     """On a line with a convex, decreasing cost, a closed chain of single steps through every site is an optimal plan
     (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible.
     u must not exceed the mean of those of the stored chains."""
-    cost = run.summary["cost"]
-    convex = (
-        cost["kind"] != "matrix"
-        and not cost.get("softening")
-        and min(cost.get(k, 0) for k in ("exponent", "screening")) >= 0
-    )
     require(
-        convex and run.points.shape[1] == 1,
+        run.convex and run.points.shape[1] == 1,
         "a chain proves nothing unless the sites are on a line and the cost is convex",
     )
     order = np.argsort(run.points[:, 0])
     ranks = np.sort(np.argsort(order)[run.configurations("proof_configurations")], axis=1)
     require(len(ranks) % run.sites == 0, "the chains are not as long as there are sites")
     tight = np.mean([_tight_on(run, order, chain) for chain in np.split(ranks, len(ranks) // run.sites)], axis=0)
-    excess = np.sort(potential[order] - tight)[-run.electrons :].sum()
+    excess = np.sort(potential[order] + 3 * np.finfo(float).eps * np.abs(potential[order]) - tight)[
+        -run.electrons :
+    ].sum()
     require(excess <= UNDERFLOW, f"the potential exceeds the chain's by {float(excess):.3g}")
 
 
@@ -71,7 +67,7 @@ def _tight_on(run: Stored, order: Array, ranks: Array) -> Array:
     single = (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
     closed = ranks[0, 0] == 0 and ranks[-1, -1] == run.sites - 1 and (ranks[-1, :-1] == ranks[0, 1:]).all()
     require(single and closed, "the chain does not pass through every site one step at a time")
-    energies = run.energies(order[ranks], np.longdouble)
+    energies = run.energies(order[ranks], np.longdouble)[0]
     rises = np.zeros(run.sites, np.longdouble)
     rises[ranks[1:][steps == 1]] = np.diff(energies)
     tight = np.cumsum(rises)

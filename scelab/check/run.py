@@ -10,11 +10,18 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import yaml
+from threadpoolctl import threadpool_limits
 
+from scelab.check.papers import check_config, check_potential_table
 from scelab.check.potentials import check_chain, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
+from scelab.check.tools import thread_count
 from scelab.check.values import check_lower_value, check_upper_value
 from scelab.errors import InputError
+
+STATUSES = ("optimal", "converged", "time-limit", "interrupted")
+DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper")
 
 
 @dataclass(frozen=True)
@@ -39,13 +46,14 @@ class Verification:
 
 
 def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verification:
-    """Recheck a run from its stored arrays. `time_limit`, in seconds, applies to repeating a branch and bound."""
+    """Recheck a run from its stored arrays. `time_limit`, in seconds, applies to a search or a mesh's pairs."""
     if not time_limit >= 0:
         raise InputError(f"The time limit is {time_limit}. Give a number of seconds.")
     deadline = time.monotonic() + time_limit
     claims: list[tuple[str, Callable[[], None]]] = []
     opened = _attempt("The files", lambda: claims.extend(_claims(Stored(Path(folder)), deadline)))
-    return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
+    with threadpool_limits(thread_count(), "blas"):
+        return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
 
 
 def _attempt(claim: str, check: Callable[[], None]) -> Check:
@@ -58,7 +66,19 @@ def _attempt(claim: str, check: Callable[[], None]) -> Check:
         return Check(claim, "unchecked", f"the time ran out: {reason}")
     except Failure as reason:
         return Check(claim, "failed", str(reason))
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        IndexError,
+        AttributeError,
+        ArithmeticError,
+        RuntimeError,
+        OSError,
+        MemoryError,
+        AssertionError,
+        yaml.YAMLError,
+    ) as error:
         return Check(claim, "failed", f"the run is malformed: {error!r:.200}")
     return Check(claim, "passed")
 
@@ -66,6 +86,27 @@ def _attempt(claim: str, check: Callable[[], None]) -> Check:
 def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]]:
     summary = run.summary
     claims: list[tuple[str, Callable[[], None]]] = [("The problem, status and gap", partial(_check_summary, run))]
+    for name, paper in (("config.yaml", check_config), ("potential.csv", check_potential_table)):
+        if (run.folder / name).exists():
+            claims.append((name, partial(paper, run)))
+    if any(summary.get(key) is not None for key in DENSITY_BOUNDS):
+        from scelab.check.cells import check_product_plan
+        from scelab.check.space import check_density_lower, check_density_summary
+
+        claims.append(("The density's gap and estimate", partial(check_density_summary, run)))
+        if (upper := summary["continuum_upper"]) is not None:
+            claims.append((f"The density's upper bound {upper:.10g}", partial(check_product_plan, run)))
+        if (lower := summary["continuum_lower"]) is not None:
+            claim = f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}"
+            claims.append((claim, partial(_on_one_blas_thread, check_density_lower, run, deadline)))
+    if not run.on_sites:
+        from scelab.check.molecule import check_level_sum, check_orbital_upper
+
+        return [
+            *claims,
+            (f"Upper bound {summary['upper_bound']:.10g}", partial(check_orbital_upper, run)),
+            (f"Lower bound {summary['lower_bound']:.10g}, by levels", partial(check_level_sum, run)),
+        ]
     if (upper := summary["upper_bound"]) is not None:
         claims.append((f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, "")))
     for name, entry in summary["roundings"].items():
@@ -78,15 +119,29 @@ def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]
     return claims
 
 
+def _on_one_blas_thread(check: Callable[..., None], *arguments: object) -> None:
+    """For a check that has threads of its own."""
+    with threadpool_limits(1, "blas"):
+        check(*arguments)
+
+
 def _check_summary(run: Stored) -> None:
     summary = run.summary
     lower, upper, gap = summary["lower_bound"], summary["upper_bound"], None
-    require(len(np.unique(run.points, axis=0)) == run.sites == summary["sites"], "the points are not the stated sites")
-    if summary["cost"]["kind"] == "matrix":
-        matrix = run.array("cost_matrix", run.sites, run.sites)
-        require((matrix == matrix.T).all(), "the cost matrix is not symmetric")
+    require(lower is not None or upper is not None, "the run has no bounds")
+    require(summary["status"] in STATUSES, "the status is of an unknown kind")
+    distinct = len(np.unique(run.points, axis=0)) == run.sites == (summary["sites"] or 0)
+    require(distinct, "the points are not the stated sites")
+    lowers = [
+        bound for bound in (lower, *(entry["bound"] for entry in summary["relaxations"].values())) if bound is not None
+    ]
+    uppers = [
+        bound
+        for bound in (upper, *(entry["upper_bound"] for entry in summary["roundings"].values()))
+        if bound is not None
+    ]
+    require(all(low <= high for low in lowers for high in uppers), "a lower bound is above a plan's energy")
     if lower is not None and upper is not None:
-        require(lower <= upper, "the lower bound is above the upper bound")
         gap = (upper - lower) / abs(lower) if lower else 0.0 if upper == 0 else None
     stated = summary["relative_gap"]
     require(stated is None if gap is None else math.isclose(gap, stated, rel_tol=1e-9), "the gap is not the bounds'")

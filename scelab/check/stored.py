@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ Array = NDArray[Any]
 
 # The rounding error allowed for, as a share of the size of the terms: over 2000 units in the last place.
 SLOP = 5e-13
+PARAMETERS = {"coulomb": "", "matrix": "", "soft-coulomb": "softening", "riesz": "exponent", "yukawa": "screening"}
+LARGEST = 1e100
+"""No stored number may be larger, so that no product in a check can overflow."""
 
 
 class Failure(Exception):
@@ -30,31 +34,77 @@ def require(holds: Any, otherwise: str) -> None:
         raise Failure(otherwise)
 
 
+def _not_a_number(word: str) -> None:
+    raise ValueError(f"result.json holds {word}")
+
+
 class Stored:
     def __init__(self, folder: Path) -> None:
         if not (folder / "result.json").is_file():
             raise InputError(f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote.")
+        self.folder = folder
         try:
-            self.summary = json.loads((folder / "result.json").read_bytes())
+            self.summary = json.loads((folder / "result.json").read_bytes(), parse_constant=_not_a_number)
             stored = self.summary["format"]
             with np.load(folder / "arrays.npz", allow_pickle=False) as arrays:
                 self.arrays = dict(arrays)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            RuntimeError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise Failure(f"the files cannot be read: {error}") from None
         if stored != 1:
             raise InputError(f"{folder} has format {stored!r:.20}, and this scelab reads format 1. Upgrade scelab.")
-        self.points = self.array("points", -1, -1)
-        self.sites, self.electrons = len(self.points), self.summary["electrons"]
-        require(isinstance(self.electrons, int) and 2 <= self.electrons <= self.sites, "`electrons` is out of range")
-        self.is_transport = self.summary["problem"] == "transport"
+        self.electrons, kind, cost = self.summary["electrons"], self.summary["problem"], self.summary["cost"]
+        self.is_transport, self.on_sites = kind == "transport", kind != "molecule"
+        self.points = self.array("points", -1, self.summary["dimension"]) if self.on_sites else np.zeros((0, 3))
+        self.sites = len(self.points)
+        require(
+            type(self.electrons) is int and 2 <= self.electrons <= (self.sites or 1000), "`electrons` is out of range"
+        )
+        parameter = PARAMETERS.get(cost["kind"], "?")
+        known = kind in ("transport", "energy", "molecule") and set(cost) == {"kind", parameter or "kind"}
+        require(
+            known and (not parameter or self.number(cost[parameter]) >= 0),
+            "the problem or its cost is of an unknown kind",
+        )
+        self.convex = cost["kind"] != "matrix" and not cost.get("softening")
+
+    def number(self, value: Any) -> Any:
+        require(type(value) in (int, float) and abs(value) <= LARGEST**2, f"{value!r:.30} is not a usable number")
+        return value
 
     def array(self, name: str, *shape: int) -> Array:
-        """A finite array in double precision. A length of -1 may be anything."""
+        """An array of moderate numbers, in double precision. A length of -1 may be anything."""
         require(name in self.arrays, f"the array `{name}` is missing")
         array = self.arrays[name]
         fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
-        require(fits and array.dtype.kind in "fiu" and np.isfinite(array).all(), f"the array `{name}` is malformed")
-        return np.asarray(array, float)
+        values = np.asarray(array, float) if array.dtype.kind in "fiub" else np.array(np.nan)
+        # Only a cost may be larger, to forbid its pair.
+        usable = values >= -LARGEST if name == "cost_matrix" else np.abs(values) <= LARGEST
+        require(fits and usable.all(), f"the array `{name}` is malformed")
+        return values
+
+    @cached_property
+    def matrix(self) -> Array:
+        matrix = self.array("cost_matrix", self.sites, self.sites)
+        require((matrix == matrix.T).all(), "the cost matrix is not symmetric")
+        return matrix
+
+    @cached_property
+    def cost_range(self) -> tuple[float, float]:
+        if self.summary["cost"]["kind"] == "matrix":
+            return min(float(self.matrix.min()), 0.0), max(float(self.matrix.max()), 0.0)
+        from scipy.spatial import KDTree
+
+        return 0.0, float(self.cost_at(KDTree(self.points).query(self.points, [2])[0].min() ** 2))
 
     def configurations(self, name: str) -> Array:
         rows = np.sort(self.array(name, -1, self.electrons), axis=1)
@@ -62,26 +112,23 @@ class Stored:
         require(inside and (np.diff(rows) > 0).all(), f"a row of `{name}` is not {self.electrons} distinct sites")
         return rows.astype(np.int64)
 
-    def cost(self, first: Array, second: Array, precision: type = float) -> Array:
-        """C between the sites `first` and `second`, which broadcast. Zero where they are the same."""
+    def cost_at(self, squared: Any) -> Array:
+        """The cost at a squared distance."""
         cost = self.summary["cost"]
-        if cost["kind"] == "matrix":
-            matrix = self.arrays["cost_matrix"]
-            return np.where(first == second, 0.0, matrix[first, second])
-        squared = sum((axis[first] - axis[second]) ** 2 for axis in self.points.T.astype(precision))
-        with np.errstate(all="ignore"):
-            match cost["kind"]:
-                case "coulomb":
-                    values = 1 / np.sqrt(squared)
-                case "soft-coulomb":
-                    values = 1 / np.sqrt(squared + cost["softening"] ** 2)
-                case "riesz":
-                    values = np.sqrt(squared) ** -cost["exponent"]
-                case "yukawa":
-                    values = np.exp(-cost["screening"] * np.sqrt(squared)) / np.sqrt(squared)
-                case _:
-                    raise Failure("the cost is of an unknown kind")
-        return np.where(first == second, 0.0, values)
+        distance = np.sqrt(squared + cost.get("softening", 0) ** 2)
+        decay = np.exp(-cost["screening"] * distance) if "screening" in cost else 1
+        return decay * (distance ** -cost["exponent"] if "exponent" in cost else 1 / distance)
+
+    def cost(self, first: Array, second: Array, precision: type = float, cap: float = LARGEST) -> Array:
+        """C between the sites `first` and `second`, which broadcast. Zero where they are the same.
+
+        A lower bound that holds with the costs lowered to `cap` holds without.
+        """
+        if self.summary["cost"]["kind"] == "matrix":
+            values = self.matrix[first, second]
+        else:
+            values = self.cost_at(sum((axis[first] - axis[second]) ** 2 for axis in self.points.T.astype(precision)))
+        return np.where(first == second, 0.0, np.minimum(values, cap))
 
     def cost_rows(self) -> Any:
         """The matrix C, some rows at a time, as (their numbers, the rows)."""
@@ -89,18 +136,25 @@ class Stored:
         for some in np.array_split(everyone, 1 + self.sites**2 // 500_000):
             yield some, self.cost(some[:, None], everyone)
 
-    def energies(self, configurations: Array, precision: type = float) -> Array:
-        """E(s) for each row."""
-        slots = range(self.electrons - 1)
-        parts = [self.cost(configurations[:, [k]], configurations[:, k + 1 :], precision).sum(axis=1) for k in slots]
-        return np.sum(parts, axis=0)
+    def energies(self, configurations: Array, precision: type = float) -> tuple[Array, float]:
+        """E(s) for each row at the true costs, and the dearest pair of all."""
+        total: Array = np.zeros(len(configurations), precision)
+        dearest = 0.0
+        for k in range(1, self.electrons):
+            pairs = self.cost(configurations[:, [k]], configurations[:, :k], precision, np.inf)
+            total, dearest = total + pairs.sum(axis=1), max(dearest, float(pairs.max()))
+        return total, dearest
 
     def kinetic_matrix(self) -> Any:
         """Minus half the three-point Laplacian, as a sparse matrix."""
         from scipy import sparse
 
         axes = [np.unique(column) for column in self.points.T]
-        require(np.prod([len(axis) for axis in axes]) == self.sites, "kinetic energy needs a full grid")
+        even = all(
+            np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= 5e-3 * np.ptp(axis) / len(axis)
+            for axis in axes
+        )
+        require(even and np.prod([len(axis) for axis in axes]) == self.sites, "kinetic energy needs a full, even grid")
         matrix = sparse.csr_array((1, 1))
         for axis in axes:
             line = sparse.csr_array((1, 1))

@@ -1,11 +1,11 @@
 """Recompute the number that a feasible potential, or a plan, proves."""
 
 import math
-from functools import cache
 
 import numpy as np
 import scipy.linalg
 
+from scelab.check.constraints import constraints_of, reweighting
 from scelab.check.stored import SLOP, Array, Stored, require
 
 AGREEMENT = 1e-10
@@ -14,24 +14,20 @@ AGREEMENT = 1e-10
 
 def given_occupation(run: Stored) -> Array:
     occupation = run.array("occupation", run.sites)
-    valid = occupation.min() >= 0 and occupation.max() <= 1 and abs(occupation.sum() / run.electrons - 1) < 1e-12
+    valid = occupation.min() >= 0 and occupation.max() <= 1 and abs(occupation.sum() / run.electrons - 1) < 2e-13
     require(valid, f"the occupation is not between 0 and 1 with sum {run.electrons}")
     return occupation
 
 
-def _constraints(run: Stored) -> tuple[Array, Array]:
-    matrix = run.array("constraint_matrix", -1, run.sites)
-    return matrix, run.array("constraint_values", len(matrix))
-
-
 def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers_name: str) -> None:
+    run.number(claimed)
     if run.is_transport:
         terms = potential * given_occupation(run)
         # This much is inside the margin by which the potential has been shown to be feasible.
         size = np.abs(terms).sum()
         proved = math.fsum(terms) + 2 * np.finfo(float).eps * size
     else:
-        matrix, values = _constraints(run)
+        matrix, values = constraints_of(run)
         multipliers, external = run.array(multipliers_name, len(values)), run.array("external", run.sites)
         sizes = np.abs(potential) + np.abs(external) + np.abs(multipliers) @ np.abs(matrix)
         field = potential + external - multipliers @ matrix - SLOP * sizes
@@ -51,12 +47,6 @@ def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers
     require(proved - claimed <= AGREEMENT * size, f"the potential gives {proved:.15g}, which is not the stored number")
 
 
-@cache
-def _cost_spread(run: Stored) -> float:
-    extremes = [(rows.min(), rows.max()) for _, rows in run.cost_rows()]
-    return float(np.ptp(extremes))
-
-
 def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
     configurations = run.configurations(f"{prefix}configurations")
     weights = run.array(f"{prefix}weights", len(configurations))
@@ -64,32 +54,35 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
     held = np.zeros(run.sites, np.longdouble)
     for column in configurations.T:
         np.add.at(held, column, weights.astype(np.longdouble))
-    energy = math.fsum(run.energies(configurations) * weights)
-    size, occupation = abs(energy), held
-    if run.summary["cost"]["kind"] == "matrix":
-        size += run.electrons**2 * -min(run.arrays["cost_matrix"].min(), 0)
+    (energies, dearest), (least, greatest) = run.energies(configurations), run.cost_range
+    repulsion = energy = math.fsum(energies * weights)
+    size, occupation, change = abs(energy) - run.electrons**2 * least, held, 0.0
     allowance = SLOP * size
     if run.is_transport:
         occupation = given_occupation(run)
     else:
+        external = run.array("external", run.sites)
         if run.capacity:
             occupation, kinetic, norm = _orbital_state(run, prefix)
             energy, size, allowance = energy + kinetic, size + norm, allowance + 0.02 * SLOP * norm
-        (matrix, values), external = _constraints(run), run.array("external", run.sites)
-        met = np.abs(matrix @ occupation - values) <= 1e-9 * np.maximum(np.abs(matrix).max(axis=1), 1e-300)
-        require(met.all(), "the plan does not meet the constraints")
-        energy += float(external @ occupation)
-        size += float(np.abs(external) @ occupation)
-        allowance += SLOP * float(np.abs(external) @ occupation)
+            groups, shares, scale = np.arange(run.sites)[:, None], occupation, 2 * norm + run.electrons * abs(repulsion)
+        else:
+            groups, shares, scale = configurations, weights, np.abs(energies) @ weights
+        one_body = float(np.abs(external) @ occupation)
+        change = 2 * reweighting(run, groups, shares, occupation) * (scale + one_body)
+        energy, size, allowance = energy + float(external @ occupation), size + one_body, allowance + SLOP * one_body
         if not prefix:
             require(np.abs(run.array("occupation", run.sites) - held).max() <= 1e-9, "the occupation is not the plan's")
     miss = np.abs(held - occupation)
     require(miss.max() <= 1e-9, f"the plan misses the occupation by {float(miss.max()):.3g} at site {np.argmax(miss)}")
-    # Two moves of one electron take any surplus to where it is lacking.
-    mending = float(miss.sum()) * (run.electrons - 1) * _cost_spread(run) if miss.any() else 0.0
-    require(claimed >= energy + allowance + mending - 1e-300, f"the plan's energy is {energy:.15g}, which is more")
-    matches = claimed - energy <= AGREEMENT * size + 2 * mending + 1e-300
-    require(matches, f"the plan's energy is {energy:.15g}, which is not the stored number")
+    # Two moves of one electron take any surplus to where it is lacking. A miss within the occupation's own rounding
+    # is not charged for the forbidden pairs of a cost matrix.
+    dearly = float(miss.sum()) * (run.electrons - 1) * (greatest - least) if miss.any() else 0.0
+    rounded = run.summary["cost"]["kind"] == "matrix" and (miss <= 1.1e-14 * occupation).all()
+    mending = float(miss.sum()) * (run.electrons - 1) * (min(greatest, 1e3 * dearest) - least) if rounded else dearly
+    proved, slack = energy + allowance + mending + change, AGREEMENT * size + 2 * (dearly + change) + 1e-300
+    require(run.number(claimed) >= proved - 1e-300, f"the plan's energy is {energy:.15g}, which is more")
+    require(claimed - energy <= slack, f"the plan's energy is {energy:.15g}, which is not the stored number")
 
 
 def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
@@ -98,6 +91,9 @@ def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
     fillings = run.array(f"{prefix}fillings", orbitals.shape[1])
     require(np.abs(orbitals.T @ orbitals - np.eye(len(fillings))).max() < 1e-11, "the orbitals are not orthonormal")
     require(fillings.min() >= 0 and fillings.max() <= run.capacity * (1 + 1e-11), "an orbital is overfilled")
+    require(
+        abs((orbitals**2 @ fillings).sum() / run.electrons - 1) < 2e-13, "the orbitals do not hold all the electrons"
+    )
     operator = run.kinetic_matrix()
     kinetic = float((orbitals * (operator @ orbitals)).sum(axis=0) @ fillings)
     return orbitals**2 @ fillings, kinetic, run.electrons * float(operator.diagonal().max())

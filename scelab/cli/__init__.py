@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from typing import Any
 
 import click
@@ -25,6 +26,8 @@ class _Commands(click.Group):
             message, code = f"Error: {error}", 2
         except KeyboardInterrupt:
             message, code = "Interrupted.", 130
+        except MemoryError:
+            message, code = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free.", 2
         except Exception as error:
             if os.environ.get("SCELAB_DEBUG"):
                 raise
@@ -50,4 +53,12 @@ for command in (solve_ot, solve_energy, kantorovich, round_run, verify, report, 
 def main() -> None:
     # A batch system's SIGTERM should save the bounds, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    commands(prog_name="scelab")
+    try:
+        commands(prog_name="scelab")
+    except SystemExit as end:
+        if end.code != 130:
+            raise
+        # Everything is saved. Waiting for abandoned threads could take long, or end with another code.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(130)

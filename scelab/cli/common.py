@@ -3,20 +3,14 @@
 import contextlib
 import json
 import signal
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    from scelab.model.results import Progress
-
 EXIT_CODES = {"optimal": 0, "converged": 0, "time-limit": 3, "interrupted": 130}
-SECONDS_BETWEEN_LOG_LINES = 5.0
 PATH = click.Path(path_type=Path)
 Command = Callable[..., None]
 
@@ -34,35 +28,9 @@ def config_options(command: Command) -> Command:
     command = click.option("--set", "overrides", multiple=True, metavar="KEY.PATH=VALUE", help="Override a key.")(
         command
     )
+    command = click.option("--electrons", type=int, help="As --set electrons=N, for a file without a config.")(command)
     command = click.option("--out", type=PATH, metavar="DIR", help="Where to write. [results/<config name>]")(command)
     return click.argument("config", type=PATH)(command)
-
-
-def _line(progress: "Progress") -> str:
-    lower, upper = ("?" if bound is None else f"{bound:.9g}" for bound in (progress.lower_bound, progress.upper_bound))
-    return f"{progress.seconds:6.1f} s  {lower} <= E <= {upper}  {progress.method}"
-
-
-@contextlib.contextmanager
-def live_bounds(quiet: bool) -> Iterator[Callable[["Progress"], None] | None]:
-    """A callback that shows the bounds on standard error: in place on a terminal, and otherwise now and then."""
-    if quiet:
-        yield None
-    elif sys.stderr.isatty():
-        from rich.console import Console
-
-        with Console(stderr=True).status("Starting. The first run compiles for up to half a minute.") as status:
-            yield lambda progress: status.update(_line(progress))
-    else:
-        due = 0.0
-
-        def log(progress: "Progress") -> None:
-            nonlocal due
-            if time.monotonic() >= due and progress.lower_bound is not None:
-                click.echo(_line(progress), err=True)
-                due = time.monotonic() + SECONDS_BETWEEN_LOG_LINES
-
-        yield log
 
 
 @contextlib.contextmanager
@@ -75,6 +43,14 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def with_electrons(overrides: tuple[str, ...], electrons: int | None) -> tuple[str, ...]:
+    return overrides if electrons is None else (*overrides, f"electrons={electrons}")
+
+
+def default_folder(config: Path) -> Path:
+    return Path("results", Path(config.name.removesuffix(".gz").removesuffix(".input")).stem)
 
 
 def finish(summary: dict[str, Any], text: str, as_json: bool, quiet: bool, code: int) -> None:

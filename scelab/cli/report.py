@@ -5,9 +5,18 @@ from pathlib import Path
 import click
 
 from scelab.cli.common import PATH
-from scelab.errors import InputError
 
-IN_TERMINAL = ("run", "status", "lower_bound", "upper_bound", "relative_gap", "seconds", "continuum_estimate")
+LEFT_TO_THE_FILES = (
+    "electrons",
+    "sites",
+    "relaxation_bound",
+    "lower_method",
+    "upper_method",
+    "w_inf_lower",
+    "w_inf_upper",
+    "continuum_estimate",
+    "continuum_error",
+)
 
 
 @click.command()
@@ -19,6 +28,7 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     The table is printed, and written as report.csv, .md, .tex and a self-contained report.html with figures.
     """
     from scelab.report.page import as_page
+    from scelab.report.sealed import write_report
     from scelab.report.table import as_csv, as_latex, as_markdown, as_text, find_runs, table_of
 
     runs, skipped = find_runs(folders)
@@ -26,14 +36,9 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
         click.echo(f"Left out: {reason}", err=True)
     table, out = table_of(list(runs.values())), out or folders[0]
     rows = as_text(table)
-    forms = {"csv": as_csv(table), "md": as_markdown(rows), "tex": as_latex(rows), "html": as_page(rows, runs)}
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        for suffix, text in forms.items():
-            (out / f"report.{suffix}").write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another folder with --out.") from None
-    brief = as_text(table[[key for key in IN_TERMINAL if key in table]])
+    forms = {"csv": as_csv(table), "md": as_markdown(rows), "tex": as_latex(rows), "html": as_page(runs)}
+    write_report(out, forms)
+    brief = as_text(table.drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
     widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
     for row in brief:
         click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -5,12 +5,17 @@ from pathlib import Path
 
 import click
 
-from scelab.cli.common import EXIT_CODES, PATH, finish, live_bounds, output_options, uninterrupted
+from scelab.cli.common import EXIT_CODES, PATH, finish, output_options, uninterrupted
+from scelab.cli.progress import Ticker
+from scelab.errors import InputError
+from scelab.methods import ROUNDINGS
+
+METHODS = "; ".join(f"{name}: {method.summary}" for name, method in ROUNDINGS.items()) + "."
 
 
 @click.command("round")
 @click.argument("run", type=PATH)
-@click.option("--method", required=True, type=click.Choice(["columns", "tensor", "fixing", "search"]))
+@click.option("--method", required=True, type=click.Choice(list(ROUNDINGS)), help=METHODS)
 @click.option("--delta", type=float, help="The tensor method's threshold. [the run's]")
 @click.option("--seed", type=int, help="[the run's]")
 @click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds.")
@@ -26,10 +31,12 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     from scelab.report.summary import describe_run
 
     earlier = load(run)
+    if earlier.problem.kind == "molecule":
+        raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
     require_writable(run)
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
     settings = replace(earlier.settings, **changes)
-    with live_bounds(quiet) as callback:
+    with Ticker(quiet, "starting") as callback:
         from scelab.strategy.run import round_again
 
         result, own, stopped = round_again(earlier, settings, callback)

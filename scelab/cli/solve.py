@@ -1,25 +1,28 @@
 """solve-ot, solve-energy and kantorovich."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from scelab.cli.common import EXIT_CODES, config_options, finish, live_bounds, uninterrupted
+from scelab.cli.common import EXIT_CODES, config_options, default_folder, finish, uninterrupted, with_electrons
+from scelab.cli.progress import Ticker
 from scelab.errors import InputError
+from scelab.files.formats import KNOWN
 
 
-@click.command("solve-ot")
+@click.command("solve-ot", epilog=f"CONFIG may also be the density's own file: {KNOWN}.")
 @config_options
 def solve_ot(**options: Any) -> None:
-    """Bracket V_ee^SCE for a given marginal."""
+    """Bracket V_ee^SCE for a given density."""
     _solve("solve-ot", **options)
 
 
 @click.command("solve-energy")
 @config_options
 def solve_energy(**options: Any) -> None:
-    """Bracket the lowest energy in an external potential."""
+    """Bracket the lowest energy in an external potential, or of a molecule by KS-SCE."""
     _solve("solve-energy", **options)
 
 
@@ -38,33 +41,44 @@ def _solve(
     config: Path,
     out: Path | None,
     overrides: tuple[str, ...],
+    electrons: int | None,
     force: bool,
     as_json: bool,
     no_figures: bool,
     quiet: bool,
 ) -> None:
-    from scelab.files.config import read_document, validate
+    with Ticker(quiet) as ticker:
+        from scelab.api import solve
+        from scelab.files.config import read_document, validate
+        from scelab.files.folders import require_writable
+        from scelab.files.inputs import prepare
+        from scelab.report.output import claim_for, save
+        from scelab.report.summary import describe_run
 
-    checked = validate(read_document(config, overrides))
-    if checked.marginal and command == "solve-energy":
-        raise InputError("solve-energy finds the density itself. Remove `marginal`, or use solve-ot.")
-    if not checked.marginal and command != "solve-energy":
-        raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
-
-    from scelab.api import solve
-    from scelab.files.inputs import prepare
-    from scelab.report.output import claim, save
-    from scelab.report.summary import describe_run
-
-    job, folder = prepare(checked, config.parent), out or Path("results", config.stem)
-    claim(folder, job.checksum, job.settings, force)
-    for note in job.reading.notes:
-        if not quiet or note.startswith("Warning"):
+        document, folder = read_document(config, with_electrons(overrides, electrons)), out or default_folder(config)
+        if command != "solve-energy" and isinstance(molecule := document.get("molecule"), dict):
+            molecule["method"] = molecule.get("method") or "hf"
+        checked = validate(document)
+        if checked.is_transport and command == "solve-energy":
+            key = "molecule.method" if checked.molecule and not checked.marginal else "marginal"
+            raise InputError(f"solve-energy finds the density itself. Remove `{key}`, or use solve-ot.")
+        if not checked.is_transport and command != "solve-energy":
+            raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
+        require_writable(folder)
+        job = replace(prepare(checked, config.parent), path=config)
+        claim_for(job, folder, force)
+        for note in job.reading.notes:
+            if not quiet or note.startswith("Warning"):
+                ticker.say(note)
+        ticker.stage = "starting (a first run compiles)"
+        result = solve(job.problem, job.settings, ticker)
+        ticker.stage = "saving"
+        with uninterrupted():
+            summary = save(result, folder, job, figures=not no_figures, force=force)
+    later = [note for note in summary["notes"] if note not in job.reading.notes]
+    for note in later if quiet or as_json else ():
+        if note.startswith(("Warning", "This run was not saved")):
             click.echo(note, err=True)
-    with live_bounds(quiet) as callback:
-        result = solve(job.problem, job.settings, callback)
-    with uninterrupted():
-        summary = save(result, folder, job, figures=not no_figures, force=force)
-    lines = [describe_run(summary, command == "kantorovich"), *summary["notes"][len(job.reading.notes) :]]
+    lines = [describe_run(summary, command == "kantorovich"), *later]
     lines.append(f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}")
     finish(summary, "\n".join(lines), as_json, quiet, EXIT_CODES[result.status])

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from scelab.cli.common import config_options, finish
+from scelab.cli.common import config_options, default_folder, finish, with_electrons
+from scelab.cli.progress import Ticker
 from scelab.errors import InputError
 
 
@@ -17,6 +18,7 @@ def sweep(
     config: Path,
     out: Path | None,
     overrides: tuple[str, ...],
+    electrons: int | None,
     force: bool,
     as_json: bool,
     no_figures: bool,
@@ -32,14 +34,15 @@ def sweep(
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
 
-    cases, folder = cases_of(read_document(config, overrides)), out or Path("results", config.stem)
+    cases, folder = cases_of(read_document(config, with_electrons(overrides, electrons))), out or default_folder(config)
     if (folder / "result.json").exists():
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")
     statuses = {}
-    for name, status, detail in run_sweep(cases, config.parent, folder, force, not no_figures, scheduler, workers):
-        statuses[name] = status
-        if not quiet or status == "failed":
-            click.echo(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}", err=True)
+    with Ticker(quiet, f"solving {len(cases)} runs") as ticker:
+        for name, status, detail in run_sweep(cases, config, folder, force, not no_figures, scheduler, workers):
+            statuses[name], ticker.stage = status, f"{len(cases) - len(statuses) - 1} runs to go"
+            if not quiet or status == "failed" or "Warning" in detail:
+                ticker.say(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}")
     counts = Counter(statuses.values())
     text = f"{len(cases)} runs in {folder}: " + ", ".join(f"{count} {status}" for status, count in counts.items())
     finish(statuses, text, as_json, quiet, 1 if counts["failed"] else 3 if counts["time-limit"] else 0)

@@ -5,11 +5,12 @@ from pathlib import Path
 import click
 
 from scelab.cli.common import PATH
+from scelab.cli.progress import Ticker
 
 
 @click.command()
 @click.argument("run", type=PATH)
-@click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds for repeating a search.")
+@click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds for a search or a mesh.")
 def verify(run: Path, time_limit: float) -> None:
     """Recheck a run's bounds from its stored arrays.
 
@@ -17,7 +18,8 @@ def verify(run: Path, time_limit: float) -> None:
     """
     from scelab.check.run import verify as recheck
 
-    verification = recheck(run, time_limit)
+    with Ticker(quiet=False, stage="rechecking"):
+        verification = recheck(run, time_limit)
     for check in verification.checks:
         click.echo(f"{check.outcome:<10}{check.claim}{': ' if check.detail else ''}{check.detail}")
     if verification.failed:
@@ -25,6 +27,6 @@ def verify(run: Path, time_limit: float) -> None:
     elif verification:
         verdict, code = "Verified.", 0
     else:
-        verdict, code = "The lower bound's search was not rechecked; the rest was. Raise --time-limit to finish.", 3
+        verdict, code = "A lower bound was not rechecked in time; the rest was. Raise --time-limit to finish.", 3
     click.echo(verdict)
     click.get_current_context().exit(code)

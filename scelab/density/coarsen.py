@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scelab.errors import InputError
+from scelab.machine import checkpoint
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.cloud import Cloud
 from scelab.model.costs import Cost
@@ -31,7 +32,7 @@ def coarse_problem(cloud: Cloud, electrons: int, sites: int, cost: Cost) -> Tran
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
     require_room(sites)
-    if cloud.voxel is None:
+    if cloud.voxel is None and not cloud.rules:
         require_single_occupancy(cloud.points, cloud.occupation(electrons), electrons)
     cells = coarsen(cloud, sites)
     return Transport.of(cells.centroids, cells.masses, electrons, cost, cloud)
@@ -50,6 +51,7 @@ def coarsen(cloud: Cloud, count: int) -> Cells:
     cells = [(points[site], masses[site], spreads[site]) for site in order[:heavy]]
     pending = [(order[heavy:], masses[order[heavy:]], count - heavy)]
     while pending:
+        checkpoint()
         members, weights, shares = pending.pop()
         mass = weights.sum()
         centroid = weights @ points[members] / mass

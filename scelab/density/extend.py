@@ -7,18 +7,18 @@ from scipy.spatial.distance import cdist
 from scelab.machine import blas_threads, in_parallel, row_blocks
 from scelab.model.arrays import Array
 from scelab.model.plans import Plan
-from scelab.model.problems import Transport
+from scelab.model.problems import Problem
 
 NEIGHBOURS = 8
 
 
-def extend_potential(problem: Transport, potential: Array, plan: Plan, targets: Array) -> Array:
+def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Array) -> Array:
     """An estimate of u at `targets`, which falls off as N - 1 charges do.
 
     An electron that moves from site i to x feels the others, placed as the plan has them when i is occupied. A feasible
     u(x) is at most u_i plus the work done against them, so we take the least such value among the nearest sites.
     """
-    others = plan.pair_density(problem.sites).toarray() / problem.occupation[:, None]
+    others = plan.pair_density(problem.sites).toarray() / problem.require_marginal()[:, None]
     constants = potential - np.einsum("ij,ij->i", others, problem.pair_cost)
     tree = KDTree(problem.points)
     radii = tree.query(problem.points, 2)[0][:, 1] / 2

@@ -1,49 +1,107 @@
 """Densities from PySCF."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from scelab.density.quadrature import trimmed
-from scelab.errors import InputError
-from scelab.machine import row_blocks
+from scelab.density.quadrature import Density, integrate_around
+from scelab.errors import InputError, optional
+from scelab.machine import patiently
+from scelab.model.arrays import Array, frozen
 from scelab.model.cloud import Cloud
 
-POINTS_IN_ALL = 600_000
+EXACT_HARTREE_UP_TO = 320
+"""Basis functions. Beyond this the two-electron integrals take longer than the rest of the reading."""
+IN_ATOMIC_ORBITALS = (
+    "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
+)
 
 
 def molecular_cloud(source: Any, density_matrix: Any | None) -> tuple[Cloud, int]:
-    """The density on a fine, unpruned Becke grid, and the number of electrons."""
-    try:
-        from pyscf import dft, gto
-    except ImportError:
-        raise InputError("PySCF is not installed. Install scelab's [pyscf] extra.") from None
-    molecule = getattr(source, "mol", source)
+    """The density of a finished calculation, or of a molecule's density matrix, and the number of electrons."""
+    molecule = require_molecule(getattr(source, "mol", source))
+    matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
+    overlap, electrons = molecule.intor("int1e_ovlp"), int(molecule.nelectron)
+    count = float(np.sum(matrix * overlap))
+    if not abs(count - electrons) < 1e-3 * electrons:
+        raise InputError(
+            f"The density matrix holds {count:.4g} electrons and the molecule {electrons}. {IN_ATOMIC_ORBITALS}"
+        )
+    fillings = np.linalg.eigvals(matrix @ overlap).real
+    # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so only by a miracle.
+    orthonormal = abs(np.trace(matrix) - electrons) < 1e-6 and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
+    if density_matrix is not None and (orthonormal or fillings.min() < -0.1 or fillings.max() > 2.1):
+        cause = "trace is the number of electrons" if orthonormal else "natural occupations are not between 0 and 2"
+        raise InputError(f"The density matrix seems to be in another basis: its {cause}. {IN_ATOMIC_ORBITALS}")
+    return gaussian_cloud(molecule, matrix, atoms_of(molecule)), electrons
+
+
+def require_molecule(molecule: Any) -> Any:
+    gto = optional("pyscf.gto", "A molecule", "pyscf")
     if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
         raise InputError(
-            "Give a PySCF mean-field object, or a molecule with a density matrix. Periodic cells are not supported."
+            "Give a PySCF calculation, or a molecule with a density matrix. Periodic cells are not supported."
         )
-    if density_matrix is None:
-        if not getattr(source, "converged", False):
-            raise InputError("There is no converged density. Run the mean-field calculation, or pass a density matrix.")
-        density_matrix = source.make_rdm1()
-    matrix = np.asarray(density_matrix).real
-    matrix = matrix.sum(axis=0) if matrix.ndim == 3 else matrix
-    if matrix.shape != (molecule.nao, molecule.nao):
-        raise InputError(f"The density matrix has shape {matrix.shape}. Give it in the {molecule.nao} atomic orbitals.")
-    count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
-    if not abs(count - molecule.nelectron) < 0.01 * molecule.nelectron:
-        raise InputError(
-            f"The density matrix holds {count:.4g} electrons and the molecule {molecule.nelectron}. "
-            "Give the total density matrix, in the atomic-orbital basis."
-        )
-    grids = dft.gen_grid.Grids(molecule)
-    grids.prune, grids.atom_grid = None, (200, 1202) if molecule.natm * 240_000 < POINTS_IN_ALL else (100, 590)
-    grids.build()
-    density = np.concatenate(
-        [
-            dft.numint.eval_rho(molecule, dft.numint.eval_ao(molecule, grids.coords[rows]), matrix)
-            for rows in row_blocks(len(grids.coords), molecule.nao)
-        ]
-    )
-    return trimmed(Cloud(grids.coords, np.maximum(density * grids.weights, 0))), int(molecule.nelectron)
+    return molecule
+
+
+def atoms_of(molecule: Any) -> Array:
+    charges = molecule.atom_charges()
+    numbers = charges + [molecule.atom_nelec_core(atom) for atom in range(molecule.natm)]
+    return np.column_stack([numbers, charges, molecule.atom_coords()])[charges > 0]
+
+
+def _own_matrix(source: Any) -> Any:
+    """Mean-field and CASSCF objects answer in atomic orbitals. The others must be asked to."""
+    from pyscf import fci, mcscf, scf
+
+    solved = getattr(source, "converged", getattr(source, "e_corr", None) is not None)
+    if not np.all(solved) or not hasattr(source, "make_rdm1"):
+        raise InputError("There is no converged density. Run the calculation, or pass a density matrix.")
+    if np.ndim(source.e_tot):
+        raise InputError("The calculation has several states. Pass the density matrix of one, in atomic orbitals.")
+    if isinstance(source, scf.hf.SCF | mcscf.casci.CASBase):
+        return source.make_rdm1()
+    if isinstance(source, fci.direct_spin1.FCIBase):
+        # It does not keep its orbitals. Full CI is the same in any, so it is solved again in known ones.
+        field = scf.RHF(source.mol).run(verbose=0)
+        again = fci.FCI(field).run(verbose=0)
+        if not abs(again.e_tot - source.e_tot) < 1e-6:
+            raise InputError(f"This FCI state is not the ground state of its molecule. {IN_ATOMIC_ORBITALS}")
+        return field.mo_coeff @ again.make_rdm1(again.ci, again.norb, again.nelec) @ field.mo_coeff.T
+    try:
+        return source.make_rdm1(ao_repr=True)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"scelab cannot take a density from {type(source).__name__}. {IN_ATOMIC_ORBITALS}") from None
+
+
+def _total(given: Any, size: int) -> Array:
+    """Summed over spin, from a pair of matrices or from one over spin orbitals."""
+    matrix = frozen(np.real(np.asarray(given)), "density matrix")
+    if matrix.shape == (2, size, size):
+        matrix = matrix[0] + matrix[1]
+    elif matrix.shape == (2 * size, 2 * size):
+        matrix = matrix[:size, :size] + matrix[size:, size:]
+    if matrix.shape != (size, size):
+        raise InputError(f"The density matrix has shape {matrix.shape}. Give it in the {size} atomic orbitals.")
+    return (matrix + matrix.T) / 2
+
+
+def density_function(molecule: Any, matrix: Array) -> Density:
+    strengths, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
+    return lambda points: np.maximum((molecule.eval_gto("GTOval", points) @ vectors[:, kept]) ** 2 @ strengths[kept], 0)
+
+
+def gaussian_cloud(molecule: Any, matrix: Array, atoms: Array) -> Cloud:
+    from pyscf import scf
+
+    softest = min(float(molecule.bas_exp(shell).min()) for shell in range(molecule.nbas))
+    cloud = integrate_around(density_function(molecule, matrix), molecule.atom_coords(), max(30.0, 5 / softest**0.5))
+    hartree = None
+    if molecule.nao <= EXACT_HARTREE_UP_TO:
+        count = np.sum(matrix * molecule.intor("int1e_ovlp"))
+        coulomb = patiently(lambda: scf.hf.get_jk(molecule, matrix, with_k=False)[0])
+        hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
+    return replace(cloud, atoms=atoms, hartree_energy=hartree)

@@ -1,57 +1,108 @@
-"""A cloud of points for a density on all of space. No symmetry is assumed."""
+"""Adaptive quadrature for a density that can be evaluated anywhere. No symmetry is assumed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from scelab.errors import InputError
+from scelab.machine import in_parallel, row_blocks
 from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud
+from scelab.model.cloud import Cloud, require_density
+from scelab.model.rules import Rule, Rules, corners
+
+Density = Callable[[Array], Array]
 
 REACH, CORE = 2000.0, 0.05
-"""Space is cut off at REACH bohr, and the first cells grow geometrically from CORE bohr outwards."""
-FIRST_CELLS = {1: 8192, 2: 256, 3: 56}
-HEAVIEST = {1: 1e-5, 2: 4e-5, 3: 1e-4}
-MOST_LEVELS = 24
+"""A formula is cut off at REACH bohr, and its first boxes grow geometrically from CORE bohr outwards."""
+FIRST_BOXES = {1: 4096, 2: 128, 3: 48}
+BRICKS = {1: 30_000, 2: 80_000, 3: 160_000}
+SPLIT_SHARE = 0.04
+"""Of the boxes, in each round. Small enough for a cusp to be followed through many levels."""
+NUCLEAR_BOX = 0.03
+"""Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
+MOST_ROUNDS = 200
 
 
-def integrate(density: Callable[[Array], Array], dimension: int) -> Cloud:
-    """Two Gauss points along each axis of each cell, halving the cells that are heavy or steep."""
-    limit = np.arcsinh(REACH / CORE)
-    edges = CORE * np.sinh(np.linspace(-limit, limit, FIRST_CELLS[dimension] + 1))
-    places = np.indices((FIRST_CELLS[dimension],) * dimension).reshape(dimension, -1).T
-    corners = np.indices((2,) * dimension).reshape(dimension, -1).T - 0.5
-
-    def sample(centres: Array, widths: Array) -> tuple[Array, Array]:
-        points = centres[:, None, :] + corners * widths[:, None, :] / np.sqrt(3)
-        values = density(points.reshape(-1, dimension))
-        if values.any():
-            Cloud(points.reshape(-1, dimension), values)
-        return points, values.reshape(len(centres), -1) * widths.prod(axis=1)[:, None] / len(corners)
-
-    centres, widths = (edges[places] + edges[places + 1]) / 2, np.diff(edges)[places]
-    points, masses = sample(centres, widths)
-    for _ in range(MOST_LEVELS):
-        total, cells = masses.sum(), masses.sum(axis=1)
-        steep = (masses.max(axis=1) > 10 * masses.min(axis=1)) & (cells > 0.02 * HEAVIEST[dimension] * total)
-        split = steep | (cells > HEAVIEST[dimension] * total)
-        if not split.any():
-            break
-        halves = np.repeat(widths[split] / 2, len(corners), axis=0)
-        children = (centres[split, None, :] + corners * widths[split, None, :] / 2).reshape(-1, dimension)
-        old, new = (centres, widths, points, masses), (children, halves, *sample(children, halves))
-        centres, widths, points, masses = (np.concatenate([a[~split], b]) for a, b in zip(old, new, strict=True))
-    whole = Cloud(points.reshape(-1, dimension), masses.ravel())
-    if whole.occupation(1)[np.abs(whole.points).max(axis=1) > REACH / 2].sum() > 1e-3:
+def integrate(density: Density, dimension: int) -> Cloud:
+    """The cloud of a density on all of space."""
+    counts = FIRST_BOXES[dimension], FIRST_BOXES[dimension] + 5
+    cloud = cloud_of(density, [[graded(REACH, CORE, count)] * dimension for count in counts])
+    if cloud.occupation(1)[np.abs(cloud.points).max(axis=1) > REACH / 2].sum() > 1e-3:
         raise InputError(
             f"The density has not died away {REACH / 2:g} bohr from the origin. "
             "Give one that decays, or confine it with `grid`."
         )
-    return trimmed(whole)
+    return cloud
 
 
-def trimmed(cloud: Cloud) -> Cloud:
-    """Without the faintest points, which together hold a billionth of the mass."""
-    order = np.argsort(cloud.weights)
-    kept = np.sort(order[np.cumsum(cloud.occupation(1)[order]) > 1e-9])
-    return Cloud(cloud.points[kept], cloud.weights[kept])
+def integrate_around(density: Density, nuclei: Array, reach: float = 60.0) -> Cloud:
+    """The cloud of a density in 3D that dies away within `reach` of its `nuclei` (A, 3)."""
+    middle, size = (nuclei.max(axis=0) + nuclei.min(axis=0)) / 2, np.ptp(nuclei, axis=0) / 2
+    grids = [
+        [at + graded(reach + half, reach / 40 + half, count) for at, half in zip(middle, size, strict=True)]
+        for count in (16, 19)
+    ]
+    return cloud_of(density, grids, nuclei)
+
+
+def graded(reach: float, core: float, count: int) -> Array:
+    return core * np.sinh(np.linspace(-1, 1, count + 1) * np.arcsinh(reach / core))
+
+
+def cloud_of(density: Density, grids: Sequence[Sequence[Array]], nuclei: Array | None = None) -> Cloud:
+    """A cloud with two rules, each refined from its own grid of first boxes. The weights sum to the integral."""
+    first, second = (_refine(density, edges, nuclei) for edges in grids)
+    rules: Rules = Rule.of(*first), Rule.of(*second)
+    return Cloud(rules[0].centres, rules[0].shares * first[2].sum(), rules=rules)
+
+
+def _refine(density: Density, edges: Sequence[Array], nuclei: Array | None) -> tuple[Array, Array, Array]:
+    """Halve the boxes whose error is likely to be largest, along their longer sides, until there are enough."""
+    dimension = len(edges)
+    centres, halves = (
+        np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
+        for axes in ([(axis[1:] + axis[:-1]) / 2 for axis in edges], [np.diff(axis) / 2 for axis in edges])
+    )
+    boxes: tuple[Array, ...] = centres, halves, *_measure(density, centres, halves, nuclei)
+    require_density(centres, boxes[2])
+    signs = 2 * corners(dimension) - 1
+    for _ in range(MOST_ROUNDS):
+        centres, halves, masses, _, steepness = boxes
+        shares = masses / masses.sum()
+        count = np.count_nonzero(shares > 1e-15)
+        if count >= BRICKS[dimension] and np.isfinite(steepness).all():
+            break
+        errors = (shares + 1e-300) * (steepness + 2 * shares ** (1 / dimension)) ** 3
+        chosen = max(1, int(SPLIT_SHARE * count * 7 / (2**dimension - 1)))
+        split = errors >= np.partition(errors, -min(chosen, len(errors)))[-min(chosen, len(errors))]
+        long = halves[split] > 0.55 * halves[split].max(axis=1, keepdims=True)
+        parent, corner = np.nonzero((long[:, None] | (signs > 0)).all(axis=2))
+        new_halves = (halves[split] / (1 + long))[parent]
+        new_centres = centres[split][parent] + signs[corner] * new_halves * long[parent]
+        new = new_centres, new_halves, *_measure(density, new_centres, new_halves, nuclei)
+        kept = ~split & ((shares > 1e-40) | np.isinf(steepness))
+        boxes = tuple(np.concatenate([old[kept], added]) for old, added in zip(boxes, new, strict=True))
+    centres, halves, masses, tilts, _ = boxes
+    return centres + halves * tilts / np.sqrt(3), halves * np.sqrt(np.maximum(1 - tilts**2, 1e-6)), masses
+
+
+def _measure(density: Density, centres: Array, halves: Array, nuclei: Array | None) -> tuple[Array, Array, Array]:
+    """Each box's mass, its mean's place between the Gauss points (-1 to 1), and the range of the log density."""
+    signs = 2 * corners(centres.shape[1]) - 1
+
+    def block(rows: slice) -> tuple[Array, Array, Array]:
+        nodes = (centres[rows, None] + signs * halves[rows, None] / np.sqrt(3)).reshape(-1, centres.shape[1])
+        values = density(nodes)
+        if values.any():
+            require_density(nodes, values)
+        values = values.reshape(-1, len(signs))
+        totals = values.sum(axis=1)
+        steepness = -np.log(np.maximum(values.min(axis=1) / (values.max(axis=1) + 1e-300), 0.02))
+        for nucleus in () if nuclei is None else nuclei:
+            near = (np.abs(centres[rows] - nucleus) < 1.5 * halves[rows]).all(axis=1)
+            steepness[near & (2 * halves[rows].max(axis=1) > NUCLEAR_BOX)] = np.inf
+        return totals * halves[rows].prod(axis=1), values @ signs / (totals[:, None] + 1e-300), steepness
+
+    parts = in_parallel(block, row_blocks(len(centres), 256))
+    masses, tilts, steepness = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return masses, tilts, steepness

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from scelab.model.arrays import Array
-from scelab.model.problems import Transport
+from scelab.model.problems import Problem
 
 REFINEMENT = 40
 
 
-def comotion_potential(problem: Transport) -> Array:
+def comotion_potential(problem: Problem) -> Array:
     """The potential whose slope is the force from the other electrons, at f_k(x) = Ne^-1(Ne(x) + k mod N).
 
     Each site's occupation fills its cell. The constant makes u.n equal the co-motion energy.
@@ -18,7 +18,7 @@ def comotion_potential(problem: Transport) -> Array:
     sites = problem.points[order, 0]
     middles = (sites[1:] + sites[:-1]) / 2
     edges = np.concatenate([[2 * sites[0] - middles[0]], middles, [2 * sites[-1] - middles[-1]]])
-    counted = np.concatenate([[0], np.cumsum(problem.occupation[order])])
+    counted = np.concatenate([[0], np.cumsum(problem.require_marginal()[order])])
     steps = np.arange(len(sites) * REFINEMENT + 1) / REFINEMENT
     fine, count = (np.interp(steps, np.arange(len(edges)), values) for values in (edges, counted))
     slope, repulsion = np.zeros((2, len(fine)))
@@ -28,7 +28,7 @@ def comotion_potential(problem: Transport) -> Array:
         repulsion += cost.at(np.abs(separation)) / 2
     potential = np.empty(len(sites))
     potential[order] = np.interp(sites, fine, cumulative_trapezoid(slope, fine, initial=0))
-    return potential + (np.trapezoid(repulsion, count) - potential @ problem.occupation) / electrons
+    return potential + (np.trapezoid(repulsion, count) - potential @ problem.require_marginal()) / electrons
 
 
 def potential_error(potential: Array, reference: Array) -> float:

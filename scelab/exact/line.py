@@ -4,9 +4,8 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.model.certificates import ChainCertificate
-from scelab.model.plans import energies
+from scelab.model.comb import sweep, whole_lengths
 from scelab.model.problems import Problem
-from scelab.rounding.comb import sweep, whole_lengths
 
 TILT = 1e-11
 
@@ -35,12 +34,15 @@ def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Ar
     ranks = sweep(whole_lengths(occupation, electrons, 1), electrons)[0]
     chain = order[ranks]
     steps, moved = np.nonzero(np.diff(ranks, axis=0))
-    before = problem.pair_cost[chain[steps, moved][:, None], chain[steps]]
-    after = problem.pair_cost[chain[steps + 1, moved][:, None], chain[steps + 1]]
+    movers = np.arange(electrons) == moved[:, None]
+    before, after = (
+        np.where(movers, 0, problem.cost.of_pairs(problem.points, chain[rows, moved][:, None], chain[rows]))
+        for rows in (steps, steps + 1)
+    )
     rises = np.zeros(problem.sites, np.longdouble)
     rises[ranks[steps + 1, moved]] = (after.astype(np.longdouble) - before).sum(axis=1)
     shape = np.cumsum(rises)
-    first = energies(problem.pair_cost, chain[:1])[0]
+    first = problem.energies(chain[:1])[0][0]
     potential = np.empty(problem.sites)
     potential[order] = shape + (first - shape[ranks[0]].sum()) / electrons
     # The error in evaluating each cost accumulates along the chain, and an exponent magnifies it.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scelab.compiled import kernel
-from scelab.machine import pool, row_blocks, threads
+from scelab.machine import checkpoint, pool, row_blocks, threads
 from scelab.model.arrays import ROUNDING, Array, squared_norms
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
@@ -125,6 +125,7 @@ class Search:
         self.problem, self.pruning = problem, pruning
         self._slack = np.empty_like(problem.pair_cost)
         for rows in row_blocks(problem.sites, problem.sites):
+            checkpoint()
             taken = 2 * pruning.vectors[rows] @ pruning.vectors.T + pruning.offsets + pruning.offsets[rows, None]
             self._slack[rows] = problem.pair_cost[rows] - taken
 

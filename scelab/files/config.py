@@ -1,6 +1,7 @@
 """The config: its keys, their defaults, and messages for the ways it goes wrong."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
@@ -9,10 +10,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from scelab.errors import InputError
 from scelab.files.documents import parse_yaml, plain_key
-from scelab.files.text import read_text
+from scelab.files.formats import FORMATS, KNOWN, format_of
+from scelab.files.text import read_bytes, read_text
 from scelab.model.costs import CostKind
 from scelab.model.kinetic import KineticKind
-from scelab.model.settings import BackendName, RelaxationName, RoundingName, Settings
+from scelab.model.settings import BackendName, RelaxationName, Settings
 
 
 def _no_truth_value(value: Any) -> Any:
@@ -27,6 +29,11 @@ Real = Annotated[float, BeforeValidator(_no_truth_value)]
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Units = Annotated[Literal["bohr", "angstrom"], Word]
 DEFAULTS = Settings()
+SITES = 1000
+"""For a density whose own points cannot serve as sites, unless the config says otherwise."""
+SMALL_TABLE = 100_000
+"""Bytes. A smaller table, given without a config, is solved on its own points."""
+FILE_KEYS = {"marginal": "file", "external": "file", "cost": "file", "molecule": "atoms"}
 
 
 class Section(BaseModel):
@@ -59,16 +66,46 @@ class GridSection(Section):
 class MarginalSection(Section):
     formula: Text | None = None
     file: Text | None = None
-    dimension: Whole | None = Field(None, ge=1, le=3)
-    sites: Whole | None = Field(None, ge=2)
+    dimension: Whole | None = Field(default=None, ge=1, le=3)
+    sites: Whole | None = Field(default=None, ge=2)
     units: Units | None = None
+    radial: Annotated[Literal["density", "shell"], Word] | None = None
+    periodic: bool | None = None
+    ignore_title: bool | None = None
+    _ordered: bool = False
+
+    @property
+    def ordered(self) -> bool:
+        """Whether a cost matrix refers to the order of the file's rows."""
+        return self._ordered
+
+    def keeping_order(self, ordered: bool) -> "MarginalSection":
+        copy = self.model_copy()
+        copy._ordered = ordered
+        return copy
 
     @model_validator(mode="after")
     def _one_source(self) -> "MarginalSection":
-        self._require_one_of("formula", "file")
+        if self.formula is not None:
+            self._require_one_of("formula", "file")
         if self.units == "angstrom" and not self.file:
             raise ValueError("formulas are in bohr, so remove `units`")
+        if self.radial and not (self.file and format_of(Path(self.file)) in (None, FORMATS["table"])):
+            raise ValueError("`radial` is for a table, so remove it")
         return self
+
+
+class MoleculeSection(Section):
+    atoms: Text
+    units: Units = "angstrom"
+    basis: Text
+    charge: Whole = Field(0, ge=-1000, le=1000)
+    spin: Whole = Field(0, ge=0)
+    method: Annotated[str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)] | None = None
+
+    @property
+    def file(self) -> str | None:
+        return self.atoms if self.atoms.lower().endswith(".xyz") else None
 
 
 class ExternalSection(Section):
@@ -110,7 +147,8 @@ class SolverSection(Section):
 
 
 class Config(Section):
-    electrons: Whole
+    electrons: Whole | None = None
+    molecule: MoleculeSection | None = None
     grid: GridSection | None = None
     marginal: MarginalSection | None = None
     external: ExternalSection | None = None
@@ -118,7 +156,7 @@ class Config(Section):
     constraints: tuple[ConstraintSection, ...] = ()
     cost: CostSection = CostSection()
     relaxation: Annotated[RelaxationName, Word] = DEFAULTS.relaxation
-    rounding: Annotated[RoundingName, Word] = DEFAULTS.rounding
+    rounding: Annotated[str, Word] = DEFAULTS.rounding
     tighten: bool = DEFAULTS.tighten
     solver: SolverSection = SolverSection()
     seed: Whole = DEFAULTS.seed
@@ -130,22 +168,52 @@ class Config(Section):
     @property
     def files(self) -> dict[str, str]:
         """The input files, by the section that names each."""
-        named = {name: getattr(getattr(self, name), "file", None) for name in ("marginal", "external", "cost")}
+        named = {name: getattr(getattr(self, name), "file", None) for name in FILE_KEYS}
         return {name: file for name, file in named.items() if file}
+
+    @property
+    def is_transport(self) -> bool:
+        """A molecule is a density if it names a `method`, and otherwise a KS-SCE problem."""
+        return bool(self.marginal or (self.molecule and self.molecule.method))
 
     def filled(self) -> dict[str, Any]:
         """Plain values, with every default that applies."""
-        unused = {"kinetic", "constraints"} if self.marginal else set()
+        unused = {"kinetic", "constraints"} if self.marginal or self.molecule else set()
         return self.model_dump(mode="json", exclude_none=True, exclude=unused)
+
+
+def _document(path: Path) -> dict[str, Any]:
+    """A density's file stands for the config that names it. A config may still be called `a.txt`."""
+    form, named = format_of(path), path.suffix.lower() in (".yaml", ".yml")
+    if form and (
+        form is not FORMATS["table"]
+        or not re.search(rb"(?im)^\W*(electrons|molecule|marginal)\W*:", read_bytes(path)[:4096].replace(b"# ", b"c"))
+    ):
+        return {
+            "marginal": {"file": path.name} | ({} if form is FORMATS["table"] and _is_small(path) else {"sites": SITES})
+        }
+    if path.suffix.lower() == ".xyz":
+        return {"molecule": {"atoms": path.name}}
+    formats = f" The formats that need no config are: {KNOWN}."
+    try:
+        document = parse_yaml(read_text(path, 2**20), str(path))
+    except InputError as error:
+        raise InputError(f"{error}{'' if named or not path.is_file() else formats}") from None
+    if not isinstance(document, dict):
+        raise InputError(
+            f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon."
+            + formats * (not named)
+        )
+    return document
+
+
+def _is_small(path: Path) -> bool:
+    return len(read_bytes(path)) < SMALL_TABLE
 
 
 def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The config file's values, with each `key.path=value` of `overrides` applied."""
-    document = parse_yaml(read_text(path, 2**20), str(path))
-    if not isinstance(document, dict):
-        raise InputError(
-            f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon."
-        )
+    document = _document(path)
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key:
@@ -175,6 +243,14 @@ def validate(document: dict[str, Any]) -> Config:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(_explain(faults[0])) from None
     _ = config.settings
+    marginal = config.marginal
+    if marginal and (marginal.formula is None and marginal.file is None) == (config.molecule is None):
+        raise InputError("Give the density by exactly one of `marginal.formula`, `marginal.file` and `molecule`.")
+    form = format_of(Path(marginal.file)) if marginal and marginal.file else None
+    if config.electrons is None and not config.molecule and not (form and form.counts_electrons):
+        raise InputError(
+            "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
+        )
     return config
 
 

@@ -6,52 +6,66 @@ is ours.
 
 import math
 import re
-from dataclasses import dataclass
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from scelab.errors import InputError
-from scelab.files.tables import BOHR_PER_ANGSTROM
+from scelab.files.config import MarginalSection
+from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
 from scelab.files.text import read_text
+from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
+from scelab.machine import checkpoint
 from scelab.model.arrays import Array
 
-MOST_NEGATIVE_SHARE = 0.01
-NOT_A_DENSITY = "Write a cube of the total electron density."
+TITLES = {
+    "a spin density": r"spin[ _-]?dens|magneti[sz]ation|property: ds\b",
+    "a potential": r"(electrostatic|hartree|sce|kohn-sham) potential|property: esp"
+    r"|^(?!.*dens).*\b(potential|esp|mep)\b(?! energy)",
+    "an orbital": r"^(?!.*dens).*(\b(orbital|wave ?function|homo|lumo|mo coefficients)\b|psi_[ab]_)",
+    "another quantity": r"\b(laplacian|elf|localization function|density difference"
+    r"|difference density|(reduced )?density gradient)\b",
+}
+CHUNK = 1 << 22
+"""Characters parsed at a time, so that progress shows and memory stays low."""
 
 
-@dataclass(frozen=True, eq=False)
-class Cube:
-    """In bohr: `origin` (3), the rows of `voxel` (3, 3), `atoms` as rows of number, charge, x, y, z, and `values`."""
-
-    origin: Array
-    voxel: Array
-    atoms: Array
-    values: Array
-
-    @property
-    def points(self) -> Array:
-        return self.origin + np.indices(self.values.shape).reshape(3, -1).T @ self.voxel
-
-    @property
-    def voxel_volume(self) -> float:
-        return abs(float(np.linalg.det(self.voxel)))
+def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
+    return reading_of(path, *read_density_cube(path, marginal.units, bool(marginal.ignore_title)), marginal, electrons)
 
 
-def is_cube(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith((".cube", ".cub"))
+def _values(body: str) -> Array:
+    parts, start = [np.zeros(0)], 0
+    while start < len(body):
+        checkpoint()
+        end = body.find("\n", start + CHUNK) + 1 or len(body)
+        parts.append(_numbers(body[start:end]) if body[start:end].strip() else np.zeros(0))
+        start = end
+    return np.concatenate(parts)
+
+
+def _require_density_title(path: Path, titles: list[str]) -> None:
+    """One line is often the user's own words, so a line that says plain `density` outranks the other."""
+    said = [next((what for what, words in TITLES.items() if re.search(words, line.lower())), None) for line in titles]
+    plain = any("dens" in line.lower() and not what for line, what in zip(titles, said, strict=True))
+    if what := next((what for what in said if what == "a spin density" or (what and not plain)), None):
+        raise InputError(
+            f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one, set `marginal.ignore_title: true`."
+        )
 
 
 def _numbers(text: str) -> Array:
     try:
-        return np.fromstring(text, sep=" ")
+        with warnings.catch_warnings(action="error"):
+            return np.fromstring(text, sep=" ")
     except (ValueError, DeprecationWarning):
         # Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together.
         text = re.sub(r"(?<=[0-9])([-+][0-9]{3})(?![0-9.])", r"e\1", text.translate(str.maketrans("dD", "ee")))
         return np.array(re.sub(r"(?<=[0-9])-", " -", text).split(), float)
 
 
-def read_density_cube(path: Path, units: str | None) -> tuple[Cube, list[str]]:
+def read_density_cube(path: Path, units: str | None, ignore_title: bool = False) -> tuple[Cube, list[str]]:
     """The density, with slight negative values clipped, and notes on how the file was read."""
     lines = read_text(path).split("\n", 6)
     try:
@@ -66,14 +80,14 @@ def read_density_cube(path: Path, units: str | None) -> tuple[Cube, list[str]]:
         ) from None
     if atom_count < 0:
         raise InputError(f"{path} holds orbitals, not a density: its atom count is negative. {NOT_A_DENSITY}")
-    if re.search(r"spin[ _-]?density", " ".join(lines[:2]).lower()) and "total" not in " ".join(lines[:2]).lower():
-        raise InputError(f"The title of {path} calls it a spin density. {NOT_A_DENSITY}")
+    if not ignore_title:
+        _require_density_title(path, lines[:2])
     atoms = _atoms(path, atom_lines, atom_count)
     shape, per_voxel = tuple(abs(count) for count in counts), max(per_voxel, 1)
     if not np.isfinite([*voxel.ravel(), *origin]).all() or not abs(np.linalg.det(voxel)) > 0 or not all(shape):
         raise InputError(f"The axes in {path} enclose no volume. Check lines 4 to 6.")
     try:
-        values = _numbers(body)
+        values = _values(body)
     except ValueError as error:
         raise InputError(f"{path} has a value that is not a number ({str(error)[-60:]}). Write it again.") from None
     if len(values) != math.prod(shape) * per_voxel:
@@ -88,17 +102,10 @@ def read_density_cube(path: Path, units: str | None) -> tuple[Cube, list[str]]:
     if min(counts) < 0:
         units = units or "angstrom"
         notes.append(f"The cube has a negative voxel count. Lengths were read in {units}; `marginal.units` decides.")
-    density = values[::per_voxel]
-    negative = -density[density < 0].sum() / max(np.abs(density).sum(), 1e-300)
-    if negative > MOST_NEGATIVE_SHARE:
-        raise InputError(
-            f"{path} is {negative:.0%} negative, so it is an orbital, a spin density or a potential. {NOT_A_DENSITY}"
-        )
-    if negative > 0:
-        notes.append(f"Warning: negative values, {negative:.1e} of the mass, were clipped to zero.")
+    density, clipped = without_ripples(path, values[::per_voxel].reshape(shape))
     scale = BOHR_PER_ANGSTROM if units == "angstrom" else 1.0
     atoms[:, 2:] *= scale
-    return Cube(scale * origin, scale * voxel, atoms, np.maximum(density, 0).reshape(shape)), notes
+    return Cube(scale * origin, scale * voxel, atoms, density), notes + clipped
 
 
 def _atoms(path: Path, lines: list[str], count: int) -> Array:
@@ -125,6 +132,8 @@ def write_cube(path: Path, cube: Cube, title: str) -> None:
         file.write(f"{title}\nLengths in bohr, z fastest\n" + row(len(cube.atoms), cube.origin))
         file.writelines(row(count, axis) for count, axis in zip(cube.values.shape, cube.voxel, strict=True))
         file.writelines(row(atom[0], atom[1:]) for atom in cube.atoms)
-        for line in cube.values.reshape(-1, cube.values.shape[2]).tolist():
-            for start in range(0, len(line), 6):
-                file.write("".join(f" {value:13.6E}" for value in line[start : start + 6]) + "\n")
+        rows, rest = divmod(cube.values.shape[2], 6)
+        line = (" %13.6E" * 6 + "\n") * rows + (" %13.6E" * rest + "\n") * bool(rest)
+        for plane in cube.values:
+            checkpoint()
+            file.write((line * len(plane)) % tuple(plane.ravel().tolist()))

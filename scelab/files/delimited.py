@@ -9,13 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from scelab.errors import InputError
-from scelab.files.text import read_text
+from scelab.files.text import read_text, workbook_text
+from scelab.machine import checkpoint
 from scelab.model.arrays import Array
 
 SEPARATORS = (";", "\t", "|", ",", " ")
 COMMENT_MARKS = ("#", "%", "!", "//", "```")
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?]|#{3,}[,;\t])")
-NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
+NUMBER = re.compile(
+    r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)([edq][-+]?[0-9]+)?|[0-9]*\.[0-9]+[-+][0-9]{3}|nan|inf|infinity)",
+    re.IGNORECASE,
+)
+BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[-+][0-9]{3}$)")
+"""Fortran drops the E from 0.33004-101."""
+RUN_TOGETHER = re.compile(r"(?<=[0-9])(?=-[0-9]*\.[0-9])")
+"""Fortran's fixed widths leave no space before a minus sign."""
+COMMON_FACTOR = re.compile(r"\s*1\.0+e[-+]\d+\s*\*\s*")
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -28,13 +37,15 @@ class Sheet:
     preamble: list[tuple[bool, list[str]]]
     rows: list[list[str]]
     lines: list[int]
+    remarks: list[str]
+    """All the text that is not data."""
 
     @property
     def width(self) -> int:
         return Counter(map(len, self.rows)).most_common(1)[0][0]
 
-    def numbers(self, columns: list[int], width: int) -> Array:
-        """The given columns as finite numbers. Rows may have `width` fields at most."""
+    def numbers(self, columns: list[int], width: int, infinite: bool = False) -> Array:
+        """The given columns as numbers, finite but for an allowed +inf. Rows may have `width` fields at most."""
         fields = []
         for line, row in zip(self.lines, self.rows, strict=True):
             if len(row) > width or len(row) <= max(columns):
@@ -50,10 +61,10 @@ class Sheet:
                     )
                 fields.append(row[column])
         self._require_one_decimal_mark(fields, len(columns))
-        table = str.maketrans(",dD", ".ee")
-        values = np.array([float(field.translate(table)) for field in fields])
-        if not np.isfinite(values).all():
-            bad = int(np.argmin(np.isfinite(values)))
+        table = str.maketrans(",dDqQ", ".eeee")
+        values = np.array([float(BARE_EXPONENT.sub("e", field.translate(table))) for field in fields])
+        if not (usable := np.isfinite(values) | (infinite & (values > 0))).all():
+            bad = int(np.argmin(usable))
             line = self.lines[bad // len(columns)]
             raise InputError(f"{self.path}, line {line}: {fields[bad]} is not finite. Replace it or remove the row.")
         return values.reshape(-1, len(columns))
@@ -73,7 +84,7 @@ class Sheet:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         # A unit in brackets stays with the name before it.
-        fields = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)
+        fields = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', RUN_TOGETHER.sub(" ", line))
     elif '"' in line and len(line) < csv.field_size_limit():
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
@@ -89,7 +100,11 @@ def _count_numbers(fields: list[str]) -> int:
 
 
 def read_sheet(path: Path) -> Sheet:
-    lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')]
+    text = workbook_text(path) if path.suffix.lower() == ".xlsx" else read_text(path)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    for number, line in lines[:20]:
+        if COMMON_FACTOR.fullmatch(line):
+            raise InputError(f"{path}, line {number} is a factor from MATLAB's display. Save with writematrix instead.")
     uncommented = [line.partition(" #")[0] for _, line in lines if not _is_comment(line)]
     sample = uncommented[-40:]
 
@@ -103,8 +118,9 @@ def read_sheet(path: Path) -> Sheet:
     # "1, 2" also splits at its space, into "1," and "2".
     if separator == " " and fitness(",")[0] and any(", " in line for line in sample[-1:]):
         separator = ","
-    sheet = Sheet(path, separator, [], [], [])
+    sheet = Sheet(path, separator, [], [], [], [])
     for number, line in lines:
+        checkpoint()
         comment = _is_comment(line)
         fields = _split(line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0], separator)
         filled = [field for field in fields if field]
@@ -118,6 +134,8 @@ def read_sheet(path: Path) -> Sheet:
             sheet.lines.append(number)
         elif not sheet.rows and filled:
             sheet.preamble.append((comment, fields))
+        if comment or not sheet.rows or " #" in line or not _count_numbers(filled):
+            sheet.remarks.append(line)
     if not sheet.rows:
         raise InputError(
             f"{path} has no rows of two or more numbers. Give a row for each site: coordinates, then value."

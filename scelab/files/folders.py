@@ -1,67 +1,125 @@
-"""Replacing a run's folder in one step, so that a killed process leaves either the old run or the new one."""
+"""Replacing some of a folder's files at once, so that a killed process leaves either the old ones or the new."""
 
 import contextlib
 import ctypes
+import filecmp
 import os
-import secrets
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from scelab.errors import InputError
+import psutil
 
-OWN_FILES = frozenset(
-    ["result.json", "arrays.npz", "config.yaml", "potential.csv", "potential.cube", "potential_input.csv"]
-    + [f"{name}.png" for name in ("density", "pair_density", "potential", "convergence", "configurations")]
-)
+from scelab.errors import InputError
 
 
 def require_writable(folder: Path) -> None:
     try:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Choose another folder with --out.")
-        if folder.exists() and any(folder.iterdir()) and not (folder / "result.json").exists():
-            raise InputError(f"{folder} holds other files and is not a run. Choose an empty folder with --out.")
         if Path.cwd().is_relative_to(folder.resolve()):
             raise InputError(f"{folder} would be replaced while you are in it. Work from its parent, or use --out.")
+        if folder.is_mount() if os.name == "posix" else False:
+            raise InputError(f"{folder} is a mount point, which cannot be replaced. Choose a folder in it with --out.")
+        if folder.exists() and not os.access(folder, os.W_OK):
+            raise PermissionError(0, "Permission denied")
+        for previous in _abandoned(folder.resolve(), "previous"):
+            if not folder.exists():
+                previous.rename(folder)
         first_new = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.parent.exists())
-        trial = _beside(first_new, "partial")
-        trial.mkdir()
+        trial = _beside(first_new, "trial")
+        trial.mkdir(exist_ok=True)
         trial.rmdir()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
 
 
 def _beside(folder: Path, kind: str) -> Path:
-    return folder.with_name(f".{folder.name[:100]}.{kind}-{secrets.token_hex(4)}")
+    return folder.with_name(f".{folder.name[:100]}.{kind}-{os.getpid():08x}")
+
+
+def _abandoned(folder: Path, kind: str) -> list[Path]:
+    """The hidden folders of saves whose process is gone."""
+    pattern, found = re.escape(f".{folder.name[:100]}.{kind}-") + "([0-9a-f]{8})", []
+    for path in folder.parent.iterdir() if folder.parent.is_dir() else ():
+        if (match := re.fullmatch(pattern, path.name)) and path.is_dir() and not path.is_symlink():
+            process = int(match[1], 16)
+            if process == os.getpid() or not 0 < process < 2**31 or not psutil.pid_exists(process):
+                found.append(path)
+    return found
 
 
 @contextlib.contextmanager
-def replacing(folder: Path, keep_own: bool = False) -> Iterator[Path]:
-    """Yields an empty folder that then takes `folder`'s place. Files that the user put in the old one move along."""
+def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]) -> Iterator[Path]:
+    """Yields an empty folder that then takes `folder`'s place and permissions. All but the `replaceable` files move
+    along, and win over new ones. `names` are all that a save may write."""
     folder = folder.resolve()
+    for stale in _abandoned(folder, "partial") + _abandoned(folder, "previous"):
+        _clear(stale, folder, names)
     staging = _beside(folder, "partial")
-    staging.mkdir(parents=True)
     try:
+        staging.mkdir(parents=True)
+        if folder.exists():
+            with contextlib.suppress(OSError, AttributeError):
+                os.chown(staging, -1, folder.stat().st_gid)
+            shutil.copystat(folder, staging)
         yield staging
-        for entry in folder.iterdir() if folder.exists() else ():
-            if (keep_own or entry.name not in OWN_FILES) and not (staging / entry.name).exists():
-                if entry.is_dir() and not entry.is_symlink():
-                    shutil.copytree(entry, staging / entry.name, symlinks=True)
-                else:
-                    shutil.copy2(entry, staging / entry.name, follow_symlinks=False)
-        for name in OWN_FILES:
-            with contextlib.suppress(OSError), (staging / name).open("rb") as file:
+        for path in staging.iterdir():
+            with path.open("r+b") as file:
                 os.fsync(file.fileno())
+        for entry in folder.iterdir() if folder.exists() else ():
+            if entry.name not in replaceable:
+                (staging / entry.name).unlink(missing_ok=True)
+                _twin(entry, staging / entry.name)
+            elif (staging / entry.name).exists():
+                shutil.copymode(entry, staging / entry.name)
         if not folder.exists():
             staging.rename(folder)
         elif not _exchange(staging, folder):
-            # Without an atomic exchange, a kill between these renames leaves the old run whole, under a hidden name.
+            # A kill between these renames leaves the old run whole under a hidden name, and the next solve restores it.
             previous = folder.rename(_beside(folder, "previous"))
             staging.rename(folder)
-            shutil.rmtree(previous)
+            staging = previous
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder with --out."
+        ) from None
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        _clear(staging, folder, names)
+
+
+def _twin(entry: Path, target: Path) -> None:
+    """The same files under a second name, so that they are in both folders until one of those goes."""
+    if entry.is_symlink():
+        target.symlink_to(os.readlink(entry))
+    elif entry.is_dir():
+        target.mkdir()
+        for inner in entry.iterdir():
+            _twin(inner, target / inner.name)
+        shutil.copystat(entry, target)
+    else:
+        try:
+            os.link(entry, target)
+        except OSError:
+            shutil.copy2(entry, target)
+
+
+def _clear(hidden: Path, folder: Path, names: Collection[str]) -> None:
+    """Remove scelab's files, and those that `folder` also has. Any other, such as one saved meanwhile, moves there."""
+    with contextlib.suppress(OSError):
+        hidden.chmod(0o700)
+        for entry in hidden.iterdir():
+            twin = folder / entry.name
+            if entry.name in names and not (entry.is_dir() and not entry.is_symlink()):
+                entry.unlink()
+            elif not os.path.lexists(twin):
+                entry.rename(twin)
+            elif entry.is_dir() and not entry.is_symlink():
+                _clear(entry, twin, ())
+            elif entry.is_symlink() or entry.samefile(twin) or filecmp.cmp(entry, twin, shallow=False):
+                entry.unlink()
+        hidden.rmdir()
 
 
 def _exchange(one: Path, other: Path) -> bool:

@@ -10,56 +10,61 @@ from pathlib import Path
 import numpy as np
 
 from scelab.density.coarsen import coarse_problem
-from scelab.density.quadrature import integrate
 from scelab.errors import InputError
-from scelab.files.config import Config, GridSection, MarginalSection, read_document, validate
-from scelab.files.cube import Cube, is_cube, read_density_cube
+from scelab.files.config import FILE_KEYS, SITES, Config, MarginalSection, read_document, validate
+from scelab.files.formats import read_density
 from scelab.files.formula import parse_formula
-from scelab.files.tables import BOHR_PER_ANGSTROM, Table, is_numpy, read_matrix, read_table
+from scelab.files.marginals import from_formula, grid_points, in_bohr
+from scelab.files.molecules import build, from_molecule
+from scelab.files.reading import Reading
+from scelab.files.tables import read_matrix, read_table
 from scelab.files.text import read_bytes
-from scelab.machine import require_memory
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud
 from scelab.model.costs import Cost
-from scelab.model.problems import Energy, Problem, Transport, require_electrons, require_room
+from scelab.model.molecules import Molecule
+from scelab.model.problems import Energy, Problem, Transport, require_electrons
 from scelab.model.settings import Settings
-from scelab.model.sites import Lattice, checked_points, grid
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """What was found in the input: `notes` for the user, the density's `integral` before rescaling, and the `cube`."""
-
-    notes: tuple[str, ...] = ()
-    integral: float | None = None
-    cube: Cube | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """A config made ready to solve. `folder` is where its paths start from."""
 
-    problem: Problem
+    problem: Problem | Molecule
     config: Config = field(repr=False)
     folder: Path
     checksum: str
     reading: Reading
+    digests: dict[str, str] = field(default_factory=dict, repr=False)
+    """SHA-256 of each input file, by the section that names it."""
+    path: Path | None = None
+    """The config's own file."""
 
     @property
     def settings(self) -> Settings:
         return self.config.settings
 
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.folder / name for name in self.config.files.values()] + ([self.path] if self.path else [])
+
 
 def read_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
-    """Read a config file, with `key.path=value` overrides. It is a transport problem if it has a `marginal`."""
-    return prepare(validate(read_document(Path(path), overrides)), Path(path).parent)
+    """Read a config or a density's file, with `key.path=value` overrides.
+
+    It is a transport problem if it has a `marginal`, or a `molecule` with a `method`.
+    """
+    return replace(prepare(validate(read_document(Path(path), overrides)), Path(path).parent), path=Path(path))
 
 
-def input_checksum(config: Config, folder: Path) -> str:
-    """SHA-256 of the keys that define the problem, with each file's content in place of its name."""
+def digests_of(config: Config, folder: Path) -> dict[str, str]:
+    return {section: hashlib.sha256(read_bytes(folder / name)).hexdigest() for section, name in config.files.items()}
+
+
+def input_checksum(config: Config, digests: dict[str, str]) -> str:
+    """SHA-256 of the keys that define the problem, with each file's digest in place of its name."""
     described = config.filled()
-    for section, name in config.files.items():
-        described[section]["file"] = hashlib.sha256(read_bytes(folder / name)).hexdigest()
+    for section, digest in digests.items():
+        described[section][FILE_KEYS[section]] = digest
     ignored = ["relaxation", "rounding", "tighten", "solver"] + (
         [] if config.external and config.external.noise else ["seed"]
     )
@@ -68,110 +73,76 @@ def input_checksum(config: Config, folder: Path) -> str:
 
 
 def prepare(config: Config, folder: Path) -> Job:
-    require_electrons(config.electrons)
+    if config.electrons is not None:
+        require_electrons(config.electrons)
     matrix = read_matrix(folder / config.cost.file) if config.cost.file else None
     cost = Cost(**config.cost.model_dump(exclude={"file"}), matrix=matrix)
-    if config.marginal is None:
-        return Job(_energy_problem(config, folder, cost), config, folder, input_checksum(config, folder), Reading())
-    if config.external or config.kinetic != "none" or config.constraints:
+    if (config.is_transport or config.molecule) and (config.external or config.kinetic != "none" or config.constraints):
+        source = "molecule" if config.molecule else "marginal"
         raise InputError(
-            "`external`, `kinetic` and `constraints` are for solve-energy. Remove them, or the `marginal`."
+            f"`external`, `kinetic` and `constraints` are for solve-energy on sites. Remove them, or the `{source}`."
         )
-    cloud, reading = _density(config, config.marginal, folder)
-    if config.marginal.dimension not in (None, cloud.points.shape[1]):
-        raise InputError(
-            f"The density has {cloud.points.shape[1]} dimension(s). Correct or remove `marginal.dimension`."
-        )
-    if config.marginal.sites:
-        problem = coarse_problem(cloud, config.electrons, config.marginal.sites, cost)
+    if config.grid and (config.molecule or (config.marginal and config.marginal.file)):
+        raise InputError("The density's file or molecule gives the sites. Remove `grid`.")
+    digests = digests_of(config, folder)
+    read = _transport if config.is_transport else _kohn_sham if config.molecule else _energy
+    problem, reading = read(config, folder, cost)
+    if config.electrons not in (None, problem.electrons):
+        raise InputError(f"The input has {problem.electrons} electrons, not {config.electrons}. Remove `electrons`.")
+    return Job(problem, config, folder, input_checksum(config, digests), reading, digests)
+
+
+def _transport(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+    marginal = (config.marginal or MarginalSection()).keeping_order(bool(config.cost.file))
+    if config.molecule:
+        reading = from_molecule(config.molecule, folder)
+    elif marginal.file:
+        reading = read_density(folder / marginal.file, marginal, config.electrons)
     else:
-        problem = Transport.of(cloud.points, cloud.weights, config.electrons, cost)
-    if reading.integral is not None:
-        far = abs(reading.integral / config.electrons - 1) > 0.01
-        note = f"density integrates to {reading.integral:.5g} and was rescaled to {config.electrons} electrons."
-        warning = f"Warning: the {note} That is more than 1%: check `electrons`, the units and the grid."
-        reading = replace(reading, notes=(*reading.notes, warning if far and reading.cube else f"The {note}"))
-    return Job(problem, config, folder, input_checksum(config, folder), reading)
-
-
-def _density(config: Config, marginal: MarginalSection, folder: Path) -> tuple[Cloud, Reading]:
-    if marginal.file is None:
-        formula = parse_formula(marginal.formula or "")
-        if config.grid:
-            points = _grid_points(config.grid, coarsened=bool(marginal.sites))
-            return _on_lattice(points, formula(points)), Reading()
-        if not (marginal.dimension and marginal.sites):
-            raise InputError("A formula needs a `grid`, or else `marginal.dimension` and `marginal.sites`. Add one.")
-        require_room(marginal.sites)
-        return integrate(formula, marginal.dimension), Reading()
-    if config.grid:
-        raise InputError("The marginal's file gives the sites. Remove `grid`.")
-    path = folder / marginal.file
-    if is_cube(path):
-        cube, notes = read_density_cube(path, marginal.units)
-        cloud = Cloud(cube.points, cube.values.ravel() * cube.voxel_volume, cube.voxel)
-        if (heaviest := cloud.occupation(config.electrons).max()) > 1 and marginal.sites:
-            notes.append(f"Warning: one voxel holds {heaviest:.3g} electrons, and was spread evenly. Use a finer cube.")
-        return cloud, Reading(tuple(notes), float(cloud.weights.sum()), cube)
-    table = _sites_table(config, path, ("density", "weight"), marginal.units)
-    if table.quantity == "weight":
-        return Cloud(table.points, table.values), Reading()
-    cloud = _on_lattice(table.points, table.values)
-    return cloud, Reading(integral=float(cloud.weights.sum()))
-
-
-def _sites_table(config: Config, path: Path, quantities: tuple[str, ...], units: str | None = None) -> Table:
-    """In bohr. Text rows are sorted, unless a cost matrix refers to their order."""
-    table = read_table(path, quantities)
-    if units and table.units and units != table.units:
-        raise InputError(f"The header of {path} says {table.units} and `marginal.units` says {units}. Correct one.")
-    points = checked_points(table.points * (BOHR_PER_ANGSTROM if "angstrom" in (units, table.units) else 1))
-    order = slice(None) if config.cost.file or is_numpy(path) else np.lexsort(points.T[::-1])
-    return Table(points[order], table.values[order], table.quantity)
-
-
-def _on_lattice(points: Array, density: Array) -> Cloud:
-    """Turn a density per volume into a weight per site."""
-    lattice = Lattice.of(points)
-    Cloud(points, density)
-    if not (lattice.full or lattice.even):
-        raise InputError(
-            "The points are not on a grid, so a `density` there gives no mass. "
-            "Multiply by each point's volume, and name the column `weight`."
-        )
-    spacings = [np.ptp(axis) / max(len(axis) - 1, 1) for axis in lattice.axes]
-    return Cloud(points, density * lattice.volumes(), np.diag(spacings) if lattice.even and all(spacings) else None)
-
-
-def _grid_points(section: GridSection, coarsened: bool = False) -> Array:
-    sites = section.points**section.dimension
-    if coarsened:
-        require_memory(400.0 * sites, f"A grid of {sites:,} points", "Use fewer points.")
+        reading = from_formula(marginal, config.grid)
+    cloud, electrons = reading.cloud, reading.electrons or config.electrons or 0
+    if cloud is None or marginal.dimension not in (None, cloud.points.shape[1]):
+        raise InputError("The density has another dimension. Correct or remove `marginal.dimension`.")
+    if marginal.sites or reading.coarsen:
+        problem = coarse_problem(cloud, electrons, marginal.sites or max(SITES, 8 * electrons), cost)
     else:
-        require_room(sites)
-    return grid(section.points, section.dimension, section.box)
+        problem = Transport.of(cloud.points, cloud.weights, electrons, cost)
+    if reading.integral is None:
+        return problem, reading
+    note = f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons} electrons."
+    if abs(reading.integral / electrons - 1) > 0.01:
+        note = f"Warning: t{note[1:]} That is more than 1%: check `electrons`, the units and the grid."
+    return problem, replace(reading, notes=(*reading.notes, note))
 
 
-def _energy_problem(config: Config, folder: Path, cost: Cost) -> Energy:
-    external, values = config.external, None
+def _kohn_sham(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+    if cost.kind != "coulomb" or config.molecule is None:
+        raise InputError("KS-SCE for a molecule has the Coulomb cost. Remove `cost`.")
+    molecule, notes = build(config.molecule, folder)
+    return Molecule.of(molecule), Reading(tuple(notes))
+
+
+def _energy(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+    external, values, reading, electrons = config.external, None, Reading(), config.electrons or 0
     if external and external.file:
-        table = _sites_table(config, folder / external.file, ("potential",))
-        points, values = table.points, table.values
+        table = read_table(folder / external.file, ("potential",))
+        points, values = in_bohr(table, bool(config.cost.file))
+        reading = Reading((table.described, *table.notes))
         if config.grid:
-            points = _grid_points(config.grid)
-            if points.shape != table.points.shape or np.abs(points - table.points).max() > 1e-4 * np.ptp(points):
+            given, points = points, grid_points(config.grid)
+            if points.shape != given.shape or np.abs(points - given).max() > 1e-4 * np.ptp(points):
                 raise InputError(f"The points of {external.file} are not those of `grid`. Remove `grid`.")
     elif config.grid:
-        points = _grid_points(config.grid)
+        points = grid_points(config.grid)
     else:
         raise InputError("The config has no sites. Add a `marginal` with its `grid` or file, or a `grid` alone.")
     if external and external.formula is not None:
         values = parse_formula(external.formula)(points)
     rows = [parse_formula(constraint.formula)(points) for constraint in config.constraints]
     constraints = (rows, [constraint.value for constraint in config.constraints]) if rows else None
-    problem = Energy.of(points, values, config.electrons, cost, config.kinetic, constraints)
+    problem = Energy.of(points, values, electrons, cost, config.kinetic, constraints)
     if external and external.noise:
         smallest = min(row[site + 1 :].min() for site, row in enumerate(problem.pair_cost[:-1]))
         values = external.noise * smallest * np.random.default_rng(config.seed).standard_normal(problem.sites)
-        return Energy.of(points, values, config.electrons, cost, config.kinetic, constraints)
-    return problem
+        problem = Energy.of(points, values, electrons, cost, config.kinetic, constraints)
+    return problem, reading

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -51,7 +52,7 @@ def read_text(path: Path, limit: int = MOST_BYTES) -> str:
     """
     data = read_bytes(path, limit)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or name it .xlsx.")
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -63,6 +64,32 @@ def read_text(path: Path, limit: int = MOST_BYTES) -> str:
         raise InputError(f"{path} is not a text file. Save it as plain text.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
+
+
+def workbook_text(path: Path) -> str:
+    """The one sheet of an .xlsx file that has anything in it, as tab-separated text."""
+    import openpyxl
+
+    data = io.BytesIO(read_bytes(path))
+    try:
+        if sum(member.file_size for member in zipfile.ZipFile(data).infolist()) > MOST_BYTES:
+            raise _too_large(path, MOST_BYTES)
+        with warnings.catch_warnings(action="ignore"):
+            sheets = {
+                sheet.title: "\n".join(
+                    "\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row)
+                    for row in sheet.values
+                )
+                for sheet in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
+            }
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is not a readable workbook ({error!s:.100}). Save it again, or as CSV.") from None
+    filled = {title: text for title, text in sheets.items() if text.strip()}
+    if len(filled) > 1:
+        raise InputError(f"{path} has data on the sheets {', '.join(filled):.200}. Keep one, or save it as CSV.")
+    return "".join(filled.values()).translate(PLAIN)
 
 
 def read_arrays(path: Path, limit: int = MOST_BYTES) -> dict[str, Array]:

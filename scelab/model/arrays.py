@@ -12,19 +12,23 @@ Array = NDArray[Any]
 # Every bound gives up this share of the size of the terms that it sums. It is 4500 units of rounding: enough for
 # inner products of 2000 terms together with the error in evaluating the cost.
 ROUNDING = 1e-12
+LARGEST = 1e100
+"""Beyond this, products of the numbers in a proof could overflow."""
 
 
-def frozen(values: ArrayLike, name: str) -> Array:
-    """A read-only copy in double precision, with every entry finite."""
+def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
+    """A read-only copy in double precision, with every entry finite, or else plus infinity if that is allowed."""
     try:
         if np.iscomplexobj(values):
             raise TypeError
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"The {name} must be an array of real numbers.") from None
-    if not np.isfinite(array).all():
-        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
-        raise InputError(f"Entry {where[0]} of the {name} is not finite. Remove or replace every NaN and infinity.")
+    wrong = np.atleast_1d(~np.isfinite(array) & ~(infinite & (array > 0)))
+    if wrong.any():
+        where, fix = np.argwhere(wrong)[0].tolist(), "minus infinity" if infinite else "infinity"
+        place = where[0] if len(where) == 1 else tuple(where)
+        raise InputError(f"Entry {place} of the {name} is not finite. Remove or replace every NaN and {fix}.")
     array.flags.writeable = False
     return array
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scelab.machine import in_parallel, row_blocks
+from scelab.machine import checkpoint, in_parallel, row_blocks
 from scelab.model.arrays import ROUNDING, Array, squared_norms
 
 
@@ -48,9 +48,15 @@ class PairCertificate:
         offsets[order] += np.concatenate(in_parallel(share, blocks))
         # Each site in turn takes the most that all the others allow, so this pass alone ensures validity.
         for rows in blocks:
+            checkpoint()
             for site, row in zip(rows, room(rows), strict=True):
                 offsets[site] = (row - offsets).min()
         return cls(np.ascontiguousarray(vectors), offsets - 2 * ROUNDING * (np.abs(offsets) + norms))
+
+    @classmethod
+    def instant(cls, floors: Array) -> "PairCertificate":
+        """The certificate with R = 0 from a floor under each site's costs. It needs no pass over the pairs."""
+        return cls(np.zeros((len(floors), 1)), floors / 2 - 2 * ROUNDING * np.abs(floors))
 
     @classmethod
     def plain(cls, pair_cost: Array, electrons: int) -> "PairCertificate":
@@ -95,6 +101,7 @@ class TripleCertificate:
         offsets = guess.copy()
         lightness = 1 / importance
         for site in sites:
+            checkpoint()
             slack = room[site] - guess[site] - guess - guess[:, None]
             share = lightness[site] / (lightness[site] + lightness + lightness[:, None])
             offsets[site] += np.minimum(slack / 3, np.where(slack < 0, slack * share, np.inf)).min()

@@ -1,21 +1,22 @@
 """The time limit, and its division among methods."""
 
 import math
-import time
+
+from scelab.machine import now
 
 
 class Clock:
     """A deadline. `ran_out` records whether this clock, or a share of it, ever stopped a method."""
 
     def __init__(self, seconds: float = math.inf, parent: "Clock | None" = None) -> None:
-        self._start = time.perf_counter()
+        self._start = now()
         self._seconds = seconds
         self._parent = parent
         self.ran_out = False
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._start
+        return now() - self._start
 
     @property
     def remaining(self) -> float:

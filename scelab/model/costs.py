@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from scelab.errors import InputError
 from scelab.machine import in_parallel, row_blocks
-from scelab.model.arrays import Array, frozen
+from scelab.model.arrays import LARGEST, Array, frozen
 from scelab.model.sites import describe
 
 CostKind = Literal["coulomb", "soft-coulomb", "riesz", "yukawa", "matrix"]
@@ -27,7 +28,7 @@ class Cost:
     """The energy of two electrons at distance d, in hartree and bohr.
 
     coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa: exp(-screening d)/d.
-    matrix: any symmetric (L, L) array; its diagonal is ignored.
+    matrix: any symmetric (L, L) array; its diagonal is ignored, and `inf` forbids a pair.
     """
 
     kind: CostKind = "coulomb"
@@ -74,6 +75,33 @@ class Cost:
         """The derivative in distance of a convex cost."""
         return -self.at(distance) * ((self.exponent or 1) / distance + (self.screening or 0))
 
+    def of_pairs(self, points: Array, first: Array, second: Array) -> Array:
+        """C between the distinct sites `first` and `second`, which broadcast."""
+        if self.matrix is not None:
+            return self.matrix[first, second]
+        return self.at(np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T)))
+
+    def range_on(self, points: Array) -> tuple[float, float]:
+        """The least and greatest entries of C, its zero diagonal included, without building it."""
+        if self.matrix is not None:
+            return float(self.matrix.min()), float(self.matrix.max())
+        distances, partners = KDTree(points).query(points, 2)
+        site = int(np.argmin(distances[:, 1]))
+        greatest = float(self.at(distances[site, 1:])[0])
+        if not greatest < LARGEST:
+            raise InputError(
+                f"The cost between {' and '.join(describe(points[k]) for k in partners[site])} overflows. "
+                "Merge the two points, or rescale the lengths."
+            )
+        return 0.0, greatest
+
+    def floors(self, points: Array) -> Array:
+        """For each site, a number below its cost with every other."""
+        if self.matrix is not None:
+            return np.minimum(np.where(np.eye(len(points), dtype=bool), np.inf, self.matrix).min(axis=1), 1e50)
+        farthest = np.maximum(points - points.min(axis=0), points.max(axis=0) - points)
+        return self.at(np.linalg.norm(farthest, axis=1) * (1 + 1e-12))
+
     def between(self, points: Array) -> Array:
         """The (L, L) matrix C, with a zero diagonal."""
         if self.matrix is not None:
@@ -81,15 +109,8 @@ class Cost:
         matrix = np.empty((len(points), len(points)))
 
         def fill(rows: slice) -> None:
-            block = matrix[rows]
-            block[:] = self.at(cdist(points[rows], points))
-            np.fill_diagonal(block[:, rows], 0)
-            if not block.max() < 1e100:
-                i, j = np.argwhere(~(block < 1e100))[0]
-                raise InputError(
-                    f"The cost between {describe(points[rows][i])} and {describe(points[j])} overflows. "
-                    "Merge the two points, or rescale the lengths."
-                )
+            matrix[rows] = self.at(cdist(points[rows], points))
+            np.fill_diagonal(matrix[rows, rows], 0)
 
         in_parallel(fill, row_blocks(len(points), len(points)))
         matrix.flags.writeable = False
@@ -101,9 +122,11 @@ def _checked_matrix(values: Array) -> Array:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"The cost matrix has shape {matrix.shape}. Give a square one, with a row for each site.")
     np.fill_diagonal(matrix, 0)
-    matrix = frozen(matrix, "cost matrix")
+    matrix = frozen(matrix, "cost matrix", infinite=True)
+    if matrix.min() < -LARGEST:
+        raise InputError("The cost matrix has entries below -1e100. Give it in hartree.")
     uneven = np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0))
     if len(uneven):
         i, j = uneven[0]
         raise InputError(f"The cost matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ. Symmetrise it.")
-    return frozen((matrix + matrix.T) / 2, "cost matrix")
+    return frozen(matrix / 2 + matrix.T / 2, "cost matrix", infinite=True)

@@ -1,6 +1,7 @@
 """Kinetic energy on an even grid: T = -Laplacian / 2 by three-point differences, zero outside the box."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,11 +9,14 @@ import scipy.linalg
 import scipy.sparse
 from scipy.special import expit
 
+from scelab.children import stoppably
 from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.sites import Lattice
 
 KineticKind = Literal["none", "weizsacker", "kohn-sham"]
+STOPPABLE_FROM_SITES = 2000
+"""Beyond this, one diagonalisation takes long enough to overrun a time limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +75,24 @@ class Kinetic:
             return scipy.linalg.eigh_tridiagonal(*bands, select="i" if wanted else "a", select_range=wanted)
         matrix = self.operator.toarray()
         matrix[np.diag_indices_from(matrix)] += potential
-        return scipy.linalg.eigh(matrix, subset_by_index=wanted, overwrite_a=True)
+        solve = partial(scipy.linalg.eigh, matrix, subset_by_index=wanted, overwrite_a=True)
+        return solve() if len(matrix) < STOPPABLE_FROM_SITES else stoppably(solve)
 
     def smeared(self, levels: Array, temperature: float) -> tuple[Array, float]:
-        """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the aufbau sum."""
-        shifted = (levels - levels[len(self.aufbau) - 1]) / temperature
-        low, high = -40.0, 40.0
-        for _ in range(56):
-            fermi = (low + high) / 2
-            fillings = self.capacity * expit(fermi - shifted)
-            low, high = (fermi, high) if fillings.sum() < self.electrons else (low, fermi)
-        grand = self.electrons * fermi - self.capacity * np.logaddexp(0, fermi - shifted).sum()
-        return fillings, float(self.electrons * levels[len(self.aufbau) - 1] + temperature * grand)
+        return fermi_fillings(levels, self.electrons, self.capacity, temperature)
 
     def energy(self, orbitals: Orbitals) -> float:
         return float(np.einsum("ik,ik->k", orbitals.vectors, self.operator @ orbitals.vectors) @ orbitals.fillings)
+
+
+def fermi_fillings(levels: Array, electrons: int, capacity: int, temperature: float) -> tuple[Array, float]:
+    """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the aufbau sum."""
+    highest = levels[(electrons - 1) // capacity]
+    shifted = (levels - highest) / temperature
+    low, high = -40.0, 40.0
+    for _ in range(56):
+        fermi = (low + high) / 2
+        fillings = capacity * expit(fermi - shifted)
+        low, high = (fermi, high) if fillings.sum() < electrons else (low, fermi)
+    grand = electrons * fermi - capacity * np.logaddexp(0, fermi - shifted).sum()
+    return fillings, float(electrons * highest + temperature * grand)

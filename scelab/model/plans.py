@@ -49,6 +49,12 @@ class Plan:
     def occupation(self, sites: int) -> Array:
         return incidence(self.configurations, sites).T @ self.weights
 
+    def held(self, sites: int) -> Array:
+        """The occupation, in extended precision."""
+        held = np.zeros(sites, np.longdouble)
+        np.add.at(held, self.configurations, self.weights[:, None].astype(np.longdouble))
+        return held
+
     def pair_density(self, sites: int) -> scipy.sparse.csr_array:
         """The probability that sites i and j are both occupied, with a zero diagonal."""
         holds = incidence(self.configurations, sites)

@@ -6,9 +6,10 @@ from enum import StrEnum
 
 from scelab.model.arrays import Array
 from scelab.model.certificates import Certificate, PairCertificate, TripleCertificate
+from scelab.model.continuum import Continuum
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan
-from scelab.model.problems import Problem, Transport
+from scelab.model.problems import Problem
 from scelab.model.settings import Settings
 
 OPTIMAL_GAP = 1e-8
@@ -28,6 +29,12 @@ def relative_gap(lower: float | None, upper: float | None) -> float | None:
     if lower == 0:
         return 0.0 if upper == 0 else None
     return (upper - lower) / abs(lower)
+
+
+def require_ordered(lower: float | None, upper: float | None) -> None:
+    """Crossed bounds mean that one proof is wrong, so no number may be reported."""
+    if lower is not None and upper is not None and not lower <= upper:
+        raise RuntimeError(f"the lower bound {lower!r} is above the upper bound {upper!r}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +76,6 @@ class Relaxed:
     triple_density: Array | None = None
     seconds: float = 0.0
 
-    def as_bound(self, electrons: int) -> LowerBound:
-        potential = self.certificate.potential(electrons)
-        return LowerBound(self.value, self.method, potential, self.multipliers, self.certificate)
-
 
 @dataclass(frozen=True)
 class Progress:
@@ -82,19 +85,22 @@ class Progress:
     method: str
     lower_bound: float | None
     upper_bound: float | None
+    continuum_lower: float | None = None
+    continuum_upper: float | None = None
 
 
-@dataclass(frozen=True)
-class Continuum:
-    """Estimates, not bounds, for the density before coarsening."""
+@dataclass(frozen=True, eq=False)
+class KohnSham:
+    """Levels in the potential u - `constant`, which vanishes at infinity, and the terms of the upper bound's energy."""
 
-    estimate: float
-    error: float
-    hartree_energy: float | None
+    eigenvalues: Array
+    fillings: Array
+    energy_terms: Mapping[str, float]
+    constant: float
 
     @property
-    def w_inf(self) -> float | None:
-        return None if self.hartree_energy is None else self.estimate - self.hartree_energy
+    def homo(self) -> float:
+        return float(self.eigenvalues[self.fillings > 0.01].max())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,8 +151,8 @@ class Result:
     @property
     def occupation(self) -> Array | None:
         """The given occupation, or else that of the best state found."""
-        if isinstance(self.problem, Transport):
-            return self.problem.occupation
+        if self.problem.marginal is not None:
+            return self.problem.marginal
         if self.upper:
             return self.upper.plan.occupation(self.problem.sites)
         return self.relaxation.occupation if self.relaxation else None

@@ -1,13 +1,14 @@
 """How to solve: the choice of methods, and when to stop."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 from scelab.errors import InputError
+from scelab.methods import ROUNDING_NAMES, ROUNDINGS
 
 RelaxationName = Literal["auto", "sdp-coulomb", "sdp-coulomb2"]
-RoundingName = Literal["auto", "columns", "tensor", "fixing", "search", "none"]
 BackendName = Literal["native", "scs", "clarabel", "mosek"]
 
 
@@ -17,8 +18,8 @@ class Settings:
 
     relaxation: RelaxationName = "auto"
     """A named relaxation is always solved; auto may skip it."""
-    rounding: RoundingName = "auto"
-    """The method for the upper bound."""
+    rounding: str = "auto"
+    """The method for the upper bound: auto, none, or an entry of `methods.ROUNDINGS`."""
     tighten: bool = True
     """Also use exact methods where they are affordable."""
     backend: BackendName = "native"
@@ -34,9 +35,17 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, kind in (("relaxation", RelaxationName), ("rounding", RoundingName), ("backend", BackendName)):
-            if getattr(self, name) not in get_args(kind):
-                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(get_args(kind))}.")
+        choices = {"relaxation": get_args(RelaxationName), "rounding": ROUNDING_NAMES, "backend": get_args(BackendName)}
+        for name, known in choices.items():
+            if getattr(self, name) not in known:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
+        # NumPy's scalars become Python's, which JSON can store.
+        for name in ("tolerance", "gap", "time_limit", "delta", "seed"):
+            value, whole = getattr(self, name), name == "seed"
+            if not isinstance(value, numbers.Integral if whole else numbers.Real):
+                raise InputError(f"`{name}` is {value!r}. Give a {'whole ' * whole}number.")
+            object.__setattr__(self, name, (int if whole else float)(getattr(self, name)))
+        object.__setattr__(self, "tighten", bool(self.tighten))
         for name, most in (("tolerance", 1), ("delta", 1), ("time_limit", math.inf)):
             if not 0 < getattr(self, name) < most:
                 limit = " below 1" if most == 1 else ""
@@ -44,5 +53,8 @@ class Settings:
         for name in ("gap", "seed"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
-        if self.rounding == "tensor" and self.relaxation == "sdp-coulomb":
-            raise InputError("Tensor rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`.")
+        rounded = ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
+        if rounded == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
+            raise InputError(
+                f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
+            )

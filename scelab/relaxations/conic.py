@@ -7,10 +7,8 @@ import contextlib
 import io
 import itertools
 import math
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,12 +16,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from scelab.children import in_child
 from scelab.errors import InputError
 from scelab.machine import require_memory
 from scelab.model.arrays import Array
 from scelab.model.certificates import PairCertificate, TripleCertificate
 from scelab.model.clock import Clock
-from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.problems import Problem
 from scelab.model.results import Relaxed
 
 NATIVE = "Set `solver.backend: native`, which needs no licence and far less memory."
@@ -32,7 +31,7 @@ NATIVE = "Set `solver.backend: native`, which needs no licence and far less memo
 def require_backend(backend: str, problem: Problem, triples: bool) -> None:
     """Refuse a solver that is missing, unlicensed or would run out of memory."""
     entries = problem.sites * (problem.sites + 1) / 2
-    cones = (problem.sites if triples else 1) + (2 if isinstance(problem, Energy) and problem.kinetic else 0)
+    cones = (problem.sites if triples else 1) + 2 * (problem.kind == "quantum")
     # An interior-point method holds a dense block for each cone, and SDP-Coulomb2 couples them all.
     dense = 0 if backend == "scs" else 60 * cones * entries**2 + (8 * (cones * entries / 3) ** 2 if triples else 0)
     require_memory(dense + 4000 * cones * entries, f"{backend} on {problem.sites:,} sites", NATIVE)
@@ -84,13 +83,11 @@ class _Model:
 
     def _one_body(self) -> tuple[Any, Any, list[Any]]:
         """The occupation, the paper's g, and its A(lambda) = b."""
-        problem = self.problem
-        if isinstance(problem, Transport):
-            return problem.occupation, 0, []
-        if not isinstance(problem, Energy):
-            raise TypeError(type(problem))
+        problem: Any = self.problem
+        if problem.marginal is not None:
+            return problem.marginal, 0, []
         occupation = cp.Variable(problem.sites)
-        rows, values = problem.constraints.with_count()
+        rows, values = problem.rows()
         self.linear = rows @ occupation == values
         energy, demands = problem.external / self.unit @ occupation, [self.linear]
         if problem.kinetic:
@@ -125,11 +122,10 @@ class _Model:
         return Relaxed(method, value, multipliers, certificate, estimate, occupation, pairs.astype(np.float32), triples)
 
     def _lower_bound(self, potential: Array) -> tuple[float, Array]:
-        problem = self.problem
-        if isinstance(problem, Energy) and problem.kinetic:
-            multipliers = -self.unit * self.linear.dual_value[1:] / problem.constraints.scales
-            return problem.lower_bound_with(potential, multipliers), multipliers
-        return problem.lower_bound(potential)
+        problem: Any = self.problem
+        if problem.kind != "quantum":
+            return problem.lower_bound(potential)
+        return problem.lower_bound(potential, -self.unit * self.linear.dual_value[1:] / problem.constraints.scales)
 
 
 def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
@@ -141,24 +137,19 @@ def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
     return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}, "accept_unknown": True}
 
 
-def _interruptibly(solve: Callable[[], object]) -> None:
-    """Clarabel and MOSEK do not look for Ctrl-C, so they run on a thread that can be abandoned."""
-    done: Future[object] = Future()
-
-    def work() -> None:
-        try:
-            done.set_result(solve())
-        except BaseException as error:
-            done.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    done.result()
-
-
 def solve_conic(
     problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
-    """Ever better states. SCS is warm-started at finer accuracies until its certificate is within the tolerance."""
+    """Ever better states. These solvers cannot be stopped within an iteration, so they run in a child process."""
+    _ = problem.pair_cost
+    yield from in_child(partial(_states, problem, unit, tolerance, clock, backend, triples))
+    clock.expired(0.02)
+
+
+def _states(
+    problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
+) -> Iterator[Relaxed]:
+    """SCS is warm-started at finer accuracies until its certificate is within the tolerance."""
     model = _Model(problem, unit, triples)
     best = None
     for accuracy in np.geomspace(1e-3, 1e-10, 15) if backend == "scs" else [math.nan]:
@@ -166,13 +157,12 @@ def solve_conic(
         try:
             with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(printed):
                 options = _options(backend, accuracy, clock.remaining)
-                _interruptibly(partial(model.program.solve, backend.upper(), warm_start=True, **options))
+                model.program.solve(backend.upper(), warm_start=True, **options)
         except cp.SolverError:
             if "interrupted" in printed.getvalue():  # SCS catches Ctrl-C itself.
                 raise KeyboardInterrupt from None
         duals = model.marginal.dual_value
         if duals is None or model.pairs.value is None or not np.isfinite(duals).all():
-            clock.expired()
             return
         state = model.relaxed()
         best = state if best is None or state.value > best.value else replace(best, estimate=state.estimate)

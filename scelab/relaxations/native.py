@@ -4,13 +4,13 @@ The variables are the certificate's vectors R, which need few columns, and the p
 to the pair or triple density. Every round ends in a valid certificate, however far it is from the optimum.
 """
 
-import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scelab.machine import now
 from scelab.model.arrays import Array
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
@@ -95,12 +95,12 @@ class _Rounds:
             point = descend(system, objective, point, schedule.penalty, schedule.evaluations, enough, stop)
             if best and not (np.isfinite(point.value) and np.abs(point.vectors).max() < 1e6):
                 return
-            closing = time.perf_counter()
+            closing = now()
             supplied = system.update(point.vectors, objective.potential(point.variables))
             if best is None or certify or stop():
                 best = self._certified(point, supplied, best)
                 bounds.append(best.value)
-            closing_seconds = time.perf_counter() - closing
+            closing_seconds = now() - closing
             wanted = self.tolerance * max(abs(best.value), 1e-3 * pairs * unit)
             gap = max(abs(point.value * unit - best.value), 0.3 * wanted) / unit
             schedule.advance(point, gap)

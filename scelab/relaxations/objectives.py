@@ -5,11 +5,12 @@ All energies here are in units of `unit`, the typical pair cost.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from scelab.model.arrays import Array
-from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.problems import Energy, Problem, Quantum, Transport
 
 
 class Objective(ABC):
@@ -44,7 +45,7 @@ class Objective(ABC):
 class Marginal(Objective):
     """u.n, with z = u."""
 
-    def __init__(self, problem: Transport, trace: float) -> None:
+    def __init__(self, problem: Transport, unit: float, trace: float) -> None:
         self._problem = problem
         even = problem.electrons / problem.sites
         self._demanded = (1 - trace) * problem.occupation + trace * even
@@ -106,9 +107,7 @@ class External(Objective):
 class Orbital(Objective):
     """y.b + the occupied levels of T + v + u - F'y, with z = (u, y), smeared so as to be smooth where levels cross."""
 
-    def __init__(self, problem: Energy, unit: float) -> None:
-        if problem.kinetic is None:
-            raise ValueError("the problem has no kinetic energy")
+    def __init__(self, problem: Quantum, unit: float, trace: float) -> None:
         self._problem, self._kinetic, self._unit = problem, problem.kinetic, unit
         rows, values = problem.constraints.with_count()
         self._rows, self._values = rows[1:], values[1:]
@@ -144,12 +143,15 @@ class Orbital(Objective):
         return self._problem.lower_bound_with(potential, multipliers), multipliers
 
 
+OBJECTIVES: dict[str, Callable[[Any, float, float], Objective]] = {
+    "marginal": Marginal,
+    "classical": External,
+    "constrained": External,
+    "quantum": Orbital,
+}
+
+
 def objective_of(problem: Problem, unit: float, tolerance: float) -> Objective:
     """A trace of the even occupation is mixed into what is demanded. That keeps the optimal potential finite where a
     site must be empty or full."""
-    trace = min(tolerance, 1e-4) / 20
-    if isinstance(problem, Energy):
-        return Orbital(problem, unit) if problem.kinetic else External(problem, unit, trace)
-    if isinstance(problem, Transport):
-        return Marginal(problem, trace)
-    raise TypeError(type(problem))
+    return OBJECTIVES[problem.kind](problem, unit, min(tolerance, 1e-4) / 20)

@@ -5,6 +5,7 @@ is the pair density, and the penalty is the sum of max(0, X_ij + w_i w_j g_ij)^2
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -15,115 +16,127 @@ from scelab.model.arrays import Array, squared_norms
 from scelab.model.certificates import PairCertificate
 from scelab.model.problems import Problem
 
-TILE = 96
+TILE = 160
+SPARSE_SHARE = 1 / 24
+"""A tile with fewer active pairs than this is added pair by pair."""
 
 
-@kernel("f8:2 f8:2 f8:2 f4:2 f8 f8:1 i8 i8 f8:2!", fast=True)
+@kernel("real:3! f8:2 f4:2 f8 f8:1 i8", fast=True)
+def _pack(limits: Array, pair_cost: Array, multipliers: Array, per_unit: float, inverse: Array, band: int) -> float:
+    """Fill one row of tiles with C - X / (w w), beyond which a pair is active. Returns its sum of X^2 / (2 w w)."""
+    size, total = limits.shape[1], 0.0
+    for column in range(band + 1):
+        tile, side = limits[band * (band + 1) // 2 + column], column * size
+        for i in range(size):
+            site = band * size + i
+            end = min(size, site - side) if site < len(inverse) else 0
+            if end:
+                row, cost, old, partner = tile[i], pair_cost[site, side:], multipliers[site, side:], inverse[side:]
+                for j in range(end):
+                    shift = old[j] * inverse[site] * partner[j]
+                    row[j] = min(per_unit * cost[j] - shift, 1e30)
+                    total += shift * old[j] / 2
+            for j in range(end, size):
+                tile[i, j] = 1e30
+    return total
+
+
+@kernel("real:3 real:2 real:2 real:2 real:1 i8 i8 real:2!", fast=True)
 def _penalty_tiles(
-    left: Array,
-    right: Array,
-    pair_cost: Array,
-    multipliers: Array,
-    per_unit: float,
-    weights: Array,
-    part: int,
-    parts: int,
-    gradient: Array,
+    limits: Array, left: Array, right: Array, weighted: Array, weights: Array, part: int, parts: int, gradient: Array
 ) -> float:
-    """The penalty over this thread's tiles of the lower triangle, adding H @ left to `gradient`.
+    """The penalty over this thread's tiles of the lower triangle, adding P @ `weighted` to `gradient`.
 
-    left_i.right_j is a_i + a_j + 2 R_i.R_j, and H holds the trial multipliers. Each tile goes from one product,
-    through the pass, to the next two without leaving the cache; one with few active pairs is added pair by pair.
+    left_i.right_j is a_i + a_j + 2 R_i.R_j, and P is its excess over `limits`. Each tile goes from one product,
+    through the pass, to the next two without leaving the cache.
     """
-    sites, width = left.shape
-    tile_space, product_space = np.empty(TILE * TILE), np.empty(TILE * width)
-    inverse = 1 / weights
-    total, number = 0.0, 0
-    for top in range(0, sites, TILE):
-        rows = min(TILE, sites - top)
-        for side in range(0, top + 1, TILE):
+    size, width = limits.shape[1], left.shape[1]
+    tile, product = np.empty((size, size), limits.dtype), np.empty((size, width), limits.dtype)
+    counts, zero, total, number = np.empty(size, np.int32), limits.dtype.type(0), 0.0, -1
+    for top in range(0, len(left), size):
+        for side in range(0, top + 1, size):
             number += 1
             if number % parts != part:
                 continue
-            columns = min(TILE, sites - side)
-            tile = tile_space[: rows * columns].reshape(rows, columns)
-            np.dot(left[top : top + rows], right[side : side + columns].T, tile)
-            active = 0
-            for i in range(rows):
-                row, cost, old = tile[i], pair_cost[top + i, side:], multipliers[top + i, side:]
-                weight, partner, partner_inverse = weights[top + i], weights[side:], inverse[side:]
-                end = i if side == top else columns
-                squares = 0.0
-                for j in range(end):
-                    trial = max(0.0, old[j] + weight * partner[j] * (row[j] - per_unit * cost[j]))
-                    row[j] = trial
-                    squares += trial * trial * partner_inverse[j]
-                    active += trial > 0
-                for j in range(end, columns):
-                    row[j] = 0.0
-                total += squares / (2 * weight)
-            if active * 12 > rows * columns:
-                for target, source, count, matrix in ((top, side, rows, 0), (side, top, columns, 1)):
-                    product = product_space[: count * width].reshape(count, width)
-                    if matrix:
-                        np.dot(tile.T, left[source : source + rows], product)
+            np.dot(left[top : top + size], right[side : side + size].T, tile)
+            active, partners = 0, weights[side:]
+            for i in range(size):
+                row, limit, squares, count = tile[i], limits[number, i], zero, np.int32(0)
+                for j in range(size):
+                    excess = max(zero, row[j] - limit[j])
+                    row[j] = excess
+                    squares += excess * excess * partners[j]
+                    count = np.int32(count + (excess > 0))
+                total += np.float64(squares) * weights[top + i] / 2
+                counts[i] = count
+                active += int(count)
+            if active > SPARSE_SHARE * size * size:
+                for target, source, turned in ((top, side, False), (side, top, True)):
+                    if turned:
+                        np.dot(tile.T, weighted[source : source + size], product)
                     else:
-                        np.dot(tile, left[source : source + columns], product)
-                    flat = gradient[target : target + count].reshape(count * width)
-                    for c in range(count * width):
-                        flat[c] += product_space[c]
-            elif active:
-                for i in range(rows):
-                    for j in range(columns):
-                        trial = tile[i, j]
-                        if trial > 0:
-                            for c in range(width):
-                                gradient[top + i, c] += trial * left[side + j, c]
-                            for c in range(width):
-                                gradient[side + j, c] += trial * left[top + i, c]
+                        np.dot(tile, weighted[source : source + size], product)
+                    flat, added = gradient[target : target + size].reshape(size * width), product.reshape(size * width)
+                    for c in range(size * width):
+                        flat[c] += added[c]
+                continue
+            for i in range(size):
+                for j in range(size if counts[i] else 0):
+                    if tile[i, j] > 0:
+                        for c in range(width):
+                            gradient[top + i, c] += tile[i, j] * weighted[side + j, c]
+                        for c in range(width):
+                            gradient[side + j, c] += tile[i, j] * weighted[top + i, c]
     return total
 
 
 class PairSystem:
     method = "sdp-coulomb"
 
-    def __init__(self, problem: Problem, unit: float, occupation: Array) -> None:
+    def __init__(self, problem: Problem, unit: float, occupation: Array, single: bool = False) -> None:
+        """`single` precision is twice as fast, and serves the search down to a tolerance near 1e-5."""
         self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
         self._blocks = row_blocks(problem.sites, problem.sites)
-        self._parts = threads() if problem.sites > 3 * TILE else 1
-        single = occupation.astype(np.float32)
-        self.multipliers = np.outer(single, single * np.float32(1 - 1 / problem.electrons))
+        self._bands = -(-problem.sites // TILE)
+        self._parts = threads() if self._bands > 1 else 1
+        size = -(-problem.sites // (16 * self._bands)) * 16
+        self._limits = np.empty((self._bands * (self._bands + 1) // 2, size, size), np.float32 if single else float)
+        narrow = occupation.astype(np.float32)
+        self.multipliers, others = np.empty(self._cost.shape, np.float32), narrow * (1 - 1 / problem.electrons)
+        in_parallel(lambda rows: np.outer(narrow[rows], others, self.multipliers[rows]), self._blocks)
         np.fill_diagonal(self.multipliers, 0)
         self._weights = occupation
 
     def weigh(self, occupation: Array, penalty: float) -> float:
         """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves out."""
         self._weights = np.sqrt(penalty) * occupation
-        inverse = 1 / self._weights
-        squares = in_parallel(lambda rows: np.square(self.multipliers[rows], dtype=float) @ inverse, self._blocks)
-        return float(np.concatenate(squares) @ inverse) / 4
+        shared = self._limits, self._cost, self.multipliers, 1 / self._unit, 1 / self._weights
+        return sum(in_parallel(lambda band: _pack(*shared, band), range(self._bands)))
 
-    def _factors(self, vectors: Array, potential: Array) -> tuple[Array, Array]:
-        left, right = np.ones((2, len(vectors), vectors.shape[1] + 2))
-        left[:, :-2] = vectors
-        np.multiply(vectors, 2, out=right[:, :-2])
-        left[:, -2] = right[:, -1] = (potential + squared_norms(vectors)) / (self._electrons - 1)
+    def _factors(self, vectors: Array, potential: Array, rows: int, precision: Any = float) -> tuple[Array, Array]:
+        sites = len(vectors)
+        left, right = np.zeros((2, rows, vectors.shape[1] + 2), precision)
+        left[:sites, :-2], left[:sites, -1], right[:sites, -2] = vectors, 1, 1
+        np.multiply(left[:, :-2], 2, out=right[:, :-2])
+        left[:sites, -2] = right[:sites, -1] = (potential + squared_norms(vectors)) / (self._electrons - 1)
         return left, right
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
         """The penalty and its gradient in u, the occupation that the multipliers supply. R's goes in `gradient`."""
-        left, right = self._factors(vectors, potential)
-        sums = np.zeros((self._parts, *left.shape))
-        shared = left, right, self._cost, self.multipliers, 1 / self._unit, self._weights
+        sites, precision = len(vectors), self._limits.dtype
+        left, right = self._factors(vectors, potential, self._bands * self._limits.shape[1], precision)
+        weights, sums = np.zeros(len(left), precision), np.zeros((self._parts, *left.shape), precision)
+        weights[:sites] = self._weights
+        shared = self._limits, left, right, left * weights[:, None], weights
         values = in_parallel(lambda part: _penalty_tiles(*shared, part, self._parts, sums[part]), range(self._parts))
-        total = sums[0] if self._parts == 1 else sums.sum(axis=0)
-        supplied = total[:, -1] / (self._electrons - 1)
-        np.multiply(total[:, :-2] + supplied[:, None] * vectors, 2, out=gradient)
-        return sum(values), supplied
+        total = sums[0, :sites] if self._parts == 1 else sums[:, :sites].sum(axis=0)
+        share = total[:, -1] / (self._electrons - 1)
+        np.multiply(total[:, :-2] + share[:, None] * vectors, 2 * self._weights[:, None], out=gradient)
+        return sum(values), share * self._weights
 
     def update(self, vectors: Array, potential: Array) -> Array:
         """Take the multiplier step, and return the occupation."""
-        left, right = self._factors(vectors, potential)
+        left, right = self._factors(vectors, potential, len(vectors))
 
         def step(rows: slice) -> Array:
             trial = left[rows] @ right.T - self._cost[rows] / self._unit

@@ -5,7 +5,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from scelab.density.coarsen import coarsen
-from scelab.machine import row_blocks
+from scelab.machine import checkpoint, row_blocks
 from scelab.model.arrays import Array
 from scelab.model.cloud import Cloud
 from scelab.model.problems import Problem, Transport
@@ -17,11 +17,11 @@ FROM_SITES, MOST_CELLS = 900, 1200
 def coarser(problem: Problem) -> Transport | None:
     """The problem to solve first, if one is worth it."""
     count = min(problem.sites // 6, MOST_CELLS)
-    if not isinstance(problem, Transport) or problem.cost.matrix is not None:
+    if problem.marginal is None or problem.cost.matrix is not None:
         return None
-    if np.count_nonzero(problem.occupation) < FROM_SITES or count < 8 * problem.electrons:
+    if np.count_nonzero(problem.marginal) < FROM_SITES or count < 8 * problem.electrons:
         return None
-    cells = coarsen(Cloud(problem.points, problem.occupation), count)
+    cells = coarsen(Cloud(problem.points, problem.marginal), count)
     return Transport(cells.centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * cells.masses, 1))
 
 
@@ -31,6 +31,7 @@ def carry_over(coarse: Transport, state: Relaxed, points: Array, pair_density: A
     correlation = (state.pair_density / uncorrelated).astype(np.float32)
     nearest = KDTree(coarse.points).query(points)[1]
     for rows in row_blocks(len(points), len(points)):
+        checkpoint()
         pair_density[rows] *= correlation[nearest[rows]][:, nearest]
     known = np.column_stack([state.certificate.vectors, state.certificate.potential(coarse.electrons)])
     size = np.ptp(coarse.points, axis=0).max()

@@ -1,5 +1,6 @@
 """Drawing a quantity that lives on sites, in the way that suits their dimension."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,35 @@ from matplotlib.figure import Figure
 from scelab.model.arrays import Array
 from scelab.model.cloud import Cloud
 from scelab.model.sites import Lattice
+from scelab.report.words import element
 
 PLANES = ((0, 1), (0, 2), (1, 2))
-PIXELS = 120
+PIXELS, MOST_ATOMS = 120, 200
 
 
-def canvas(panels: int = 1, rows: int = 1, width: float = 5.6) -> tuple[Figure, Any]:
-    size = (width, 4.0) if panels == 1 else (3.3 * panels + 0.9, 3.2 * rows + 0.3)
+def canvas(panels: int = 1, rows: int = 1, wide: bool = False) -> tuple[Figure, Any]:
+    size = (5.6, 4.0) if panels == 1 else ((4.4 if wide else 3.3) * panels + 0.9, 3.2 * rows + 0.3)
     figure = Figure(figsize=size, dpi=120, layout="constrained")
     return figure, figure.subplots(rows, panels, squeeze=False).ravel()
+
+
+def planes_of(dimension: int) -> tuple[tuple[int, int], ...]:
+    return PLANES if dimension == 3 else PLANES[:1]
+
+
+def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
+    for number, _, *place in () if atoms is None else atoms[:MOST_ATOMS]:
+        bubble = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "alpha": 0.65}
+        axes.text(
+            place[plane[0]],
+            place[plane[1]],
+            element(number),
+            size=7,
+            ha="center",
+            va="center",
+            bbox=bubble,
+            clip_on=True,
+        )
 
 
 def label_plane(axes: Any, plane: tuple[int, int]) -> None:
@@ -33,9 +54,37 @@ def draw_field(points: Array, values: Array, label: str, centre: Array, logarith
         axes.plot(points[order, 0], values[order], marker="." if len(points) <= 64 else "")
         axes.set(xlabel="x (bohr)", ylabel=label)
         return figure
-    planes = PLANES if dimension == 3 else PLANES[:1]
-    figure, panels = canvas(len(planes))
-    cuts = [_cut(points, lattice, values, plane, centre) for plane in planes]
+    cuts = [_cut(points, lattice, values, plane, centre) for plane in planes_of(dimension)]
+    return _draw_cuts(cuts, label, logarithmic, None)
+
+
+def draw_function(
+    function: Callable[[Array], Array],
+    centre: Array,
+    reach: float,
+    label: str,
+    atoms: Array | None,
+    logarithmic: bool = False,
+) -> Figure:
+    """In 2D or 3D, out to `reach` from `centre`."""
+    cuts = []
+    for plane in planes_of(len(centre)):
+        across, up = (centre[k] + np.linspace(-reach, reach, PIXELS) for k in plane)
+        image = function(_pixels(centre, plane, across, up).reshape(-1, len(centre))).reshape(PIXELS, PIXELS)
+        cuts.append((across, up, centre[(3 - sum(plane)) % len(centre)], image))
+    return _draw_cuts(cuts, label, logarithmic, atoms)
+
+
+def _pixels(centre: Array, plane: tuple[int, int], across: Array, up: Array) -> Array:
+    pixels = np.tile(centre, (PIXELS, PIXELS, 1))
+    pixels[:, :, plane[0]], pixels[:, :, plane[1]] = across[:, None], up
+    return pixels
+
+
+def _draw_cuts(
+    cuts: list[tuple[Array, Array, float, Array]], label: str, logarithmic: bool, atoms: Array | None
+) -> Figure:
+    figure, panels = canvas(len(cuts))
     shown = np.concatenate([image.ravel() for *_, image in cuts])
     low, high = np.nanmin(shown), np.nanmax(shown)
     norm = (
@@ -43,11 +92,12 @@ def draw_field(points: Array, values: Array, label: str, centre: Array, logarith
         if logarithmic and high > 300 * low >= 0
         else Normalize(low, high)
     )
-    for axes, plane, (across, up, level, image) in zip(panels, planes, cuts, strict=True):
+    for axes, plane, (across, up, level, image) in zip(panels, PLANES, cuts, strict=False):
         mesh = axes.pcolormesh(across, up, image.T, norm=norm, shading="nearest")
         label_plane(axes, plane)
-        if dimension == 3:
-            axes.set_title(f"{'xyz'[3 - sum(plane)]} = {round(level, 9) + 0:.3g}", fontsize=10)
+        draw_atoms(axes, atoms, plane)
+        if len(cuts) == 3:
+            axes.set_title(f"{'xyz'[3 - sum(plane)]} = {round(level, 3) + 0:.3g}", fontsize=10)
     figure.colorbar(mesh, ax=panels, label=label, shrink=0.85)
     return figure
 
@@ -67,9 +117,7 @@ def _cut(
 
     margin = 0.03 * np.ptp(points, axis=0).max()
     across, up = (np.linspace(points[:, k].min() - margin, points[:, k].max() + margin, PIXELS) for k in plane)
-    pixels = np.tile(centre, (PIXELS, PIXELS, 1))
-    pixels[:, :, plane[0]], pixels[:, :, plane[1]] = across[:, None], up
-    return across, up, centre[normal % len(centre)], values[KDTree(points).query(pixels)[1]]
+    return across, up, centre[normal % len(centre)], values[KDTree(points).query(_pixels(centre, plane, across, up))[1]]
 
 
 def density_of(points: Array, occupation: Array, source: Cloud | None) -> tuple[Array, Array, str]:
@@ -80,7 +128,7 @@ def density_of(points: Array, occupation: Array, source: Cloud | None) -> tuple[
     lattice = Lattice.of(points)
     if lattice.full:
         return points, occupation / lattice.volumes(), label
-    if len(points) < 200 and source is None:
+    if points.shape[1] == 1 or (len(points) < 200 and source is None):
         return points, occupation, "electrons per site"
     from scipy.spatial import KDTree
 

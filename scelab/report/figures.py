@@ -5,35 +5,88 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
+from scelab.continuum.views import at_infinity, on_many
+from scelab.files.runs.records import AnyResult
 from scelab.model.arrays import Array
-from scelab.model.plans import Plan
-from scelab.model.problems import Energy, Transport
+from scelab.model.continuum import Continuum
+from scelab.model.costs import Cost
 from scelab.model.results import Result
-from scelab.model.sites import Lattice, spatial_order
-from scelab.report.fields import PLANES, canvas, density_of, draw_field, label_plane
+from scelab.model.sites import Lattice, describe, spatial_order
+from scelab.report.configurations import conditional, typical
+from scelab.report.fields import canvas, density_of, draw_field, draw_function
+from scelab.report.potentials import comotion
+from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
 
 MOST_PIXELS = 400
 
 
-def figures_of(result: Result, reference: Array | None = None) -> Iterator[tuple[str, Figure]]:
-    """Each figure that the result has data for, with its name. `reference` is a potential to compare with."""
-    problem, occupation = result.problem, result.occupation
-    if occupation is not None:
-        source = problem.source if isinstance(problem, Transport) else None
-        points, values, label = density_of(problem.points, occupation, source)
-        centre = _centre(problem.points, occupation)
-        figure = draw_field(points, values, label, centre, logarithmic=isinstance(problem, Transport))
-        figure.suptitle("Density")
-        yield "density", figure
-        if result.potential is not None:
-            yield "potential", _potential(result, result.potential, centre, reference)
-        if result.plan and problem.points.shape[1] > 1:
-            yield "configurations", _configurations(problem.points, result.plan)
-    if result.plan or (result.relaxation and result.relaxation.pair_density is not None):
-        yield "pair_density", _pair_density(result)
+def figures_of(result: AnyResult) -> Iterator[tuple[str, Figure]]:
+    """Each figure that the result has data for, with its name. Those of the density itself come first."""
+    own = dict(_of_density(result.continuum, result.problem.electrons, result.problem.cost)) if result.continuum else {}
+    yield from own.items()
+    if isinstance(result, Result):
+        yield from _of_sites(result, set(own))
     if result.history:
         yield "convergence", _convergence(result)
+
+
+def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tuple[str, Figure]]:
+    if not continuum.rules or continuum.rules[0].dimension == 1:
+        return
+    rule, atoms, certificate = continuum.rules[1], continuum.atoms, continuum.certificate
+    centre, shares = rule.shares @ rule.centres, rule.shares
+    distances = np.abs(rule.centres - centre).max(axis=1)
+    reach = 1.15 * float(np.quantile(distances, 0.99, weights=shares, method="inverted_cdf"))
+    if continuum.rules[0] is not rule:
+        tree, values = KDTree(rule.centres), electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
+
+        def density(points: Array) -> Array:
+            apart, near = tree.query(points, 8)
+            weights = np.exp(-3 * (apart / apart[:, -1:]) ** 2)
+            return np.exp((np.log(values[near]) * weights).sum(axis=1) / weights.sum(axis=1))
+
+        figure = draw_function(density, centre, reach, f"electrons per bohr$^{rule.dimension}$", atoms, True)
+        figure.suptitle("Density")
+        yield "density", figure
+    if certificate:
+        constant = at_infinity(certificate, rule, electrons, cost)
+        figure = draw_function(
+            lambda points: on_many(certificate, rule, electrons, points) - constant, centre, reach, "hartree", atoms
+        )
+        figure.suptitle("SCE potential of the density, zero at infinity")
+        yield "potential", figure
+    if continuum.plan:
+        places = continuum.plan.examples
+        shown = places, np.ones(len(places)), atoms, places.reshape(-1, rule.dimension)[:2000]
+        yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
+
+
+def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
+    problem, occupation, plan = result.problem, result.occupation, result.plan
+    if occupation is None:
+        return
+    centre = _centre(problem.points, occupation)
+    if "density" not in drawn:
+        points, values, label = density_of(problem.points, occupation, problem.density)
+        figure = draw_field(points, values, label, centre, logarithmic=problem.marginal is not None)
+        figure.suptitle("Density")
+        yield "density", figure
+    if result.potential is not None and "potential" not in drawn:
+        yield "potential", _potential(result, result.potential, centre)
+    if "configurations" in drawn:
+        return
+    if plan and problem.points.shape[1] > 1:
+        shown = problem.points[plan.configurations], plan.weights, None, problem.points
+        yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
+    elif problem.points.shape[1] == 1 and (plan or (result.relaxation and result.relaxation.pair_density is not None)):
+        yield "pair_density", _pair_density(result)
+    elif result.relaxation and (pairs := result.relaxation.pair_density) is not None:
+        site = int(np.argmax(occupation))
+        figure = draw_field(problem.points, pairs[site] / occupation[site], "electrons per site", problem.points[site])
+        figure.suptitle(f"The others, given one electron at {describe(problem.points[site])}")
+        yield "pair_density", figure
 
 
 def _centre(points: Array, occupation: Array) -> Array:
@@ -41,33 +94,36 @@ def _centre(points: Array, occupation: Array) -> Array:
     return points[np.argmax(occupation)] if occupation.max() > 0.5 else occupation @ points / occupation.sum()
 
 
-def _potential(result: Result, potential: Array, centre: Array, reference: Array | None) -> Figure:
-    problem, title = result.problem, "Kantorovich potential"
-    if isinstance(problem, Energy) and not problem.kinetic:
-        potential, title = problem.external, "External potential"
+def _potential(result: Result, potential: Array, centre: Array) -> Figure:
+    problem, title, reference = result.problem, "Kantorovich potential, with u.n as the lower bound", comotion(result)
+    constant = potential_at_infinity(result)
+    if (levels := kohn_sham_levels(result, constant)) and result.lower:
+        field = problem.one_electron_field(potential, result.lower.multipliers) - levels.constant
+        figure = draw_field(problem.points, field, "hartree", centre)
+        figure.suptitle("Kohn-Sham potential, with its SCE part zero at infinity")
+        if problem.points.shape[1] == 1:
+            axes, order = figure.axes[0], np.argsort(problem.points[:, 0])
+            axes.plot(
+                problem.points[order, 0],
+                np.column_stack([problem.site_energies, potential - levels.constant])[order],
+                "--",
+            )
+            filled = levels.eigenvalues[levels.fillings > 0.01]
+            axes.hlines(filled, problem.points.min(), problem.points.max(), "0.4", ":")
+            axes.legend(["Kohn-Sham", "external", "SCE", "occupied levels"], fontsize=8)
+            top = max(filled.max() + 2 * (filled.max() - field.min()), (potential - levels.constant).max() * 1.1)
+            axes.set_ylim(
+                top=min(top, axes.get_ylim()[1]), bottom=min(problem.site_energies.min(), 0) - 0.05 * abs(top)
+            )
+        return figure
+    if problem.marginal is None:
+        potential, title = problem.site_energies, "External potential"
     figure = draw_field(problem.points, potential, "hartree", centre)
     figure.suptitle(title)
     if reference is not None:
         axes, order = figure.axes[0], np.argsort(problem.points[:, 0])
         axes.plot(problem.points[order, 0], reference[order], "--")
-        axes.legend([f"proved feasible ({result.lower.method if result.lower else ''})", "co-motion functions"])
-    return figure
-
-
-def _configurations(points: Array, plan: Plan) -> Figure:
-    """Configurations at evenly spaced quantiles of the plan's weight. In 3D, each is seen along the three axes."""
-    count = 3 if points.shape[1] == 3 else 6
-    rows = np.unique(np.searchsorted(np.cumsum(plan.weights), (np.arange(count) + 0.5) / count))
-    views = [(row, plane) for row in rows for plane in (PLANES if points.shape[1] == 3 else PLANES[:1])]
-    figure, panels = canvas(min(3, len(views)), -(-len(views) // 3))
-    for axes, (row, plane) in zip(panels, views, strict=False):
-        axes.scatter(*points[:, plane].T, s=3, color="0.8", linewidths=0)
-        axes.scatter(*points[plan.configurations[row]][:, plane].T, s=45, color=f"C{list(rows).index(row)}", alpha=0.8)
-        axes.set_title(f"weight {plan.weights[row]:.2g}", fontsize=10)
-        label_plane(axes, plane)
-    for axes in panels[len(views) :]:
-        axes.set_axis_off()
-    figure.suptitle("Typical configurations" if len(plan.weights) > 1 else "The best configuration")
+        axes.legend(["proved feasible", "co-motion functions"])
     return figure
 
 
@@ -75,14 +131,16 @@ def _pair_density(result: Result) -> Figure:
     points = result.problem.points
     densities = {name: state.pair_density for name, state in result.relaxations.items()}
     if result.upper:
-        densities[f"plan ({result.upper.method})"] = result.upper.plan.pair_density(len(points))
+        densities["the best plan"] = result.upper.plan.pair_density(len(points))
     shown = {name: density for name, density in densities.items() if density is not None}
-    order = np.lexsort(points.T[::-1]) if Lattice.of(points).full else spatial_order(points)
+    order = spatial_order(points)
     # Neighbouring sites share a pixel, or thin lines would vanish.
     pixel = np.argsort(order) // -(-len(points) // MOST_PIXELS)
     pooling = (pixel == np.arange(pixel.max() + 1)[:, None]).astype(np.float32)
-    on_even_line = points.shape[1] == 1 and Lattice.of(points).even
-    ends, label = ((points.min(), points.max()), "x (bohr)") if on_even_line else ((0, len(points)), "site")
+    on_even_line = Lattice.of(points).even
+    ends, label = (
+        ((points.min(), points.max()), "x (bohr)") if on_even_line else ((0, len(points)), "site, from the left")
+    )
     figure, panels = canvas(len(shown))
     for axes, (name, density) in zip(panels, shown.items(), strict=True):
         image = pooling @ (density @ pooling.T)
@@ -94,9 +152,14 @@ def _pair_density(result: Result) -> Figure:
     return figure
 
 
-def _convergence(result: Result) -> Figure:
-    steps = [(step.seconds, step.lower_bound, step.upper_bound) for step in result.history]
-    seconds, lower, upper = np.array([*steps, (result.seconds, result.lower_bound, result.upper_bound)], float).T
+def _convergence(result: AnyResult) -> Figure:
+    own = result.continuum if any(step.continuum_upper is not None for step in result.history) else None
+    steps = [
+        (step.seconds, *((step.continuum_lower, step.continuum_upper) if own else (step.lower_bound, step.upper_bound)))
+        for step in result.history
+    ]
+    last = (own.lower, own.upper) if own else (result.lower_bound, result.upper_bound)
+    seconds, lower, upper = np.array([*steps, (result.seconds, *last)], float).T
     figure, (bounds, gap) = canvas(2)
     bounds.step(seconds, upper, where="post", label="upper", marker=".", markersize=3)
     bounds.step(seconds, lower, where="post", label="lower", marker=".", markersize=3)
@@ -111,5 +174,5 @@ def _convergence(result: Result) -> Figure:
         gap.set(xlabel="seconds", ylabel="relative gap", yscale="log")
     else:
         gap.set_axis_off()
-    figure.suptitle("Proved bounds")
+    figure.suptitle("Proved bounds for the density itself" if own else "Proved bounds")
     return figure

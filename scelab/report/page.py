@@ -1,16 +1,35 @@
 """A report as one HTML file, with its figures inside it."""
 
 import base64
+import contextlib
 import io
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
 
 from scelab.errors import InputError
 from scelab.files.runs import load
+from scelab.files.runs.ownership import FIGURES
+from scelab.report.summary import describe_run
+from scelab.report.sweeps import Runs, sweep_figures
+from scelab.report.table import as_text, table_of
+from scelab.report.viewer import SCRIPT, viewer
 
-FIGURES = ("density", "potential", "pair_density", "configurations", "convergence")
+IN_SECTIONS = [
+    "relaxation_bound",
+    "lower_method",
+    "upper_method",
+    "continuum_estimate",
+    "continuum_error",
+    "w_inf_lower",
+    "w_inf_upper",
+    "status",
+]
+"""These are left to each run's own section, so that the tables fit a laptop's screen."""
 MOST_DRAWN = 12
 """Figures are drawn for this many of the runs that were saved without them."""
 STYLE = """
@@ -23,7 +42,13 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #dde 
 td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 tbody tr:nth-child(odd) { background: #f5f7fa }
-img { max-width: 100%; max-height: 24rem; vertical-align: top }
+td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 7rem }
+pre { white-space: pre-wrap; font-size: 13px }
+p { margin: .2rem 0 }
+.warning { color: #9a3412; font-weight: 600 }
+.viewer { display: inline-block; margin: 0; width: 22rem; max-width: 100%; font-size: 13px }
+canvas { width: 100%; border: 1px solid #dde; touch-action: none; cursor: grab }
+img { max-width: 100%; max-height: 22rem; vertical-align: top }
 """
 
 
@@ -39,31 +64,76 @@ def _images(folder: Path, may_draw: bool) -> Iterator[tuple[str, bytes]]:
     except InputError:
         return
     for name, figure in figures_of(result):
-        figure.savefig(buffer := io.BytesIO(), format="png")
-        yield name, buffer.getvalue()
+        yield name, _png(figure)
 
 
-def as_page(rows: list[list[str]], runs: dict[Path, dict[str, Any]]) -> str:
-    heading = "".join(f"<th>{escape(cell)}</th>" for cell in rows[0])
-    body, sections = [], []
-    for number, (row, (folder, summary)) in enumerate(zip(rows[1:], runs.items(), strict=True)):
-        cells = "".join(f"<td>{escape(cell)}</td>" for cell in row[1:])
-        body.append(f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>{cells}</tr>')
-        notes = "".join(f"<p>{escape(str(note))}</p>" for note in summary.get("notes", ()))
-        images = "".join(
-            f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
-            for name, data in _images(folder, number < MOST_DRAWN)
-        )
-        sections.append(
-            f'<h2 id="run-{number}">{escape(row[0])}</h2>{notes}{images or "<p>No figures were saved.</p>"}'
-        )
+def _png(figure: Any) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()
+
+
+def _image(name: str, data: bytes) -> str:
+    return f'<img alt="{escape(name.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+
+
+def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
+    if not numbered:
+        return ""
+    table = table_of([summary for _, summary in numbered]).dropna(axis=1, how="all")
+    if numbered[0][1]["problem"] != "transport":
+        table = table.drop(columns=["continuum_lower", "continuum_upper", "continuum_gap"], errors="ignore")
+    heading, *rows = as_text(table.drop(columns=IN_SECTIONS, errors="ignore"))
+    if "continuum_lower" in table:
+        heading = [f"{cell} on the sites" if cell.endswith(("bound", "relative gap")) else cell for cell in heading]
+    body = "".join(
+        f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>'
+        f"{''.join(f'<td>{escape(cell)}</td>' for cell in row[1:])}</tr>"
+        for (number, _), row in zip(numbered, rows, strict=True)
+    )
+    head = "".join(f"<th>{escape(cell)}</th>" for cell in heading)
+    return (
+        f'<h2>{title}</h2><div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    )
+
+
+def _molecule(folder: Path) -> str:
+    with (
+        contextlib.suppress(OSError, ValueError, KeyError, IndexError, BadZipFile),
+        np.load(folder / "arrays.npz") as arrays,
+    ):
+        return viewer(arrays["atoms"], arrays["product_examples"]) if len(arrays["atoms"]) else ""
+    return ""
+
+
+def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
+    notes = "".join(
+        f'<p class="{"warning" * str(note).startswith("Warning")}">{escape(str(note))}</p>'
+        for note in summary.get("notes", ())
+    )
+    text = ""
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        text = escape(describe_run(summary))
+    images = (
+        "".join(_image(*image) for image in _images(folder, number < MOST_DRAWN)) or "<p>No figures were saved.</p>"
+    )
+    return f'<h2 id="run-{number}">{escape(summary["run"])}</h2><pre>{text}</pre>{notes}{_molecule(folder)}{images}'
+
+
+def as_page(runs: Runs) -> str:
+    numbered = list(enumerate(runs.values()))
+    repulsions = _table("V_ee in the SCE limit", [run for run in numbered if run[1]["problem"] == "transport"])
+    totals = _table("Total energies", [run for run in numbered if run[1]["problem"] != "transport"])
+    sweeps = "".join(
+        f"<h2>Sweep: {escape(name)}</h2>{_image(name, _png(figure))}" for name, figure in sweep_figures(runs)
+    )
+    sections = "".join(_section(number, *run) for number, run in enumerate(runs.items()))
+    script = f"<script>{SCRIPT}</script>" if '<figure class="viewer"' in sections else ""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>scelab report</title><style>{STYLE}</style></head><body>
 <h1>scelab report</h1>
-<p>Energies are in hartree. Each bound holds for the problem on the run's own sites, and <code>scelab verify</code>
-rechecks it. Continuum values are estimates.</p>
-<div class="scroll"><table><thead><tr>{heading}</tr></thead><tbody>{"".join(body)}</tbody></table></div>
-{"".join(sections)}
+<p>Energies are in hartree, and <code>scelab verify</code> rechecks each bound. The density's bounds hold for the
+density itself. Where a run has sites, its other bounds hold for the problem on those sites.</p>
+{repulsions}{totals}{sweeps}{sections}{script}
 </body></html>
 """

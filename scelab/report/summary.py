@@ -1,38 +1,90 @@
-"""The few lines that a command prints about a run."""
+"""The few lines that a command prints about a run. The density's own bracket leads."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
+from scelab.report.words import STATUSES, method_words, outwards
 
-def outwards(value: float, upper: bool) -> str:
-    """Eleven digits, rounded so that what is printed is still a bound."""
-    rounding = ROUND_CEILING if upper else ROUND_FLOOR
-    return f"{Context(prec=11, rounding=rounding).plus(Decimal(value)):g}"
+TERMS = {"kinetic": "kinetic", "external": "external", "interaction": "V_ee", "nuclear_repulsion": "nuclei"}
+
+
+def _block(title: str, rows: list[tuple[str, str]]) -> list[str]:
+    return [title, *(f"  {name:<14}{text}" for name, text in rows)]
+
+
+def _bracket(
+    lower: float | None, upper: float | None, hows: tuple[str, str], gap: float | None, digits: int
+) -> list[tuple[str, str]]:
+    rows = [
+        (
+            f"{side} bound",
+            "none" if value is None else f"{outwards(value, side == 'upper', digits)}  ({method_words(how)})",
+        )
+        for side, value, how in zip(("lower", "upper"), (lower, upper), hows, strict=True)
+    ]
+    return rows + ([] if gap is None else [("relative gap", f"{gap:.1e}")])
+
+
+def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
+    rows = _bracket(*bounds, (summary.get("continuum_proof") or "", "product"), summary.get("continuum_gap"), 7)
+    rows.append(("estimate", f"{summary['continuum_estimate']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
+    if summary["hartree_energy"] is not None:
+        rows.append(("Hartree U", f"{summary['hartree_energy']:.7g}"))
+    if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
+        rows.append(
+            ("W_inf", f"{outwards(summary['w_inf_lower'], False, 6)} to {outwards(summary['w_inf_upper'], True, 6)}")
+        )
+    elif summary["w_inf"] is not None:
+        rows.append(("W_inf", f"about {summary['w_inf']:.6g}"))
+    if summary.get("resolution_error") is not None:
+        rows.append(
+            (
+                "resolution",
+                f"the input's grid may move V_ee by about {summary['resolution_error']:.1g}, beyond this bracket",
+            )
+        )
+    return rows
+
+
+def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    levels = [(level, filling) for level, filling in zip(summary["eigenvalues"], summary["fillings"], strict=True)]
+    shown = levels[: 1 + sum(filling > 0.01 for _, filling in levels)][-8:]
+    terms = ", ".join(f"{TERMS[name]} {value:.6g}" for name, value in summary["energy_terms"].items())
+    listed = ", ".join(f"{level:.5g} ({filling:.3g})" for level, filling in ((a, round(b, 3)) for a, b in shown))
+    return [("energy terms", terms), ("HOMO", f"{summary['homo']:.5g}"), ("levels (fill)", listed)]
 
 
 def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
-    what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
-    sites = f"{summary['electrons']} electrons on {summary['sites']} sites in {summary['dimension']}D"
-    rows = [("status", f"{summary['status']}, after {summary['seconds']:.2f} s")]
-    for side in ("lower", "upper"):
-        value, method = summary[f"{side}_bound"], summary[f"{side}_method"]
-        rows.append((f"{side} bound", "none" if value is None else f"{outwards(value, side == 'upper')}  ({method})"))
-    if summary["relative_gap"] is not None:
-        rows.append(("relative gap", f"{summary['relative_gap']:.1e}"))
+    electrons, molecule = f"{summary['electrons']} electrons", summary["problem"] == "molecule"
+    methods = summary["lower_method"], summary["upper_method"]
+    rows = _bracket(
+        summary["lower_bound"], summary["upper_bound"], methods, summary["relative_gap"], 8 if molecule else 11
+    )
     if summary["relaxation"] not in (None, summary["lower_method"]):
         rows.append((summary["relaxation"], outwards(summary["relaxation_bound"], upper=False)))
     named = summary["settings"]["rounding"]
     if named in summary["roundings"] and named != summary["upper_method"]:
         rows.append((named, outwards(summary["roundings"][named]["upper_bound"], upper=True)))
-    lines = [f"{what} for {sites}, in hartree", *(f"  {name:<14}{text}" for name, text in rows)]
-    if summary["continuum_estimate"] is not None:
-        lines.append("Estimates, not bounds, for the density before coarsening")
-        lines.append(f"  {'V_ee^SCE':<14}{summary['continuum_estimate']:.6g} +- {summary['continuum_error']:.2g}")
-        if summary["hartree_energy"] is not None:
-            lines.append(f"  {'Hartree U':<14}{summary['hartree_energy']:.6g}")
-            lines.append(f"  {'W_inf':<14}{summary['w_inf']:.6g}")
+    if "homo" in summary:
+        rows += _levels(summary)
+    sites, density = f"{summary['sites']} sites in {summary['dimension']}D", summary["continuum_estimate"] is not None
+    if molecule:
+        lines = _block(f"KS-SCE total energy for {electrons} in this basis, in hartree", rows)
+        lines += _block("V_ee^SCE of its density", _density(summary))
+    elif density:
+        lines = _block(f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary))
+        lines += _block(f"On the {sites} that stand in for it. These do not bound the density", rows)
+    else:
+        what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
+        lines = _block(f"{what} for {electrons} on {sites}, in hartree", rows)
+    constant = summary.get("continuum_potential_at_infinity") or summary.get("potential_at_infinity")
+    if molecule:
+        lines.append("The levels and potential.cube use the potential that vanishes at infinity.")
+    elif constant is not None:
+        lines.append(f"The potential's constant makes its integral V_ee. Less {constant:.6g}, it vanishes at infinity.")
     if with_potential_error and summary.get("potential_error") is not None:
         lines.append(
             f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative."
         )
-    return "\n".join(lines)
+    status = STATUSES[summary["status"]] + (" on the sites" if density and summary["status"] == "optimal" else "")
+    return "\n".join([*lines, f"After {summary['seconds']:.2f} s: {status}."])

@@ -10,13 +10,19 @@ import pandas as pd
 
 from scelab.errors import InputError
 from scelab.files.runs import read_summary
-from scelab.report.summary import outwards
+from scelab.report.sweeps import mark_varied
+from scelab.report.words import outwards, printable
 
 FORMATS = {
     "run": "",
     "electrons": ".0f",
     "sites": ".0f",
     "status": "",
+    "continuum_lower": "",
+    "continuum_upper": "",
+    "continuum_gap": ".1e",
+    "w_inf_lower": "",
+    "w_inf_upper": "",
     "lower_bound": "",
     "upper_bound": "",
     "relative_gap": ".1e",
@@ -26,7 +32,10 @@ FORMATS = {
     "seconds": ".2f",
     "continuum_estimate": ".6g",
     "continuum_error": ".1e",
+    "homo": ".5g",
 }
+OPTIONAL = [key for key in FORMATS if key.startswith(("continuum", "w_inf", "homo"))]
+HEADINGS = {"continuum_lower": "density lower", "continuum_upper": "density upper", "continuum_gap": "density gap"}
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
     mark: "\\" + mark for mark in "&%$#_{}"
@@ -49,7 +58,12 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
     for path in sorted(paths, key=_in_numerical_order):
         try:
             summary = read_summary(path)
-            _ = [_cell(key, summary[key]) for key in FORMATS if key != "run" and summary[key] is not None]
+            _ = [
+                _cell(key, summary[key])
+                for key in FORMATS
+                if key != "run" and (summary.get(key) if key in OPTIONAL else summary[key]) is not None
+            ]
+            _ = summary["problem"]
         except InputError as error:
             skipped.append(str(error))
         except (KeyError, ValueError, TypeError):
@@ -60,20 +74,25 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
         raise InputError(
             " ".join([*skipped, f"No runs were found in {', '.join(map(str, folders))}. Solve one first."])
         )
-    return runs, skipped
+    mark_varied(runs)
+    return dict(sorted(runs.items(), key=lambda run: run[1]["problem"] != "transport")), skipped
 
 
 def _in_numerical_order(path: Path) -> str:
     return re.sub(r"(\d+)(\.\d+)?", lambda number: number[1].zfill(20) + (number[2] or ".").ljust(20, "0"), str(path))
 
 
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame([{key: summary[key] for key in FORMATS} for summary in summaries])
-    unused = [key for key in ("continuum_estimate", "continuum_error") if table[key].isna().all()]
+    """With V_ee and total energies both present, a column says which each row is."""
+    varied = dict.fromkeys(key for summary in summaries for key in summary["varied"] if key not in FORMATS)
+    rows = [
+        {"run": summary["run"], "quantity": "V_ee" if summary["problem"] == "transport" else "total energy"}
+        | {key: summary["varied"].get(key) for key in varied}
+        | {key: summary.get(key) for key in FORMATS}
+        for summary in summaries
+    ]
+    table = pd.DataFrame(rows)
+    unused = [key for key in OPTIONAL if table[key].isna().all()] + ["quantity"] * (table["quantity"].nunique() == 1)
     return table.drop(columns=unused)
 
 
@@ -82,18 +101,21 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
     rows = [
         ["" if pd.isna(value) else _cell(key, value) for key, value in row.items()] for row in table.to_dict("records")
     ]
-    return [[key.replace("_", " ") for key in table.columns], *rows]
+    return [[HEADINGS.get(key, key.replace("_", " ") if key in FORMATS else key) for key in table.columns], *rows]
 
 
 def _cell(key: str, value: Any) -> str:
     if key.endswith("_bound"):
         return outwards(float(value), upper=key == "upper_bound")
-    return printable(format(value, FORMATS[key]))
+    if key in FORMATS and key.endswith(("_lower", "_upper")):
+        return outwards(float(value), key.endswith("_upper"), 7)
+    return printable(format(value, FORMATS.get(key, "g" if isinstance(value, float) else "")))
 
 
 def as_csv(table: pd.DataFrame) -> str:
     """At full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     safe = table.map(lambda cell: f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell)
+    safe.columns = [f"'{key}" if re.match(r"\s*[=+\-@]", key) else key for key in table.columns]
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
 

@@ -13,7 +13,7 @@ from scelab.machine import in_parallel, row_blocks, threads
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
 from scelab.model.plans import Plan
-from scelab.model.problems import Transport
+from scelab.model.problems import Problem
 from scelab.model.sites import spatial_order
 from scelab.rounding.repair import repair
 
@@ -68,14 +68,14 @@ def _sweeps(
                     members[entry], members[other] = two, one
 
 
-def anneal(problem: Transport, unit: float, clock: Clock, rng: np.random.Generator, skipped: int = 0) -> Iterator[Plan]:
+def anneal(problem: Problem, unit: float, clock: Clock, rng: np.random.Generator, skipped: int = 0) -> Iterator[Plan]:
     """A plan from each of ever slower coolings. Each takes twice as long as the last, unless the clock is short.
 
     The first `skipped` of them are left out.
     """
     order, electrons = spatial_order(problem.points), problem.electrons
     size = int(np.clip(ELECTRONS_PER_SITE * problem.sites, 20_000, 400_000)) // electrons + 1
-    ends = np.rint(np.cumsum(problem.occupation[order]) * size).astype(np.int64)
+    ends = np.rint(np.cumsum(problem.require_marginal()[order]) * size).astype(np.int64)
     ends[-1] = size * electrons
     sites = np.repeat(order, np.diff(ends, prepend=0))
     population = np.ascontiguousarray(sites.reshape(electrons, size).T, np.int32)
@@ -88,7 +88,9 @@ def anneal(problem: Transport, unit: float, clock: Clock, rng: np.random.Generat
             population = _stage(problem.pair_cost, partners, population, temperature, rng)
             hurried = (clock.elapsed - started) / max(allowed, 1e-9)
             progress = max(progress + 1 / stages, hurried)
-        yield repair(Plan.of(population, np.ones(len(population))), problem.occupation, problem.pair_cost, order)
+        yield repair(
+            Plan.of(population, np.ones(len(population))), problem.require_marginal(), problem.pair_cost, order
+        )
         if clock.expired(0.5 * (clock.elapsed - started)):
             return
 

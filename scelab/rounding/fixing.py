@@ -8,7 +8,7 @@ from scelab.model.arrays import Array
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.costs import Cost
-from scelab.model.problems import Energy
+from scelab.model.problems import Energy, Problem
 from scelab.model.results import Relaxed
 from scelab.relaxations.native import solve_pairs
 
@@ -16,7 +16,7 @@ WHOLE_ELECTRON = 0.99
 KEPT_SITES = 120
 
 
-def fix_sites(problem: Energy, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator) -> Array:
+def fix_sites(problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator) -> Array:
     """One configuration. With sites fixed, what is left is the same problem with fewer electrons in their field.
 
     The re-solves only steer, so each is on the free sites that the first certificate finds least costly.
@@ -24,8 +24,8 @@ def fix_sites(problem: Energy, relaxed: Relaxed, unit: float, clock: Clock, rng:
     if not isinstance(relaxed.certificate, PairCertificate):
         raise TypeError("Algorithm 1 starts from SDP-Coulomb")
     vectors, offsets, cost = relaxed.certificate.vectors, relaxed.certificate.offsets, problem.pair_cost
-    excess = relaxed.certificate.potential(problem.electrons) + problem.external
-    field, occupation = problem.external.copy(), relaxed.occupation.copy()
+    excess = relaxed.certificate.potential(problem.electrons) + problem.site_energies
+    field, occupation = problem.site_energies.copy(), relaxed.occupation.copy()
     fixed: list[int] = []
     while (left := problem.electrons - len(fixed)) > 1:
         site = int(np.argmax(occupation))

@@ -22,9 +22,8 @@ COLUMNS_PER_SITE = 12
 
 class InteriorMaster(Master):
     def __init__(self, problem: Transport, unit: float, guide: Array | None) -> None:
-        super().__init__(problem, unit)
+        super().__init__(problem, unit, guide)
         self._occupation = problem.occupation
-        self.potential = self.potential if guide is None else guide
         self._accuracy, self._slackening = 1.0, 1.0
 
     def solve(self, clock: Clock) -> bool:

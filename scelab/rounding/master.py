@@ -8,22 +8,27 @@ import scipy.sparse
 
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
+from scelab.model.constraints import MOST_PIVOTS
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan, distinct, energies, incidence
-from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.problems import Energy, Problem
+from scelab.model.rational import rounded
 from scelab.model.sites import spatial_order
 from scelab.rounding.repair import repair
+
+PRICED_EXACTLY = 24
+"""Of the columns that look best in floating point."""
 
 
 class Master(ABC):
     """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on the pool."""
 
-    def __init__(self, problem: Problem, unit: float) -> None:
+    def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
         self.problem, self.unit = problem, unit
         self.order = spatial_order(problem.points)
         self.pool = np.zeros((0, problem.electrons), np.int64)
         self.weights = np.zeros(0)
-        self.potential = np.zeros(problem.sites)
+        self.potential = np.zeros(problem.sites) if guide is None else guide
         self.value = np.inf
         self.settled = True
         """Whether solving again with the same pool would change nothing."""
@@ -62,21 +67,19 @@ class Master(ABC):
     @abstractmethod
     def state(self) -> tuple[Plan, Orbitals | None]: ...
 
-    def lower_bound(self, potential: Array) -> tuple[float, Array]:
-        return self.problem.lower_bound(potential)
+    @property
+    def multipliers(self) -> Array | None:
+        """Of the constraints, where the problem cannot find them from the potential alone."""
+        return None
 
 
 class LinearMaster(Master):
     """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the constraints."""
 
-    def __init__(self, problem: Problem, unit: float) -> None:
-        super().__init__(problem, unit)
-        if isinstance(problem, Transport):
-            self._rows, values = scipy.sparse.eye_array(problem.sites, format="csr"), problem.occupation
-            self._external = np.zeros(problem.sites)
-        elif isinstance(problem, Energy):
-            rows, values = problem.constraints.with_count()
-            self._rows, self._external = scipy.sparse.csr_array(rows), problem.external
+    def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, None)
+        rows, values = problem.rows()
+        self._rows, self._external = scipy.sparse.csr_array(rows), problem.site_energies
         # Weights are scaled up, so that the solver's absolute tolerance is small against each site's mass.
         self._mass = 100.0 * len(values)
         self._highs = highspy.Highs()
@@ -100,9 +103,9 @@ class LinearMaster(Master):
         statuses = highspy.HighsModelStatus
         for attempt in range(2):
             status = statuses.kTimeLimit
-            # Slices of a few seconds keep Ctrl-C responsive.
+            # Short slices keep Ctrl-C responsive.
             while status == statuses.kTimeLimit and not clock.expired():
-                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.remaining, 4.0))
+                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.remaining, 1.5))
                 self._highs.run()
                 status = self._highs.getModelStatus()
             if status in (statuses.kOptimal, statuses.kTimeLimit) or attempt:
@@ -123,6 +126,48 @@ class LinearMaster(Master):
 
     def state(self) -> tuple[Plan, Orbitals | None]:
         plan = Plan.of(self.pool, self.weights)
-        if isinstance(self.problem, Transport):
-            plan = repair(plan, self.problem.occupation, self.problem.pair_cost, self.order)
-        return plan, None
+        if self.problem.marginal is None:
+            return plan, None
+        repaired = repair(plan, self.problem.marginal, self.problem.pair_cost, self.order)
+        # Mending a miss of 1e-17 may bring in a forbidden pair.
+        return (min(plan, repaired, key=self.problem.upper_bound) if self.problem.capped else repaired), None
+
+
+class RationalMaster(Master):
+    """The same linear program for a few constraints, in exact fractions, so that no coefficient is too small."""
+
+    problem: Energy
+
+    def __init__(self, problem: Energy, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, None)
+        self._mixture = problem.constraints.mixture(self._cost)
+        self._multipliers = np.zeros(len(problem.constraints))
+
+    def _cost(self, configuration: Array) -> float:
+        return float(
+            energies(self.problem.pair_cost, configuration[None])[0] + self.problem.external[configuration].sum()
+        )
+
+    def solve(self, clock: Clock) -> bool:
+        problem = self.problem
+        for _ in range(MOST_PIVOTS):
+            duals = rounded(self._mixture.duals[1])
+            self._multipliers = duals[1:]
+            self.potential = duals[0] / problem.electrons + duals[1:] @ problem.constraints.matrix - problem.external
+            candidates = self.pool[np.argsort(self.reduced_costs(self.pool))[:PRICED_EXACTLY]]
+            if clock.expired() or not any(self._mixture.offer(row, self._cost(row)) for row in candidates):
+                break
+        plan = self._mixture.plan()
+        self.add(plan.configurations)
+        weights = {row.tobytes(): weight for row, weight in zip(plan.configurations, plan.weights, strict=True)}
+        self.weights = np.array([weights.get(row.tobytes(), 0.0) for row in self.pool])
+        self.value = float(plan.weights @ [self._cost(row) for row in plan.configurations])
+        self._drop(self._stale(300))
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        return self._mixture.plan(), None
+
+    @property
+    def multipliers(self) -> Array:
+        return self._multipliers

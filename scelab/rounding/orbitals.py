@@ -13,16 +13,32 @@ from scipy.optimize import linprog
 
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
+from scelab.model.comb import comb
 from scelab.model.constraints import Constraints
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan, energies
-from scelab.model.problems import Energy
-from scelab.rounding.comb import comb
+from scelab.model.problems import Quantum
 from scelab.rounding.master import Master
 from scelab.rounding.quadratic import maximise
 from scelab.rounding.repair import repair
 
 EMPTY = 1e-13
+"""An orbital with a smaller filling is left out."""
+WARMEST, COLDEST = 0.02, 1e-8
+"""The smearing, in typical pair costs. It halves whenever a step promises less than it."""
+DEGENERATE = 1e-4
+"""Levels closer than this share of the smearing respond as one, since their difference quotient is noise."""
+DENSITY_FLOOR = 1e-5
+"""Of the even occupation. It damps the potential on empty sites, where the response is zero."""
+POOR, GOOD = 0.3, 0.7
+"""A trust region's usual thresholds on the gain of a step, as a share of what it promised."""
+STIFFEN, LEAST_DAMPING = 6, 1e-4
+"""After a poor step the damping grows by the first. After a good one it halves, down to the second."""
+ACCURACY = 1e-11
+"""Of the quadratic program, and so the relative noise in a step's gain."""
+COLUMNS_PER_SITE = 8
+NEWTON_STEPS, CONSTRAINT_MISS = 8, 1e-14
+"""For the multipliers of a finished state. The upper bound pays for whatever miss remains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +51,13 @@ class _Point:
 
 
 class OrbitalMaster(Master):
-    def __init__(self, problem: Energy, unit: float, potential: Array | None) -> None:
-        super().__init__(problem, unit)
-        if problem.kinetic is None:
-            raise ValueError("the problem has no kinetic energy")
+    def __init__(self, problem: Quantum, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, guide)
         self._energy, self._kinetic = problem, problem.kinetic
         rows, values = problem.constraints.with_count()
         self._rows, self._values = rows[1:], values[1:]
-        self._temperature, self._damping = 0.02 * unit, 1 / unit
-        start = np.concatenate([self.potential if potential is None else potential, np.zeros(len(self._values))])
+        self._temperature, self._damping = WARMEST * unit, 1 / unit
+        start = np.concatenate([self.potential, np.zeros(len(self._values))])
         self._centre = self._trial = self._at(start)
         self.settled = False
 
@@ -66,7 +80,7 @@ class OrbitalMaster(Master):
         response = np.zeros_like(vectors)
         for p in np.flatnonzero(occupied):
             spacing = point.levels - point.levels[p]
-            apart = np.abs(spacing) > 1e-4 * self._temperature
+            apart = np.abs(spacing) > DEGENERATE * self._temperature
             coupling = np.where(apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p])
             products = vectors * vectors[:, p, None] * np.sqrt(np.maximum(coupling, 0) * (2 - occupied))
             response += products @ products.T
@@ -87,12 +101,12 @@ class OrbitalMaster(Master):
         coupled = -self._rows @ response
         curvature = np.block([[response, coupled.T], [coupled, -coupled @ self._rows.T]])
         gradient = np.concatenate([density, self._values - self._rows @ density])
-        floor = density + 1e-5 * electrons / sites
+        floor = density + DENSITY_FLOOR * electrons / sites
         metric = self._damping * np.concatenate([floor, self._rows**2 @ floor + 1e-12])
         # The step is taken from the centre lowered until it is feasible, which changes no orbital.
         lowered = np.concatenate([np.full(sites, slack.min() / electrons), np.zeros(len(self._values))])
         hessian = (curvature + np.diag(metric)) * unit
-        step, weights = maximise(gradient, hessian, self.pool, (slack - slack.min()) / unit, 1e-11, clock)
+        step, weights = maximise(gradient, hessian, self.pool, (slack - slack.min()) / unit, ACCURACY, clock)
         if clock.expired() or not np.isfinite(step).all():
             return False
 
@@ -100,27 +114,27 @@ class OrbitalMaster(Master):
         self._trial = self._at(centre.variables + lowered + step)
         promised = max(float(gradient @ step - step @ curvature @ step / 2), 0.0)
         gained = self._fill(self._trial)[1] - dual - slack.min()
-        noise = 1e-11 * (abs(dual) + unit)
-        if gained < 0.3 * promised - noise:
-            self._damping *= 6
-        elif gained > 0.7 * promised - noise:
-            self._damping = max(self._damping / 2, 1e-4 / unit)
+        noise = ACCURACY * (abs(dual) + unit)
+        if gained < POOR * promised - noise:
+            self._damping *= STIFFEN
+        elif gained > GOOD * promised - noise:
+            self._damping = max(self._damping / 2, LEAST_DAMPING / unit)
         self.weights, self.potential = weights, self._trial.variables[:sites]
         self.value = dual + slack.min() + promised
-        coldest = 1e-8 * unit
+        coldest = COLDEST * unit
         self.settled = promised < 10 * noise and self._temperature <= coldest
-        if gained > 0.3 * promised - noise and promised < self._temperature:
+        if gained > POOR * promised - noise and promised < self._temperature:
             self._temperature = max(self._temperature / 2, coldest)
             self._centre = self._trial if gained > 0 and promised < 10 * noise else centre
-        self._drop(self._stale(8 * sites))
+        self._drop(self._stale(COLUMNS_PER_SITE * sites))
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
         problem, point = self._energy, self._trial
-        for _ in range(8):
+        for _ in range(NEWTON_STEPS):
             fillings = self._fill(point)[0]
             miss = self._rows @ (point.vectors**2 @ fillings) - self._values
-            if np.abs(miss).max(initial=0) < 1e-12:
+            if np.abs(miss).max(initial=0) < CONSTRAINT_MISS:
                 break
             stiffness = self._rows @ self._response(point, fillings) @ self._rows.T
             correction = np.linalg.lstsq(stiffness, miss)[0]
@@ -131,9 +145,9 @@ class OrbitalMaster(Master):
         plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
         return repair(plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order), orbitals
 
-    def lower_bound(self, potential: Array) -> tuple[float, Array]:
-        multipliers = self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
-        return self._energy.lower_bound_with(potential, multipliers), multipliers
+    @property
+    def multipliers(self) -> Array:
+        return self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
 
 
 def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:

@@ -4,8 +4,8 @@ import numpy as np
 
 from scelab.compiled import kernel
 from scelab.model.arrays import Array
+from scelab.model.comb import comb
 from scelab.model.plans import Plan
-from scelab.rounding.comb import comb
 
 NEGLIGIBLE = 1e-17
 

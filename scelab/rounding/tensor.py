@@ -10,7 +10,7 @@ import scipy.optimize
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
 from scelab.model.plans import Plan, distinct, incidence
-from scelab.model.problems import Transport
+from scelab.model.problems import Problem
 from scelab.model.sites import spatial_order
 from scelab.rounding.repair import complete, repair
 
@@ -86,10 +86,10 @@ def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
 
 
 def round_tensor(
-    problem: Transport, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
+    problem: Problem, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
 ) -> tuple[Plan, str]:
     """Algorithm 2. Returns a plan that meets the marginal, and a note on the candidates behind it."""
-    electrons, occupation, order = problem.electrons, problem.occupation, spatial_order(problem.points)
+    electrons, occupation, order = problem.electrons, problem.require_marginal(), spatial_order(problem.points)
     theta = third_moments(triple_density, occupation, electrons)
     factor = alternating_least_squares(theta, jennrich(theta, electrons, rng), electrons, clock)
     found = candidates(factor, electrons, delta)

@@ -1,20 +1,22 @@
 """The state of a run: the best bounds so far, which the methods may only improve."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scelab.model.arrays import Array
+from scelab.machine import every_second
+from scelab.model.arrays import LARGEST, Array
 from scelab.model.certificates import Certificate, PairCertificate
 from scelab.model.clock import Clock
+from scelab.model.continuum import Continuum
 from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan
-from scelab.model.problems import Energy, Problem, Transport
+from scelab.model.problems import Problem
 from scelab.model.results import (
     OPTIMAL_GAP,
-    Continuum,
     LowerBound,
     Progress,
     Relaxed,
@@ -22,19 +24,30 @@ from scelab.model.results import (
     Status,
     UpperBound,
     relative_gap,
+    require_ordered,
 )
 from scelab.model.settings import Settings
-from scelab.model.sites import spatial_order
-from scelab.rounding.comb import comb
 
 Callback = Callable[[Progress], None]
+Steps = Iterator[float]
+"""A method at work. Each step yields its promise: how much further it expects to narrow the bracket."""
+
+
+@dataclass
+class Task:
+    steps: Steps
+    least_steps: int
+    promise: float = math.inf
+    seconds: float = 1e-9
+    taken: int = 0
 
 
 class Bracket:
     """Each bound is replaced in one assignment, together with its proof, so an interruption leaves it whole."""
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
-        self.problem, self.settings, self.callback = problem, settings, callback
+        self.given = self.problem = problem
+        self.settings, self.callback = settings, callback
         self.clock = Clock(settings.time_limit)
         self.rng = np.random.default_rng(settings.seed)
         self.lower: LowerBound | None = None
@@ -42,18 +55,26 @@ class Bracket:
         self.relaxations: dict[str, Relaxed] = {}
         self.roundings: dict[str, UpperBound] = {}
         self.history: list[Progress] = []
-        self.notes: list[str] = []
+        self.notes = list(problem.notes)
         self.continuum: Continuum | None = None
-        self.start = first_plan(problem)
+        self.tasks: list[Task] = []
+        self.start = self.typical = self.latest = problem.first_plan()
         self.unit = 1.0
         """The typical cost of a pair in a good configuration, which sets the scale for every method."""
 
+    def work_on(self, problem: Problem) -> None:
+        """The given problem, perhaps under a cap on its costs."""
+        self.problem, self.tasks = problem, []
+        self.measure_unit(self.latest if self.latest is not self.start else self.typical)
+
     def measure_unit(self, plan: Plan) -> None:
-        cost, some = self.problem.pair_cost, slice(None, None, 1 + len(plan.weights) // 2000)
-        rows, weights = plan.configurations[some], plan.weights[some]
-        total = sum(np.abs(cost[rows, rows[:, [slot]]]).sum(axis=1) @ weights for slot in range(rows.shape[1]))
-        typical = float(total / weights.sum()) / (rows.shape[1] * (rows.shape[1] - 1))
-        self.unit = max(typical, 1e-12 * max(map(abs, self.problem.cost_range))) or 1.0
+        problem, some = self.problem, slice(None, None, 1 + len(plan.weights) * self.problem.electrons // 20_000)
+        rows, weights, total = plan.configurations[some], plan.weights[some], 0.0
+        for slot in range(1, problem.electrons):
+            pairs = np.abs(problem.cost.of_pairs(problem.points, rows[:, :slot], rows[:, [slot]]))
+            total += np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1) @ weights
+        typical = float(total / weights.sum()) / math.comb(problem.electrons, 2)
+        self.unit = max(typical, 1e-12 * min(max(map(abs, problem.cost_range)), problem.cap)) or 1.0
 
     @property
     def width(self) -> float:
@@ -71,30 +92,43 @@ class Bracket:
         return self.closed or self.clock.expired()
 
     def report(self, method: str) -> None:
-        bounds = (bound.value if bound else None for bound in (self.lower, self.upper))
-        progress = Progress(self.clock.elapsed, method, *bounds)
+        bounds = self.lower.value if self.lower else None, self.upper.value if self.upper else None
+        density = (self.continuum.lower, self.continuum.upper) if self.continuum else (None, None)
+        progress = Progress(self.clock.elapsed, method, *bounds, *density)
         if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
             self.history.append(progress)
         if self.callback:
             self.callback(progress)
 
-    def offer_potential(
-        self, method: str, potential: Array, certificate: Certificate, bound: tuple[float, Array] | None = None
-    ) -> None:
-        value, multipliers = bound or self.problem.lower_bound(potential)
-        if math.isfinite(value) and (self.lower is None or value > self.lower.value):
-            self.lower = LowerBound(float(value), method, potential, multipliers, certificate)
+    def heartbeat(self, method: str) -> AbstractContextManager[None]:
         self.report(method)
+        return every_second(lambda: self.report(method))
+
+    def offer_potential(
+        self, method: str, potential: Array, certificate: Certificate, multipliers: Array | None = None
+    ) -> float:
+        """Returns the potential's own bound."""
+        value = -math.inf
+        if np.abs(potential).max() < LARGEST:
+            value, multipliers = self.problem.lower_bound(potential, multipliers)
+            if math.isfinite(value) and (self.lower is None or value > self.lower.value):
+                require_ordered(value, self.upper.value if self.upper else None)
+                self.lower = LowerBound(float(value), method, potential, multipliers, certificate)
+        self.report(method)
+        return value
 
     def offer_relaxed(self, state: Relaxed) -> None:
-        self.relaxations[state.method] = state
         potential = state.certificate.potential(self.problem.electrons)
-        self.offer_potential(state.method, potential, state.certificate, (state.value, state.multipliers))
+        value = self.offer_potential(state.method, potential, state.certificate, state.multipliers)
+        if math.isfinite(value):
+            self.relaxations[state.method] = replace(state, value=float(value))
 
     def offer_plan(self, method: str, plan: Plan, orbitals: Orbitals | None = None, note: str = "") -> float:
         """Returns the plan's own energy. Each method's best plan is kept, even where another method did better."""
+        self.latest = plan
         bound = UpperBound(float(self.problem.upper_bound(plan, orbitals)), method, plan, orbitals, note)
-        if math.isfinite(bound.value) and self.settings.rounding != "none":
+        if abs(bound.value) < LARGEST**2 and self.settings.rounding != "none":
+            require_ordered(self.lower.value if self.lower else None, bound.value)
             if method not in self.roundings or bound.value < self.roundings[method].value:
                 self.roundings[method] = bound
             if self.upper is None or bound.value < self.upper.value:
@@ -102,19 +136,14 @@ class Bracket:
         self.report(method)
         return bound.value
 
-    def offer_plain(self) -> None:
-        """The lower bound that needs no solver."""
-        plain = PairCertificate.plain(self.problem.pair_cost, self.problem.electrons)
-        self.offer_potential("pair-minimum", plain.potential(self.problem.electrons), plain)
+    def offer_pairs(self, certificate: PairCertificate) -> None:
+        self.offer_potential("pair-minimum", certificate.potential(self.problem.electrons), certificate)
+
+    def offer_instant(self) -> None:
+        self.offer_pairs(PairCertificate.instant(self.problem.cost.floors(self.problem.points)))
 
     def offer_start(self) -> None:
-        """The plan that needs no solver. With kinetic energy, each of its sites is an orbital."""
-        orbitals = None
-        if isinstance(self.problem, Energy) and self.problem.kinetic:
-            occupation = self.start.occupation(self.problem.sites)
-            used = np.flatnonzero(occupation)
-            orbitals = Orbitals((np.arange(self.problem.sites)[:, None] == used).astype(float), occupation[used])
-        self.offer_plan("comb", self.start, orbitals)
+        self.offer_plan("comb", self.start, self.problem.orbitals_for(self.start))
 
     def result(self, interrupted: bool) -> Result:
         gap = relative_gap(*(bound.value if bound else None for bound in (self.lower, self.upper)))
@@ -125,12 +154,4 @@ class Bracket:
         else:
             status = Status.TIME_LIMIT if self.clock.ran_out and not self.closed else Status.CONVERGED
         bounds = self.lower, self.upper, self.clock.elapsed, dict(self.relaxations), dict(self.roundings)
-        return Result(self.problem, self.settings, status, *bounds, (*self.history,), (*self.notes,), self.continuum)
-
-
-def first_plan(problem: Problem) -> Plan:
-    if isinstance(problem, Energy):
-        occupation = problem.constraints.cheapest(problem.external)[0]
-    elif isinstance(problem, Transport):
-        occupation = problem.occupation
-    return comb(occupation, problem.electrons, spatial_order(problem.points))
+        return Result(self.given, self.settings, status, *bounds, (*self.history,), (*self.notes,), self.continuum)

@@ -1,79 +1,75 @@
-"""Estimates for the density before coarsening: V_ee, its error, and the Hartree energy.
+"""The bracket for the density behind the sites, at rising efforts, so that a run has one however early it stops."""
 
-Centroids misplace V_ee in proportion to the cells' squared size, K^(-2/d) for K cells. So we find a good plan for
-three numbers of cells, and extrapolate. None of this is proved.
-"""
+from collections.abc import Callable, Iterator
 
-import itertools
-
-import numpy as np
-
-from scelab.density.coarsen import Cells, coarsen
-from scelab.density.hartree import hartree_energy
-from scelab.machine import memory_limit
+from scelab.continuum.bounds import MESH_UP_TO, SMEARED_FROM, DensityBounds
+from scelab.continuum.views import resolution_cost
+from scelab.machine import OutOfTime, deadline
 from scelab.model.clock import Clock
 from scelab.model.cloud import Cloud
-from scelab.model.problems import BYTES_PER_PAIR, Transport
-from scelab.model.results import Continuum
-from scelab.model.sites import spatial_order
-from scelab.rounding.anneal import anneal
-from scelab.rounding.comb import comb
+from scelab.strategy.bracket import Bracket
 
-FEWEST_CELLS, MOST_CELLS = 128, 1024
-"""The middle level is the power of two nearest to the number of sites, within these limits."""
-COOLINGS = 4
-POWERS = np.linspace(1, 0.5, 21)
-"""Of the cells' squared size. Theory says 1, but long tails converge more slowly, and the error allows for that."""
+EFFORTS = (0.002, 0.04, 1.0)
+WORTHWHILE = 3.0
+"""A level is begun only if the time left allows this many times the effort of the last."""
+FIRST_LEVEL_SECONDS = 1.0
+"""The first level may overrun its share of the time by this much, since a rough bracket is far better than none."""
 
 
-def estimate_continuum(problem: Transport, cloud: Cloud, clock: Clock, rng: np.random.Generator) -> Continuum | None:
-    """None if the time ran out before two levels were done."""
-    dimension = cloud.points.shape[1]
-    largest = int(np.sqrt(memory_limit() / BYTES_PER_PAIR))
-    middle = 2 ** round(np.log2(max(np.clip(problem.sites, FEWEST_CELLS, MOST_CELLS), 16 * problem.electrons)))
-    counts = sorted({min(count, largest) for count in (middle // 2, middle, 4 * middle)})
-    sizes, repulsions, doubts = [], [], []
-    for count in counts:
-        if clock.expired():
+def methods_for(bounds: DensityBounds, effort: float) -> Iterator[tuple[str, Callable[[float, Clock], object], float]]:
+    """Each method's name, function and share of the time left."""
+    quick, many = effort <= EFFORTS[0], bounds.electrons > MESH_UP_TO
+    meshed = bounds.coulomb_like and not bounds.on_convex_line and not (bounds.smearable and (quick or many))
+    yield "product plan", bounds.plan, 0.35
+    if bounds.on_convex_line:
+        yield "co-motion", bounds.line, 1.0
+    if bounds.smearable and (quick or bounds.electrons >= SMEARED_FROM):
+        yield "smeared charges", bounds.smeared, 0.3 if meshed else 0.9
+    if meshed:
+        yield "mesh certificate", bounds.mesh, 0.95
+    yield "Hartree energy", bounds.measure_hartree, 1.0
+
+
+def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
+    problem, cloud = bracket.problem, bracket.problem.density
+    if cloud is None:
+        return
+    rules = cloud.require_rules()
+    exact = cloud.hartree_energy if problem.cost.kind == "coulomb" else None
+    bounds = DensityBounds(
+        rules, problem.electrons, problem.cost, bracket.rng, (exact, 1e-9 * exact) if exact else None, cloud.atoms
+    )
+    bracket.notes += _reasons(bounds, cloud)
+    done, seconds = 0.0, 0.0
+    for wanted in EFFORTS:
+        effort, started = min(wanted, 2 * done * clock.remaining / seconds) if done else wanted, clock.elapsed
+        if effort < wanted:
+            clock.cut_short()
+        if effort < WORTHWHILE * done:
             break
-        cells = coarsen(cloud, count)
-        level = Transport.of(cells.centroids, cells.masses, problem.electrons, problem.cost)
-        repulsion, doubt = _repulsion(level, clock.share(count / sum(c for c in counts if c >= count)), rng)
-        if not cells.variances.any():  # Every point is a cell, so there is nothing to extrapolate.
-            return Continuum(repulsion, doubt, None)
-        sizes.append(_size(cells, cloud, dimension))
-        repulsions.append(repulsion)
-        doubts.append(doubt)
-    if len(sizes) < 2:
-        return None
-
-    def extrapolated(coarse: int, power: float) -> float:
-        return repulsions[-1] + (repulsions[-1] - repulsions[coarse]) / ((sizes[coarse] / sizes[-1]) ** power - 1)
-
-    estimate = extrapolated(0, 1)
-    fitted = min(POWERS, key=lambda power: abs(extrapolated(0, power) - extrapolated(-2, power)))
-    disagreement = max(abs(estimate - extrapolated(-2, power)) for power in (1, fitted))
-    # A voxel blurs the density as a cell of its size would, and no number of cells undoes that.
-    blur = 0 if cloud.voxel is None else (cloud.voxel**2).sum() / 12 / np.median(cells.variances)
-    error = disagreement + (0.5 + blur) * abs(estimate - repulsions[-1]) + 2 * max(doubts)
-    return Continuum(estimate, float(error), hartree_energy(cloud, problem.electrons, problem.cost))
+        try:
+            with deadline(clock.remaining + (0 if done else FIRST_LEVEL_SECONDS)):
+                for name, method, share in methods_for(bounds, effort):
+                    with bracket.heartbeat(name):
+                        method(effort, clock.share(share))
+                    bracket.continuum = bounds.result()
+        except OutOfTime:
+            clock.cut_short()
+            break
+        done, seconds = effort, clock.elapsed - started
+        if bracket.continuum and (bracket.continuum.gap or 1) <= bracket.settings.gap:
+            break
+    if bounds.lower and cloud.shortfall is not None and not bracket.clock.expired(1.0):
+        bracket.continuum = bounds.result(resolution_cost(bounds.lower[1], cloud, rules[1], problem.electrons))
+    bracket.report("density")
 
 
-def _size(cells: Cells, cloud: Cloud, dimension: int) -> float:
-    """K^(-2/d), less the part that is already resolved when a cell holds only a few of the cloud's points."""
-    resolved = len(cloud.points) ** (-2 / dimension) if cloud.voxel is None and len(cloud.points) < 20_000 else 0
-    return float(len(cells.masses) ** (-2 / dimension) - resolved)
-
-
-def _repulsion(level: Transport, clock: Clock, rng: np.random.Generator) -> tuple[float, float]:
-    """The energy that ever slower annealing tends to, and how far that is below the best plan found."""
-    start = level.upper_bound(comb(level.occupation, level.electrons, spatial_order(level.points)))
-    if level.is_convex_line or level.sites == level.electrons:
-        return start, 1e-9 * start
-    unit = start / (level.electrons * (level.electrons - 1) / 2)
-    values = [start, *(level.upper_bound(plan) for plan in itertools.islice(anneal(level, unit, clock, rng), COOLINGS))]
-    if len(values) < 4:
-        return min(values), abs(values[-2] - values[-1])
-    # Each doubling gains about two thirds of what the last one did, so the gains to come sum to 0.8 of the last two.
-    to_come = 0.8 * abs(values[-3] - values[-1])
-    return min(values) - to_come, to_come
+def _reasons(bounds: DensityBounds, cloud: Cloud) -> list[str]:
+    reasons = {
+        "The density is known only on its points, so its bracket takes that quadrature as exact.": not cloud.rules,
+        f"The density has no lower bound: beyond a line, none is proved for the {bounds.cost.kind} cost.": not (
+            bounds.coulomb_like or bounds.on_convex_line
+        ),
+        "The density has no upper bound: at this exponent, touching cells repel without limit.": not bounds.integrable,
+    }
+    return [reason for reason, applies in reasons.items() if applies]

@@ -1,35 +1,56 @@
-"""Run a strategy to its end, its time limit or Ctrl-C, and return what has been proved."""
+"""The executor: runs stages to their end, the time limit or Ctrl-C, and returns what has been proved."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
 from scelab.errors import InputError
-from scelab.machine import blas_threads
+from scelab.machine import OutOfTime, blas_threads, deadline
+from scelab.methods import ROUNDINGS
+from scelab.model.clock import Clock
 from scelab.model.problems import Problem
 from scelab.model.results import Result, Status, UpperBound
 from scelab.model.settings import Settings
-from scelab.strategy.auto import narrow, round_with
 from scelab.strategy.bracket import Bracket, Callback
-from scelab.strategy.choices import require_applicable
+from scelab.strategy.caps import rising_caps
+from scelab.strategy.order import Stage, require_applicable, stages_for
+from scelab.strategy.stages import ACTIONS
+
+GRACE_SECONDS, GRACE_SHARE = 0.6, 0.03
+"""Methods watch the clock themselves. This long after the limit, they are stopped wherever they are."""
 
 
-def _guarded(bracket: Bracket, work: Callable[[], None]) -> Result:
-    interrupted = False
-    with blas_threads(1):
-        try:
+def guarded(clock: Clock, work: Callable[[], None]) -> bool:
+    """Whether `work` was interrupted."""
+    try:
+        with blas_threads(1), deadline((1 + GRACE_SHARE) * clock.remaining + GRACE_SECONDS):
             work()
-        except KeyboardInterrupt:
-            interrupted, bracket.callback = True, None
-        if bracket.lower is None:
-            bracket.offer_plain()
+    except OutOfTime:
+        clock.cut_short()
+    except KeyboardInterrupt:
+        return True
+    return False
+
+
+def _execute(bracket: Bracket, stages: list[Stage]) -> Result:
+    def work() -> None:
+        for _ in rising_caps(bracket):
+            for stage in stages:
+                ACTIONS[stage.action](bracket, stage.method, bracket.clock.share(stage.share))
+
+    interrupted = guarded(bracket.clock, work)
+    if interrupted:
+        bracket.callback = None
+    with contextlib.suppress(OutOfTime, KeyboardInterrupt), deadline(GRACE_SECONDS):
         if bracket.upper is None:
             bracket.offer_start()
+        if bracket.lower is None:
+            bracket.offer_instant()
     return bracket.result(interrupted)
 
 
 def run(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
-    bracket = Bracket(problem, settings, callback)
-    return _guarded(bracket, lambda: narrow(bracket))
+    return _execute(Bracket(problem, settings, callback), stages_for(problem, settings))
 
 
 def round_again(
@@ -40,7 +61,7 @@ def round_again(
     Returns the updated result, the method's own bound, and how the method stopped.
     """
     require_applicable(earlier.problem, settings)
-    needed = {"tensor": "sdp-coulomb2", "fixing": "sdp-coulomb"}.get(settings.rounding)
+    needed = ROUNDINGS[settings.rounding].relaxation
     if needed and needed not in earlier.relaxations:
         raise InputError(
             f"`{settings.rounding}` rounds {needed}, which this run did not solve. "
@@ -48,14 +69,14 @@ def round_again(
         )
     bracket = Bracket(earlier.problem, settings, callback)
     bracket.lower, bracket.relaxations = earlier.lower, dict(earlier.relaxations)
-    bracket.measure_unit(earlier.plan or bracket.start)
+    bracket.typical = earlier.plan or bracket.start
     # The method starts without the earlier plans, so that what it records is its own result.
-    new = _guarded(bracket, lambda: round_with(bracket, settings.rounding))
+    new = _execute(bracket, [Stage("round", settings.rounding)])
     roundings = dict(earlier.roundings)
     for method, bound in new.roundings.items():
         if method not in roundings or bound.value < roundings[method].value:
             roundings[method] = bound
-    bracket.upper = min(roundings.values(), key=lambda bound: bound.value)
+    bracket.upper = min(roundings.values(), key=lambda bound: bound.value, default=None)
     status = bracket.result(new.status == Status.INTERRUPTED).status
     if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
         status = earlier.status

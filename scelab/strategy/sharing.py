@@ -1,11 +1,7 @@
 """Sharing the time among methods that could each go on for ever."""
 
-import math
-from dataclasses import dataclass
-
 from scelab.model.settings import Settings
 from scelab.strategy.bracket import Bracket
-from scelab.strategy.stages import Steps
 
 
 def patience(bracket: Bracket) -> float:
@@ -23,18 +19,9 @@ def pays(bracket: Bracket, promise: float, seconds: float) -> bool:
     return promise > share * min(bracket.width, 0.01 * size)
 
 
-@dataclass
-class Task:
-    steps: Steps
-    least_steps: int
-    promise: float = math.inf
-    seconds: float = 1e-9
-    taken: int = 0
-
-
-def share_time(bracket: Bracket, tasks: list[Task], seconds: float = math.inf) -> None:
+def share_time(bracket: Bracket, seconds: float) -> None:
     """Give each step to the method that promises most for the time it has had, while any promises enough."""
-    until = bracket.clock.elapsed + seconds
+    tasks, until = bracket.tasks, bracket.clock.elapsed + seconds
     while bracket.clock.elapsed < until:
         live = [task for task in tasks if task.taken < task.least_steps or pays(bracket, task.promise, task.seconds)]
         if not live or bracket.finished():

@@ -1,31 +1,34 @@
-"""Each method as a sequence of short steps that feed the bracket.
-
-A step yields the method's promise: how much further it expects to narrow the bracket.
-"""
+"""What each stage does. Every method offers its potentials and plans to the bracket, as it goes."""
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from scelab.exact.line import line_potential
+from scelab.methods import ROUNDINGS
+from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.plans import Plan, energies
-from scelab.model.problems import Energy, Transport
 from scelab.model.results import Relaxed
 from scelab.relaxations.native import solve_pairs, solve_triples
 from scelab.rounding.anneal import anneal
 from scelab.rounding.columns import ColumnGeneration
 from scelab.rounding.descent import descend, sampled
 from scelab.rounding.fixing import fix_sites
-from scelab.rounding.interior import InteriorMaster
-from scelab.rounding.master import LinearMaster, Master
-from scelab.rounding.orbitals import OrbitalMaster
+from scelab.rounding.masters import MASTERS
 from scelab.rounding.tensor import round_tensor
-from scelab.strategy.bracket import Bracket
+from scelab.strategy.bracket import Bracket, Steps, Task
+from scelab.strategy.continuum import bracket_density
+from scelab.strategy.proof import Prover
+from scelab.strategy.sharing import pays, share_time
 
-Steps = Iterator[float]
+COLUMN_PATIENCE_SECONDS = 10.0
+MOST_PRICINGS = 500
+INSTANT_FROM_SITES = 2000
+"""From here a pass over the pairs takes long enough to want a bound before it."""
 
 
 def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
@@ -40,7 +43,9 @@ def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
         return solve_pairs(problem, unit, settings.tolerance, clock, bracket.rng)
     if "sdp-coulomb" not in bracket.relaxations:
         deque(relaxation(bracket, "sdp-coulomb", clock.share(0.3)), maxlen=0)
-    return solve_triples(problem, unit, settings.tolerance, clock, bracket.rng, bracket.relaxations["sdp-coulomb"])
+    if not (start := bracket.relaxations.get("sdp-coulomb")):
+        return iter(())
+    return solve_triples(problem, unit, settings.tolerance, clock, bracket.rng, start)
 
 
 def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
@@ -59,59 +64,124 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
         bracket.notes.append(f"{method} stopped before reaching the tolerance. Its bound is still valid.")
 
 
-def annealing(bracket: Bracket, problem: Transport, clock: Clock, skipped: int = 0) -> Steps:
+def _annealing(bracket: Bracket, clock: Clock, skipped: int = 0) -> Steps:
     bracket.report("anneal")
     best = bracket.upper.value if bracket.upper else math.inf
-    for plan in anneal(problem, bracket.unit, clock, bracket.rng, skipped):
+    for plan in anneal(bracket.problem, bracket.unit, clock, bracket.rng, skipped):
         value = bracket.offer_plan("anneal", plan)
-        yield min(max(best - value, 0), bracket.width)
+        yield min(max(best - value, 0), bracket.width) if value < math.inf else 0.0
         best = min(best, value)
 
 
-def first_descent(bracket: Bracket, problem: Energy) -> Plan:
-    """The best of some local minima from random starts, heedless of any constraints."""
+def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
+    if not bracket.finished():
+        next(_annealing(bracket, clock), None)
+
+
+def _queue(bracket: Bracket, method: str, _: Clock) -> None:
+    """Put a method among those that share the time. SDP-Coulomb2 takes the others' place, if a gap is left for it."""
+    if method == "anneal":
+        bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
+    elif method == "sdp-coulomb":
+        bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
+    elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
+        bracket.tasks[:] = [Task(relaxation(bracket, method, bracket.clock), least_steps=1)]
+
+
+def _plain(bracket: Bracket, *_: object) -> None:
+    problem = bracket.problem
+    if problem.sites >= INSTANT_FROM_SITES:
+        bracket.offer_instant()
+    bracket.offer_pairs(PairCertificate.plain(problem.pair_cost, problem.electrons))
+
+
+def _line(bracket: Bracket, *_: object) -> None:
+    """The exact potential for the given occupation, or else for the best plan's."""
+    problem, plan = bracket.problem, bracket.upper.plan if bracket.upper else bracket.start
+    occupation = np.minimum(plan.occupation(problem.sites), 1) if problem.marginal is None else problem.marginal
+    bracket.offer_potential("line", *line_potential(problem, occupation))
+
+
+def _descend(bracket: Bracket, method: str, _: Clock) -> None:
+    """The best of some local minima from random starts, heedless of any constraints. It sets the unit."""
+    problem, external = bracket.problem, bracket.problem.site_energies
     starts = sampled(np.ones(problem.sites), problem.electrons, 64, bracket.rng)
-    found = descend(problem.pair_cost, -problem.external, starts, 1e-12 * bracket.unit)
-    return Plan.single(found[np.argmin(energies(problem.pair_cost, found) + problem.external[found].sum(axis=1))])
+    found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
+    plan = Plan.single(found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))])
+    bracket.measure_unit(plan)
+    if method:
+        bracket.offer_plan(method, plan)
 
 
-def column_generation(bracket: Bracket) -> ColumnGeneration:
+def _column_generation(bracket: Bracket) -> ColumnGeneration:
     """Starts from the best plan so far, guided by the best potential so far."""
     problem, relaxed = bracket.problem, bracket.relaxations.get("sdp-coulomb")
     guide = bracket.lower.potential if bracket.lower and bracket.relaxations else None
-    master: Master
-    if isinstance(problem, Energy) and problem.kinetic:
-        master = OrbitalMaster(problem, bracket.unit, guide)
-    elif isinstance(problem, Transport) and problem.electrons > 2:
-        master = InteriorMaster(problem, bracket.unit, guide)
-    else:
-        master = LinearMaster(problem, bracket.unit)
+    master = MASTERS[problem.master](problem, bracket.unit, guide)
     master.add((bracket.upper.plan if bracket.upper else bracket.start).configurations)
-    if isinstance(problem, Transport):
-        return ColumnGeneration(master, guide, problem.occupation, bracket.rng)
+    if problem.marginal is not None:
+        return ColumnGeneration(master, guide, problem.marginal, bracket.rng)
     return ColumnGeneration(master, None, relaxed.occupation if relaxed else np.ones(problem.sites), bracket.rng)
 
 
-def columns(bracket: Bracket, generation: ColumnGeneration, method: str, clock: Clock) -> Steps:
-    """The promise is how far the master moved over the last half of the rounds, or zero once nothing is left."""
-    bracket.report(method)
-    values: list[float] = []
-    for last in generation.rounds(clock):
-        values.append(generation.master.value)
-        bracket.offer_plan(method, *generation.master.state())
-        yield 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
+def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool = False) -> None:
+    """Column generation until local search runs dry; then, to `prove`, exact pricing, and so on in turn.
+
+    Its promise is how far the master moved over the last half of the rounds, or zero once nothing is left.
+    """
+    if not always and bracket.finished():
+        return
+    clock, generation, prover = bracket.clock, _column_generation(bracket), None
+    for _ in range(MOST_PRICINGS):
+        bracket.report(method)
+        promise, started, values = math.inf, clock.elapsed, []
+        for last in generation.rounds(clock):
+            values.append(generation.master.value)
+            bracket.offer_plan(method, *generation.master.state())
+            promise = 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
+            seconds = clock.elapsed - started
+            stalled = seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, promise, seconds)
+            if stalled or (bracket.closed and not always):
+                break
+        if not prove or not generation.master.weights.any() or bracket.finished():
+            return
+        prover = prover or Prover(bracket)
+        found = prover.price(generation.master)
+        if not len(generation.master.add(found)) or promise > 0 or bracket.finished():
+            return
 
 
-def fixing(bracket: Bracket, problem: Energy, clock: Clock) -> None:
+def round_by_columns(bracket: Bracket, method: str) -> None:
+    _generate_columns(bracket, method, prove=False, always=True)
+
+
+def fixing(bracket: Bracket, method: str) -> None:
     if relaxed := bracket.relaxations.get("sdp-coulomb"):
-        bracket.report("fixing")
-        bracket.offer_plan("fixing", Plan.single(fix_sites(problem, relaxed, bracket.unit, clock, bracket.rng)))
+        bracket.report(method)
+        found = fix_sites(bracket.problem, relaxed, bracket.unit, bracket.clock, bracket.rng)
+        bracket.offer_plan(method, Plan.single(found))
 
 
-def tensor(bracket: Bracket, problem: Transport, clock: Clock) -> None:
-    relaxed = bracket.relaxations.get("sdp-coulomb2")
+def tensor(bracket: Bracket, method: str) -> None:
+    relaxed, clock = bracket.relaxations.get("sdp-coulomb2"), bracket.clock
     if relaxed and relaxed.triple_density is not None and not clock.expired():
-        bracket.report("tensor")
-        plan, note = round_tensor(problem, relaxed.triple_density, bracket.settings.delta, clock, bracket.rng)
-        bracket.offer_plan("tensor", plan, note=note)
+        bracket.report(method)
+        plan, note = round_tensor(bracket.problem, relaxed.triple_density, bracket.settings.delta, clock, bracket.rng)
+        bracket.offer_plan(method, plan, note=note)
         bracket.notes.append(f"Tensor rounding: {note}.")
+
+
+ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
+    "start": lambda bracket, *_: bracket.offer_start(),
+    "descend": _descend,
+    "line": _line,
+    "plain": _plain,
+    "anneal": _anneal_once,
+    "density": bracket_density,
+    "queue": _queue,
+    "share": lambda bracket, _, clock: share_time(bracket, clock.remaining),
+    "relax": lambda bracket, method, clock: deque(relaxation(bracket, method, clock), maxlen=0),
+    "round": lambda bracket, method, _: ROUNDINGS[method](bracket, method),
+    "improve": lambda bracket, method, _: _generate_columns(bracket, method, prove=False),
+    "prove": lambda bracket, method, _: _generate_columns(bracket, method, prove=True),
+}

@@ -1,10 +1,13 @@
 """The only file that knows about Dask."""
 
 import contextlib
+import hashlib
 import logging
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+from scelab import __version__
 from scelab.errors import InputError
 from scelab.machine import threads
 
@@ -43,17 +46,59 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
         yield client
 
 
+def _release() -> str:
+    """The version, and a digest of the source, which also tells two commits of one version apart."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    content = b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in sources)
+    return f"{__version__}+{hashlib.sha256(content).hexdigest()[:8]}"
+
+
+def _shielded(work: Callable[..., Any]) -> Callable[..., Any]:
+    """A closure travels by value, so it runs even where scelab is missing or older. `work` is found by name."""
+    module, name, release = work.__module__, work.__name__, _release()
+
+    def task(*arguments: Any) -> Any:
+        import importlib
+
+        try:
+            theirs = importlib.import_module("scelab.sweep.cluster")._release()
+        except (ImportError, AttributeError):
+            theirs = "an older release or none"
+        if theirs != release:
+            raise RuntimeError(f"A worker has scelab {theirs}, and this is {release}. Install the same on each.")
+        return getattr(importlib.import_module(module), name)(*arguments)
+
+    return task
+
+
 def run_all(
     work: Callable[..., Any], arguments: dict[str, tuple[Any, ...]], scheduler: str | None, workers: int | None
 ) -> Iterator[tuple[str, Any, BaseException | None]]:
-    """(name, result, error) for each call as it ends. A call whose worker dies is run again on another."""
-    with _client(scheduler, min(workers or threads(), len(arguments))) as client:
-        from distributed import as_completed
+    """(name, result, error) for each call as it ends. A call whose worker dies is run again on another.
 
-        names = {client.submit(work, *given, pure=False): name for name, given in arguments.items()}
-        for future in as_completed(list(names), loop=client.loop):
+    Dask blames a death on every call that the worker had queued. So no more are sent than can run, and those that
+    it gives up on are tried again alone, where only the culprit can fail.
+    """
+    with _client(scheduler, min(workers or threads(), len(arguments))) as client:
+        from distributed import KilledWorker, as_completed
+
+        task, waiting, suspects = _shielded(work), list(arguments), list[str]()
+        names: dict[Any, tuple[str, bool]] = {}
+        running = as_completed(loop=client.loop)
+        while waiting or suspects or names:
+            slots = max(1, sum(client.nthreads().values()))
+            while (waiting and len(names) < slots) or (suspects and not waiting and not names):
+                alone = not waiting or slots == 1
+                name = (waiting or suspects).pop(0)
+                names[future := client.submit(task, *arguments[name], pure=False)] = name, alone
+                running.add(future)
+            name, alone = names.pop(future := next(running))
             try:
                 result, failure = future.result(), None
             except Exception as error:
                 result, failure = None, error
-            yield names.pop(future), result, failure
+            future.release()
+            if isinstance(failure, KilledWorker) and not alone:
+                suspects.append(name)
+            else:
+                yield name, result, failure

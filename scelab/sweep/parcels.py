@@ -1,15 +1,17 @@
 """A run's inputs and outputs as bytes, so that a worker needs no shared disk."""
 
+import json
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from scelab.api import solve
-from scelab.files.config import Config, validate
-from scelab.files.folders import OWN_FILES, replacing
+from scelab.files.config import FILE_KEYS, Config, validate
+from scelab.files.folders import replacing
 from scelab.files.inputs import prepare
+from scelab.files.runs.ownership import NAMES, Claim
 from scelab.files.text import read_bytes
-from scelab.report.output import save, write_config
+from scelab.report.output import finish, save
 
 
 def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -18,8 +20,8 @@ def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str,
     for section, name in config.files.items():
         if base / name not in read:
             read[base / name] = read_bytes(base / name)
-        values[section]["file"] = f"{section}-{Path(name).name}"
-        files[values[section]["file"]] = read[base / name]
+        values[section][FILE_KEYS[section]] = f"{section}/{Path(name).name}"
+        files[f"{section}/{Path(name).name}"] = read[base / name]
     return values, files
 
 
@@ -28,14 +30,19 @@ def solve_parcel(values: dict[str, Any], files: dict[str, bytes], figures: bool)
     with tempfile.TemporaryDirectory(prefix="scelab-") as name:
         scratch = Path(name)
         for file, content in files.items():
+            (scratch / file).parent.mkdir()
             (scratch / file).write_bytes(content)
         job = prepare(validate(values), scratch)
         save(solve(job.problem, job.settings), scratch / "run", job, figures=figures)
         return {path.name: path.read_bytes() for path in (scratch / "run").iterdir()}
 
 
-def unpack(files: dict[str, bytes], folder: Path, config: Config, base: Path) -> None:
-    with replacing(folder) as staging:
-        for name in OWN_FILES & set(files):
+def unpack(files: dict[str, bytes], folder: Path, claimed: Claim, config: str) -> dict[str, Any]:
+    """Write the run's folder, with the text of its `config`, and return its summary."""
+    summary = json.loads(files["result.json"])
+    with replacing(folder, claimed.replaceable, NAMES) as staging:
+        for name in NAMES & set(files) - {"result.json"}:
             (staging / name).write_bytes(files[name])
-        write_config(staging, config.filled(), config.files, base, folder)
+        (staging / "config.yaml").write_text(config, encoding="utf-8")
+        finish(staging, folder, claimed.replaceable, summary)
+    return dict(summary)

@@ -1,20 +1,21 @@
 """Run the cases that are not done yet."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from scelab.errors import InputError
 from scelab.files.config import Config
-from scelab.files.inputs import input_checksum
-from scelab.files.runs import read_summary
-from scelab.report.output import claim, is_same_run
+from scelab.files.inputs import digests_of, input_checksum
+from scelab.files.runs import claim, is_same_run, read_summary
+from scelab.files.runs.records import config_text
 from scelab.sweep.cluster import run_all
 from scelab.sweep.parcels import pack, solve_parcel, unpack
 
 
 def run_sweep(
     cases: dict[str, Config],
-    base: Path,
+    path: Path,
     folder: Path,
     force: bool,
     figures: bool,
@@ -22,14 +23,16 @@ def run_sweep(
     workers: int | None,
 ) -> Iterator[tuple[str, str, str]]:
     """Each case's name, its status or `failed`, and a remark. A failure is never stored, so it is retried."""
-    pending, read = {}, dict[Path, bytes]()
+    base, pending, claims, read = path.parent, {}, {}, dict[Path, bytes]()
+    inputs = [path, *{base / name for config in cases.values() for name in config.files.values()}]
     for name, config in cases.items():
         try:
-            checksum = input_checksum(config, base)
+            checksum = input_checksum(config, digests_of(config, base))
         except InputError as error:
             yield name, "failed", f": {error}"
             continue
-        claim(folder / name, checksum, config.settings, force)
+        text = config_text(config, base, folder / name)
+        claims[name] = partial(claim, folder / name, checksum, config.settings, force, inputs, text), text
         try:
             earlier = read_summary(folder / name)
         except InputError:
@@ -37,10 +40,11 @@ def run_sweep(
         if is_same_run(earlier, checksum, config.settings) and earlier["status"] != "interrupted":
             yield name, earlier["status"], " (skipped: already done)"
         else:
+            claims[name][0]()
             pending[name] = (*pack(config, base, read), figures)
     for name, files, failure in run_all(solve_parcel, pending, scheduler, workers) if pending else ():
         if failure:
             yield name, "failed", f": {failure if isinstance(failure, InputError) else repr(failure)}"
         else:
-            unpack(files, folder / name, cases[name], base)
-            yield name, read_summary(folder / name)["status"], ""
+            notes = (summary := unpack(files, folder / name, claims[name][0](), claims[name][1]))["notes"]
+            yield name, summary["status"], "".join(f"\n  {note}" for note in notes if note.startswith("Warning"))

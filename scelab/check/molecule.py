@@ -1,0 +1,83 @@
+"""Recheck a molecule's KS-SCE bracket, with PySCF's integrals."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from scelab.check.cells import rules_of
+from scelab.check.space import potential_of
+from scelab.check.stored import Array, Stored, require
+from scelab.errors import optional
+
+GRIDS = (120, 974), (170, 1454)
+
+
+def _molecule(run: Stored) -> tuple[Any, Array, Array]:
+    """The molecule, its overlap, and T + v."""
+
+    def numbers(given: Any) -> Any:
+        return [numbers(inner) for inner in given] if isinstance(given, list) else run.number(given)
+
+    gto, stored = optional("pyscf.gto", "Verifying a molecule"), run.summary["molecule"]
+    atoms = [(str(name), numbers(place)) for name, place in stored["atoms"]]
+    basis = {name: numbers(list(shells)) for name, shells in stored["basis"].items()}
+    molecule = gto.M(
+        atom=atoms, basis=basis, unit="bohr", charge=stored["charge"], cart=stored["cart"], spin=None, verbose=0
+    )
+    require(
+        molecule.nelectron == run.electrons and run.summary["cost"] == {"kind": "coulomb"},
+        "the molecule is not the stated one",
+    )
+    return molecule, molecule.intor("int1e_ovlp"), molecule.intor("int1e_kin") + molecule.intor("int1e_nuc")
+
+
+def _values(molecule: Any, points: Array) -> Any:
+    for some in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000):
+        yield some, molecule.eval_gto("GTOval", np.ascontiguousarray(points[some]))
+
+
+def check_orbital_upper(run: Stored) -> None:
+    """The orbitals' own energy, plus the bound on V_ee for the rules, which must be the orbitals' density."""
+    molecule, overlap, core = _molecule(run)
+    orbitals = run.array("orbitals", molecule.nao, -1)
+    fillings = run.array("fillings", orbitals.shape[1])
+    admissible = fillings.min() >= 0 and fillings.max() <= 2 and abs(fillings.sum() - run.electrons) < 1e-10
+    orthonormal = np.abs(orbitals.T @ overlap @ orbitals - np.eye(len(fillings))).max() < 1e-7
+    require(admissible and orthonormal, "the orbitals are not a state of that many electrons")
+    matrix = orbitals * fillings @ orbitals.T
+    for rule in rules_of(run):
+        widths, density = (rule.high - rule.low).T, np.zeros(len(rule.masses))
+        for some, values in _values(molecule, (rule.low + rule.high).T / 2):
+            density[some] = (values @ matrix * values).sum(axis=1)
+        nearly = np.abs(density * widths.prod(axis=1) / run.electrons - rule.masses).sum() < 0.02
+        # Both are exact for the orbitals, and the rule has them to the accuracy of its quadrature.
+        size = np.vdot(matrix, molecule.intor("int1e_r2")) / run.electrons
+        second = (((rule.low + rule.high) ** 2 / 4).T + widths**2 / 12).sum(axis=1) @ rule.masses
+        require(nearly and abs(second / size - 1) < 5e-4, "a quadrature rule is not the orbitals' density")
+    energy = float(np.vdot(matrix, core)) + molecule.energy_nuc() + run.number(run.summary["continuum_upper"])
+    claimed = run.number(run.summary["upper_bound"])
+    require(energy <= claimed <= energy + 1e-5 * (1 + abs(energy)), f"the state's energy is {energy:.10g}")
+
+
+def check_level_sum(run: Stored) -> None:
+    """The potential's feasibility is the density's lower bound's to show."""
+    from pyscf import dft
+
+    (molecule, overlap, core), potential, sums = _molecule(run), potential_of(run), []
+    run.number(run.summary["continuum_lower"])
+    for size in GRIDS:
+        grids = dft.gen_grid.Grids(molecule)
+        grids.atom_grid, grids.prune = size, None
+        grids.build(sort_grids=False)
+        field = potential(grids.coords)
+        level = np.median(field)
+        matrix = core + level * overlap
+        for some, values in _values(molecule, grids.coords):
+            matrix = matrix + values.T * (grids.weights[some] * (field[some] - level)) @ values
+        sums.append(scipy.linalg.eigvalsh(matrix, overlap)[np.arange(run.electrons) // 2].sum())
+    margin = abs(sums[1] - sums[0]) + 1e-6 * abs(sums[1])
+    proved, claimed = sums[1] - margin + molecule.energy_nuc(), run.number(run.summary["lower_bound"])
+    require(
+        proved - 2 * margin - 1e-4 <= claimed <= proved, f"the occupied levels less their margin give {proved:.10g}"
+    )

@@ -1,0 +1,68 @@
+"""Live progress on standard error: in place on a terminal, and otherwise a line every few seconds."""
+
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from scelab.report.words import method_words, outwards
+
+if TYPE_CHECKING:
+    from scelab.model.results import Progress
+
+SECONDS_BETWEEN_LINES = 4.0
+
+
+class Ticker:
+    """Has a thread of its own, so that reading, compiling and saving are never silent either."""
+
+    def __init__(self, quiet: bool, stage: str = "reading the input") -> None:
+        self.stage, self._bounds, self._quiet = stage, "", quiet
+        self._started, self._done = time.monotonic(), threading.Event()
+        self._status: Any = None
+
+    def __enter__(self) -> "Ticker":
+        if not self._quiet:
+            if sys.stderr.isatty():
+                from rich.console import Console
+
+                self._status = Console(stderr=True).status("")
+                self._status.start()
+            threading.Thread(target=self._tick, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        if self._status:
+            self._status.stop()
+
+    def _tick(self) -> None:
+        while not self._done.wait(0.1 if self._status else SECONDS_BETWEEN_LINES):
+            self._show()
+
+    def _show(self) -> None:
+        line = f"{time.monotonic() - self._started:6.1f} s  {self._bounds}{self.stage}"
+        self._status.update(line) if self._status else click.echo(line, err=True)
+
+    def say(self, text: str) -> None:
+        if self._status:
+            self._status.console.print(text, markup=False, highlight=False, emoji=False)
+        else:
+            click.echo(text, err=True)
+
+    def __call__(self, progress: "Progress") -> None:
+        """The density's own bracket leads, once there is one."""
+        own = progress.continuum_upper is not None
+        bounds = (
+            (progress.continuum_lower, progress.continuum_upper)
+            if own
+            else (progress.lower_bound, progress.upper_bound)
+        )
+        lower, upper = ("?" if bound is None else outwards(bound, bool(side), 8) for side, bound in enumerate(bounds))
+        first, self.stage = not self._bounds, method_words(progress.method)
+        if bounds[0] is not None or own:
+            self._bounds = f"{lower} <= {'V_ee of the density' if own else 'E'} <= {upper}  "
+            if first and not self._quiet:
+                self._show()

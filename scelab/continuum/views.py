@@ -1,0 +1,40 @@
+"""Estimates read off a potential, for files and figures. None of this enters a proof."""
+
+import numpy as np
+
+from scelab.continuum.octree import Grading
+from scelab.continuum.survey import Survey
+from scelab.machine import row_blocks
+from scelab.model.arrays import Array
+from scelab.model.cloud import Cloud
+from scelab.model.continuum import Potential
+from scelab.model.costs import Cost
+from scelab.model.rules import Rule
+
+INTERPOLATED_FROM = 40_000
+
+
+def on_many(potential: Potential, rule: Rule, electrons: int, points: Array) -> Array:
+    """The potential at `points`. Smeared charges are slow to evaluate, so many points are interpolated from a mesh."""
+    if potential.proof != "smeared" or len(points) < INTERPOLATED_FROM:
+        return np.concatenate([potential(points[rows]) for rows in row_blocks(len(points), 1)])
+    mesh = Grading(Survey.of(rule, electrons)).mesh(INTERPOLATED_FROM)
+    values = potential(mesh.points).astype(np.float32)
+    return mesh.potential(points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min()))
+
+
+def at_infinity(potential: Potential, rule: Rule, electrons: int, cost: Cost) -> float:
+    """The constant that u tends to, from its value just beyond the density less the repulsion of N - 1 charges."""
+    middle = rule.shares @ rule.centres
+    radius = 3 * float(np.abs(rule.centres - middle).max())
+    arms = radius * np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
+    return float(potential(middle + arms).mean() - (electrons - 1) * cost.at(np.array(radius)))
+
+
+def resolution_cost(potential: Potential, cloud: Cloud, rule: Rule, electrons: int) -> float:
+    """V_ee changes with the density by the integral of u. Two doubts about a grid are weighed in that way: its
+    values as point charges instead of interpolated, and the charge that its integral lacks, put where u is highest."""
+    weights = cloud.occupation(1)
+    values = on_many(potential, rule, electrons, np.vstack([cloud.points, rule.centres]))
+    pointwise, interpolated = values[: len(weights)] @ weights, values[len(weights) :] @ rule.shares
+    return float(electrons * (abs(pointwise - interpolated) + (cloud.shortfall or 0) * (values.max() - interpolated)))

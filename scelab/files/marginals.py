@@ -1,0 +1,111 @@
+"""Densities from tables and formulas."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from scelab.density.lattices import INTERPOLATION, interpolated
+from scelab.density.quadrature import integrate, integrate_around
+from scelab.errors import InputError
+from scelab.files.config import GridSection, MarginalSection
+from scelab.files.formula import parse_formula
+from scelab.files.reading import Reading
+from scelab.files.tables import Table, is_numpy, read_table
+from scelab.machine import require_memory
+from scelab.model.arrays import Array
+from scelab.model.cloud import Cloud, require_density
+from scelab.model.problems import require_room
+from scelab.model.sites import Lattice, checked_points, grid
+
+
+def in_bohr(table: Table, keep_order: bool) -> tuple[Array, Array]:
+    """The points, and the product of the columns. Text rows are sorted, unless a cost matrix refers to their order."""
+    points = checked_points(table.points * table.scale)
+    order = slice(None) if keep_order or is_numpy(table.path) else np.lexsort(points.T[::-1])
+    return points[order], np.prod(list(table.columns.values()), axis=0)[order]
+
+
+def from_table(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
+    table = read_table(path, ("density", "weight"), marginal.units, radial=bool(marginal.radial))
+    notes, (points, values) = (table.described, *table.notes), in_bohr(table, marginal.ordered)
+    if marginal.radial:
+        return _sphere(points[:, 0], values / table.scale ** (1 if marginal.radial == "shell" else 3), marginal, notes)
+    if "weight" in table.columns:
+        return Reading(notes, float(values.sum()) if len(table.columns) > 1 else None, cloud=Cloud(points, values))
+    cloud = _on_lattice(points, values / table.scale ** points.shape[1], marginal)
+    return Reading(notes + (INTERPOLATION,) * bool(cloud.rules), float(cloud.weights.sum()), cloud=cloud)
+
+
+def from_formula(marginal: MarginalSection, section: GridSection | None) -> Reading:
+    formula = parse_formula(marginal.formula or "")
+    if section:
+        points = grid_points(section, coarsened=bool(marginal.sites))
+        cloud = _on_lattice(points, formula(points), marginal)
+        return Reading((INTERPOLATION,) * bool(cloud.rules), cloud=cloud)
+    if not (marginal.dimension and marginal.sites):
+        raise InputError("A formula needs a `grid`, or else `marginal.dimension` and `marginal.sites`. Add one.")
+    require_room(marginal.sites)
+    return Reading(cloud=integrate(formula, marginal.dimension))
+
+
+def grid_points(section: GridSection, coarsened: bool = False) -> Array:
+    sites = section.points**section.dimension
+    if coarsened:
+        require_memory(400.0 * sites, f"A grid of {sites:,} points", "Use fewer points.")
+    else:
+        require_room(sites)
+    return grid(section.points, section.dimension, section.box)
+
+
+def _on_lattice(points: Array, density: Array, marginal: MarginalSection) -> Cloud:
+    """Turn a density per volume into a weight per site, and with `sites` into a continuous density."""
+    lattice = Lattice.of(points)
+    require_density(points, density)
+    if not (lattice.full or lattice.even):
+        raise InputError(
+            "The points are not on a grid, so a `density` there gives no mass. "
+            "Add a column `weight` with each point's volume, or multiply by it and name the column `weight`."
+        )
+    spacings = [np.ptp(axis) / max(len(axis) - 1, 1) for axis in lattice.axes]
+    voxel = np.diag(spacings) if lattice.even and all(spacings) else None
+    cloud = Cloud(points, density * lattice.volumes(), voxel)
+    if voxel is None or not marginal.sites:
+        return cloud
+    require_memory(40 * np.prod(lattice.shape, dtype=float), "Filling in this grid", "Give a `weight` for each point.")
+    smooth = interpolated(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
+    return smooth if smooth.voxel is None else replace(cloud, rules=smooth.rules, shortfall=0.0)
+
+
+def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
+    order = np.argsort(radii)
+    radii, values = radii[order], values[order]
+    require_density(radii[:, None], values)
+    if radii[0] < 0 or len(radii) < 8:
+        raise InputError("A radial table needs eight rows or more, with r from zero upwards. Check its first column.")
+    shells, peak = values if marginal.radial == "shell" else 4 * np.pi * radii**2 * values, int(np.argmax(values))
+    vanishes = values[0] < 1e-3 * values[peak] and values[1] < 0.2 * values[peak]
+    if marginal.radial == "shell":
+        if (radii[0] < 0.02 * radii[peak] + 1e-300 and values[0] > 0.5 * values[peak]) or (
+            peak == 0 and radii[0] < 1e-3 * radii[-1]
+        ):
+            raise InputError(
+                "The table is large at r = 0, so it is not 4 pi r^2 times a density. Set `radial: density`."
+            )
+        radii, values = radii[radii > 0], values[radii > 0] / (4 * np.pi * radii[radii > 0] ** 2)
+    elif vanishes:
+        notes += ("Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set `radial: shell`.",)
+    if shells[-1] > 1e-3 * shells.max():
+        notes += (f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero beyond.",)
+    spline = CubicSpline(radii, np.sqrt(values))
+    # Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh. A logarithmic one stays level.
+    innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
+
+    def density(points: Array) -> Array:
+        distances = np.linalg.norm(points, axis=1)
+        return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2
+
+    reach = radii[min(np.flatnonzero(values > 1e-30 * values.max())[-1] + 1, len(radii) - 1)]
+    cloud = replace(integrate_around(density, np.zeros((1, 3)), float(reach)), atoms=None)
+    return Reading((*notes, INTERPOLATION), float(cloud.weights.sum()), cloud=cloud, coarsen=True)

@@ -1,0 +1,94 @@
+"""The entries for a density's own bracket, and for a molecule's KS-SCE run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.continuum import Continuum
+from scelab.model.costs import Cost
+from scelab.model.molecules import Molecule, MoleculeResult
+from scelab.model.results import KohnSham
+from scelab.model.rules import Rule
+
+KEYS = {
+    "continuum_lower": "lower",
+    "continuum_upper": "upper",
+    "continuum_estimate": "estimate",
+    "continuum_error": "error",
+    "hartree_energy": "hartree_energy",
+    "hartree_error": "hartree_error",
+    "resolution_error": "resolution",
+}
+RULES = ("rule_", "rule2_")
+
+
+def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
+    derived = {"continuum_gap": "gap", "w_inf": "w_inf"}
+    summary = {key: getattr(continuum, name, None) for key, name in (KEYS | derived).items()}
+    summary["w_inf_lower"], summary["w_inf_upper"] = continuum.w_inf_bounds if continuum else (None, None)
+    return summary | {"continuum_proof": continuum.certificate.proof if continuum and continuum.certificate else None}
+
+
+def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
+    if not (continuum and continuum.rules):
+        return {}
+    parts = {prefix: vars(rule) for prefix, rule in zip(RULES, dict.fromkeys(continuum.rules), strict=False)}
+    parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
+    parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
+    parts[""] = {} if continuum.atoms is None else {"atoms": continuum.atoms}
+    return {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
+
+
+def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> Continuum | None:
+    def under(prefix: str) -> dict[str, Array]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    if summary["continuum_estimate"] is None:
+        return None
+    numbers: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
+    if not under(RULES[0]):
+        return Continuum(**numbers)
+    from scelab.continuum.bounds import POTENTIALS
+    from scelab.continuum.product import ProductPlan
+
+    rules, proof = [Rule(**under(prefix)) for prefix in RULES if under(prefix)], summary["continuum_proof"]
+    proofs: dict[str, Any] = {
+        "certificate": POTENTIALS[proof].restored(under("space_"), summary["electrons"], cost) if proof else None,
+        "plan": ProductPlan(**under("product_")) if under("product_") else None,
+    }
+    return Continuum(**numbers | proofs, rules=(rules[0], rules[-1]), atoms=arrays.get("atoms"))
+
+
+def levels_summary(levels: KohnSham) -> dict[str, Any]:
+    return {
+        "homo": levels.homo,
+        "eigenvalues": levels.eigenvalues.tolist(),
+        "fillings": levels.fillings.tolist(),
+        "energy_terms": dict(levels.energy_terms),
+        "potential_at_infinity": levels.constant,
+    }
+
+
+def molecule_summary(result: MoleculeResult) -> dict[str, Any]:
+    unused = dict.fromkeys(("sites", "relaxation", "relaxation_bound"))
+    methods = {"lower_method": "levels", "upper_method": "product", "lower_proof": "levels"}
+    problem = {"problem": "molecule", "kinetic": "kohn-sham", "dimension": 3, "molecule": result.problem.description}
+    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(result.kohn_sham) | problem
+
+
+def molecule_arrays(result: MoleculeResult) -> dict[str, Array]:
+    return {"orbitals": result.orbitals, "fillings": result.fillings}
+
+
+def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array], **common: Any) -> MoleculeResult:
+    levels = np.array(summary["eigenvalues"]), arrays["fillings"], summary["energy_terms"]
+    return MoleculeResult(
+        problem=Molecule.described(summary["molecule"]),
+        lower_bound=summary["lower_bound"],
+        upper_bound=summary["upper_bound"],
+        orbitals=arrays["orbitals"],
+        kohn_sham=KohnSham(*levels, summary["potential_at_infinity"]),
+        **common,
+    )

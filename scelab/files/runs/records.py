@@ -1,0 +1,152 @@
+"""result.json, arrays.npz and config.yaml: a result written out, and read back whole."""
+
+import hashlib
+import json
+import math
+import os
+import platform
+import zipfile
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from scelab import __version__
+from scelab.errors import InputError
+from scelab.files.config import FILE_KEYS, Config
+from scelab.files.inputs import Job
+from scelab.files.runs import densities, sites
+from scelab.files.text import read_arrays, read_text
+from scelab.machine import memory_limit, threads
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.molecules import MoleculeResult
+from scelab.model.results import Progress, Result, Status
+from scelab.model.settings import Settings
+
+FORMAT = 1
+AnyResult = Result | MoleculeResult
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The entries that belong to one type of result."""
+
+    summary: Callable[[Any], dict[str, Any]]
+    arrays: Callable[[Any], dict[str, Array]]
+    restored: Callable[..., AnyResult]
+
+
+_ON_SITES = _Part(sites.site_summary, sites.site_arrays, sites.restored_sites)
+_OTHERS = {"molecule": _Part(densities.molecule_summary, densities.molecule_arrays, densities.restored_molecule)}
+
+
+def summary_of(result: AnyResult) -> dict[str, Any]:
+    problem = result.problem
+    return {
+        "format": FORMAT,
+        "status": result.status.value,
+        **densities.continuum_summary(result.continuum),
+        "lower_bound": result.lower_bound,
+        "upper_bound": result.upper_bound,
+        "relative_gap": result.relative_gap,
+        "seconds": result.seconds,
+        "electrons": problem.electrons,
+        "cost": {"kind": problem.cost.kind, **problem.cost.parameters},
+        **_OTHERS.get(problem.kind, _ON_SITES).summary(result),
+        "notes": list(result.notes),
+        "settings": asdict(result.settings),
+        "threads": threads(),
+        "versions": {"scelab": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("numpy", "scipy", "numba", "highspy", "cvxpy")},
+    }
+
+
+def input_summary(job: Job | None) -> dict[str, Any]:
+    return {
+        "input_checksum": job.checksum if job else None,
+        "input_digests": job.digests if job else {},
+        "input_integral": job.reading.integral if job else None,
+    }
+
+
+def arrays_of(result: AnyResult) -> dict[str, Array]:
+    arrays = _OTHERS.get(result.problem.kind, _ON_SITES).arrays(result) | densities.continuum_arrays(result.continuum)
+    steps = [(s.seconds, s.lower_bound, s.upper_bound, s.continuum_lower, s.continuum_upper) for s in result.history]
+    arrays["history"], arrays["continuum_history"] = np.hsplit(np.array(steps, float).reshape(-1, 5), [3])
+    return arrays | {"history_methods": np.array([step.method for step in result.history], str)}
+
+
+def write_arrays(folder: Path, arrays: dict[str, Array]) -> None:
+    """As numpy.savez_compressed does, at a level that is five times quicker."""
+    with zipfile.ZipFile(folder / "arrays.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write_summary(folder: Path, summary: dict[str, Any], kept: dict[str, str] | None = None) -> None:
+    """Written last. `files` lists what else scelab wrote, so that it can later tell those files from anyone else's."""
+    written = {path.name: digest(path) for path in sorted(folder.iterdir()) if path.name != "result.json"}
+    summary["files"] = (kept or {}) | written
+    (folder / "result.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def config_text(config: Config, base: Path, folder: Path) -> str:
+    """config.yaml, with its paths starting from the run's `folder` instead of `base`, so that it can be run again."""
+    values = config.filled()
+    for section, name in config.files.items():
+        path = (base / name).absolute()
+        path = path.parent.resolve() / path.name  # A link keeps its own name, which may be what tells the format.
+        try:
+            values[section][FILE_KEYS[section]] = Path(os.path.relpath(path, folder.resolve())).as_posix()
+        except ValueError:  # Another drive, on Windows.
+            values[section][FILE_KEYS[section]] = str(path)
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if not (folder / "result.json").is_file():
+        raise InputError(f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote.")
+    try:
+        summary = json.loads(read_text(folder / "result.json", 2**24))
+        stored = summary["format"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{folder / 'result.json'} is damaged, or is not scelab's. Solve into another folder."
+        ) from None
+    if stored != FORMAT:
+        raise InputError(f"{folder} has format {stored!r:.20}, and this scelab reads format {FORMAT}. Upgrade scelab.")
+    return dict(summary)
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """A stored run, as a Result or a MoleculeResult. Its proofs are not rechecked: `verify` does that."""
+    summary, arrays = read_summary(Path(folder)), read_arrays(Path(folder, "arrays.npz"), int(memory_limit()))
+    try:
+        cost = Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
+        steps = np.hstack([arrays["history"], arrays.get("continuum_history", arrays["history"][:, :0])]).tolist()
+        return _OTHERS.get(summary["problem"], _ON_SITES).restored(
+            summary,
+            arrays,
+            settings=Settings(**summary["settings"]),
+            status=Status(summary["status"]),
+            seconds=summary["seconds"],
+            notes=tuple(summary["notes"]),
+            continuum=densities.restored_continuum(summary, arrays, cost),
+            history=tuple(
+                Progress(seconds, str(method), *(None if math.isnan(bound) else bound for bound in bounds))
+                for (seconds, *bounds), method in zip(steps, arrays["history_methods"], strict=True)
+            ),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise InputError(f"The run in {folder} is damaged ({error!r:.120}). Solve again, with --force.") from None

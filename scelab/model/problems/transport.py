@@ -1,0 +1,86 @@
+"""The least repulsion among plans with a given occupation."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from scelab.errors import InputError
+from scelab.model.arrays import Array, frozen
+from scelab.model.cloud import Cloud
+from scelab.model.comb import comb
+from scelab.model.costs import Cost
+from scelab.model.kinetic import Orbitals
+from scelab.model.plans import Plan
+from scelab.model.problems.base import Problem, checked_sites
+from scelab.model.sites import describe, spatial_order
+
+
+@dataclass(frozen=True, eq=False)
+class Transport(Problem):
+    """`source` is the density before coarsening."""
+
+    occupation: Array = field(repr=False)
+    source: Cloud | None = field(default=None, repr=False)
+
+    kind = "marginal"
+
+    @classmethod
+    def of(
+        cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Cloud | None = None
+    ) -> "Transport":
+        sites = checked_sites(points, electrons, cost)
+        occupation = Cloud(sites, frozen(weights, "weights")).occupation(electrons)
+        if (occupied := np.count_nonzero(occupation)) < electrons:
+            raise InputError(
+                f"Only {occupied} sites are occupied, fewer than the {electrons} electrons. "
+                "Refine the grid, or lower the number of electrons."
+            )
+        require_single_occupancy(sites, occupation, electrons)
+        return cls(sites, int(electrons), cost, frozen(np.minimum(occupation, 1), "weights"), source)
+
+    @property
+    def marginal(self) -> Array:
+        return self.occupation
+
+    @property
+    def density(self) -> Cloud | None:
+        return self.source
+
+    @property
+    def master(self) -> str:
+        """Only a vertex has weights of exactly zero, which forbidden pairs need."""
+        return "interior" if self.electrons > 2 and not self.capped else "simplex"
+
+    def first_plan(self) -> Plan:
+        return comb(self.occupation, self.electrons, spatial_order(self.points))
+
+    def rows(self) -> tuple[Any, Array]:
+        return scipy.sparse.eye_array(self.sites, format="csr"), self.occupation
+
+    def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
+        # A certificate's own margin is thousands of times the rounding of this correctly rounded sum.
+        return math.fsum(potential * self.occupation)
+
+    def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
+        return self._repulsion(plan, self.occupation)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {"problem": "transport", "kinetic": "none"}, {}
+
+    @classmethod
+    def restored(cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> "Transport":
+        return cls(arrays["points"], summary["electrons"], cost, arrays["occupation"])
+
+
+def require_single_occupancy(points: Array, occupation: Array, electrons: int) -> None:
+    site = int(np.argmax(occupation))
+    if occupation[site] > 1 + 1e-13:
+        raise InputError(
+            f"Site {site}, at {describe(points[site])}, holds {occupation[site] / electrons:.6g} of the mass, more "
+            f"than 1/{electrons}: two electrons would have to share it. Refine the grid there."
+        )

@@ -1,0 +1,70 @@
+"""Quadrature rules: what stands for a continuous density in a proof's last integral."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scelab.machine import in_parallel, row_blocks
+from scelab.model.arrays import Array
+
+LEAST_MARGIN = 2e-6
+"""Every integral gives up this share besides its measured margin, since two rules may agree by chance."""
+
+
+def corners(dimension: int) -> Array:
+    """The (2^d, d) corners of the unit cube, last axis fastest."""
+    return np.indices((2,) * dimension).reshape(dimension, -1).T
+
+
+def in_space(points: Array) -> Array:
+    """Points of a line or a plane, with zeros for the other coordinates."""
+    return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), float)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Uniform bricks about `centres` (B, d), with `halves` (B, d) of their widths and `masses` (B) in any unit.
+
+    Each has the mass, mean and variances of the density in a small box, so smooth integrals are of fourth order.
+    Unlike points, bricks can be cut by a plane without noise.
+    """
+
+    centres: Array
+    halves: Array
+    masses: Array
+
+    @classmethod
+    def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
+        """Widths and masses are kept in single precision, which halves a run's folder."""
+        kept = masses > 1e-15 * masses.sum()
+        return cls(centres[kept], halves[kept].astype(np.float32), (masses[kept] / masses.sum()).astype(np.float32))
+
+    @classmethod
+    def of_points(cls, points: Array, weights: Array) -> "Rule":
+        """Bricks just wide enough for a cut to share them."""
+        width = 1e-9 * float(np.ptp(points, axis=0).max()) + 1e-12 * float(np.abs(points).max())
+        return cls.of(points, np.full(points.shape, width), weights / weights.max())
+
+    @property
+    def dimension(self) -> int:
+        return self.centres.shape[1]
+
+    @property
+    def shares(self) -> Array:
+        return self.masses.astype(float) / self.masses.sum(dtype=float)
+
+    def mean(self, function: Callable[[Array], Array]) -> float:
+        """By two Gauss points along each axis of each brick. `function` must not use the worker threads."""
+        offsets, shares = (2 * corners(self.dimension) - 1) / np.sqrt(3), self.shares
+
+        def block(rows: slice) -> float:
+            nodes = self.centres[rows, None] + offsets * self.halves[rows, None]
+            values = function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
+            return float(values.mean(axis=1) @ shares[rows])
+
+        return sum(in_parallel(block, row_blocks(len(shares), 64)))
+
+
+Rules = tuple[Rule, Rule]
+"""The rule that the methods work on, and an independent one that they never see."""

@@ -1,0 +1,62 @@
+"""Where the electrons are, in 2D and 3D: typical configurations, and the others given one."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from scelab.model.arrays import Array
+from scelab.report.fields import canvas, draw_atoms, label_plane, planes_of
+
+NEAREST_SHARE = 0.012
+"""Of all the electrons in the examples, these nearest ones count as being at the given place."""
+
+
+def _frame(axes: Any, plane: tuple[int, int], places: Array, atoms: Array | None) -> None:
+    low, high = np.quantile(places.reshape(-1, places.shape[-1]), [0.004, 0.996], axis=0)
+    middle, half = (low + high) / 2, 0.56 * (high - low).max()
+    axes.set(xlim=middle[plane[0]] + [-half, half], ylim=middle[plane[1]] + [-half, half])
+    label_plane(axes, plane)
+    draw_atoms(axes, atoms, plane)
+
+
+def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
+    """Configurations (K, N, d) at evenly spaced quantiles of the weight. In 3D, each is seen along the three axes."""
+    count = 3 if places.shape[2] == 3 else 6
+    rows = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum()))
+    views = [(row, plane) for row in rows for plane in planes_of(places.shape[2])]
+    figure, panels = canvas(min(3, len(views)), -(-len(views) // 3))
+    for axes, (row, plane) in zip(panels, views, strict=False):
+        axes.scatter(*backdrop[:, plane].T, s=3, color="0.8", linewidths=0)
+        axes.scatter(*places[row][:, plane].T, s=45, color=f"C{list(rows).index(row)}", alpha=0.8)
+        _frame(axes, plane, np.vstack([backdrop, *places[rows]]), atoms)
+    for axes in panels[len(views) :]:
+        axes.set_axis_off()
+    figure.suptitle("Typical configurations" if len(weights) > 1 else "The best configuration")
+    return figure
+
+
+def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
+    """For an inner and an outer electron, the others of every configuration that has one near it."""
+    _, electrons, dimension = places.shape
+    flat, shares = places.reshape(-1, dimension), np.repeat(weights, electrons) / (electrons * weights.sum())
+    outwards = np.argsort(np.linalg.norm(flat - shares @ flat, axis=1))
+    planes = planes_of(dimension)
+    figure, panels = canvas(3, 2) if dimension == 3 else canvas(2)
+    for row, quantile in enumerate((0.35, 0.8)):
+        given = flat[outwards[np.searchsorted(np.cumsum(shares[outwards]), quantile)]]
+        distances = np.linalg.norm(flat - given, axis=1)
+        order = np.argsort(distances)
+        reach = distances[order[np.searchsorted(np.cumsum(shares[order]), NEAREST_SHARE / electrons * 2)]]
+        near = (distances <= reach).reshape(-1, electrons)
+        others = near.any(axis=1, keepdims=True) & ~near
+        spots, place = np.unique(places[others], axis=0, return_inverse=True)
+        mass = np.bincount(place.ravel(), shares[others.ravel()], len(spots))
+        sizes = np.clip(150 * (electrons - 1) * mass / mass.sum(), 5, 120)
+        for axes, plane in zip(panels[row * len(planes) :], planes, strict=False):
+            axes.scatter(*backdrop[:, plane].T, s=3, color="0.85", linewidths=0)
+            axes.scatter(*spots[:, plane].T, s=sizes, color="C0", alpha=0.7, linewidths=0)
+            axes.scatter(*given[list(plane)], s=160, marker="*", color="C3", zorder=4)
+            _frame(axes, plane, np.vstack([backdrop, spots, given]), atoms)
+    figure.suptitle("Given one electron (red), where the others are (blue)")
+    return figure

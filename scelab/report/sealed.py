@@ -1,0 +1,61 @@
+"""Writing a report's four files, without replacing any that scelab did not write."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+from scelab.errors import InputError
+
+FIRST_LINES = {
+    "csv": "run,electrons,sites,status,lower_bound,upper_bound,relative_gap,relaxation_bound,lower_method,",
+    "md": "| run | electrons | sites | status | lower bound | upper bound | relative gap | relaxation bound |",
+    "tex": "\\begin{tabular}{lrrrrrrrrrr",
+    "html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width, '
+    'initial-scale=1">\n<title>scelab report</title>',
+}
+"""How the first release's files begin. It recorded no digests."""
+LAST_LINES = {"csv": "\n", "md": "|\n", "tex": "\\hline\n\\end{tabular}\n", "html": "</body></html>\n"}
+SEAL = re.compile(rb"<!-- written by scelab: ([0-9a-f ]+) -->\n\Z")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _is_ours(path: Path, page: bytes) -> bool:
+    """The page's last line lists the digests of all four, its own without that line."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    content, suffix = path.read_bytes(), path.suffix[1:]
+    if seal := SEAL.search(page):
+        return _digest(SEAL.sub(b"", content)) in seal[1].decode().split()
+    text = content.decode(errors="replace").replace("\r\n", "\n")
+    return page.startswith(b"<!doctype") and text.startswith(FIRST_LINES[suffix]) and text.endswith(LAST_LINES[suffix])
+
+
+def write_report(out: Path, forms: dict[str, str]) -> None:
+    contents = {out / f"report.{suffix}": text.encode() for suffix, text in forms.items()}
+    try:
+        page = (out / "report.html").read_bytes() if (out / "report.html").is_file() else b""
+        for path, content in contents.items():
+            if os.path.lexists(path) and not (
+                _is_ours(path, page) or (path.is_file() and path.read_bytes() == content)
+            ):
+                raise InputError(
+                    f"{path} was changed, or was not written by scelab, so it will not be replaced. "
+                    "Move it, or choose another folder with --out."
+                )
+        contents[out / "report.html"] += (
+            f"<!-- written by scelab: {' '.join(map(_digest, contents.values()))} -->\n".encode()
+        )
+        out.mkdir(parents=True, exist_ok=True)
+        for path, content in contents.items():
+            partial = path.with_name(f".{path.name}.{os.getpid()}")
+            partial.write_bytes(content)
+            if path.exists():
+                partial.chmod(path.stat().st_mode)
+            partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another folder with --out.") from None

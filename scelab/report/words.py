@@ -1,0 +1,49 @@
+"""Plain words for what result.json records by name, and numbers that stay bounds when printed."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+STATUSES = {
+    "optimal": "proved optimal",
+    "converged": "finished, with the gap that these methods leave",
+    "time-limit": "stopped by the time limit, with valid bounds",
+    "interrupted": "interrupted, with valid bounds",
+}
+ELEMENTS = (  # noqa: SIM905
+    "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr "
+    "Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe"
+).split()
+METHODS = {
+    "comb": "electrons spaced evenly through the density",
+    "columns": "best mixture of the arrangements found",
+    "anneal": "arrangements found by annealing",
+    "search": "best arrangement found",
+    "fixing": "electrons placed one at a time",
+    "tensor": "arrangements read off the three-electron density",
+    "pair-minimum": "least repulsion of each pair",
+    "sdp-coulomb": "two-electron relaxation",
+    "sdp-coulomb2": "three-electron relaxation",
+    "branch-and-bound": "exhaustive search",
+    "line": "exact construction on a line",
+    "mesh": "a potential checked on all of space",
+    "smeared": "a potential from smeared charges",
+    "product": "a plan with exactly this density",
+    "levels": "occupied levels in a potential checked on all of space",
+}
+
+
+def method_words(method: str) -> str:
+    return METHODS.get(method, method)
+
+
+def outwards(value: float, upper: bool, digits: int = 11) -> str:
+    """Rounded so that what is printed is still a bound."""
+    rounding = ROUND_CEILING if upper else ROUND_FLOOR
+    return f"{Context(prec=digits, rounding=rounding).plus(Decimal(value)):g}"
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def element(number: float) -> str:
+    return ELEMENTS[int(number) - 1] if 1 <= number <= len(ELEMENTS) else f"Z={number:g}"

@@ -1,0 +1,39 @@
+"""The physical constant of a potential on sites, and the Kohn-Sham levels that follow from it. These are estimates."""
+
+import numpy as np
+
+from scelab.model.plans import energies
+from scelab.model.results import KohnSham, Result
+from scelab.rounding.descent import descend
+
+MOST_SITES = 4000
+EMPTY_LEVELS = 4
+
+
+def potential_at_infinity(result: Result) -> float | None:
+    """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N - 1."""
+    problem, potential, plan = result.problem, result.potential, result.plan
+    if potential is None or plan is None or problem.cost.matrix is not None or problem.sites > MOST_SITES:
+        return None
+    if problem.kind not in ("marginal", "quantum"):
+        return None
+    if problem.electrons == 2:
+        return -float(potential.max())
+    rows = np.random.default_rng(0).permuted(np.resize(plan.configurations, (256, problem.electrons)), axis=1)
+    found = descend(problem.pair_cost, potential, rows[:, 1:], 1e-12 * float(np.abs(potential).max()))
+    return float((energies(problem.pair_cost, found) - potential[found].sum(axis=1)).min())
+
+
+def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
+    kinetic, upper = getattr(result.problem, "kinetic", None), result.upper
+    if not (kinetic and result.lower and upper and upper.orbitals) or result.problem.sites > MOST_SITES:
+        return None
+    problem, orbitals = result.problem, upper.orbitals
+    field = problem.one_electron_field(result.lower.potential, result.lower.multipliers) - (constant or 0)
+    levels, vectors = kinetic.levels(field, len(kinetic.aufbau) + EMPTY_LEVELS)
+    terms = {
+        "kinetic": kinetic.energy(orbitals),
+        "external": float(problem.site_energies @ orbitals.occupation),
+        "interaction": float(problem.energies(upper.plan.configurations)[0] @ upper.plan.weights),
+    }
+    return KohnSham(levels, ((vectors.T @ orbitals.vectors) ** 2 @ orbitals.fillings).round(10), terms, constant or 0.0)

@@ -1,0 +1,91 @@
+"""Which methods a problem gets, and in what order. Nothing here solves anything."""
+
+from dataclasses import dataclass
+
+from scelab.errors import InputError
+from scelab.machine import require_memory
+from scelab.methods import ROUNDINGS
+from scelab.model.problems import Problem
+from scelab.model.settings import Settings
+
+ANNEAL_FROM_SITES = 150
+COLUMNS_UP_TO_SITES = 3500
+TRIPLES_UP_TO_SITES = 110
+BYTES_PER_TRIPLE = 200
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`action` is an entry of `stages.ACTIONS`. It applies `method`, and may use `share` of the time left."""
+
+    action: str
+    method: str = ""
+    share: float = 1.0
+
+    def __str__(self) -> str:
+        return f"{self.action} {self.method}".strip()
+
+
+def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
+    given, named, rounding = problem.marginal is not None, named_relaxation(settings), settings.rounding
+    exact_line = given and problem.is_convex_line
+    comb_suffices = exact_line and rounding == "auto"
+    too_many = given and problem.sites > COLUMNS_UP_TO_SITES and problem.electrons > 2
+    annealed = given and not comb_suffices and rounding in ("auto", "columns") and problem.sites > ANNEAL_FROM_SITES
+    tighten = settings.tighten and rounding != "none"
+    columns = "search" if problem.kind == "classical" else "columns"
+    # The paper's roundings are reported on their own merits unless the run is to be tightened anyway.
+    alone = rounding in ROUNDINGS and ROUNDINGS[rounding].relaxation and not settings.tighten
+    first_line = settings.tighten and exact_line and problem.sites > problem.electrons
+    first_relaxation = rounding in ROUNDINGS and ROUNDINGS[rounding].relaxation == "sdp-coulomb" != named
+    triples = problem.sites <= TRIPLES_UP_TO_SITES and problem.electrons > 2 and settings.backend == "native"
+    steps = [
+        (not alone, Stage("start")),
+        (not given, Stage("descend", "" if alone else "search")),
+        (first_line, Stage("line")),
+        (not first_line, Stage("plain")),
+        (annealed, Stage("anneal", share=0.25)),
+        (annealed and too_many, Stage("queue", "anneal")),
+        (problem.density is not None, Stage("density", share=0.8)),
+        (first_relaxation, Stage("relax", "sdp-coulomb", 0.3)),
+        (named, Stage("relax", named or "", 1 if rounding == "none" or comb_suffices else 0.9)),
+        (not named and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
+        (True, Stage("share", share=0.5)),
+        (rounding in ROUNDINGS, Stage("round", rounding)),
+        (rounding == "auto" and not (tighten or comb_suffices or too_many), Stage("improve", columns)),
+        (tighten and not too_many, Stage("prove", columns)),
+        (tighten and problem.kind == "quantum" and problem.is_convex_line, Stage("line")),
+        (tighten and triples and named != "sdp-coulomb2", Stage("queue", "sdp-coulomb2")),
+        # A narrower bracket may have made it worth taking the queue up again.
+        (True, Stage("share")),
+    ]
+    return [stage for wanted, stage in steps if wanted]
+
+
+def named_relaxation(settings: Settings) -> str | None:
+    """The relaxation that must be solved to the tolerance, because the settings name it or depend on it."""
+    if settings.relaxation != "auto":
+        return settings.relaxation
+    if settings.rounding in ROUNDINGS and (needed := ROUNDINGS[settings.rounding].relaxation):
+        return needed
+    return (
+        "sdp-coulomb" if settings.rounding == "none" or not settings.tighten or settings.backend != "native" else None
+    )
+
+
+def require_applicable(problem: Problem, settings: Settings) -> None:
+    fitting = [name for name, method in ROUNDINGS.items() if method.fits(problem)]
+    if settings.rounding in ROUNDINGS and settings.rounding not in fitting:
+        raise InputError(
+            f"The rounding `{settings.rounding}` does not apply to this problem. Choose from {', '.join(fitting)}."
+        )
+    triples = named_relaxation(settings) == "sdp-coulomb2"
+    if triples:
+        needed = BYTES_PER_TRIPLE * float(problem.sites) ** 3
+        require_memory(needed, f"SDP-Coulomb2 on {problem.sites:,} sites", "Use fewer sites, or sdp-coulomb.")
+    needed = problem.bytes_per_pair * float(problem.sites) ** 2
+    require_memory(needed, f"This problem on {problem.sites:,} sites", "Use a coarser grid.")
+    if settings.backend != "native":
+        from scelab.relaxations.conic import require_backend
+
+        require_backend(settings.backend, problem, triples)
