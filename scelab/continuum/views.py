@@ -1,6 +1,7 @@
 """Estimates read off a potential, for files and figures. None of this enters a proof."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from scelab.continuum.octree import Grading
 from scelab.continuum.survey import Survey
@@ -32,9 +33,19 @@ def at_infinity(potential: Potential, rule: Rule, electrons: int, cost: Cost) ->
 
 
 def resolution_cost(potential: Potential, cloud: Cloud, rule: Rule, electrons: int) -> float:
-    """V_ee changes with the density by the integral of u. Two doubts about a grid are weighed in that way: its
-    values as point charges instead of interpolated, and the charge that its integral lacks, put where u is highest."""
+    """V_ee changes with the density by the integral of u, and each doubt about an input is weighed in that way.
+
+    For a grid: its values as point charges, and the charge that its integral lacks, put where u is highest.
+    For bare points: each one spread as far as its neighbours.
+    """
     weights = cloud.occupation(1)
-    values = on_many(potential, rule, electrons, np.vstack([cloud.points, rule.centres]))
-    pointwise, interpolated = values[: len(weights)] @ weights, values[len(weights) :] @ rule.shares
-    return float(electrons * (abs(pointwise - interpolated) + (cloud.shortfall or 0) * (values.max() - interpolated)))
+    if cloud.rules:
+        values = on_many(potential, rule, electrons, cloud.points)
+        other = on_many(potential, rule, electrons, rule.nodes().reshape(-1, rule.dimension)).reshape(-1, len(rule.masses))
+        mean = float(other.mean(axis=0) @ rule.shares)
+        doubt = abs(values @ weights - mean) if cloud.voxel is not None else 0.0
+        return float(electrons * (doubt + (cloud.shortfall or 0) * (values.max() - mean)))
+    spacings = KDTree(rule.centres).query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:].mean(axis=1, keepdims=True)
+    spread = Rule(rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses)
+    values = on_many(potential, rule, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(-1, len(spacings))
+    return float(2 * electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))

@@ -152,7 +152,7 @@ def _without_numbered_header(sheet: Sheet) -> list[str]:
                 "Add a header that names the columns, or put it in that line's place."
             )
         out_of_order = points.shape[1] == 1 and (np.diff(points[1:, 0]) > 0).all() and points[0, 0] > points[1, 0]
-        is_header = without.full and (not fits or (out_of_order and not with_it.even))
+        is_header = without.full and bool(not fits or (out_of_order and not with_it.even))
     if not is_header:
         return []
     sheet.rows.pop(0)

@@ -54,14 +54,18 @@ class Rule:
     def shares(self) -> Array:
         return self.masses.astype(float) / self.masses.sum(dtype=float)
 
+    def nodes(self, rows: slice = slice(None)) -> Array:
+        """(2^d, B, d): two Gauss points along each axis of each brick."""
+        offsets = (2 * corners(self.dimension) - 1) / np.sqrt(3)
+        return self.centres[rows] + offsets[:, None] * self.halves[rows]
+
     def mean(self, function: Callable[[Array], Array]) -> float:
-        """By two Gauss points along each axis of each brick. `function` must not use the worker threads."""
-        offsets, shares = (2 * corners(self.dimension) - 1) / np.sqrt(3), self.shares
+        """`function` must not use the worker threads."""
+        shares = self.shares
 
         def block(rows: slice) -> float:
-            nodes = self.centres[rows, None] + offsets * self.halves[rows, None]
-            values = function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
-            return float(values.mean(axis=1) @ shares[rows])
+            nodes = self.nodes(rows)
+            return float(function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1).mean(axis=0) @ shares[rows])
 
         return sum(in_parallel(block, row_blocks(len(shares), 64)))
 

@@ -40,7 +40,7 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(
             (
                 "resolution",
-                f"the input's grid may move V_ee by about {summary['resolution_error']:.1g}, beyond this bracket",
+                f"the input's spacing may move V_ee by about {summary['resolution_error']:.1g}, beyond this bracket",
             )
         )
     return rows

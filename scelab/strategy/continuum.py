@@ -59,14 +59,16 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
         done, seconds = effort, clock.elapsed - started
         if bracket.continuum and (bracket.continuum.gap or 1) <= bracket.settings.gap:
             break
-    if bounds.lower and cloud.shortfall is not None and not bracket.clock.expired(1.0):
+    if bounds.lower and (cloud.shortfall is not None or not cloud.rules) and bracket.clock.remaining > 0.5:
         bracket.continuum = bounds.result(resolution_cost(bounds.lower[1], cloud, rules[1], problem.electrons))
+    if clock.ran_out:
+        bracket.notes.append("The time limit cut the density's bracket short. It is valid, and more time narrows it.")
     bracket.report("density")
 
 
 def _reasons(bounds: DensityBounds, cloud: Cloud) -> list[str]:
     reasons = {
-        "The density is known only on its points, so its bracket takes that quadrature as exact.": not cloud.rules,
+        "Warning: the density is known only on its points, and its bracket takes them as exact.": not cloud.rules,
         f"The density has no lower bound: beyond a line, none is proved for the {bounds.cost.kind} cost.": not (
             bounds.coulomb_like or bounds.on_convex_line
         ),

@@ -50,7 +50,7 @@ class Prover:
     def _raise_ceiling(self, master: Master) -> Array:
         """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work."""
         bracket, clock = self._bracket, self._bracket.clock
-        level, work, began = self._search.root_bound(master.potential), 0.0, clock.elapsed
+        level, work, began = self._search.root_bound(self._raised(master.potential)), 0.0, clock.elapsed
         step = -level / FIRST_STEPS
         while level < 0 and not bracket.finished():
             started, ceiling = clock.elapsed, min(level + step, 0.0)
@@ -81,13 +81,19 @@ class Prover:
         return master.pool[:0]
 
     def _run(self, master: Master, ceiling: float, most_work: float) -> Outcome:
-        search = self._search
+        search, potential = self._search, self._raised(master.potential)
         keep = int(np.clip(np.count_nonzero(master.weights) // 2, 1, MOST_KEPT))
-        outcome = search.run(master.potential, ceiling, self._bracket.clock, most_work, keep)
-        feasible = search.feasible_potential(master.potential, outcome.floor)
+        outcome = search.run(potential, ceiling, self._bracket.clock, most_work, keep)
+        feasible = search.feasible_potential(potential, outcome.floor)
         certificate = SearchCertificate(search.pruning)
         self._bracket.offer_potential("branch-and-bound", feasible, certificate, master.multipliers)
         return outcome
+
+    def _raised(self, potential: Array) -> Array:
+        """Behind a wall the potential is hugely negative, and its rounding would swamp the bound. Above this floor
+        no configuration with such a site can break it."""
+        problem, highest = self._bracket.problem, max(float(potential.max()), self._bracket.unit)
+        return np.maximum(potential, problem.electrons**2 * problem.cost_range[0] - 10 * problem.electrons * highest)
 
     @staticmethod
     def _improving(master: Master, outcome: Outcome) -> Array:
