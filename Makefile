@@ -3,11 +3,25 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PARTS = figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 table-1 table-2
 
-.PHONY: demo test lint examples paper paper-best paper-quick bench $(PARTS)
+.PHONY: demo water h2-curve test test-minimum lint examples paper paper-best paper-quick bench $(PARTS)
 
 demo: $(VENV)/.has-core
 	$(BIN)/scelab solve-ot configs/gaussian2d.yaml --out results/demo --force
 	$(BIN)/scelab verify results/demo
+
+water: $(VENV)/.has-molecules
+	$(BIN)/scelab solve-ot configs/water.yaml
+
+h2-curve: $(VENV)/.has-molecules $(VENV)/.has-sweep
+	$(BIN)/scelab sweep configs/h2_curve.yaml --no-figures
+	$(BIN)/python -m experiments.h2_curve
+
+# The tests on the oldest versions that pyproject.toml allows.
+test-minimum:
+	$(PYTHON) -m venv .venv-minimum
+	$(PYTHON) experiments/minimum.py > .venv-minimum/pins.txt
+	.venv-minimum/bin/python -m pip install --quiet --requirement .venv-minimum/pins.txt --editable . pytest pytest-xdist
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-minimum/cache .venv-minimum/bin/python -m pytest -q -n 2
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2

@@ -72,17 +72,26 @@ def random_occupation(rng, sites, electrons):
 
 
 def exact_lp(costs, columns, values):
-    """min costs.w with columns.w = values and w >= 0, by a tableau in fractions with Bland's rule. None if infeasible."""
-    rows = [[Fraction(x) * (-1 if value < 0 else 1) for x in (*row, value)] for row, value in zip(columns, values, strict=True)]
+    """min costs.w with columns.w = values and w >= 0, in fractions, with Bland's rule. None if infeasible."""
+    rows = [
+        [Fraction(x) * (-1 if value < 0 else 1) for x in (*row, value)]
+        for row, value in zip(columns, values, strict=True)
+    ]
     count, basis = len(costs), [len(costs) + k for k in range(len(rows))]
     prices = [(0, Fraction(cost)) for cost in costs] + [(1, 0)] * len(rows)
 
     def reduced(j):
-        return tuple(prices[j][part] - sum(prices[b][part] * row[j] for b, row in zip(basis, rows, strict=True)) for part in (0, 1))
+        return tuple(
+            prices[j][part] - sum(prices[b][part] * row[j] for b, row in zip(basis, rows, strict=True))
+            for part in (0, 1)
+        )
 
     while (j := next((j for j in range(count) if reduced(j) < (0, 0)), None)) is not None:
         at = min((k for k, row in enumerate(rows) if row[j] > 0), key=lambda k: (rows[k][-1] / rows[k][j], basis[k]))
         rows[at], basis[at] = [x / rows[at][j] for x in rows[at]], j
-        rows = [row if k == at else [x - row[j] * p for x, p in zip(row, rows[at], strict=True)] for k, row in enumerate(rows)]
+        rows = [
+            row if k == at else [x - row[j] * p for x, p in zip(row, rows[at], strict=True)]
+            for k, row in enumerate(rows)
+        ]
     missing, value = (sum(prices[b][part] * row[-1] for b, row in zip(basis, rows, strict=True)) for part in (0, 1))
     return None if missing else value

@@ -71,3 +71,15 @@ def test_the_wire_goes_from_two_peaks_to_four(work):
 def test_uneven_points_are_refused():
     with pytest.raises(scelab.InputError, match="evenly spaced"):
         scelab.solve_energy([0, 1, 3, 4], None, 2, kinetic="kohn-sham")
+
+
+def test_levels_and_terms_are_reported_for_the_potential_that_vanishes_at_infinity(work):
+    summary = work.solve((CONFIGS / "h2.yaml").read_text(), command="solve-energy")
+    assert sum(summary["fillings"]) == pytest.approx(2)
+    assert sum(summary["energy_terms"].values()) == pytest.approx(summary["upper_bound"])
+    columns = np.genfromtxt("results/case/potential.csv", delimiter=",", names=True)
+    lowest = np.linalg.eigvalsh(line_operator(columns["x"]) + np.diag(columns["kohn_sham"]))[0]
+    assert lowest == pytest.approx(summary["eigenvalues"][0])
+    # With one electron far out, the other is at the middle of the bond.
+    outer = abs(abs(columns["x"]) - 9) < 0.2
+    assert columns["shifted"][outer] == pytest.approx(1 / np.hypot(columns["x"][outer], 1), abs=5e-3)

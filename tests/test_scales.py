@@ -14,7 +14,12 @@ from scelab.model.certificates import PairCertificate
 from scelab.strategy.bracket import Bracket
 
 SEEDS = range(2 * int(os.environ.get("SCELAB_TEST_SEEDS", "30")))
-METHODS = [Settings(), Settings(), Settings(relaxation="sdp-coulomb", tighten=False, tolerance=1e-2), Settings(time_limit=1e-9)]
+METHODS = [
+    Settings(),
+    Settings(),
+    Settings(relaxation="sdp-coulomb", tighten=False, tolerance=1e-2),
+    Settings(time_limit=1e-9),
+]
 
 
 def spanning(rng, shape, signed=False):
@@ -60,11 +65,15 @@ def test_constraints_potentials_and_costs(work, seed):
     sums = [[sum(Fraction(line[site]) for site in row) for row in rows] for line in matrix]
     shares = rng.dirichlet(np.ones(len(rows))) * 10 ** -rng.uniform(0, rng.choice([1, 30]), len(rows))
     values = np.array(sums, float).reshape(-1, len(rows)) @ (shares / shares.sum())
-    totals = [energy + sum(Fraction(external[site]) for site in row) for energy, row in zip(energies, rows, strict=True)]
+    totals = [
+        energy + sum(Fraction(external[site]) for site in row) for energy, row in zip(energies, rows, strict=True)
+    ]
     exact = exact_lp(totals, [[1] * len(rows), *sums], [1, *values])
     try:
         given = (matrix, values) if len(matrix) else None
-        result = scelab.solve_energy(points, external, electrons, cost=cost, constraints=given, settings=METHODS[seed % 4])
+        result = scelab.solve_energy(
+            points, external, electrons, cost=cost, constraints=given, settings=METHODS[seed % 4]
+        )
     except scelab.InputError:
         assert exact is None
         return
@@ -137,7 +146,10 @@ def test_forbidden_pairs_that_the_first_plan_uses(work):
 def test_pairs_that_cannot_be_avoided(work):
     points, weights = scelab.grid(10), np.ones(10)
     dear = work.verified(scelab.solve_ot(points, weights, 6, cost=Cost("matrix", matrix=without_neighbours(1e32))))
-    assert (dear.status, dear.upper_bound) == ("optimal", pytest.approx(1.8e32))  # Each of 9 neighbours, 0.2 of the time.
+    assert (dear.status, dear.upper_bound) == (
+        "optimal",
+        pytest.approx(1.8e32),
+    )  # Each of 9 neighbours, 0.2 of the time.
     for solve in (scelab.solve_ot, scelab.solve_energy):
         with pytest.raises(scelab.InputError, match="No plan avoids"):
             solve(points, weights, 6, cost=Cost("matrix", matrix=without_neighbours(np.inf)))

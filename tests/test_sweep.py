@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import pytest
 from conftest import paper_config
 
 import scelab
+from scelab.sweep import cluster
 from scelab.sweep.cases import cases_of
 
 distributed = pytest.importorskip("distributed")
@@ -93,3 +96,58 @@ def test_an_unreachable_scheduler(work, monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         message = work.refusal(paper_config("uniform", 8, [2, 3]), "--scheduler", address, command="sweep")
     assert "Cannot reach a Dask scheduler" in message
+
+
+def test_a_run_that_kills_its_worker_fails_alone(work, monkeypatch):
+    (work.path / "lethal.py").write_text(
+        "import os, time\ndef run(number):\n    time.sleep(0.2)\n    return number or os._exit(1)\n"
+    )
+    monkeypatch.syspath_prepend(work.path)
+    monkeypatch.setenv("PYTHONPATH", str(work.path))
+    from lethal import run
+
+    with pytest.importorskip("dask").config.set({"distributed.scheduler.allowed-failures": 0}):
+        ended = {
+            name: (value, error) for name, value, error in cluster.run_all(run, {k: (k,) for k in range(4)}, None, 1)
+        }
+    assert isinstance(ended.pop(0)[1], distributed.KilledWorker)
+    assert ended == {k: (k, None) for k in (1, 2, 3)}
+
+
+def test_a_worker_on_another_release_is_refused(monkeypatch):
+    task = cluster._shielded(json.dumps)
+    assert task(1) == "1"
+    monkeypatch.setattr(cluster, "_release", lambda: "0.0.1")
+    with pytest.raises(RuntimeError, match=r"A worker has scelab 0\.0\.1"):
+        task(1)
+
+
+def test_an_interrupted_sweep_exits_with_130(work):
+    work.write(
+        paper_config("gaussian2d", 24, 4, relaxation="sdp-coulomb", solver={"tolerance": 1e-13})
+        | {"grid": {"dimension": 2, "points": [3, 24]}}
+    )
+    command = [sys.executable, "-m", "scelab", "sweep", "case.yaml", "--no-figures", "--workers", "1"]
+    default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=default
+    ) as sweep:
+        assert any(line.startswith("[1/2]") for line in sweep.stderr)
+        os.killpg(sweep.pid, signal.SIGINT)  # As a terminal does, to the workers too.
+        assert sweep.wait(120) == 130
+        assert "Traceback" not in sweep.stderr.read()
+
+
+def test_a_report_shows_what_a_sweep_varied(work):
+    work.write({"electrons": 2, "grid": {"points": 8}, "external": {"formula": ["0.5*x**2", "2*x**2", "4*x**2"]}})
+    work.run("sweep", "case.yaml", "--no-figures", "--workers", 1)
+    work.solve(paper_config("sine", 9, 2), "--out", "results/other")
+    assert "2*x**2" in work.run("report", "results").stdout
+    page = (work.path / "results/report.html").read_text()
+    assert (
+        page.index("V_ee in the SCE limit")
+        < page.index(">other<")
+        < page.index("Total energies")
+        < page.index("4*x**2")
+    )
+    assert "Sweep: case" in page

@@ -41,11 +41,15 @@ def resolution_cost(potential: Potential, cloud: Cloud, rule: Rule, electrons: i
     weights = cloud.occupation(1)
     if cloud.rules:
         values = on_many(potential, rule, electrons, cloud.points)
-        other = on_many(potential, rule, electrons, rule.nodes().reshape(-1, rule.dimension)).reshape(-1, len(rule.masses))
+        other = on_many(potential, rule, electrons, rule.nodes().reshape(-1, rule.dimension)).reshape(
+            -1, len(rule.masses)
+        )
         mean = float(other.mean(axis=0) @ rule.shares)
         doubt = abs(values @ weights - mean) if cloud.voxel is not None else 0.0
         return float(electrons * (doubt + (cloud.shortfall or 0) * (values.max() - mean)))
     spacings = KDTree(rule.centres).query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:].mean(axis=1, keepdims=True)
-    spread = Rule(rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses)
+    spread = Rule(
+        rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses
+    )
     values = on_many(potential, rule, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(-1, len(spacings))
     return float(2 * electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))

@@ -1,6 +1,7 @@
 """CHGCAR, xsf and dx grids, through ASE and GridDataFormats."""
 
 import contextlib
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -60,6 +61,11 @@ def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
 def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     dx = optional("gridData.OpenDX", "A dx file")
     with plain_copy(path, "grid.dx") as name:
+        # GridDataFormats waits for ever on values that do not come.
+        text = Path(name).read_text()
+        announced = re.search(r"items\s+(\d+)\s+data\s+follows", text)
+        if not announced or len(text[announced.end() :].split()) < int(announced[1]):
+            raise ValueError("it is truncated, or has no values as text")
         field = dx.field("density")
         field.read(name)
         grid = field.components["positions"]

@@ -65,7 +65,9 @@ class Rule:
 
         def block(rows: slice) -> float:
             nodes = self.nodes(rows)
-            return float(function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1).mean(axis=0) @ shares[rows])
+            return float(
+                function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1).mean(axis=0) @ shares[rows]
+            )
 
         return sum(in_parallel(block, row_blocks(len(shares), 64)))
 

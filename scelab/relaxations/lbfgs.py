@@ -26,6 +26,7 @@ def _recursion(
             direction[i] += factor * along[k, i]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def minimise(
     evaluate: Callable[[Array], tuple[float, Array]],
     point: Array,
@@ -36,7 +37,7 @@ def minimise(
 ) -> tuple[Array, float, Array]:
     """Descend until the gradient is `solved`. Returns the point, its value and its gradient.
 
-    The history only shapes the direction, so it is kept in single precision.
+    The history only shapes the direction, so it is kept in single precision. An overflow ends the descent.
     """
     value, gradient = evaluate(point)
     steps, changes = np.empty((2, MEMORY, len(point)), np.float32)

@@ -25,8 +25,8 @@ from scelab.model.settings import Settings
 from scelab.strategy.continuum import EFFORTS
 from scelab.strategy.run import guarded
 
-TRAINING = (0.01, 0.04), (0.15, 1.0)
-"""The efforts of the trainings before the second bracket, and before the third."""
+LEVELS = ((0.01, 0.04), 0.04), ((0.15, 1.0), 1.0)
+"""After the start: the efforts of the trainings, and then of the bracket that follows them."""
 MIXING, MIXING_STEPS = 0.35, 6
 """With many electrons u comes from smeared charges, which answer to a density, so there the density is mixed."""
 
@@ -120,7 +120,7 @@ class _Solver:
             self.best = MoleculeResult(self.problem, self.settings, Status.CONVERGED, lower, upper, 0.0, *state)
 
     def refine(self) -> None:
-        for trainings, effort in zip(TRAINING, EFFORTS[1:], strict=True):
+        for trainings, effort in LEVELS:
             if (self.best and (self.best.relative_gap or 1) <= self.settings.gap) or self.clock.expired():
                 return
             self.report("self-consistent field")

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import logging
+import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,11 @@ from scelab.errors import InputError
 from scelab.machine import threads
 
 CONNECT_SECONDS = 10
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each local worker. A terminal sends Ctrl-C to them too, but it is the sweep's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextlib.contextmanager
@@ -37,7 +43,7 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    options = local | {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.ERROR}
+    options = local | {"nthreads": 1, "memory_limit": 0, "env": environment, "preload": [__name__], "silence_logs": logging.ERROR}
     specs = {number: {"cls": Nanny, "options": options} for number in range(workers)}
     with (
         SpecCluster(specs, {"cls": Scheduler, "options": local | {"port": 0}}, silence_logs=logging.ERROR) as cluster,

@@ -1,0 +1,249 @@
+"""Each of the verifier's checks has a forgery of its own, and no single edit gets a false claim past."""
+
+import ast
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from conftest import Workplace
+from test_verify import DOT, RUNS
+
+import scelab
+from scelab.check import stored
+
+SPHERE = {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 3, "sites": 12}}
+KINDS = RUNS | {
+    "matrix": {
+        "electrons": 2,
+        "grid": {"points": 4},
+        "marginal": {"formula": 1},
+        "cost": {"kind": "matrix", "file": "c.npy"},
+    },
+    "free": DOT,
+    "line": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1, "sites": 12}},
+    "mesh": {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 2, "sites": 12}},
+    "smeared": SPHERE,
+    "molecule": {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.9}},
+}
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    """Each kind of run, solved once and on small rules."""
+    work = Workplace(tmp_path_factory.mktemp("runs"))
+    np.save(work.path / "c.npy", 1 + np.add.outer(np.arange(4), np.arange(4)))
+
+    def run(kind):
+        if not (work.path / kind).exists():
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr("scelab.strategy.continuum.EFFORTS", (0.002,))
+                patch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 4000, 3: 30_000})
+                job = scelab.read_config(work.path / work.write(KINDS[kind]))
+                scelab.save(scelab.solve(job.problem, job.settings), work.path / kind, job, figures=False)
+            assert scelab.verify(work.path / kind)
+        return work.path / kind
+
+    return run
+
+
+class Copy:
+    def __init__(self, source, folder):
+        self.folder = Path(shutil.copytree(source, folder, dirs_exist_ok=True))
+        self.summary, self.config = (
+            json.loads((source / "result.json").read_text()),
+            yaml.safe_load((source / "config.yaml").read_text()),
+        )
+        with np.load(source / "arrays.npz") as arrays:
+            self.arrays = dict(arrays)
+
+    def verify(self):
+        (self.folder / "result.json").write_text(json.dumps(self.summary))
+        np.savez(self.folder / "arrays.npz", **self.arrays)
+        return scelab.verify(self.folder)
+
+
+def said(**changes):
+    return lambda run: run.summary.update(changes)
+
+
+def changed(**changes):
+    return lambda run: run.arrays.update({name: change(run.arrays[name]) for name, change in changes.items()})
+
+
+def scaled(key, factor):
+    return lambda run: run.summary.update({key: run.summary[key] * factor})
+
+
+def configured(**changes):
+    return lambda run: (run.folder / "config.yaml").write_text(yaml.safe_dump(run.config | changes))
+
+
+def with_first(value):
+    return lambda array: np.append(value, array.ravel()[1:]).reshape(array.shape)
+
+
+def raised():
+    """A higher potential, with the higher bound that it would prove."""
+
+    def forge(run):
+        run.summary["lower_bound"] += 1e-5 * run.summary["electrons"]
+        run.arrays["potential"] = run.arrays["potential"] + 1e-5
+
+    return forge
+
+
+FORGERIES = [
+    ("chain", said(electrons=1), "`electrons` is out of range"),
+    ("chain", said(cost={"kind": "riesz", "exponent": -1}), "cost is of an unknown kind"),
+    ("chain", said(lower_bound=1e308), "not a usable number"),
+    ("chain", lambda run: run.arrays.pop("weights"), "`weights` is missing"),
+    ("search", changed(proof_offsets=lambda a: 0 * a - 1e308), "`proof_offsets` is malformed"),
+    ("chain", changed(potential=with_first(1e308)), "`potential` is malformed"),
+    ("matrix", changed(cost_matrix=np.triu), "not symmetric"),
+    ("chain", changed(configurations=np.zeros_like), "distinct sites"),
+    ("kinetic", changed(points=lambda p: p**3), "full, even grid"),
+    ("chain", said(lower_bound=None, upper_bound=None, relative_gap=None, status="converged"), "no bounds"),
+    ("chain", said(status="proved"), "status is of an unknown kind"),
+    ("chain", said(sites=17), "not the stated sites"),
+    ("chain", said(lower_bound=9.0, upper_bound=None), "above a plan's energy"),
+    ("pairs", said(relative_gap=1e-9), "gap is not the bounds'"),
+    ("pairs", said(status="optimal"), "too wide"),
+    ("pairs", scaled("relaxation_bound", 1.001), "`relaxation_bound` is not"),
+    ("pairs", said(lower_proof="trust"), "proof is of an unknown kind"),
+    ("pairs", changed(proof_vectors=lambda r: np.pad(r, ((0, 0), (0, 2000)))), "too many columns"),
+    ("pairs", raised(), "break the certificate"),
+    ("triples", changed(proof_vectors=lambda r: np.pad(r, ((0, 0), (0, 0), (0, 2000)))), "does not fit the problem"),
+    ("triples", raised(), "breaks the certificate"),
+    ("chain", said(cost={"kind": "soft-coulomb", "softening": 1e-12}), "cost is convex"),
+    ("chain", changed(proof_configurations=lambda rows: rows[1:]), "not as long as"),
+    ("chain", raised(), "exceeds the chain's"),
+    ("chain", changed(proof_configurations=lambda rows: rows[::-1]), "one step at a time"),
+    ("search", raised(), "costs less than the potential allows"),
+    ("chain", changed(occupation=lambda n: 1.001 * n), "not between 0 and 1 with sum"),
+    ("pairs", scaled("lower_bound", 1.0001), "which is less"),
+    ("pairs", scaled("lower_bound", 0.9), "the potential gives"),
+    ("chain", changed(weights=lambda w: 0.999 * w), "not probabilities"),
+    ("free", changed(occupation=lambda n: np.roll(n, 1)), "occupation is not the plan's"),
+    ("chain", changed(weights=lambda w: np.roll(w, 1)), "misses the occupation"),
+    ("pairs", scaled("upper_bound", 0.9999), "which is more"),
+    ("pairs", scaled("upper_bound", 1.1), "which is not the stored number"),
+    ("kinetic", changed(orbitals=lambda c: 1.001 * c), "not orthonormal"),
+    ("kinetic", changed(fillings=with_first(2.1)), "overfilled"),
+    ("kinetic", changed(fillings=lambda f: (1 - 1e-10) * f), "do not hold all the electrons"),
+    ("constrained", changed(constraint_values=lambda b: b + 1e-4), "does not meet the constraints"),
+    ("chain", lambda run: (run.folder / "config.yaml").write_text("a: &a [1]\nb: *a"), "not a plain config"),
+    ("chain", configured(electrons=5), "about `electrons`"),
+    ("chain", configured(grid={"dimension": 1, "points": 16, "box": [0, 4]}), "grid is not the stored points"),
+    ("constrained", configured(constraints=[{"formula": "x", "value": 0.4}]), "constraints are not the stored"),
+    ("chain", configured(marginal={"formula": "2"}), "not the config that was solved"),
+    ("chain", lambda run: (run.folder / "potential.csv").write_text("x,potential\n0,1\n1,1\n"), "column `x` is not"),
+    ("line", changed(rule_masses=lambda m: 0.9 * m), "rule is not a density"),
+    ("line", changed(product_axes=with_first(1)), "not a tree of cuts"),
+    ("line", changed(product_configurations=with_first(1)), "each cell once"),
+    ("mesh", scaled("continuum_upper", 0.9999), "energy with its margin"),
+    ("mesh", said(cost={"kind": "yukawa", "screening": 1}), "for the Coulomb cost"),
+    ("mesh", changed(space_splits=lambda splits: splits[:-1]), "does not fill its box"),
+    ("mesh", changed(space_offsets=lambda a: a + 2e-3), "vertices break the certificate"),
+    ("smeared", changed(space_gaussians=lambda g: -g), "positive widths"),
+    ("line", changed(space_stops=lambda stops: stops[::-1]), "not a walk"),
+    ("line", said(continuum_proof="trust"), "density's proof is of an unknown kind"),
+    ("smeared", scaled("continuum_lower", 1.0001), "integral less its margin"),
+    ("line", scaled("continuum_gap", 0.5), "density's gap is not"),
+    ("line", scaled("continuum_estimate", 2), "outside the density's bracket"),
+    ("smeared", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
+    ("mesh", changed(rule2_centres=lambda c: c + 1), "not one density"),
+    ("molecule", said(electrons=4), "not the stated one"),
+    ("molecule", changed(fillings=lambda f: 0.99 * f), "not a state of that many"),
+    ("molecule", changed(orbitals=lambda c: c[:, ::-1]), "not the orbitals' density"),
+    ("molecule", scaled("upper_bound", 1.0001), "the state's energy"),
+    ("molecule", scaled("lower_bound", 0.9999), "occupied levels less their margin"),
+]
+
+
+def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
+    """A forgery must draw its check's own message, so the test fails if that check is removed."""
+    pytest.importorskip("pyscf")
+    tripped = set()
+
+    def record(failure, message):
+        frame = sys._getframe(2)
+        tripped.add((Path(frame.f_code.co_filename).name, frame.f_lineno))
+
+    monkeypatch.setattr(stored.Failure, "__init__", record)
+    for kind, forge, message in FORGERIES:
+        forge(run := Copy(solved(kind), tmp_path / "run"))
+        verification = run.verify()
+        assert verification.failed, message
+        assert any(message in check.detail for check in verification.checks), (message, verification)
+        shutil.rmtree(run.folder)
+    checks = {
+        (path.name, node.lineno)
+        for path in Path(stored.__file__).parent.glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "require"
+    }
+    assert checks <= tripped
+
+
+UNPROVED = (
+    "history",
+    "continuum_history",
+    "certificate_occupation",
+    "certificate2_occupation",
+    "product_examples",
+    "atoms",
+)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
+    if kind == "molecule":
+        pytest.importorskip("pyscf")
+    rng, source = np.random.default_rng(0), solved(kind)
+    original = Copy(source, tmp_path / "run")
+    bounds = [
+        key for key in ("lower_bound", "upper_bound", "continuum_lower", "continuum_upper") if original.summary[key]
+    ]
+    arrays = [
+        name
+        for name, array in original.arrays.items()
+        if array.size and not name.startswith(UNPROVED) and not name.endswith("_density")
+    ]
+    edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
+    slow = "continuum_lower" in bounds
+    for index in rng.permutation(len(edits))[: 12 if slow else None]:
+        (name, value), run = edits[index], Copy(source, tmp_path / "run")
+        if name in bounds:
+            better = run.summary[name] + (1 if "lower" in name else -1) * 1e-4 * abs(run.summary[name])
+            run.summary[name] = better if value is None else value
+            lower, upper = run.summary["lower_bound"], run.summary["upper_bound"]
+            run.summary |= {"status": "converged", "relative_gap": (upper - lower) / abs(lower)}
+        elif value is not None:
+            run.arrays[name] = run.arrays[name].astype(float)
+            run.arrays[name].flat[rng.integers(run.arrays[name].size)] = value
+        elif name == "potential":
+            site = int(np.argmax(run.arrays["occupation"]))
+            run.arrays[name][site] += 1e3
+            run.summary["lower_bound"] += 1e3 * run.arrays["occupation"][site]
+        else:
+            continue
+        verification = run.verify()
+        # A diagonal is ignored, and the rest of a cost may be as large as it likes.
+        assert verification.failed or name == "cost_matrix", (name, value)
+
+
+def test_verify_keeps_nothing_alive_and_obeys_the_thread_limit(solved, monkeypatch):
+    import gc
+    import threading
+
+    folder, started, start = solved("search"), [], threading.Thread.start
+    monkeypatch.setenv("SCELAB_THREADS", "1")
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+    assert scelab.verify(folder)
+    gc.collect()
+    assert len(started) == 1
+    assert not [thing for thing in gc.get_objects() if type(thing) is stored.Stored]

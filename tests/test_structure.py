@@ -1,0 +1,84 @@
+"""The order of methods and of imports. Nothing here solves anything."""
+
+import ast
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scelab
+from scelab import Cost, Settings
+from scelab.methods import ROUNDINGS
+from scelab.model.cloud import Cloud
+from scelab.model.problems import Energy, Transport
+from scelab.strategy.order import stages_for
+from scelab.strategy.stages import ACTIONS
+
+ROOT = Path(scelab.__file__).parent
+LAYERS = [
+    *("errors", "machine", "children", "compiled", "methods", "model", "density", "relaxations", "rounding", "exact"),
+    *("continuum", "strategy", "api", "files", "check", "report", "sweep", "cli"),
+]
+
+
+def even(points, dimension, electrons):
+    return Transport.of(scelab.grid(points, dimension), np.ones(points**dimension), electrons, Cost())
+
+
+def problems():
+    plane, line, cube = scelab.grid(5, 2), scelab.grid(200), even(10, 3, 10)
+    return {
+        "A marginal on a line": even(200, 1, 4),
+        "A marginal, N = 2": even(20, 2, 2),
+        "A marginal on 100 sites": even(10, 2, 6),
+        "A density, on 1000 sites": replace(cube, source=Cloud(cube.points, cube.occupation)),
+        "A marginal on 8000 sites": even(20, 3, 10),
+        "Classical, on 25 sites": Energy.of(plane, None, 4, Cost()),
+        "Constrained, on 25 sites": Energy.of(plane, None, 4, Cost(), constraints=(plane[:, 0], 0.3)),
+        "Kinetic energy on a line": Energy.of(line, None, 4, Cost(), "kohn-sham"),
+    }
+
+
+def test_the_manual_shows_each_kinds_stages():
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    for name, problem in problems().items():
+        stages = stages_for(problem, Settings())
+        assert f"| {name} | {', '.join(map(str, stages))} |" in page
+        assert all(stage.action in ACTIONS for stage in stages)
+        assert "pair_cost" not in vars(problem)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "expected"),
+    [
+        (
+            "A marginal on 100 sites",
+            Settings(rounding="tensor", tighten=False),
+            "plain, relax sdp-coulomb2, share, round tensor, share",
+        ),
+        ("A marginal on 100 sites", Settings(rounding="none"), "start, plain, relax sdp-coulomb, share, share"),
+        (
+            "Classical, on 25 sites",
+            Settings("sdp-coulomb2", "fixing", tighten=False),
+            "descend, plain, relax sdp-coulomb, relax sdp-coulomb2, share, round fixing, share",
+        ),
+    ],
+)
+def test_the_papers_methods_run_alone(name, settings, expected):
+    assert ", ".join(map(str, stages_for(problems()[name], settings))) == expected
+
+
+def test_help_and_refusals_follow_from_the_table_of_roundings(work):
+    shown, refusal = work.run("round", "--help").stdout, work.refusal("electrons: 2\ngrid: {points: 4}\nrounding: best")
+    assert all(name in shown and name in refusal for name in ROUNDINGS)
+
+
+def test_imports_go_one_way():
+    for path in ROOT.rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        used = {module.split(".")[1] for module in modules if module.startswith("scelab.")}
+        assert layer.startswith("__") or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
