@@ -24,7 +24,9 @@ def main() -> None:
     axes = figure.subplots()
     axes.plot(lengths, mean_field, "s--", markersize=3, label="restricted Hartree-Fock")
     axes.plot(lengths, exact, "ko-", markersize=3, label="full CI")
-    axes.errorbar(lengths, (lower + upper) / 2, (upper - lower) / 2, capsize=3, color="C3", label="KS-SCE, proved bracket")
+    axes.errorbar(
+        lengths, (lower + upper) / 2, (upper - lower) / 2, capsize=3, color="C3", label="KS-SCE, proved bracket"
+    )
     axes.set(xlabel="bond length (bohr)", ylabel="total energy (hartree)", title="H$_2$ in cc-pVTZ")
     axes.legend()
     figure.savefig(OUT / "h2_curve.png")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from experiments.bench import defaults, peers, relaxations, scaling, tightening
+from experiments.bench import defaults, densities, peers, relaxations, scaling, tightening
 
 PAGE = Path("docs", "performance.md")
 PARTS = {
@@ -16,7 +16,8 @@ PARTS = {
     "sites": scaling.against_sites,
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,
-    "continuum": defaults.continuum,
+    "continuum": densities.continuum,
+    "kohn-sham": densities.kohn_sham,
 }
 
 

@@ -6,13 +6,8 @@ import sys
 import time
 from pathlib import Path
 
-import scelab
-from experiments.bench.measure import Measured, alone, solve_config, solve_gaussian
+from experiments.bench.measure import alone, solve_config, solve_gaussian
 from experiments.markdown import table
-
-# From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The atoms are Hartree-Fock densities in aug-cc-pVQZ.
-FORMULAS = {"exp(-2*r)": (2, 0.3391804769), "sqrt(r)*exp(-r)": (4, 1.1057528399)}
-ATOMS = {"He": 0.5517250906, "Be": 3.1516816492, "Ne": 46.0638018149}
 
 
 def _help_seconds() -> float:
@@ -45,35 +40,4 @@ def typical_problems() -> str:
     return (
         table(["problem", "status", "proved gap", "seconds", "GB"], rows)
         + f"\n`scelab --help` takes {start_up:.2f} s.\n"
-    )
-
-
-def _atom(symbol: str) -> Measured:
-    from pyscf import gto, scf
-
-    field = scf.RHF(gto.M(atom=symbol, basis="aug-cc-pvqz", verbose=0)).run()
-    return Measured.of(scelab.solve(scelab.from_pyscf(field, sites=1000)))
-
-
-def continuum() -> str:
-    runs = {
-        f"`{formula}`, N = {electrons}": (
-            alone(solve_config, "hydrogenic", f"marginal.formula={formula}", f"electrons={electrons}"),
-            value,
-        )
-        for formula, (electrons, value) in FORMULAS.items()
-    } | {symbol: (alone(_atom, symbol), value) for symbol, value in ATOMS.items()}
-    rows = [
-        [
-            name,
-            value,
-            f"{run.extra.estimate:.6g} +- {run.extra.error:.1g}",
-            f"{run.extra.estimate / value - 1:+.1e}",
-            f"{run.gap:.1e}",
-            f"{run.seconds:.0f}",
-        ]
-        for name, (run, value) in runs.items()
-    ]
-    return table(
-        ["density", "reference", "estimate", "relative difference", "proved gap on the sites", "seconds"], rows
     )

@@ -33,7 +33,7 @@ class Measured:
 
     @classmethod
     def of(cls, result: scelab.Result) -> "Measured":
-        return cls(result.seconds, result.lower_bound, result.upper_bound, result.status.value, result.continuum)
+        return cls(result.seconds, result.lower_bound, result.upper_bound, result.status.value)
 
 
 def _with_memory(work: Callable[..., Measured], *arguments: Any) -> Measured:

@@ -1,5 +1,7 @@
 """The paper's Figures 1 to 6: the problems with a given marginal."""
 
+import re
+
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
@@ -10,10 +12,22 @@ from experiments.paper import published
 from experiments.paper.study import Study, gap, proved
 
 PAIR_FIGURES = {2: "uniform", 3: "gaussian", 4: "sine", 5: "gaussian2d"}
+DENSITIES = {
+    "uniform": r"$\rho \propto 1$",
+    "gaussian": r"$\rho \propto \exp(-x^2/\sqrt{\pi})$",
+    "sine": r"$\rho \propto \sin(4x) + 1.5$",
+    "gaussian2d": r"$\rho \propto \exp(-r^2/\sqrt{12\pi})$",
+}
 REDUCED = {"uniform": (16, 4), "gaussian": (12, 3), "sine": (16, 4), "gaussian2d": (4, 5)}
 
 
-def _draw_pairs(study: Study, name: str, result: scelab.Result) -> str:
+def _caption(marginal: str, result: scelab.Result) -> str:
+    dimension = result.problem.points.shape[1]
+    grid = " x ".join([str(round(result.problem.sites ** (1 / dimension)))] * dimension)
+    return f"{DENSITIES[marginal]}, N = {result.problem.electrons}, {grid} sites"
+
+
+def _draw_pairs(study: Study, name: str, marginal: str, result: scelab.Result) -> str:
     figure = Figure(figsize=(4.6 * len(result.relaxations), 4), dpi=110, layout="constrained")
     on_line, electrons = result.problem.points.shape[1] == 1, result.problem.electrons
     ends, label = ((-2, 2), "x") if on_line else ((0, result.problem.sites), "site")
@@ -23,6 +37,7 @@ def _draw_pairs(study: Study, name: str, result: scelab.Result) -> str:
         image = axes.imshow(gamma, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0))
         axes.set(title=method.replace("sdp-c", "SDP-C"), xlabel=label, ylabel=label)
         figure.colorbar(image, ax=axes, shrink=0.8, label="2-marginal")
+    figure.suptitle(_caption(marginal, result), fontsize=11)
     figure.savefig(study.folder / f"{name}.png")
     return f"\n![The 2-marginal]({name}.png)\n"
 
@@ -38,7 +53,7 @@ def figure_1(study: Study) -> None:
     ]
     title = f"## Figure 1: the Gaussian on {ours.problem.sites} sites\n\nRelative error of the lower bound.\n\n"
     body = table(["paper", "ours, SDP-Coulomb", "our best"], [row])
-    study.write("figure_1", title + body + _draw_pairs(study, "figure_1", ours))
+    study.write("figure_1", title + body + _draw_pairs(study, "figure_1", "gaussian", ours))
 
 
 def pair_figure(study: Study, number: int) -> None:
@@ -62,21 +77,25 @@ def pair_figure(study: Study, number: int) -> None:
     title = f"## Figure {number}: {marginal}, {ours.problem.electrons} electrons on {ours.problem.sites} sites\n\n"
     heading = ["gap above", "paper", "ours, to Algorithm 2's plan", "ours, to the optimum", "our best"]
     note = f"\nAlgorithm 2: {rounded.note}.\n"
-    study.write(name, title + table(heading, rows) + note + _draw_pairs(study, name, ours))
+    if estimate := re.search(r"energy of (\S+),", rounded.note):
+        gaps = " and ".join(f"{gap(state.value, float(estimate[1])):.1e}" for state in ours.relaxations.values())
+        note += f"The least-squares weights on those candidates alone give the gaps {gaps}, which are estimates.\n"
+    study.write(name, title + table(heading, rows) + note + _draw_pairs(study, name, marginal, ours))
 
 
 def figure_6(study: Study) -> None:
     figure, rows = Figure(figsize=(12, 3.6), dpi=110, layout="constrained"), []
     for axes, (marginal, printed) in zip(figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True):
         name = f"figure_6_{marginal}"
-        electrons = study.run(name, f"potential_{marginal}").problem.electrons
+        result = study.run(name, f"potential_{marginal}")
+        electrons = result.problem.electrons
         study.best(name, f"potential_{marginal}")
         errors = (study.summary(run)["potential_error"] for run in (name, f"best/{name}"))
         rows.append([marginal, f"{printed:.1e}", *(f"{error:.2e}" for error in errors)])
         columns = np.genfromtxt(study.path(name) / "potential.csv", delimiter=",", names=True)
         axes.plot(columns["x"], electrons * columns["potential"], label="SDP-Coulomb")
         axes.plot(columns["x"], electrons * columns["comotion"], "--", label="co-motion functions")
-        axes.set(title=marginal, xlabel="x", ylabel="w = N u")
+        axes.set(title=_caption(marginal, result), xlabel="x", ylabel="w = N u")
     figure.axes[0].legend()
     figure.savefig(study.folder / "figure_6.png")
     title = "## Figure 6: Kantorovich potentials on 200 sites\n\nRelative distance from the co-motion potential.\n\n"

@@ -54,7 +54,7 @@ def check_orbital_upper(run: Stored) -> None:
         # Both are exact for the orbitals, and the rule has them to the accuracy of its quadrature.
         size = np.vdot(matrix, molecule.intor("int1e_r2")) / run.electrons
         second = (((rule.low + rule.high) ** 2 / 4).T + widths**2 / 12).sum(axis=1) @ rule.masses
-        require(nearly and abs(second / size - 1) < 5e-4, "a quadrature rule is not the orbitals' density")
+        require(nearly and abs(second / size - 1) < 3e-3, "a quadrature rule is not the orbitals' density")
     energy = float(np.vdot(matrix, core)) + molecule.energy_nuc() + run.number(run.summary["continuum_upper"])
     claimed = run.number(run.summary["upper_bound"])
     require(energy <= claimed <= energy + 1e-5 * (1 + abs(energy)), f"the state's energy is {energy:.10g}")

@@ -169,6 +169,10 @@ def _check_lower(run: Stored, deadline: float) -> None:
         check_chain(run, potential)
     elif proof == "triples":
         check_triples(run, "proof_", potential)
+    elif proof == "smeared":
+        from scelab.check.space import check_smeared_sites
+
+        check_smeared_sites(run, potential)
     elif proof == "pairs":
         check_pairs(run, *pair_arrays(run, "proof_"), potential)
     else:

@@ -145,9 +145,9 @@ def _mesh(run: Stored, deadline: float | None) -> Potential:
     return potential
 
 
-def _smeared(run: Stored, deadline: float | None) -> Potential:
+def _smeared(run: Stored, deadline: float | None, name: str = "space_gaussians") -> Potential:
     """Feasible for any Gaussians, by Newton's theorem and the positivity of the Coulomb energy."""
-    gaussians = np.ascontiguousarray(run.array("space_gaussians", 6, -1))
+    gaussians = np.ascontiguousarray(run.array(name, 6, -1))
     widths, charges, holes = gaussians[3:]
     valid = not _softening(run) and run.summary["dimension"] == 3 and widths.min() > 0 and (holes >= widths).all()
     require(valid, "smeared charges need positive widths, and the bare Coulomb cost in 3D")
@@ -196,6 +196,12 @@ def potential_of(run: Stored, deadline: float | None = None) -> Potential:
     require(run.summary["continuum_proof"] in PROOFS, "the density's proof is of an unknown kind")
     potential = PROOFS[run.summary["continuum_proof"]](run, deadline)
     return lambda points: np.concatenate(threaded(potential, np.array_split(points, 1 + len(points) // 8000)))
+
+
+def check_smeared_sites(run: Stored, potential: Array) -> None:
+    blocks = np.array_split(run.points, 1 + run.sites // 2000)
+    feasible = np.concatenate(threaded(_smeared(run, None, "proof_gaussians"), blocks))
+    require((potential <= feasible).all(), "the potential exceeds that of the smeared charges")
 
 
 def mean_on(rule: Rule, function: Potential) -> float:

@@ -21,12 +21,13 @@ HOT, COLD = 1.5, 0.04
 """Temperatures, in units of the mean pair cost times M^(-2/d) for M configurations."""
 
 
-@kernel("f4:3! i4:1! i4:2! i4:2 f4:1 f4:1 i8 i8 u8 u8", fast=True)
+@kernel("f4:3! i4:1! i4:2! i4:2 i8 f4:1 f4:1 i8 i8 u8 u8", fast=True)
 def _sweep(
     places: Array,
     seats: Array,
     cells: Array,
     near: Array,
+    shift: int,
     cost: Array,
     noise: Array,
     part: int,
@@ -45,8 +46,10 @@ def _sweep(
             continue
         for _ in range(TRIES * parts):
             bits = bits * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            draw = np.int64(bits >> np.uint64(33))
-            other = 2 * near[cell >> 1, ((draw & 0xFFFF) * near.shape[1]) >> 16] + ((draw >> 16) & 1)
+            draw = np.int64(bits >> np.uint64(28))
+            other = (near[cell >> shift, ((draw & 0xFFFF) * near.shape[1]) >> 16] << shift) + (
+                (draw >> 26) & ((1 << shift) - 1)
+            )
             mine, theirs = seats[cell], seats[other]
             one, two, i, j = mine >> 10, theirs >> 10, mine & 1023, theirs & 1023
             if one == two or ((np.uint64(two) * deal >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32) != part:
@@ -72,7 +75,7 @@ def _sweep(
                             old = (x - a) * (x - a) + (y - b) * (y - b) + (z - c) * (z - c) + soft
                             change += sign * np.exp(-power * np.log(new) - screening * np.sqrt(new))
                             change -= sign * np.exp(-power * np.log(old) - screening * np.sqrt(old))
-            if change < noise[(draw >> 17) & 1023]:
+            if change < noise[(draw >> 16) & 1023]:
                 places[one, 0, i], places[one, 1, i], places[one, 2, i] = p, q, r
                 places[two, 0, j], places[two, 1, j], places[two, 2, j] = x, y, z
                 seats[cell], seats[other], cells[one, i], cells[two, j] = theirs, mine, other, cell
@@ -92,21 +95,26 @@ def anneal(
     offers: float,
     clock: Clock,
     rng: np.random.Generator,
+    copies: int = 1,
 ) -> Array:
-    """One cooling of about `offers` moves, or a quicker one if the clock is short."""
+    """One cooling of about `offers` moves, or a quicker one if the clock is short.
+
+    Where about `copies` cells share each place, neighbours are looked for among groups of that size.
+    """
     count, electrons = configurations.shape
     centre = means.mean(axis=0)
     some = means[configurations[:500]]
     distances = np.linalg.norm(some[:, 1:] - some[:, :1], axis=2)
     length = float(np.median(distances)) or 1.0
     power, screening = (cost.exponent or 1) / 2, (cost.screening or 0) * length
-    parameters = np.array([((cost.softening or 0) / length) ** 2 + 1e-20, power, screening], np.float32)
+    parameters = np.array([((cost.softening or 0) / length) ** 2 + 1e-10, power, screening], np.float32)
     unit = float(np.mean(cost.at(np.maximum(distances, 0.01 * length)))) * length ** (2 * power)
     cells, seats = np.array(configurations, np.int32, order="C"), np.empty(len(means), np.int32)
     seats[cells] = 1024 * np.arange(count)[:, None] + np.arange(electrons)
     places = np.full((count, 3, electrons if electrons < 6 else -(-electrons // 16) * 16), 1e15, np.float32)
     places[:, :, :electrons] = ((means - centre) / length)[cells].transpose(0, 2, 1)
-    parents = means.reshape(-1, 2, 3).mean(axis=1)
+    shift = min(max(1, copies.bit_length()), 10, count.bit_length() - 2)
+    parents = means.reshape(-1, 1 << shift, 3).mean(axis=1)
     near = KDTree(parents).query(parents, min(NEAR_PARENTS, len(parents)), workers=threads())[1].astype(np.int32)
     parts = min(threads(), 4) if len(means) > 1000 else 1
     sweeps, progress = max(8.0, offers / (TRIES * len(means))), 0.0
@@ -115,7 +123,7 @@ def anneal(
         temperature = HOT * (COLD / HOT) ** progress * (progress < 0.92)
         noise = (temperature * unit * count ** (-2 / dimension) * rng.exponential(size=1024)).astype(np.float32)
         deal, *seeds = rng.integers(1 << 64, size=parts + 1, dtype=np.uint64) | np.uint64(1)
-        shared = places, seats, cells, near, parameters, noise
+        shared = places, seats, cells, near, shift, parameters, noise
         in_parallel(lambda job: _sweep(*job), [(*shared, part, parts, deal, seeds[part]) for part in range(parts)])
         progress += 1 / sweeps
         if (hurried := (clock.elapsed - started) / allowed) > progress + 0.1:

@@ -53,6 +53,8 @@ class DensityBounds:
     lower: tuple[float, Potential] | None = None
     upper: tuple[float, float, ProductPlan] | None = None
     """The bound, what finer cells would still gain, and the plan."""
+    unit: float = 1.0
+    """The typical cost of a pair, once there is a plan."""
     smooth: Smooth | None = field(default=None, repr=False)
 
     @property
@@ -76,10 +78,6 @@ class DensityBounds:
     def integrable(self) -> bool:
         """Whether cells that touch repel by a finite amount, or else never touch."""
         return self.on_convex_line or bool(self.cost.softening) or (self.cost.exponent or 1) < self.dimension
-
-    @property
-    def unit(self) -> float:
-        return (self.upper[0] if self.upper else 1.0) / math.comb(self.electrons, 2)
 
     @cached_property
     def survey(self) -> Survey:
@@ -111,6 +109,7 @@ class DensityBounds:
         plan = ProductPlan.of(halves.axes, configurations, cells.means[:, : self.dimension], self.rng)
         value, margin = plan.energy(halves, other, self.cost)
         if math.isfinite(value + margin) and (self.upper is None or value + margin < self.upper[0]):
+            self.unit = value / math.comb(electrons, 2)
             # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to come.
             to_come = abs(energies[-3] - energies[-1]) / (2 ** (4 / max(self.dimension, 2)) - 1)
             self._accept(self.lower, (value + margin, 1.2 * to_come + margin, plan))

@@ -45,9 +45,8 @@ def _repulsion(
 def repulsion(cells: Cells, configurations: Array, cost: Cost) -> float:
     """The plan's energy, from `cells` that are its own or their halves."""
     parts = len(cells.means) // configurations.size
-    parameters = (cost.softening or 0.0) ** 2, (cost.exponent or 1) / 2, float(cost.screening or 0)
     blocks = [configurations[rows] for rows in row_blocks(len(configurations), configurations.shape[1] ** 2)]
-    sums = in_parallel(lambda rows: _repulsion(cells.means, cells.spreads, rows, parts, *parameters), blocks)
+    sums = in_parallel(lambda rows: _repulsion(cells.means, cells.spreads, rows, parts, *cost.law), blocks)
     return sum(sums) / len(configurations)
 
 

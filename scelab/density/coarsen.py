@@ -31,7 +31,7 @@ def coarse_problem(cloud: Cloud, electrons: int, sites: int, cost: Cost) -> Tran
         raise InputError("`sites` makes new sites, which a cost matrix does not cover. Remove one of the two.")
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
-    require_room(sites)
+    require_room(sites, lean=True)
     if cloud.voxel is None and not cloud.rules:
         require_single_occupancy(cloud.points, cloud.occupation(electrons), electrons)
     cells = coarsen(cloud, sites)

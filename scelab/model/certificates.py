@@ -1,6 +1,7 @@
 """Certificates: short proofs that a potential u has sum(u[s]) <= E(s) for every configuration s."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class PairCertificate:
 
     @classmethod
     def fit(
-        cls, pair_cost: Array, electrons: int, vectors: Array, potential: Array, importance: Array
+        cls, pair_cost: Any, electrons: int, vectors: Array, potential: Array, importance: Array
     ) -> "PairCertificate":
         """A valid certificate from any R and any guess at u. Sites of low `importance` absorb the violations."""
         sites = len(vectors)
@@ -52,6 +53,12 @@ class PairCertificate:
             for site, row in zip(rows, room(rows), strict=True):
                 offsets[site] = (row - offsets).min()
         return cls(np.ascontiguousarray(vectors), offsets - 2 * ROUNDING * (np.abs(offsets) + norms))
+
+    @classmethod
+    def of_two(cls, potential: Array, slacks: Array) -> "PairCertificate":
+        """For two electrons, from a potential and each site's least slack under it."""
+        offsets = potential + np.minimum(slacks, 0) / 2
+        return cls(np.zeros((len(offsets), 1)), offsets - 2 * ROUNDING * (np.abs(potential) + np.abs(slacks)))
 
     @classmethod
     def instant(cls, floors: Array) -> "PairCertificate":
@@ -128,4 +135,11 @@ class ChainCertificate:
     configurations: Array
 
 
-Certificate = PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate
+@dataclass(frozen=True, eq=False)
+class SmearedCertificate:
+    """The potential of `continuum.smeared` for these `gaussians` is feasible everywhere, and so on the sites."""
+
+    gaussians: Array
+
+
+Certificate = SmearedCertificate | PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate

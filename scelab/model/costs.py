@@ -61,6 +61,12 @@ class Cost:
         """Whether the cost is a convex, decreasing function of distance."""
         return self.matrix is None and not self.softening
 
+    @property
+    def law(self) -> Array:
+        """(softening^2, exponent / 2, screening), for kernels: the cost is exp(-screening sqrt(s)) / s^(exponent / 2),
+        with s = d^2 + softening^2."""
+        return np.array([(self.softening or 0) ** 2, (self.exponent or 1) / 2, self.screening or 0], float)
+
     def at(self, distance: Array) -> Array:
         with np.errstate(all="ignore"):
             if self.softening:

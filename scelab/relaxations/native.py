@@ -25,6 +25,8 @@ from scelab.relaxations.triples import TripleSystem
 
 MOST_ROUNDS = 3000
 PATIENCE = 60
+SINGLE_DOWN_TO, SINGLE_FROM_SITES = 5e-5, 250
+"""The search runs in single precision for such tolerances and sizes. Certificates are always fitted in double."""
 
 
 def solve_pairs(
@@ -32,7 +34,8 @@ def solve_pairs(
 ) -> Iterator[Relaxed]:
     """Ever better states of SDP-Coulomb. `unit` is the typical cost of a pair in a good configuration."""
     objective = objective_of(problem, unit, tolerance)
-    system = PairSystem(problem, unit, objective.occupation)
+    single = tolerance >= SINGLE_DOWN_TO and problem.sites >= SINGLE_FROM_SITES and not objective.sparse
+    system = PairSystem(problem, unit, objective.occupation, single)
     if coarse := warm.coarser(problem):
         (state,) = deque(solve_pairs(coarse, unit, max(tolerance, 1e-3), clock.share(0.3), rng), maxlen=1)
         vectors, potential = warm.carry_over(coarse, state, problem.points, system.multipliers)

@@ -94,7 +94,7 @@ class PairSystem:
     method = "sdp-coulomb"
 
     def __init__(self, problem: Problem, unit: float, occupation: Array, single: bool = False) -> None:
-        """`single` precision is twice as fast, and serves the search down to a tolerance near 1e-5."""
+        """`single` precision is twice as fast, and serves the search at ordinary tolerances."""
         self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
         self._blocks = row_blocks(problem.sites, problem.sites)
         self._bands = -(-problem.sites // TILE)

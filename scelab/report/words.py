@@ -24,6 +24,8 @@ METHODS = {
     "sdp-coulomb2": "three-electron relaxation",
     "branch-and-bound": "exhaustive search",
     "line": "exact construction on a line",
+    "network": "exact transport between the two electrons",
+    "smooth": "a smooth potential, checked on every pair of sites",
     "mesh": "a potential checked on all of space",
     "smeared": "a potential from smeared charges",
     "product": "a plan with exactly this density",

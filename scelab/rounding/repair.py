@@ -2,24 +2,38 @@
 
 import numpy as np
 
-from scelab.compiled import kernel
+from scelab.compiled import helper, kernel
+from scelab.machine import checkpoint, row_blocks
 from scelab.model.arrays import Array
 from scelab.model.comb import comb
 from scelab.model.plans import Plan
+from scelab.model.problems import Problem
 
 NEGLIGIBLE = 1e-17
 
 
-@kernel("f8:2 i8:2! f8:1! i8 f8:1! i8:1")
+@helper
+def _cost(costs: Array, law: Array, one: int, other: int) -> float:
+    """`costs` is the matrix, or else the points, with the `law` (softening^2, exponent / 2, screening)."""
+    if not len(law):
+        return costs[one, other]
+    squared = law[0]
+    for axis in range(costs.shape[1]):
+        squared += (costs[one, axis] - costs[other, axis]) ** 2
+    if law[1] == 0.5 and law[2] == 0:
+        return 1 / np.sqrt(squared)
+    return np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
+
+
+@kernel("f8:2 f8:1 i8:2! f8:1! i8 f8:1! i8:1")
 def _move_surplus(
-    pair_cost: Array, configurations: Array, weights: Array, count: int, surplus: Array, order: Array
+    costs: Array, law: Array, configurations: Array, weights: Array, count: int, surplus: Array, order: Array
 ) -> int:
     """Fill each site's deficit from the nearest surplus, splitting the configuration in which the move is cheapest."""
     capacity, electrons = configurations.shape
     first, following = np.full(len(surplus), -1), np.empty(capacity * electrons, np.int64)
-    listed = 0
+    listed, refused = 0, np.full(len(surplus), -1)
     for site in order:
-        closeness = pair_cost[site].copy()
         while surplus[site] < -NEGLIGIBLE and count < capacity:
             for entry in range(listed * electrons, count * electrons):
                 held = configurations[entry // electrons, entry % electrons]
@@ -27,8 +41,10 @@ def _move_surplus(
             listed = count
             donor, nearest = -1, -np.inf
             for other in range(len(surplus)):
-                if surplus[other] > NEGLIGIBLE and closeness[other] > nearest:
-                    donor, nearest = other, closeness[other]
+                if surplus[other] > NEGLIGIBLE and refused[other] != site:
+                    closeness = _cost(costs, law, site, other)
+                    if closeness > nearest:
+                        donor, nearest = other, closeness
             if donor < 0:
                 break
             chosen, cheapest, entry = -1, np.inf, first[donor]
@@ -38,12 +54,12 @@ def _move_surplus(
                     if other == site:
                         change = np.inf
                     elif other != donor:
-                        change += pair_cost[site, other] - pair_cost[donor, other]
+                        change += _cost(costs, law, site, other) - _cost(costs, law, donor, other)
                 if change < cheapest:
                     chosen, cheapest = entry, change
                 entry = following[entry]
             if chosen < 0:
-                closeness[donor] = -np.inf
+                refused[donor] = site
                 continue
             row = chosen // electrons
             moved = min(weights[row], surplus[donor], -surplus[site])
@@ -57,14 +73,20 @@ def _move_surplus(
     return count
 
 
-def repair(plan: Plan, occupation: Array, pair_cost: Array, order: Array) -> Plan:
-    """Move single electrons from sites with too much to sites with too little, then `complete` whatever is left."""
+def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) -> Plan:
+    """Move single electrons from sites with too much to sites with too little, then `complete` whatever is left.
+
+    `costs` is the matrix, or a problem whose costs follow from its points.
+    """
+    values, law = (costs, np.zeros(0)) if isinstance(costs, np.ndarray) else (costs.points, costs.cost.law)
     count, electrons = plan.configurations.shape
     room = count + 8 * len(occupation)
     configurations = np.concatenate([plan.configurations, np.zeros((room, electrons), np.int64)])
     weights = np.concatenate([plan.weights, np.zeros(room)])
     surplus = plan.occupation(len(occupation)) - occupation
-    count = _move_surplus(pair_cost, configurations, weights, count, surplus, order)
+    for some in row_blocks(len(order), len(order) // 200):
+        checkpoint()
+        count = _move_surplus(values, law, configurations, weights, count, surplus, order[some])
     moved = Plan.of(configurations[:count], weights[:count])
     return moved if np.abs(surplus).max() < 1e-14 else complete(moved, occupation, order)
 

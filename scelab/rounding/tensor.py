@@ -12,10 +12,16 @@ from scelab.model.clock import Clock
 from scelab.model.plans import Plan, distinct, incidence
 from scelab.model.problems import Problem
 from scelab.model.sites import spatial_order
+from scelab.rounding.master import LinearMaster
 from scelab.rounding.repair import complete, repair
 
 MOST_CANDIDATES = 2000
 MOST_ALTERNATIONS = 40
+EMPHASIS = 1e4
+"""At this weight the marginal is met wherever the candidates allow it."""
+SUPPORT = 1e-3
+"""Theta has a triple if its entry is above this share of the mean."""
+ROUNDS_OF_MOVES = 30
 
 
 def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
@@ -75,14 +81,43 @@ def candidates(factor: Array, electrons: int, delta: float) -> Array:
 def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
     """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra equations."""
     holds = incidence(configurations, len(occupation)).toarray()
-    electrons = configurations.shape[1]
-    overlaps = np.array([theta[np.ix_(row, row, row)].sum() for row in configurations]) * electrons**3
+    electrons, rows = configurations.shape[1], configurations
+    overlaps = theta[rows[:, :, None, None], rows[:, None, :, None], rows[:, None, None, :]].sum(axis=(1, 2, 3))
     gram = (holds @ holds.T) ** 3
-    root = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram)))
-    emphasis = 1e4 * electrons**1.5
+    root, emphasis = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))), EMPHASIS * electrons**1.5
     matrix = np.vstack([root, emphasis * holds.T])
-    target = np.concatenate([scipy.linalg.solve_triangular(root, overlaps, trans="T"), emphasis * occupation])
-    return Plan.of(configurations, scipy.optimize.nnls(matrix, target, maxiter=50 * len(gram))[0])
+    fitted = scipy.linalg.solve_triangular(root, overlaps * electrons**3, trans="T")
+    weights = scipy.optimize.nnls(matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram))[0]
+    return Plan(configurations[weights > 0], weights[weights > 0])
+
+
+def _supported_moves(theta: Array, configurations: Array) -> Array:
+    """The moves of one electron to a site that Theta pairs with every two of the others."""
+    least, moves = SUPPORT * theta[theta > 0].mean(), []
+    for slot in range(configurations.shape[1]):
+        rest = np.delete(configurations, slot, axis=1)
+        supported = theta[rest[:, :, None], rest[:, None, :]].min(axis=(1, 2)) > least
+        np.put_along_axis(supported, rest, False, axis=1)
+        rows, sites = np.nonzero(supported)
+        moves.append(np.column_stack([rest[rows], sites]))
+    return np.vstack(moves)
+
+
+def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: Clock) -> Plan:
+    """The cheapest weights that meet the marginal, on the candidates and on what supported moves reach from them.
+
+    Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what cost energy.
+    """
+    start = complete(fit, problem.require_marginal(), spatial_order(problem.points))
+    master = LinearMaster(problem, abs(problem.upper_bound(start)) / problem.electrons**2 or 1.0, None)
+    master.add(np.vstack([found, start.configurations]))
+    for _ in range(ROUNDS_OF_MOVES):
+        if not master.solve(clock):
+            break
+        start, moves = master.state()[0], _supported_moves(theta, master.pool[master.weights > 0])
+        if not len(master.add(moves[master.reduced_costs(moves) < -1e-9 * master.unit])):
+            break
+    return start
 
 
 def round_tensor(
@@ -94,11 +129,15 @@ def round_tensor(
     factor = alternating_least_squares(theta, jennrich(theta, electrons, rng), electrons, clock)
     found = candidates(factor, electrons, delta)
     plan, note = regression(theta, found, occupation), f"{len(found)} candidates met the marginal"
-    if np.abs(plan.occupation(problem.sites) - occupation).max() > 1e-6:
-        enlarged = distinct(np.vstack([found, complete(plan, occupation, order).configurations]))
-        plan = regression(theta, enlarged, occupation)
-        note = f"{len(found)} candidates could not meet the marginal, so {len(enlarged) - len(found)} were added"
-    return repair(plan, occupation, problem.pair_cost, order), note
+    if (miss := np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons) > 1e-6:
+        estimate = float(problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum())
+        plan = _completed(problem, theta, found, Plan.of(plan.configurations, plan.weights), clock)
+        added = len(distinct(np.vstack([found, plan.configurations]))) - len(found)
+        note = (
+            f"{len(found)} candidates miss the marginal by {miss:.1e}, at an estimated energy of {estimate:.8g}, "
+            f"so {added} were added"
+        )
+    return repair(Plan.of(plan.configurations, plan.weights), occupation, problem.pair_cost, order), note
 
 
 def _normalised(columns: Array, electrons: int) -> Array:

@@ -39,27 +39,38 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
     first_line = settings.tighten and exact_line and problem.sites > problem.electrons
     first_relaxation = rounding in ROUNDINGS and ROUNDINGS[rounding].relaxation == "sdp-coulomb" != named
     triples = problem.sites <= TRIPLES_UP_TO_SITES and problem.electrons > 2 and settings.backend == "native"
+    geometric = given and problem.cost.matrix is None and not comb_suffices
+    many, lean = geometric and (too_many or problem.lean), _does_without_matrix(problem, settings)
+    two = given and problem.electrons == 2 and tighten and rounding == "auto" and not (first_line or lean)
+    annealed = annealed and not two
+    annealer = "multilevel" if many else "anneal"
     steps = [
         (not alone, Stage("start")),
         (not given, Stage("descend", "" if alone else "search")),
         (first_line, Stage("line")),
-        (not first_line, Stage("plain")),
-        (annealed, Stage("anneal", share=0.25)),
-        (annealed and too_many, Stage("queue", "anneal")),
+        (two, Stage("network")),
+        (not first_line, Stage("instant" if lean else "plain")),
+        (annealed and not many, Stage("anneal", share=0.25)),
+        (many and tighten, Stage("extend", share=0.5)),
+        (annealed and (many or too_many), Stage("queue", annealer)),
         (problem.density is not None, Stage("density", share=0.8)),
         (first_relaxation, Stage("relax", "sdp-coulomb", 0.3)),
         (named, Stage("relax", named or "", 1 if rounding == "none" or comb_suffices else 0.9)),
-        (not named and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
+        (not (named or lean) and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
         (True, Stage("share", share=0.5)),
         (rounding in ROUNDINGS, Stage("round", rounding)),
         (rounding == "auto" and not (tighten or comb_suffices or too_many), Stage("improve", columns)),
-        (tighten and not too_many, Stage("prove", columns)),
+        (tighten and not (too_many or lean), Stage("prove", columns)),
         (tighten and problem.kind == "quantum" and problem.is_convex_line, Stage("line")),
         (tighten and triples and named != "sdp-coulomb2", Stage("queue", "sdp-coulomb2")),
         # A narrower bracket may have made it worth taking the queue up again.
         (True, Stage("share")),
     ]
     return [stage for wanted, stage in steps if wanted]
+
+
+def _does_without_matrix(problem: Problem, settings: Settings) -> bool:
+    return problem.lean and settings.rounding == "auto" and not named_relaxation(settings)
 
 
 def named_relaxation(settings: Settings) -> str | None:
@@ -83,7 +94,7 @@ def require_applicable(problem: Problem, settings: Settings) -> None:
     if triples:
         needed = BYTES_PER_TRIPLE * float(problem.sites) ** 3
         require_memory(needed, f"SDP-Coulomb2 on {problem.sites:,} sites", "Use fewer sites, or sdp-coulomb.")
-    needed = problem.bytes_per_pair * float(problem.sites) ** 2
+    needed = 0 if _does_without_matrix(problem, settings) else problem.bytes_per_pair * float(problem.sites) ** 2
     require_memory(needed, f"This problem on {problem.sites:,} sites", "Use a coarser grid.")
     if settings.backend != "native":
         from scelab.relaxations.conic import require_backend

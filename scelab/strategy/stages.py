@@ -8,20 +8,24 @@ from dataclasses import replace
 import numpy as np
 
 from scelab.exact.line import line_potential
+from scelab.exact.pairs import solutions
 from scelab.methods import ROUNDINGS
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.plans import Plan, energies
 from scelab.model.results import Relaxed
+from scelab.model.sites import spatial_order
 from scelab.relaxations.native import solve_pairs, solve_triples
 from scelab.rounding.anneal import anneal
 from scelab.rounding.columns import ColumnGeneration
 from scelab.rounding.descent import descend, sampled
 from scelab.rounding.fixing import fix_sites
 from scelab.rounding.masters import MASTERS
+from scelab.rounding.repair import repair
 from scelab.rounding.tensor import round_tensor
 from scelab.strategy.bracket import Bracket, Steps, Task
 from scelab.strategy.continuum import bracket_density
+from scelab.strategy.many import extended_potential, multilevel_plans
 from scelab.strategy.proof import Prover
 from scelab.strategy.sharing import pays, share_time
 
@@ -82,6 +86,8 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     """Put a method among those that share the time. SDP-Coulomb2 takes the others' place, if a gap is left for it."""
     if method == "anneal":
         bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
+    elif method == "multilevel":
+        bracket.tasks.append(Task(multilevel_plans(bracket, bracket.clock), least_steps=2))
     elif method == "sdp-coulomb":
         bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
@@ -90,9 +96,23 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
 
 def _plain(bracket: Bracket, *_: object) -> None:
     problem = bracket.problem
+    if bracket.closed:
+        return
     if problem.sites >= INSTANT_FROM_SITES:
         bracket.offer_instant()
     bracket.offer_pairs(PairCertificate.plain(problem.pair_cost, problem.electrons))
+
+
+def _network(bracket: Bracket, _: str, clock: Clock) -> None:
+    problem, occupation = bracket.problem, bracket.problem.require_marginal()
+    order = spatial_order(problem.points)
+    for pairs, weights, potential, slacks in solutions(problem.pair_cost, occupation, order, bracket.unit):
+        certificate = PairCertificate.of_two(potential, slacks)
+        bracket.offer_potential("network", certificate.potential(2), certificate)
+        plan = Plan.of(pairs, weights)
+        bracket.offer_plan("network", plan if problem.capped else repair(plan, occupation, problem.pair_cost, order))
+        if bracket.finished():
+            return
 
 
 def _line(bracket: Bracket, *_: object) -> None:
@@ -175,7 +195,10 @@ ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "start": lambda bracket, *_: bracket.offer_start(),
     "descend": _descend,
     "line": _line,
+    "network": _network,
+    "instant": lambda bracket, *_: bracket.offer_instant(),
     "plain": _plain,
+    "extend": extended_potential,
     "anneal": _anneal_once,
     "density": bracket_density,
     "queue": _queue,

@@ -43,7 +43,13 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    options = local | {"nthreads": 1, "memory_limit": 0, "env": environment, "preload": [__name__], "silence_logs": logging.ERROR}
+    options = local | {
+        "nthreads": 1,
+        "memory_limit": 0,
+        "env": environment,
+        "preload": [__name__],
+        "silence_logs": logging.ERROR,
+    }
     specs = {number: {"cls": Nanny, "options": options} for number in range(workers)}
     with (
         SpecCluster(specs, {"cls": Scheduler, "options": local | {"port": 0}}, silence_logs=logging.ERROR) as cluster,

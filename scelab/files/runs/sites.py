@@ -9,6 +9,7 @@ from scelab.model.certificates import (
     ChainCertificate,
     PairCertificate,
     SearchCertificate,
+    SmearedCertificate,
     TripleCertificate,
 )
 from scelab.model.costs import Cost
@@ -24,6 +25,7 @@ PROOFS = {
     TripleCertificate: "triples",
     SearchCertificate: "search",
     ChainCertificate: "chain",
+    SmearedCertificate: "smeared",
 }
 
 
@@ -83,6 +85,8 @@ def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], **common: 
     def certificate(prefix: str, proof: str) -> Any:
         if proof == "chain":
             return ChainCertificate(arrays[f"{prefix}configurations"])
+        if proof == "smeared":
+            return SmearedCertificate(arrays[f"{prefix}gaussians"])
         if proof == "triples":
             return TripleCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}values"])
         pairs = PairCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}offsets"])

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from scelab.errors import InputError
 from scelab.machine import require_memory
@@ -20,11 +21,22 @@ from scelab.model.plans import Plan
 from scelab.model.sites import checked_points
 
 BYTES_PER_PAIR = 28
+MOST_LEAN_SITES = 100_000
+"""Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
 FEASIBILITY = 1e-9
 MET_TO_ROUNDING = 1e-14
 """A plan that meets each site's occupation to this share of it meets it as well as the input states it."""
 DEAREST_MENDING = 1e3
 """Such a plan is not charged for pairs that are dearer than its own by more than this factor."""
+
+
+@dataclass(frozen=True)
+class _Rows:
+    points: Array
+    cost: Cost
+
+    def __getitem__(self, rows: Array) -> Array:
+        return self.cost.at(cdist(self.points[rows], self.points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,16 @@ class Problem(ABC):
         if self.cost.matrix is None:
             return self.cost.between(self.points)
         return np.minimum(self.cost.matrix, self.cap) if self.capped else self.cost.matrix
+
+    @property
+    def lean(self) -> bool:
+        """Whether to do without the cost matrix."""
+        return False
+
+    @property
+    def cost_rows(self) -> Any:
+        """Something that gives rows of C when indexed."""
+        return _Rows(self.points, self.cost) if self.lean else self.pair_cost
 
     @cached_property
     def cost_range(self) -> tuple[float, float]:
@@ -176,12 +198,14 @@ class Problem(ABC):
         return bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least) if miss.any() else bound
 
 
-def require_room(sites: int, bytes_per_pair: float = BYTES_PER_PAIR) -> None:
-    require_memory(
-        bytes_per_pair * float(min(sites, 10**100)) ** 2,
-        f"A problem on {sites:,} sites",
-        "Use a coarser grid, or set `marginal.sites` to coarsen the density.",
-    )
+def require_room(sites: int, lean: bool = False) -> None:
+    """`lean` says that the problem can do without its cost matrix."""
+    if not lean or sites > MOST_LEAN_SITES:
+        require_memory(
+            BYTES_PER_PAIR * float(min(sites, 10**100)) ** 2,
+            f"A problem on {sites:,} sites",
+            "Use a coarser grid, or set `marginal.sites` to coarsen the density.",
+        )
 
 
 def require_electrons(electrons: int) -> None:
@@ -189,10 +213,10 @@ def require_electrons(electrons: int) -> None:
         raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to 1000.")
 
 
-def checked_sites(points: ArrayLike, electrons: int, cost: Cost) -> Array:
+def checked_sites(points: ArrayLike, electrons: int, cost: Cost, lean: bool = False) -> Array:
     require_electrons(electrons)
     sites = checked_points(points)
-    require_room(len(sites))
+    require_room(len(sites), lean)
     if cost.matrix is not None and len(cost.matrix) != len(sites):
         raise InputError(f"The cost matrix has {len(cost.matrix)} rows for {len(sites)} sites. Give one for each site.")
     return sites

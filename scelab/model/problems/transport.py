@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from scelab.errors import InputError
+from scelab.machine import memory_limit
 from scelab.model.arrays import Array, frozen
 from scelab.model.cloud import Cloud
 from scelab.model.comb import comb
@@ -18,6 +20,9 @@ from scelab.model.kinetic import Orbitals
 from scelab.model.plans import Plan
 from scelab.model.problems.base import Problem, checked_sites
 from scelab.model.sites import describe, spatial_order
+
+LEAN_FROM_SITES = 12_000
+"""From here the cost matrix takes over a gigabyte, and its methods no longer repay the time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Transport(Problem):
     def of(
         cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Cloud | None = None
     ) -> "Transport":
-        sites = checked_sites(points, electrons, cost)
+        sites = checked_sites(points, electrons, cost, lean=cost.matrix is None)
         occupation = Cloud(sites, frozen(weights, "weights")).occupation(electrons)
         if (occupied := np.count_nonzero(occupation)) < electrons:
             raise InputError(
@@ -50,6 +55,14 @@ class Transport(Problem):
     @property
     def density(self) -> Cloud | None:
         return self.source
+
+    @cached_property
+    def lean(self) -> bool:
+        if self.cost.matrix is not None or self.sites < 1000:
+            return False
+        return (
+            self.sites >= LEAN_FROM_SITES and self.electrons > 2
+        ) or self.bytes_per_pair * self.sites**2 > memory_limit()
 
     @property
     def master(self) -> str:

@@ -1,0 +1,142 @@
+"""The bracket for the density itself, its potential, and KS-SCE for molecules."""
+
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyscf import gto, scf
+from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import minimize
+
+import scelab
+from experiments.bench.measure import CONFIGS, Measured, alone
+from experiments.markdown import table
+from scelab.density.extend import extend_potential
+from scelab.report.words import outwards
+
+WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
+BENZENE = [
+    (name, (r * np.cos(k * np.pi / 3), r * np.sin(k * np.pi / 3), 0))
+    for k in range(6)
+    for name, r in (("C", 1.39), ("H", 2.48))
+]
+# The values are from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
+DENSITIES: dict[str, tuple[Any, Any, float | None]] = {
+    "`exp(-2*r)`, N = 2": ("exp(-2*r)", 2, 0.3391804769),
+    "He": ("He", "aug-cc-pvqz", 0.5517250906),
+    "H2, 1.4 bohr": ("H 0 0 0; H 0 0 0.740848", "cc-pvtz", None),
+    "H2, 8 bohr": ("H 0 0 0; H 0 0 4.233418", "cc-pvtz", None),
+    "`sqrt(r)*exp(-r)`, N = 4": ("sqrt(r)*exp(-r)", 4, 1.1057528399),
+    "Be": ("Be", "aug-cc-pvqz", 3.1516816492),
+    "`sqrt(r)*exp(-r)`, N = 10": ("sqrt(r)*exp(-r)", 10, 9.6323956880),
+    "Ne": ("Ne", "aug-cc-pvqz", 46.0638018149),
+    "Water": (WATER, "cc-pvdz", None),
+    "Benzene": (BENZENE, "cc-pvdz", None),
+    "`sqrt(r)*exp(-r)`, N = 60": ("sqrt(r)*exp(-r)", 60, 435.2260145),
+}
+MOLECULES = {
+    "He": ("He", "aug-cc-pvqz", 0),
+    "H-": ("H", "aug-cc-pvqz", -1),
+    "LiH": ("Li 0 0 0; H 0 0 1.6", "cc-pvdz", 0),
+    "Water": (WATER, "cc-pvdz", 0),
+}
+
+
+def _comotion_potential(field: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Radii of equal mass for an atom, and the potential whose slope is the radial force at the best angles."""
+    count, grid = field.mol.nelectron, np.geomspace(1e-4, 20, 8000)
+    values = field.mol.eval_gto("GTOval", np.outer(grid, [0, 0, 1]))
+    inside = cumulative_trapezoid(grid**2 * (values @ field.make_rdm1() * values).sum(axis=1), grid, initial=0)
+    rng, rows = np.random.default_rng(0), []
+
+    def energy(flat: np.ndarray, radii: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        lengths = np.linalg.norm(flat.reshape(-1, 3), axis=1, keepdims=True)
+        units = flat.reshape(-1, 3) / lengths
+        apart = (radii[:, None] * units)[:, None] - radii[:, None] * units
+        inverse = 1 / (np.linalg.norm(apart, axis=2) + np.diag(np.full(count, np.inf)))
+        slopes = -(apart * inverse[:, :, None] ** 3).sum(axis=1)
+        radial = (slopes * units).sum(axis=1)
+        return inverse.sum() / 2, ((slopes - radial[:, None] * units) * radii[:, None] / lengths).ravel(), radial
+
+    for t in (np.arange(300) + 0.5) / 300:
+        radii = np.interp([k + (1 - t if k % 2 else t) for k in range(count)], count * inside / inside[-1], grid)
+        fits = [
+            minimize(lambda x, r: energy(x, r)[:2], rng.normal(size=3 * count), (radii,), jac=True) for _ in range(3)
+        ]
+        rows += zip(radii, energy(min(fits, key=lambda fit: fit.fun).x, radii)[2], strict=True)
+    radii, slopes = np.array(sorted(rows)).T
+    return radii, cumulative_trapezoid(slopes, radii, initial=0)
+
+
+def _potential_errors(field: Any, result: scelab.Result) -> tuple[float, ...]:
+    """Root mean square over the density, up to a constant: on all of space, and interpolated from the sites."""
+    radii, exact = _comotion_potential(field)
+    directions = np.random.default_rng(0).normal(size=(len(radii), 3))
+    points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+    found = result.continuum.potential(points), extend_potential(result.problem, result.potential, result.plan, points)
+    return tuple(float(np.std(values - exact)) for values in found)
+
+
+def _checked(result: Any) -> tuple[float, float]:
+    """The seconds that `verify` takes, and the folder's megabytes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        scelab.save(result, folder := Path(scratch, "run"))
+        start = time.perf_counter()
+        if not (verification := scelab.verify(folder)):
+            raise SystemExit(str(verification))
+        return time.perf_counter() - start, sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+
+
+def _density(name: str) -> Measured:
+    (what, how, _), start = DENSITIES[name], time.perf_counter()
+    if isinstance(how, int):
+        problem = scelab.read_config(
+            CONFIGS / "hydrogenic.yaml", [f"marginal.formula={what}", f"electrons={how}"]
+        ).problem
+    else:
+        problem = scelab.from_pyscf(field := scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run())
+    result = scelab.solve(problem)
+    measured = Measured(time.perf_counter() - start, result.continuum.lower, result.continuum.upper)
+    return replace(
+        measured, extra=(*_checked(result), _potential_errors(field, result) if name in ("He", "Be") else None)
+    )
+
+
+def continuum() -> str:
+    rows, errors = [], []
+    for name, (*_, value) in DENSITIES.items():
+        run = alone(_density, name)
+        against = f"{run.lower / value - 1:+.1e}, {run.upper / value - 1:+.1e}" if value else ""
+        costs = f"{run.seconds:.0f}", f"{run.extra[0]:.0f}", f"{run.gigabytes:.2f}", f"{run.extra[1]:.0f}"
+        rows.append(
+            [name, outwards(run.lower, False, 6), outwards(run.upper, True, 6), f"{run.gap:.1e}", against, *costs]
+        )
+        errors += [[name, *(f"{error:.1e}" for error in run.extra[2])]] if run.extra[2] else []
+    heading = ["density", "lower", "upper", "gap", "both, from the published value", "seconds", "to verify", "GB", "MB"]
+    return (
+        table(heading, rows)
+        + "\n"
+        + table(["error of u, in hartree", "on all of space", "interpolated from the sites"], errors)
+    )
+
+
+def _molecule(name: str) -> Measured:
+    atoms, basis, charge = MOLECULES[name]
+    result = scelab.solve_molecule(gto.M(atom=atoms, basis=basis, charge=charge, verbose=0))
+    extra = result.continuum.upper - result.continuum.lower, result.homo, _checked(result)[0]
+    return Measured(result.seconds, result.lower_bound, result.upper_bound, extra=extra)
+
+
+def kohn_sham() -> str:
+    rows = []
+    for name, (_, basis, _) in MOLECULES.items():
+        run = alone(_molecule, name)
+        widths = f"{run.upper - run.lower:.1e}", f"{run.extra[0]:.1e}"
+        bounds = outwards(run.lower, False, 6), outwards(run.upper, True, 6)
+        rows.append(
+            [f"{name}, {basis}", *bounds, *widths, f"{run.extra[1]:.4f}", f"{run.seconds:.0f}", f"{run.extra[2]:.0f}"]
+        )
+    return table(["system", "lower", "upper", "width", "width for V_ee", "HOMO", "seconds", "to verify"], rows)

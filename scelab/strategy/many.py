@@ -1,0 +1,86 @@
+"""Bounds on many sites without the cost matrix: the density's own methods, applied to the sites as a quadrature."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.continuum.annealing import anneal, halved
+from scelab.continuum.bounds import EARLIER_OFFERS, MESH_UP_TO, DensityBounds
+from scelab.continuum.cells import cut
+from scelab.continuum.smeared import smeared_potential
+from scelab.model.certificates import PairCertificate, SmearedCertificate
+from scelab.model.clock import Clock
+from scelab.model.plans import Plan
+from scelab.model.rules import Rule, in_space
+from scelab.model.sites import spatial_order
+from scelab.rounding.repair import repair
+from scelab.strategy.bracket import Bracket, Steps
+
+TOKENS_PER_SITE, MOST_TOKENS = 48, 700_000
+FIRST_OFFERS = 40
+"""For each token, on the last level of the first cooling. Each later cooling has three times as many."""
+MOST_COOLINGS = 4
+SMOOTH_EFFORT = 0.5
+
+
+def multilevel_plans(bracket: Bracket, clock: Clock) -> Steps:
+    """Each site is a number of tokens of equal mass, and tokens are annealed as the cells of a density are."""
+    problem, rng = bracket.problem, bracket.rng
+    electrons, occupation, order = problem.electrons, problem.require_marginal(), spatial_order(problem.points)
+    halvings = max(5, int(np.log2(min(TOKENS_PER_SITE * problem.sites, MOST_TOKENS) / electrons)))
+    ends = np.rint(np.cumsum(occupation[order]) * 2**halvings).astype(np.int64)
+    ends[-1] = electrons << halvings
+    tokens, tree = np.repeat(order, np.diff(ends, prepend=0)), KDTree(problem.points)
+    # Each token gets a place of its own beside its site, so that the last cells hold one token each.
+    jitter = (
+        0.05 * tree.query(problem.points, [2])[0][tokens] * rng.uniform(-1, 1, (len(tokens), problem.points.shape[1]))
+    )
+    cells = cut(Rule.of_points(problem.points[tokens] + jitter, np.ones(len(tokens))), electrons, halvings)
+    sites = tree.query(cells.means[:, : problem.points.shape[1]])[1]
+    places, best = in_space(problem.points[sites]), math.inf
+    for cooling in range(MOST_COOLINGS):
+        bracket.report("anneal")
+        started, configurations = clock.elapsed, np.arange(16 * electrons, dtype=np.int32).reshape(electrons, 16).T
+        for level in range(4, halvings + 1):
+            means, shares = (
+                places.reshape(electrons << level, -1, 3).mean(axis=1),
+                EARLIER_OFFERS ** np.arange(halvings - level + 1),
+            )
+            offers, time = (
+                FIRST_OFFERS * 3**cooling * len(sites) * shares[-1],
+                clock.share(0.8 * shares[-1] / shares.sum()),
+            )
+            start, copies = halved(configurations, rng) if level > 4 else configurations, len(means) // problem.sites
+            configurations = anneal(means, problem.points.shape[1], start, problem.cost, offers, time, rng, copies)
+        rows = np.sort(sites[configurations], axis=1)
+        rows = rows[(np.diff(rows, axis=1) > 0).all(axis=1)]
+        if not len(rows):
+            return
+        value = bracket.offer_plan("anneal", repair(Plan.of(rows, np.ones(len(rows))), occupation, problem, order))
+        yield min(max(best - value, 0) / 2, bracket.width)
+        best = min(best, value)
+        if clock.remaining < 2 * (clock.elapsed - started):
+            return
+
+
+def extended_potential(bracket: Bracket, _: str, clock: Clock) -> None:
+    """Smeared charges where they apply, and with few electrons a smooth certificate fitted to every pair of sites."""
+    problem, occupation = bracket.problem, bracket.problem.require_marginal()
+    rule = Rule.of_points(problem.points, occupation)
+    bounds = DensityBounds((rule, rule), problem.electrons, problem.cost, bracket.rng)
+    if bounds.smearable:
+        with bracket.heartbeat("smeared"):
+            count = min(problem.sites // 8, 1000)
+            smeared = smeared_potential(rule, problem.electrons, count, 10, clock.share(0.3))
+            values = smeared(problem.points)
+            bracket.offer_potential("smeared", values - 1e-9 * np.abs(values), SmearedCertificate(smeared.gaussians))
+    if problem.lean and (problem.electrons <= MESH_UP_TO or not bounds.smearable) and not bracket.finished():
+        with bracket.heartbeat("smooth"):
+            bounds.unit = bracket.unit
+            values = bounds.train(SMOOTH_EFFORT, clock.share(0.5))(problem.points)
+            importance = occupation + 1e-3 * occupation.mean()
+            fitted = PairCertificate.fit(
+                problem.cost_rows, problem.electrons, values[:, :-1].copy(), values[:, -1], importance
+            )
+            bracket.offer_potential("smooth", fitted.potential(problem.electrons), fitted)
