@@ -5,14 +5,16 @@ from pathlib import Path
 
 import click
 
-from experiments.bench import defaults, densities, peers, relaxations, scaling, tightening
+from experiments.bench import baseline, defaults, densities, peers, relaxations, scaling, tightening
 
 PAGE = Path("docs", "performance.md")
 PARTS = {
     "defaults": defaults.typical_problems,
+    "baseline": baseline.against_the_first_release,
     "cvxpy": relaxations.against_cvxpy,
     "paper-sizes": relaxations.at_the_papers_sizes,
     "peers": peers.against_peers,
+    "two": peers.two_electrons,
     "sites": scaling.against_sites,
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,

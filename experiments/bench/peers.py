@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
+import scelab
 from experiments.bench.measure import Measured, alone, gaussian, label, solve_gaussian
 from experiments.markdown import table
 
@@ -31,13 +32,32 @@ def _full_lp(shape: tuple[int, ...], electrons: int) -> Measured:
     return Measured(time.perf_counter() - start, upper=value)
 
 
-def _pot(shape: tuple[int, ...], electrons: int) -> Measured:
+def _beside_pot(shape: tuple[int, ...], scattered: bool) -> Measured:
+    """The least of three runs each, by the wall clock, with the cost matrix's build included on both sides."""
     import ot
 
-    start = time.perf_counter()
-    _, density, cost = _inputs(shape)
-    value = ot.emd2(density, density, cost, numItermax=10**9)
-    return Measured(time.perf_counter() - start, upper=float(value))
+    points, weights = gaussian(*shape)
+    if scattered:
+        rng = np.random.default_rng(0)
+        points, weights = rng.normal(size=points.shape), rng.uniform(0.5, 1.5, len(points))
+    density, theirs, ours = weights / weights.sum(), [], []
+    for _ in range(3):
+        start = time.perf_counter()
+        value = ot.emd2(density, density, 1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN), numItermax=10**9)
+        theirs.append(time.perf_counter() - start)
+        result = scelab.solve_ot(points, weights, 2)
+        ours.append(time.perf_counter() - start - theirs[-1])
+    return Measured(min(ours), status=result.status.value, extra=(min(theirs), value / result.upper_bound - 1))
+
+
+def two_electrons() -> str:
+    rows = []
+    for shape, scattered in itertools.product(((10, 10), (10, 10, 10), (16, 16, 16)), (False, True)):
+        run = alone(_beside_pot, shape, scattered)
+        name = f"{np.prod(shape)}, {'scattered' if scattered else 'a grid'}"
+        times = f"{run.extra[0]:.3g} s", f"{run.seconds:.3g} s, {run.status}"
+        rows.append([name, *times, f"{run.extra[0] / run.seconds:.1f}", f"{run.extra[1]:+.0e}"])
+    return table(["sites", "POT's `emd`", "scelab", "speed against POT", "relative difference"], rows)
 
 
 def _ott(shape: tuple[int, ...], electrons: int) -> Measured:
@@ -71,7 +91,6 @@ def against_peers() -> str:
     rows = []
     for name, peer, cases in (
         ("The full LP in HiGHS", _full_lp, [((4, 4), 3), ((6, 6), 4), ((7, 7), 5)]),
-        ("POT's `emd`", _pot, [((10, 10), 2), ((10, 10, 10), 2), ((16, 16, 16), 2)]),
         ("OTT's multi-marginal Sinkhorn", _ott, [((10, 10), 3), ((6, 6), 4)]),
     ):
         for case in cases:

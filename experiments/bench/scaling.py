@@ -29,7 +29,7 @@ def _fastest(work: Callable[[], object], repeats: int) -> float:
 def _kernel(shape: tuple[int, ...]) -> Measured:
     """One evaluation with every pair active, and its share of the rate of a large matrix product.
 
-    This is the one measurement that reaches behind the public interface.
+    It is in single precision, as at the default tolerance.
     """
     from scelab.machine import blas_threads
     from scelab.model.problems import Transport
@@ -40,7 +40,7 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
     machine_rate = 2 * len(square) ** 3 / _fastest(lambda: square @ square, 4)
     time.sleep(1)  # The BLAS threads spin for a while before they sleep.
     problem = Transport.of(*gaussian(*shape), 10, scelab.Cost())
-    system = PairSystem(problem, 1.0, problem.occupation)
+    system = PairSystem(problem, 1.0, problem.occupation, single=True)
     system.weigh(problem.occupation, 1.0)
     vectors, potential = 0.01 * rng.standard_normal((problem.sites, RANK)), np.full(problem.sites, 100.0)
     with blas_threads(1):

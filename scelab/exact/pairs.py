@@ -17,7 +17,7 @@ from scelab.model.comb import comb
 
 GROUP = 4
 DENSE_UP_TO = 160
-INHERITED, ADDED = 3, 12
+INHERITED, ADDED = 2, 6
 """Partners of least slack that each coarse site hands down, and that each site gains in a round."""
 MOST_ROUNDS = 200
 VIOLATED = 1e-11
