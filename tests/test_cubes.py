@@ -93,6 +93,6 @@ def test_the_potential_comes_back_as_a_cube(work):
     potential, density = np.array(lines[7].split(), float), read_density_cube(work.path / "a.cube", None)[0]
     mean = potential @ density.values.ravel() * density.voxel_volume
     assert mean == pytest.approx(summary["lower_bound"], rel=0.02)
-    # Far out, an electron leaves the other about 0.3 bohr beyond the centre, and feels its repulsion.
+    # Far out, an electron leaves the other under 0.2 bohr beyond the centre, and feels its repulsion.
     radii = np.linalg.norm(job.reading.cube.points, axis=1)
-    assert np.polyfit(1 / (radii + 0.3)[radii > 2.5], potential[radii > 2.5], 1)[0] == pytest.approx(1, rel=0.15)
+    assert np.polyfit(1 / (radii + 0.1)[radii > 2.5], potential[radii > 2.5], 1)[0] == pytest.approx(1, rel=0.15)

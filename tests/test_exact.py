@@ -96,3 +96,30 @@ def test_a_symmetric_line_with_ties_has_a_symmetric_potential(work, electrons):
     result = work.verified(scelab.solve_ot(scelab.grid(48), np.ones(48), electrons))
     assert result.status == "optimal"
     assert result.potential == pytest.approx(result.potential[::-1], abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_two_electrons_on_many_sites_against_dense_transport(work, seed):
+    """Uneven weights, empty sites, one site that holds almost half, and each cost."""
+    import ot
+
+    rng = np.random.default_rng(seed)
+    points, weights = rng.normal(size=(700, 2 + seed % 2)), 10 ** rng.uniform(-6, 0, 700) * (rng.random(700) > 0.1)
+    weights[0] = 0.98 * weights[1:].sum() if seed == 5 else weights[0]
+    cost, shares = random_cost(rng, COSTS[seed % 5], 700), weights / weights.sum()
+    result = work.verified(scelab.solve_ot(points, weights, 2, cost=cost))
+    exact = ot.emd2(shares, shares, cost_matrix(points, cost) + 1e3 * np.eye(700), numItermax=10**8)
+    assert (result.status, result.upper_bound) == ("optimal", pytest.approx(exact, rel=1e-7))
+
+
+@pytest.mark.parametrize(("points", "dimension", "cost"), [(11, 3, Cost()), (33, 2, Cost("yukawa", screening=0.5))])
+def test_bounds_without_the_cost_matrix_enclose_those_with_it(work, monkeypatch, points, dimension, cost):
+    sites = scelab.grid(points, dimension)
+    weights = np.exp(-(sites**2).sum(axis=1) / 2) * (sites[:, 0] < 1.9)
+    usual = scelab.solve_ot(sites, weights, 4, cost=cost, settings=Settings(gap=5e-3))
+    monkeypatch.setattr("scelab.model.problems.transport.FEW_LEAN_FROM_SITES", 1000)
+    monkeypatch.setattr("scelab.strategy.many.SMOOTH_EFFORT", 0.02)
+    lean = work.verified(scelab.solve_ot(sites, weights, 4, cost=cost, settings=Settings(gap=0.05)))
+    assert "pair_cost" not in vars(lean.problem)
+    assert max(lean.lower_bound, usual.lower_bound) < min(lean.upper_bound, usual.upper_bound)
+    assert lean.relative_gap <= 0.05

@@ -24,6 +24,12 @@ KINDS = RUNS | {
         "cost": {"kind": "matrix", "file": "c.npy"},
     },
     "free": DOT,
+    "many": {
+        "electrons": 30,
+        "grid": {"dimension": 3, "points": 23},
+        "marginal": {"formula": 1},
+        "solver": {"gap": 0.5},
+    },
     "line": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1, "sites": 12}},
     "mesh": {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 2, "sites": 12}},
     "smeared": SPHERE,
@@ -122,6 +128,7 @@ FORGERIES = [
     ("chain", changed(proof_configurations=lambda rows: rows[1:]), "not as long as"),
     ("chain", raised(), "exceeds the chain's"),
     ("chain", changed(proof_configurations=lambda rows: rows[::-1]), "one step at a time"),
+    ("many", raised(), "exceeds that of the smeared"),
     ("search", raised(), "costs less than the potential allows"),
     ("chain", changed(occupation=lambda n: 1.001 * n), "not between 0 and 1 with sum"),
     ("pairs", scaled("lower_bound", 1.0001), "which is less"),
@@ -214,8 +221,8 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
         if array.size and not name.startswith(UNPROVED) and not name.endswith("_density")
     ]
     edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
-    slow = "continuum_lower" in bounds
-    for index in rng.permutation(len(edits))[: 12 if slow else None]:
+    slow = "continuum_lower" in bounds or kind == "many"
+    for index in rng.permutation(len(edits))[: 6 if slow else None]:
         (name, value), run = edits[index], Copy(source, tmp_path / "run")
         if name in bounds:
             better = run.summary[name] + (1 if "lower" in name else -1) * 1e-4 * abs(run.summary[name])

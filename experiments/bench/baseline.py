@@ -49,7 +49,17 @@ def _run(tree: Path, *arguments: str, **environment: str) -> str:
 def _first_run(tree: Path) -> str:
     with tempfile.TemporaryDirectory() as scratch:
         start = time.perf_counter()
-        _run(tree, "-m", "scelab", "solve-ot", "configs/gaussian2d.yaml", "--quiet", "--out", f"{scratch}/run", NUMBA_CACHE_DIR=scratch)
+        _run(
+            tree,
+            "-m",
+            "scelab",
+            "solve-ot",
+            "configs/gaussian2d.yaml",
+            "--quiet",
+            "--out",
+            f"{scratch}/run",
+            NUMBA_CACHE_DIR=scratch,
+        )
         return f"{time.perf_counter() - start:.1f} s"
 
 

@@ -43,7 +43,9 @@ def _beside_pot(shape: tuple[int, ...], scattered: bool) -> Measured:
     density, theirs, ours = weights / weights.sum(), [], []
     for _ in range(3):
         start = time.perf_counter()
-        value = ot.emd2(density, density, 1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN), numItermax=10**9)
+        value = ot.emd2(
+            density, density, 1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN), numItermax=10**9
+        )
         theirs.append(time.perf_counter() - start)
         result = scelab.solve_ot(points, weights, 2)
         ours.append(time.perf_counter() - start - theirs[-1])

@@ -18,7 +18,7 @@ NEAR_PARENTS = 12
 TRIES = 16
 """Offers to one cell in a sweep. They follow one another while its neighbours' configurations are in the cache."""
 HOT, COLD = 1.5, 0.04
-"""Temperatures, in units of the mean pair cost times M^(-2/d) for M configurations."""
+"""Temperatures, in units of the mean pair cost times M^(-2/d) for M configurations. Many electrons need more."""
 
 
 @kernel("f4:3! i4:1! i4:2! i4:2 i8 f4:1 f4:1 i8 i8 u8 u8", fast=True)
@@ -118,9 +118,10 @@ def anneal(
     near = KDTree(parents).query(parents, min(NEAR_PARENTS, len(parents)), workers=threads())[1].astype(np.int32)
     parts = min(threads(), 4) if len(means) > 1000 else 1
     sweeps, progress = max(8.0, offers / (TRIES * len(means))), 0.0
+    heat = np.clip(electrons / 10, 1, 10) ** 0.5
     started, allowed = clock.elapsed, max(clock.remaining, 1e-9)
     while progress < 1:
-        temperature = HOT * (COLD / HOT) ** progress * (progress < 0.92)
+        temperature = HOT * heat * (heat * COLD / HOT) ** progress * (progress < 0.92)
         noise = (temperature * unit * count ** (-2 / dimension) * rng.exponential(size=1024)).astype(np.float32)
         deal, *seeds = rng.integers(1 << 64, size=parts + 1, dtype=np.uint64) | np.uint64(1)
         shared = places, seats, cells, near, shift, parameters, noise

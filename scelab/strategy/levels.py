@@ -15,7 +15,7 @@ def potential_at_infinity(result: Result) -> float | None:
     problem, potential, plan = result.problem, result.potential, result.plan
     if potential is None or plan is None or problem.cost.matrix is not None or problem.sites > MOST_SITES:
         return None
-    if problem.kind not in ("marginal", "quantum"):
+    if problem.lean or problem.kind not in ("marginal", "quantum"):
         return None
     if problem.electrons == 2:
         return -float(potential.max())

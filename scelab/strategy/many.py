@@ -20,7 +20,7 @@ from scelab.strategy.bracket import Bracket, Steps
 TOKENS_PER_SITE, MOST_TOKENS = 48, 700_000
 FIRST_OFFERS = 40
 """For each token, on the last level of the first cooling. Each later cooling has three times as many."""
-MOST_COOLINGS = 4
+MOST_COOLINGS = 5
 SMOOTH_EFFORT = 0.5
 
 
@@ -58,7 +58,7 @@ def multilevel_plans(bracket: Bracket, clock: Clock) -> Steps:
         if not len(rows):
             return
         value = bracket.offer_plan("anneal", repair(Plan.of(rows, np.ones(len(rows))), occupation, problem, order))
-        yield min(max(best - value, 0) / 2, bracket.width)
+        yield min(3 * max(best - value, 0), bracket.width)
         best = min(best, value)
         if clock.remaining < 2 * (clock.elapsed - started):
             return
@@ -71,8 +71,8 @@ def extended_potential(bracket: Bracket, _: str, clock: Clock) -> None:
     bounds = DensityBounds((rule, rule), problem.electrons, problem.cost, bracket.rng)
     if bounds.smearable:
         with bracket.heartbeat("smeared"):
-            count = min(problem.sites // 8, 1000)
-            smeared = smeared_potential(rule, problem.electrons, count, 10, clock.share(0.3))
+            count = min(problem.sites // 4, 16 * problem.electrons, 2000)
+            smeared = smeared_potential(rule, problem.electrons, count, 12, clock.share(0.3))
             values = smeared(problem.points)
             bracket.offer_potential("smeared", values - 1e-9 * np.abs(values), SmearedCertificate(smeared.gaussians))
     if problem.lean and (problem.electrons <= MESH_UP_TO or not bounds.smearable) and not bracket.finished():

@@ -11,6 +11,8 @@ from scelab.model.settings import Settings
 ANNEAL_FROM_SITES = 150
 COLUMNS_UP_TO_SITES = 3500
 TRIPLES_UP_TO_SITES = 110
+SMEARED_SUFFICES = 60
+"""Electrons. On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges."""
 BYTES_PER_TRIPLE = 200
 
 
@@ -43,6 +45,8 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
     many, lean = geometric and (too_many or problem.lean), _does_without_matrix(problem, settings)
     two = given and problem.electrons == 2 and tighten and rounding == "auto" and not (first_line or lean)
     annealed = annealed and not two
+    smeared = many and tighten and problem.cost.kind == "coulomb" and problem.points.shape[1] == 3
+    smeared = smeared and problem.electrons >= SMEARED_SUFFICES
     annealer = "multilevel" if many else "anneal"
     steps = [
         (not alone, Stage("start")),
@@ -56,7 +60,7 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
         (problem.density is not None, Stage("density", share=0.8)),
         (first_relaxation, Stage("relax", "sdp-coulomb", 0.3)),
         (named, Stage("relax", named or "", 1 if rounding == "none" or comb_suffices else 0.9)),
-        (not (named or lean) and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
+        (not (named or lean or smeared) and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
         (True, Stage("share", share=0.5)),
         (rounding in ROUNDINGS, Stage("round", rounding)),
         (rounding == "auto" and not (tighten or comb_suffices or too_many), Stage("improve", columns)),

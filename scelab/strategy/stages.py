@@ -87,7 +87,7 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     if method == "anneal":
         bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
     elif method == "multilevel":
-        bracket.tasks.append(Task(multilevel_plans(bracket, bracket.clock), least_steps=2))
+        bracket.tasks.append(Task(multilevel_plans(bracket, bracket.clock), least_steps=3))
     elif method == "sdp-coulomb":
         bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):

@@ -21,8 +21,8 @@ from scelab.model.plans import Plan
 from scelab.model.problems.base import Problem, checked_sites
 from scelab.model.sites import describe, spatial_order
 
-LEAN_FROM_SITES = 12_000
-"""From here the cost matrix takes over a gigabyte, and its methods no longer repay the time."""
+LEAN_FROM_SITES, FEW_LEAN_FROM_SITES, FEW = 12_000, 3501, 20
+"""From so many sites the methods that need the cost matrix no longer repay it. With few electrons that comes sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,8 @@ class Transport(Problem):
     def lean(self) -> bool:
         if self.cost.matrix is not None or self.sites < 1000:
             return False
-        return (
-            self.sites >= LEAN_FROM_SITES and self.electrons > 2
-        ) or self.bytes_per_pair * self.sites**2 > memory_limit()
+        many = self.electrons > 2 and self.sites >= (FEW_LEAN_FROM_SITES if self.electrons <= FEW else LEAN_FROM_SITES)
+        return many or self.bytes_per_pair * self.sites**2 > memory_limit()
 
     @property
     def master(self) -> str:
