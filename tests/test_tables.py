@@ -85,7 +85,7 @@ def test_each_form_gives_the_clean_result(work, form):
         ("x,y,density\n0,0,1\n1,0.3,1\n0.1,2,1", "name the column `weight`"),
         ("", "no rows"),
         (b"PK\x03\x04", "Save it as CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
     ],
     ids=lambda value: str(value)[:20],
 )

@@ -66,7 +66,8 @@ def _first_run(tree: Path) -> str:
 def against_the_first_release() -> str:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         trees = Path(folder), ROOT
         rows = [[name, *(_run(tree, "-c", SCRIPT, json.dumps(case)) for tree in trees)] for name, case in CASES.items()]
         rows.append(["`configs/gaussian2d.yaml` with nothing compiled, start to end", *map(_first_run, trees)])

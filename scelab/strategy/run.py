@@ -1,6 +1,7 @@
 """The executor: runs stages to their end, the time limit or Ctrl-C, and returns what has been proved."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -77,6 +78,8 @@ def round_again(
         if method not in roundings or bound.value < roundings[method].value:
             roundings[method] = bound
     bracket.upper = min(roundings.values(), key=lambda bound: bound.value, default=None)
+    if earlier.upper and bracket.upper and math.isclose(earlier.upper.value, bracket.upper.value, rel_tol=1e-10):
+        bracket.upper = roundings[earlier.upper.method]  # A tie leaves the credit where it was.
     status = bracket.result(new.status == Status.INTERRUPTED).status
     if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
         status = earlier.status

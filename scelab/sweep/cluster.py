@@ -18,6 +18,7 @@ CONNECT_SECONDS = 10
 def dask_setup(worker: Any) -> None:
     """Dask calls this in each local worker. A terminal sends Ctrl-C to them too, but it is the sweep's to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.disable(logging.CRITICAL)  # A run's own failure travels back with its result.
 
 
 @contextlib.contextmanager
@@ -55,7 +56,12 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
         SpecCluster(specs, {"cls": Scheduler, "options": local | {"port": 0}}, silence_logs=logging.ERROR) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        yield client
+        try:
+            yield client
+        except (KeyboardInterrupt, GeneratorExit):
+            # Dask would log the runs that are being abandoned as errors.
+            logging.disable(logging.CRITICAL)
+            raise
 
 
 def _release() -> str:
