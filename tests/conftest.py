@@ -57,7 +57,7 @@ class Workplace:
     def verified(self, result):
         scelab.save(result, self.path / "checked", figures=False, force=True)
         verification = scelab.verify(self.path / "checked")
-        assert verification, verification
+        assert verification, [check for check in verification.checks if check.outcome != "passed"]
         return result
 
 

@@ -1,5 +1,7 @@
 """The branch and bound, the line, and two electrons."""
 
+import itertools
+
 import numpy as np
 import pytest
 from conftest import paper_config
@@ -12,6 +14,8 @@ from scelab.exact.search import Search
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.problems import Energy
+from scelab.strategy import stages
+from scelab.strategy.bracket import Bracket
 
 
 def search_case(seed):
@@ -123,3 +127,19 @@ def test_bounds_without_the_cost_matrix_enclose_those_with_it(work, monkeypatch,
     assert "pair_cost" not in vars(lean.problem)
     assert max(lean.lower_bound, usual.lower_bound) < min(lean.upper_bound, usual.upper_bound)
     assert lean.relative_gap <= 0.05
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_triangle_cuts_agree_with_enumeration(work, seed):
+    rng = np.random.default_rng(seed)
+    points, electrons = scelab.grid(4, 2) if seed % 2 else rng.normal(size=(14, 3)), int(rng.integers(3, 9))
+    cost, external = random_cost(rng, COSTS[seed % 5], len(points)), 0.2 * rng.normal(size=len(points))
+    holds, energies = enumerate_all(cost_matrix(points, cost), electrons)
+    bracket = Bracket(Energy.of(points, external, electrons, cost), Settings(), None)
+    bracket.work_on(bracket.given)
+    for _ in itertools.islice(stages._cutting(bracket), 12):
+        assert (holds @ bracket.lower.potential <= energies).all()
+    assert work.verified(bracket.result(False)).lower_bound == pytest.approx(
+        (energies + holds @ external).min(), rel=0.02, abs=0.01
+    )
+    assert scelab.load("checked").lower.method == "triangle-cuts"

@@ -24,6 +24,7 @@ KINDS = RUNS | {
         "cost": {"kind": "matrix", "file": "c.npy"},
     },
     "free": DOT,
+    "cuts": {"electrons": 30, "grid": {"dimension": 2, "points": 10}, "solver": {"gap": 4e-3}},
     "many": {
         "electrons": 30,
         "grid": {"dimension": 3, "points": 23},
@@ -129,6 +130,8 @@ FORGERIES = [
     ("chain", raised(), "exceeds the chain's"),
     ("chain", changed(proof_configurations=lambda rows: rows[::-1]), "one step at a time"),
     ("many", raised(), "exceeds that of the smeared"),
+    ("cuts", changed(proof_strengths=with_first(-1e-9)), "not a valid inequality"),
+    ("cuts", raised(), "break the certificate"),
     ("search", raised(), "costs less than the potential allows"),
     ("chain", changed(occupation=lambda n: 1.001 * n), "not between 0 and 1 with sum"),
     ("pairs", scaled("lower_bound", 1.0001), "which is less"),

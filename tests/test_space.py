@@ -138,3 +138,20 @@ def test_a_gap_or_an_interrupt_stops_early_with_both_brackets(work):
 def test_w_inf_is_bracketed(work):
     lower, upper = solved(work, *CASES["pair"]).continuum.w_inf_bounds
     assert lower < PUBLISHED["exp(-2*r)", 2] - 1.25 < upper < lower + 0.03
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_odd_clouds_of_points(work, seed):
+    """Few points, flat ones, heavy ones, and far or tiny ones. The sites are the points, so both brackets must meet."""
+    rng = np.random.default_rng(seed)
+    count, dimension, electrons = (5, 12, 40)[seed % 3], 1 + seed // 4 % 3, 2 + seed % 2 + seed // 18
+    points, weights = rng.normal(size=(count, dimension)), rng.uniform(0.8, 1, count) ** (1 + 3 * (count > 12))
+    points[:, 1:] *= seed % 4 != 1
+    points = (points + 1e3 * (seed % 4 == 2)) * (1e-6, 1, 1e6)[seed % 3]
+    result = work.verified(scelab.solve_ot(points, weights, electrons, sites=count))
+    continuum = result.continuum
+    assert continuum.estimate == pytest.approx(result.upper_bound, rel=1e-4)
+    if continuum.upper is None:  # Two electrons of a product plan may share one of very few points.
+        assert count < 40 and "no bracket" in result.notes[-1]
+    else:
+        assert max(continuum.lower, result.lower_bound) <= min(continuum.upper, result.upper_bound)

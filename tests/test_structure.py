@@ -35,6 +35,7 @@ def problems():
         "A density, on 1000 sites": replace(cube, source=Cloud(cube.points, cube.occupation)),
         "A marginal on 8000 sites": even(20, 3, 10),
         "Classical, on 25 sites": Energy.of(plane, None, 4, Cost()),
+        "Classical, on crowded sites": Energy.of(plane, None, 9, Cost()),
         "Constrained, on 25 sites": Energy.of(plane, None, 4, Cost(), constraints=(plane[:, 0], 0.3)),
         "Kinetic energy on a line": Energy.of(line, None, 4, Cost(), "kohn-sham"),
     }

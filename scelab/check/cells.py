@@ -1,5 +1,6 @@
 """Recheck a density's upper bound: find the cells of equal mass on each rule, and add up their repulsion."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,15 +34,20 @@ def rules_of(run: Stored) -> list[Rule]:
     return rules
 
 
-def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array) -> None:
-    """`pieces` has the rows of the low corners, of the high corners, and of the masses. Each cut is bisected for."""
+def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array, keep: bool) -> list[Array]:
+    """`pieces` has the rows of the low corners, of the high corners, and of the masses. Each cut is bisected for.
+
+    To `keep` them is to return each leaf's pieces, from the last leaf to the first.
+    """
     dimension = means.shape[1]
-    pending = [(pieces, 0, len(axes))]
+    pending, kept = [(pieces, 0, len(axes))], [pieces][:0]
     while pending:
         pieces, first, last = pending.pop()
         count, masses = pieces.shape[1], pieces[-1]
         if last - first == 1:
             total = masses.sum()
+            if keep:
+                kept.append(pieces)
             for a in range(dimension):
                 for k in range(count):
                     means[first, a] += masses[k] / total * (pieces[a, k] + pieces[dimension + a, k]) / 2
@@ -77,13 +83,14 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
                 else:
                     part[dimension + axis, k], part[-1, k] = min(plane, high[piece]), masses[piece] * shares[piece]
             pending.append((part, middle, last) if side else (part, first, middle))
+    return kept
 
 
 _compiled_leaves = compiled(_leaves)
 
 
-def cells_of(run: Stored, name: str, rules: list[Rule]) -> list[tuple[Array, Array]]:
-    """On each rule, the means and covariances of the cells of the tree `name`."""
+def cells_of(run: Stored, name: str, rules: list[Rule], leaves: list[Array] | None = None) -> list[tuple[Array, Array]]:
+    """On each rule, the means and covariances of the cells of the tree `name`. Their pieces go in `leaves`."""
     axes, dimension = run.array(name, -1).astype(np.int64), len(rules[0].low)
     group, rest = divmod(len(axes), run.electrons)
     require(
@@ -93,7 +100,11 @@ def cells_of(run: Stored, name: str, rules: list[Rule]) -> list[tuple[Array, Arr
 
     def on(rule: Rule) -> tuple[Array, Array]:
         means, spreads = np.zeros((len(axes), dimension)), np.zeros((len(axes), dimension, dimension))
-        _compiled_leaves(np.vstack([rule.low, rule.high, rule.masses]), axes, group, means, spreads)
+        kept = _compiled_leaves(
+            np.vstack([rule.low, rule.high, rule.masses]), axes, group, means, spreads, leaves is not None
+        )
+        if leaves is not None:
+            leaves.extend(reversed(kept))
         return means, spreads
 
     return threaded(on, rules)
@@ -129,6 +140,25 @@ def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) ->
     return sum(threaded(block, blocks)) / (len(configurations) * parts**2)
 
 
+def _point_energy(run: Stored, configurations: Array, rule: Rule) -> float:
+    """For a quadrature of bare points, the sum over every two pieces of every two cells."""
+    leaves: list[Array] = []
+    cells_of(run, "product_axes", [rule], leaves)
+    pieces, dimension = np.hstack(leaves), len(rule.low)
+    sizes = np.array([leaf.shape[1] for leaf in leaves]).reshape(-1, 2).sum(axis=1)
+    starts, places = np.cumsum(sizes) - sizes, (pieces[:dimension] + pieces[dimension:-1]).T / 2
+    shares, total = pieces[-1] / np.repeat(np.add.reduceat(pieces[-1], starts), sizes), 0.0
+    for first, second in itertools.combinations(configurations.T, 2):
+        counts = sizes[first] * sizes[second]
+        row = np.repeat(np.arange(len(counts)), counts)
+        mine, theirs = np.divmod(np.arange(len(row)) - (np.cumsum(counts) - counts)[row], sizes[second][row])
+        one, other = starts[first][row] + mine, starts[second][row] + theirs
+        # A piece may lie anywhere in the tiny brick that stands for its point.
+        apart = np.maximum(np.linalg.norm(places[one] - places[other], axis=1) - 2 * (rule.high - rule.low).max(), 0)
+        total += float(run.cost_at(apart**2) @ (shares[one] * shares[other]))
+    return total / len(configurations)
+
+
 def check_product_plan(run: Stored) -> None:
     claimed, configurations = (
         run.number(run.summary["continuum_upper"]),
@@ -136,11 +166,14 @@ def check_product_plan(run: Stored) -> None:
     )
     once = np.array_equal(np.sort(configurations, axis=None), np.arange(len(run.array("product_axes", -1)) / 2))
     require(once, "the plan does not use each cell once")
-    seen, unseen = cells_of(run, "product_axes", rules_of(run))
-    value, other, whole = (
-        _energy(run, configurations.astype(int), *cells) for cells in (unseen, seen, joined(*unseen))
-    )
-    proved = value + abs(other - value) + 2 * abs(whole - value) + LEAST_MARGIN * abs(value)
+    if "rule2_masses" in run.arrays:
+        seen, unseen = cells_of(run, "product_axes", rules_of(run))
+        value, other, whole = (
+            _energy(run, configurations.astype(int), *cells) for cells in (unseen, seen, joined(*unseen))
+        )
+        proved = value + abs(other - value) + 2 * abs(whole - value) + LEAST_MARGIN * abs(value)
+    else:
+        proved = (1 + LEAST_MARGIN) * _point_energy(run, configurations.astype(int), rules_of(run)[0])
     require(
         proved <= claimed <= proved + AGREEMENT * abs(proved), f"the plan's energy with its margin is {proved:.10g}"
     )

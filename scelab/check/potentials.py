@@ -1,6 +1,7 @@
 """Recheck that a potential u is feasible: sum(u[s]) <= E(s) for every configuration s."""
 
 import numpy as np
+from scipy import sparse
 
 from scelab.check.stored import SLOP, Array, Stored, require
 
@@ -13,17 +14,36 @@ def pair_arrays(run: Stored, prefix: str) -> tuple[Array, Array]:
     return vectors, run.array(f"{prefix}offsets", run.sites)
 
 
-def check_pairs(run: Stored, vectors: Array, offsets: Array, potential: Array | None = None) -> None:
+def check_pairs(
+    run: Stored, vectors: Array, offsets: Array, potential: Array | None = None, taken: Array | None = None
+) -> None:
     """a_i + a_j + 2 R_i.R_j <= C_ij, with a raised if need be so that (N-1) a - |R|^2 covers the potential."""
     lengths = (vectors**2).sum(axis=1)
     if potential is not None:
         offsets = np.maximum(offsets, (potential + lengths) / (run.electrons - 1))
     padded = offsets + SLOP * (np.abs(offsets) + lengths)
     for some, cost in run.cost_rows():
+        cost = cost if taken is None else cost - taken[some]
         slack = cost - SLOP * np.abs(cost) - padded - padded[some, None] - 2 * vectors[some] @ vectors.T
         slack[np.arange(len(some)), some] = np.inf
         row, j = np.unravel_index(np.argmin(slack), slack.shape)
         require(slack[row, j] >= -UNDERFLOW, f"sites {some[row]} and {j} break the certificate by {-slack[row, j]:.3g}")
+
+
+def check_cuts(run: Stored, potential: Array) -> None:
+    """Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1. That sum is odd, so no cut is negative."""
+    cuts = run.array("proof_cuts", -1, 3).astype(np.int64)
+    strengths, spins = run.array("proof_strengths", len(cuts)), np.abs(cuts) - 1
+    require(((spins >= 0) & (spins <= run.sites)).all() and (strengths >= 0).all(), "a cut is not a valid inequality")
+    # t = rows.x + levels, where the first spin is always up.
+    rows = sparse.csr_array(
+        (2.0 * np.sign(cuts).ravel(), (np.repeat(np.arange(len(cuts)), 3), spins.ravel())), (len(cuts), run.sites + 1)
+    )
+    levels, rows = np.where(spins == 0, np.sign(cuts), -np.sign(cuts)).sum(axis=1), rows[:, 1:]
+    pairs = (rows.T @ (rows * strengths[:, None])).toarray()
+    own = pairs.diagonal() / 2 + rows.T @ (strengths * levels) + strengths @ (levels**2 - 1) / (2 * run.electrons)
+    rounding = 5e-11 * strengths.sum() + 5e-12 * run.electrons * max(map(abs, run.cost_range))
+    check_pairs(run, *pair_arrays(run, "proof_"), potential + own + rounding, pairs)
 
 
 def check_triples(run: Stored, prefix: str, potential: Array) -> None:

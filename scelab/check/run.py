@@ -14,7 +14,7 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from scelab.check.papers import check_config, check_potential_table
-from scelab.check.potentials import check_chain, check_pairs, check_triples, pair_arrays
+from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
 from scelab.check.tools import thread_count
 from scelab.check.values import check_lower_value, check_upper_value
@@ -170,9 +170,11 @@ def _check_lower(run: Stored, deadline: float) -> None:
     elif proof == "triples":
         check_triples(run, "proof_", potential)
     elif proof == "smeared":
-        from scelab.check.space import check_smeared_sites
+        from scelab.check.smeared import check_smeared_sites
 
         check_smeared_sites(run, potential)
+    elif proof == "cuts":
+        check_cuts(run, potential)
     elif proof == "pairs":
         check_pairs(run, *pair_arrays(run, "proof_"), potential)
     else:

@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from scelab.errors import InputError
 
 Array = NDArray[Any]
+Potential = Callable[[Array], Array]
 
 # The rounding error allowed for, as a share of the size of the terms: over 2000 units in the last place.
 SLOP = 5e-13

@@ -14,7 +14,7 @@ from scelab.continuum.hartree import hartree_energy
 from scelab.continuum.line import LinePotential
 from scelab.continuum.mesh import MeshPotential, repaired
 from scelab.continuum.octree import Grading
-from scelab.continuum.product import ProductPlan, repulsion
+from scelab.continuum.product import ProductPlan, point_repulsion, repulsion
 from scelab.continuum.smeared import SmearedPotential, smeared_potential
 from scelab.continuum.smooth import Basis, Response, Smooth, train
 from scelab.continuum.survey import Survey
@@ -88,9 +88,8 @@ class DensityBounds:
         effort *= (
             8.0 ** (self.dimension - 3) * (4 if self.dimension == 1 else 1) * (1.5 if electrons > MESH_UP_TO else 1)
         )
-        most = CELLS * effort if seen is not unseen else min(CELLS * effort, 4 * len(seen.masses))
-        halvings = max(6, int(np.log2(most / electrons)))
-        halves = cut(seen, electrons, halvings + 1)
+        halvings = max(6, int(np.log2(CELLS * effort / electrons)))
+        halves = cut(seen, electrons, halvings + 1, listed=seen is unseen)
         other = halves if seen is unseen else cut(unseen, electrons, halvings + 1, halves.axes)
         configurations, energies = np.arange(16 * electrons, dtype=np.int32).reshape(electrons, 16).T.copy(), []
         for level in range(4, halvings + 1):
@@ -99,18 +98,24 @@ class DensityBounds:
                 configurations = np.arange(len(cells.axes), dtype=np.int32).reshape(electrons, -1).T.copy()
             else:
                 shares = EARLIER_OFFERS ** np.arange(halvings - level + 1)
+                copies = len(cells.axes) // len(seen.masses) if seen is unseen else 1
                 start = halved(configurations, self.rng) if level > 4 else configurations
                 time, offers = (
                     clock.share(0.8 * shares[-1] / shares.sum()),
                     OFFERS * effort * shares[-1] * np.clip(electrons / 6, 0.7, 2),
                 )
-                configurations = anneal(cells.means, self.dimension, start, self.cost, offers, time, self.rng)
+                configurations = anneal(cells.means, self.dimension, start, self.cost, offers, time, self.rng, copies)
             energies.append(repulsion(cells, configurations, self.cost))
         plan = ProductPlan.of(halves.axes, configurations, cells.means[:, : self.dimension], self.rng)
-        value, margin = plan.energy(halves, other, self.cost)
+        if halves.parts is None:
+            value, margin = plan.energy(halves, other, self.cost)
+        else:
+            value = point_repulsion(halves.parts, configurations, self.cost, float(seen.halves.max()))
+            margin = 3 * LEAST_MARGIN * value
         if math.isfinite(value + margin) and (self.upper is None or value + margin < self.upper[0]):
             self.unit = value / math.comb(electrons, 2)
             # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to come.
+            energies = np.nan_to_num(energies, nan=value, posinf=value).tolist()
             to_come = abs(energies[-3] - energies[-1]) / (2 ** (4 / max(self.dimension, 2)) - 1)
             self._accept(self.lower, (value + margin, 1.2 * to_come + margin, plan))
 
@@ -145,7 +150,10 @@ class DensityBounds:
 
     def offer(self, potential: Potential) -> None:
         """Its integral on the unseen rule, less the difference from the other."""
-        seen, unseen = potential.integrals(self.rules)
+        if (rule := self.rules[0]) is self.rules[1]:  # Bare points are their own nodes.
+            seen = unseen = float(potential(rule.centres) @ rule.shares)
+        else:
+            seen, unseen = potential.integrals(self.rules)
         value = self.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))
         if math.isfinite(value) and (self.lower is None or value > self.lower[0]):
             self._accept((value, potential), self.upper)
@@ -159,6 +167,7 @@ class DensityBounds:
             return None
         (upper, error, plan), (lower, potential) = self.upper, self.lower or (None, None)
         if lower is not None:
+            error = max(error, 0.1 * (upper - lower)) if self.rules[0] is self.rules[1] else error
             error = 0.4999 * (upper - lower) if self.on_convex_line else min(error, 0.4999 * (upper - lower))
         hartree, margin = self.hartree or (None, None)
         proved = (upper, plan) if self.integrable else (None, None)

@@ -5,7 +5,7 @@ gives both sides their share of the mass. So a tree defines cells for any densit
 The first cuts part `groups` equal groups as evenly as possible. All later ones halve.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,11 +52,16 @@ def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, ope
             high, at_high = pivot, settled
 
 
-@kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1!")
-def _cut(pieces: Array, count: int, group: int, axes: Array, means: Array, spreads: Array, planes: Array) -> bool:
-    """Depth first. `pieces` is a stack of rows (low corner, high corner, mass). False if it was too short."""
+@kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1! f8:2!")
+def _cut(
+    pieces: Array, count: int, group: int, axes: Array, means: Array, spreads: Array, planes: Array, parts: Array
+) -> bool:
+    """Depth first. `pieces` is a stack of rows (low corner, high corner, mass). False if it was too short.
+
+    `parts`, if it has room, receives a row (x, y, z, share, cell) for each piece of each cell, in order.
+    """
     open_, stack = np.empty(len(pieces), np.int64), np.zeros((128, 4), np.int64)
-    stack[0, 1], stack[0, 3], depth = count, len(axes), 1
+    stack[0, 1], stack[0, 3], depth, listed = count, len(axes), 1, 0
     while depth:
         depth -= 1
         start, end, first, last = stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3]
@@ -78,6 +83,13 @@ def _cut(pieces: Array, count: int, group: int, axes: Array, means: Array, sprea
                         total += pieces[k, 6] * (along * across + (i == j) * (pieces[k, 3 + i] - pieces[k, i]) ** 2 / 3)
                     spreads[first, i, j] = spreads[first, j, i] = total / (4 * mass)
             if last - first == 1:
+                for k in range(start, end if len(parts) else start):
+                    if listed == len(parts):
+                        return False
+                    for i in range(3):
+                        parts[listed, i] = (pieces[k, i] + pieces[k, 3 + i]) / 2
+                    parts[listed, 3], parts[listed, 4] = pieces[k, 6] / mass, first
+                    listed += 1
                 continue
             axes[middle] = 0
             for i in range(1, 3):
@@ -119,6 +131,8 @@ class Cells:
     planes: Array
     means: Array
     spreads: Array
+    parts: Array | None = None
+    """For bare points, a row (x, y, z, share, cell) for each piece of each cell."""
 
     def merged(self, times: int = 1) -> "Cells":
         """The cells before the last halvings."""
@@ -136,8 +150,8 @@ class Cells:
         return (self.means[:, None] + np.concatenate([arms, -arms], axis=1)).reshape(-1, 3)
 
 
-def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None) -> Cells:
-    """`groups` x 2^`halvings` cells. `axes` may fix the tree, or the top of it."""
+def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, listed: bool = False) -> Cells:
+    """`groups` x 2^`halvings` cells. `axes` may fix the tree, or the top of it. `listed` asks for their `parts`."""
     count = groups << halvings
     tree = np.full(count, FREE, np.int8)
     if axes is not None:
@@ -145,12 +159,12 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None) -> Ce
     tree[0] = 0
     bricks = np.column_stack([in_space(rule.centres - rule.halves), in_space(rule.centres + rule.halves), rule.shares])
     cells = Cells(tree, np.zeros(count), np.empty((count, 3)), np.empty((count, 3, 3)))
-    for room in (3, 2 * count.bit_length() + 4):
-        pieces = np.empty((room * len(bricks), 7))
+    for room in 3 * 2 ** np.arange(12):
+        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) // 2, 5))
         pieces[: len(bricks)] = bricks
-        if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes):
-            break
-    return cells
+        if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes, parts):
+            return replace(cells, parts=parts[parts[:, 3] > 0]) if listed else cells
+    raise RuntimeError("the cuts made too many pieces")
 
 
 def cell_of(points: Array, cells: Cells, groups: int) -> Array:

@@ -157,7 +157,8 @@ class Grading:
             holes = self._holes[nearest]
             beyond = (distances / holes) ** 2
             wanted = np.minimum(scale * self._wanted[nearest] * (1 + 16 * beyond), widest * (holes + distances))
-            splits.append((side > np.sqrt(2) * wanted) & (len(splits) < DEPTH))
+            room = len(splits) < DEPTH and sum(map(len, splits)) + len(centres) < 3 * vertices
+            splits.append((side > np.sqrt(2) * wanted) & room)
             side /= 2
             centres = (centres[splits[-1], None] + side * offsets).reshape(-1, self._dimension)
         return Octree(self._root, np.concatenate(splits))

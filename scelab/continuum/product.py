@@ -42,6 +42,35 @@ def _repulsion(
     return total / parts**2
 
 
+@kernel("f8:2 i8:1 i4:2 f8:1 f8")
+def _point_repulsion(parts: Array, starts: Array, configurations: Array, law: Array, slack: float) -> float:
+    """The same sum, for cells that are lists of points, each distance less the `slack` of the pieces' places."""
+    total = 0.0
+    for row in configurations:
+        for i in range(len(row)):
+            for j in range(i):
+                for one in range(starts[row[i]], starts[row[i] + 1]):
+                    for two in range(starts[row[j]], starts[row[j] + 1]):
+                        squared = 0.0
+                        for a in range(3):
+                            squared += (parts[one, a] - parts[two, a]) ** 2
+                        squared = max(np.sqrt(squared) - slack, 0.0) ** 2 + law[0]
+                        plain = law[1] == 0.5 and law[2] == 0
+                        value = (
+                            1 / np.sqrt(squared) if plain else np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
+                        )
+                        total += parts[one, 3] * parts[two, 3] * value
+    return total
+
+
+def point_repulsion(parts: Array, configurations: Array, cost: Cost, width: float) -> float:
+    """A cell of bare points may hold two that are far apart, so no expansion would do. `parts` are of its halves."""
+    starts = np.searchsorted(parts[:, 4], 2 * np.arange(configurations.size + 1))
+    blocks = [configurations[rows] for rows in row_blocks(len(configurations), 16 * configurations.shape[1] ** 2)]
+    sums = in_parallel(lambda rows: _point_repulsion(parts, starts, rows, cost.law, 4 * width), blocks)
+    return sum(sums) / (4 * len(configurations))
+
+
 def repulsion(cells: Cells, configurations: Array, cost: Cost) -> float:
     """The plan's energy, from `cells` that are its own or their halves."""
     parts = len(cells.means) // configurations.size

@@ -34,7 +34,9 @@ class Survey:
         holes = radii[nearest] + 0.7 * distances
         volumes = np.prod(2.0 * rule.halves.astype(float), axis=1)
         density = rule.shares / volumes
-        if np.median(rule.halves.max(axis=1) / holes) < 1e-5:  # Bare points, whose volumes are their spacing.
+        if (
+            np.ptp(rule.halves) == 0 and len(holes) > 1 and rule.halves.max() < 1e-3 * np.ptp(rule.centres)
+        ):  # Bare points, whose volumes are their spacing.
             reach, near = KDTree(rule.centres).query(rule.centres, min(12, len(holes)), workers=threads())
             density = rule.shares[near].sum(axis=1) / (1.6 * reach[:, -1]) ** dimension
         return cls(rule, electrons, holes, electrons * density)

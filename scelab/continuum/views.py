@@ -52,4 +52,4 @@ def resolution_cost(potential: Potential, cloud: Cloud, rule: Rule, electrons: i
         rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses
     )
     values = on_many(potential, rule, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(-1, len(spacings))
-    return float(2 * electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))
+    return float(electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))

@@ -1,14 +1,14 @@
-"""The config: its keys, their defaults, and messages for the ways it goes wrong."""
+"""The config: its keys and their defaults, and reading one."""
 
-import difflib
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from scelab.errors import InputError
+from scelab.files.complaints import explain
 from scelab.files.documents import parse_yaml, plain_key
 from scelab.files.formats import FORMATS, KNOWN, format_of
 from scelab.files.text import read_bytes, read_text
@@ -241,7 +241,7 @@ def validate(document: dict[str, Any]) -> Config:
         config = Config.model_validate(document)
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise InputError(_explain(faults[0])) from None
+        raise InputError(explain(faults[0], Config)) from None
     _ = config.settings
     marginal = config.marginal
     if marginal and (marginal.formula is None and marginal.file is None) == (config.molecule is None):
@@ -252,39 +252,3 @@ def validate(document: dict[str, Any]) -> Config:
             "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
         )
     return config
-
-
-def _known_keys(section: type[BaseModel] = Config, prefix: str = "") -> list[str]:
-    keys = []
-    for name, field in section.model_fields.items():
-        keys.append(prefix + name)
-        for inner in (field.annotation, *get_args(field.annotation)):
-            if isinstance(inner, type) and issubclass(inner, Section):
-                keys += _known_keys(inner, f"{prefix}{name}.")
-    return keys
-
-
-def _explain(fault: Any) -> str:
-    key, given = ".".join(str(part) for part in fault["loc"]), fault["input"]
-    if fault["type"] == "extra_forbidden":
-        if given is None:
-            return f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value with a comma."
-        *parents, name = (part for part in fault["loc"] if isinstance(part, str))
-
-        def likeness(known: str) -> float:
-            *section, last = known.split(".")
-            return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (section == parents)
-
-        return f"Unknown key `{key:.80}`. Did you mean `{max(_known_keys(), key=likeness)}`?"
-    if fault["type"] == "missing":
-        return f"The config has no `{key}`. Add it."
-    if fault["type"] == "model_type":
-        inner = [known.split(".")[1] for known in _known_keys() if known.startswith(f"{fault['loc'][0]}.")]
-        cause = f"it should be a mapping with keys from {', '.join(inner)}"
-    else:
-        cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if isinstance(given, list) and key != "grid.box":
-        cause += ". Lists of values are for `scelab sweep`"
-    elif isinstance(given, str) and "," in given:
-        cause += ". Write decimals with a point"
-    return f"`{key}` is {given!r:.80}: {cause}."

@@ -13,7 +13,7 @@ from scelab.model.arrays import Array
 from scelab.model.cloud import Cloud
 from scelab.model.problems import require_room
 
-NOT_A_DENSITY = "Write a cube of the total electron density."
+NOT_A_DENSITY = "Write a grid of the total electron density."
 SLIGHTLY_NEGATIVE, MOST_RIPPLES = 0.01, 0.25
 """Shares of the mass. Between the two, negative values are accepted only if they look like ripples."""
 VACUUM, NO_VACUUM = 0.01, 0.05

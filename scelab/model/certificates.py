@@ -142,4 +142,30 @@ class SmearedCertificate:
     gaussians: Array
 
 
-Certificate = SmearedCertificate | PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate
+@dataclass(frozen=True, eq=False)
+class CutCertificate:
+    """Triangle `cuts` (T, 3) with `strengths` (T), and a pair certificate for the costs that they leave.
+
+    A row holds signed numbers of spins: 1 for the spin that is always up, and i + 2 for site i.
+    """
+
+    vectors: Array
+    offsets: Array
+    cuts: Array
+    strengths: Array
+
+
+def cut_couplings(cuts: Array, strengths: Array, sites: int) -> Array:
+    """W (L + 1, L + 1), such that the cuts times their strengths sum to sum(strengths) + s.W s / 2."""
+    spins, signs = np.abs(cuts) - 1, np.sign(cuts)
+    places, values = (
+        spins * (sites + 1) + np.roll(spins, 1, axis=1),
+        signs * np.roll(signs, 1, axis=1) * strengths[:, None],
+    )
+    couplings = np.bincount(places.ravel(), values.ravel(), (sites + 1) ** 2).reshape(sites + 1, -1)
+    return couplings + couplings.T
+
+
+Certificate = (
+    CutCertificate | SmearedCertificate | PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate
+)

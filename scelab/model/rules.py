@@ -43,7 +43,9 @@ class Rule:
     @classmethod
     def of_points(cls, points: Array, weights: Array) -> "Rule":
         """Bricks just wide enough for a cut to share them."""
-        width = 1e-9 * float(np.ptp(points, axis=0).max()) + 1e-12 * float(np.abs(points).max())
+        middle = np.average(points, axis=0, weights=weights)
+        size = float(np.average(np.linalg.norm(points - middle, axis=1), weights=weights))
+        width = 1e-6 * size + 1e-8 * float(np.abs(middle).max())
         return cls.of(points, np.full(points.shape, width), weights / weights.max())
 
     @property

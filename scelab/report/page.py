@@ -42,7 +42,7 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #dde 
 td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 tbody tr:nth-child(odd) { background: #f5f7fa }
-td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 7rem }
+td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 10rem }
 pre { white-space: pre-wrap; font-size: 13px }
 p { margin: .2rem 0 }
 .warning { color: #9a3412; font-weight: 600 }

@@ -81,7 +81,9 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
     if molecule:
         lines.append("The levels and potential.cube use the potential that vanishes at infinity.")
     elif constant is not None:
-        lines.append(f"The potential's constant makes its integral V_ee. Less {constant:.6g}, it vanishes at infinity.")
+        lines.append(
+            f"The potential's constant makes its integral V_ee. Add {-constant:.6g} to make it vanish at infinity."
+        )
     if with_potential_error and summary.get("potential_error") is not None:
         lines.append(
             f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative."

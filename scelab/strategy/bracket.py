@@ -145,6 +145,16 @@ class Bracket:
     def offer_start(self) -> None:
         self.offer_plan("comb", self.start, self.problem.orbitals_for(self.start))
 
+    def _density(self) -> Continuum | None:
+        """Where every point became a site, the sites' own plan is the best estimate."""
+        own, cloud = self.continuum, self.given.density
+        if not (cloud and self.upper) or cloud.rules or np.count_nonzero(cloud.weights) > self.given.sites:
+            return own
+        own = own or Continuum(0.0, 0.0, None)
+        low, high = -math.inf if own.lower is None else own.lower, math.inf if own.upper is None else own.upper
+        estimate = min(max(self.upper.value, low), high)
+        return replace(own, estimate=estimate, error=min(self.width, estimate - low, high - estimate))
+
     def result(self, interrupted: bool) -> Result:
         gap = relative_gap(*(bound.value if bound else None for bound in (self.lower, self.upper)))
         if interrupted:
@@ -154,4 +164,4 @@ class Bracket:
         else:
             status = Status.TIME_LIMIT if self.clock.ran_out and not self.closed else Status.CONVERGED
         bounds = self.lower, self.upper, self.clock.elapsed, dict(self.relaxations), dict(self.roundings)
-        return Result(self.given, self.settings, status, *bounds, (*self.history,), (*self.notes,), self.continuum)
+        return Result(self.given, self.settings, status, *bounds, (*self.history,), (*self.notes,), self._density())

@@ -12,6 +12,8 @@ from scelab.strategy.bracket import Bracket
 EFFORTS = (0.002, 0.04, 1.0)
 WORTHWHILE = 3.0
 """A level is begun only if the time left allows this many times the effort of the last."""
+POINTS_FOR_FULL_EFFORT = 20_000
+"""With fewer bare points, their own spacing costs more than a lower effort does."""
 FIRST_LEVEL_SECONDS = 1.0
 """The first level may overrun its share of the time by this much, since a rough bracket is far better than none."""
 
@@ -41,7 +43,8 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
     )
     bracket.notes += _reasons(bounds, cloud)
     done, seconds = 0.0, 0.0
-    for wanted in EFFORTS:
+    most = 1.0 if cloud.rules else max(len(cloud.points) / POINTS_FOR_FULL_EFFORT, EFFORTS[0])
+    for wanted in (min(effort, most) for effort in EFFORTS):
         effort, started = min(wanted, 2 * done * clock.remaining / seconds) if done else wanted, clock.elapsed
         if effort < wanted:
             clock.cut_short()
@@ -61,7 +64,9 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
             break
     if bounds.lower and (cloud.shortfall is not None or not cloud.rules) and bracket.clock.remaining > 0.5:
         bracket.continuum = bounds.result(resolution_cost(bounds.lower[1], cloud, rules[1], problem.electrons))
-    if clock.ran_out:
+    if bracket.continuum is None:
+        bracket.notes.append("The density has no bracket, since no plan for it was found. Allow more time or points.")
+    elif clock.ran_out:
         bracket.notes.append("The time limit cut the density's bracket short. It is valid, and more time narrows it.")
     bracket.report("density")
 

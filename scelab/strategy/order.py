@@ -11,6 +11,8 @@ from scelab.model.settings import Settings
 ANNEAL_FROM_SITES = 150
 COLUMNS_UP_TO_SITES = 3500
 TRIPLES_UP_TO_SITES = 110
+CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO = 400, 6
+"""With more sites than this for each electron, few triangles are violated."""
 SMEARED_SUFFICES = 60
 """Electrons. On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges."""
 BYTES_PER_TRIPLE = 200
@@ -47,6 +49,10 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
     annealed = annealed and not two
     smeared = many and tighten and problem.cost.kind == "coulomb" and problem.points.shape[1] == 3
     smeared = smeared and problem.electrons >= SMEARED_SUFFICES
+    queued = problem.needs_relaxation and not (named or lean or smeared)
+    crowded = problem.kind == "classical" and problem.sites <= min(
+        CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * problem.electrons
+    )
     annealer = "multilevel" if many else "anneal"
     steps = [
         (not alone, Stage("start")),
@@ -57,16 +63,18 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
         (annealed and not many, Stage("anneal", share=0.25)),
         (many and tighten, Stage("extend", share=0.5)),
         (annealed and (many or too_many), Stage("queue", annealer)),
+        (queued, Stage("queue", "sdp-coulomb")),
+        (problem.density is not None and queued, Stage("glance", share=0.3)),
         (problem.density is not None, Stage("density", share=0.8)),
         (first_relaxation, Stage("relax", "sdp-coulomb", 0.3)),
         (named, Stage("relax", named or "", 1 if rounding == "none" or comb_suffices else 0.9)),
-        (not (named or lean or smeared) and problem.needs_relaxation, Stage("queue", "sdp-coulomb")),
         (True, Stage("share", share=0.5)),
         (rounding in ROUNDINGS, Stage("round", rounding)),
         (rounding == "auto" and not (tighten or comb_suffices or too_many), Stage("improve", columns)),
         (tighten and not (too_many or lean), Stage("prove", columns)),
         (tighten and problem.kind == "quantum" and problem.is_convex_line, Stage("line")),
-        (tighten and triples and named != "sdp-coulomb2", Stage("queue", "sdp-coulomb2")),
+        (tighten and crowded, Stage("queue", "triangle-cuts")),
+        (tighten and triples and not crowded and named != "sdp-coulomb2", Stage("queue", "sdp-coulomb2")),
         # A narrower bracket may have made it worth taking the queue up again.
         (True, Stage("share")),
     ]

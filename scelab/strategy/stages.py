@@ -10,12 +10,14 @@ import numpy as np
 from scelab.exact.line import line_potential
 from scelab.exact.pairs import solutions
 from scelab.methods import ROUNDINGS
+from scelab.model.arrays import Array
 from scelab.model.certificates import PairCertificate
 from scelab.model.clock import Clock
 from scelab.model.plans import Plan, energies
 from scelab.model.results import Relaxed
 from scelab.model.sites import spatial_order
 from scelab.relaxations.native import solve_pairs, solve_triples
+from scelab.relaxations.triangles import solve_with_cuts
 from scelab.rounding.anneal import anneal
 from scelab.rounding.columns import ColumnGeneration
 from scelab.rounding.descent import descend, sampled
@@ -30,6 +32,8 @@ from scelab.strategy.proof import Prover
 from scelab.strategy.sharing import pays, share_time
 
 COLUMN_PATIENCE_SECONDS = 10.0
+GLANCE_SECONDS = 0.7
+"""For the sites before the density's turn, so that a short limit leaves useful bounds on both."""
 MOST_PRICINGS = 500
 INSTANT_FROM_SITES = 2000
 """From here a pass over the pairs takes long enough to want a bound before it."""
@@ -77,13 +81,32 @@ def _annealing(bracket: Bracket, clock: Clock, skipped: int = 0) -> Steps:
         best = min(best, value)
 
 
+def _cutting(bracket: Bracket) -> Steps:
+    """Its moments also suggest configurations. The promise is twice the gain over the last half of the rounds."""
+    problem, values = bracket.problem, []
+    for certificate, potential, moments in solve_with_cuts(problem, bracket.unit, bracket.clock):
+        values.append(bracket.offer_potential("triangle-cuts", potential, certificate))
+        draws = bracket.rng.multivariate_normal(
+            np.zeros(len(moments)), moments, 300, method="eigh", check_valid="ignore"
+        )
+        starts = np.argsort(-draws[:, 1:] * np.sign(draws[:, :1]), axis=1)[:, : problem.electrons]
+        bracket.offer_plan("search", _best_descent(bracket, starts))
+        yield 2 * (max(values) - max(values[: 1 + len(values) // 2]))
+
+
+def _best_descent(bracket: Bracket, starts: Array) -> Plan:
+    problem, external = bracket.problem, bracket.problem.site_energies
+    found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
+    return Plan.single(found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))])
+
+
 def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
     if not bracket.finished():
         next(_annealing(bracket, clock), None)
 
 
 def _queue(bracket: Bracket, method: str, _: Clock) -> None:
-    """Put a method among those that share the time. SDP-Coulomb2 takes the others' place, if a gap is left for it."""
+    """Put a method among those that share the time. The dearest take the others' place, if a gap is left."""
     if method == "anneal":
         bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
     elif method == "multilevel":
@@ -91,7 +114,9 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     elif method == "sdp-coulomb":
         bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
-        bracket.tasks[:] = [Task(relaxation(bracket, method, bracket.clock), least_steps=1)]
+        cutting = method == "triangle-cuts"
+        steps = _cutting(bracket) if cutting else relaxation(bracket, method, bracket.clock)
+        bracket.tasks[:] = [Task(steps, least_steps=8 if cutting else 1)]
 
 
 def _plain(bracket: Bracket, *_: object) -> None:
@@ -124,10 +149,8 @@ def _line(bracket: Bracket, *_: object) -> None:
 
 def _descend(bracket: Bracket, method: str, _: Clock) -> None:
     """The best of some local minima from random starts, heedless of any constraints. It sets the unit."""
-    problem, external = bracket.problem, bracket.problem.site_energies
-    starts = sampled(np.ones(problem.sites), problem.electrons, 64, bracket.rng)
-    found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
-    plan = Plan.single(found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))])
+    problem = bracket.problem
+    plan = _best_descent(bracket, sampled(np.ones(problem.sites), problem.electrons, 64, bracket.rng))
     bracket.measure_unit(plan)
     if method:
         bracket.offer_plan(method, plan)
@@ -203,6 +226,7 @@ ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "density": bracket_density,
     "queue": _queue,
     "share": lambda bracket, _, clock: share_time(bracket, clock.remaining),
+    "glance": lambda bracket, _, clock: share_time(bracket, min(clock.remaining, GLANCE_SECONDS)),
     "relax": lambda bracket, method, clock: deque(relaxation(bracket, method, clock), maxlen=0),
     "round": lambda bracket, method, _: ROUNDINGS[method](bracket, method),
     "improve": lambda bracket, method, _: _generate_columns(bracket, method, prove=False),

@@ -7,6 +7,7 @@ from scelab.model.arrays import Array
 from scelab.model.certificates import (
     Certificate,
     ChainCertificate,
+    CutCertificate,
     PairCertificate,
     SearchCertificate,
     SmearedCertificate,
@@ -25,6 +26,7 @@ PROOFS = {
     TripleCertificate: "triples",
     SearchCertificate: "search",
     ChainCertificate: "chain",
+    CutCertificate: "cuts",
     SmearedCertificate: "smeared",
 }
 
@@ -87,6 +89,8 @@ def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], **common: 
             return ChainCertificate(arrays[f"{prefix}configurations"])
         if proof == "smeared":
             return SmearedCertificate(arrays[f"{prefix}gaussians"])
+        if proof == "cuts":
+            return CutCertificate(*(arrays[prefix + name] for name in ("vectors", "offsets", "cuts", "strengths")))
         if proof == "triples":
             return TripleCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}values"])
         pairs = PairCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}offsets"])
