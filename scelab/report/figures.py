@@ -78,7 +78,8 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
     if "configurations" in drawn:
         return
     if plan and problem.points.shape[1] > 1:
-        shown = problem.points[plan.configurations], plan.weights, None, problem.points
+        backdrop = problem.points[np.random.default_rng(0).permutation(problem.sites)[:2000]]
+        shown = problem.points[plan.configurations], plan.weights, None, backdrop
         yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
     elif problem.points.shape[1] == 1 and (plan or (result.relaxation and result.relaxation.pair_density is not None)):
         yield "pair_density", _pair_density(result)
