@@ -51,6 +51,7 @@ FORMS = {
     "units row": CLEAN.replace("x,density", "x,density\nbohr,-"),
     "fenced": f"```csv\n{CLEAN}```\n",
     "unicode minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
+    "full width": CLEAN.replace("1", "\N{FULLWIDTH DIGIT ONE}"),
     "savetxt": saved_by_numpy(),
     "savetxt header": saved_by_numpy(header="x density"),
     "savetxt csv": saved_by_numpy(header="x density", delimiter=","),
@@ -71,6 +72,9 @@ def test_each_form_gives_the_clean_result(work, form):
     [
         (CLEAN.replace("0.0,2.0", "0.0,two"), "line 5: 'two' is not a number"),
         (CLEAN.replace("0.0,2.0", "0.0,"), "line 5 has 1 values"),
+        (CLEAN.replace("-1.5,", ","), "line 2: '' is not a number"),
+        (CLEAN.replace(ROWS[0], "-1.5,"), "line 2 has 1 values"),
+        (CLEAN.replace(ROWS[0], "-1.5").replace(",", " "), "line 2 has 1 values"),
         (CLEAN.replace("0.0,2.0", "0.0,nan"), "line 5: nan is not finite"),
         (CLEAN.replace("0.0,2.0", "#DIV/0!,2.0"), "line 5: '#DIV/0!' is not a number"),
         (CLEAN.replace("x,density", "x,density\nnm,1/nm"), "bohr or angstrom"),

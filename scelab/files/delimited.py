@@ -119,7 +119,7 @@ def read_sheet(path: Path) -> Sheet:
     if separator == " " and fitness(",")[0] and any(", " in line for line in sample[-1:]):
         separator = ","
     sheet = Sheet(path, separator, [], [], [], [])
-    for number, line in lines:
+    for place, (number, line) in enumerate(lines):
         checkpoint()
         comment = _is_comment(line)
         fields = _split(line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0], separator)
@@ -129,6 +129,10 @@ def read_sheet(path: Path) -> Sheet:
             sheet.lines.clear()
         below_header = any(not remark and len(above) == len(fields) for remark, above in sheet.preamble[-1:])
         is_data = len(filled) > 1 and _count_numbers(filled) >= (1 if below_header else len(filled) / 2)
+        # A lone number is a row with an empty cell, unless it counts the rows or stands above every heading.
+        lone = len(filled) == _count_numbers(filled) == 1 and filled[0] != str(len(lines) - place - 1)
+        headed = any(not remark and len(above) > 1 for remark, above in sheet.preamble[-1:])
+        is_data |= lone and (headed or (separator != " " and separator in line))
         if not comment and filled and (sheet.rows or is_data):
             sheet.rows.append(fields)
             sheet.lines.append(number)
