@@ -13,4 +13,5 @@ def optional(module: str, purpose: str, extra: str = "molecules") -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f'{purpose} needs {module}. Install it with: pip install "scelab[{extra}]"') from None
+        package = module.partition(".")[0]
+        raise InputError(f'{purpose} needs {package}. Install it with: pip install "scelab[{extra}]"') from None

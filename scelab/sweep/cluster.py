@@ -5,6 +5,7 @@ import hashlib
 import logging
 import signal
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,7 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
             raise
 
 
+@cache
 def _release() -> str:
     """The version, and a digest of the source, which also tells two commits of one version apart."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
