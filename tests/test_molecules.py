@@ -173,3 +173,15 @@ def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
     assert -1.01 < result.lower_bound < result.upper_bound < fci.FCI(scf.RHF(molecule).run()).kernel()[0]
     with pytest.raises(scelab.InputError, match="chooses its own methods"):
         scelab.solve_molecule(molecule, settings=scelab.Settings(rounding="columns"))
+
+
+def test_ks_sce_with_smeared_charges(work, monkeypatch):
+    """The route for many electrons, tried on two. Its wide bracket must hold the other route's."""
+    monkeypatch.setattr("scelab.strategy.kohn_sham.LEVELS", (((0.01,), 0.004),))
+    monkeypatch.setattr("scelab.strategy.kohn_sham.MIXING_STEPS", 2)
+    molecule = gto.M(atom="He", basis="6-31g", verbose=0)
+    meshed = scelab.solve_molecule(molecule)
+    monkeypatch.setattr("scelab.strategy.kohn_sham.MESH_UP_TO", 1)
+    smeared = work.verified(scelab.solve_molecule(molecule))
+    assert smeared.continuum.certificate.proof == "smeared"
+    assert smeared.lower_bound < meshed.lower_bound < smeared.upper_bound < smeared.history[1].upper_bound

@@ -64,7 +64,6 @@ def _relaxation_alone(name: str) -> Measured:
 def at_the_papers_sizes() -> str:
     rows = []
     for name, what in (
-        ("figure_1", "SDP-Coulomb, Gaussian, 1600 sites"),
         ("pairs_gaussian", "SDP-Coulomb2, Gaussian, 64 sites"),
         ("pairs_sine", "SDP-Coulomb2, sine, 64 sites"),
         ("pairs_gaussian2d", "SDP-Coulomb2, 2D Gaussian, 100 sites"),

@@ -19,9 +19,7 @@ MOST_CANDIDATES = 2000
 MOST_ALTERNATIONS = 40
 EMPHASIS = 1e4
 """At this weight the marginal is met wherever the candidates allow it."""
-SUPPORT = 1e-3
-"""Theta has a triple if its entry is above this share of the mean."""
-ROUNDS_OF_MOVES = 30
+ROUNDS_OF_MOVES = 100
 
 
 def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
@@ -91,31 +89,41 @@ def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
     return Plan(configurations[weights > 0], weights[weights > 0])
 
 
-def _supported_moves(theta: Array, configurations: Array) -> Array:
-    """The moves of one electron to a site that Theta pairs with every two of the others."""
-    least, moves = SUPPORT * theta[theta > 0].mean(), []
-    for slot in range(configurations.shape[1]):
-        rest = np.delete(configurations, slot, axis=1)
-        supported = theta[rest[:, :, None], rest[:, None, :]].min(axis=(1, 2)) > least
-        np.put_along_axis(supported, rest, False, axis=1)
-        rows, sites = np.nonzero(supported)
-        moves.append(np.column_stack([rest[rows], sites]))
-    return np.vstack(moves)
+def _moves(configurations: Array, sites: int) -> Array:
+    """Every move of one electron to a free site."""
+    rows, targets = np.nonzero(incidence(configurations, sites).toarray() == 0)
+    slots = range(configurations.shape[1])
+    return np.vstack([np.column_stack([np.delete(configurations[rows], slot, axis=1), targets]) for slot in slots])
+
+
+def _grown(theta: Array, electrons: int) -> Array:
+    """From each site and each of its likeliest partners, add in turn the site whose faintest triple is strongest."""
+    sites, pairs = len(theta), theta.sum(axis=2)
+    np.fill_diagonal(pairs, -1)
+    partners = np.argsort(-pairs, axis=1)[:, : min(2 * electrons, sites - 1)]
+    rows = np.column_stack([np.repeat(np.arange(sites), partners.shape[1]), partners.ravel()])
+    while rows.shape[1] < electrons:
+        faintest = theta[rows[:, :, None], rows[:, None, :]].min(axis=(1, 2))
+        np.put_along_axis(faintest, rows, -1, axis=1)
+        rows = np.column_stack([rows, np.argmax(faintest, axis=1)])
+    return rows
 
 
 def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: Clock) -> Plan:
-    """The cheapest weights that meet the marginal, on the candidates and on what supported moves reach from them.
+    """The cheapest weights that meet the marginal, on the candidates, others grown from Theta, and their moves.
 
     Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what cost energy.
     """
     start = complete(fit, problem.require_marginal(), spatial_order(problem.points))
     master = LinearMaster(problem, abs(problem.upper_bound(start)) / problem.electrons**2 or 1.0, None)
-    master.add(np.vstack([found, start.configurations]))
+    master.add(np.vstack([found, start.configurations, _grown(theta, problem.electrons)]))
     for _ in range(ROUNDS_OF_MOVES):
         if not master.solve(clock):
             break
-        start, moves = master.state()[0], _supported_moves(theta, master.pool[master.weights > 0])
-        if not len(master.add(moves[master.reduced_costs(moves) < -1e-9 * master.unit])):
+        start, moves = master.state()[0], _moves(master.pool[master.weights > 0], problem.sites)
+        reduced = master.reduced_costs(moves)
+        best = np.argsort(reduced)[: 4 * problem.sites]
+        if not len(master.add(moves[best[reduced[best] < -1e-9 * master.unit]])):
             break
     return start
 
