@@ -1,20 +1,29 @@
 """Compiled kernels. Each is built on first use, and the clocks stand still meanwhile."""
 
+import atexit
+import contextlib
+import gc
+import subprocess
+import sys
 import threading
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic, register_jitable
 
-from scelab.machine import off_the_clock
+from scelab.machine import off_the_clock, threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-helper = register_jitable(error_model="numpy")
-"""Marks a function that only kernels call."""
+helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+"""Marks a function that only kernels call. It allocates nothing, and so counts no references."""
 _BUILDING = threading.Lock()
+_AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
+_BUILD_ONE = "import sys, pkgutil; sys.path.insert(0, sys.argv[1]); pkgutil.resolve_name(sys.argv[2]).build('')"
+LONGEST_WAIT = 30
 
 
 def _argument_type(word: str, real: str) -> Any:
@@ -23,19 +32,34 @@ def _argument_type(word: str, real: str) -> Any:
     return numba.types.Array(scalar, int(dimensions), "C", readonly=not word.endswith("!")) if dimensions else scalar
 
 
-def kernel(arguments: str, *, fast: bool = False) -> Callable[[Function], Function]:
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile a function that releases the GIL, and cache it on disk if there is anywhere to write.
 
     `arguments` has a word for each: `i8` is a scalar, `f8:2` a contiguous matrix, `f8:2!` one that is written to.
     `real` is the precision of the first argument. `fast` lets the compiler reorder sums and approximate roots to a
-    few units of rounding.
+    few units of rounding. Unless it `allocates` arrays it counts no references, and compiles sooner.
     """
-    options = {"nogil": True, "fastmath": fast, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": fast, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def decorate(function: Function) -> Function:
         built: dict[str, Any] = {}
 
+        @_no_collections()
         def build(real: str) -> Any:
+            with contextlib.suppress(KeyError, subprocess.TimeoutExpired):
+                _AHEAD[function].wait(LONGEST_WAIT)
             signature = tuple(_argument_type(word, real) for word in arguments.split())
             try:
                 return numba.njit(signature, cache=True, **options)(function)
@@ -50,9 +74,24 @@ def kernel(arguments: str, *, fast: bool = False) -> Callable[[Function], Functi
                     built[real] = built.get(real) or build(real)
             return built[real](*given)
 
+        vars(call)["build"] = build
         return cast(Function, call)
 
     return decorate
+
+
+@cache
+def compile_ahead(wanted: Any) -> None:
+    """Let a second process put a kernel in the cache on disk, while this one compiles those that it needs first."""
+    function = wanted.__wrapped__
+    with contextlib.suppress(RuntimeError, OSError):
+        folder = Path(numba.njit(cache=True)(function).stats.cache_path)
+        if threads() > 1 and sys.executable and not any(folder.glob(f"*.{function.__name__}-*.nbi")):
+            where = str(Path(__file__).parents[1]), f"{function.__module__}:{function.__name__}"
+            command, quiet = [sys.executable, "-P", "-c", _BUILD_ONE, *where], subprocess.DEVNULL
+            child = _AHEAD[function] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            atexit.register(child.wait)
+            atexit.register(child.kill)
 
 
 def _lesser(context: Any, first: Any, second: Any) -> Any:

@@ -1,4 +1,9 @@
-"""Repeat an exhaustive search: no configuration has E(s) < sum(u[s])."""
+"""Repeat an exhaustive search: no configuration has E(s) < sum(u[s]).
+
+E(s) - sum(u[s]) is a sum of `extra` over the sites of s, of a slack >= 0 over its pairs, and |R_s|^2, where R_s is the
+sum of their R_i. For any y, |R_s|^2 >= 2 y.R_s - |y|^2, which is a sum over sites too. Here y is the sum of x_i R_i.
+The choice of the shares x decides only how soon the search ends.
+"""
 
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -8,79 +13,166 @@ import numpy as np
 from scelab.check.stored import SLOP, Array, OutOfTime, Stored, require
 from scelab.check.tools import compiled, thread_count
 
+OWED, PULL, SHARE, NORM = range(4)
+"""A node's row for each: a site's `extra` and its slacks with those placed, y.R_i, x_i, and |R_i|^2."""
+DRIFT = 1e-12
+"""Of L N^2 max |R_i|^2. Along a path, each site's turn adds at most 300 rounding errors to each y.R_i."""
 
+
+@compiled
+def _add_share(gram: Array, names: Array, state: Array, place: int, amount: float) -> None:
+    products, pull = gram[names[place]], state[PULL]
+    state[SHARE, place] += amount
+    for k in range(len(names)):
+        pull[k] += amount * products[names[k]]
+
+
+@compiled
+def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: int) -> None:
+    """A few steps towards the shares, of sum N and at most 1, with the least sum(x owed) + |y|^2."""
+    owed, pull, share, norm = state[OWED], state[PULL], state[SHARE], state[NORM]
+    for _ in range(8):
+        dear, cheap, high, low, excess = placed, placed, -np.inf, np.inf, float(placed - electrons)
+        for k in range(placed, len(names)):
+            rate = owed[k] + 2 * pull[k]
+            if rate < low and share[k] < 1:
+                cheap, low = k, rate
+            if share[k] > 0:
+                excess += share[k]
+                if rate > high:
+                    dear, high = k, rate
+        if excess > 1e-9:
+            _add_share(gram, names, state, dear, -min(excess, share[dear]))
+        elif excess < -1e-9:
+            _add_share(gram, names, state, cheap, min(-excess, 1 - share[cheap]))
+        else:
+            products, best, amount = gram[names[dear]], 0.0, 0.0
+            for k in range(placed, len(names)):
+                slope = high - owed[k] - 2 * pull[k]
+                if slope * share[dear] > best:
+                    bend = abs(norm[dear] + norm[k] - 2 * products[names[k]])
+                    step = min(slope / (2 * bend), share[dear], 1 - share[k])
+                    if step * (slope - step * bend) > best:
+                        cheap, best, amount = k, step * (slope - step * bend), step
+            if not amount:
+                return
+            _add_share(gram, names, state, dear, -amount)
+            _add_share(gram, names, state, cheap, amount)
+
+
+@compiled
+def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> float:
+    """Of every completion, with `trust` times y. Leaves the rates of the cheapest completion in `least`."""
+    floor = 0.0
+    for k in range(len(least)):
+        least[k] = np.inf
+    for k in range(size):
+        floor -= trust * trust * state[SHARE, k] * state[PULL, k]
+        rate, at = state[OWED, k] + 2 * trust * state[PULL, k], len(least) - 1
+        if k < placed:
+            floor += rate
+        elif rate < least[at]:
+            while at and least[at - 1] > rate:
+                least[at] = least[at - 1]
+                at -= 1
+            least[at] = rate
+    for k in range(len(least)):
+        floor += least[k]
+    return floor
+
+
+@compiled
 def _cheaper_than_zero(
-    first: int, slack: Array, cost: Array, extra: Array, potential: Array, chosen: Array, stop: Array
+    part: int, parts: int, gram: Array, cost: Array, own: Array, drift: float, chosen: Array, stop: Array
 ) -> bool:
-    """Whether a configuration whose lowest site is `first` breaks the potential. If so, it is left in `chosen`.
+    """Whether a configuration breaks the potential. If so, it is left in `chosen`. The rows of `own` are u, a, `extra`.
 
-    E(s) - sum(u[s]) is at least the sum of `extra` over the sites of s and `slack` over its pairs.
+    A node lists the sites that it has placed, and then those still free. It places one more in its child, and goes on
+    without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees below.
     """
-    electrons, sites = len(chosen), len(extra)
-    queue, owed = np.empty((electrons + 1, sites), np.int64), np.empty((electrons + 1, sites))
-    head, tail = np.zeros(electrons + 1, np.int64), np.zeros(electrons + 1, np.int64)
-    floor, exact = np.zeros(electrons + 1), np.zeros(electrons + 1)
-    for j in range(first, sites):
-        queue[0, j - first], owed[0, j - first] = j, extra[j]
-    tail[0], level = sites - first, 0
-    while level >= 0 and not stop[0]:
-        at, needed = head[level], electrons - level
-        least = floor[level]
-        for k in range(at, min(at + needed, tail[level])):
-            least += owed[level, k]
-        if at + needed > tail[level] or least >= 0 or (level == 0 and at > 0):
-            level -= 1
-            continue
-        head[level] += 1
-        site = chosen[level] = queue[level, at]
-        exact[level + 1] = exact[level] - potential[site]
-        for k in range(level):
-            exact[level + 1] += cost[chosen[k], site]
-        if needed == 1:
-            if exact[electrons] < 0:
+    electrons, sites, potential, offsets = len(chosen), len(cost), own[0], own[1]
+    lists, states = np.empty((electrons, sites), np.uint32), np.empty((electrons, 4, sites))
+    sizes, least = np.empty(electrons, np.int64), np.empty(electrons)
+    for k in range(sites):
+        lists[0, k], states[0, OWED, k], states[0, NORM, k] = k, own[2, k], gram[k, k]
+        states[0, PULL, k] = states[0, SHARE, k] = 0.0
+    sizes[0], placed, subtrees = sites, 0, 0
+    while placed >= 0 and not stop[0]:
+        size, state, needed = sizes[placed], states[placed], electrons - placed
+        names, floor = lists[placed, :size], -np.inf
+        for k in range(placed, size if needed == 1 else 0):
+            chosen[placed], reduced = names[k], 0.0
+            for i in range(electrons):
+                reduced -= potential[chosen[i]]
+                for j in range(i):
+                    reduced += cost[chosen[j], chosen[i]]
+            if reduced < 0:
                 return True
+        if needed == 1 or size < electrons or _floor(state, size, placed, 0.0, least[:needed]) >= 0:
+            placed -= 1
             continue
-        floor[level + 1] = floor[level] + owed[level, at]
-        room, size = owed[level, at + needed - 1] - least, 0
-        for k in range(at + 1, tail[level]):
-            debt = owed[level, k] + slack[site, queue[level, k]]
-            if debt < room:
-                to = size
-                while to and owed[level + 1, to - 1] > debt:
-                    queue[level + 1, to], owed[level + 1, to] = queue[level + 1, to - 1], owed[level + 1, to - 1]
-                    to -= 1
-                queue[level + 1, to], owed[level + 1, to] = queue[level, k], debt
-                size += 1
-        level += 1
-        head[level], tail[level] = 0, size
+        for _ in range(16):
+            _reshare(gram, names, state, placed, electrons)
+            floor, reachable = _floor(state, size, placed, 1.0, least[:needed]) - drift, 0.0
+            for k in range(size):
+                reachable += state[SHARE, k] * (state[OWED, k] + state[PULL, k])
+            if floor >= 0 or reachable - floor < max(-1.5 * reachable, 2 * drift):
+                break
+        if floor >= 0:
+            placed -= 1
+            continue
+
+        pick, best = placed, 0.0
+        for k in range(placed, size):
+            weight = np.sqrt(np.sqrt(state[SHARE, k])) * (state[NORM, k] + 1e-300) if state[SHARE, k] > 0 else 0.0
+            if weight > best:
+                pick, best = k, weight
+        site = chosen[placed] = names[pick]
+        child, child_names, share = states[placed + 1], lists[placed + 1], state[SHARE, pick]
+        # A site goes if, beside the cheapest others, it lifts the floor to zero. One that y needs stays.
+        room, kept, passed = least[needed - 1] - floor, 0, placed + 1
+        child_room = room - max(state[OWED, pick] + 2 * state[PULL, pick] - least[needed - 2], 0.0)
+        for k in range(size):
+            name, owed, pull, held, norm = names[k], state[OWED, k], state[PULL, k], state[SHARE, k], state[NORM, k]
+            if k >= placed and k != pick and held == 0 and owed + 2 * pull >= room:
+                continue
+            product, free = gram[site, name], k >= placed and k != pick
+            slack = cost[site, name] - offsets[site] - offsets[name] - 2 * product if free else 0.0
+            if not free or held != 0 or owed + 2 * pull + slack < child_room:
+                at = passed if free else min(k, placed)
+                child_names[at], child[OWED, at], child[NORM, at] = name, owed + slack, norm
+                child[PULL, at], child[SHARE, at] = pull + (1 - share) * product, held if free else 1.0
+                passed += free
+            if k != pick:
+                names[kept], state[OWED, kept], state[NORM, kept] = name, owed, norm
+                state[PULL, kept], state[SHARE, kept] = pull - share * product, held
+                kept += 1
+        sizes[placed], sizes[placed + 1] = kept, passed
+        if placed == electrons // 4:
+            subtrees += 1
+            if subtrees % parts != part:
+                continue
+        placed += 1
     return False
-
-
-_compiled = compiled(_cheaper_than_zero)
 
 
 def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, deadline: float) -> None:
     """The pair certificate (R, a), already checked, only prunes."""
     lengths = (vectors**2).sum(axis=1)
     potential = potential + SLOP * (np.abs(potential) + run.electrons * (np.abs(offsets) + lengths))
-    extra = (run.electrons - 1) * offsets - lengths - potential
-    order = np.argsort(extra, kind="stable")
-    cost, slack = np.empty((2, run.sites, run.sites))
-    for place, site in enumerate(order):
-        cost[place] = run.cost(site, order)
-        slack[place] = cost[place] - (offsets[site] + offsets + 2 * vectors @ vectors[site])[order]
-    extra, potential, stop = extra[order], potential[order] - 1e-300, np.zeros(1, np.int64)
-    found = np.zeros((run.sites, run.electrons), np.int64)
-    with ThreadPoolExecutor(thread_count()) as pool:
+    own = np.array([potential - 1e-300, offsets, (run.electrons - 1) * offsets - lengths - potential])
+    cost, parts, stop = np.empty((run.sites, run.sites)), thread_count(), np.zeros(1, np.int64)
+    for some, rows in run.cost_rows():
+        cost[some] = rows
+    shared = vectors @ vectors.T, cost, own, DRIFT * run.sites * run.electrons**2 * lengths.max()
+    found = np.zeros((parts, run.electrons), np.int64)
+    with ThreadPoolExecutor(parts) as pool:
         try:
-            jobs = [pool.submit(_compiled, k, slack, cost, extra, potential, found[k], stop) for k in range(run.sites)]
-            done, unfinished = wait(jobs, timeout=min(max(deadline - time.monotonic(), 0), 1e6))
+            jobs = [pool.submit(_cheaper_than_zero, part, parts, *shared, found[part], stop) for part in range(parts)]
+            unfinished = wait(jobs, timeout=min(max(deadline - time.monotonic(), 0), 1e6)).not_done
         finally:
             stop[0] = 1
-    for first, job in enumerate(jobs):
-        require(
-            not job.result(),
-            f"the configuration {sorted(order[found[first]].tolist())} costs less than the potential allows",
-        )
+    for job, sites in zip(jobs, found, strict=True):
+        require(not job.result(), f"the configuration {sorted(sites.tolist())} costs less than the potential allows")
     if unfinished:
-        raise OutOfTime(f"{len(unfinished)} of the search's {len(done) + len(unfinished)} branches were not repeated")
+        raise OutOfTime("the search was not repeated to its end")

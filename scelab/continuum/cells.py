@@ -52,7 +52,7 @@ def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, ope
             high, at_high = pivot, settled
 
 
-@kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1! f8:2!")
+@kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1! f8:2!", allocates=True)
 def _cut(
     pieces: Array, count: int, group: int, axes: Array, means: Array, spreads: Array, planes: Array, parts: Array
 ) -> bool:

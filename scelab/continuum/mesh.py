@@ -33,7 +33,7 @@ PASSES = 3
 """The first makes the certificate valid, and each later one hands out half of the surplus."""
 
 
-@kernel("f4:2 f4:2 f4:2 f4:2 i8 i8 b1 f4:1! f4:1!", fast=True)
+@kernel("f4:2 f4:2 f4:2 f4:2 i8 i8 b1 f4:1! f4:1!", fast=True, allocates=True)
 def _least_slack(
     vertices: Array,
     vectors: Array,

@@ -21,7 +21,7 @@ WIDEST = 0.3
 """A cube's side is at most about this share of the distance to the other electrons."""
 
 
-@kernel("f8:2 i8:1 i8:2 f4:2 f4:1 i8 f8 f8:1!", fast=True)
+@kernel("f8:2 i8:1 i8:2 f4:2 f4:1 i8 f8 f8:1!", fast=True, allocates=True)
 def _interpolate(
     places: Array,
     children: Array,

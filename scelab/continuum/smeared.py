@@ -55,7 +55,7 @@ def _looked_up(table: Array, place: float) -> float:
     return ((table[row, 0] * t + table[row, 1]) * t + table[row, 2]) * t + table[row, 3]
 
 
-@kernel("f8:2 f8:1 f8:2 f8:2 f8:1! f8:1!", fast=True)
+@kernel("f8:2 f8:1 f8:2 f8:2 f8:1! f8:1!", fast=True, allocates=True)
 def _smear(points: Array, weights: Array, gaussians: Array, table: Array, values: Array, gradient: Array) -> None:
     """D(mu, eta) - D(mu, mu) / 2 at each point. With `weights`, also its weighted gradient in the charges.
 

@@ -41,7 +41,7 @@ def _pack(limits: Array, pair_cost: Array, multipliers: Array, per_unit: float, 
     return total
 
 
-@kernel("real:3 real:2 real:2 real:2 real:1 i8 i8 real:2!", fast=True)
+@kernel("real:3 real:2 real:2 real:2 real:1 i8 i8 real:2!", fast=True, allocates=True)
 def _penalty_tiles(
     limits: Array, left: Array, right: Array, weighted: Array, weights: Array, part: int, parts: int, gradient: Array
 ) -> float:

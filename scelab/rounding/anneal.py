@@ -24,7 +24,7 @@ HOT, COLD = 0.05, 3e-4
 """The first and last temperatures, in units of the typical pair cost."""
 
 
-@kernel("f8:2 i8:2 i4:2! f8 f8:1 i8 u8", fast=True)
+@kernel("f8:2 i8:2 i4:2! f8 f8:1 i8 u8", fast=True, allocates=True)
 def _sweeps(
     pair_cost: Array, partners: Array, population: Array, temperature: float, noise: Array, sweeps: int, state: int
 ) -> None:

@@ -9,10 +9,10 @@ from scelab.model.arrays import Array
 MOST_MOVES_PER_ELECTRON = 50
 
 
-@kernel("f8:2 f8:1 i8:2! f8", fast=True)
-def _descend(pair_cost: Array, potential: Array, configurations: Array, least_gain: float) -> None:
+@kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
+def _descend(pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array) -> None:
     sites, electrons = len(potential), configurations.shape[1]
-    field, blocked = np.empty(sites), np.zeros(sites)
+    field, blocked = zeros[0], zeros[1]
     for configuration in configurations:
         for j in range(sites):
             field[j] = -potential[j]
@@ -47,7 +47,7 @@ def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float
     """From each start, move one electron at a time to its best free site until no move gains."""
     configurations = np.array(starts, np.int64, order="C")
     parts = np.array_split(configurations, threads() if starts.size * len(potential) > 100_000 else 1)
-    in_parallel(lambda part: _descend(pair_cost, potential, part, least_gain), parts)
+    in_parallel(lambda part: _descend(pair_cost, potential, part, least_gain, np.zeros((2, len(potential)))), parts)
     return configurations
 
 

@@ -25,14 +25,24 @@ def _cost(costs: Array, law: Array, one: int, other: int) -> float:
     return np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
 
 
-@kernel("f8:2 f8:1 i8:2! f8:1! i8 f8:1! i8:1")
+@kernel("f8:2 f8:1 i8:2! f8:1! i8 f8:1! i8:1 i8:2! i8:1!")
 def _move_surplus(
-    costs: Array, law: Array, configurations: Array, weights: Array, count: int, surplus: Array, order: Array
+    costs: Array,
+    law: Array,
+    configurations: Array,
+    weights: Array,
+    count: int,
+    surplus: Array,
+    order: Array,
+    marks: Array,
+    following: Array,
 ) -> int:
-    """Fill each site's deficit from the nearest surplus, splitting the configuration in which the move is cheapest."""
+    """Fill each site's deficit from the nearest surplus, splitting the configuration in which the move is cheapest.
+
+    `marks` (2, L) starts at -1. With `following`, it lists the entries of `configurations` that hold each site.
+    """
     capacity, electrons = configurations.shape
-    first, following = np.full(len(surplus), -1), np.empty(capacity * electrons, np.int64)
-    listed, refused = 0, np.full(len(surplus), -1)
+    first, refused, listed = marks[0], marks[1], 0
     for site in order:
         while surplus[site] < -NEGLIGIBLE and count < capacity:
             for entry in range(listed * electrons, count * electrons):
@@ -86,7 +96,8 @@ def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) 
     surplus = plan.occupation(len(occupation)) - occupation
     for some in row_blocks(len(order), len(order) // 200):
         checkpoint()
-        count = _move_surplus(values, law, configurations, weights, count, surplus, order[some])
+        lists = np.full((2, len(surplus)), -1), np.empty(configurations.size, np.int64)
+        count = _move_surplus(values, law, configurations, weights, count, surplus, order[some], *lists)
     moved = Plan.of(configurations[:count], weights[:count])
     return moved if np.abs(surplus).max() < 1e-14 else complete(moved, occupation, order)
 

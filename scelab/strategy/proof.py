@@ -1,33 +1,39 @@
 """Exact pricing: spend the branch and bound where it raises the lower bound."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from scelab.exact.search import Outcome, Search
 from scelab.model.arrays import Array
 from scelab.model.certificates import PairCertificate, SearchCertificate
+from scelab.model.results import Relaxed
 from scelab.rounding.columns import IMPROVING
 from scelab.rounding.master import Master
 from scelab.strategy.bracket import Bracket
-from scelab.strategy.sharing import patience, pays
+from scelab.strategy.sharing import patience, pays, worth
 
 QUICK_WORK = 1e8
-"""About a fifth of a second."""
+"""About a tenth of a second."""
 GROWTH = 3.0
 """Each step of the ceiling aims at this many times the last one's work, so all together cost 1.5 times the last."""
 FIRST_STEPS = 8
 """The first step is this fraction of the way from the root's bound to zero."""
+FIRST_LIFT = 15.0
+"""The first step of a lift may do QUICK_WORK for each of these seconds of patience."""
 OVERRUN = 5
 """A step is given up at this many times the work that it aimed at, and tried again GROWTH times shorter."""
-SHORTEST_STEP = 1e-3
+SHORTEST_STEP = 0.02
 """Of the way left. Shorter steps would never arrive."""
 STEP_CHANGE = 0.3, 2.0
 """The least and greatest factors between successive steps. A step that took next to no work never shrinks."""
 OPTIMISM = 1.5
 """Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it seems to."""
+THRIFT = 0.35
+"""A step gets this share of the time that its gain is worth, since `verify` has to repeat it."""
 MOST_KEPT = 200
-"""Improving configurations that a thread hands back. More would slow the search by keeping its ceiling high."""
+"""Improving configurations that a search hands back. More would slow the search by keeping its ceiling high."""
 
 
 class Prover:
@@ -43,50 +49,69 @@ class Prover:
     def price(self, master: Master) -> Array:
         """Raise the lower bound with the master's potential, and return the improving configurations found."""
         self._bracket.report("branch-and-bound")
-        outcome = self._run(master, 0.0, self._affordable)
-        improving = self._improving(master, outcome)
-        return improving if outcome.finished or len(improving) else self._raise_ceiling(master)
+        dual = self._raised(master.potential), master.multipliers
+        keep = int(np.clip(np.count_nonzero(master.weights), 1, MOST_KEPT))
+        outcome = self._run(*dual, 0.0, self._affordable, keep)
+        if len(improving := self._improving(master, outcome)) or outcome.finished:
+            return improving
+        for outcome in self._rising_ceilings(*dual, keep, provable=True):
+            if len(improving := self._improving(master, outcome)):
+                break
+        return improving
 
-    def _raise_ceiling(self, master: Master) -> Array:
-        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work."""
+    def lift(self, relaxed: Relaxed) -> None:
+        """Raise the relaxation's own potential by a constant. No potential is easier to search with its certificate."""
+        bracket, electrons = self._bracket, self._bracket.problem.electrons
+        if not bracket.upper:
+            return
+        bracket.report("branch-and-bound")
+        closing = relaxed.certificate.potential(electrons) + (bracket.upper.value - relaxed.value) / electrons
+        for outcome in self._rising_ceilings(closing, relaxed.multipliers, 1, provable=False):
+            if not outcome.finished or len(outcome.configurations):
+                return
+
+    def _rising_ceilings(
+        self, potential: Array, multipliers: Array | None, keep: int, provable: bool
+    ) -> Iterator[Outcome]:
+        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work.
+
+        A `provable` potential may be feasible as it is, and then the ceiling goes on to zero if that seems in reach.
+        Otherwise the time is better left to `lift`, except for classical electrons, whose potential is given.
+        """
         bracket, clock = self._bracket, self._bracket.clock
-        level, work, began = self._search.root_bound(self._raised(master.potential)), 0.0, clock.elapsed
-        step = -level / FIRST_STEPS
+        level, work, began, growth = self._search.root_bound(potential), 0.0, clock.elapsed, GROWTH
+        step, least_work = -level / FIRST_STEPS, QUICK_WORK * (1 if provable else patience(bracket) / FIRST_LIFT)
         while level < 0 and not bracket.finished():
             started, ceiling = clock.elapsed, min(level + step, 0.0)
-            outcome = self._run(master, ceiling, max(QUICK_WORK, OVERRUN * GROWTH * work))
-            seconds, spent = max(clock.elapsed - started, 1e-3), clock.elapsed - began
+            outcome = self._run(potential, multipliers, ceiling, max(least_work, OVERRUN * growth * work), keep)
+            seconds, spent, growth = max(clock.elapsed - started, 1e-3), clock.elapsed - began, GROWTH
             if outcome.finished and (ceiling == 0 or len(outcome.configurations)):
                 self._affordable = max(self._affordable, GROWTH * outcome.work)
-            if len(improving := self._improving(master, outcome)):
-                return improving
+            yield outcome
             if not outcome.finished:
                 step /= GROWTH
                 if step < -SHORTEST_STEP * level or (work > QUICK_WORK and not pays(bracket, step, spent)):
-                    break
+                    return
                 continue
-            rise = math.log(max(outcome.work, 1) / max(work, 1))
+            rise, shortest = math.log(max(outcome.work, 1) / work if work else GROWTH), STEP_CHANGE[0]
             level, work = ceiling, outcome.work
-            step *= float(
-                np.clip(
-                    math.log(GROWTH) / max(rise, 1e-3), STEP_CHANGE[0] if work > QUICK_WORK / 100 else 1, STEP_CHANGE[1]
-                )
-            )
-            affordable_seconds = min(clock.remaining, patience(bracket)) - spent
+            change = math.log(GROWTH) / max(rise, 1e-3)
+            step *= min(max(change, shortest if work > QUICK_WORK / 100 else 1), STEP_CHANGE[1])
+            affordable_seconds = min(clock.remaining / 2, patience(bracket) - spent)
             reach = OPTIMISM * step * math.log(max(affordable_seconds, 1e-9) / seconds, GROWTH)
-            promise = min(step, bracket.width + level + step)
-            paying = pays(bracket, promise, spent + GROWTH * seconds) and GROWTH * seconds < clock.remaining
-            if work > QUICK_WORK and level + reach < 0 and not paying:
-                break
-        return master.pool[:0]
+            if work > QUICK_WORK and not (provable and level + reach >= 0):
+                promise = min(step, bracket.width + level + step)
+                times = min(THRIFT * worth(bracket, promise), clock.remaining / 2) / seconds
+                if times < GROWTH or (provable and bracket.problem.kind != "classical"):
+                    return
+                if times < GROWTH**2:  # One last step takes all the time that it is worth.
+                    growth, step = times, step * math.log(times, GROWTH)
 
-    def _run(self, master: Master, ceiling: float, most_work: float) -> Outcome:
-        search, potential = self._search, self._raised(master.potential)
-        keep = int(np.clip(np.count_nonzero(master.weights) // 2, 1, MOST_KEPT))
+    def _run(self, potential: Array, multipliers: Array | None, ceiling: float, most_work: float, keep: int) -> Outcome:
+        search = self._search
         outcome = search.run(potential, ceiling, self._bracket.clock, most_work, keep)
         feasible = search.feasible_potential(potential, outcome.floor)
-        certificate = SearchCertificate(search.pruning)
-        self._bracket.offer_potential("branch-and-bound", feasible, certificate, master.multipliers)
+        self._bracket.offer_potential("branch-and-bound", feasible, SearchCertificate(search.pruning), multipliers)
         return outcome
 
     def _raised(self, potential: Array) -> Array:

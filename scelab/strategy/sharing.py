@@ -9,14 +9,18 @@ def patience(bracket: Bracket) -> float:
     return max(bracket.settings.time_limit, Settings.time_limit) / 4
 
 
-def pays(bracket: Bracket, promise: float, seconds: float) -> bool:
-    """Whether a method that has run for `seconds` promises enough of the bracket to be given as long again.
+def worth(bracket: Bracket, promise: float) -> float:
+    """The seconds that a promise is worth: none for 2% of the bracket, and all our patience for the whole of it.
 
-    The share asked for starts at 2%. A wide bracket counts as 1% wide, since the other side has yet to do its part.
+    A wide bracket counts as 1% wide, since the other side has yet to do its part.
     """
-    share = 0.02 + seconds / patience(bracket)
     size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
-    return promise > share * min(bracket.width, 0.01 * size)
+    return (promise / max(min(bracket.width, 0.01 * size), 1e-300) - 0.02) * patience(bracket)
+
+
+def pays(bracket: Bracket, promise: float, seconds: float) -> bool:
+    """Whether a method that has run for `seconds` promises enough of the bracket to be given as long again."""
+    return seconds < worth(bracket, promise)
 
 
 def share_time(bracket: Bracket, seconds: float) -> None:

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from scelab.compiled import compile_ahead
+from scelab.exact.branching import branch
 from scelab.exact.line import line_potential
 from scelab.exact.pairs import solutions
 from scelab.methods import ROUNDINGS
@@ -58,6 +60,8 @@ def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
 
 def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
     bracket.report(method)
+    if bracket.settings.tighten:
+        compile_ahead(branch)
     seconds, resumed, state = 0.0, clock.elapsed, None
     for state in _states(bracket, method, clock):
         seconds += clock.elapsed - resumed
@@ -194,6 +198,13 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
             return
 
 
+def _lift(bracket: Bracket, _: str, clock: Clock) -> None:
+    """The narrower bracket may have made it worth finishing the relaxation first."""
+    share_time(bracket, clock.remaining / 2)
+    if (relaxed := bracket.relaxations.get("sdp-coulomb")) and not bracket.finished():
+        Prover(bracket).lift(relaxed)
+
+
 def round_by_columns(bracket: Bracket, method: str) -> None:
     _generate_columns(bracket, method, prove=False, always=True)
 
@@ -231,4 +242,5 @@ ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "round": lambda bracket, method, _: ROUNDINGS[method](bracket, method),
     "improve": lambda bracket, method, _: _generate_columns(bracket, method, prove=False),
     "prove": lambda bracket, method, _: _generate_columns(bracket, method, prove=True),
+    "lift": _lift,
 }
