@@ -128,6 +128,14 @@ def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Va
     return values
 
 
+def together(work: Callable[[int], Value], parts: int) -> list[Value]:
+    """For work of a millisecond: this thread takes a part, since two that are woken at once often share a core."""
+    others = [pool().submit(work, part) for part in range(1, parts)]
+    values = [work(0), *(other.result() for other in others)]
+    checkpoint()
+    return values
+
+
 def row_blocks(rows: int, columns: int) -> list[slice]:
     """Slices of rows whose temporaries stay near the cache."""
     step = max(1, BLOCK_ENTRIES // max(columns, 1))

@@ -44,7 +44,9 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
     system.weigh(problem.occupation, 1.0)
     vectors, potential = 0.01 * rng.standard_normal((problem.sites, RANK)), np.full(problem.sites, 100.0)
     with blas_threads(1):
-        seconds = _fastest(lambda: system.penalty(vectors, potential, np.empty_like(vectors)), 12)
+        seconds = _fastest(
+            lambda: system.penalty(vectors, potential, np.empty_like(vectors)), 12 + 100_000 // problem.sites
+        )
     # Three products over half of the pairs, each of two operations for each of RANK + 2 columns.
     return Measured(seconds, extra=(3 * problem.sites**2 * (RANK + 2) / seconds, machine_rate))
 

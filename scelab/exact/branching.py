@@ -64,7 +64,8 @@ def _improve(
     `scale` times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m is mended first.
     """
     price, pull, held, share, norm = sites[PRICE], sites[PULL], sites[HELD], sites[SHARE], sites[NORM]
-    taker, taken, steps, count = np.int64(0), 0.0, 0, len(free)
+    taker: Any = np.int64(0)  # Not a literal, which would compile `_row` twice.
+    taken, steps, count = 0.0, 0, len(free)
     while True:
         row, dearest = cache[_row(gram, free, cache, tags, taker) :], 0
         for k in range(count):

@@ -33,15 +33,20 @@ class PairCertificate:
         doubled = 2 * vectors
 
         def room(rows: Array) -> Array:
-            block = pair_cost[rows] - doubled[rows] @ vectors.T
+            block = pair_cost[rows]
+            block -= doubled[rows] @ vectors.T
             block[np.arange(len(rows)), rows] = np.inf
             return block
 
         def share(rows: Array) -> Array:
             """The least slack, shared with the partner. A surplus is halved, and the last pass hands out the rest."""
-            slack = room(rows) - guess - guess[rows, None]
-            part = importance / (importance + importance[rows, None])
-            return np.minimum(slack / 2, np.where(slack < 0, slack * part, np.inf)).min(axis=1)
+            slack = room(rows)
+            slack -= guess
+            slack -= guess[rows, None]
+            half = slack.min(axis=1) / 2
+            slack *= importance
+            slack /= importance + importance[rows, None]
+            return np.where(half < 0, np.minimum(half, slack.min(axis=1)), half)
 
         order = np.argsort(-importance, kind="stable")
         blocks = [order[rows] for rows in row_blocks(sites, sites)]

@@ -37,9 +37,14 @@ def solve_pairs(
     single = tolerance >= SINGLE_DOWN_TO and problem.sites >= SINGLE_FROM_SITES and not objective.sparse
     system = PairSystem(problem, unit, objective.occupation, single)
     if coarse := warm.coarser(problem):
-        (state,) = deque(solve_pairs(coarse, unit, max(tolerance, 1e-3), clock.share(0.3), rng), maxlen=1)
+        rough = max(2 * tolerance, warm.useful_tolerance(coarse))
+        (state,) = deque(solve_pairs(coarse, unit, rough, clock.share(0.3), rng), maxlen=1)
         vectors, potential = warm.carry_over(coarse, state, problem.points, system.multipliers)
-        vectors, potential, schedule = vectors / np.sqrt(unit), potential / unit, Rising(problem.sites / 2)
+        vectors, potential, schedule = (
+            vectors / np.sqrt(unit),
+            potential / unit,
+            Rising(problem.sites / (2e3 * min(rough, warm.ROUGHEST))),
+        )
     else:
         vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
         potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))

@@ -12,17 +12,23 @@ from scelab.model.problems import Problem, Transport
 from scelab.model.results import Relaxed
 
 FROM_SITES, MOST_CELLS = 900, 1200
+ROUGHEST = 1e-3
 
 
 def coarser(problem: Problem) -> Transport | None:
     """The problem to solve first, if one is worth it."""
-    count = min(problem.sites // 6, MOST_CELLS)
+    count = min(problem.sites // (4 if problem.points.shape[1] == 1 else 6), MOST_CELLS)
     if problem.marginal is None or problem.cost.matrix is not None:
         return None
     if np.count_nonzero(problem.marginal) < FROM_SITES or count < 8 * problem.electrons:
         return None
     cells = coarsen(Cloud(problem.points, problem.marginal), count)
     return Transport(cells.centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * cells.masses, 1))
+
+
+def useful_tolerance(coarse: Transport) -> float:
+    """Interpolation loses what is finer than about the square of the coarse spacing."""
+    return min(ROUGHEST, 30 * coarse.sites ** (-2 / coarse.points.shape[1]))
 
 
 def carry_over(coarse: Transport, state: Relaxed, points: Array, pair_density: Array) -> tuple[Array, Array]:
