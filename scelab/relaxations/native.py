@@ -26,7 +26,7 @@ from scelab.relaxations.triples import TripleSystem
 MOST_ROUNDS = 3000
 PATIENCE = 60
 SINGLE_DOWN_TO, SINGLE_FROM_SITES = 5e-5, 250
-"""The search runs in single precision for such tolerances and sizes. Certificates are always fitted in double."""
+"""The search runs in single precision for such tolerances, and pairs for such sizes. Certificates are always fitted in double."""
 
 
 def solve_pairs(
@@ -61,7 +61,7 @@ def solve_triples(
     electrons, pair = problem.electrons, start.certificate
     objective = objective_of(problem, unit, tolerance)
     objective.adapt(start.occupation, np.inf)
-    system = TripleSystem(problem, unit, objective.occupation, start.pair_density)
+    system = TripleSystem(problem, unit, objective.occupation, start.pair_density, tolerance >= SINGLE_DOWN_TO)
     # With these vectors each slice holds 1/N of the square in SDP-Coulomb's certificate.
     vectors = (pair.vectors + pair.vectors[:, None, :] / (electrons - 1)) / np.sqrt(electrons * unit)
     potential = pair.potential(electrons) / unit

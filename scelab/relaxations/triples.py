@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from scelab.compiled import kernel
-from scelab.machine import in_parallel, threads
+from scelab.machine import threads, together
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.certificates import TripleCertificate
 from scelab.model.problems import Problem
 
 
-@kernel("f8:3 f8:2 f8:3 f8:3 i8 i8 f8:3!", fast=True)
+@kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)
 def _penalty_triples(
     grams: Array, pairs: Array, multipliers: Array, weights: Array, part: int, parts: int, trial: Array
 ) -> float:
@@ -29,7 +29,7 @@ def _penalty_triples(
                 value = max(
                     0.0, multipliers[i, j, k] + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k])
                 )
-                if value != trial[i, j, k]:
+                if value or trial[i, j, k]:
                     trial[i, j, k] = trial[j, i, k] = trial[i, k, j] = value
                     trial[j, k, i] = trial[k, i, j] = trial[k, j, i] = value
                 total += value * value / (2 * weight)
@@ -39,7 +39,7 @@ def _penalty_triples(
 class TripleSystem:
     method = "sdp-coulomb2"
 
-    def __init__(self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None) -> None:
+    def __init__(self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False) -> None:
         self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
         sites = problem.sites
         self._parts = threads() if sites > 72 else 1
@@ -54,33 +54,38 @@ class TripleSystem:
         self.multipliers *= (
             self._electrons * (self._electrons - 1) * (self._electrons - 2) / (self.multipliers.sum() or 1)
         )
-        self._grams, self._trial = np.zeros((2, sites, sites, sites))
+        self._grams, self._trial = np.zeros((2, sites, sites, sites), np.float32 if single else float)
+        self.multipliers = self.multipliers.astype(self._trial.dtype)
         self._weights = np.ones_like(self.multipliers)
 
     def weigh(self, occupation: Array, penalty: float) -> float:
         independent = np.outer(occupation, occupation)
         # Early multipliers may exceed any probability, and weights that followed them would run away.
         pairs = np.sqrt((np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2)
-        self._weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1))
-        return float((self.multipliers**2 / self._weights).sum()) / 12
+        weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1))
+        self._weights = np.maximum(weights, np.finfo(self._trial.dtype).tiny).astype(self._trial.dtype)
+        return float((np.square(self.multipliers, dtype=float) / self._weights).sum()) / 12
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
-        electrons = self._electrons
+        electrons, sites, parts = self._electrons, len(vectors), self._parts
         norms = squared_norms(vectors) + potential / (electrons - 1)
         pairs = (self._cost / self._unit - norms - norms.T) / (electrons - 2)
-        pair_density = np.empty_like(pairs)
+        pair_density, narrow = np.empty_like(pairs), np.empty(vectors.shape, self._trial.dtype)
 
-        def multiply(some: slice) -> None:
-            np.matmul(vectors[some], vectors[some].transpose(0, 2, 1).copy(), out=self._grams[some])
+        def multiply(part: int) -> None:
+            some = self._slices[part]
+            narrow[some] = vectors[some]
+            np.matmul(narrow[some], narrow[some].transpose(0, 2, 1).copy(), out=self._grams[some])
 
-        def differentiate(some: slice) -> None:
-            pair_density[some] = self._trial[some] @ np.full(len(pairs), 1 / (electrons - 2))
-            gradient[some] = 2 * (self._trial[some] @ vectors[some] + pair_density[some, :, None] * vectors[some])
+        def differentiate(part: int) -> None:
+            some = self._slices[part]
+            pair_density[some] = own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
+            np.multiply(self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some], 2, out=gradient[some])
 
-        in_parallel(multiply, self._slices)
+        together(multiply, parts)
         shared = self._grams, pairs, self.multipliers, self._weights
-        values = in_parallel(lambda part: _penalty_triples(*shared, part, self._parts, self._trial), range(self._parts))
-        in_parallel(differentiate, self._slices)
+        values = together(lambda part: _penalty_triples(*shared, part, parts, self._trial), parts)
+        together(differentiate, parts)
         return sum(values), pair_density.sum(axis=1) / (electrons - 1)
 
     def update(self, vectors: Array, potential: Array) -> Array:
