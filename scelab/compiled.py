@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
 from scelab.machine import off_the_clock, threads
@@ -97,16 +98,16 @@ def compile_ahead(wanted: Any) -> None:
 def _lesser(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
-        function = builder.module.declare_intrinsic("llvm.minnum", [kind], _binary(kind))
+        function = builder.module.declare_intrinsic("llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind]))
         return builder.call(function, values, fastmath=("fast",))
 
     return first(first, first), generate
 
 
-def _binary(kind: Any) -> Any:
-    from llvmlite import ir
-
-    return ir.FunctionType(kind, [kind, kind])
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """For an intrinsic: the code that puts `value` in every lane of a `vector`."""
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 lesser: Callable[[Any, Any], Any] = intrinsic(_lesser)

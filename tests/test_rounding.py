@@ -1,5 +1,6 @@
 """The paper's algorithms, annealing, repair, and the round command."""
 
+import itertools
 import json
 
 import numpy as np
@@ -16,6 +17,8 @@ from scelab.rounding import tensor
 from scelab.rounding.anneal import anneal
 from scelab.rounding.descent import sampled
 from scelab.rounding.repair import complete, repair
+from scelab.strategy import many
+from scelab.strategy.bracket import Bracket
 
 
 def planted(seed, sites=14, electrons=4, count=9):
@@ -103,3 +106,20 @@ def test_round_on_an_energy_run(work):
 def test_tensor_rounding_needs_the_second_relaxation(work):
     work.solve(paper_config("sine", 16, 4))
     assert "relaxation=sdp-coulomb2" in work.run("round", "results/case", "--method", "tensor", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("dimension", "side", "cost", "scale"),
+    [(3, 5, Cost(), 1), (2, 11, Cost(), 1e-6), (2, 11, Cost("soft-coulomb", softening=3e5), 1e6)],
+)
+def test_annealing_with_prices_comes_near_the_proved_optimum(work, monkeypatch, dimension, side, cost, scale):
+    """Some sites are empty, and the lengths are in any unit."""
+    points = scelab.grid(side, dimension)
+    weights = np.exp(-(points**2).sum(axis=1) / 3) * (points[:, 0] < 1.9)
+    optimal = scelab.solve_ot(scale * points, weights, 6, cost=cost)
+    bracket = Bracket(optimal.problem, Settings(), None)
+    bracket.offer_relaxed(optimal.relaxations["sdp-coulomb"])
+    monkeypatch.setattr(many, "_multilevel", None)
+    list(itertools.islice(many.annealed_plans(bracket, bracket.clock), 3))
+    assert optimal.status == "optimal"
+    assert optimal.lower_bound <= work.verified(bracket.result(False)).upper_bound < 1.003 * optimal.lower_bound

@@ -9,12 +9,12 @@ from scelab.check.mesh import softening_of
 from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled, threaded
 
-SHELLS = (np.arange(1, 15) / 14) ** 0.7
+SHELLS, FINE_SHELLS = 14, 56
 STEPS = 1024
 """Of the table of T, in each unit of its argument."""
 
 
-def _smeared_energies(points: Array, gaussians: Array, table: Array) -> Array:
+def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Array) -> Array:
     """D(mu, eta) - D(mu, mu) / 2 at each point, for shells mu that hold unit charge."""
     values, distances = np.empty(len(points)), np.empty(gaussians.shape[1])
     for p in range(len(points)):
@@ -24,7 +24,7 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array) -> Array:
             distances[j] = max(math.sqrt(squared + (points[p, 2] - gaussians[2, j]) ** 2), 1e-4 * gaussians[3, j])
             hole = min(hole, distances[j] + gaussians[5, j])
             size += abs(gaussians[4, j]) / max(distances[j], gaussians[3, j])
-        radii, means, far = hole * SHELLS, np.zeros(len(SHELLS)), 0.0
+        radii, means, far = hole * shells, np.zeros(len(shells)), 0.0
         for j in range(len(distances)):
             distance, width, charge = distances[j], gaussians[3, j], gaussians[4, j]
             if distance > hole + 5 * width:
@@ -55,7 +55,9 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array) -> Array:
 _compiled_energies = compiled(_smeared_energies)
 
 
-def smeared_potential(run: Stored, deadline: float | None, name: str = "space_gaussians") -> Potential:
+def smeared_potential(
+    run: Stored, deadline: float | None, name: str = "space_gaussians", count: int = SHELLS
+) -> Potential:
     """Feasible for any Gaussians, by Newton's theorem and the positivity of the Coulomb energy."""
     gaussians = np.ascontiguousarray(run.array(name, 6, -1))
     widths, charges, holes = gaussians[3:]
@@ -68,10 +70,13 @@ def smeared_potential(run: Stored, deadline: float | None, name: str = "space_ga
     x = np.arange(5 * STEPS + 1) / STEPS
     bell = np.exp(-(x**2)) / math.sqrt(math.pi)
     taylor = np.column_stack([bell - x * erfc(x), -erfc(x), bell, -2 * x * bell / 3]) / STEPS ** np.arange(4.0)
-    return lambda points: _compiled_energies(np.ascontiguousarray(points), gaussians, taylor) - constant
+    shells = (np.arange(1, count + 1) / count) ** 0.7
+    return lambda points: _compiled_energies(np.ascontiguousarray(points), gaussians, taylor, shells) - constant
 
 
 def check_smeared_sites(run: Stored, potential: Array) -> None:
+    """Each site may take whichever set of shells gives it more."""
     blocks = np.array_split(run.points, 1 + run.sites // 2000)
-    feasible = np.concatenate(threaded(smeared_potential(run, None, "proof_gaussians"), blocks))
+    potentials = (smeared_potential(run, None, "proof_gaussians", count) for count in (SHELLS, FINE_SHELLS))
+    feasible = np.max([np.concatenate(threaded(each, blocks)) for each in potentials], axis=0)
     require((potential <= feasible).all(), "the potential exceeds that of the smeared charges")

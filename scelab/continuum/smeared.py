@@ -31,6 +31,7 @@ from scelab.model.rules import Rule, Rules
 
 RADII = (np.arange(1, 15) / 14) ** 0.7
 """Of the shells, as shares of a radius that surely holds one electron."""
+FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
 TABLE_END, TABLE_STEPS = 5.0, 1024
 ALLOWANCE = 1e-7
 """Of the sum of |charge| / distance. It covers the table, its end, and distances held above 1e-4 widths."""
@@ -55,14 +56,16 @@ def _looked_up(table: Array, place: float) -> float:
     return ((table[row, 0] * t + table[row, 1]) * t + table[row, 2]) * t + table[row, 3]
 
 
-@kernel("f8:2 f8:1 f8:2 f8:2 f8:1! f8:1!", fast=True, allocates=True)
-def _smear(points: Array, weights: Array, gaussians: Array, table: Array, values: Array, gradient: Array) -> None:
+@kernel("f8:2 f8:1 f8:2 f8:2 f8:1 f8:1! f8:1!", fast=True, allocates=True)
+def _smear(
+    points: Array, weights: Array, gaussians: Array, table: Array, spacing: Array, values: Array, gradient: Array
+) -> None:
     """D(mu, eta) - D(mu, mu) / 2 at each point. With `weights`, also its weighted gradient in the charges.
 
     The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d has on a shell of
     radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
     """
-    count, shells = gaussians.shape[1], len(RADII)
+    count, shells = gaussians.shape[1], len(spacing)
     distances, near, means = np.empty(count), np.empty(count, np.int64), np.empty((count, shells))
     radii, inverses, sums, shares = np.empty(shells), np.empty(shells), np.empty(shells), np.empty(shells)
     for point in range(len(points)):
@@ -78,7 +81,7 @@ def _smear(points: Array, weights: Array, gaussians: Array, table: Array, values
         for j in range(count):
             hole = min(hole, distances[j] + gaussians[5, j])
         for k in range(shells):
-            radii[k], inverses[k], sums[k] = hole * RADII[k], 1 / (hole * RADII[k]), 0.0
+            radii[k], inverses[k], sums[k] = hole * spacing[k], 1 / (hole * spacing[k]), 0.0
         for j in range(count):
             distance, width = distances[j], gaussians[3, j]
             if distance > hole + TABLE_END * width:
@@ -130,13 +133,13 @@ class SmearedPotential:
         charges, coulomb = self.gaussians[4], _coulomb(self.gaussians)
         return float(charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)) / (2 * self.electrons)
 
-    def smear(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    def smear(self, points: Array, weights: Array | None = None, radii: Array = RADII) -> tuple[Array, Array]:
         values, points = np.empty(len(points)), np.ascontiguousarray(points)
 
         def block(rows: slice) -> Array:
             gradient = np.zeros(self.gaussians.shape[1])
             given = np.zeros(0) if weights is None else weights[rows]
-            _smear(points[rows], given, self.gaussians, _table(), values[rows], gradient)
+            _smear(points[rows], given, self.gaussians, _table(), radii, values[rows], gradient)
             return gradient
 
         gradients = in_parallel(block, row_blocks(len(points), self.gaussians.shape[1]))
@@ -144,6 +147,10 @@ class SmearedPotential:
 
     def __call__(self, points: Array) -> Array:
         return self.smear(points)[0] - self._constant
+
+    def at_sites(self, points: Array) -> Array:
+        """Each point may have its own shells, and for so few points we can afford more of them."""
+        return np.maximum(self(points), self.smear(points, radii=FINE_RADII)[0] - self._constant)
 
     def integrals(self, rules: Rules) -> tuple[float, float]:
         """On the first rule with a quarter of the cells, so that the difference measures the nodes as well."""

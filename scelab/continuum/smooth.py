@@ -108,7 +108,9 @@ def train(
         trial = flat.reshape(coefficients.shape)
         vectors, potential = narrow @ trial[:, :-1].astype(np.float32), design @ trial[:, -1]
         pulls = np.empty((len(points), trial.shape[1]), np.float32)
-        value, supplied = system.penalty(vectors.astype(float), potential, pulls[:, :-1])
+        in_vectors = np.empty(vectors.shape)
+        value, supplied = system.penalty(np.ascontiguousarray(vectors, float), potential, in_vectors)
+        pulls[:, :-1] = in_vectors
         pulls[:, -1] = supplied - occupation
         gradient, gain = (narrow.T @ pulls).astype(float), 0.0
         if response:

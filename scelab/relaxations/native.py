@@ -26,7 +26,8 @@ from scelab.relaxations.triples import TripleSystem
 MOST_ROUNDS = 3000
 PATIENCE = 60
 SINGLE_DOWN_TO, SINGLE_FROM_SITES = 5e-5, 250
-"""The search runs in single precision for such tolerances, and pairs for such sizes. Certificates are always fitted in double."""
+"""The search runs in single precision for such tolerances, and pairs for such sizes.
+Certificates are always fitted in double."""
 
 
 def solve_pairs(

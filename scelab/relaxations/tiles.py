@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from scelab.compiled import kernel
+from scelab.compiled import broadcast, kernel
 from scelab.model.arrays import Array
 
 TILE = 32
@@ -33,7 +33,7 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
         target, left, right = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
         (count, row_step, inner_step), whole = values[3:], values[3].type
         lanes, width = VECTOR_BYTES * 8 // out.dtype.bitwidth, builder.extract_value(target.shape, 1)
-        vector, places = ir.VectorType(context.get_value_type(out.dtype), lanes), ir.VectorType(ir.IntType(32), lanes)
+        vector = ir.VectorType(context.get_value_type(out.dtype), lanes)
 
         def at(array: Any, row: Any, step: Any, offset: Any) -> Any:
             return builder.gep(array.data, [builder.add(builder.mul(row, step), offset)])
@@ -53,8 +53,7 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
                 factors = builder.load(vector_at(right, loop.index, column), align=4)
                 for row, total in zip(rows, sums, strict=True):
                     entry = builder.load(at(left, row, row_step, builder.mul(loop.index, inner_step)))
-                    single = builder.insert_element(vector(None), entry, ir.IntType(32)(0))
-                    term = builder.fmul(builder.shuffle_vector(single, single, places(None)), factors, flags=["fast"])
+                    term = builder.fmul(broadcast(builder, entry, vector), factors, flags=["fast"])
                     builder.store(builder.fadd(builder.load(total), term, flags=["fast"]), total)
             for row, total in zip(rows, sums, strict=True):
                 builder.store(builder.load(total), vector_at(target, row, column), align=4)

@@ -39,7 +39,9 @@ def _penalty_triples(
 class TripleSystem:
     method = "sdp-coulomb2"
 
-    def __init__(self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False
+    ) -> None:
         self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
         sites = problem.sites
         self._parts = threads() if sites > 72 else 1

@@ -29,7 +29,7 @@ from scelab.rounding.repair import repair
 from scelab.rounding.tensor import round_tensor
 from scelab.strategy.bracket import Bracket, Steps, Task
 from scelab.strategy.continuum import bracket_density
-from scelab.strategy.many import extended_potential, multilevel_plans
+from scelab.strategy.many import annealed_plans, extended_potential
 from scelab.strategy.proof import Prover
 from scelab.strategy.sharing import pays, share_time
 
@@ -114,7 +114,7 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     if method == "anneal":
         bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
     elif method == "multilevel":
-        bracket.tasks.append(Task(multilevel_plans(bracket, bracket.clock), least_steps=3))
+        bracket.tasks.append(Task(annealed_plans(bracket, bracket.clock), least_steps=3))
     elif method == "sdp-coulomb":
         bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
