@@ -9,7 +9,9 @@ from conftest import paper_config
 import scelab
 from experiments.paper.published import TRANSPORT
 from scelab import Settings, solve_energy, solve_ot
+from scelab.model.problems import Transport
 from scelab.relaxations import warm
+from scelab.relaxations.pairs import PairSystem
 
 SMALL = [case for case, (_, second, _) in TRANSPORT.items() if second]
 
@@ -111,3 +113,25 @@ def test_a_start_from_coarser_sites_reaches_the_same_optimum(work, monkeypatch, 
     assert warm.coarser(cold.problem).sites == 28
     started = work.verified(scelab.solve_ot(points, weights, 3, cost=cost, settings=settings))
     assert started.lower_bound == pytest.approx(cold.lower_bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_pair_penalty_agrees_with_its_formula(seed):
+    """Sizes on both sides of a tile's edge, with tiles that are full, sparse and empty, in either precision."""
+    rng = np.random.default_rng(seed)
+    sites, rank, single = [5, 32, 33, 97, 530, 64][seed % 6], int(rng.integers(1, 40)), seed >= 6
+    problem = Transport.of(rng.normal(size=(sites, 2)), 1 + rng.random(sites), 3, Cost())
+    system = PairSystem(problem, 2.0, problem.occupation, single)
+    system.multipliers *= np.abs(np.subtract.outer(range(sites), range(sites))) < 20
+    vectors, potential = 0.01 * rng.normal(size=(sites, rank)), np.linspace(0.6, -0.6, sites)
+    system.weigh(problem.occupation, 9.0)
+    gradient = np.empty_like(vectors)
+    value, supplied = system.penalty(vectors, potential, gradient)
+
+    offsets, springs = (potential + (vectors**2).sum(axis=1)) / 2, 9 * np.outer(problem.occupation, problem.occupation)
+    violations = offsets + offsets[:, None] + 2 * vectors @ vectors.T - problem.pair_cost / 2
+    trial = np.maximum(system.multipliers + springs * violations, 0) * (1 - np.eye(sites))
+    expected, error = 2 * trial @ vectors + trial.sum(axis=1)[:, None] * vectors, 1e-5 if single else 1e-7
+    assert value == pytest.approx((trial**2 / springs).sum() / 4, rel=error)
+    assert supplied == pytest.approx(trial.sum(axis=1) / 2, abs=error * supplied.max())
+    assert gradient == pytest.approx(expected, abs=error * np.abs(expected).max())

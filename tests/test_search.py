@@ -1,6 +1,9 @@
 """The search and its repetition by `verify`, on trees too large for one spell of work, against enumeration."""
 
 import math
+import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -80,3 +83,15 @@ def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
     lifted = work.verified(scelab.solve_ot(points, weights, 7))
     assert (optimal.status, lifted.lower.method) == ("optimal", "branch-and-bound")
     assert 1.001 * relaxed.lower_bound < lifted.lower_bound <= optimal.upper_bound
+
+
+def test_a_second_process_compiles_the_search_whatever_is_in_the_folder(tmp_path):
+    (tmp_path / "numba.py").write_text("raise SystemExit")
+    script = (
+        "from scelab import compiled; from scelab.exact.branching import branch; compiled.compile_ahead(branch);"
+        "print(len(compiled._AHEAD), sum(branch.build('').stats.cache_hits.values()))"
+    )
+    settings = {"SCELAB_THREADS": "2", "NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
+    command = [sys.executable, "-P", "-c", script]
+    answers = [subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings).split() for _ in range(2)]
+    assert answers == [[b"1", b"1"], [b"0", b"1"]]

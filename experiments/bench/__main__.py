@@ -11,6 +11,7 @@ PAGE = Path("docs", "performance.md")
 PARTS = {
     "defaults": defaults.typical_problems,
     "baseline": baseline.against_the_first_release,
+    "from-nothing": baseline.from_nothing,
     "cvxpy": relaxations.against_cvxpy,
     "paper-sizes": relaxations.at_the_papers_sizes,
     "peers": peers.against_peers,

@@ -106,9 +106,8 @@ def anneal(
     some = means[configurations[:500]]
     distances = np.linalg.norm(some[:, 1:] - some[:, :1], axis=2)
     length = float(np.median(distances)) or 1.0
-    power, screening = (cost.exponent or 1) / 2, (cost.screening or 0) * length
-    parameters = np.array([((cost.softening or 0) / length) ** 2 + 1e-10, power, screening], np.float32)
-    unit = float(np.mean(cost.at(np.maximum(distances, 0.01 * length)))) * length ** (2 * power)
+    parameters = (cost.law * [length**-2, 1, length] + [1e-10, 0, 0]).astype(np.float32)
+    unit = float(np.mean(cost.at(np.maximum(distances, 0.01 * length)))) * length ** (2 * cost.law[1])
     cells, seats = np.array(configurations, np.int32, order="C"), np.empty(len(means), np.int32)
     seats[cells] = 1024 * np.arange(count)[:, None] + np.arange(electrons)
     places = np.full((count, 3, electrons if electrons < 6 else -(-electrons // 16) * 16), 1e15, np.float32)

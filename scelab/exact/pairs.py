@@ -1,6 +1,6 @@
 """Two electrons are classical transport of the density onto itself: POT's network simplex, on a growing set of pairs.
 
-The first pairs are the children of those that a four times coarser problem uses or nearly uses.
+The first pairs are the tightest under the potential of a four times coarser problem, extended to every site.
 """
 
 import warnings
@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from scelab.compiled import kernel
-from scelab.machine import checkpoint, in_parallel, off_the_clock, threads
+from scelab.machine import checkpoint, in_parallel, off_the_clock, row_blocks, threads
 from scelab.model.arrays import Array
 from scelab.model.comb import comb
 
 GROUP = 4
 DENSE_UP_TO = 160
-INHERITED, ADDED = 2, 6
-"""Partners of least slack that each coarse site hands down, and that each site gains in a round."""
+FIRST, ADDED = 12, 6
+"""Partners of least slack that each site starts with, and that it gains in a round."""
 MOST_ROUNDS = 200
 VIOLATED = 1e-11
 """A pair is violated beyond this share of the typical cost."""
@@ -64,24 +64,36 @@ def network_simplex() -> Callable[..., Any]:
     return emd
 
 
-def _first_pairs(cost: Array, masses: Array, order: Array, unit: float) -> Array:
-    """(K, 2) pairs among which the masses can be met. `order` lists the occupied sites, with neighbours together."""
+def _lower_empty(potential: Array, empty: Array, cost: Array) -> None:
+    """Low enough to fit any partner, empty or not."""
+    if empty.any():
+        potential[empty] = min(float(cost.min()), 0) - np.abs(potential[~empty]).max()
+
+
+def _pairs_of(partners: Array, order: Array, empty: Array) -> Array:
+    pairs = np.column_stack([np.repeat(order, partners.shape[1]), partners[order].ravel()])
+    return pairs[~empty[pairs[:, 1]]]
+
+
+def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array, Array]:
+    """(K, 2) pairs that can meet the masses, and a potential. `order` lists the occupied sites, neighbours together."""
     if len(order) <= DENSE_UP_TO:
-        return order[np.column_stack(np.triu_indices(len(order), 1))]
-    groups = np.resize(order, (-(-len(order) // GROUP), GROUP))
-    groups[-1, len(order) - GROUP * (len(groups) - 1) :] = order[-1]
-    coarse_masses, middles = np.add.reduceat(masses[order], np.arange(0, len(order), GROUP)), groups[:, 1]
+        return order[np.column_stack(np.triu_indices(len(order), 1))], np.zeros(len(cost))
+    firsts = np.arange(0, len(order), GROUP)
+    coarse_masses, middles = np.add.reduceat(masses[order], firsts), order[np.minimum(firsts + 1, len(order) - 1)]
     spread = comb(masses * 2 / masses.sum(), 2, order).configurations
-    if coarse_masses.max() > masses.sum() / 2:
-        return spread
-    coarse = cost[np.ix_(middles, middles)]
-    if not (solved := list(solutions(coarse, coarse_masses, np.arange(len(groups)), unit, 1e-3))):
-        return spread
-    used, _, potential, _ = solved[-1]
-    partners = tightest(coarse, potential, INHERITED)[0]
-    parents = np.vstack([used, np.column_stack([np.repeat(np.arange(len(groups)), INHERITED), partners.ravel()])])
-    first, second = np.broadcast_arrays(groups[parents[:, 0], :, None], groups[parents[:, 1], None, :])
-    return np.vstack([spread, np.column_stack([first.ravel(), second.ravel()])])
+    coarser = solutions(cost[np.ix_(middles, middles)], coarse_masses, np.arange(len(middles)), unit, 1e-3)
+    if coarse_masses.max() > masses.sum() / 2 or not (solved := list(coarser)):
+        return spread, np.zeros(len(cost))
+
+    def room(rows: slice) -> Array:
+        block = cost[middles[rows]] - solved[-1][2][rows, None]
+        block[np.arange(len(block)), middles[rows]] = np.inf
+        return block.min(axis=0)
+
+    potential = np.min(in_parallel(room, row_blocks(len(middles), len(cost))), axis=0)
+    _lower_empty(potential, masses == 0, cost)
+    return np.vstack([spread, _pairs_of(tightest(cost, potential, FIRST)[0], order, masses == 0)]), potential
 
 
 def solutions(
@@ -89,7 +101,7 @@ def solutions(
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Ever better pairs (K, 2), their weights, a potential, and each site's least slack. The last is optimal."""
     emd, sites, order = network_simplex(), len(cost), order[masses[order] > 0]
-    pairs, potential, empty = _first_pairs(cost, masses, order, unit), np.zeros(sites), masses == 0
+    (pairs, potential), empty = _start(cost, masses, order, unit), masses == 0
     for done in range(MOST_ROUNDS):
         checkpoint()
         keys = np.sort(pairs.min(axis=1) * sites + pairs.max(axis=1))
@@ -104,13 +116,11 @@ def solutions(
         if log["warning"]:
             return
         potential = potential + unit * (log["u"] + log["v"] + reduced.min() - 1e-3) / 2
-        if empty.any():  # Low enough to fit any partner, empty or not.
-            potential[empty] = min(float(cost.min()), 0) - np.abs(potential[~empty]).max()
+        _lower_empty(potential, empty, cost)
         partners, slacks = tightest(cost, potential, ADDED)
         yield np.column_stack([flow.row, flow.col]), flow.data, potential, slacks[:, 0]
         if slacks.min() > -tolerance * unit:
             return
         slack = cost[first, second] - potential[first] - potential[second]
         kept = slack <= max(np.quantile(slack, min(1, 4 * sites / len(slack))), 1e-9 * unit)
-        new = np.column_stack([np.repeat(order, partners.shape[1]), partners[order].ravel()])
-        pairs = np.vstack([np.column_stack([first, second])[kept | (done > 3)], new[~empty[new[:, 1]]]])
+        pairs = np.vstack([np.column_stack([first, second])[kept | (done > 3)], _pairs_of(partners, order, empty)])
