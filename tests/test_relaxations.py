@@ -120,7 +120,7 @@ def test_the_pair_penalty_agrees_with_its_formula(seed):
     """Sizes on both sides of a tile's edge, with tiles that are full, sparse and empty, in either precision."""
     rng = np.random.default_rng(seed)
     sites, rank, single = [5, 32, 33, 97, 530, 64][seed % 6], int(rng.integers(1, 40)), seed >= 6
-    problem = Transport.of(rng.normal(size=(sites, 2)), 1 + rng.random(sites), 3, Cost())
+    problem = Transport.of(rng.normal(size=(sites, 2)), 1 + rng.random(sites), 3, scelab.Cost())
     system = PairSystem(problem, 2.0, problem.occupation, single)
     system.multipliers *= np.abs(np.subtract.outer(range(sites), range(sites))) < 20
     vectors, potential = 0.01 * rng.normal(size=(sites, rank)), np.linspace(0.6, -0.6, sites)

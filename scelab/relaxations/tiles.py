@@ -8,15 +8,17 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
 from scelab.compiled import broadcast, kernel
 from scelab.model.arrays import Array
 
 TILE = 32
-VECTOR_BYTES = 64 if "+avx512f" in binding.get_host_cpu_features().flatten() else 32
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+"""It follows the features by which numba files a compiled kernel, so a cache that machines share stays right."""
 ROWS = 8
 """Of a product that are summed at once, each in a register."""
 SPARSE = TILE * TILE // 24
