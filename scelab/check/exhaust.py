@@ -83,10 +83,11 @@ def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> 
 
 @compiled
 def _cheaper_than_zero(
-    part: int, parts: int, gram: Array, cost: Array, own: Array, drift: float, chosen: Array, stop: Array
+    part: int, parts: int, gram: Array, cost: Array, own: Array, longest: float, chosen: Array, stop: Array
 ) -> bool:
-    """Whether a configuration breaks the potential. If so, it is left in `chosen`. The rows of `own` are u, a, `extra`.
+    """Whether a configuration breaks the potential. If so, it is left in `chosen`.
 
+    The rows of `own` are u, a and `extra`, and `longest` is max |R_i|^2.
     A node lists the sites that it has placed, and then those still free. It places one more in its child, and goes on
     without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees below.
     """
@@ -96,7 +97,7 @@ def _cheaper_than_zero(
     for k in range(sites):
         lists[0, k], states[0, OWED, k], states[0, NORM, k] = k, own[2, k], gram[k, k]
         states[0, PULL, k] = states[0, SHARE, k] = 0.0
-    sizes[0], placed, subtrees = sites, 0, 0
+    sizes[0], placed, subtrees, drift = sites, 0, 0, DRIFT * sites * electrons * electrons * longest
     while placed >= 0 and not stop[0]:
         size, state, needed = sizes[placed], states[placed], electrons - placed
         names, floor = lists[placed, :size], -np.inf
@@ -124,7 +125,8 @@ def _cheaper_than_zero(
 
         pick, best = placed, 0.0
         for k in range(placed, size):
-            weight = np.sqrt(np.sqrt(state[SHARE, k])) * (state[NORM, k] + 1e-300) if state[SHARE, k] > 0 else 0.0
+            bargain = (state[OWED, k] + 2 * state[PULL, k] - least[needed - 1]) / floor
+            weight = state[SHARE, k] * ((state[NORM, k] / longest + 0.01) ** 4 + max(bargain, 0.0))
             if weight > best:
                 pick, best = k, weight
         site = chosen[placed] = names[pick]
@@ -164,7 +166,7 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
     cost, parts, stop = np.empty((run.sites, run.sites)), thread_count(), np.zeros(1, np.int64)
     for some, rows in run.cost_rows():
         cost[some] = rows
-    shared = vectors @ vectors.T, cost, own, DRIFT * run.sites * run.electrons**2 * lengths.max()
+    shared = vectors @ vectors.T, cost, own, lengths.max() + 1e-300
     found = np.zeros((parts, run.electrons), np.int64)
     with ThreadPoolExecutor(parts) as pool:
         try:

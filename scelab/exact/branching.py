@@ -146,11 +146,13 @@ def _keep(pair_cost: Array, potential: Array, path: Array, found: Array, costs: 
 
 
 @helper
-def _choose(sites: Array, count: int, scale: float) -> int:
-    """A large share on a long R_j moves y most, whether the site is placed or left out."""
+def _choose(sites: Array, count: int, scale: float, level: float, wanted: float) -> int:
+    """A large share on a long R_j moves y most, whether the site is placed or left out. And leaving out a site that is
+    far cheaper than `level` gains much of what the bound has `wanted`."""
     chosen, best = 0, -1.0
     for k in range(count):
-        score = sites[SHARE, k] * (sites[NORM, k] / (scale + 1e-300) + 0.01) ** 4
+        bargain = max(level - sites[PRICE, k] - 2 * sites[PULL, k], 0.0) / wanted
+        score = sites[SHARE, k] * ((sites[NORM, k] / (scale + 1e-300) + 0.01) ** 4 + bargain)
         if score > best and sites[PRICE, k] < FAR:
             chosen, best = k, score
     return chosen
@@ -219,7 +221,7 @@ def branch(
             depth -= 1
             continue
 
-        chosen = _choose(sites, count, scale)
+        chosen = _choose(sites, count, scale, lowest[left - 1], ceiling - bound)
         site, part, child, below = free[chosen], share[chosen], nodes[depth + 1], states[depth + 1]
         child[PAID], child[SQUARE] = node[PAID] + price[chosen], node[SQUARE] + 2 * held[chosen] + norm[chosen]
         child[OWN_PULL] = node[OWN_PULL] + pull[chosen] + (1 - part) * (held[chosen] + norm[chosen])
