@@ -17,7 +17,7 @@ from scelab.model.comb import comb
 
 GROUP = 4
 DENSE_UP_TO = 160
-FIRST, ADDED = 12, 6
+FIRST, ADDED = 24, 6
 """Partners of least slack that each site starts with, and that it gains in a round."""
 MOST_ROUNDS = 200
 VIOLATED = 1e-11

@@ -53,7 +53,7 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
     crowded = problem.kind == "classical" and problem.sites <= min(
         CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * problem.electrons
     )
-    lifted = tighten and queued and not too_many and problem.kind != "classical" and problem.density is None
+    lifted = tighten and problem.needs_relaxation and not (too_many or lean) and problem.kind != "classical"
     annealer = "multilevel" if many else "anneal"
     steps = [
         (not alone, Stage("start")),
@@ -74,7 +74,7 @@ def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
         (rounding == "auto" and not (tighten or comb_suffices or too_many), Stage("improve", columns)),
         (tighten and not (too_many or lean), Stage("prove", columns)),
         (tighten and problem.kind == "quantum" and problem.is_convex_line, Stage("line")),
-        (lifted, Stage("lift")),
+        (lifted and problem.density is None, Stage("lift")),
         (tighten and crowded, Stage("queue", "triangle-cuts")),
         (tighten and triples and not crowded and named != "sdp-coulomb2", Stage("queue", "sdp-coulomb2")),
         # A narrower bracket may have made it worth taking the queue up again.

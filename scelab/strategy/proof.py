@@ -14,8 +14,8 @@ from scelab.rounding.master import Master
 from scelab.strategy.bracket import Bracket
 from scelab.strategy.sharing import patience, pays, worth
 
-QUICK_WORK = 1e8
-"""About a tenth of a second."""
+WORK_PER_SECOND, QUICK_WORK = 1e9, 1e8
+"""On two cores. Steps are weighed by their work, so that a busy machine ends with the same bound."""
 GROWTH = 3.0
 """Each step of the ceiling aims at this many times the last one's work, so all together cost 1.5 times the last."""
 FIRST_STEPS = 8
@@ -101,7 +101,7 @@ class Prover:
             reach = OPTIMISM * step * math.log(max(affordable_seconds, 1e-9) / seconds, GROWTH)
             if work > QUICK_WORK and not (provable and level + reach >= 0):
                 promise = min(step, bracket.width + level + step)
-                times = min(THRIFT * worth(bracket, promise), clock.remaining / 2) / seconds
+                times = min(THRIFT * worth(bracket, promise) * WORK_PER_SECOND / work, clock.remaining / 2 / seconds)
                 if times < GROWTH or (provable and bracket.problem.kind != "classical"):
                     return
                 if times < GROWTH**2:  # One last step takes all the time that it is worth.
