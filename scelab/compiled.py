@@ -19,7 +19,7 @@ from scelab.machine import off_the_clock, threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
 """Marks a function that only kernels call. It allocates nothing, and so counts no references."""
 _BUILDING = threading.Lock()
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from scelab.errors import InputError
-from scelab.machine import require_memory
+from scelab.machine import pool, require_memory, row_blocks
 from scelab.model.arrays import LARGEST, ROUNDING, Array
 from scelab.model.cloud import Cloud
 from scelab.model.costs import Cost
@@ -172,10 +172,17 @@ class Problem(ABC):
     def energies(self, configurations: Array) -> tuple[Array, Array]:
         """E(s) at the true costs, and the dearest pair of each configuration."""
         total, dearest = np.zeros((2, len(configurations)))
-        for slot in range(1, self.electrons):
-            pairs = self.cost.of_pairs(self.points, configurations[:, :slot], configurations[:, slot, None])
-            with np.errstate(over="ignore"):
-                total, dearest = total + pairs.sum(axis=1), np.maximum(dearest, pairs.max(axis=1))
+
+        def add_up(rows: slice) -> None:
+            for slot in range(1, self.electrons):
+                pairs = self.cost.of_pairs(self.points, configurations[rows, :slot], configurations[rows, slot, None])
+                with np.errstate(over="ignore"):
+                    total[rows] += pairs.sum(axis=1)
+                dearest[rows] = np.maximum(dearest[rows], pairs.max(axis=1))
+
+        # No checkpoint: a run that is out of time still needs the energy of its first plan.
+        blocks = row_blocks(len(configurations), 4 * self.electrons)
+        list(pool().map(add_up, blocks) if len(blocks) > 1 else map(add_up, blocks))
         return total, dearest
 
     def _repulsion(self, plan: Plan, occupation: Array | None) -> float:
