@@ -53,6 +53,7 @@ def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Ca
     few units of rounding. Unless it `allocates` arrays it counts no references, and compiles sooner.
     """
     options = {"nogil": True, "fastmath": fast, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    either_precision = arguments.startswith("real")
 
     def decorate(function: Function) -> Function:
         built: dict[str, Any] = {}
@@ -69,7 +70,7 @@ def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Ca
 
         @wraps(function)
         def call(*given: Any) -> Any:
-            real = given[0].dtype.name if arguments.startswith("real") else ""
+            real = f"f{given[0].itemsize}" if either_precision else ""
             if real not in built:
                 with _BUILDING, off_the_clock():
                     built[real] = built.get(real) or build(real)

@@ -68,7 +68,7 @@ class Search:
             best = np.argsort(costs)[:keep]
             found, costs = found[best], costs[best]
             ceiling = min(ceiling, costs[-1]) if len(costs) == keep else ceiling
-        floor = min(ceiling, *costs[:1], *(node.bound for node in waiting), math.inf)
+        floor = min([ceiling, *costs[:1], *(node.bound for node in waiting)])
         return Outcome(float(max(floor, root)), found, not waiting, work)
 
     def feasible_potential(self, potential: Array, floor: float) -> Array:

@@ -41,11 +41,8 @@ def solve_pairs(
         rough = max(2 * tolerance, warm.useful_tolerance(coarse))
         (state,) = deque(solve_pairs(coarse, unit, rough, clock.share(0.3), rng), maxlen=1)
         vectors, potential = warm.carry_over(coarse, state, problem.points, system.multipliers)
-        vectors, potential, schedule = (
-            vectors / np.sqrt(unit),
-            potential / unit,
-            Rising(problem.sites / (2e3 * min(rough, warm.ROUGHEST))),
-        )
+        vectors, potential = vectors / np.sqrt(unit), potential / unit
+        schedule = Rising(problem.sites / (2e3 * min(rough, warm.ROUGHEST)))
     else:
         vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
         potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))

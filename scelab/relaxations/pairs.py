@@ -40,10 +40,8 @@ class PairSystem:
         """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves out."""
         self._weights = np.sqrt(penalty) * occupation
         self._banded_weights.flat[: len(occupation)] = self._weights
-        shared, parts = (
-            (self._limits, self._cost, self.multipliers, 1 / self._unit, 1 / self._weights),
-            4 * self._parts - 3,
-        )
+        shared = self._limits, self._cost, self.multipliers, 1 / self._unit, 1 / self._weights
+        parts = 4 * self._parts - 3  # Later rows are longer, so several threads need more parts than their number.
         return sum(in_parallel(lambda part: pack(*shared, part, parts), range(parts)))
 
     def _offsets(self, vectors: Array, potential: Array) -> Array:

@@ -100,6 +100,13 @@ def _sweep(
                 places[i, axis] = choices[site, axis, chosen]
 
 
+def seats(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
+    """How often `count` configurations hold each site. What is rounded off goes to the next site."""
+    total = count * electrons
+    ends = np.minimum(np.floor(np.cumsum(occupation)[:-1] * count + offset), total)
+    return np.diff(ends, prepend=0, append=total).astype(np.int64)
+
+
 def applies(problem: Problem) -> bool:
     sites = int(np.count_nonzero(problem.require_marginal()))
     coarse = NEAREST < sites <= problem.electrons * MOST_HOPS ** problem.points.shape[1]
@@ -133,7 +140,8 @@ class PricedAnnealer:
     def cool(self, sweeps: float, clock: Clock) -> Array:
         """Configurations of equal weight that nearly have the marginal. Some may hold a site twice."""
         count = int(np.ceil(min(VISITS * len(self._sites), MOST_SEATS / 8) / self._electrons))
-        dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), self._seats(self._parts * count, 0.5))
+        held = seats(self._occupation, self._electrons, self._parts * count)
+        dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
         rows = self._rng.permuted(dealt.reshape(self._electrons, -1), axis=1).T
         populations = np.ascontiguousarray(rows.reshape(self._parts, count, self._electrons))
         cold = min(COLD * self._hop, HOT / 3)
@@ -143,15 +151,9 @@ class PricedAnnealer:
         copies = int(min(0.6 * sweeps**0.5, MOST_SEATS / rows[:count].size)) // self._parts
         populations = np.repeat(populations, max(copies, 1), axis=1)
         offsets = (np.arange(self._parts) + 0.5) / self._parts
-        targets = np.array([self._seats(populations.shape[1], offset) for offset in offsets])
+        targets = np.array([seats(self._occupation, self._electrons, populations.shape[1], at) for at in offsets])
         self._run(populations, targets, _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)), clock)
         return self._sites[populations.reshape(-1, self._electrons)]
-
-    def _seats(self, count: int, offset: float) -> Array:
-        """How often `count` configurations hold each site. What is rounded off goes to the next site."""
-        total = count * self._electrons
-        ends = np.minimum(np.floor(np.cumsum(self._occupation)[:-1] * count + offset), total)
-        return np.diff(ends, prepend=0, append=total).astype(np.int64)
 
     def _run(self, populations: Array, targets: Array, stage: _Stage, clock: Clock) -> None:
         rng, started, allowed, done = self._rng, clock.elapsed, max(clock.remaining, 1e-9), 0

@@ -62,9 +62,7 @@ def _multilevel(bracket: Bracket, order: Array, clock: Clock) -> Iterator[Array]
     problem, rng = bracket.problem, bracket.rng
     electrons, occupation = problem.electrons, problem.require_marginal()
     halvings = max(5, int(np.log2(min(TOKENS_PER_SITE * problem.sites, MOST_TOKENS) / electrons)))
-    ends = np.rint(np.cumsum(occupation[order]) * 2**halvings).astype(np.int64)
-    ends[-1] = electrons << halvings
-    tokens, tree = np.repeat(order, np.diff(ends, prepend=0)), KDTree(problem.points)
+    tokens, tree = np.repeat(order, priced.seats(occupation[order], electrons, 2**halvings)), KDTree(problem.points)
     # Each token gets a place of its own beside its site, so that the last cells hold one token each.
     jitter = (
         0.05 * tree.query(problem.points, [2])[0][tokens] * rng.uniform(-1, 1, (len(tokens), problem.points.shape[1]))
