@@ -4,8 +4,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
-extras = [project["optional-dependencies"][name] for name in ("pyscf", "molecules", "sweep")]
+extras = [project["optional-dependencies"][name] for name in ("pyscf", "molecules", "sweep", "mosek")]
 for requirement in project["dependencies"] + [requirement for extra in extras for requirement in extra]:
     name, _, least = requirement.partition(">=")
     if least:
-        print(f"{name}=={least}.*")
+        print(f"{name}=={least if '.' in least else least + '.0'}.*")

@@ -25,6 +25,8 @@ _BUILDING = threading.Lock()
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
 _BUILD_ONE = "import sys, pkgutil; sys.path.insert(0, sys.argv[1]); pkgutil.resolve_name(sys.argv[2]).build('')"
 LONGEST_WAIT = 30
+FAST = ("reassoc", "contract", "arcp", "afn", "nsz")
+"""LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined behaviour."""
 
 
 def _argument_type(word: str, real: str) -> Any:
@@ -52,7 +54,8 @@ def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Ca
     `real` is the precision of the first argument. `fast` lets the compiler reorder sums and approximate roots to a
     few units of rounding. Unless it `allocates` arrays it counts no references, and compiles sooner.
     """
-    options = {"nogil": True, "fastmath": fast, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    flags = set(FAST) if fast else False
+    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
     either_precision = arguments.startswith("real")
 
     def decorate(function: Function) -> Function:
@@ -100,7 +103,7 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
         function = builder.module.declare_intrinsic("llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind]))
-        return builder.call(function, values, fastmath=("fast",))
+        return builder.call(function, values, fastmath=(*FAST, "nnan"))
 
     return first(first, first), generate
 
@@ -112,4 +115,4 @@ def broadcast(builder: Any, value: Any, vector: Any) -> Any:
 
 
 lesser: Callable[[Any, Any], Any] = intrinsic(_lesser)
-"""min(a, b) for finite floats. Unlike numba's own, a running minimum of these is vectorised."""
+"""min(a, b), where neither is NaN. Unlike numba's own, a running minimum of these is vectorised."""

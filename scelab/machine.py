@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
-from scelab.errors import InputError
+from scelab.errors import InputError, optional
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -20,22 +20,31 @@ Value = TypeVar("Value")
 BLOCK_ENTRIES = 1 << 18
 
 
-_paused_seconds, _paused_since = 0.0, math.inf
+_LOCK = threading.Lock()
+_paused_seconds, _paused_since, _pauses = 0.0, math.inf, 0
 
 
 def now() -> float:
-    """Seconds, on a clock that stands still while kernels are compiled."""
-    return min(time.perf_counter(), _paused_since) - _paused_seconds
+    """Seconds, on a clock that stands still while any thread compiles a kernel."""
+    with _LOCK:
+        return min(time.perf_counter(), _paused_since) - _paused_seconds
 
 
 @contextlib.contextmanager
 def off_the_clock() -> Iterator[None]:
-    global _paused_seconds, _paused_since
-    _paused_since = time.perf_counter()
+    """Pauses may overlap. The first stops the clock, and the last starts it again."""
+    global _paused_seconds, _paused_since, _pauses
+    with _LOCK:
+        _pauses += 1
+        _paused_since = min(_paused_since, time.perf_counter())
     try:
         yield
     finally:
-        _paused_seconds, _paused_since = _paused_seconds + time.perf_counter() - _paused_since, math.inf
+        with _LOCK:
+            _pauses -= 1
+            if not _pauses:
+                _paused_seconds += time.perf_counter() - _paused_since
+                _paused_since = math.inf
 
 
 class OutOfTime(BaseException):
@@ -150,9 +159,36 @@ def _blas_libraries() -> Any:
     return ThreadpoolController()
 
 
-def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
-    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would fight ours."""
-    return _blas_libraries().limit(limits=count, user_api="blas")
+_blas_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would fight ours.
+
+    The limit is the whole process's, and solves on several threads end in any order. So limits are undone from the
+    latest to the earliest, whoever set them.
+    """
+    libraries = _blas_libraries()
+    with _LOCK:
+        _blas_limits.append(libraries.limit(limits=count, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _blas_limits.pop().restore_original_limits()
+
+
+@contextlib.contextmanager
+def pyscf_threads() -> Iterator[None]:
+    """Holds PySCF to `threads()`. OpenMP's limit belongs to the calling thread, so each thread needs its own."""
+    library = optional("pyscf.lib", "A molecule", "pyscf")
+    with library.with_omp_threads(min(threads(), library.num_threads())), blas_threads(1):
+        yield
+
+
+def run_pyscf(compute: Callable[[], Value]) -> Value:
+    return patiently(pyscf_threads()(compute))
 
 
 def memory_limit() -> float:

@@ -1,17 +1,22 @@
 """Deadlines, interruption and memory. The clocks here are stand-ins: `make bench` measures the real ones."""
 
+import contextlib
 import os
+import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_info
 
 import scelab
 from scelab import machine
-from scelab.children import in_child
+from scelab.children import in_child, stop_idle_children, stoppably
+from scelab.compiled import kernel
 
 
 def test_a_stage_that_overruns_is_stopped_where_it_is(work, monkeypatch):
@@ -29,12 +34,16 @@ def test_a_stage_that_overruns_is_stopped_where_it_is(work, monkeypatch):
     assert 0 < work.verified(result).lower_bound < result.upper_bound
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
-def test_a_child_ends_with_its_deadline():
-    def endless():
-        yield os.getpid()
-        time.sleep(1000)
+def endless():
+    yield os.getpid()
+    time.sleep(1000)
 
+
+def killed(*_, **__):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_child_ends_with_its_deadline():
     seen = []
     with pytest.raises(machine.OutOfTime):
         values = in_child(endless)
@@ -46,14 +55,75 @@ def test_a_child_ends_with_its_deadline():
 
 def test_clarabel_does_not_run_on_after_an_interrupt():
     def interrupt():
-        if psutil.Process().children() != before:
+        if set(psutil.Process().children()) - before:
             raise KeyboardInterrupt
 
-    before = psutil.Process().children()
+    stop_idle_children()
+    before = set(psutil.Process().children())
     with machine.deadline(np.inf, interrupt):
         result = scelab.solve_ot(scelab.grid(9, 2), np.ones(81), 5, settings=scelab.Settings(backend="clarabel"))
     assert result.status == "interrupted"
-    assert psutil.Process().children() == before
+    assert set(psutil.Process().children()) <= before
+
+
+def test_a_killed_child_leaves_valid_bounds_and_a_note(work, monkeypatch):
+    monkeypatch.setattr("scelab.relaxations.conic._states", killed)
+    settings = scelab.Settings(backend="scs", tighten=False)
+    result = work.verified(scelab.solve_ot(scelab.grid(5, 2), np.ones(25), 4, settings=settings))
+    assert (result.status, result.lower_bound < result.upper_bound) == ("interrupted", True)
+    assert "process died" in result.notes[0]
+
+
+def test_a_killed_diagonalisation_does_not_lose_the_run(work, monkeypatch):
+    monkeypatch.setattr("scelab.model.kinetic.STOPPABLE_FROM_SITES", 1)
+    monkeypatch.setattr("scelab.model.kinetic.stoppably", lambda _: stoppably(killed))
+    result = scelab.solve_energy(scelab.grid(4, 2), None, 2, kinetic="kohn-sham")
+    assert "process died" in result.notes[0]
+    assert work.verified(result).upper_bound > 0
+
+
+def test_overlapping_pauses_and_limits_leave_the_process_as_it_was():
+    threads, before = threadpool_info(), machine.now()
+    first, second = (contextlib.ExitStack() for _ in range(2))
+    for stack in (first, second):
+        stack.enter_context(machine.off_the_clock())
+        stack.enter_context(machine.blas_threads(1))
+    first.close()
+    assert machine.now() == machine.now()
+    second.close()
+    assert before <= machine.now() < np.inf
+    assert threadpool_info() == threads
+
+
+def test_solves_on_several_threads_report_sane_times():
+    def timed(points):
+        start = time.perf_counter()
+        result = scelab.solve_ot(scelab.grid(points, 2), np.ones(points**2), 2)
+        return result.status == "optimal" and 0 < result.seconds <= time.perf_counter() - start
+
+    with ThreadPoolExecutor(2) as threads:
+        assert all(threads.map(timed, range(10, 16)))
+
+
+def test_pyscf_keeps_to_our_threads(work, monkeypatch):
+    library, seen = pytest.importorskip("pyscf.lib"), set()
+    for name in ("intor", "eval_gto"):
+        method = getattr(molecules := pytest.importorskip("pyscf.gto").Mole, name)
+        monkeypatch.setattr(
+            molecules, name, lambda *a, run=method, **k: seen.add(library.num_threads()) or run(*a, **k)
+        )
+    monkeypatch.setenv("SCELAB_THREADS", "1")
+    with library.with_omp_threads(2):
+        work.solve({"molecule": {"atoms": "He 0 0 0", "basis": "6-31g"}, "solver": {"gap": 0.9}})
+        assert (seen, library.num_threads()) == ({1}, 2)
+
+
+def test_kernels_may_use_infinities():
+    @kernel("f8:1", fast=True)
+    def count_finite(values):
+        return (values[0] < np.inf) + (values[1] < np.inf) + (values[1] - values[1] == 0)
+
+    assert count_finite(np.array([1.0, np.inf])) == 1
 
 
 def test_nested_control_groups(tmp_path):

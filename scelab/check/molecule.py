@@ -1,5 +1,7 @@
 """Recheck a molecule's KS-SCE bracket, with PySCF's integrals."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,16 @@ import scipy.linalg
 from scelab.check.cells import rules_of
 from scelab.check.space import potential_of
 from scelab.check.stored import Array, Stored, require
+from scelab.check.tools import thread_count
 from scelab.errors import optional
 
 GRIDS = (120, 974), (170, 1454)
+
+
+@contextlib.contextmanager
+def _on_own_threads() -> Iterator[None]:
+    with optional("pyscf.lib", "Verifying a molecule").with_omp_threads(thread_count()):
+        yield
 
 
 def _molecule(run: Stored) -> tuple[Any, Array, Array]:
@@ -37,6 +46,7 @@ def _values(molecule: Any, points: Array) -> Any:
         yield some, molecule.eval_gto("GTOval", np.ascontiguousarray(points[some]))
 
 
+@_on_own_threads()
 def check_orbital_upper(run: Stored) -> None:
     """The orbitals' own energy, plus the bound on V_ee for the rules, which must be the orbitals' density."""
     molecule, overlap, core = _molecule(run)
@@ -60,6 +70,7 @@ def check_orbital_upper(run: Stored) -> None:
     require(energy <= claimed <= energy + 1e-5 * (1 + abs(energy)), f"the state's energy is {energy:.10g}")
 
 
+@_on_own_threads()
 def check_level_sum(run: Stored) -> None:
     """The potential's feasibility is the density's lower bound's to show."""
     from pyscf import dft

@@ -45,4 +45,10 @@ def sweep(
                 ticker.say(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}")
     counts = Counter(statuses.values())
     text = f"{len(cases)} runs in {folder}: " + ", ".join(f"{count} {status}" for status, count in counts.items())
-    finish(statuses, text, as_json, quiet, 1 if counts["failed"] else 3 if counts["time-limit"] else 0)
+    finish(
+        statuses,
+        text,
+        as_json,
+        quiet,
+        1 if counts["failed"] or counts["interrupted"] else 3 if counts["time-limit"] else 0,
+    )

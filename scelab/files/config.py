@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from scelab.errors import InputError
 from scelab.files.complaints import explain
 from scelab.files.documents import parse_yaml, plain_key
-from scelab.files.formats import FORMATS, KNOWN, format_of
+from scelab.files.formats import FORMATS, KNOWN, format_by_name, format_of, require_stated
 from scelab.files.text import read_bytes, read_text
 from scelab.model.costs import CostKind
 from scelab.model.kinetic import KineticKind
@@ -33,6 +33,7 @@ SITES = 1000
 """For a density whose own points cannot serve as sites, unless the config says otherwise."""
 SMALL_TABLE = 100_000
 """Bytes. A smaller table, given without a config, is solved on its own points."""
+GEOMETRY_ENDINGS = (".xyz", ".extxyz", ".xyz.gz", ".extxyz.gz")
 FILE_KEYS = {"marginal": "file", "external": "file", "cost": "file", "molecule": "atoms"}
 
 
@@ -90,7 +91,7 @@ class MarginalSection(Section):
             self._require_one_of("formula", "file")
         if self.units == "angstrom" and not self.file:
             raise ValueError("formulas are in bohr, so remove `units`")
-        if self.radial and not (self.file and format_of(Path(self.file)) in (None, FORMATS["table"])):
+        if self.radial and not (self.file and format_by_name(Path(self.file)) in (None, FORMATS["table"])):
             raise ValueError("`radial` is for a table, so remove it")
         return self
 
@@ -105,7 +106,7 @@ class MoleculeSection(Section):
 
     @property
     def file(self) -> str | None:
-        return self.atoms if self.atoms.lower().endswith(".xyz") else None
+        return self.atoms if self.atoms.lower().endswith(GEOMETRY_ENDINGS) else None
 
 
 class ExternalSection(Section):
@@ -192,7 +193,7 @@ def _document(path: Path) -> dict[str, Any]:
         return {
             "marginal": {"file": path.name} | ({} if form is FORMATS["table"] and _is_small(path) else {"sites": SITES})
         }
-    if path.suffix.lower() == ".xyz":
+    if path.name.lower().endswith(GEOMETRY_ENDINGS):
         return {"molecule": {"atoms": path.name}}
     formats = f" The formats that need no config are: {KNOWN}."
     try:
@@ -246,9 +247,6 @@ def validate(document: dict[str, Any]) -> Config:
     marginal = config.marginal
     if marginal and (marginal.formula is None and marginal.file is None) == (config.molecule is None):
         raise InputError("Give the density by exactly one of `marginal.formula`, `marginal.file` and `molecule`.")
-    form = format_of(Path(marginal.file)) if marginal and marginal.file else None
-    if config.electrons is None and not config.molecule and not (form and form.counts_electrons):
-        raise InputError(
-            "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
-        )
+    if not (config.molecule or (marginal and marginal.file)):
+        require_stated(config.electrons)
     return config

@@ -14,7 +14,7 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
-from scelab.files.text import read_text
+from scelab.files.text import read_text, with_plain_numbers
 from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
 from scelab.machine import checkpoint
 from scelab.model.arrays import Array
@@ -60,9 +60,7 @@ def _numbers(text: str) -> Array:
         with warnings.catch_warnings(action="error"):
             return np.fromstring(text, sep=" ")
     except (ValueError, DeprecationWarning):
-        # Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together.
-        text = re.sub(r"(?<=[0-9])([-+][0-9]{3})(?![0-9.])", r"e\1", text.translate(str.maketrans("dD", "ee")))
-        return np.array(re.sub(r"(?<=[0-9])-", " -", text).split(), float)
+        return np.array(with_plain_numbers(text).replace("D", "E").replace("d", "e").split(), float)
 
 
 def read_density_cube(path: Path, units: str | None, ignore_title: bool = False) -> tuple[Cube, list[str]]:

@@ -1,11 +1,13 @@
 """The files that a density can come from. --help and the refusals follow from this table."""
 
+import re
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from scelab.errors import InputError
+from scelab.files.text import read_text
 
 
 @dataclass(frozen=True)
@@ -17,35 +19,67 @@ class Format:
 
     endings: tuple[str, ...]
     reader: str
+    signature: str = "(?!)"
+    """A pattern that the start of the file's text has, for a name that does not tell."""
     beginnings: tuple[str, ...] = ()
     counts_electrons: bool = False
 
     def read(self, path: Path, marginal: Any, electrons: int | None) -> Any:
+        if not self.counts_electrons:
+            require_stated(electrons)
         module, _, function = self.reader.rpartition(".")
         return getattr(import_module(f"scelab.files.{module}"), function)(path, marginal, electrons)
 
 
+HEAD_BYTES = 1 << 16
+REAL = r" +[-+.\dEe]+"
 FORMATS = {
     "table": Format((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"),
-    "cube": Format((".cube", ".cub"), "cube.from_cube"),
-    "wavefunction": Format(
-        (".molden", ".molden.input", ".fchk", ".fch", ".wfn", ".wfx"), "wavefunctions.read", counts_electrons=True
+    "cube": Format(
+        (".cube", ".cub"),
+        "cube.from_cube",
+        rf"\A(.*\n){{2}} *-?\d+({REAL}){{3,4}} *\n( *-?\d+({REAL}){{3}} *\n){{3}} *\d+({REAL}){{4}} *\n",
     ),
-    "VASP": Format((".chgcar",), "grids.from_chgcar", ("chgcar", "aeccar")),
-    "XCrySDen": Format((".xsf",), "grids.from_xsf"),
-    "OpenDX": Format((".dx",), "grids.from_dx"),
+    "Molden": Format(
+        (".molden", ".molden.input"), "wavefunctions.from_molden", r"^ *\[(molden format|gto)\]", counts_electrons=True
+    ),
+    "fchk": Format((".fchk", ".fch"), "wavefunctions.from_fchk", r"^number of atoms +i +\d+", counts_electrons=True),
+    "wfn": Format((".wfn",), "wavefunctions.from_wfn", r"mol orbitals +\d+ primitives", counts_electrons=True),
+    "wfx": Format((".wfx",), "wavefunctions.from_wfx", r"^ *<number of nuclei>", counts_electrons=True),
+    "VASP": Format((".chgcar",), "grids.from_chgcar", r"^ *(direct|cartesian) *\n *[-.\d]+ ", ("chgcar", "aeccar")),
+    "XCrySDen": Format((".xsf",), "grids.from_xsf", r"^ *begin_block_datagrid_?3d"),
+    "OpenDX": Format((".dx",), "grids.from_dx", r"^object +\S+ +class +gridpositions"),
 }
 KNOWN = "; ".join(
     f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})" for name, form in FORMATS.items()
 )
 
 
-def format_of(path: Path) -> Format | None:
+def require_stated(electrons: int | None) -> None:
+    if electrons is None:
+        raise InputError(
+            "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
+        )
+
+
+def format_by_name(path: Path) -> Format | None:
     name = path.name.lower().removesuffix(".gz")
     if name.endswith((".yaml", ".yml")):
         return None
     by_ending = (form for form in FORMATS.values() if name.endswith(form.endings))
     return next(by_ending, None) or next((form for form in FORMATS.values() if name.startswith(form.beginnings)), None)
+
+
+def format_of(path: Path) -> Format | None:
+    """By its name, or else by its content. Any kind of file may end as a table does, in .txt or .dat."""
+    named = format_by_name(path)
+    if named not in (None, FORMATS["table"]) or path.suffix.lower() in (".yaml", ".yml") or not path.is_file():
+        return named
+    try:
+        head = read_text(path, HEAD_BYTES, whole=False)
+    except InputError:
+        return named
+    return next((form for form in FORMATS.values() if re.search(form.signature, head, re.I | re.M)), named)
 
 
 def read_density(path: Path, marginal: Any, electrons: int | None) -> Any:

@@ -13,56 +13,78 @@ import numpy as np
 from scelab.errors import InputError, optional
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
-from scelab.files.text import read_text
-from scelab.files.voxels import reading_of, without_ripples
+from scelab.files.text import read_text, with_plain_numbers
+from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
 from scelab.model.arrays import Array
 
 
 @contextlib.contextmanager
-def plain_copy(path: Path, name: str, caught: list[str] | None = None) -> Iterator[str]:
-    """A decoded copy for a library that opens files itself. Whatever it raises means that the file is not readable."""
-    text = read_text(path)
+def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = None) -> Iterator[str]:
+    """A file with the `text` of `path`, for a library that opens files itself. Its warnings go to `remarks`.
+
+    Whatever it raises means that the file is not readable, and its own words would mean nothing to the user.
+    """
     with tempfile.TemporaryDirectory(prefix="scelab-") as folder, warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", UserWarning)
-        copy = Path(folder, name)
+        copy = Path(folder, f"copy.{kind}")
         copy.write_text(text, encoding="ascii", errors="replace")
         try:
             yield str(copy)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:
-            cause = str(error).replace(str(copy), path.name) or type(error).__name__
-            raise InputError(f"{path} cannot be read: {cause:.200}. Check its format, or write it again.") from None
-        if caught is not None:
-            caught += [str(warning.message).replace(str(copy), path.name) for warning in warned]
+            raise InputError(
+                f"{path} cannot be read as a {kind} file: it is truncated, damaged or in an unknown dialect. "
+                "Write it again, or in another format."
+            ) from error
+        if remarks is not None:
+            remarks += [str(warning.message).replace(str(copy), path.name) for warning in warned]
 
 
 def from_chgcar(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     vasp = optional("ase.calculators.vasp", "A CHGCAR file")
-    with plain_copy(path, "CHGCAR") as name:
+    if path.name.lower().startswith(("locpot", "elfcar")):
+        raise InputError(f"{path} is in the format of CHGCAR, but its name says that it is no density. {NOT_A_DENSITY}")
+    with plain_copy(path, with_plain_numbers(read_text(path)), "CHGCAR") as name:
         found = vasp.VaspChargeDensity(name)
         atoms, values = found.atoms[-1], found.chg[-1]
         voxel = np.array(atoms.cell) / np.array(values.shape)[:, None]
-    return _in_angstrom(path, np.zeros(3), voxel, atoms, values, marginal, electrons, True)
+    reading = _in_angstrom(path, np.zeros(3), voxel, atoms, values, marginal, electrons, True)
+    return reading.noting(f"The last of its {len(found.chg)} steps was read.") if len(found.chg) > 1 else reading
+
+
+def _plain_xsf(text: str) -> tuple[str, int]:
+    """The atoms and the first grid, spelled as ASE expects, and the number of grids."""
+    head, *grids = re.split(r"(?im)^[ \t]*(?:BEGIN_)?DATAGRID_?3D.*\n", with_plain_numbers(text))
+    structure = re.split(r"(?im)^[ \t]*BEGIN_BLOCK", head)[0]
+    structure = re.sub(r"(?is)BEGIN_INFO.*?END_INFO|MOLECULE\s*(?=ATOMS)", "", structure)
+    structure = re.sub(r"DIM-GROUP\s+3\s+\d+", "" if "CRYSTAL" in structure else "CRYSTAL", structure)
+    if not re.search(r"(?m)^\s*(ATOMS|PRIMCOORD)", structure):
+        structure = "ATOMS\nX 0 0 0"
+    values = re.split(r"(?i)END_", grids[0])[0] if grids else ""
+    return f"{structure}\nBEGIN_BLOCK_DATAGRID_3D\nname\nBEGIN_DATAGRID_3D\n{values}\nEND_DATAGRID_3D\n", len(grids)
 
 
 def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     """The format lists both ends of each axis, so a periodic grid repeats its first planes."""
     xsf = optional("ase.io.xsf", "An xsf file")
-    with plain_copy(path, "grid.xsf") as name, open(name) as file:
+    text, grids = _plain_xsf(read_text(path))
+    with plain_copy(path, text, "xsf") as name, open(name) as file:
         values, origin, span, atoms = xsf.read_xsf(file, read_data=True)
         voxel = np.array(span) / (np.array(values.shape)[:, None] - 1)
     repeats = all(np.allclose(values.take(0, axis), values.take(-1, axis), rtol=1e-5, atol=0) for axis in range(3))
     periodic = bool(atoms.pbc.any() and repeats)
     values = values[:-1, :-1, :-1] if periodic else values
-    return _in_angstrom(path, np.array(origin), voxel, atoms, values, marginal, electrons, periodic or None)
+    real = atoms[atoms.numbers > 0]
+    reading = _in_angstrom(path, np.array(origin), voxel, real, values, marginal, electrons, periodic or None)
+    return reading.noting(f"Warning: only the first of its {grids} grids was read.") if grids > 1 else reading
 
 
 def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     dx = optional("gridData.OpenDX", "A dx file")
-    with plain_copy(path, "grid.dx") as name:
+    text = with_plain_numbers(read_text(path))
+    with plain_copy(path, text, "dx") as name:
         # GridDataFormats waits for ever on values that do not come.
-        text = Path(name).read_text()
         announced = re.search(r"items\s+(\d+)\s+data\s+follows", text)
         if not announced or len(text[announced.end() :].split()) < int(announced[1]):
             raise ValueError("it is truncated, or has no values as text")

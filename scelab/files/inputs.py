@@ -15,7 +15,7 @@ from scelab.files.config import FILE_KEYS, SITES, Config, MarginalSection, read_
 from scelab.files.formats import read_density
 from scelab.files.formula import parse_formula
 from scelab.files.marginals import from_formula, grid_points, in_bohr
-from scelab.files.molecules import build, from_molecule
+from scelab.files.molecules import build, from_molecule, with_stated_keys
 from scelab.files.reading import Reading
 from scelab.files.tables import read_matrix, read_table
 from scelab.files.text import read_bytes
@@ -73,6 +73,7 @@ def input_checksum(config: Config, digests: dict[str, str]) -> str:
 
 
 def prepare(config: Config, folder: Path) -> Job:
+    config = with_stated_keys(config, folder)
     if config.electrons is not None:
         require_electrons(config.electrons)
     matrix = read_matrix(folder / config.cost.file) if config.cost.file else None
@@ -112,7 +113,7 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Mole
     note = f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons} electrons."
     if abs(reading.integral / electrons - 1) > 0.01:
         note = f"Warning: t{note[1:]} That is more than 1%: check `electrons`, the units and the grid."
-    return problem, replace(reading, notes=(*reading.notes, note))
+    return problem, reading.noting(note)
 
 
 def _kohn_sham(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:

@@ -1,119 +1,113 @@
-"""A config's `molecule`, through PySCF. Its text is parsed here, since PySCF would evaluate it as Python."""
+"""A config's `molecule`, through PySCF."""
 
-import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from scelab.density.molecule import molecular_cloud
+from scelab.density.molecule import atoms_of, dipole_of, gaussian_cloud, natural_occupations
+from scelab.density.states import TRY_FCI, solve_state
 from scelab.errors import InputError, optional
-from scelab.files.config import MoleculeSection
+from scelab.files.bases import KRYPTON, RELATIVISTIC, load_basis, plain_name, require_cores
+from scelab.files.config import Config, MoleculeSection
+from scelab.files.geometries import joined, parse_atoms, read_xyz, stated_keys
 from scelab.files.reading import BOHR_PER_ANGSTROM, Reading
-from scelab.files.text import read_text
-from scelab.machine import patiently, require_memory
+from scelab.machine import pyscf_threads, run_pyscf
+from scelab.model.arrays import Array
+from scelab.model.molecules import without_core
 
-Atom = tuple[str, list[float]]
+LEAST_DIPOLE = 0.01
+"""Debye. A converged state with a centre of inversion has far less."""
+MOST_CONTAMINATION = 0.3
+"""By this much <S^2> may exceed S (S + 1) without a warning. An ordinary radical has a tenth of it."""
 
 
-def _atoms(section: MoleculeSection, folder: Path) -> list[Atom]:
-    """In bohr."""
-    lines = [line for line in re.split(r"[;\n]", section.atoms) if line.strip()]
-    if section.file:
-        count, _, *lines = [*read_text(folder / section.file, 2**22).strip().split("\n"), ""]
-        lines = [" ".join(line.split()[:4]) for line in lines if line.strip()]
-        if count.strip() != str(len(lines)):
-            raise InputError(
-                f"{section.file} starts with {count.strip()!r:.20} and has {len(lines)} lines of atoms. "
-                "Give one geometry: the number of atoms, a comment line, then a line for each atom."
-            )
-    from pyscf.data.elements import ELEMENTS
+def with_stated_keys(config: Config, folder: Path) -> Config:
+    """The config, with what its geometry file states in place of the defaults."""
+    section = config.molecule
+    if not (section and section.file):
+        return config
+    stated = stated_keys(read_xyz(folder / section.file), section.model_fields_set)
+    if "charge" in section.model_fields_set and section.charge != stated.get("charge", 0):
+        stated.pop("spin", None)  # It is the spin of another ion.
+    taken = {key: value for key, value in stated.items() if key not in section.model_fields_set}
+    return config.model_copy(update={"molecule": section.model_copy(update=taken)})
 
-    atoms, scale = [], BOHR_PER_ANGSTROM if section.units == "angstrom" else 1.0
-    for line in lines:
-        name, *numbers = line.replace(",", " ").split() or [""]
-        label = re.fullmatch(r"(ghost[-_:]?|x-)?(?:([a-z]{1,2})\d*|(\d{1,2}))", name.lower())
-        try:
-            element = label and (label[2].title() if label[2] else ELEMENTS[int(label[3])])
-            place = [scale * float(number) for number in numbers]
-        except ValueError:
-            element, place = None, []
-        if (
-            not label
-            or element not in ELEMENTS[1:]
-            or len(place) != 3
-            or not max(map(abs, place)) < 1e4
-            or any(map(math.isnan, place))
-        ):
-            raise InputError(f"`{line.strip():.60}` is not an atom. Write an element and x, y, z, as in `H 0 0 0.74`.")
-        atoms.append((f"ghost-{element}" if label[1] else str(element), place))
-    real = np.array([place for name, place in atoms if not name.startswith("ghost")])
-    if not len(real):
-        raise InputError("The molecule has no atoms. Give `molecule.atoms`, as in `H 0 0 0; H 0 0 0.74`.")
-    if (np.linalg.norm(real[:, None] - real, axis=2) + np.eye(len(real))).min() < 0.1:
+
+def _atoms(section: MoleculeSection, folder: Path) -> tuple[list[str], Array, list[str]]:
+    """Labels, places in bohr, and notes."""
+    geometry = read_xyz(folder / section.file) if section.file else parse_atoms(section.atoms)
+    places, scale, notes = geometry.places, BOHR_PER_ANGSTROM if section.units == "angstrom" else 1.0, []
+    for key, value in stated_keys(geometry, section.model_fields_set).items():
+        used = getattr(section, key)
+        outcome = "which was used" if used == value else f"but the config makes it {used}"
+        notes.append(f"The geometry file gives `{key}` as {value}{' unpaired' * (key == 'spin')}, {outcome}.")
+    if len(geometry.cell):
+        places = joined(geometry, scale / BOHR_PER_ANGSTROM)
+        notes.append("The geometry is in a periodic box. It was joined in one piece, and is solved without its images.")
+    if KDTree(scale * places[[not label.startswith("ghost") for label in geometry.labels]]).query_pairs(0.1):
         raise InputError("Two atoms are less than 0.1 bohr apart. Check the geometry and `molecule.units`.")
-    return atoms
+    return geometry.labels, scale * places, notes
 
 
 def build(section: MoleculeSection, folder: Path) -> tuple[Any, list[str]]:
     """The PySCF molecule, and notes on how it was read."""
     gto = optional("pyscf.gto", "A `molecule`")
-    atoms, name = _atoms(section, folder), section.basis
-    elements = {symbol.removeprefix("ghost-") for symbol, _ in atoms}
-    try:
-        if not re.fullmatch(r"[\w+*(), -]{1,60}", name) or Path(name).exists():
-            raise KeyError(name)
-        with warnings.catch_warnings(action="ignore"):
-            cores = {
-                element: name for element in elements if gto.charge(element) > 36 and gto.basis.load_ecp(name, element)
-            }
-            molecule = gto.M(
-                atom=atoms, unit="bohr", basis=name, ecp=cores, charge=section.charge, spin=None, verbose=0
-            )
-    except (KeyError, RuntimeError, OSError, ValueError, AssertionError):
-        raise InputError(
-            f"PySCF has no basis `{name:.60}` for {', '.join(sorted(elements))}. Name one of its own, such as cc-pvdz."
-        ) from None
-    count = molecule.nelectron
+    (labels, places, notes), name = _atoms(section, folder), section.basis
+    shells, cores = load_basis(name, {label.removeprefix("ghost-") for label in labels})
+    atoms, basis = (
+        list(zip(labels, places, strict=True)),
+        {label: shells[label.removeprefix("ghost-")] for label in labels},
+    )
+    cores = {element: core for element, core in cores.items() if element in labels}
+    molecule = gto.M(atom=atoms, unit="bohr", basis=basis, ecp=cores, spin=None, verbose=0)
+    if not re.fullmatch(RELATIVISTIC, plain_name(name)):
+        with pyscf_threads():
+            require_cores(name, without_core(molecule))
+    elif molecule.atom_charges().max() > KRYPTON:
+        notes.append(f"Warning: {name} is contracted for a relativistic Hamiltonian, and scelab's is not one.")
+    count = molecule.nelectron - section.charge
     if count < 2 or section.spin > count or (count - section.spin) % 2 or count + section.spin > 2 * molecule.nao:
         raise InputError(
             f"The molecule has {count} electrons in {molecule.nao} basis functions, and `spin` is {section.spin}. "
             "scelab needs two electrons or more, and `spin` counts the unpaired ones. Correct `charge` or `spin`."
         )
-    molecule.spin = section.spin
-    notes = [f"Read {len(atoms)} atoms in {section.units}: {count} electrons, {molecule.nao} functions of {name}."]
+    molecule.charge, molecule.spin = section.charge, section.spin
+    notes.insert(
+        0, f"Read {len(atoms)} atoms in {section.units}: {count} electrons, {molecule.nao} functions of {name}."
+    )
     if cores:
-        notes.append(f"Warning: {name} replaces the core of {', '.join(cores)}, so this is a valence density.")
+        replaced = sum(map(molecule.atom_nelec_core, range(molecule.natm)))
+        notes.append(
+            f"Warning: {name} comes with a core potential for {', '.join(sorted(cores))}. It stands in for {replaced} "
+            f"electrons, and the density is that of the {count} explicit ones."
+        )
     return molecule, notes
 
 
+def _has_inversion_centre(atoms: Array) -> bool:
+    centred = np.column_stack([atoms[:, 0], atoms[:, 2:] - atoms[:, 2:].mean(axis=0)])
+    return bool(KDTree(centred).query(centred * [1, -1, -1, -1])[0].max() < 1e-6)
+
+
+@pyscf_threads()
 def from_molecule(section: MoleculeSection, folder: Path) -> Reading:
     molecule, notes = build(section, folder)
-    method = section.method or "hf"
-    cloud, electrons = molecular_cloud(patiently(lambda: _calculated(molecule, method)), None)
-    unrelaxed = ", unrelaxed" if method in ("mp2", "ccsd") else ""
-    notes.append(f"The density is that of {'un' * (molecule.spin > 0)}restricted {method}{unrelaxed}.")
-    return Reading(tuple(notes), cloud=cloud, electrons=electrons, coarsen=True)
-
-
-def _calculated(molecule: Any, method: str) -> Any:
-    from pyscf import cc, dft, fci, mp, scf
-
-    correlated = {"mp2": mp.MP2, "ccsd": cc.CCSD, "fci": fci.FCI}
-    if method == "fci":
-        size = math.prod(math.comb(molecule.nao, count) for count in molecule.nelec)
-        require_memory(200.0 * min(size, 10**100), "Full CI", "Use a smaller basis, or `method: ccsd`.")
-    try:
-        if method != "hf" and method not in correlated and not any(map(np.any, dft.libxc.parse_xc(method)[:1])):
-            _ = dft.libxc.parse_xc(method)[1][0]
-        field = scf.HF(molecule) if method == "hf" or method in correlated else dft.KS(molecule, xc=method)
-        field.run(conv_tol=1e-10)
-    except (KeyError, ValueError, IndexError, NotImplementedError, RuntimeError):
-        raise InputError(f"PySCF cannot run `{method:.40}`. Give hf, mp2, ccsd, fci or a functional's name.") from None
-    field = field if field.converged else field.newton().run()
-    solved = correlated[method](field).run() if method in correlated and field.converged else field
-    if not np.all(getattr(solved, "converged", True)):
-        raise InputError(f"{method} did not converge. Check the geometry, `units`, `charge` and `spin`.")
-    return solved
+    state, atoms = run_pyscf(lambda: solve_state(molecule, section.method or "hf")), atoms_of(molecule)
+    natural_occupations(state.matrix, molecule.intor("int1e_ovlp"), f"The method has failed here. {TRY_FCI}")
+    dipole, pure = dipole_of(molecule, state.matrix, atoms), molecule.spin / 2 * (molecule.spin / 2 + 1)
+    notes.append(
+        f"The density is that of {state.description}: energy {state.energy:.8f} hartree, "
+        f"<S^2> {abs(state.spin_square):.3f}, dipole {dipole:.3f} debye."
+    )
+    if dipole > LEAST_DIPOLE and len(atoms) == molecule.natm and _has_inversion_centre(atoms):
+        broken = f"{state.description} breaks the molecule's symmetry, with a dipole of {dipole:.3g} debye."
+        if not molecule.spin and section.method != "fci":
+            raise InputError(f"The state of {broken} {TRY_FCI}")
+        notes.append(f"Warning: {broken}")
+    if state.spin_square > pure + MOST_CONTAMINATION:
+        notes.append(f"Warning: a pure spin state has <S^2> {pure:g}, so this one is a mixture. {TRY_FCI}")
+    cloud = gaussian_cloud(molecule, state.matrix, atoms)
+    return Reading(tuple(notes), cloud=cloud, electrons=int(molecule.nelectron), coarsen=True)

@@ -1,6 +1,6 @@
 """What a reader hands on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.constants import physical_constants
@@ -44,3 +44,6 @@ class Reading:
     moved: tuple[int, ...] = (0, 0, 0)
     electrons: int | None = None
     coarsen: bool = False
+
+    def noting(self, note: str) -> "Reading":
+        return replace(self, notes=(*self.notes, note))

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -31,8 +32,8 @@ def _too_large(path: Path, limit: int) -> InputError:
     )
 
 
-def read_bytes(path: Path, limit: int = MOST_BYTES) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
+def read_bytes(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> bytes:
+    """A file's content, unpacked if it is gzipped. Unless it must be `whole`, it is cut off at the `limit`."""
     try:
         with path.open("rb") as stream:
             packed = stream.peek(2)[:2] == b"\x1f\x8b"
@@ -41,17 +42,17 @@ def read_bytes(path: Path, limit: int = MOST_BYTES) -> bytes:
         raise InputError(f"{path} is a damaged or truncated gzip file. Copy or write it again.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(data) > limit:
+    if whole and len(data) > limit:
         raise _too_large(path, limit)
-    return data
+    return data[:limit]
 
 
-def read_text(path: Path, limit: int = MOST_BYTES) -> str:
+def read_text(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> str:
     """Text with plain newlines, spaces and minus signs.
 
     Whatever scelab reads is ASCII apart from comments and units, so guessing the code page cannot change a number.
     """
-    data = read_bytes(path, limit)
+    data = read_bytes(path, limit, whole)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or name it .xlsx.")
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
@@ -65,6 +66,13 @@ def read_text(path: Path, limit: int = MOST_BYTES) -> str:
         raise InputError(f"{path} is not a text file. Save it as plain text.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN)
+
+
+def with_plain_numbers(text: str) -> str:
+    """Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together."""
+    text = re.sub(r"[dD](?<=[0-9.][dD])(?=[-+][0-9])", "E", text)
+    text = re.sub(r"[-+](?<=\.[0-9][-+]|[0-9]{2}[-+])(?=[0-9]{3}(?![0-9.]))", r"E\g<0>", text)
+    return re.sub(r"-(?<=[0-9]-)(?=[0-9]*\.)", " -", text)
 
 
 def workbook_text(path: Path) -> str:

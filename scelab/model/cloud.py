@@ -26,6 +26,7 @@ class Cloud:
     atoms: Array | None = None
     hartree_energy: float | None = None
     shortfall: float | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.weights.shape != (len(self.points),):

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from scelab.errors import InputError, optional
+from scelab.machine import pyscf_threads
 from scelab.model.arrays import Array
 from scelab.model.continuum import Continuum
 from scelab.model.costs import Cost
@@ -15,6 +16,9 @@ from scelab.model.settings import Settings
 
 LEAST_OVERLAP = 1e-8
 """The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
+LEAST_CORE_BINDING = 0.8
+"""Of Z^2 / 2, the binding of one electron to a bare nucleus. PySCF's all-electron bases reach over 0.9 of it, unless
+they are contracted for relativity, and its valence bases at most 0.76, lanthanides aside."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +32,13 @@ class Molecule:
     cost: ClassVar[Cost] = Cost()
 
     @classmethod
+    @pyscf_threads()
     def of(cls, given: Any) -> "Molecule":
-        if given.has_ecp() or given.nucmod:
-            raise InputError("KS-SCE needs all the electrons and point nuclei. Use an all-electron basis.")
+        if given.has_ecp() or given.nucmod or without_core(given):
+            raise InputError(
+                "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential or a basis that "
+                "is made for one. Use an all-electron basis, such as cc-pvdz."
+            )
         if given.nelectron < 2 or given.spin > 1:
             raise InputError("KS-SCE needs two electrons or more, and fills its levels in pairs. Set `spin` to 0 or 1.")
         atoms = [[given.atom_symbol(atom), given.atom_coord(atom).tolist()] for atom in range(given.natm)]
@@ -51,6 +59,22 @@ class Molecule:
     @property
     def electrons(self) -> int:
         return int(self.mole.nelectron)
+
+
+def without_core(molecule: Any) -> list[str]:
+    """The elements that have all their electrons, in a basis that cannot hold their 1s shell."""
+    gto, lacking = optional("pyscf.gto", "A molecule"), []
+    for atom in {molecule.atom_symbol(atom): atom for atom in range(molecule.natm)}.values():
+        element, charge = molecule.atom_pure_symbol(atom), molecule.atom_charge(atom)
+        shells = molecule._basis.get(molecule.atom_symbol(atom)) or molecule._basis.get(element)
+        if charge > 2 and charge == gto.charge(element) and shells:
+            ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
+            strengths, axes = np.linalg.eigh(ion.intor("int1e_ovlp"))
+            functions = axes[:, strengths > LEAST_OVERLAP] / np.sqrt(strengths[strengths > LEAST_OVERLAP])
+            lowest = np.linalg.eigvalsh(functions.T @ (ion.intor("int1e_kin") + ion.intor("int1e_nuc")) @ functions)[0]
+            if lowest > -LEAST_CORE_BINDING * charge**2 / 2:
+                lacking.append(element)
+    return lacking
 
 
 def _plain(numbers: Any) -> Any:

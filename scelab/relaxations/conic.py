@@ -142,15 +142,15 @@ def solve_conic(
 ) -> Iterator[Relaxed]:
     """Ever better states. These solvers cannot be stopped within an iteration, so they run in a child process."""
     _ = problem.pair_cost
-    yield from in_child(partial(_states, problem, unit, tolerance, clock, backend, triples))
+    yield from in_child(partial(_states, problem, unit, tolerance, clock.remaining, backend, triples))
     clock.expired(0.02)
 
 
 def _states(
-    problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
+    problem: Problem, unit: float, tolerance: float, seconds: float, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
     """SCS is warm-started at finer accuracies until its certificate is within the tolerance."""
-    model = _Model(problem, unit, triples)
+    clock, model = Clock(seconds), _Model(problem, unit, triples)
     best = None
     for accuracy in np.geomspace(1e-3, 1e-10, 15) if backend == "scs" else [math.nan]:
         printed = io.StringIO()

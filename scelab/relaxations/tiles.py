@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-from scelab.compiled import broadcast, kernel
+from scelab.compiled import FAST, broadcast, kernel
 from scelab.model.arrays import Array
 
 TILE = 32
@@ -55,8 +55,8 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
                 factors = builder.load(vector_at(right, loop.index, column), align=4)
                 for row, total in zip(rows, sums, strict=True):
                     entry = builder.load(at(left, row, row_step, builder.mul(loop.index, inner_step)))
-                    term = builder.fmul(broadcast(builder, entry, vector), factors, flags=["fast"])
-                    builder.store(builder.fadd(builder.load(total), term, flags=["fast"]), total)
+                    term = builder.fmul(broadcast(builder, entry, vector), factors, flags=FAST)
+                    builder.store(builder.fadd(builder.load(total), term, flags=FAST), total)
             for row, total in zip(rows, sums, strict=True):
                 builder.store(builder.load(total), vector_at(target, row, column), align=4)
 

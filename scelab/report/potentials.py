@@ -15,7 +15,7 @@ from scelab.files.reading import Cube
 from scelab.files.runs.densities import levels_summary
 from scelab.files.runs.records import AnyResult
 from scelab.files.tables import write_table
-from scelab.machine import row_blocks
+from scelab.machine import pyscf_threads, row_blocks
 from scelab.model.arrays import Array
 from scelab.model.molecules import MoleculeResult
 from scelab.model.results import Result
@@ -94,6 +94,7 @@ def _box(atoms: Array) -> Cube:
     return Cube((low + high - step * (shape - 1)) / 2, step * np.eye(3), atoms, np.zeros(shape))
 
 
+@pyscf_threads()
 def _write_molecule(staging: Path, result: MoleculeResult) -> None:
     from pyscf.tools import molden
 

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy.spatial import KDTree
 
-from scelab.compiled import broadcast, kernel
+from scelab.compiled import FAST, broadcast, kernel
 from scelab.machine import in_parallel, threads
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
@@ -39,7 +39,7 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         out, wanted, held = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
-        vector, whole, fast = ir.VectorType(ir.FloatType(), LANES), context.get_value_type(numba.intp), ["fast"]
+        vector, whole, fast = ir.VectorType(ir.FloatType(), LANES), context.get_value_type(numba.intp), list(FAST)
         root = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector]), f"llvm.sqrt.v{LANES}f32"
         )

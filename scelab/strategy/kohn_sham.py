@@ -16,7 +16,7 @@ from scelab.continuum.smooth import Basis, Response, Smooth
 from scelab.continuum.views import at_infinity
 from scelab.density.molecule import atoms_of, gaussian_cloud
 from scelab.errors import InputError
-from scelab.machine import every_second, patiently
+from scelab.machine import every_second, pyscf_threads, run_pyscf
 from scelab.model.arrays import Array
 from scelab.model.clock import Clock
 from scelab.model.molecules import Molecule, MoleculeResult
@@ -62,7 +62,7 @@ class _Solver:
         from pyscf import scf
 
         self.report("Hartree-Fock start")
-        field = patiently(lambda: scf.RHF(self.problem.mole).run(verbose=0, conv_tol=1e-6))
+        field = run_pyscf(lambda: scf.RHF(self.problem.mole).run(verbose=0, conv_tol=1e-6))
         orbitals = self.hamiltonian.functions.T @ field.get_ovlp() @ field.mo_coeff
         self.adopt(orbitals * field.mo_occ @ orbitals.T)
         self.bracket(EFFORTS[0], Clock())
@@ -142,6 +142,7 @@ def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
     return orbitals
 
 
+@pyscf_threads()
 def solve_kohn_sham(
     problem: Molecule, settings: Settings, callback: Callable[[Progress], None] | None
 ) -> MoleculeResult:

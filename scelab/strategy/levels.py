@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scelab.children import ChildDied
 from scelab.model.plans import energies
 from scelab.model.results import KohnSham, Result
 from scelab.rounding.descent import descend
@@ -30,7 +31,10 @@ def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
         return None
     problem, orbitals = result.problem, upper.orbitals
     field = problem.one_electron_field(result.lower.potential, result.lower.multipliers) - (constant or 0)
-    levels, vectors = kinetic.levels(field, len(kinetic.aufbau) + EMPTY_LEVELS)
+    try:
+        levels, vectors = kinetic.levels(field, len(kinetic.aufbau) + EMPTY_LEVELS)
+    except ChildDied:
+        return None
     terms = {
         "kinetic": kinetic.energy(orbitals),
         "external": float(problem.site_energies @ orbitals.occupation),

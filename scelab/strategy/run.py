@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from scelab.children import ChildDied
 from scelab.errors import InputError
 from scelab.machine import OutOfTime, blas_threads, deadline
 from scelab.methods import ROUNDINGS
@@ -37,17 +38,22 @@ def _execute(bracket: Bracket, stages: list[Stage]) -> Result:
     def work() -> None:
         for _ in rising_caps(bracket):
             for stage in stages:
-                ACTIONS[stage.action](bracket, stage.method, bracket.clock.share(stage.share))
+                try:
+                    ACTIONS[stage.action](bracket, stage.method, bracket.clock.share(stage.share))
+                except ChildDied as death:
+                    deaths.add(str(death))
 
+    deaths: set[str] = set()
     interrupted = guarded(bracket.clock, work)
+    bracket.notes += deaths
     if interrupted:
         bracket.callback = None
-    with contextlib.suppress(OutOfTime, KeyboardInterrupt), deadline(GRACE_SECONDS):
+    with contextlib.suppress(OutOfTime, KeyboardInterrupt, ChildDied), deadline(GRACE_SECONDS):
         if bracket.upper is None:
             bracket.offer_start()
         if bracket.lower is None:
             bracket.offer_instant()
-    return bracket.result(interrupted)
+    return bracket.result(interrupted or (bool(deaths) and not bracket.closed))
 
 
 def run(problem: Problem, settings: Settings, callback: Callback | None) -> Result:

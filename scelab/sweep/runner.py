@@ -7,6 +7,7 @@ from pathlib import Path
 from scelab.errors import InputError
 from scelab.files.config import Config
 from scelab.files.inputs import digests_of, input_checksum
+from scelab.files.molecules import with_stated_keys
 from scelab.files.runs import claim, is_same_run, read_summary
 from scelab.files.runs.records import config_text
 from scelab.sweep.cluster import run_all
@@ -25,8 +26,9 @@ def run_sweep(
     """Each case's name, its status or `failed`, and a remark. A failure is never stored, so it is retried."""
     base, pending, claims, read = path.parent, {}, {}, dict[Path, bytes]()
     inputs = [path, *{base / name for config in cases.values() for name in config.files.values()}]
-    for name, config in cases.items():
+    for name, case in cases.items():
         try:
+            config = with_stated_keys(case, base)
             checksum = input_checksum(config, digests_of(config, base))
         except InputError as error:
             yield name, "failed", f": {error}"

@@ -56,6 +56,10 @@ class Transport(Problem):
     def density(self) -> Cloud | None:
         return self.source
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.source.notes if self.source else ()
+
     @cached_property
     def lean(self) -> bool:
         if self.cost.matrix is not None or self.sites < 1000:
