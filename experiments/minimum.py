@@ -8,4 +8,4 @@ extras = [project["optional-dependencies"][name] for name in ("pyscf", "molecule
 for requirement in project["dependencies"] + [requirement for extra in extras for requirement in extra]:
     name, _, least = requirement.partition(">=")
     if least:
-        print(f"{name}=={least if '.' in least else least + '.0'}.*")
+        print(f"{name}=={least}.*")

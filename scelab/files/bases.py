@@ -74,5 +74,15 @@ def _looked_up(load: Any, name: str, element: str) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"):
             return load(name, element)
-    except (KeyError, RuntimeError, OSError, ValueError, AssertionError, TypeError, AttributeError, IndexError):
+    except (
+        KeyError,
+        RuntimeError,
+        OSError,
+        ValueError,
+        AssertionError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        ImportError,
+    ):
         return None

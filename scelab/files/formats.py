@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from scelab.errors import InputError
-from scelab.files.text import read_text
 
 
 @dataclass(frozen=True)
@@ -72,6 +71,8 @@ def format_by_name(path: Path) -> Format | None:
 
 def format_of(path: Path) -> Format | None:
     """By its name, or else by its content. Any kind of file may end as a table does, in .txt or .dat."""
+    from scelab.files.text import read_text
+
     named = format_by_name(path)
     if named not in (None, FORMATS["table"]) or path.suffix.lower() in (".yaml", ".yml") or not path.is_file():
         return named
