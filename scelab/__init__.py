@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scelab.api import from_pyscf, solve, solve_energy, solve_molecule, solve_ot
     from scelab.check.run import verify
+    from scelab.core.costs import Cost
+    from scelab.core.points import grid
+    from scelab.core.progress import Progress, Status
+    from scelab.core.settings import Settings
     from scelab.errors import InputError
     from scelab.files.inputs import read_config
     from scelab.files.runs import load
-    from scelab.model.costs import Cost
-    from scelab.model.results import Progress, Result, Status
-    from scelab.model.settings import Settings
-    from scelab.model.sites import grid
     from scelab.report.output import save
+    from scelab.strategy.results import Result
 
 __version__ = "0.2.0"
 __all__ = [
@@ -39,10 +40,11 @@ __all__ = [
 ]
 _HOMES = {
     "errors": ("InputError",),
-    "model.costs": ("Cost",),
-    "model.results": ("Progress", "Result", "Status"),
-    "model.settings": ("Settings",),
-    "model.sites": ("grid",),
+    "core.costs": ("Cost",),
+    "core.progress": ("Progress", "Status"),
+    "strategy.results": ("Result",),
+    "core.settings": ("Settings",),
+    "core.points": ("grid",),
     "api": ("from_pyscf", "solve", "solve_energy", "solve_molecule", "solve_ot"),
     "files.inputs": ("read_config",),
     "files.runs": ("load",),

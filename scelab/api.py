@@ -5,17 +5,18 @@ from typing import Any, overload
 
 from numpy.typing import ArrayLike
 
-from scelab.density.coarsen import coarse_problem
-from scelab.model.arrays import frozen
-from scelab.model.cloud import Cloud
-from scelab.model.costs import Cost
-from scelab.model.kinetic import KineticKind
-from scelab.model.molecules import Molecule, MoleculeResult
-from scelab.model.problems import Energy, Problem, Transport
-from scelab.model.results import Progress, Result
-from scelab.model.settings import Settings
-from scelab.model.sites import checked_points
+from scelab.core.arrays import frozen
+from scelab.core.cloud import Cloud
+from scelab.core.costs import Cost
+from scelab.core.points import checked_points
+from scelab.core.progress import Progress
+from scelab.core.settings import Settings
+from scelab.density.molecules import Molecule, MoleculeResult
+from scelab.sites.coarsen import coarse_problem
+from scelab.sites.kinetic import KineticKind
+from scelab.sites.problems import Energy, Problem, Transport
 from scelab.strategy.order import require_applicable
+from scelab.strategy.results import Result
 
 Callback = Callable[[Progress], None]
 
@@ -32,7 +33,7 @@ def solve(problem: Any, settings: Settings | None = None, callback: Callback | N
 
         return solve_kohn_sham(problem, settings, callback)
     require_applicable(problem, settings)
-    from scelab.strategy.run import run
+    from scelab.strategy.sites import run
 
     return run(problem, settings, callback)
 
@@ -79,13 +80,13 @@ def solve_molecule(
     molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None
 ) -> MoleculeResult:
     """Self-consistent KS-SCE for a PySCF molecule, with the total energy in its basis bracketed."""
-    from scelab.density.molecule import require_molecule
+    from scelab.density.gaussians import require_molecule
 
     return solve(Molecule.of(require_molecule(molecule)), settings, callback)
 
 
 def from_pyscf(source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None) -> Transport:
     """The transport problem for a finished PySCF calculation, or for a molecule and its `density_matrix`."""
-    from scelab.density.molecule import molecular_cloud
+    from scelab.density.gaussians import molecular_cloud
 
     return coarse_problem(*molecular_cloud(source, density_matrix), sites, cost or Cost())

@@ -70,4 +70,4 @@ def work(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def modest_effort(monkeypatch):
     """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
-    monkeypatch.setattr("scelab.strategy.continuum.EFFORTS", (0.002, 0.012))
+    monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002, 0.012))

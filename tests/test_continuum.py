@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import scelab
-from scelab.density.coarsen import coarsen
+from scelab.core.cloud import Cloud
 from scelab.density.quadrature import integrate
-from scelab.model.cloud import Cloud
+from scelab.sites.coarsen import coarsen
 
 # Continuum values from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
 HYDROGENIC, HELIUM = 0.3391804769, 0.5517250906

@@ -9,12 +9,13 @@ from oracles import COSTS, cost_matrix, enumerate_all, random_cost
 from scipy.optimize import linear_sum_assignment
 
 import scelab
-from scelab import Cost, Settings
-from scelab.exact.search import Search
-from scelab.model.certificates import PairCertificate
-from scelab.model.clock import Clock
-from scelab.model.problems import Energy
-from scelab.strategy import stages
+from scelab.core.costs import Cost
+from scelab.core.settings import Settings
+from scelab.runtime.clock import Clock
+from scelab.sites.certificates import PairCertificate
+from scelab.sites.exact.search import Search
+from scelab.sites.problems import Energy
+from scelab.strategy import actions
 from scelab.strategy.bracket import Bracket
 
 
@@ -121,7 +122,7 @@ def test_bounds_without_the_cost_matrix_enclose_those_with_it(work, monkeypatch,
     sites = scelab.grid(points, dimension)
     weights = np.exp(-(sites**2).sum(axis=1) / 2) * (sites[:, 0] < 1.9)
     usual = scelab.solve_ot(sites, weights, 4, cost=cost, settings=Settings(gap=5e-3))
-    monkeypatch.setattr("scelab.model.problems.transport.FEW_LEAN_FROM_SITES", 1000)
+    monkeypatch.setattr("scelab.sites.problems.transport.FEW_LEAN_FROM_SITES", 1000)
     monkeypatch.setattr("scelab.strategy.many.SMOOTH_EFFORT", 0.02)
     lean = work.verified(scelab.solve_ot(sites, weights, 4, cost=cost, settings=Settings(gap=0.05)))
     assert "pair_cost" not in vars(lean.problem)
@@ -137,7 +138,7 @@ def test_triangle_cuts_agree_with_enumeration(work, seed):
     holds, energies = enumerate_all(cost_matrix(points, cost), electrons)
     bracket = Bracket(Energy.of(points, external, electrons, cost), Settings(), None)
     bracket.work_on(bracket.given)
-    for _ in itertools.islice(stages._cutting(bracket), 12):
+    for _ in itertools.islice(actions._cutting(bracket), 12):
         assert (holds @ bracket.lower.potential <= energies).all()
     assert work.verified(bracket.result(False)).lower_bound == pytest.approx(
         (energies + holds @ external).min(), rel=0.02, abs=0.01

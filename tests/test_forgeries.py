@@ -14,7 +14,7 @@ from test_verify import DOT, RUNS
 
 import scelab
 from scelab.check import stored
-from scelab.strategy.stages import ACTIONS
+from scelab.strategy.actions import ACTIONS
 
 SPHERE = {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 3, "sites": 12}}
 KINDS = RUNS | {
@@ -48,7 +48,7 @@ def solved(tmp_path_factory):
     def run(kind):
         if not (work.path / kind).exists():
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr("scelab.strategy.continuum.EFFORTS", (0.002,))
+                patch.setattr("scelab.strategy.density.EFFORTS", (0.002,))
                 patch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 4000, 3: 30_000})
                 if kind == "cuts":  # The search would reach this gap first.
                     patch.setitem(ACTIONS, "prove", ACTIONS["improve"])

@@ -11,7 +11,7 @@ from scipy.signal import find_peaks
 from scipy.sparse.linalg import eigsh
 
 import scelab
-from scelab import Cost
+from scelab.core.costs import Cost
 from scelab.files.config import read_document
 from scelab.files.inputs import prepare
 from scelab.sweep.cases import cases_of

@@ -14,9 +14,10 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import scelab
-from scelab import machine
-from scelab.children import in_child, stop_idle_children, stoppably
-from scelab.compiled import kernel
+from scelab.runtime import clock, memory
+from scelab.runtime.children import in_child, stop_idle_children, stoppably
+from scelab.runtime.compiled import kernel
+from scelab.runtime.threads import blas_threads
 
 
 def test_a_stage_that_overruns_is_stopped_where_it_is(work, monkeypatch):
@@ -24,7 +25,7 @@ def test_a_stage_that_overruns_is_stopped_where_it_is(work, monkeypatch):
     points, between = scelab.grid(13, 3), scelab.Cost.between
 
     def slowly(cost, points):
-        monkeypatch.setattr(machine, "_paused_seconds", machine._paused_seconds - 1000)
+        monkeypatch.setattr(clock, "_paused_seconds", clock._paused_seconds - 1000)
         return between(cost, points)
 
     monkeypatch.setattr(scelab.Cost, "between", slowly)
@@ -45,10 +46,10 @@ def killed(*_, **__):
 
 def test_a_child_ends_with_its_deadline():
     seen = []
-    with pytest.raises(machine.OutOfTime):
+    with pytest.raises(clock.OutOfTime):
         values = in_child(endless)
         seen.append(next(values))
-        with machine.deadline(0):
+        with clock.deadline(0):
             next(values)
     assert not psutil.pid_exists(seen[0])
 
@@ -60,14 +61,14 @@ def test_clarabel_does_not_run_on_after_an_interrupt():
 
     stop_idle_children()
     before = set(psutil.Process().children())
-    with machine.deadline(np.inf, interrupt):
+    with clock.deadline(np.inf, interrupt):
         result = scelab.solve_ot(scelab.grid(9, 2), np.ones(81), 5, settings=scelab.Settings(backend="clarabel"))
     assert result.status == "interrupted"
     assert set(psutil.Process().children()) <= before
 
 
 def test_a_killed_child_leaves_valid_bounds_and_a_note(work, monkeypatch):
-    monkeypatch.setattr("scelab.relaxations.conic._states", killed)
+    monkeypatch.setattr("scelab.sites.relaxations.conic._states", killed)
     settings = scelab.Settings(backend="scs", tighten=False)
     result = work.verified(scelab.solve_ot(scelab.grid(5, 2), np.ones(25), 4, settings=settings))
     assert (result.status, result.lower_bound < result.upper_bound) == ("interrupted", True)
@@ -75,23 +76,23 @@ def test_a_killed_child_leaves_valid_bounds_and_a_note(work, monkeypatch):
 
 
 def test_a_killed_diagonalisation_does_not_lose_the_run(work, monkeypatch):
-    monkeypatch.setattr("scelab.model.kinetic.STOPPABLE_FROM_SITES", 1)
-    monkeypatch.setattr("scelab.model.kinetic.stoppably", lambda _: stoppably(killed))
+    monkeypatch.setattr("scelab.sites.kinetic.STOPPABLE_FROM_SITES", 1)
+    monkeypatch.setattr("scelab.sites.kinetic.stoppably", lambda _: stoppably(killed))
     result = scelab.solve_energy(scelab.grid(4, 2), None, 2, kinetic="kohn-sham")
     assert "process died" in result.notes[0]
     assert work.verified(result).upper_bound > 0
 
 
 def test_overlapping_pauses_and_limits_leave_the_process_as_it_was():
-    threads, before = threadpool_info(), machine.now()
+    threads, before = threadpool_info(), clock.now()
     first, second = (contextlib.ExitStack() for _ in range(2))
     for stack in (first, second):
-        stack.enter_context(machine.off_the_clock())
-        stack.enter_context(machine.blas_threads(1))
+        stack.enter_context(clock.off_the_clock())
+        stack.enter_context(blas_threads(1))
     first.close()
-    assert machine.now() == machine.now()
+    assert clock.now() == clock.now()
     second.close()
-    assert before <= machine.now() < np.inf
+    assert before <= clock.now() < np.inf
     assert threadpool_info() == threads
 
 
@@ -135,11 +136,11 @@ def test_nested_control_groups(tmp_path):
     ):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert sorted(machine.cgroup_limits(tmp_path / "self", tmp_path)) == [70, 900]
+    assert sorted(memory.cgroup_limits(tmp_path / "self", tmp_path)) == [70, 900]
 
 
 def test_ulimit_lowers_the_memory_limit():
     pytest.importorskip("resource")
     script = "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30, 2**30))\n"
-    script += "from scelab.machine import *; print(memory_limit())"
+    script += "from scelab.runtime.memory import *; print(memory_limit())"
     assert 0 < float(subprocess.check_output([sys.executable, "-c", script])) < 0.8 * 2**30

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from oracles import cost_matrix, enumerate_all, full_lp, random_occupation, random_sites
 
-from scelab import Settings, solve_energy, solve_ot
+from scelab.api import solve_energy, solve_ot
+from scelab.core.settings import Settings
 
 SEEDS = range(int(os.environ.get("SCELAB_TEST_SEEDS", "30")))
 

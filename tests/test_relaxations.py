@@ -8,10 +8,11 @@ from conftest import paper_config
 
 import scelab
 from experiments.paper.published import TRANSPORT
-from scelab import Settings, solve_energy, solve_ot
-from scelab.model.problems import Transport
-from scelab.relaxations import warm
-from scelab.relaxations.pairs import PairSystem
+from scelab.api import solve_energy, solve_ot
+from scelab.core.settings import Settings
+from scelab.sites.problems import Transport
+from scelab.sites.relaxations import warm
+from scelab.sites.relaxations.pairs import PairSystem
 
 SMALL = [case for case, (_, second, _) in TRANSPORT.items() if second]
 

@@ -9,14 +9,15 @@ from conftest import paper_config
 from oracles import random_occupation
 
 import scelab
-from scelab import Cost, Settings
-from scelab.model.clock import Clock
-from scelab.model.plans import Plan, incidence
-from scelab.model.problems import Transport
-from scelab.rounding import tensor
-from scelab.rounding.anneal import anneal
-from scelab.rounding.descent import sampled
-from scelab.rounding.repair import complete, repair
+from scelab.core.costs import Cost
+from scelab.core.settings import Settings
+from scelab.runtime.clock import Clock
+from scelab.sites.plans import Plan, incidence
+from scelab.sites.problems import Transport
+from scelab.sites.rounding import tensor
+from scelab.sites.rounding.anneal import anneal
+from scelab.sites.rounding.descent import sampled
+from scelab.sites.rounding.repair import complete, repair
 from scelab.strategy import many
 from scelab.strategy.bracket import Bracket
 

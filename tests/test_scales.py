@@ -9,8 +9,9 @@ import pytest
 from oracles import cost_matrix, exact_lp
 
 import scelab
-from scelab import Cost, Settings
-from scelab.model.certificates import PairCertificate
+from scelab.core.costs import Cost
+from scelab.core.settings import Settings
+from scelab.sites.certificates import PairCertificate
 from scelab.strategy.bracket import Bracket
 
 SEEDS = range(2 * int(os.environ.get("SCELAB_TEST_SEEDS", "30")))

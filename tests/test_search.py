@@ -11,14 +11,14 @@ import pytest
 from oracles import COSTS, cost_matrix, enumerate_all, random_cost
 
 import scelab
-from scelab import Settings
 from scelab.check.exhaust import check_search
 from scelab.check.stored import Failure, OutOfTime
-from scelab.exact.search import Search
-from scelab.model.certificates import PairCertificate
-from scelab.model.clock import Clock
-from scelab.model.problems import Energy
-from scelab.strategy import stages
+from scelab.core.settings import Settings
+from scelab.runtime.clock import Clock
+from scelab.sites.certificates import PairCertificate
+from scelab.sites.exact.search import Search
+from scelab.sites.problems import Energy
+from scelab.strategy import actions
 
 RELAXED = Settings(relaxation="sdp-coulomb", rounding="none", tighten=False)
 
@@ -47,8 +47,8 @@ def repeat(search, potential, deadline=math.inf):
 @pytest.mark.parametrize("seed", range(30))
 def test_short_spells_and_a_small_cache_lose_no_configuration(seed, monkeypatch):
     search, potential, reduced, scale = pruned_by_the_relaxation(seed)
-    monkeypatch.setattr("scelab.exact.search.SPELL", 3000)
-    monkeypatch.setattr("scelab.exact.subtrees.CACHE", 50 if seed % 2 else 1000)
+    monkeypatch.setattr("scelab.sites.exact.search.SPELL", 3000)
+    monkeypatch.setattr("scelab.sites.exact.subtrees.CACHE", 50 if seed % 2 else 1000)
     outcome = search.run(potential, np.inf, Clock(), keep=30)
     found = [search.problem.pair_cost[np.ix_(s, s)].sum() / 2 - potential[s].sum() for s in outcome.configurations]
     assert outcome.finished
@@ -78,7 +78,7 @@ def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
     points = scelab.grid(7, 2)
     weights = np.exp(-(points**2).sum(axis=1) / 2)
     optimal, relaxed = scelab.solve_ot(points, weights, 7), scelab.solve_ot(points, weights, 7, settings=RELAXED)
-    monkeypatch.setitem(stages.ACTIONS, "prove", stages.ACTIONS["improve"])
+    monkeypatch.setitem(actions.ACTIONS, "prove", actions.ACTIONS["improve"])
     monkeypatch.setattr("scelab.strategy.order.TRIPLES_UP_TO_SITES", 0)
     lifted = work.verified(scelab.solve_ot(points, weights, 7))
     assert (optimal.status, lifted.lower.method) == ("optimal", "branch-and-bound")
@@ -88,7 +88,7 @@ def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
 def test_a_second_process_compiles_the_search_whatever_is_in_the_folder(tmp_path):
     (tmp_path / "numba.py").write_text("raise SystemExit")
     script = (
-        "from scelab import compiled; from scelab.exact.branching import branch; compiled.compile_ahead(branch);"
+        "from scelab import compiled; from scelab.sites.exact.branching import branch; compiled.compile_ahead(branch);"
         "print(len(compiled._AHEAD), sum(branch.build('').stats.cache_hits.values()))"
     )
     settings = {"SCELAB_THREADS": "2", "NUMBA_CACHE_DIR": str(tmp_path / "compiled")}

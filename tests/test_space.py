@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
 import scelab
-from scelab.continuum.octree import Octree
+from scelab.density.octree import Octree
 
 # From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The first is exact, and the others are energies of plans.
 PUBLISHED = {("exp(-2*r)", 2): 0.3391804769, ("sqrt(r)*exp(-r)", 4): 1.1057528399, ("sqrt(r)*exp(-r)", 60): 435.2260145}

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import scelab
-from scelab import Cost, Settings
-from scelab.methods import ROUNDINGS
-from scelab.model.cloud import Cloud
-from scelab.model.problems import Energy, Transport
+from scelab.core.cloud import Cloud
+from scelab.core.costs import Cost
+from scelab.core.roundings import ROUNDINGS
+from scelab.core.settings import Settings
+from scelab.sites.problems import Energy, Transport
+from scelab.strategy.actions import ACTIONS
 from scelab.strategy.order import stages_for
-from scelab.strategy.stages import ACTIONS
 
 ROOT = Path(scelab.__file__).parent
 LAYERS = [

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 import scelab
 from experiments.bench.measure import CONFIGS, Measured, alone
 from experiments.markdown import table
-from scelab.density.extend import extend_potential
+from scelab.report.extend import extend_potential
 from scelab.report.words import outwards
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"

@@ -31,9 +31,9 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
 
     It is in single precision, as at the default tolerance.
     """
-    from scelab.machine import blas_threads
-    from scelab.model.problems import Transport
-    from scelab.relaxations.pairs import PairSystem
+    from scelab.runtime.threads import blas_threads
+    from scelab.sites.problems import Transport
+    from scelab.sites.relaxations.pairs import PairSystem
 
     rng = np.random.default_rng(0)
     square = rng.random((3000, 3000))

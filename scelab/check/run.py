@@ -13,7 +13,7 @@ import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
-from scelab.check.papers import check_config, check_potential_table
+from scelab.check.metadata import check_config, check_potential_table
 from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
 from scelab.check.tools import thread_count

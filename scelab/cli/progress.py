@@ -10,7 +10,7 @@ import click
 from scelab.report.words import method_words, outwards
 
 if TYPE_CHECKING:
-    from scelab.model.results import Progress
+    from scelab.core.progress import Progress
 
 SECONDS_BETWEEN_LINES = 4.0
 

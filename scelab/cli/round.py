@@ -7,8 +7,8 @@ import click
 
 from scelab.cli.common import EXIT_CODES, PATH, finish, output_options, uninterrupted
 from scelab.cli.progress import Ticker
+from scelab.core.roundings import ROUNDINGS
 from scelab.errors import InputError
-from scelab.methods import ROUNDINGS
 
 METHODS = "; ".join(f"{name}: {method.summary}" for name, method in ROUNDINGS.items()) + "."
 
@@ -37,7 +37,7 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
     settings = replace(earlier.settings, **changes)
     with Ticker(quiet, "starting") as callback:
-        from scelab.strategy.run import round_again
+        from scelab.strategy.sites import round_again
 
         result, own, stopped = round_again(earlier, settings, callback)
     with uninterrupted():

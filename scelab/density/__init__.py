@@ -1,1 +1,1 @@
-"""Continuous densities: quadrature, coarsening, and what is estimated beyond the coarse sites."""
+"""A density as its own problem: how it is integrated, and the methods that bound it."""

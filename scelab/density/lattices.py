@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud
+from scelab.core.rules import corners
 from scelab.density.quadrature import cloud_of
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud
-from scelab.model.rules import corners
 
 INTERPOLATION = "Between its grid points, the density is the square of a cubic spline through its square root."
 MOST_VOXELS = 600_000

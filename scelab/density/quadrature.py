@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud, require_density
+from scelab.core.rules import Rule, Rules, corners
 from scelab.errors import InputError
-from scelab.machine import in_parallel, row_blocks
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud, require_density
-from scelab.model.rules import Rule, Rules, corners
+from scelab.runtime.threads import in_parallel, row_blocks
 
 Density = Callable[[Array], Array]
 

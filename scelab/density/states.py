@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError
-from scelab.machine import require_memory
-from scelab.model.arrays import Array
+from scelab.runtime.memory import require_memory
 
 CONVERGENCE = 1e-10
 """Hartree. The density's error is about its square root."""

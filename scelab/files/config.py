@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from scelab.core.costs import CostKind
+from scelab.core.settings import BackendName, RelaxationName, Settings
 from scelab.errors import InputError
 from scelab.files.complaints import explain
 from scelab.files.documents import parse_yaml, plain_key
 from scelab.files.formats import FORMATS, KNOWN, format_by_name, format_of, require_stated
 from scelab.files.text import read_bytes, read_text
-from scelab.model.costs import CostKind
-from scelab.model.kinetic import KineticKind
-from scelab.model.settings import BackendName, RelaxationName, Settings
+from scelab.sites.kinetic import KineticKind
 
 
 def _no_truth_value(value: Any) -> Any:

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
 from scelab.files.text import read_text, with_plain_numbers
 from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
-from scelab.machine import checkpoint
-from scelab.model.arrays import Array
+from scelab.runtime.clock import checkpoint
 
 TITLES = {
     "a spin density": r"spin[ _-]?dens|magneti[sz]ation|property: ds\b",

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError
 from scelab.files.text import read_text, workbook_text
-from scelab.machine import checkpoint
-from scelab.model.arrays import Array
+from scelab.runtime.clock import checkpoint
 
 SEPARATORS = (";", "\t", "|", ",", " ")
 COMMENT_MARKS = ("#", "%", "!", "//", "```")

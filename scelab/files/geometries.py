@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError, optional
 from scelab.files.text import read_text, with_plain_numbers
-from scelab.model.arrays import Array
 
 BONDED, TOUCHING = 1.25, 3.0
 """Atoms are bonded within this many times their covalent radii. One that is closer than TOUCHING angstrom to a

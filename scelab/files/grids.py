@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError, optional
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
 from scelab.files.text import read_text, with_plain_numbers
 from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
-from scelab.model.arrays import Array
 
 
 @contextlib.contextmanager

@@ -9,20 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
-from scelab.density.coarsen import coarse_problem
+from scelab.core.costs import Cost
+from scelab.core.formula import parse_formula
+from scelab.core.settings import Settings
+from scelab.density.molecules import Molecule
 from scelab.errors import InputError
 from scelab.files.config import FILE_KEYS, SITES, Config, MarginalSection, read_document, validate
 from scelab.files.formats import read_density
-from scelab.files.formula import parse_formula
 from scelab.files.marginals import from_formula, grid_points, in_bohr
 from scelab.files.molecules import build, from_molecule, with_stated_keys
 from scelab.files.reading import Reading
 from scelab.files.tables import read_matrix, read_table
 from scelab.files.text import read_bytes
-from scelab.model.costs import Cost
-from scelab.model.molecules import Molecule
-from scelab.model.problems import Energy, Problem, Transport, require_electrons
-from scelab.model.settings import Settings
+from scelab.sites.coarsen import coarse_problem
+from scelab.sites.problems import Energy, Problem, Transport, require_electrons
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud, require_density
+from scelab.core.formula import parse_formula
+from scelab.core.points import Lattice, checked_points, grid
 from scelab.density.lattices import INTERPOLATION, interpolated
 from scelab.density.quadrature import integrate, integrate_around
 from scelab.errors import InputError
 from scelab.files.config import GridSection, MarginalSection
-from scelab.files.formula import parse_formula
 from scelab.files.reading import Reading
 from scelab.files.tables import Table, is_numpy, read_table
-from scelab.machine import require_memory
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud, require_density
-from scelab.model.problems import require_room
-from scelab.model.sites import Lattice, checked_points, grid
+from scelab.runtime.memory import require_memory
+from scelab.sites.problems import require_room
 
 
 def in_bohr(table: Table, keep_order: bool) -> tuple[Array, Array]:

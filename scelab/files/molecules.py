@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from scelab.density.molecule import atoms_of, dipole_of, gaussian_cloud, natural_occupations
+from scelab.core.arrays import Array
+from scelab.density.gaussians import atoms_of, dipole_of, gaussian_cloud, natural_occupations
+from scelab.density.molecules import without_core
 from scelab.density.states import TRY_FCI, solve_state
 from scelab.errors import InputError, optional
 from scelab.files.bases import KRYPTON, RELATIVISTIC, load_basis, plain_name, require_cores
 from scelab.files.config import Config, MoleculeSection
 from scelab.files.geometries import joined, parse_atoms, read_xyz, stated_keys
 from scelab.files.reading import BOHR_PER_ANGSTROM, Reading
-from scelab.machine import pyscf_threads, run_pyscf
-from scelab.model.arrays import Array
-from scelab.model.molecules import without_core
+from scelab.runtime.threads import pyscf_threads, run_pyscf
 
 LEAST_DIPOLE = 0.01
 """Debye. A converged state with a centre of inversion has far less."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.constants import physical_constants
 
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud
 
 BOHR_PER_ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
 

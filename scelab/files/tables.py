@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from scelab.core.arrays import Array, frozen
+from scelab.core.points import Lattice
 from scelab.errors import InputError
 from scelab.files.delimited import Sheet, read_sheet
 from scelab.files.headings import ATOMIC, LENGTHS, WEAK, header_of, heading, mentions
 from scelab.files.reading import BOHR_PER_ANGSTROM
 from scelab.files.text import read_arrays
-from scelab.model.arrays import Array, frozen
-from scelab.model.sites import Lattice
 
 RADIAL = "For an atom, set `marginal.radial` to `density`, or to `shell` if it holds 4 pi r^2 times the density."
 

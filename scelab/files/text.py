@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from scelab.core.arrays import Array
 from scelab.errors import InputError
-from scelab.model.arrays import Array
 
 MOST_BYTES = 512 * 2**20
 """The most that an input may hold, after decompression."""

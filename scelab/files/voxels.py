@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud
 from scelab.density.lattices import INTERPOLATION, interpolated
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
-from scelab.model.arrays import Array
-from scelab.model.cloud import Cloud
-from scelab.model.problems import require_room
+from scelab.sites.problems import require_room
 
 NOT_A_DENSITY = "Write a grid of the total electron density."
 SLIGHTLY_NEGATIVE, MOST_RIPPLES = 0.01, 0.25

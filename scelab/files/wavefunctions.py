@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from scelab.density.molecule import dipole_of, gaussian_cloud, natural_occupations
+from scelab.core.arrays import Array
+from scelab.density.gaussians import dipole_of, gaussian_cloud, natural_occupations
 from scelab.errors import InputError, optional
 from scelab.files.config import MarginalSection
 from scelab.files.grids import plain_copy
 from scelab.files.molden import PERIODIC, plain_molden
 from scelab.files.reading import Reading
 from scelab.files.text import read_text, with_plain_numbers
-from scelab.machine import pyscf_threads
-from scelab.model.arrays import Array
+from scelab.runtime.threads import pyscf_threads
 
 MOST_MISSING = 1e-3
 """Electrons, in each hundred, by which tr(PS) may differ from the file's own count. Its digits are rounded."""

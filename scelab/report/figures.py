@@ -7,17 +7,17 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from scelab.continuum.views import at_infinity, on_many
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.core.points import Lattice, describe, spatial_order
+from scelab.density.continuum import Continuum
+from scelab.density.estimates import at_infinity, on_many
 from scelab.files.runs.records import AnyResult
-from scelab.model.arrays import Array
-from scelab.model.continuum import Continuum
-from scelab.model.costs import Cost
-from scelab.model.results import Result
-from scelab.model.sites import Lattice, describe, spatial_order
 from scelab.report.configurations import conditional, typical
 from scelab.report.fields import canvas, density_of, draw_field, draw_function
 from scelab.report.potentials import comotion
 from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
+from scelab.strategy.results import Result
 
 MOST_PIXELS = 400
 

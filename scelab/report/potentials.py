@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from scelab.continuum.views import at_infinity, on_many
-from scelab.density.molecule import density_function
-from scelab.exact.comotion import comotion_potential, potential_error
+from scelab.core.arrays import Array
+from scelab.density.estimates import at_infinity, on_many
+from scelab.density.gaussians import density_function
+from scelab.density.molecules import MoleculeResult
 from scelab.files.cube import write_cube
 from scelab.files.inputs import Job
 from scelab.files.reading import Cube
 from scelab.files.runs.densities import levels_summary
 from scelab.files.runs.records import AnyResult
 from scelab.files.tables import write_table
-from scelab.machine import pyscf_threads, row_blocks
-from scelab.model.arrays import Array
-from scelab.model.molecules import MoleculeResult
-from scelab.model.results import Result
+from scelab.runtime.threads import pyscf_threads, row_blocks
+from scelab.sites.exact.comotion import comotion_potential, potential_error
 from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
+from scelab.strategy.results import Result
 
 BOX_POINTS, BOX_MARGIN = 64, 4.0
 """A molecule's cubes have this many points on their longest side, and reach this many bohr beyond its atoms."""
@@ -82,7 +82,7 @@ def _between_sites(result: Result, points: Array) -> Array | None:
         return on_many(continuum.certificate, continuum.rules[1], result.problem.electrons, points)
     if result.potential is None or result.plan is None or result.status not in ("optimal", "converged"):
         return None
-    from scelab.density.extend import extend_potential
+    from scelab.report.extend import extend_potential
 
     return extend_potential(result.problem, result.potential, result.plan, points)
 

@@ -7,26 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scelab.machine import every_second
-from scelab.model.arrays import LARGEST, Array
-from scelab.model.certificates import Certificate, PairCertificate
-from scelab.model.clock import Clock
-from scelab.model.continuum import Continuum
-from scelab.model.kinetic import Orbitals
-from scelab.model.plans import Plan
-from scelab.model.problems import Problem
-from scelab.model.results import (
-    OPTIMAL_GAP,
-    LowerBound,
-    Progress,
-    Relaxed,
-    Result,
-    Status,
-    UpperBound,
-    relative_gap,
-    require_ordered,
-)
-from scelab.model.settings import Settings
+from scelab.core.arrays import LARGEST, Array
+from scelab.core.progress import OPTIMAL_GAP, Progress, Status, relative_gap, require_ordered
+from scelab.core.settings import Settings
+from scelab.density.continuum import Continuum
+from scelab.runtime.clock import Clock, every_second
+from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
+from scelab.sites.certificates import Certificate, PairCertificate
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan
+from scelab.sites.problems import Problem
+from scelab.strategy.results import Result
 
 Callback = Callable[[Progress], None]
 Steps = Iterator[float]

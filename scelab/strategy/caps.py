@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from scelab.core.arrays import LARGEST, Array
 from scelab.errors import InputError
-from scelab.model.arrays import LARGEST, Array
 from scelab.strategy.bracket import Bracket
 
 STEP = 1e3

@@ -10,20 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from scelab.continuum.bounds import MESH_UP_TO, DensityBounds
-from scelab.continuum.orbitals import Hamiltonian
-from scelab.continuum.smooth import Basis, Response, Smooth
-from scelab.continuum.views import at_infinity
-from scelab.density.molecule import atoms_of, gaussian_cloud
+from scelab.core.arrays import Array
+from scelab.core.progress import Progress, Status, require_ordered
+from scelab.core.settings import Settings
+from scelab.density.bracket import MESH_UP_TO, DensityBounds
+from scelab.density.estimates import at_infinity
+from scelab.density.gaussians import atoms_of, gaussian_cloud
+from scelab.density.hamiltonian import Hamiltonian
+from scelab.density.molecules import Molecule, MoleculeResult
+from scelab.density.smooth import Basis, Response, Smooth
 from scelab.errors import InputError
-from scelab.machine import every_second, pyscf_threads, run_pyscf
-from scelab.model.arrays import Array
-from scelab.model.clock import Clock
-from scelab.model.molecules import Molecule, MoleculeResult
-from scelab.model.results import KohnSham, Progress, Status, require_ordered
-from scelab.model.settings import Settings
-from scelab.strategy.continuum import EFFORTS
-from scelab.strategy.run import guarded
+from scelab.runtime.clock import Clock, every_second
+from scelab.runtime.threads import pyscf_threads, run_pyscf
+from scelab.strategy.density import EFFORTS
+from scelab.strategy.results import KohnSham
+from scelab.strategy.sites import guarded
 
 LEVELS = ((0.01, 0.04), 0.04), ((0.15, 1.0), 1.0)
 """After the start: the efforts of the trainings, and then of the bracket that follows them."""

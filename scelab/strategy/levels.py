@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from scelab.children import ChildDied
-from scelab.model.plans import energies
-from scelab.model.results import KohnSham, Result
-from scelab.rounding.descent import descend
+from scelab.runtime.children import ChildDied
+from scelab.sites.plans import energies
+from scelab.sites.rounding.descent import descend
+from scelab.strategy.results import KohnSham, Result
 
 MOST_SITES = 4000
 EMPTY_LEVELS = 4

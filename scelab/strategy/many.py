@@ -6,18 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from scelab.continuum.annealing import anneal, halved
-from scelab.continuum.bounds import EARLIER_OFFERS, MESH_UP_TO, DensityBounds
-from scelab.continuum.cells import cut
-from scelab.continuum.smeared import smeared_potential
-from scelab.model.arrays import Array
-from scelab.model.certificates import PairCertificate, SmearedCertificate
-from scelab.model.clock import Clock
-from scelab.model.plans import Plan
-from scelab.model.rules import Rule, in_space
-from scelab.model.sites import spatial_order
-from scelab.rounding import priced
-from scelab.rounding.repair import repair
+from scelab.core.annealing import anneal, halved
+from scelab.core.arrays import Array
+from scelab.core.cells import cut
+from scelab.core.points import spatial_order
+from scelab.core.rules import Rule, in_space
+from scelab.density.bounds.smeared import smeared_potential
+from scelab.density.bracket import EARLIER_OFFERS, MESH_UP_TO, DensityBounds
+from scelab.runtime.clock import Clock
+from scelab.sites.certificates import PairCertificate, SmearedCertificate
+from scelab.sites.plans import Plan
+from scelab.sites.rounding import priced
+from scelab.sites.rounding.repair import repair
 from scelab.strategy.bracket import Bracket, Steps
 
 TOKENS_PER_SITE, MOST_TOKENS = 48, 700_000

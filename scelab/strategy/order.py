@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from scelab.core.roundings import ROUNDINGS
+from scelab.core.settings import Settings
 from scelab.errors import InputError
-from scelab.machine import require_memory
-from scelab.methods import ROUNDINGS
-from scelab.model.problems import Problem
-from scelab.model.settings import Settings
+from scelab.runtime.memory import require_memory
+from scelab.sites.problems import Problem
 
 ANNEAL_FROM_SITES = 150
 COLUMNS_UP_TO_SITES = 3500
@@ -111,6 +111,6 @@ def require_applicable(problem: Problem, settings: Settings) -> None:
     needed = 0 if _does_without_matrix(problem, settings) else problem.bytes_per_pair * float(problem.sites) ** 2
     require_memory(needed, f"This problem on {problem.sites:,} sites", "Use a coarser grid.")
     if settings.backend != "native":
-        from scelab.relaxations.conic import require_backend
+        from scelab.sites.relaxations.conic import require_backend
 
         require_backend(settings.backend, problem, triples)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scelab.exact.search import Outcome, Search
-from scelab.model.arrays import Array
-from scelab.model.certificates import PairCertificate, SearchCertificate
-from scelab.model.results import Relaxed
-from scelab.rounding.columns import IMPROVING
-from scelab.rounding.master import Master
+from scelab.core.arrays import Array
+from scelab.sites.bounds import Relaxed
+from scelab.sites.certificates import PairCertificate, SearchCertificate
+from scelab.sites.exact.search import Outcome, Search
+from scelab.sites.rounding.columns import IMPROVING
+from scelab.sites.rounding.master import Master
 from scelab.strategy.bracket import Bracket
-from scelab.strategy.sharing import patience, pays, worth
+from scelab.strategy.scheduler import patience, pays, worth
 
 WORK_PER_SECOND, QUICK_WORK = 1e9, 1e8
 """On two cores. Steps are weighed by their work, so that a busy machine ends with the same bound."""

@@ -11,7 +11,7 @@ from typing import Any
 
 from scelab import __version__
 from scelab.errors import InputError
-from scelab.machine import threads
+from scelab.runtime.threads import threads
 
 CONNECT_SECONDS = 10
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from scelab.model.arrays import Array
-from scelab.model.continuum import Continuum
-from scelab.model.costs import Cost
-from scelab.model.molecules import Molecule, MoleculeResult
-from scelab.model.results import KohnSham
-from scelab.model.rules import Rule
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.core.rules import Rule
+from scelab.density.continuum import Continuum
+from scelab.density.molecules import Molecule, MoleculeResult
+from scelab.strategy.results import KohnSham
 
 KEYS = {
     "continuum_lower": "lower",
@@ -50,8 +50,8 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     numbers: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
     if not under(RULES[0]):
         return Continuum(**numbers)
-    from scelab.continuum.bounds import POTENTIALS
-    from scelab.continuum.product import ProductPlan
+    from scelab.density.bounds.product import ProductPlan
+    from scelab.density.bracket import POTENTIALS
 
     rules, proof = [Rule(**under(prefix)) for prefix in RULES if under(prefix)], summary["continuum_proof"]
     proofs: dict[str, Any] = {

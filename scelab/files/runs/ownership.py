@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import yaml
 
+from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.files.folders import require_writable
 from scelab.files.runs.records import digest, read_summary
 from scelab.files.text import read_arrays
-from scelab.model.settings import Settings
 
 FIGURES = ("density", "potential", "pair_density", "configurations", "convergence")
 ESSENTIAL = ("result.json", "arrays.npz", "config.yaml", "potential.csv")

@@ -16,17 +16,19 @@ import numpy as np
 import yaml
 
 from scelab import __version__
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.core.progress import Progress, Status
+from scelab.core.settings import Settings
+from scelab.density.molecules import MoleculeResult
 from scelab.errors import InputError
 from scelab.files.config import FILE_KEYS, Config
 from scelab.files.inputs import Job
 from scelab.files.runs import densities, sites
 from scelab.files.text import read_arrays, read_text
-from scelab.machine import memory_limit, threads
-from scelab.model.arrays import Array
-from scelab.model.costs import Cost
-from scelab.model.molecules import MoleculeResult
-from scelab.model.results import Progress, Result, Status
-from scelab.model.settings import Settings
+from scelab.runtime.memory import memory_limit
+from scelab.runtime.threads import threads
+from scelab.strategy.results import Result
 
 FORMAT = 1
 AnyResult = Result | MoleculeResult

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
-from scelab.model.arrays import Array
-from scelab.model.certificates import (
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
+from scelab.sites.certificates import (
     Certificate,
     ChainCertificate,
     CutCertificate,
@@ -13,11 +15,10 @@ from scelab.model.certificates import (
     SmearedCertificate,
     TripleCertificate,
 )
-from scelab.model.costs import Cost
-from scelab.model.kinetic import Orbitals
-from scelab.model.plans import Plan
-from scelab.model.problems import STORED
-from scelab.model.results import LowerBound, Relaxed, Result, UpperBound
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan
+from scelab.sites.problems import STORED
+from scelab.strategy.results import Result
 
 PREFIXES = {"sdp-coulomb": "certificate_", "sdp-coulomb2": "certificate2_"}
 MOMENTS = ("occupation", "pair_density", "triple_density")

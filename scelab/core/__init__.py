@@ -1,0 +1,1 @@
+"""What sites and densities share: costs, settings, densities, and cells of equal mass."""

@@ -1,0 +1,60 @@
+"""How to solve: the choice of methods, and when to stop."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from scelab.core.roundings import ROUNDING_NAMES, ROUNDINGS
+from scelab.errors import InputError
+
+RelaxationName = Literal["auto", "sdp-coulomb", "sdp-coulomb2"]
+BackendName = Literal["native", "scs", "clarabel", "mosek"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults choose the methods themselves."""
+
+    relaxation: RelaxationName = "auto"
+    """A named relaxation is always solved; auto may skip it."""
+    rounding: str = "auto"
+    """The method for the upper bound: auto, none, or an entry of `methods.ROUNDINGS`."""
+    tighten: bool = True
+    """Also use exact methods where they are affordable."""
+    backend: BackendName = "native"
+    """The relaxation's solver. All but native go through cvxpy."""
+    tolerance: float = 1e-4
+    """Relative distance from the certified bound to the relaxation's optimum."""
+    gap: float = 1e-8
+    """Stop once the bracket is this tight; a named relaxation, once its own bound is."""
+    time_limit: float = 600.0
+    """Seconds of solving."""
+    delta: float = 0.5
+    """Tensor rounding takes a site as a candidate if its entry exceeds delta / N."""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        choices = {"relaxation": get_args(RelaxationName), "rounding": ROUNDING_NAMES, "backend": get_args(BackendName)}
+        for name, known in choices.items():
+            if getattr(self, name) not in known:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
+        # NumPy's scalars become Python's, which JSON can store.
+        for name in ("tolerance", "gap", "time_limit", "delta", "seed"):
+            value, whole = getattr(self, name), name == "seed"
+            if not isinstance(value, numbers.Integral if whole else numbers.Real):
+                raise InputError(f"`{name}` is {value!r}. Give a {'whole ' * whole}number.")
+            object.__setattr__(self, name, (int if whole else float)(getattr(self, name)))
+        object.__setattr__(self, "tighten", bool(self.tighten))
+        for name, most in (("tolerance", 1), ("delta", 1), ("time_limit", math.inf)):
+            if not 0 < getattr(self, name) < most:
+                limit = " below 1" if most == 1 else ""
+                raise InputError(f"`{name}` is {getattr(self, name)}. Give a positive number{limit}.")
+        for name in ("gap", "seed"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
+        rounded = ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
+        if rounded == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
+            raise InputError(
+                f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
+            )

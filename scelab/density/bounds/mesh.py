@@ -1,0 +1,158 @@
+"""A pair certificate that holds on all of space, from one that holds on the vertices of a mesh.
+
+Multilinear interpolation at x is the mean over a random corner V of its cube, with E V = x. For two points at distance
+d, the part T of V - W along x - y has mean d, and by Hoeffding's lemma E exp(-t T) <= exp(-t d + t^2 (h^2 + k^2) / 8)
+for cubes of sides h and k. Integrating over t, with Birnbaum's bound on Mills' ratio, gives
+
+    E 1 / sqrt(|V - W|^2 + (h^2 + k^2) / 2) <= 1 / d,        near or far.
+
+So if a_v + a_w + 2 R_v.R_w stays below that softened cost for all vertices, v = w included, the interpolated a and R
+stay below 1 / |x - y| everywhere. Outside the mesh R is zero, and a is a constant below zero and below every -a_v.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.core.arrays import Array, squared_norms
+from scelab.core.costs import Cost
+from scelab.core.rules import Rules, in_space
+from scelab.density.octree import Octree
+from scelab.density.smooth import Smooth
+from scelab.runtime.clock import Clock
+from scelab.runtime.compiled import kernel, lesser
+from scelab.runtime.threads import in_parallel, threads
+
+ROWS, COLUMNS = 128, 512
+SINGLE = 2.0**-24
+"""The unit of rounding. Pairs are checked in single precision, with a margin of this for each operation."""
+PASSES = 3
+"""The first makes the certificate valid, and each later one hands out half of the surplus."""
+
+
+@kernel("f4:2 f4:2 f4:2 f4:2 i8 i8 b1 f4:1! f4:1!", fast=True, allocates=True)
+def _least_slack(
+    vertices: Array,
+    vectors: Array,
+    others: Array,
+    doubled: Array,
+    top: int,
+    last: int,
+    same: bool,
+    mine: Array,
+    theirs: Array,
+) -> None:
+    """Each vertex's share of its least slack, for the rows from `top` to `last`. The rows of `vertices` and `others`
+    are x, y, z, h^2 / 2, a and the blame. A surplus is halved, and a deficit is shared in proportion to the blame."""
+    half, one = np.float32(0.5), np.float32(1)
+    space = np.zeros(ROWS * COLUMNS, np.float32)
+    for start in range(top, last, ROWS):
+        rows = min(ROWS, last - start)
+        end = start + rows if same else others.shape[1]
+        for side in range(0, end, COLUMNS):
+            columns = min(COLUMNS, end - side)
+            tile = space[: rows * columns].reshape(rows, columns)
+            if vectors.shape[1]:
+                np.dot(vectors[start : start + rows], doubled[side : side + columns].T, tile)
+            xs, ys, zs, softs = others[0, side:], others[1, side:], others[2, side:], others[3, side:]
+            offsets, blames, out = others[4, side:], others[5, side:], theirs[side:]
+            for i in range(rows):
+                x, y, z, soft = (
+                    vertices[0, start + i],
+                    vertices[1, start + i],
+                    vertices[2, start + i],
+                    vertices[3, start + i],
+                )
+                offset, blame, least, row = vertices[4, start + i], vertices[5, start + i], mine[start + i], tile[i]
+                for j in range(columns):
+                    dx, dy, dz = x - xs[j], y - ys[j], z - zs[j]
+                    slack = one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j]) - row[j] - offset - offsets[j]
+                    part = blame / (blame + blames[j])
+                    own = slack * (half if slack > 0 else part)
+                    least, out[j] = lesser(least, own), lesser(out[j], slack - own)
+                mine[start + i] = least
+
+
+def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clock: Clock) -> Array | None:
+    """None if the time ran out."""
+    same, count, parts = others is vertices, len(vectors), threads()
+    mine, theirs = np.full(count, 1e30, np.float32), np.full((parts, len(partners)), 1e30, np.float32)
+    shared, step = (vertices, vectors, others, 2 * partners), ROWS * max(1, 2_000_000 // len(partners))
+    for top in range(0, count, parts * step):
+        if clock.expired():
+            return None
+        jobs: list[Any] = [
+            (top + k * step, min(top + (k + 1) * step, count), same, mine, theirs[k]) for k in range(parts)
+        ]
+        in_parallel(lambda job: _least_slack(*shared, *job), jobs)
+    return np.minimum(mine, theirs.min(axis=0)) if same else mine
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPotential:
+    """`vectors` R (V, r) and `offsets` a (V) on the vertices of `mesh`, in single precision."""
+
+    mesh: Octree
+    vectors: Array
+    offsets: Array
+    electrons: int
+
+    proof: ClassVar[str] = "mesh"
+
+    def __call__(self, points: Array) -> Array:
+        outside = (self.electrons - 1) * min(0.0, -float(self.offsets.max()))
+        return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, outside)
+
+    def integrals(self, rules: Rules) -> tuple[float, float]:
+        self(rules[0].centres[:1])  # The mesh is laid out once, before the threads need it.
+        return rules[0].mean(self), rules[1].mean(self)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "MeshPotential":
+        return cls(Octree(arrays["root"], arrays["splits"]), arrays["vectors"], arrays["offsets"], electrons)
+
+
+def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clock: Clock) -> MeshPotential | None:
+    """The smooth guess on the vertices, with a lowered to fit. None if the time ran out before one pass was done.
+
+    Each vertex first answers alone to the training points, which makes the tail pay for its own errors. What is
+    left is shared by the size of the cubes against the hole, which is how the softening itself divides.
+    """
+    step = mesh.step
+
+    def packed(coordinates: Array, sides: Array, blame: Array) -> tuple[Array, Array]:
+        """In units of the mesh's step, where coordinates and their differences are exact."""
+        values = smooth(mesh.root[:-1] + coordinates * step) * np.append(np.full(rank, step**0.5), step)
+        vectors = values[:, : rank * (electrons > 2)]
+        offsets = (values[:, -1] + squared_norms(vectors)) / (electrons - 1)
+        rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, blame / blame.mean()
+        return np.array(rows, np.float32), vectors.astype(np.float32)
+
+    rank, nearest = smooth.coefficients.shape[1] - 1, KDTree(smooth.points).query(mesh.points, workers=threads())[1]
+    vertices, vectors = packed(mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2)
+    anchors, partners = packed((smooth.points - mesh.root[:-1]) / step, np.ones(len(smooth.holes)), smooth.holes)
+    for _ in range(PASSES):
+        anchors[4] += _shares(anchors, partners, anchors, partners, Clock())
+    anchors[5] = 0
+    if (shares := _shares(vertices, vectors, anchors, partners, clock)) is None:
+        return None
+    vertices[4] += np.minimum(shares, 0)
+    sizes = None
+    for _ in range(PASSES):
+        started = clock.elapsed
+        if (shares := _shares(vertices, vectors, vertices, vectors, clock)) is None:
+            break
+        sizes = 2 * np.abs(vertices[4]) + 2 * np.abs(shares) + squared_norms(vectors)
+        vertices[4] += shares
+        if clock.expired(clock.elapsed - started):
+            break
+    if sizes is None:
+        return None
+    offsets = (vertices[4] - 3 * (vectors.shape[1] + 24) * SINGLE * sizes) / step
+    return MeshPotential(mesh, (vectors / step**0.5).astype(np.float32), offsets.astype(np.float32), electrons)

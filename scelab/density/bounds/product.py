@@ -1,0 +1,128 @@
+"""The upper bound: pick a configuration of cells at random, and place each electron in its cell by the density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.core.cells import Cells, cell_of, cut
+from scelab.core.costs import Cost
+from scelab.core.rules import LEAST_MARGIN, Rule, in_space
+from scelab.runtime.compiled import kernel
+from scelab.runtime.threads import in_parallel, row_blocks
+
+MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
+
+
+@kernel("f8:2 f8:3 i4:2 i8 f8 f8 f8")
+def _repulsion(
+    means: Array, spreads: Array, configurations: Array, parts: int, soft: float, power: float, screening: float
+) -> float:
+    """The sum over configurations, with each cell in `parts`. For a cost g(s) of the squared distance, two parts
+    repel by g + g' tr(S) + 2 g'' z.S z, where z is between their means and S is the sum of their covariances."""
+    total = 0.0
+    for row in configurations:
+        for i in range(len(row) * parts):
+            one = row[i // parts] * parts + i % parts
+            for j in range(i // parts * parts):
+                two = row[j // parts] * parts + j % parts
+                squared, trace, along = soft, 0.0, 0.0
+                for a in range(3):
+                    z = means[one, a] - means[two, a]
+                    squared += z * z
+                    trace += spreads[one, a, a] + spreads[two, a, a]
+                    for b in range(3):
+                        along += z * (spreads[one, a, b] + spreads[two, a, b]) * (means[one, b] - means[two, b])
+                distance = np.sqrt(squared)
+                plain = power == 0.5 and screening == 0
+                value = 1 / distance if plain else np.exp(-screening * distance) * squared**-power
+                rate = (power + screening * distance / 2) / squared
+                bend = rate * rate + (power + screening * distance / 4) / (squared * squared)
+                total += value * (1 - rate * trace + 2 * bend * along)
+    return total / parts**2
+
+
+@kernel("f8:2 i8:1 i4:2 f8:1 f8")
+def _point_repulsion(parts: Array, starts: Array, configurations: Array, law: Array, slack: float) -> float:
+    """The same sum, for cells that are lists of points, each distance less the `slack` of the pieces' places."""
+    total = 0.0
+    for row in configurations:
+        for i in range(len(row)):
+            for j in range(i):
+                for one in range(starts[row[i]], starts[row[i] + 1]):
+                    for two in range(starts[row[j]], starts[row[j] + 1]):
+                        squared = 0.0
+                        for a in range(3):
+                            squared += (parts[one, a] - parts[two, a]) ** 2
+                        squared = max(np.sqrt(squared) - slack, 0.0) ** 2 + law[0]
+                        plain = law[1] == 0.5 and law[2] == 0
+                        value = (
+                            1 / np.sqrt(squared) if plain else np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
+                        )
+                        total += parts[one, 3] * parts[two, 3] * value
+    return total
+
+
+def point_repulsion(parts: Array, configurations: Array, cost: Cost, width: float) -> float:
+    """A cell of bare points may hold two that are far apart, so no expansion would do. `parts` are of its halves."""
+    starts = np.searchsorted(parts[:, 4], 2 * np.arange(configurations.size + 1))
+    blocks = [configurations[rows] for rows in row_blocks(len(configurations), 16 * configurations.shape[1] ** 2)]
+    sums = in_parallel(lambda rows: _point_repulsion(parts, starts, rows, cost.law, 4 * width), blocks)
+    return sum(sums) / (4 * len(configurations))
+
+
+def repulsion(cells: Cells, configurations: Array, cost: Cost) -> float:
+    """The plan's energy, from `cells` that are its own or their halves."""
+    parts = len(cells.means) // configurations.size
+    blocks = [configurations[rows] for rows in row_blocks(len(configurations), configurations.shape[1] ** 2)]
+    sums = in_parallel(lambda rows: _repulsion(cells.means, cells.spreads, rows, parts, *cost.law), blocks)
+    return sum(sums) / len(configurations)
+
+
+@dataclass(frozen=True, eq=False)
+class ProductPlan:
+    """`configurations` (M, N) hold each of N M cells once. `axes` (2 N M) is the tree of the cells' halves."""
+
+    axes: Array
+    configurations: Array
+    examples: Array
+
+    @classmethod
+    def of(cls, axes: Array, configurations: Array, means: Array, rng: np.random.Generator) -> "ProductPlan":
+        some = rng.permutation(len(configurations))[: EXAMPLE_ELECTRONS // configurations.shape[1]]
+        return cls(axes, configurations, means[configurations[some]].astype(np.float32))
+
+    def arrays(self) -> dict[str, Array]:
+        return vars(self)
+
+    def halves(self, rule: Rule) -> Cells:
+        count, electrons = self.configurations.shape
+        return cut(rule, electrons, count.bit_length(), self.axes)
+
+    def energy(self, seen: Cells, unseen: Cells, cost: Cost) -> tuple[float, float]:
+        """The energy on the unseen rule's halves, and its margin: the change on the other rule, and twice the change
+        when the cells are taken whole."""
+        value = repulsion(unseen, self.configurations, cost)
+        other, whole = (repulsion(cells, self.configurations, cost) for cells in (seen, unseen.merged()))
+        return value, abs(other - value) + 2 * abs(whole - value) + LEAST_MARGIN * abs(value)
+
+    def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
+        """Each electron is the first of many draws from the density that falls in its cell."""
+        electrons, dimension = self.configurations.shape[1], rule.dimension
+        wanted = self.configurations[rng.integers(len(self.configurations), size=count)].ravel()
+        cells, cumulative = self.halves(rule).merged(), np.cumsum(rule.shares)
+        positions, waiting = cells.means[wanted], np.argsort(wanted, kind="stable")
+        batch = int(np.clip(2 * len(cells.axes) + 2 * len(wanted), 100_000, MOST_DRAWS))
+        for _ in range(40 + 4 * len(wanted) // batch):
+            if not len(waiting):
+                break
+            bricks = np.minimum(np.searchsorted(cumulative, np.sort(rng.random(batch))), len(cumulative) - 1)
+            points = in_space(rule.centres[bricks] + rule.halves[bricks] * rng.uniform(-1, 1, (batch, dimension)))
+            homes, shuffle = cell_of(points, cells, electrons), rng.permutation(batch)
+            order = shuffle[np.argsort(homes[shuffle], kind="stable")]
+            queue = wanted[waiting]
+            turn = np.searchsorted(homes[order], queue) + np.arange(len(queue)) - np.searchsorted(queue, queue)
+            served = turn < np.searchsorted(homes[order], queue, side="right")
+            positions[waiting[served]] = points[order[turn[served]]]
+            waiting = waiting[~served]
+        return positions[rng.permuted(np.arange(len(wanted)).reshape(count, electrons), axis=1), :dimension]

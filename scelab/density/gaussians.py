@@ -1,0 +1,140 @@
+"""Densities from PySCF."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scelab.core.arrays import Array, frozen
+from scelab.core.cloud import Cloud
+from scelab.density.molecules import without_core
+from scelab.density.quadrature import Density, integrate_around
+from scelab.density.states import solve_state
+from scelab.errors import InputError, optional
+from scelab.runtime.threads import pyscf_threads, run_pyscf
+
+OCCUPATION_SLACK = 0.1
+"""A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
+DEBYE_PER_ATOMIC_UNIT = 2.541746
+IN_ATOMIC_ORBITALS = (
+    "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
+)
+
+
+@pyscf_threads()
+def molecular_cloud(source: Any, density_matrix: Any | None) -> tuple[Cloud, int]:
+    """The density of a finished calculation, or of a molecule's density matrix, and the number of electrons."""
+    molecule = require_molecule(getattr(source, "mol", source))
+    matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
+    overlap, electrons = molecule.intor("int1e_ovlp"), int(molecule.nelectron)
+    count = float(np.sum(matrix * overlap))
+    if not abs(count - electrons) < 1e-3 * electrons:
+        raise InputError(
+            f"The density matrix holds {count:.4g} electrons and the molecule {electrons}. {IN_ATOMIC_ORBITALS}"
+        )
+    # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so only by a miracle.
+    orthonormal = abs(np.trace(matrix) - electrons) < 1e-6 and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
+    if density_matrix is not None and orthonormal:
+        raise InputError(
+            f"The density matrix seems to be in another basis: its trace counts the electrons. {IN_ATOMIC_ORBITALS}"
+        )
+    failed = "The method has failed here. Use ccsd, fci or CASSCF."
+    natural_occupations(matrix, overlap, failed if density_matrix is None else IN_ATOMIC_ORBITALS)
+    notes = [
+        f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is `ecp` missing?"
+        for element in without_core(molecule)
+    ]
+    return replace(gaussian_cloud(molecule, matrix, atoms_of(molecule)), notes=tuple(notes)), electrons
+
+
+def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
+    """In rising order. Refused, with the advice `fix`, unless they could be those of a state."""
+    strengths, axes = np.linalg.eigh(overlap)
+    root = axes * np.sqrt(np.maximum(strengths, 0))
+    occupations = np.linalg.eigvalsh(root.T @ matrix @ root)
+    if not -OCCUPATION_SLACK < occupations[0] <= occupations[-1] < 2 + OCCUPATION_SLACK:
+        raise InputError(
+            f"The density's natural occupations run from {occupations[0]:.3g} to {occupations[-1]:.3g}, and a state's "
+            f"lie between 0 and 2. {fix}"
+        )
+    return occupations
+
+
+def dipole_of(molecule: Any, matrix: Array, atoms: Array) -> float:
+    """Its length in debye, about the centre of the nuclear charge."""
+    with molecule.with_common_origin(np.average(atoms[:, 2:], axis=0, weights=atoms[:, 1])):
+        return DEBYE_PER_ATOMIC_UNIT * float(np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix)))
+
+
+def require_molecule(molecule: Any) -> Any:
+    gto = optional("pyscf.gto", "A molecule", "pyscf")
+    if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
+        raise InputError(
+            "Give a PySCF calculation, or a molecule with a density matrix. Periodic cells are not supported."
+        )
+    return molecule
+
+
+def atoms_of(molecule: Any) -> Array:
+    charges = molecule.atom_charges()
+    numbers = charges + [molecule.atom_nelec_core(atom) for atom in range(molecule.natm)]
+    return np.column_stack([numbers, charges, molecule.atom_coords()])[charges > 0]
+
+
+def _own_matrix(source: Any) -> Any:
+    """Mean-field and CASSCF objects answer in atomic orbitals. The others must be asked to."""
+    from pyscf import fci, mcscf, scf
+
+    solved = getattr(source, "converged", getattr(source, "e_corr", None) is not None)
+    if not np.all(solved) or not hasattr(source, "make_rdm1"):
+        raise InputError("There is no converged density. Run the calculation, or pass a density matrix.")
+    if np.ndim(source.e_tot):
+        raise InputError("The calculation has several states. Pass the density matrix of one, in atomic orbitals.")
+    if isinstance(source, scf.hf.SCF | mcscf.casci.CASBase):
+        return source.make_rdm1()
+    if isinstance(source, fci.direct_spin1.FCIBase):
+        # It does not keep its orbitals. Full CI is the same in any, so it is solved again in known ones.
+        again = run_pyscf(lambda: solve_state(source.mol, "fci"))
+        if not abs(again.energy - source.e_tot) < 1e-6:
+            raise InputError(f"This FCI state is not the lowest of its molecule's spin. {IN_ATOMIC_ORBITALS}")
+        return again.matrix
+    try:
+        return source.make_rdm1(ao_repr=True)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"scelab cannot take a density from {type(source).__name__}. {IN_ATOMIC_ORBITALS}") from None
+
+
+def _total(given: Any, size: int) -> Array:
+    """Summed over spin, from a pair of matrices or from one over spin orbitals."""
+    matrix = frozen(np.real(np.asarray(given)), "density matrix")
+    if matrix.shape == (2, size, size):
+        matrix = matrix[0] + matrix[1]
+    elif matrix.shape == (2 * size, 2 * size):
+        matrix = matrix[:size, :size] + matrix[size:, size:]
+    if matrix.shape != (size, size):
+        raise InputError(f"The density matrix has shape {matrix.shape}. Give it in the {size} atomic orbitals.")
+    return (matrix + matrix.T) / 2
+
+
+def density_function(molecule: Any, matrix: Array) -> Density:
+    from pyscf import lib
+
+    strengths, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
+
+    def density(points: Array) -> Array:
+        with lib.with_omp_threads(1):  # Our own threads share the points.
+            return np.maximum((molecule.eval_gto("GTOval", points) @ vectors[:, kept]) ** 2 @ strengths[kept], 0)
+
+    return density
+
+
+def gaussian_cloud(molecule: Any, matrix: Array, atoms: Array) -> Cloud:
+    from pyscf import scf
+
+    softest = min(float(molecule.bas_exp(shell).min()) for shell in range(molecule.nbas))
+    cloud = integrate_around(density_function(molecule, matrix), molecule.atom_coords(), max(30.0, 5 / softest**0.5))
+    count = np.sum(matrix * molecule.intor("int1e_ovlp"))
+    coulomb = run_pyscf(lambda: scf.hf.SCF(molecule).get_j(molecule, matrix))
+    hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
+    return replace(cloud, atoms=atoms, hartree_energy=hartree)

@@ -1,0 +1,133 @@
+"""KS-SCE for a molecule in a Gaussian basis: the problem, and its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.core.progress import Progress, Status, relative_gap
+from scelab.core.settings import Settings
+from scelab.density.continuum import Continuum
+from scelab.errors import InputError, optional
+from scelab.runtime.threads import pyscf_threads
+from scelab.strategy.results import KohnSham
+
+LEAST_OVERLAP = 1e-8
+"""The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
+LEAST_CORE_BINDING = 0.8
+"""Of Z^2 / 2, the binding of one electron to a bare nucleus. PySCF's all-electron bases reach over 0.9 of it, unless
+they are contracted for relativity, and its valence bases at most 0.76, lanthanides aside."""
+
+
+@dataclass(frozen=True, eq=False)
+class Molecule:
+    """`mole` is a PySCF molecule, built from `description` alone so that a stored run can build it again."""
+
+    description: Mapping[str, Any] = field(repr=False)
+    mole: Any = field(repr=False)
+
+    kind: ClassVar[str] = "molecule"
+    cost: ClassVar[Cost] = Cost()
+
+    @classmethod
+    @pyscf_threads()
+    def of(cls, given: Any) -> "Molecule":
+        if given.has_ecp() or given.nucmod or without_core(given):
+            raise InputError(
+                "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential or a basis that "
+                "is made for one. Use an all-electron basis, such as cc-pvdz."
+            )
+        if given.nelectron < 2 or given.spin > 1:
+            raise InputError("KS-SCE needs two electrons or more, and fills its levels in pairs. Set `spin` to 0 or 1.")
+        atoms = [[given.atom_symbol(atom), given.atom_coord(atom).tolist()] for atom in range(given.natm)]
+        basis = {name: _plain(shells) for name, shells in given._basis.items()}
+        problem = cls.described({"atoms": atoms, "basis": basis, "charge": int(given.charge), "cart": bool(given.cart)})
+        if np.linalg.eigvalsh(problem.mole.intor("int1e_ovlp"))[0] < LEAST_OVERLAP:
+            raise InputError("The basis is linearly dependent. Use fewer diffuse functions, or remove the ghost atoms.")
+        return problem
+
+    @classmethod
+    def described(cls, description: Mapping[str, Any]) -> "Molecule":
+        gto = optional("pyscf.gto", "A molecule")
+        atoms = [(str(name), [float(x) for x in place]) for name, place in description["atoms"]]
+        basis = {name: _plain(list(shells)) for name, shells in description["basis"].items()}
+        options = {"charge": int(description["charge"]), "cart": bool(description["cart"]), "spin": None}
+        return cls(description, gto.M(atom=atoms, basis=basis, unit="bohr", verbose=0, **options))
+
+    @property
+    def electrons(self) -> int:
+        return int(self.mole.nelectron)
+
+
+def without_core(molecule: Any) -> list[str]:
+    """The elements that have all their electrons, in a basis that cannot hold their 1s shell."""
+    gto, lacking = optional("pyscf.gto", "A molecule"), []
+    for atom in {molecule.atom_symbol(atom): atom for atom in range(molecule.natm)}.values():
+        element, charge = molecule.atom_pure_symbol(atom), molecule.atom_charge(atom)
+        shells = molecule._basis.get(molecule.atom_symbol(atom)) or molecule._basis.get(element)
+        if charge > 2 and charge == gto.charge(element) and shells:
+            ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
+            strengths, axes = np.linalg.eigh(ion.intor("int1e_ovlp"))
+            functions = axes[:, strengths > LEAST_OVERLAP] / np.sqrt(strengths[strengths > LEAST_OVERLAP])
+            lowest = np.linalg.eigvalsh(functions.T @ (ion.intor("int1e_kin") + ion.intor("int1e_nuc")) @ functions)[0]
+            if lowest > -LEAST_CORE_BINDING * charge**2 / 2:
+                lacking.append(element)
+    return lacking
+
+
+def _plain(numbers: Any) -> Any:
+    """Nested lists of numbers alone. PySCF would take text for a file's name, or for Python."""
+    if isinstance(numbers, list | tuple | np.ndarray):
+        return [_plain(inner) for inner in numbers]
+    return int(numbers) if isinstance(numbers, int | np.integer) else float(numbers)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MoleculeResult:
+    """Bounds on the total energy in the basis, nuclear repulsion included.
+
+    `orbitals` (functions, K) hold `kohn_sham.fillings`. `continuum` brackets V_ee for their density, and its potential
+    also proves `lower_bound`.
+    """
+
+    problem: Molecule
+    settings: Settings
+    status: Status
+    lower_bound: float
+    upper_bound: float
+    seconds: float
+    orbitals: Array
+    kohn_sham: KohnSham
+    continuum: Continuum
+    history: tuple[Progress, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def relative_gap(self) -> float | None:
+        return relative_gap(self.lower_bound, self.upper_bound)
+
+    @property
+    def density_matrix(self) -> Array:
+        return self.orbitals * self.kohn_sham.fillings @ self.orbitals.T
+
+    @property
+    def homo(self) -> float:
+        return self.kohn_sham.homo
+
+    @property
+    def eigenvalues(self) -> Array:
+        return self.kohn_sham.eigenvalues
+
+    @property
+    def fillings(self) -> Array:
+        return self.kohn_sham.fillings
+
+    @property
+    def energy_terms(self) -> Mapping[str, float]:
+        return self.kohn_sham.energy_terms
+
+    def __repr__(self) -> str:
+        return f"MoleculeResult(status={self.status}, lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"

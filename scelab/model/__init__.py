@@ -1,1 +1,0 @@
-"""Frozen values: sites, costs, problems, plans, certificates and results. Nothing here solves."""

@@ -1,0 +1,1 @@
+"""The machine: clocks, threads, memory, child processes and compiled kernels."""

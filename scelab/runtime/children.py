@@ -1,0 +1,106 @@
+"""Work that cannot be interrupted runs in a child process, which can be killed.
+
+The child is a fresh interpreter, since forking is unsafe once threads have started. multiprocessing would run the
+user's script again in it. A child that has finished its work waits for the next, so that it starts only once.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+from scelab.runtime.clock import off_the_clock
+from scelab.runtime.threads import blas_threads, patiently
+
+Value = TypeVar("Value")
+
+_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from scelab.runtime.children import _serve; _serve()"
+_idle: dict[int, list["subprocess.Popen[bytes]"]] = {}
+"""By the process that started them: a fork of ours must not share them."""
+
+
+class ChildDied(Exception):
+    """The child was killed, or crashed. Its message is a note for the run."""
+
+
+def _serve() -> None:
+    """The child's life. Each reply is a kind and a value. Whatever a solver prints is discarded."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    while True:
+        produce = pickle.Unpickler(sys.stdin.buffer).load()  # noqa: S301  From our own parent.
+        _send(replies, ("started", None))
+        try:
+            with blas_threads(1):
+                for value in produce():
+                    _send(replies, ("value", value))
+            _send(replies, ("finished", None))
+        except BaseException as error:
+            _send(replies, ("error", error))
+
+
+def _send(pipe: Any, message: Any) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
+def _receive(child: Any) -> tuple[str, Any]:
+    return patiently(pickle.Unpickler(child.stdout).load)  # noqa: S301  From our own child.
+
+
+def _stop(child: "subprocess.Popen[bytes]") -> None:
+    child.kill()
+    with contextlib.suppress(OSError), child:
+        pass
+
+
+def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
+    """What `produce`, which must be importable, yields. It ends with this generator, at a deadline or on Ctrl-C."""
+    idle, pipe = _idle.setdefault(os.getpid(), []), subprocess.PIPE
+    try:
+        child = idle.pop()
+    except IndexError:
+        command = [sys.executable, "-c", _SERVE, *sys.path]
+        child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+    kind = ""
+    try:
+        with off_the_clock():
+            _send(child.stdin, produce)
+            _receive(child)
+        kind, value = _receive(child)
+        while kind == "value":
+            yield value
+            kind, value = _receive(child)
+    except (EOFError, OSError, pickle.UnpicklingError):
+        raise ChildDied(
+            "Warning: a solver's process died, perhaps killed for lack of memory. The bounds are valid without it."
+        ) from None
+    finally:
+        if kind == "finished":
+            idle.append(child)
+        else:
+            _stop(child)
+    if kind == "error":
+        raise value
+
+
+@atexit.register
+def stop_idle_children() -> None:
+    for child in _idle.pop(os.getpid(), []):
+        _stop(child)
+
+
+def _once(compute: Callable[[], Value]) -> Iterator[Value]:
+    yield compute()
+
+
+def stoppably(compute: Callable[[], Value]) -> Value:
+    (value,) = in_child(partial(_once, compute))
+    return value

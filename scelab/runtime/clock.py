@@ -1,0 +1,106 @@
+"""The clock, deadlines, and the division of a time limit among methods."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+_LOCK = threading.Lock()
+_paused_seconds, _paused_since, _pauses = 0.0, math.inf, 0
+
+
+def now() -> float:
+    """Seconds, on a clock that stands still while any thread compiles a kernel."""
+    with _LOCK:
+        return min(time.perf_counter(), _paused_since) - _paused_seconds
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    """Pauses may overlap. The first stops the clock, and the last starts it again."""
+    global _paused_seconds, _paused_since, _pauses
+    with _LOCK:
+        _pauses += 1
+        _paused_since = min(_paused_since, time.perf_counter())
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _pauses -= 1
+            if not _pauses:
+                _paused_seconds += time.perf_counter() - _paused_since
+                _paused_since = math.inf
+
+
+class OutOfTime(BaseException):
+    """The deadline has passed. Like Ctrl-C it may come anywhere, and only the executor catches it."""
+
+
+_deadline = ContextVar("deadline", default=math.inf)
+_watcher = ContextVar[Callable[[], None] | None]("watcher", default=None)
+
+
+@contextlib.contextmanager
+def deadline(seconds: float, watcher: Callable[[], None] | None = None) -> Iterator[None]:
+    """Within this, `checkpoint` calls the `watcher`, and raises OutOfTime once `seconds` have passed."""
+    tokens = _deadline.set(min(_deadline.get(), now() + seconds)), _watcher.set(watcher or _watcher.get())
+    try:
+        yield
+    finally:
+        _deadline.reset(tokens[0])
+        _watcher.reset(tokens[1])
+
+
+def every_second(report: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
+    """Within this, long work calls `report` about once a second."""
+    due = now() + 1
+
+    def watcher() -> None:
+        nonlocal due
+        if now() > due:
+            due = now() + 1
+            report()
+
+    return deadline(math.inf, watcher)
+
+
+def checkpoint() -> None:
+    if now() > _deadline.get():
+        raise OutOfTime
+    if watcher := _watcher.get():
+        watcher()
+
+
+class Clock:
+    """A deadline. `ran_out` records whether this clock, or a share of it, ever stopped a method."""
+
+    def __init__(self, seconds: float = math.inf, parent: "Clock | None" = None) -> None:
+        self._start = now()
+        self._seconds = seconds
+        self._parent = parent
+        self.ran_out = False
+
+    @property
+    def elapsed(self) -> float:
+        return now() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self._seconds - self.elapsed)
+
+    def expired(self, reserve: float = 0.0) -> bool:
+        """Whether to stop now, keeping `reserve` seconds for finishing. Ask only while there is work left."""
+        if self.remaining > reserve:
+            return False
+        self.cut_short()
+        return True
+
+    def cut_short(self) -> None:
+        self.ran_out = True
+        if self._parent:
+            self._parent.cut_short()
+
+    def share(self, fraction: float) -> "Clock":
+        return Clock(fraction * self.remaining, self)

@@ -1,0 +1,119 @@
+"""Compiled kernels. Each is built on first use, and the clocks stand still meanwhile."""
+
+import atexit
+import contextlib
+import gc
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic, register_jitable
+
+from scelab.runtime.clock import off_the_clock
+from scelab.runtime.threads import threads
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+"""Marks a function that only kernels call. It allocates nothing, and so counts no references."""
+_BUILDING = threading.Lock()
+_AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
+_BUILD_ONE = "import sys, pkgutil; sys.path.insert(0, sys.argv[1]); pkgutil.resolve_name(sys.argv[2]).build('')"
+LONGEST_WAIT = 30
+FAST = ("reassoc", "contract", "arcp", "afn", "nsz")
+"""LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined behaviour."""
+
+
+def _argument_type(word: str, real: str) -> Any:
+    name, _, dimensions = word.rstrip("!").partition(":")
+    scalar = getattr(numba.types, real if name == "real" else name)
+    return numba.types.Array(scalar, int(dimensions), "C", readonly=not word.endswith("!")) if dimensions else scalar
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
+    """Compile a function that releases the GIL, and cache it on disk if there is anywhere to write.
+
+    `arguments` has a word for each: `i8` is a scalar, `f8:2` a contiguous matrix, `f8:2!` one that is written to.
+    `real` is the precision of the first argument. `fast` lets the compiler reorder sums and approximate roots to a
+    few units of rounding. Unless it `allocates` arrays it counts no references, and compiles sooner.
+    """
+    flags = set(FAST) if fast else False
+    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    either_precision = arguments.startswith("real")
+
+    def decorate(function: Function) -> Function:
+        built: dict[str, Any] = {}
+
+        @_no_collections()
+        def build(real: str) -> Any:
+            with contextlib.suppress(KeyError, subprocess.TimeoutExpired):
+                _AHEAD[function].wait(LONGEST_WAIT)
+            signature = tuple(_argument_type(word, real) for word in arguments.split())
+            try:
+                return numba.njit(signature, cache=True, **options)(function)
+            except (RuntimeError, OSError):
+                return numba.njit(signature, **options)(function)
+
+        @wraps(function)
+        def call(*given: Any) -> Any:
+            real = f"f{given[0].itemsize}" if either_precision else ""
+            if real not in built:
+                with _BUILDING, off_the_clock():
+                    built[real] = built.get(real) or build(real)
+            return built[real](*given)
+
+        vars(call)["build"] = build
+        return cast(Function, call)
+
+    return decorate
+
+
+@cache
+def compile_ahead(wanted: Any) -> None:
+    """Let a second process put a kernel in the cache on disk, while this one compiles those that it needs first."""
+    function = wanted.__wrapped__
+    with contextlib.suppress(RuntimeError, OSError):
+        folder = Path(numba.njit(cache=True)(function).stats.cache_path)
+        if threads() > 1 and sys.executable and not any(folder.glob(f"*.{function.__name__}-*.nbi")):
+            where = str(Path(__file__).parents[2]), f"{function.__module__}:{function.__name__}"
+            command, quiet = [sys.executable, "-P", "-c", _BUILD_ONE, *where], subprocess.DEVNULL
+            child = _AHEAD[function] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            atexit.register(child.wait)
+            atexit.register(child.kill)
+
+
+def _lesser(context: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        function = builder.module.declare_intrinsic("llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind]))
+        return builder.call(function, values, fastmath=(*FAST, "nnan"))
+
+    return first(first, first), generate
+
+
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """For an intrinsic: the code that puts `value` in every lane of a `vector`."""
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+lesser: Callable[[Any, Any], Any] = intrinsic(_lesser)
+"""min(a, b), where neither is NaN. Unlike numba's own, a running minimum of these is vectorised."""

@@ -1,0 +1,123 @@
+"""Our own threads, and those of the libraries."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar
+
+from scelab.errors import InputError, optional
+from scelab.runtime.clock import checkpoint
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+BLOCK_ENTRIES = 1 << 18
+
+
+def positive_setting(name: str) -> float | None:
+    text = os.environ.get(name)
+    if not text:
+        return None
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1e6:
+            return float(text)
+    raise InputError(f"{name} is {text!r}. Set it to a positive number, or unset it.")
+
+
+def threads() -> int:
+    """SCELAB_THREADS, or the cores that this process may use, up to 16."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, int(positive_setting("SCELAB_THREADS") or min(cores, 16)))
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, thread_name_prefix="scelab")
+
+
+def pool() -> ThreadPoolExecutor:
+    """The worker threads. A forked child gets its own, since threads do not survive a fork."""
+    return _pool(os.getpid(), threads())
+
+
+def patiently(compute: Callable[[], Value]) -> Value:
+    """A long call into a library, on a thread of its own so that progress and Ctrl-C still get through."""
+    done: Future[Value] = Future()
+
+    def work() -> None:
+        try:
+            done.set_result(compute())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while wait([done], timeout=0.1).not_done:
+        checkpoint()
+    return done.result()
+
+
+def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """Map on the worker threads. `work` should release the GIL, and must not call this function."""
+    values = []
+    for value in map(work, items) if len(items) < 2 or threads() == 1 else pool().map(work, items):
+        checkpoint()
+        values.append(value)
+    return values
+
+
+def together(work: Callable[[int], Value], parts: int) -> list[Value]:
+    """For work of a millisecond: this thread takes a part, since two that are woken at once often share a core."""
+    others = [pool().submit(work, part) for part in range(1, parts)]
+    values = [work(0), *(other.result() for other in others)]
+    checkpoint()
+    return values
+
+
+def row_blocks(rows: int, columns: int) -> list[slice]:
+    """Slices of rows whose temporaries stay near the cache."""
+    step = max(1, BLOCK_ENTRIES // max(columns, 1))
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+@cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  Only libraries that are already loaded can be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_LOCK = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would fight ours.
+
+    The limit is the whole process's, and solves on several threads end in any order. So limits are undone from the
+    latest to the earliest, whoever set them.
+    """
+    libraries = _blas_libraries()
+    with _LOCK:
+        _blas_limits.append(libraries.limit(limits=count, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _blas_limits.pop().restore_original_limits()
+
+
+@contextlib.contextmanager
+def pyscf_threads() -> Iterator[None]:
+    """Holds PySCF to `threads()`. OpenMP's limit belongs to the calling thread, so each thread needs its own."""
+    library = optional("pyscf.lib", "A molecule", "pyscf")
+    with library.with_omp_threads(min(threads(), library.num_threads())), blas_threads(1):
+        yield
+
+
+def run_pyscf(compute: Callable[[], Value]) -> Value:
+    return patiently(pyscf_threads()(compute))

@@ -1,0 +1,1 @@
+"""The paper's problems on a finite set of sites, and the methods that bound them."""

@@ -1,0 +1,78 @@
+"""Branch and bound for the configuration of least reduced cost, E(s) - sum(u[s]).
+
+A certificate (R, a) splits the reduced cost into a cost for each site, a slack for each pair, and |sum of R_i|^2.
+Each thread walks a subtree for a moment, and hands back its open nodes for all to share.
+"""
+
+import math
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from scelab.core.arrays import ROUNDING, Array, squared_norms
+from scelab.runtime.clock import Clock, checkpoint
+from scelab.runtime.threads import pool, row_blocks, threads
+from scelab.sites.certificates import PairCertificate
+from scelab.sites.exact.subtrees import Node, Tree, Walk, walk
+from scelab.sites.problems import Problem
+
+SPELL = 10**7
+"""The work of one walk: about a hundredth of a second."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """No configuration costs less than `floor`. `configurations` are the best that were found below the ceiling."""
+
+    floor: float
+    configurations: Array
+    finished: bool
+    work: int
+
+
+class Search:
+    """Searches pruned by one certificate, for any potential."""
+
+    def __init__(self, problem: Problem, pruning: PairCertificate) -> None:
+        self.problem, self.pruning = problem, pruning
+        self._scale = float(squared_norms(pruning.vectors).max())
+        vectors = pruning.vectors / math.sqrt(self._scale or 1)
+        self._gram = np.empty((problem.sites, problem.sites), np.float32)
+        for rows in row_blocks(problem.sites, problem.sites):
+            checkpoint()
+            self._gram[rows] = vectors[rows] @ vectors.T
+
+    def root_bound(self, potential: Array) -> float:
+        electrons = self.problem.electrons
+        return float(np.sort(self.pruning.potential(electrons) - potential)[:electrons].sum())
+
+    def run(
+        self, potential: Array, ceiling: float, clock: Clock, most_work: float = math.inf, keep: int = 1
+    ) -> Outcome:
+        """Look for up to `keep` configurations below `ceiling`. The floor is valid however it stops."""
+        electrons, root = self.problem.electrons, self.root_bound(potential)
+        found, costs, work = np.zeros((0, electrons), np.int64), np.zeros(0), 0
+        site_costs = self.pruning.potential(electrons) - potential
+        tree = Tree(self._gram, self._scale, self.problem.pair_cost, self.pruning.offsets, site_costs, potential)
+        waiting = [Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)]
+        running: set[Future[Walk]] = set()
+        while running or (waiting and work < most_work and not clock.expired()):
+            while waiting and len(running) < 2 * threads() and work < most_work and not clock.expired():
+                spell = int(min(SPELL, most_work - work))
+                running.add(pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep))
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            for more in (job.result() for job in done):
+                waiting, work = waiting + more.opened, work + more.work
+                found, costs = np.vstack([found, more.configurations]), np.append(costs, more.costs)
+            best = np.argsort(costs)[:keep]
+            found, costs = found[best], costs[best]
+            ceiling = min(ceiling, costs[-1]) if len(costs) == keep else ceiling
+        floor = min([ceiling, *costs[:1], *(node.bound for node in waiting)])
+        return Outcome(float(max(floor, root)), found, not waiting, work)
+
+    def feasible_potential(self, potential: Array, floor: float) -> Array:
+        """`potential`, shifted so that the floor becomes zero, less an allowance for the search's rounding."""
+        electrons = self.problem.electrons
+        size = np.abs(potential) + electrons * (np.abs(self.pruning.offsets) + squared_norms(self.pruning.vectors))
+        return potential + floor / electrons - 2 * ROUNDING * (size + abs(floor) / electrons)

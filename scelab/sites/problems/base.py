@@ -1,0 +1,230 @@
+"""What every problem on sites has, and the questions that each kind answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from scelab.core.arrays import LARGEST, ROUNDING, Array
+from scelab.core.cloud import Cloud
+from scelab.core.costs import Cost
+from scelab.core.points import checked_points
+from scelab.errors import InputError
+from scelab.runtime.memory import require_memory
+from scelab.runtime.threads import pool, row_blocks
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan
+
+BYTES_PER_PAIR = 28
+MOST_LEAN_SITES = 100_000
+"""Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
+FEASIBILITY = 1e-9
+MET_TO_ROUNDING = 1e-14
+"""A plan that meets each site's occupation to this share of it meets it as well as the input states it."""
+DEAREST_MENDING = 1e3
+"""Such a plan is not charged for pairs that are dearer than its own by more than this factor."""
+
+
+@dataclass(frozen=True)
+class _Rows:
+    points: Array
+    cost: Cost
+
+    def __getitem__(self, rows: Array) -> Array:
+        return self.cost.at(cdist(self.points[rows], self.points))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(ABC):
+    """N electrons on distinct sites `points` (L, d), repelling by `cost`.
+
+    The methods see the costs lowered to `cap`, which leaves their lower bounds valid. Plans pay the true costs.
+    """
+
+    points: Array = field(repr=False)
+    electrons: int
+    cost: Cost
+    cap: float = field(default=LARGEST, kw_only=True, repr=False)
+
+    kind: ClassVar[str]
+    """Its entry of `relaxations.objectives.OBJECTIVES`."""
+
+    @property
+    def sites(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def pair_cost(self) -> Array:
+        if self.cost.matrix is None:
+            return self.cost.between(self.points)
+        return np.minimum(self.cost.matrix, self.cap) if self.capped else self.cost.matrix
+
+    @property
+    def lean(self) -> bool:
+        """Whether to do without the cost matrix."""
+        return False
+
+    @property
+    def cost_rows(self) -> Any:
+        """Something that gives rows of C when indexed."""
+        return _Rows(self.points, self.cost) if self.lean else self.pair_cost
+
+    @cached_property
+    def cost_range(self) -> tuple[float, float]:
+        """The least and greatest entries of the true C, its zero diagonal included."""
+        return self.cost.range_on(self.points)
+
+    @property
+    def capped(self) -> bool:
+        return self.cost_range[1] > self.cap
+
+    @property
+    def is_convex_line(self) -> bool:
+        return self.points.shape[1] == 1 and self.cost.convex
+
+    @property
+    def marginal(self) -> Array | None:
+        """The occupation, if it is given."""
+        return None
+
+    def require_marginal(self) -> Array:
+        if self.marginal is None:
+            raise TypeError("this method needs a given occupation")
+        return self.marginal
+
+    @property
+    def density(self) -> Cloud | None:
+        """The density that the sites stand in for, if there is one."""
+        return None
+
+    @property
+    def site_energies(self) -> Array:
+        """An electron's own energy on each site."""
+        return np.zeros(self.sites)
+
+    def one_electron_field(self, potential: Array, multipliers: Array) -> Array:
+        return potential
+
+    @property
+    def one_body_ceiling(self) -> float:
+        """The most that an electron's own energy can be."""
+        return float(self.site_energies.max())
+
+    @property
+    @abstractmethod
+    def master(self) -> str:
+        """Its entry of `rounding.masters.MASTERS`."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the problem was read, where that is not plain."""
+        return ()
+
+    @property
+    def bytes_per_pair(self) -> float:
+        return BYTES_PER_PAIR
+
+    @property
+    def needs_relaxation(self) -> bool:
+        """Whether the search needs SDP-Coulomb to prune it."""
+        return self.electrons > 2
+
+    @abstractmethod
+    def first_plan(self) -> Plan:
+        """A feasible plan that needs no solver."""
+
+    def orbitals_for(self, plan: Plan) -> Orbitals | None:
+        return None
+
+    @abstractmethod
+    def rows(self) -> tuple[Any, Array]:
+        """(A, b), where A n = b is all that is demanded of the occupation. Entries are of order one."""
+
+    def multipliers(self, potential: Array) -> Array:
+        """Good multipliers of the constraints, for a feasible potential."""
+        return np.zeros(0)
+
+    @abstractmethod
+    def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
+        """The bound that a feasible potential proves, with any multipliers."""
+
+    def lower_bound(self, potential: Array, multipliers: Array | None = None) -> tuple[float, Array]:
+        multipliers = self.multipliers(potential) if multipliers is None else multipliers
+        return self.lower_bound_with(potential, multipliers), multipliers
+
+    @abstractmethod
+    def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
+        """The bound that a plan proves: infinite if it is not feasible."""
+
+    @abstractmethod
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Its own entries of result.json and arrays.npz."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> "Problem": ...
+
+    def energies(self, configurations: Array) -> tuple[Array, Array]:
+        """E(s) at the true costs, and the dearest pair of each configuration."""
+        total, dearest = np.zeros((2, len(configurations)))
+
+        def add_up(rows: slice) -> None:
+            for slot in range(1, self.electrons):
+                pairs = self.cost.of_pairs(self.points, configurations[rows, :slot], configurations[rows, slot, None])
+                with np.errstate(over="ignore"):
+                    total[rows] += pairs.sum(axis=1)
+                dearest[rows] = np.maximum(dearest[rows], pairs.max(axis=1))
+
+        # No checkpoint: a run that is out of time still needs the energy of its first plan.
+        blocks = row_blocks(len(configurations), 4 * self.electrons)
+        list(pool().map(add_up, blocks) if len(blocks) > 1 else map(add_up, blocks))
+        return total, dearest
+
+    def _repulsion(self, plan: Plan, occupation: Array | None) -> float:
+        """The plan's pair energy, plus the most that it could cost to make it meet `occupation` exactly.
+
+        Surplus mass reaches a site that lacks it in at most two moves of one electron, and each move changes
+        N - 1 pairs.
+        """
+        least, greatest = self.cost_range
+        energies, dearest = self.energies(plan.configurations)
+        energy = float(energies @ plan.weights)
+        bound = energy + ROUNDING * (abs(energy) - least * self.electrons**2)
+        if occupation is None:
+            return bound
+        miss = np.abs(plan.held(self.sites) - occupation)
+        if not miss.max() <= FEASIBILITY:
+            return math.inf
+        if self.cost.matrix is not None and (miss <= MET_TO_ROUNDING * occupation).all():
+            greatest = min(greatest, DEAREST_MENDING * float(dearest.max()))
+        return bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least) if miss.any() else bound
+
+
+def require_room(sites: int, lean: bool = False) -> None:
+    """`lean` says that the problem can do without its cost matrix."""
+    if not lean or sites > MOST_LEAN_SITES:
+        require_memory(
+            BYTES_PER_PAIR * float(min(sites, 10**100)) ** 2,
+            f"A problem on {sites:,} sites",
+            "Use a coarser grid, or set `marginal.sites` to coarsen the density.",
+        )
+
+
+def require_electrons(electrons: int) -> None:
+    if isinstance(electrons, bool) or not isinstance(electrons, int | np.integer) or not 2 <= electrons <= 1000:
+        raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to 1000.")
+
+
+def checked_sites(points: ArrayLike, electrons: int, cost: Cost, lean: bool = False) -> Array:
+    require_electrons(electrons)
+    sites = checked_points(points)
+    require_room(len(sites), lean)
+    if cost.matrix is not None and len(cost.matrix) != len(sites):
+        raise InputError(f"The cost matrix has {len(cost.matrix)} rows for {len(sites)} sites. Give one for each site.")
+    return sites

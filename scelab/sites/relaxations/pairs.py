@@ -1,0 +1,127 @@
+"""The pair inequalities of SDP-Coulomb, as a penalty on (R, u).
+
+With a_i = (u_i + |R_i|^2) / (N-1), pair ij is violated by g_ij = a_i + a_j + 2 R_i.R_j - C_ij. Its multiplier X_ij
+is the pair density, and the penalty is the sum of max(0, X_ij + w_i w_j g_ij)^2 / (2 w_i w_j).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from scelab.core.arrays import Array, squared_norms
+from scelab.runtime.threads import in_parallel, row_blocks, threads, together
+from scelab.sites.certificates import PairCertificate
+from scelab.sites.problems import Problem
+from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, aligned, gather, pack, penalise, spread
+
+THREADS_FROM_SITES = 500
+
+
+class PairSystem:
+    method = "sdp-coulomb"
+
+    def __init__(self, problem: Problem, unit: float, occupation: Array, single: bool = False) -> None:
+        """`single` precision is twice as fast, and serves the search at ordinary tolerances."""
+        self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
+        self._blocks = row_blocks(problem.sites, problem.sites)
+        self._bands = -(-problem.sites // TILE)
+        self._parts = threads() if problem.sites >= THREADS_FROM_SITES else 1
+        self._limits = aligned((self._bands * (self._bands + 1) // 2, TILE, TILE), np.float32 if single else float)
+        self._limits[:] = -1e30
+        self._banded_weights, self._rank = aligned((self._bands, TILE), self._limits.dtype), -1
+        narrow = occupation.astype(np.float32)
+        self.multipliers, others = np.empty(self._cost.shape, np.float32), narrow * (1 - 1 / problem.electrons)
+        in_parallel(lambda rows: np.outer(narrow[rows], others, self.multipliers[rows]), self._blocks)
+        np.fill_diagonal(self.multipliers, 0)
+        self._weights = occupation
+
+    def weigh(self, occupation: Array, penalty: float) -> float:
+        """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves out."""
+        self._weights = np.sqrt(penalty) * occupation
+        self._banded_weights.flat[: len(occupation)] = self._weights
+        shared = self._limits, self._cost, self.multipliers, 1 / self._unit, 1 / self._weights
+        parts = 4 * self._parts - 3  # Later rows are longer, so several threads need more parts than their number.
+        return sum(in_parallel(lambda part: pack(*shared, part, parts), range(parts)))
+
+    def _offsets(self, vectors: Array, potential: Array) -> Array:
+        return (potential + squared_norms(vectors)) / (self._electrons - 1)
+
+    def _make_room(self, rank: int) -> None:
+        precision, lanes = self._limits.dtype, VECTOR_BYTES // self._limits.itemsize
+        shape = self._bands, TILE, -(-(rank + 2) // lanes) * lanes
+        columns = aligned((self._bands, rank + 2, TILE), precision)
+        self._rank, self._factors = rank, (aligned(shape, precision), columns, aligned(shape, precision))
+        self._tiles, self._sums = (aligned((self._parts, *each), precision) for each in ((TILE, TILE), shape))
+
+    def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
+        """The penalty and its gradient in u, the occupation that the multipliers supply. R's goes in `gradient`."""
+        if vectors.shape[1] != self._rank:
+            self._make_room(vectors.shape[1])
+        spread(*self._factors, self._banded_weights, vectors, self._offsets(vectors, potential))
+        shared, parts = (self._limits, *self._factors, self._banded_weights), self._parts
+        values = together(lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts)
+        sums, supplied = self._sums.reshape(parts, self._bands * TILE, -1), np.empty(len(vectors))
+        gather(sums, vectors, self._weights, self._electrons - 1, gradient, supplied)
+        return sum(values), supplied
+
+    def update(self, vectors: Array, potential: Array) -> Array:
+        """Take the multiplier step, and return the occupation."""
+        offsets, ones = self._offsets(vectors, potential), np.ones(len(vectors))
+        left, right = np.column_stack([vectors, offsets, ones]), np.column_stack([2 * vectors, ones, offsets])
+
+        def step(rows: slice) -> Array:
+            trial = left[rows] @ right.T - self._cost[rows] / self._unit
+            trial *= self._weights[rows, None] * self._weights
+            trial += self.multipliers[rows]
+            np.fill_diagonal(trial[:, rows], 0)
+            self.multipliers[rows] = np.maximum(trial, 0, out=trial)
+            return trial.sum(axis=1)
+
+        return np.concatenate(in_parallel(step, self._blocks)) / (self._electrons - 1)
+
+    def stiffness(self, occupation: Array) -> Array:
+        """The curvature in each R_i without the penalty."""
+        return 2 * occupation
+
+    def preconditioner(self, vectors: Array, occupation: Array, sparse: bool) -> tuple[Callable[[Array], Array], Array]:
+        """An inverse of the Hessian's blocks in each R_i, and the curvature in each u_i.
+
+        The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1). When a site has
+        many partners its diagonal is enough, since R is kept on its principal axes.
+        """
+        weights, rank = self._weights, vectors.shape[1]
+        powers = weights[:, None] * np.column_stack([vectors**2, vectors, np.ones(len(vectors))])
+        sums = np.concatenate(in_parallel(lambda rows: (self.multipliers[rows] > 0) @ powers, self._blocks))
+        sums *= weights[:, None]
+        own, degree = vectors / (self._electrons - 1), sums[:, -1:] + (weights * weights.mean())[:, None]
+        diagonal = 4 * np.maximum(sums[:, :rank] + 2 * sums[:, rank:-1] * own + degree * own**2, 0)
+        inverse = (1 / (diagonal + 2 * occupation[:, None])).astype(np.float32)
+        site_curvature = degree[:, 0] / (self._electrons - 1) ** 2
+        busy = np.flatnonzero(sums[:, -1])
+        if not sparse or len(busy) ** 2 * rank**2 > 2e9:
+            return lambda gradient: gradient * inverse, site_curvature
+
+        active = scipy.sparse.csr_array(self.multipliers[busy] > 0)
+        blocks = np.empty((len(busy), rank, rank))
+        for place, site in enumerate(busy):
+            partners = active.indices[active.indptr[place] : active.indptr[place + 1]]
+            directions = vectors[partners] + own[site]
+            blocks[place] = (directions.T * (4 * weights[site] * weights[partners])) @ directions
+        blocks[:, np.arange(rank), np.arange(rank)] += 0.1 * diagonal[busy] + 2 * occupation[busy, None]
+        inverses = np.linalg.inv(blocks).astype(np.float32)
+
+        def apply(gradient: Array) -> Array:
+            direction = gradient * inverse
+            direction[busy] = (inverses @ gradient[busy, :, None])[:, :, 0]
+            return direction
+
+        return apply, site_curvature
+
+    def certify(self, vectors: Array, potential: Array, importance: Array) -> PairCertificate:
+        in_hartree = vectors * np.sqrt(self._unit), potential * self._unit
+        return PairCertificate.fit(self._cost, self._electrons, *in_hartree, importance)
+
+    def densities(self) -> tuple[Array | None, Array | None]:
+        """The pair density, unless it is too large to be worth keeping."""
+        return self.multipliers.copy() if len(self.multipliers) <= 2000 else None, None

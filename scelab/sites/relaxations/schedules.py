@@ -1,0 +1,77 @@
+"""How the penalty moves from round to round, and what the rounds say about the optimum.
+
+A high penalty gives a good certificate, but it freezes R. Worse, the frozen iterate looks converged. So each
+schedule estimates the optimum in a way that allows for unfinished inner problems.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from scelab.sites.relaxations.lagrangian import Iterate
+
+
+class Schedule(ABC):
+    penalty: float
+    evaluations: int
+    exactness: float
+    """An inner problem ends early once its residual is this share of the distance left."""
+    caution: float
+    """The solver stops once the bound is within this share of the tolerance from the estimate."""
+    estimate = np.inf
+    """Of the optimum, from above."""
+    worth_certifying = True
+
+    @abstractmethod
+    def advance(self, point: Iterate, gap: float) -> None: ...
+
+
+class Rising(Schedule):
+    """For pairs: the penalty doubles whenever an inner problem has really been solved."""
+
+    evaluations, exactness, caution = 80, 0.18, 0.7
+
+    def __init__(self, penalty: float) -> None:
+        self.penalty, self._previous = penalty, np.inf
+
+    def advance(self, point: Iterate, gap: float) -> None:
+        latest = point.value + 0.5 * point.residual
+        self.estimate = max(latest, self._previous)
+        if point.residual < 0.25 * gap:
+            self.penalty = min(2 * self.penalty, 1e9)
+        elif point.residual > 0.75 * gap and self._previous < np.inf:
+            self.penalty = max(self.penalty / 1.5, 1)
+        self._previous = latest
+
+
+class Cycles(Schedule):
+    """For triples, whose inner problems are too slow to finish: many short rounds, in ever longer cycles.
+
+    A cycle spends most of its rounds at a low penalty, where R moves freely and the estimate is taken, and ends
+    with a steep rise that squeezes out the violations.
+    """
+
+    evaluations, exactness, caution = 30, 0.0, 0.85
+    LOW, MIDDLE, HIGH, KNEE = 10.0, 100.0, 3e4, 0.7
+
+    def __init__(self) -> None:
+        self._length, self._scale, self._previous = 20, 1.0, np.inf
+        self._values: list[float] = []
+        self.penalty, self.worth_certifying = self.LOW, False
+
+    def advance(self, point: Iterate, gap: float) -> None:
+        self._values.append(point.value)
+        done = len(self._values)
+        if done == round(0.8 * self._length):
+            settled = float(np.median(self._values[round(self.KNEE * self._length) :]))
+            self.estimate = settled + abs(settled - self._previous)
+            # A value that rose was held down by too high a penalty, and one that fell was held up by too low a one.
+            if self._previous < np.inf:
+                self._scale *= 0.7 if settled > self._previous else 1.5
+            self._previous = settled
+        if done == self._length:
+            self._length, self._values, done = min(2 * self._length, 400), [], 0
+        phase = done / (self._length - 1)
+        corners = np.log([self._scale * self.LOW, self._scale * self.MIDDLE, max(self._scale, 1) * self.HIGH])
+        self.penalty = float(np.exp(np.interp(phase, [0, self.KNEE, 1], corners)))
+        self.worth_certifying = phase > 0.8

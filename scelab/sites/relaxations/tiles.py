@@ -1,0 +1,173 @@
+"""The kernels of the pair penalty, on tiles of the lower triangle.
+
+Tiles are small, so that one with no active pair can be passed over and the rest never leave the first cache. BLAS
+would spend longer on packing such a tile than on its product, so the products are done here, in vector registers.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic
+
+from scelab.core.arrays import Array
+from scelab.runtime.compiled import FAST, broadcast, kernel
+
+TILE = 32
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+"""It follows the features by which numba files a compiled kernel, so a cache that machines share stays right."""
+ROWS = 8
+"""Of a product that are summed at once, each in a register."""
+SPARSE = TILE * TILE // 24
+"""A tile with fewer active pairs than this is added pair by pair."""
+
+
+def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, across: Any, along: Any) -> Any:
+    """out[i] += the sum over k < depth of first.flat[i across + k along] second[k], for i < TILE.
+
+    The rows of `out` and `second` are equally long, and a whole number of vectors.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, left, right = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
+        (count, row_step, inner_step), whole = values[3:], values[3].type
+        lanes, width = VECTOR_BYTES * 8 // out.dtype.bitwidth, builder.extract_value(target.shape, 1)
+        vector = ir.VectorType(context.get_value_type(out.dtype), lanes)
+
+        def at(array: Any, row: Any, step: Any, offset: Any) -> Any:
+            return builder.gep(array.data, [builder.add(builder.mul(row, step), offset)])
+
+        def vector_at(array: Any, row: Any, column: Any) -> Any:
+            return builder.bitcast(at(array, row, width, column), vector.as_pointer())
+
+        sums = [cgutils.alloca_once(builder, vector) for _ in range(ROWS)]
+        with (
+            cgutils.for_range_slice(builder, whole(0), whole(TILE), whole(ROWS)) as (top, _),
+            cgutils.for_range_slice(builder, whole(0), width, whole(lanes)) as (column, _),
+        ):
+            rows = [builder.add(top, whole(row)) for row in range(ROWS)]
+            for row, total in zip(rows, sums, strict=True):
+                builder.store(builder.load(vector_at(target, row, column), align=4), total)
+            with cgutils.for_range(builder, count) as loop:
+                factors = builder.load(vector_at(right, loop.index, column), align=4)
+                for row, total in zip(rows, sums, strict=True):
+                    entry = builder.load(at(left, row, row_step, builder.mul(loop.index, inner_step)))
+                    term = builder.fmul(broadcast(builder, entry, vector), factors, flags=FAST)
+                    builder.store(builder.fadd(builder.load(total), term, flags=FAST), total)
+            for row, total in zip(rows, sums, strict=True):
+                builder.store(builder.load(total), vector_at(target, row, column), align=4)
+
+    return numba.void(out, first, second, numba.intp, numba.intp, numba.intp), generate
+
+
+add_product: Any = intrinsic(_add_product)
+
+
+def aligned(shape: tuple[int, ...], precision: Any) -> Array:
+    """Zeros that start on a vector's boundary."""
+    size = int(np.prod(shape)) * np.dtype(precision).itemsize
+    space = np.zeros(size + VECTOR_BYTES, np.uint8)
+    return space[-space.ctypes.data % VECTOR_BYTES :][:size].view(precision).reshape(shape)
+
+
+@kernel("real:3! f8:2 f4:2 f8 f8:1 i8 i8", fast=True)
+def pack(
+    limits: Array, pair_cost: Array, multipliers: Array, per_unit: float, inverse: Array, part: int, parts: int
+) -> float:
+    """Fill this thread's rows of tiles with X / (w w) - C. Returns their sum of X^2 / (2 w w).
+
+    A pair is active where this and a_i + a_j + 2 R_i.R_j sum above zero. Other entries of `limits` stay at -1e30.
+    """
+    total = 0.0
+    for site in range(len(inverse) * part // parts, len(inverse) * (part + 1) // parts):
+        band = site // TILE
+        for column in range(band + 1):
+            row, side = limits[band * (band + 1) // 2 + column, site % TILE], column * TILE
+            cost, old, partner = pair_cost[site, side:], multipliers[site, side:], inverse[side:]
+            for j in range(min(TILE, site - side)):
+                shift = old[j] * inverse[site] * partner[j]
+                row[j] = max(shift - per_unit * cost[j], -1e30)
+                total += shift * old[j] / 2
+    return total
+
+
+@kernel("real:3! real:3! real:3! real:2 f8:2 f8:1", fast=True)
+def spread(left: Array, right: Array, weighted: Array, weights: Array, vectors: Array, offsets: Array) -> None:
+    """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`, band by band."""
+    rank = vectors.shape[1]
+    for site in range(len(vectors)):
+        band, i = site // TILE, site % TILE
+        own, scaled, weight = left[band, i], weighted[band, i], weights[band, i]
+        for c in range(rank):
+            own[c] = vectors[site, c]
+        own[rank], own[rank + 1] = offsets[site], 1.0
+        for c in range(rank + 2):
+            scaled[c] = weight * own[c]
+        for c in range(rank):
+            right[band, c, i] = own[c] + own[c]
+        right[band, rank, i], right[band, rank + 1, i] = 1.0, offsets[site]
+
+
+@kernel("real:3 real:3 real:3 real:3 real:2 i8 i8 real:2! real:3!", fast=True)
+def penalise(
+    limits: Array,
+    left: Array,
+    right: Array,
+    weighted: Array,
+    weights: Array,
+    part: int,
+    parts: int,
+    tile: Array,
+    sums: Array,
+) -> float:
+    """The penalty over this thread's rows of tiles. With P the pairs' excesses, `sums` becomes P @ `weighted`."""
+    flat, width, zero, total = tile.flat, left.shape[2], limits.dtype.type(0), 0.0
+    for band in range(len(sums)):
+        for i in range(TILE):
+            for c in range(width):
+                sums[band, i, c] = zero
+    for band in range(part, len(left), parts):
+        for side in range(band + 1):
+            limit, active = limits[band * (band + 1) // 2 + side].flat, np.int32(0)
+            for k in range(TILE * TILE):
+                flat[k] = limit[k]
+            add_product(tile, left[band], right[side], right.shape[1], width, 1)
+            for k in range(TILE * TILE):
+                flat[k] = max(zero, flat[k])
+                active = np.int32(active + (flat[k] > 0))
+            squares = zero
+            for i in range(TILE if active else 0):
+                for j in range(TILE):
+                    squares += tile[i, j] * tile[i, j] * weights[side, j] * weights[band, i]
+            total += squares / 2
+            if active > SPARSE:
+                add_product(sums[band], tile, weighted[side], TILE, TILE, 1)
+                add_product(sums[side], tile, weighted[band], TILE, 1, TILE)
+                continue
+            for i in range(TILE if active else 0):
+                for j in range(TILE):
+                    if tile[i, j] > 0:
+                        for c in range(width):
+                            sums[band, i, c] += tile[i, j] * weighted[side, j, c]
+                        for c in range(width):
+                            sums[side, j, c] += tile[i, j] * weighted[band, i, c]
+    return total
+
+
+@kernel("real:3 f8:2 f8:1 f8 f8:2! f8:1!", fast=True)
+def gather(sums: Array, vectors: Array, weights: Array, others: float, gradient: Array, supplied: Array) -> None:
+    """The gradients in R and in u, from each thread's P @ `weighted`."""
+    rank = vectors.shape[1]
+    for site in range(len(vectors)):
+        share, twice = 0.0, 2 * weights[site]
+        for part in range(len(sums)):
+            share += sums[part, site, rank + 1] / others
+        supplied[site] = share * weights[site]
+        for c in range(rank):
+            gradient[site, c] = twice * share * vectors[site, c]
+        for part in range(len(sums)):
+            for c in range(rank):
+                gradient[site, c] += twice * sums[part, site, c]

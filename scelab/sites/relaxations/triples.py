@@ -1,0 +1,118 @@
+"""The triple inequalities of SDP-Coulomb2 (see TripleCertificate), as a penalty on (R, u).
+
+The multiplier T_ijk of a triple is the probability that all three sites are occupied. A triple's weight in the
+penalty grows with T_ijk and with its pairs' densities: the few likely triples need far stiffer springs than the rest.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from scelab.core.arrays import Array, squared_norms
+from scelab.runtime.compiled import kernel
+from scelab.runtime.threads import threads, together
+from scelab.sites.certificates import TripleCertificate
+from scelab.sites.problems import Problem
+
+
+@kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)
+def _penalty_triples(
+    grams: Array, pairs: Array, multipliers: Array, weights: Array, part: int, parts: int, trial: Array
+) -> float:
+    """The penalty over this thread's triples i > j > k, writing the trial multipliers in all six orders."""
+    total = 0.0
+    for i in range(part, len(pairs), parts):
+        for j in range(i):
+            for k in range(j):
+                weight = weights[i, j, k]
+                products = grams[i, j, k] + grams[j, i, k] + grams[k, i, j]
+                value = max(
+                    0.0, multipliers[i, j, k] + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k])
+                )
+                if value or trial[i, j, k]:
+                    trial[i, j, k] = trial[j, i, k] = trial[i, k, j] = value
+                    trial[j, k, i] = trial[k, i, j] = trial[k, j, i] = value
+                total += value * value / (2 * weight)
+    return total
+
+
+class TripleSystem:
+    method = "sdp-coulomb2"
+
+    def __init__(
+        self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False
+    ) -> None:
+        self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
+        sites = problem.sites
+        self._parts = threads() if sites > 72 else 1
+        self._slices = [
+            slice(sites * part // self._parts, sites * (part + 1) // self._parts) for part in range(self._parts)
+        ]
+        pairs = np.outer(occupation, occupation) if pair_density is None else pair_density.astype(float)
+        np.fill_diagonal(pairs, 0)
+        # Kirkwood's superposition of the pair density is the first guess.
+        pairs /= np.sqrt(np.outer(occupation, occupation))
+        self.multipliers = pairs[:, :, None] * pairs[:, None, :] * pairs
+        self.multipliers *= (
+            self._electrons * (self._electrons - 1) * (self._electrons - 2) / (self.multipliers.sum() or 1)
+        )
+        self._grams, self._trial = np.zeros((2, sites, sites, sites), np.float32 if single else float)
+        self.multipliers = self.multipliers.astype(self._trial.dtype)
+        self._weights = np.ones_like(self.multipliers)
+
+    def weigh(self, occupation: Array, penalty: float) -> float:
+        independent = np.outer(occupation, occupation)
+        # Early multipliers may exceed any probability, and weights that followed them would run away.
+        pairs = np.sqrt((np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2)
+        weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1))
+        self._weights = np.maximum(weights, np.finfo(self._trial.dtype).tiny).astype(self._trial.dtype)
+        return float((np.square(self.multipliers, dtype=float) / self._weights).sum()) / 12
+
+    def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
+        electrons, sites, parts = self._electrons, len(vectors), self._parts
+        norms = squared_norms(vectors) + potential / (electrons - 1)
+        pairs = (self._cost / self._unit - norms - norms.T) / (electrons - 2)
+        pair_density, narrow = np.empty_like(pairs), np.empty(vectors.shape, self._trial.dtype)
+
+        def multiply(part: int) -> None:
+            some = self._slices[part]
+            narrow[some] = vectors[some]
+            np.matmul(narrow[some], narrow[some].transpose(0, 2, 1).copy(), out=self._grams[some])
+
+        def differentiate(part: int) -> None:
+            some = self._slices[part]
+            pair_density[some] = own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
+            np.multiply(self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some], 2, out=gradient[some])
+
+        together(multiply, parts)
+        shared = self._grams, pairs, self.multipliers, self._weights
+        values = together(lambda part: _penalty_triples(*shared, part, parts, self._trial), parts)
+        together(differentiate, parts)
+        return sum(values), pair_density.sum(axis=1) / (electrons - 1)
+
+    def update(self, vectors: Array, potential: Array) -> Array:
+        supplied = self.penalty(vectors, potential, np.empty_like(vectors))[1]
+        self.multipliers = self._trial.copy()
+        return supplied
+
+    def stiffness(self, occupation: Array) -> Array:
+        return 2 * (self.multipliers.sum(axis=2) / (self._electrons - 2) + np.outer(occupation, occupation))
+
+    def preconditioner(self, vectors: Array, occupation: Array, sparse: bool) -> tuple[Callable[[Array], Array], Array]:
+        """The Hessian's diagonal, as for pairs, in each slice."""
+        weights, others = self._weights, self._electrons - 2
+        active = (self.multipliers > 0) * weights
+        degree = active.sum(axis=2, keepdims=True) + 3 * weights.mean(axis=2, keepdims=True)
+        own = vectors / others
+        diagonal = 4 * np.maximum(active @ vectors**2 + 2 * (active @ vectors) * own + degree * own**2, 0)
+        inverse = (1 / (diagonal + self.stiffness(occupation)[:, :, None])).astype(np.float32)
+        site_curvature = 2 * degree.sum(axis=(1, 2)) / (others * (others + 1)) ** 2
+        return lambda gradient: gradient * inverse, site_curvature
+
+    def certify(self, vectors: Array, potential: Array, importance: Array) -> TripleCertificate:
+        in_hartree = vectors * np.sqrt(self._unit), potential * self._unit
+        return TripleCertificate.fit(self._cost, self._electrons, *in_hartree, importance)
+
+    def densities(self) -> tuple[Array | None, Array | None]:
+        pair_density = self.multipliers.sum(axis=2) / (self._electrons - 2)
+        return pair_density.astype(np.float32), self.multipliers.astype(np.float32)

@@ -1,0 +1,46 @@
+"""A start for SDP-Coulomb on many sites, interpolated from its solution on a few."""
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from scelab.core.arrays import Array
+from scelab.core.cloud import Cloud
+from scelab.runtime.clock import checkpoint
+from scelab.runtime.threads import row_blocks
+from scelab.sites.bounds import Relaxed
+from scelab.sites.coarsen import coarsen
+from scelab.sites.problems import Problem, Transport
+
+FROM_SITES, MOST_CELLS = 900, 1200
+ROUGHEST = 1e-3
+
+
+def coarser(problem: Problem) -> Transport | None:
+    """The problem to solve first, if one is worth it."""
+    count = min(problem.sites // (4 if problem.points.shape[1] == 1 else 6), MOST_CELLS)
+    if problem.marginal is None or problem.cost.matrix is not None:
+        return None
+    if np.count_nonzero(problem.marginal) < FROM_SITES or count < 8 * problem.electrons:
+        return None
+    cells = coarsen(Cloud(problem.points, problem.marginal), count)
+    return Transport(cells.centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * cells.masses, 1))
+
+
+def useful_tolerance(coarse: Transport) -> float:
+    """Interpolation loses what is finer than about the square of the coarse spacing."""
+    return min(ROUGHEST, 30 * coarse.sites ** (-2 / coarse.points.shape[1]))
+
+
+def carry_over(coarse: Transport, state: Relaxed, points: Array, pair_density: Array) -> tuple[Array, Array]:
+    """R and u at `points`. The uncorrelated `pair_density` there is given the nearest coarse sites' correlation."""
+    uncorrelated = np.outer(coarse.occupation, coarse.occupation) * (1 - 1 / coarse.electrons)
+    correlation = (state.pair_density / uncorrelated).astype(np.float32)
+    nearest = KDTree(coarse.points).query(points)[1]
+    for rows in row_blocks(len(points), len(points)):
+        checkpoint()
+        pair_density[rows] *= correlation[nearest[rows]][:, nearest]
+    known = np.column_stack([state.certificate.vectors, state.certificate.potential(coarse.electrons)])
+    size = np.ptp(coarse.points, axis=0).max()
+    values = RBFInterpolator(coarse.points / size, known, kernel="linear", smoothing=1e-9)(points / size)
+    return values[:, :-1], values[:, -1]

@@ -1,0 +1,68 @@
+"""Column generation, priced by local search."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.runtime.clock import Clock
+from scelab.sites.plans import distinct
+from scelab.sites.rounding.descent import descend, mutated, sampled
+from scelab.sites.rounding.master import Master
+
+MOST_ROUNDS = 5000
+IDLE_ATTEMPTS = 4
+IMPROVING = 2e-9
+"""A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
+SMOOTHING = 0.8
+
+
+class ColumnGeneration:
+    """Prices at a smoothed potential, which starts from the `guide`, since the master's own jumps about."""
+
+    def __init__(self, master: Master, guide: Array | None, occupation: Array, rng: np.random.Generator) -> None:
+        self.master, self._smoothed, self._rng = master, guide, rng
+        self._occupation = occupation + 0.2 * occupation.mean()
+
+    def rounds(self, clock: Clock) -> Iterator[bool]:
+        """After each solve of the master, yields whether it is the last: local search finds nothing to add."""
+        master = self.master
+        for _ in range(MOST_ROUNDS):
+            if not master.solve(clock):
+                return
+            self._smoothed = master.potential if self._smoothed is None else self._smoothed
+            self._smoothed = SMOOTHING * self._smoothed + (1 - SMOOTHING) * master.potential
+            last = master.settled
+            for attempt in range(IDLE_ATTEMPTS if master.settled else 1):
+                if len(master.add(self._improving(self._smoothed, attempt))):
+                    last = False
+                    break
+            yield last
+            if last or clock.expired():
+                return
+
+    def _improving(self, smoothed: Array, attempt: int) -> Array:
+        master, rng = self.master, self._rng
+        problem, least_gain = master.problem, IMPROVING * master.unit
+        heaviest = np.argsort(-master.weights)[: 2 * problem.sites]
+        active = master.pool[heaviest[master.weights[heaviest] > 1e-9 * master.weights.max()]]
+        count = min(200 << attempt, max(16, 2 * 10**8 // (problem.sites * problem.electrons**2)))
+        parents = active[rng.integers(len(active), size=max(count, len(active)))]
+        starts = np.vstack(
+            [
+                rng.permuted(active, axis=1),
+                mutated(parents, problem.sites, 1 + attempt, rng),
+                sampled(self._occupation, problem.electrons, count // 2, rng),
+            ]
+        )
+        guided = descend(problem.pair_cost, smoothed, starts, least_gain)
+        columns = self._best(guided)
+        if len(columns) < 0.1 * len(active) + 1:
+            columns = self._best(np.vstack([columns, descend(problem.pair_cost, master.potential, starts, least_gain)]))
+        return columns
+
+    def _best(self, configurations: Array) -> Array:
+        rows = distinct(configurations)
+        reduced = self.master.reduced_costs(rows)
+        best = np.argsort(reduced)[: max(50, self.master.problem.sites)]
+        return rows[best[reduced[best] < -IMPROVING * self.master.unit]]

@@ -1,0 +1,67 @@
+"""Local search for configurations of low E(s) - sum(u[s])."""
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.runtime.compiled import kernel
+from scelab.runtime.threads import in_parallel, threads
+
+MOST_MOVES_PER_ELECTRON = 50
+
+
+@kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
+def _descend(pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array) -> None:
+    sites, electrons = len(potential), configurations.shape[1]
+    field, blocked = zeros[0], zeros[1]
+    for configuration in configurations:
+        for j in range(sites):
+            field[j] = -potential[j]
+        for site in configuration:
+            blocked[site] = 1e300
+            for j in range(sites):
+                field[j] += pair_cost[site, j]
+        settled = 0
+        for turn in range(MOST_MOVES_PER_ELECTRON * electrons):
+            site = configuration[turn % electrons]
+            own, best, target = pair_cost[site], field[site] - least_gain, site
+            better = 0
+            for j in range(sites):
+                better += field[j] - own[j] + blocked[j] < best
+            settled += 1
+            if better:
+                for j in range(sites):
+                    if field[j] - own[j] + blocked[j] < best:
+                        best, target = field[j] - own[j] + blocked[j], j
+                for j in range(sites):
+                    field[j] += pair_cost[target, j] - own[j]
+                blocked[site], blocked[target] = 0.0, 1e300
+                configuration[turn % electrons] = target
+                settled = 1
+            if settled == electrons:
+                break
+        for site in configuration:
+            blocked[site] = 0.0
+
+
+def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float) -> Array:
+    """From each start, move one electron at a time to its best free site until no move gains."""
+    configurations = np.array(starts, np.int64, order="C")
+    parts = np.array_split(configurations, threads() if starts.size * len(potential) > 100_000 else 1)
+    in_parallel(lambda part: _descend(pair_cost, potential, part, least_gain, np.zeros((2, len(potential)))), parts)
+    return configurations
+
+
+def sampled(occupation: Array, electrons: int, count: int, rng: np.random.Generator) -> Array:
+    """Random configurations that favour sites of high occupation."""
+    keys = rng.exponential(size=(count, len(occupation))) / (occupation + 1e-12)
+    return np.argpartition(keys, electrons - 1, axis=1)[:, :electrons]
+
+
+def mutated(configurations: Array, sites: int, moves: int, rng: np.random.Generator) -> Array:
+    """Copies with up to `moves` electrons sent to random free sites."""
+    changed, rows = configurations.copy(), np.arange(len(configurations))
+    for _ in range(moves):
+        targets, slots = rng.integers(sites, size=len(rows)), rng.integers(changed.shape[1], size=len(rows))
+        free = (changed != targets[:, None]).all(axis=1)
+        changed[rows[free], slots[free]] = targets[free]
+    return rng.permuted(changed, axis=1)

@@ -1,0 +1,43 @@
+"""The paper's Algorithm 1: fix the most occupied site, solve SDP-Coulomb again, and repeat."""
+
+from collections import deque
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.core.costs import Cost
+from scelab.runtime.clock import Clock
+from scelab.sites.bounds import Relaxed
+from scelab.sites.certificates import PairCertificate
+from scelab.sites.problems import Energy, Problem
+from scelab.sites.relaxations.native import solve_pairs
+
+WHOLE_ELECTRON = 0.99
+KEPT_SITES = 120
+
+
+def fix_sites(problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator) -> Array:
+    """One configuration. With sites fixed, what is left is the same problem with fewer electrons in their field.
+
+    The re-solves only steer, so each is on the free sites that the first certificate finds least costly.
+    """
+    if not isinstance(relaxed.certificate, PairCertificate):
+        raise TypeError("Algorithm 1 starts from SDP-Coulomb")
+    vectors, offsets, cost = relaxed.certificate.vectors, relaxed.certificate.offsets, problem.pair_cost
+    excess = relaxed.certificate.potential(problem.electrons) + problem.site_energies
+    field, occupation = problem.site_energies.copy(), relaxed.occupation.copy()
+    fixed: list[int] = []
+    while (left := problem.electrons - len(fixed)) > 1:
+        site = int(np.argmax(occupation))
+        unchanged = occupation[site] > WHOLE_ELECTRON
+        fixed.append(site)
+        field += cost[site]
+        excess += cost[site] - 2 * vectors @ vectors[site] - offsets
+        field[site], excess[site], occupation[site] = np.inf, np.inf, -1
+        if unchanged or left == 2:
+            continue
+        kept = np.argsort(excess)[: min(max(KEPT_SITES, 4 * left), problem.sites - len(fixed))]
+        rest = Energy.of(problem.points[kept], field[kept], left - 1, Cost("matrix", matrix=cost[np.ix_(kept, kept)]))
+        occupation[:] = -1
+        occupation[kept] = deque(solve_pairs(rest, unit, 1e-4, clock, rng), maxlen=1)[0].occupation
+    return np.array([*fixed, np.argmin(field)])

@@ -1,0 +1,54 @@
+"""The master problem for a marginal and N > 2, by an interior-point method that stops early on purpose.
+
+The simplex method's bases fill in here, and the potential at a vertex jumps about. One from well inside the feasible
+set is already smooth, and costs only a handful of dense factorisations.
+"""
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.runtime.clock import Clock
+from scelab.runtime.threads import blas_threads, threads
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan
+from scelab.sites.problems import Transport
+from scelab.sites.rounding.master import Master
+from scelab.sites.rounding.quadratic import maximise
+from scelab.sites.rounding.repair import repair
+
+FINEST = 1e-10
+COLUMNS_PER_SITE = 12
+
+
+class InteriorMaster(Master):
+    def __init__(self, problem: Transport, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, guide)
+        self._occupation = problem.occupation
+        self._accuracy, self._slackening = 1.0, 1.0
+
+    def solve(self, clock: Clock) -> bool:
+        """To an accuracy that follows how far the newest columns undercut the last potential."""
+        unit, occupation = self.unit, self._occupation
+        slack = self.reduced_costs(self.pool) / unit
+        undercut = abs(slack.min()) if self.weights.any() else 0.1
+        self._accuracy = max(FINEST, 0.01 * self._accuracy, min(self._accuracy, 0.1 * undercut))
+        if slack.min() >= 0:
+            self._accuracy = max(FINEST, 0.1 * self._accuracy)
+        # A weak spring to the last potential holds the sites that the pool and the marginal leave free.
+        spring = 0.1 * self._slackening * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
+        with blas_threads(threads() if self.problem.sites > 800 else 1):
+            step, weights = maximise(occupation, spring, self.pool, slack - slack.min(), self._accuracy, clock)
+        if clock.expired() or not np.isfinite(step).all():
+            return False
+        self.potential = self.potential + unit * (step + slack.min() / self.problem.electrons)
+        self.weights, self.value = weights, float(self.potential @ occupation)
+        held_back = spring @ step**2 > 10 * FINEST and self._slackening > 1e-3
+        self.settled = self._accuracy == FINEST and not held_back
+        if self._accuracy == FINEST and held_back and slack.min() >= 0:
+            self._slackening /= 10
+        self._drop(self._stale(COLUMNS_PER_SITE * self.problem.sites))
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        plan = Plan.of(self.pool, np.where(self.weights > self._accuracy / len(self.pool), self.weights, 0))
+        return repair(plan, self._occupation, self.problem.pair_cost, self.order), None

@@ -1,0 +1,173 @@
+"""The master problem of column generation: the best mixture of the configurations in a pool."""
+
+from abc import ABC, abstractmethod
+
+import highspy
+import numpy as np
+import scipy.sparse
+
+from scelab.core.arrays import Array
+from scelab.core.points import spatial_order
+from scelab.runtime.clock import Clock
+from scelab.sites.constraints import MOST_PIVOTS
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan, distinct, energies, incidence
+from scelab.sites.problems import Energy, Problem
+from scelab.sites.rational import rounded
+from scelab.sites.rounding.repair import repair
+
+PRICED_EXACTLY = 24
+"""Of the columns that look best in floating point."""
+
+
+class Master(ABC):
+    """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on the pool."""
+
+    def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
+        self.problem, self.unit = problem, unit
+        self.order = spatial_order(problem.points)
+        self.pool = np.zeros((0, problem.electrons), np.int64)
+        self.weights = np.zeros(0)
+        self.potential = np.zeros(problem.sites) if guide is None else guide
+        self.value = np.inf
+        self.settled = True
+        """Whether solving again with the same pool would change nothing."""
+
+    def reduced_costs(self, configurations: Array) -> Array:
+        return energies(self.problem.pair_cost, configurations) - self.potential[configurations].sum(axis=1)
+
+    def add(self, configurations: Array) -> Array:
+        """Put configurations in the pool, and return those that were new."""
+        known = {row.tobytes() for row in self.pool}
+        rows = distinct(configurations)
+        new = rows[np.array([row.tobytes() not in known for row in rows], bool)]
+        self.pool, self.weights = np.vstack([self.pool, new]), np.append(self.weights, np.zeros(len(new)))
+        return new
+
+    def _stale(self, limit: int) -> Array:
+        """Once the pool is over `limit`, the columns that are furthest from entering."""
+        if len(self.pool) <= limit:
+            return np.zeros(0, np.int32)
+        distance = np.maximum(self.reduced_costs(self.pool), 0) / self.unit
+        # For each site, the column that carries most of its mass stays, however light the site is.
+        carriers = np.zeros(self.problem.sites, int)
+        by_weight = np.argsort(self.weights)
+        carriers[self.pool[by_weight]] = by_weight[:, None]
+        distance[carriers] = 0
+        furthest = np.argsort(distance / (self.weights * len(self.pool) + 1e-3))[3 * limit // 4 :]
+        return np.sort(furthest[distance[furthest] > 1e-7]).astype(np.int32)
+
+    def _drop(self, columns: Array) -> None:
+        self.pool, self.weights = np.delete(self.pool, columns, axis=0), np.delete(self.weights, columns)
+
+    @abstractmethod
+    def solve(self, clock: Clock) -> bool:
+        """False if no solution was reached, in which case the last one stands."""
+
+    @abstractmethod
+    def state(self) -> tuple[Plan, Orbitals | None]: ...
+
+    @property
+    def multipliers(self) -> Array | None:
+        """Of the constraints, where the problem cannot find them from the potential alone."""
+        return None
+
+
+class LinearMaster(Master):
+    """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the constraints."""
+
+    def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, None)
+        rows, values = problem.rows()
+        self._rows, self._external = scipy.sparse.csr_array(rows), problem.site_energies
+        # Weights are scaled up, so that the solver's absolute tolerance is small against each site's mass.
+        self._mass = 100.0 * len(values)
+        self._highs = highspy.Highs()
+        options = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
+        tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+        for name, value in (options | tolerances | {"small_matrix_value": 1e-12}).items():
+            self._highs.setOptionValue(name, value)
+        none = np.zeros(0, np.int32)
+        self._highs.addRows(len(values), self._mass * values, self._mass * values, 0, none, none, np.zeros(0))
+
+    def add(self, configurations: Array) -> Array:
+        new = super().add(configurations)
+        columns = scipy.sparse.csr_array(incidence(new, self.problem.sites) @ self._rows.T)
+        costs = (energies(self.problem.pair_cost, new) + self._external[new].sum(axis=1)) / self.unit
+        bounds = np.zeros(len(new)), np.full(len(new), np.inf)
+        entries = columns.nnz, columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32), columns.data
+        self._highs.addCols(len(new), np.clip(costs, -1e15, 1e15), *bounds, *entries)
+        return new
+
+    def solve(self, clock: Clock) -> bool:
+        statuses = highspy.HighsModelStatus
+        for attempt in range(2):
+            status = statuses.kTimeLimit
+            # Short slices keep Ctrl-C responsive.
+            while status == statuses.kTimeLimit and not clock.expired():
+                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.remaining, 1.5))
+                self._highs.run()
+                status = self._highs.getModelStatus()
+            if status in (statuses.kOptimal, statuses.kTimeLimit) or attempt:
+                break
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", 1)
+        if status != statuses.kOptimal:
+            return False
+        self._highs.setOptionValue("simplex_strategy", 4)  # Primal: new columns leave the basis feasible.
+        solution = self._highs.getSolution()
+        self.weights = np.maximum(solution.col_value, 0) / self._mass
+        self.potential = self.unit * (self._rows.T @ np.array(solution.row_dual)) - self._external
+        self.value = self._highs.getObjectiveValue() * self.unit / self._mass
+        stale = self._stale(max(300, 4 * self._rows.shape[0]))
+        self._highs.deleteCols(len(stale), stale)
+        self._drop(stale)
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        plan = Plan.of(self.pool, self.weights)
+        if self.problem.marginal is None:
+            return plan, None
+        repaired = repair(plan, self.problem.marginal, self.problem.pair_cost, self.order)
+        # Mending a miss of 1e-17 may bring in a forbidden pair.
+        return (min(plan, repaired, key=self.problem.upper_bound) if self.problem.capped else repaired), None
+
+
+class RationalMaster(Master):
+    """The same linear program for a few constraints, in exact fractions, so that no coefficient is too small."""
+
+    problem: Energy
+
+    def __init__(self, problem: Energy, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, None)
+        self._mixture = problem.constraints.mixture(self._cost)
+        self._multipliers = np.zeros(len(problem.constraints))
+
+    def _cost(self, configuration: Array) -> float:
+        return float(
+            energies(self.problem.pair_cost, configuration[None])[0] + self.problem.external[configuration].sum()
+        )
+
+    def solve(self, clock: Clock) -> bool:
+        problem = self.problem
+        for _ in range(MOST_PIVOTS):
+            duals = rounded(self._mixture.duals[1])
+            self._multipliers = duals[1:]
+            self.potential = duals[0] / problem.electrons + duals[1:] @ problem.constraints.matrix - problem.external
+            candidates = self.pool[np.argsort(self.reduced_costs(self.pool))[:PRICED_EXACTLY]]
+            if clock.expired() or not any(self._mixture.offer(row, self._cost(row)) for row in candidates):
+                break
+        plan = self._mixture.plan()
+        self.add(plan.configurations)
+        weights = {row.tobytes(): weight for row, weight in zip(plan.configurations, plan.weights, strict=True)}
+        self.weights = np.array([weights.get(row.tobytes(), 0.0) for row in self.pool])
+        self.value = float(plan.weights @ [self._cost(row) for row in plan.configurations])
+        self._drop(self._stale(300))
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        return self._mixture.plan(), None
+
+    @property
+    def multipliers(self) -> Array:
+        return self._multipliers

@@ -1,0 +1,16 @@
+"""The master problems, by the name that a problem gives."""
+
+from collections.abc import Callable
+from typing import Any
+
+from scelab.core.arrays import Array
+from scelab.sites.rounding.interior import InteriorMaster
+from scelab.sites.rounding.master import LinearMaster, Master, RationalMaster
+from scelab.sites.rounding.orbitals import OrbitalMaster
+
+MASTERS: dict[str, Callable[[Any, float, Array | None], Master]] = {
+    "simplex": LinearMaster,
+    "rational": RationalMaster,
+    "interior": InteriorMaster,
+    "orbital": OrbitalMaster,
+}

@@ -1,0 +1,174 @@
+"""The master problem with kinetic energy, solved in its dual by a proximal Newton method.
+
+The dual maximises y.b plus the occupied levels of T + v + u - F'y, over potentials u that are feasible on the pool.
+Its gradient in u is the orbitals' density and its Hessian is minus their response, so this is self-consistent
+KS-SCE with no density mixing. The multipliers of the pool's inequalities are the plan.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from scelab.core.arrays import Array
+from scelab.runtime.clock import Clock
+from scelab.sites.comb import comb
+from scelab.sites.constraints import Constraints
+from scelab.sites.kinetic import Orbitals
+from scelab.sites.plans import Plan, energies
+from scelab.sites.problems import Quantum
+from scelab.sites.rounding.master import Master
+from scelab.sites.rounding.quadratic import maximise
+from scelab.sites.rounding.repair import repair
+
+EMPTY = 1e-13
+"""An orbital with a smaller filling is left out."""
+WARMEST, COLDEST = 0.02, 1e-8
+"""The smearing, in typical pair costs. It halves whenever a step promises less than it."""
+DEGENERATE = 1e-4
+"""Levels closer than this share of the smearing respond as one, since their difference quotient is noise."""
+DENSITY_FLOOR = 1e-5
+"""Of the even occupation. It damps the potential on empty sites, where the response is zero."""
+POOR, GOOD = 0.3, 0.7
+"""A trust region's usual thresholds on the gain of a step, as a share of what it promised."""
+STIFFEN, LEAST_DAMPING = 6, 1e-4
+"""After a poor step the damping grows by the first. After a good one it halves, down to the second."""
+ACCURACY = 1e-11
+"""Of the quadratic program, and so the relative noise in a step's gain."""
+COLUMNS_PER_SITE = 8
+NEWTON_STEPS, CONSTRAINT_MISS = 8, 1e-14
+"""For the multipliers of a finished state. The upper bound pays for whatever miss remains."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """Dual variables (u, y), with the full spectrum there."""
+
+    variables: Array
+    levels: Array
+    vectors: Array
+
+
+class OrbitalMaster(Master):
+    def __init__(self, problem: Quantum, unit: float, guide: Array | None) -> None:
+        super().__init__(problem, unit, guide)
+        self._energy, self._kinetic = problem, problem.kinetic
+        rows, values = problem.constraints.with_count()
+        self._rows, self._values = rows[1:], values[1:]
+        self._temperature, self._damping = WARMEST * unit, 1 / unit
+        start = np.concatenate([self.potential, np.zeros(len(self._values))])
+        self._centre = self._trial = self._at(start)
+        self.settled = False
+
+    def _at(self, variables: Array) -> _Point:
+        sites = self.problem.sites
+        field = self._energy.external + variables[:sites] - variables[sites:] @ self._rows
+        return _Point(variables, *self._kinetic.levels(field))
+
+    def _fill(self, point: _Point) -> tuple[Array, float]:
+        fillings, free_energy = self._kinetic.smeared(point.levels, self._temperature)
+        return fillings, free_energy + float(point.variables[self.problem.sites :] @ self._values)
+
+    def _slack(self, point: _Point) -> Array:
+        return energies(self.problem.pair_cost, self.pool) - point.variables[self.pool].sum(axis=1)
+
+    def _response(self, point: _Point, fillings: Array) -> Array:
+        """Minus the derivative of the density in the potential, at a fixed number of electrons."""
+        vectors, occupied = point.vectors, fillings > EMPTY
+        softness = fillings * (1 - fillings / self._kinetic.capacity) / self._temperature
+        response = np.zeros_like(vectors)
+        for p in np.flatnonzero(occupied):
+            spacing = point.levels - point.levels[p]
+            apart = np.abs(spacing) > DEGENERATE * self._temperature
+            coupling = np.where(apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p])
+            products = vectors * vectors[:, p, None] * np.sqrt(np.maximum(coupling, 0) * (2 - occupied))
+            response += products @ products.T
+        shift = vectors**2 @ (softness * occupied)
+        return response - np.outer(shift, shift) / max(float(softness @ occupied), 1e-300)
+
+    def solve(self, clock: Clock) -> bool:
+        """One step. The last trial becomes the centre if it is still the better point now that it has been priced."""
+        sites, electrons, unit = self.problem.sites, self.problem.electrons, self.unit
+        self._centre = max(self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min())
+        centre = self._centre
+        fillings, dual = self._fill(centre)
+        density = centre.vectors**2 @ fillings
+        self.add(comb(np.minimum(density, 1), electrons, self.order).configurations)
+        slack = self._slack(centre)
+
+        response = self._response(centre, fillings)
+        coupled = -self._rows @ response
+        curvature = np.block([[response, coupled.T], [coupled, -coupled @ self._rows.T]])
+        gradient = np.concatenate([density, self._values - self._rows @ density])
+        floor = density + DENSITY_FLOOR * electrons / sites
+        metric = self._damping * np.concatenate([floor, self._rows**2 @ floor + 1e-12])
+        # The step is taken from the centre lowered until it is feasible, which changes no orbital.
+        lowered = np.concatenate([np.full(sites, slack.min() / electrons), np.zeros(len(self._values))])
+        hessian = (curvature + np.diag(metric)) * unit
+        step, weights = maximise(gradient, hessian, self.pool, (slack - slack.min()) / unit, ACCURACY, clock)
+        if clock.expired() or not np.isfinite(step).all():
+            return False
+
+        step *= unit
+        self._trial = self._at(centre.variables + lowered + step)
+        promised = max(float(gradient @ step - step @ curvature @ step / 2), 0.0)
+        gained = self._fill(self._trial)[1] - dual - slack.min()
+        noise = ACCURACY * (abs(dual) + unit)
+        if gained < POOR * promised - noise:
+            self._damping *= STIFFEN
+        elif gained > GOOD * promised - noise:
+            self._damping = max(self._damping / 2, LEAST_DAMPING / unit)
+        self.weights, self.potential = weights, self._trial.variables[:sites]
+        self.value = dual + slack.min() + promised
+        coldest = COLDEST * unit
+        self.settled = promised < 10 * noise and self._temperature <= coldest
+        if gained > POOR * promised - noise and promised < self._temperature:
+            self._temperature = max(self._temperature / 2, coldest)
+            self._centre = self._trial if gained > 0 and promised < 10 * noise else centre
+        self._drop(self._stale(COLUMNS_PER_SITE * sites))
+        return True
+
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        problem, point = self._energy, self._trial
+        for _ in range(NEWTON_STEPS):
+            fillings = self._fill(point)[0]
+            miss = self._rows @ (point.vectors**2 @ fillings) - self._values
+            if np.abs(miss).max(initial=0) < CONSTRAINT_MISS:
+                break
+            stiffness = self._rows @ self._response(point, fillings) @ self._rows.T
+            correction = np.linalg.lstsq(stiffness, miss)[0]
+            point = self._at(point.variables - np.concatenate([np.zeros(problem.sites), correction]))
+        fillings = np.where(fillings > EMPTY, fillings, 0)
+        fillings *= problem.electrons / fillings.sum()
+        orbitals = _admissible(Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0]), problem.constraints)
+        plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
+        return repair(plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order), orbitals
+
+    @property
+    def multipliers(self) -> Array:
+        return self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
+
+
+def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
+    """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves no site above 1."""
+    occupation, (rows, values) = orbitals.occupation, constraints.with_count()
+    miss = values - rows @ occupation
+    size = max(np.abs(miss[1:]).max(initial=0) - 1e-11, occupation.max() - 1)
+    if size <= 0:
+        return orbitals
+    # The variables are the pinned occupation m <= t, and t, in units of the fault's size.
+    size, each = max(size, 1e-11), sparse.eye_array(len(occupation))
+    miss[0] = 0  # The number of electrons is already right, but for rounding.
+    shares = -np.concatenate([np.ones(len(occupation)), occupation])[:, None]
+    room = np.concatenate([np.zeros(len(occupation)), np.minimum((1 - occupation) / size, 1e6)])
+    limits, equalities = sparse.hstack([sparse.vstack([each, each]), shares]), np.column_stack([rows, miss - values])
+    answer = linprog(np.append(0 * occupation, 1), limits, room, equalities, miss / size)
+    if answer.x is None or answer.x[-1] * size > 1:
+        return orbitals
+    pinned, share = size * np.maximum(answer.x[:-1], 0), size * answer.x[-1]
+    factor = np.column_stack(
+        [orbitals.vectors * np.sqrt((1 - share) * orbitals.fillings), np.diag(pinned**0.5)[:, pinned > 0]]
+    )
+    vectors, strengths, _ = np.linalg.svd(factor, full_matrices=False)
+    return Orbitals(vectors, strengths**2)

@@ -1,0 +1,182 @@
+"""Anneal configurations one electron at a time, with prices on the sites in place of the marginal.
+
+A swap keeps the marginal, but it must suit two configurations at once, and when cold it hardly ever does. Here an
+electron goes to one of its nearest sites by the Boltzmann weights of E(s) - sum(u[s]). A site's price rises with the
+number of configurations that hold it, and u follows the mean of that rise, as in an augmented Lagrangian.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+from scipy.spatial import KDTree
+
+from scelab.core.arrays import Array
+from scelab.core.rules import in_space
+from scelab.runtime.clock import Clock
+from scelab.runtime.compiled import FAST, broadcast, kernel
+from scelab.runtime.threads import in_parallel, threads
+from scelab.sites.problems import Problem
+
+LANES, ALWAYS, NEAREST = 16, 7, 19
+"""An electron chooses among LANES sites: the nearest few, its own included, and a changing choice of the next."""
+VISITS, MOST_SEATS = 3.2, 900_000
+"""A population holds each site this many times on average. At the end it is copied, up to so many electrons in all."""
+HOT, COLD = 0.017, 0.08
+"""The first temperature, of the cost between neighbouring electrons, and the last, of the energy of one hop."""
+MOST_HOPS = 11
+"""Between neighbouring electrons. On finer sites they wander too slowly, and the multilevel annealer is better."""
+FOLLOWING = 0.2
+"""The share of the price's rise that u takes up in a sweep."""
+
+
+def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: Any) -> Any:
+    """field[j] = the sum of 1 / sqrt(softening + |choices[:, j] - place|^2) over the places (N, 3), in one vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, wanted, held = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
+        vector, whole, fast = ir.VectorType(ir.FloatType(), LANES), context.get_value_type(numba.intp), list(FAST)
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(vector, [vector]), f"llvm.sqrt.v{LANES}f32"
+        )
+        rows = builder.bitcast(wanted.data, vector.as_pointer())
+        axes = [builder.load(builder.gep(rows, [whole(axis)]), align=4) for axis in range(3)]
+        total = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range(builder, builder.extract_value(held.shape, 0)) as loop:
+            place, squared = (
+                builder.gep(held.data, [builder.mul(loop.index, whole(3))]),
+                broadcast(builder, values[3], vector),
+            )
+            for axis in range(3):
+                apart = builder.fsub(
+                    axes[axis], broadcast(builder, builder.load(builder.gep(place, [whole(axis)])), vector)
+                )
+                squared = builder.fadd(squared, builder.fmul(apart, apart, flags=fast), flags=fast)
+            inverse = builder.fdiv(vector([1.0] * LANES), builder.call(root, [squared], fastmath=fast), flags=fast)
+            builder.store(builder.fadd(builder.load(total), inverse, flags=fast), total)
+        builder.store(builder.load(total), builder.bitcast(out.data, vector.as_pointer()), align=4)
+
+    return numba.void(field, choices, places, softening), generate
+
+
+fill_field: Any = intrinsic(_fill_field)
+
+
+@kernel("i4:2! f4:1! f4:2 i4:2 f4:3 f4 f4 f4:2! f4:1!", fast=True)
+def _sweep(
+    configurations: Array,
+    prices: Array,
+    noise: Array,
+    near: Array,
+    choices: Array,
+    softening: float,
+    rise: float,
+    places: Array,
+    field: Array,
+) -> None:
+    """`choices` (L, 3, LANES) holds the places of the sites `near`, of which the first is the site itself."""
+    turn = 0
+    for row in range(len(configurations)):
+        sites = configurations[row]
+        for i in range(len(sites)):
+            for axis in range(3):
+                places[i, axis] = choices[sites[i], axis, 0]
+        for i in range(len(sites)):
+            site, places[i, 0], turn = sites[i], 1e15, turn + 1 if turn + 1 < len(noise) else 0
+            prices[site] -= rise
+            fill_field(field, choices[site], places, softening)
+            least, chosen = np.float32(1e30), 0
+            for j in range(LANES):
+                energy = field[j] + prices[near[site, j]] - noise[turn, j]
+                if energy < least:
+                    least, chosen = energy, j
+            sites[i] = near[site, chosen]
+            prices[sites[i]] += rise
+            for axis in range(3):
+                places[i, axis] = choices[site, axis, chosen]
+
+
+def seats(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
+    """How often `count` configurations hold each site. What is rounded off goes to the next site."""
+    total = count * electrons
+    ends = np.minimum(np.floor(np.cumsum(occupation)[:-1] * count + offset), total)
+    return np.diff(ends, prepend=0, append=total).astype(np.int64)
+
+
+def applies(problem: Problem) -> bool:
+    sites = int(np.count_nonzero(problem.require_marginal()))
+    coarse = NEAREST < sites <= problem.electrons * MOST_HOPS ** problem.points.shape[1]
+    return coarse and problem.cost.kind in ("coulomb", "soft-coulomb")
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """Temperatures and rises run from the first of each pair to the second."""
+
+    sweeps: float
+    temperatures: tuple[float, float]
+    rises: tuple[float, float]
+
+
+class PricedAnnealer:
+    """Works on the occupied sites, in units of the distance between neighbouring electrons. It keeps what u learns."""
+
+    def __init__(self, problem: Problem, potential: Array, order: Array, rng: np.random.Generator) -> None:
+        self._sites, self._electrons, self._rng = order[problem.require_marginal()[order] > 0], problem.electrons, rng
+        self._occupation, points = problem.require_marginal()[self._sites], in_space(problem.points[self._sites])
+        distances, self._nearest = KDTree(points).query(points, NEAREST)
+        spacings, dimension = distances[:, 1], problem.points.shape[1]
+        length = float(self._occupation @ (spacings * self._occupation ** (-1 / dimension))) / problem.electrons
+        self._hop = float(self._occupation @ (spacings / length) ** 2) / problem.electrons
+        self._points = ((points - points.mean(axis=0)) / length).astype(np.float32)
+        self._potential = (potential[self._sites] - np.median(potential[self._sites])) * length
+        self._softening = ((problem.cost.softening or 0) / length) ** 2 + 1e-10
+        self._parts = min(max(threads(), 2), 4)
+
+    def cool(self, sweeps: float, clock: Clock) -> Array:
+        """Configurations of equal weight that nearly have the marginal. Some may hold a site twice."""
+        count = int(np.ceil(min(VISITS * len(self._sites), MOST_SEATS / 8) / self._electrons))
+        held = seats(self._occupation, self._electrons, self._parts * count)
+        dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
+        rows = self._rng.permuted(dealt.reshape(self._electrons, -1), axis=1).T
+        populations = np.ascontiguousarray(rows.reshape(self._parts, count, self._electrons))
+        cold = min(COLD * self._hop, HOT / 3)
+        slowly = _Stage(sweeps, (HOT, cold), (0.015 * HOT, 0.17 * cold))
+        self._run(populations, np.tile(count * self._occupation, (self._parts, 1)), slowly, clock.share(0.7))
+        # With more configurations, and whole numbers to aim at, steep prices leave little to repair.
+        copies = int(min(0.6 * sweeps**0.5, MOST_SEATS / rows[:count].size)) // self._parts
+        populations = np.repeat(populations, max(copies, 1), axis=1)
+        offsets = (np.arange(self._parts) + 0.5) / self._parts
+        targets = np.array([seats(self._occupation, self._electrons, populations.shape[1], at) for at in offsets])
+        self._run(populations, targets, _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)), clock)
+        return self._sites[populations.reshape(-1, self._electrons)]
+
+    def _run(self, populations: Array, targets: Array, stage: _Stage, clock: Clock) -> None:
+        rng, started, allowed, done = self._rng, clock.elapsed, max(clock.remaining, 1e-9), 0
+        # The spare rows keep the threads out of each other's cache lines.
+        spaces = np.empty((self._parts, self._electrons + 64, 3), np.float32)
+        scratch = [(space[: self._electrons], space[self._electrons :].ravel()) for space in spaces]
+        while (progress := max(done / stage.sweeps, (clock.elapsed - started) / allowed)) < 1:
+            if done % 16 == 0:
+                others = rng.permuted(self._nearest[:, ALWAYS:], axis=1)[:, : LANES - ALWAYS]
+                near = np.hstack([self._nearest[:, :ALWAYS], others], dtype=np.int32)
+                choices = np.ascontiguousarray(self._points[near].transpose(0, 2, 1))
+            temperature, rise = (
+                first * (last / first) ** progress for first, last in (stage.temperatures, stage.rises)
+            )
+            noise = (temperature * (progress < 0.97) * rng.gumbel(size=(self._parts, 127, LANES))).astype(np.float32)
+            excess = np.array([np.bincount(rows.ravel(), minlength=len(near)) for rows in populations]) - targets
+            self._potential -= FOLLOWING * rise * excess.mean(axis=0)
+            prices = (rise * excess - self._potential).astype(np.float32)
+            shared = near, choices, self._softening, rise
+            jobs = [
+                (populations[part], prices[part], noise[part], *shared, *scratch[part]) for part in range(self._parts)
+            ]
+            in_parallel(lambda job: _sweep(*job), jobs)
+            done += 1
+        if done < stage.sweeps:
+            clock.cut_short()

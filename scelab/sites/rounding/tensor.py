@@ -1,0 +1,154 @@
+"""The paper's Algorithms 2, 3 and 4: read a plan off SDP-Coulomb2's third moments by tensor decomposition."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from scelab.core.arrays import Array
+from scelab.core.points import spatial_order
+from scelab.runtime.clock import Clock
+from scelab.sites.plans import Plan, distinct, incidence
+from scelab.sites.problems import Problem
+from scelab.sites.rounding.master import LinearMaster
+from scelab.sites.rounding.repair import complete, repair
+
+MOST_CANDIDATES = 2000
+MOST_ALTERNATIONS = 40
+EMPHASIS = 1e4
+"""At this weight the marginal is met wherever the candidates allow it."""
+ROUNDS_OF_MOVES = 100
+
+
+def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
+    """The paper's Theta, the mean of lambda x lambda x lambda, from its entries on distinct sites."""
+    theta, sites = triple_density.astype(float), np.arange(len(occupation))
+    pairs = theta.sum(axis=2) / (electrons - 2) + np.diag(occupation)
+    theta[sites, sites, :] = theta[sites, :, sites] = theta[:, sites, sites] = pairs
+    return theta / electrons**3
+
+
+def jennrich(theta: Array, electrons: int, rng: np.random.Generator) -> Array:
+    """Algorithm 3: the components as columns, from the eigenvectors of W1 W2^+ for two random contractions."""
+    strengths, basis = np.linalg.eigh(theta.sum(axis=2))
+    basis = basis[:, np.abs(strengths) > 1e-7 * strengths[-1]]
+    first, second = (basis.T @ (theta @ rng.uniform(size=len(theta))) @ basis for _ in range(2))
+    values, vectors = np.linalg.eig(first @ np.linalg.pinv(second))
+    # A complex pair spans the same plane as its real and imaginary parts.
+    return _normalised(basis @ np.where(values.imag >= 0, vectors.real, vectors.imag), electrons)
+
+
+def alternating_least_squares(theta: Array, components: Array, electrons: int, clock: Clock) -> Array:
+    """Algorithm 4's loop: fit P x Q x R, holding the k largest entries of each column of R at 1/N, for k = 1..N."""
+
+    def fit(contracted: Array, one: Array, other: Array) -> Array:
+        gram = (one.T @ one) * (other.T @ other)
+        return np.einsum("ijc,jc->ic", contracted, one) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+
+    def contract(factor: Array) -> Array:
+        return (theta.reshape(-1, len(theta)) @ factor).reshape(len(theta), len(theta), -1)
+
+    middle, last, columns = components, components, np.arange(components.shape[1])
+    for held in range(1, electrons + 1):
+        for _ in range(MOST_ALTERNATIONS):
+            with_last, before = contract(last), last
+            first = fit(with_last, middle, last)
+            middle = _normalised(fit(with_last, first, last), electrons)
+            last = fit(contract(middle), first, middle)
+            largest = np.argsort(-np.abs(last), axis=0)[:held]
+            last[largest, columns] = np.copysign(1 / electrons, last[largest, columns])
+            if np.abs(np.abs(last) - np.abs(before)).max() < 1e-4 / electrons or clock.expired():
+                break
+    return last
+
+
+def candidates(factor: Array, electrons: int, delta: float) -> Array:
+    """Every N of the entries above delta / N in each column; of the largest ones, where that would be too many."""
+    size = electrons
+    while math.comb(size + 1, electrons) * factor.shape[1] <= MOST_CANDIDATES:
+        size += 1
+    found: list[tuple[int, ...]] = []
+    for column in np.abs(factor).T:
+        count = np.clip(np.count_nonzero(column > delta / electrons), electrons, size)
+        found.extend(itertools.combinations(np.argsort(-column)[:count], electrons))
+    return distinct(np.array(found))
+
+
+def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
+    """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra equations."""
+    holds = incidence(configurations, len(occupation)).toarray()
+    electrons, rows = configurations.shape[1], configurations
+    overlaps = theta[rows[:, :, None, None], rows[:, None, :, None], rows[:, None, None, :]].sum(axis=(1, 2, 3))
+    gram = (holds @ holds.T) ** 3
+    root, emphasis = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))), EMPHASIS * electrons**1.5
+    matrix = np.vstack([root, emphasis * holds.T])
+    fitted = scipy.linalg.solve_triangular(root, overlaps * electrons**3, trans="T")
+    weights = scipy.optimize.nnls(matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram))[0]
+    return Plan(configurations[weights > 0], weights[weights > 0])
+
+
+def _moves(configurations: Array, sites: int) -> Array:
+    """Every move of one electron to a free site."""
+    rows, targets = np.nonzero(incidence(configurations, sites).toarray() == 0)
+    slots = range(configurations.shape[1])
+    return np.vstack([np.column_stack([np.delete(configurations[rows], slot, axis=1), targets]) for slot in slots])
+
+
+def _grown(theta: Array, electrons: int) -> Array:
+    """From each site and each of its likeliest partners, add in turn the site whose faintest triple is strongest."""
+    sites, pairs = len(theta), theta.sum(axis=2)
+    np.fill_diagonal(pairs, -1)
+    partners = np.argsort(-pairs, axis=1)[:, : min(2 * electrons, sites - 1)]
+    rows = np.column_stack([np.repeat(np.arange(sites), partners.shape[1]), partners.ravel()])
+    while rows.shape[1] < electrons:
+        faintest = theta[rows[:, :, None], rows[:, None, :]].min(axis=(1, 2))
+        np.put_along_axis(faintest, rows, -1, axis=1)
+        rows = np.column_stack([rows, np.argmax(faintest, axis=1)])
+    return rows
+
+
+def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: Clock) -> Plan:
+    """The cheapest weights that meet the marginal, on the candidates, others grown from Theta, and their moves.
+
+    Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what cost energy.
+    """
+    start = complete(fit, problem.require_marginal(), spatial_order(problem.points))
+    master = LinearMaster(problem, abs(problem.upper_bound(start)) / problem.electrons**2 or 1.0, None)
+    master.add(np.vstack([found, start.configurations, _grown(theta, problem.electrons)]))
+    for _ in range(ROUNDS_OF_MOVES):
+        if not master.solve(clock):
+            break
+        start, moves = master.state()[0], _moves(master.pool[master.weights > 0], problem.sites)
+        reduced = master.reduced_costs(moves)
+        best = np.argsort(reduced)[: 4 * problem.sites]
+        if not len(master.add(moves[best[reduced[best] < -1e-9 * master.unit]])):
+            break
+    return start
+
+
+def round_tensor(
+    problem: Problem, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
+) -> tuple[Plan, str]:
+    """Algorithm 2. Returns a plan that meets the marginal, and a note on the candidates behind it."""
+    electrons, occupation, order = problem.electrons, problem.require_marginal(), spatial_order(problem.points)
+    theta = third_moments(triple_density, occupation, electrons)
+    factor = alternating_least_squares(theta, jennrich(theta, electrons, rng), electrons, clock)
+    found = candidates(factor, electrons, delta)
+    plan, note = regression(theta, found, occupation), f"{len(found)} candidates met the marginal"
+    if (miss := np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons) > 1e-6:
+        estimate = float(problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum())
+        plan = _completed(problem, theta, found, Plan.of(plan.configurations, plan.weights), clock)
+        added = len(distinct(np.vstack([found, plan.configurations]))) - len(found)
+        note = (
+            f"{len(found)} candidates miss the marginal by {miss:.1e}, at an estimated energy of {estimate:.8g}, "
+            f"so {added} were added"
+        )
+    return repair(Plan.of(plan.configurations, plan.weights), occupation, problem.pair_cost, order), note
+
+
+def _normalised(columns: Array, electrons: int) -> Array:
+    """Columns of norm 1/sqrt(N), with the sign that makes their sum positive."""
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return columns / np.copysign(norms * math.sqrt(electrons), columns.sum(axis=0))
