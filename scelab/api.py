@@ -1,6 +1,5 @@
 """The public functions. They import the solvers only once the input has been accepted."""
 
-from collections.abc import Callable
 from typing import Any, overload
 
 from numpy.typing import ArrayLike
@@ -9,16 +8,13 @@ from scelab.core.arrays import frozen
 from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
 from scelab.core.points import checked_points
-from scelab.core.progress import Progress
+from scelab.core.progress import Callback
 from scelab.core.settings import Settings
 from scelab.density.molecules import Molecule, MoleculeResult
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
 from scelab.sites.problems import Energy, Problem, Transport
-from scelab.strategy.order import require_applicable
 from scelab.strategy.results import Result
-
-Callback = Callable[[Progress], None]
 
 
 @overload
@@ -28,14 +24,13 @@ def solve(problem: Molecule, settings: Settings | None = None, callback: Callbac
 def solve(problem: Any, settings: Settings | None = None, callback: Callback | None = None) -> Any:
     """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
     settings = settings or Settings()
-    if problem.kind == Molecule.kind:
+    if problem.bounds_for == "molecule":
         from scelab.strategy.kohn_sham import solve_kohn_sham
 
         return solve_kohn_sham(problem, settings, callback)
-    require_applicable(problem, settings)
-    from scelab.strategy.sites import run
+    from scelab.strategy.sites import solve_sites
 
-    return run(problem, settings, callback)
+    return solve_sites(problem, settings, callback)
 
 
 def solve_ot(

@@ -15,10 +15,9 @@ from scelab.runtime.clock import Clock
 from scelab.sites.plans import Plan, incidence
 from scelab.sites.problems import Transport
 from scelab.sites.rounding import tensor
-from scelab.sites.rounding.anneal import anneal
 from scelab.sites.rounding.descent import sampled
 from scelab.sites.rounding.repair import complete, repair
-from scelab.strategy import many
+from scelab.strategy import annealing
 from scelab.strategy.bracket import Bracket
 
 
@@ -73,10 +72,19 @@ def test_any_plan_can_be_given_any_occupation(seed):
         assert (np.diff(mended.configurations) > 0).all()
 
 
-def test_annealing_comes_close_to_the_optimum(work):
+@pytest.mark.parametrize("kind", ["coulomb", "yukawa", "matrix"])
+def test_annealing_comes_close_to_the_optimum(work, kind):
+    """One cost in three guises. The matrix comes with points that say nothing."""
     problem = work.problem(paper_config("gaussian2d", 10, 6))
-    value = problem.upper_bound(next(anneal(problem, 0.5, Clock(), np.random.default_rng(0))))
-    assert 7.00527778 < value < 7.00527778 * 1.01
+    cost = {
+        "coulomb": Cost(),
+        "yukawa": Cost("yukawa", screening=1e-12),
+        "matrix": Cost("matrix", matrix=problem.pair_cost),
+    }
+    points = np.random.default_rng(0).random((100, 1)) if kind == "matrix" else problem.points
+    bracket = Bracket(Transport.of(points, problem.occupation, 6, cost[kind]), Settings(), None)
+    next(annealing.annealed_plans(bracket, bracket.clock))
+    assert 7.00527778 < bracket.upper.value < 7.00527778 * 1.01
 
 
 def test_round_records_each_method_and_never_worsens_a_bound(work):
@@ -120,7 +128,7 @@ def test_annealing_with_prices_comes_near_the_proved_optimum(work, monkeypatch, 
     optimal = scelab.solve_ot(scale * points, weights, 6, cost=cost)
     bracket = Bracket(optimal.problem, Settings(), None)
     bracket.offer_relaxed(optimal.relaxations["sdp-coulomb"])
-    monkeypatch.setattr(many, "_multilevel", None)
-    list(itertools.islice(many.annealed_plans(bracket, bracket.clock), 3))
+    monkeypatch.setattr(annealing, "_swapping", None)
+    list(itertools.islice(annealing.annealed_plans(bracket, bracket.clock), 3))
     assert optimal.status == "optimal"
     assert optimal.lower_bound <= work.verified(bracket.result(False)).upper_bound < 1.003 * optimal.lower_bound

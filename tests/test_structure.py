@@ -14,12 +14,21 @@ from scelab.core.roundings import ROUNDINGS
 from scelab.core.settings import Settings
 from scelab.sites.problems import Energy, Transport
 from scelab.strategy.actions import ACTIONS
-from scelab.strategy.order import stages_for
 
 ROOT = Path(scelab.__file__).parent
 LAYERS = [
-    *("errors", "machine", "children", "compiled", "methods", "model", "density", "relaxations", "rounding", "exact"),
-    *("continuum", "strategy", "api", "files", "check", "report", "sweep", "cli"),
+    "errors",
+    "runtime",
+    "core",
+    "sites",
+    "density",
+    "strategy",
+    "files",
+    "api",
+    "check",
+    "report",
+    "sweep",
+    "cli",
 ]
 
 
@@ -42,12 +51,12 @@ def problems():
     }
 
 
-def test_the_manual_shows_each_kinds_stages():
+def test_the_manual_shows_each_kinds_steps():
     page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
     for name, problem in problems().items():
-        stages = stages_for(problem, Settings())
-        assert f"| {name} | {', '.join(map(str, stages))} |" in page
-        assert all(stage.action in ACTIONS for stage in stages)
+        steps = problem.steps(Settings())
+        assert f"| {name} | {', '.join(map(str, steps))} |" in page
+        assert all(step.action in ACTIONS for step in steps)
         assert "pair_cost" not in vars(problem)
 
 
@@ -57,18 +66,18 @@ def test_the_manual_shows_each_kinds_stages():
         (
             "A marginal on 100 sites",
             Settings(rounding="tensor", tighten=False),
-            "plain, relax sdp-coulomb2, share, round tensor, share",
+            "pair-minimum, relax sdp-coulomb2, schedule, round tensor",
         ),
-        ("A marginal on 100 sites", Settings(rounding="none"), "start, plain, relax sdp-coulomb, share, share"),
+        ("A marginal on 100 sites", Settings(rounding="none"), "start, pair-minimum, relax sdp-coulomb, schedule"),
         (
             "Classical, on 25 sites",
             Settings("sdp-coulomb2", "fixing", tighten=False),
-            "descend, plain, relax sdp-coulomb, relax sdp-coulomb2, share, round fixing, share",
+            "descend, pair-minimum, relax sdp-coulomb, relax sdp-coulomb2, schedule, round fixing",
         ),
     ],
 )
 def test_the_papers_methods_run_alone(name, settings, expected):
-    assert ", ".join(map(str, stages_for(problems()[name], settings))) == expected
+    assert ", ".join(map(str, problems()[name].steps(settings))) == expected
 
 
 def test_help_and_refusals_follow_from_the_table_of_roundings(work):

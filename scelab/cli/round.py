@@ -31,7 +31,7 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     from scelab.report.summary import describe_run
 
     earlier = load(run)
-    if earlier.problem.kind == "molecule":
+    if earlier.problem.bounds_for == "molecule":
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
     require_writable(run)
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}

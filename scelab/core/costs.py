@@ -63,9 +63,13 @@ class Cost:
 
     @property
     def law(self) -> Array:
-        """(softening^2, exponent / 2, screening), for kernels: the cost is exp(-screening sqrt(s)) / s^(exponent / 2),
-        with s = d^2 + softening^2."""
-        return np.array([(self.softening or 0) ** 2, (self.exponent or 1) / 2, self.screening or 0], float)
+        """(softening^2, exponent, screening), for `compiled_cost.cost_at`."""
+        return np.array([(self.softening or 0) ** 2, self.exponent or 1, self.screening or 0], float)
+
+    @property
+    def coulomb_like(self) -> bool:
+        """Whether the cost is 1/d, softened or not."""
+        return self.matrix is None and (self.exponent or 1) == 1 and not self.screening
 
     def at(self, distance: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -1,7 +1,11 @@
 """How a run stands: its status, its gap, and what it tells a callback."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from enum import StrEnum
-from dataclasses import dataclass
+
+from scelab.runtime.clock import Clock, every_second
 
 OPTIMAL_GAP = 1e-8
 
@@ -11,6 +15,14 @@ class Status(StrEnum):
     CONVERGED = "converged"
     TIME_LIMIT = "time-limit"
     INTERRUPTED = "interrupted"
+
+    @classmethod
+    def of(cls, gap: float | None, interrupted: bool, out_of_time: bool) -> "Status":
+        if interrupted:
+            return cls.INTERRUPTED
+        if gap is not None and gap <= OPTIMAL_GAP:
+            return cls.OPTIMAL
+        return cls.TIME_LIMIT if out_of_time else cls.CONVERGED
 
 
 def relative_gap(lower: float | None, upper: float | None) -> float | None:
@@ -38,3 +50,26 @@ class Progress:
     upper_bound: float | None
     continuum_lower: float | None = None
     continuum_upper: float | None = None
+
+
+Callback = Callable[[Progress], None]
+
+
+class Reporter:
+    """Tells the callback how a run stands, and keeps each change. `bounds` gives those of a `Progress`, in order."""
+
+    def __init__(self, clock: Clock, callback: Callback | None, bounds: Callable[[], tuple[float | None, ...]]) -> None:
+        self.clock, self.callback, self.bounds = clock, callback, bounds
+        self.history: list[Progress] = []
+
+    def __call__(self, method: str) -> None:
+        progress = Progress(self.clock.elapsed, method, *self.bounds())
+        if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
+            self.history.append(progress)
+        if self.callback:
+            self.callback(progress)
+
+    def during(self, method: str) -> AbstractContextManager[None]:
+        """Reports now, and about once a second within this."""
+        self(method)
+        return every_second(lambda: self(method))

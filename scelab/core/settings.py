@@ -19,7 +19,7 @@ class Settings:
     relaxation: RelaxationName = "auto"
     """A named relaxation is always solved; auto may skip it."""
     rounding: str = "auto"
-    """The method for the upper bound: auto, none, or an entry of `methods.ROUNDINGS`."""
+    """The method for the upper bound: auto, none, or an entry of `ROUNDINGS`."""
     tighten: bool = True
     """Also use exact methods where they are affordable."""
     backend: BackendName = "native"
@@ -53,8 +53,35 @@ class Settings:
         for name in ("gap", "seed"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
-        rounded = ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
-        if rounded == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
+        if self.rounded_relaxation == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
             raise InputError(
                 f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
             )
+
+    @property
+    def rounded_relaxation(self) -> str | None:
+        """The relaxation that the rounding starts from, if it is one of the paper's."""
+        return ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
+
+    @property
+    def required_relaxation(self) -> str | None:
+        """The relaxation that must be solved to the tolerance, because the settings name it or depend on it."""
+        if self.relaxation != "auto":
+            return self.relaxation
+        optional = self.tightens and self.backend == "native"
+        return self.rounded_relaxation or (None if optional else "sdp-coulomb")
+
+    @property
+    def tightens(self) -> bool:
+        """The exact methods need a plan to start from."""
+        return self.tighten and self.rounding != "none"
+
+    @property
+    def rounds_alone(self) -> bool:
+        """The paper's roundings are reported on their own merits, unless the run is to be tightened anyway."""
+        return bool(self.rounded_relaxation) and not self.tighten
+
+    @property
+    def ask_for_sites(self) -> bool:
+        """Whether they name a method that only a problem on sites has."""
+        return (self.relaxation, self.rounding, self.backend) != ("auto", "auto", "native")

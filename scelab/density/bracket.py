@@ -1,14 +1,14 @@
 """The best bounds so far for one density, and the methods that improve them at a given effort."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from scelab.core.annealing import anneal, halved
+from scelab.core.annealing import Annealer
 from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
@@ -30,8 +30,6 @@ POTENTIALS: dict[str, Any] = {kind.proof: kind for kind in (LinePotential, MeshP
 # The sizes at full effort, in 3D. Lower dimensions need fewer.
 CELLS, OFFERS = 420_000, 6e7
 """At most this many cells, and this many moves on the last level."""
-EARLIER_OFFERS = 0.7
-"""Each level gets this share of the next one's moves."""
 FUNCTIONS, PAIR_FUNCTIONS, ROUNDS = 448, 320, 12
 VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 290_000, 6.5e6
 GAUSSIANS = 2800
@@ -91,21 +89,18 @@ class DensityBounds:
         halvings = max(6, int(np.log2(CELLS * effort / electrons)))
         halves = cut(seen, electrons, halvings + 1, listed=seen is unseen)
         other = halves if seen is unseen else cut(unseen, electrons, halvings + 1, halves.axes)
-        configurations, energies = np.arange(16 * electrons, dtype=np.int32).reshape(electrons, 16).T.copy(), []
-        for level in range(4, halvings + 1):
-            cells = halves.merged(halvings + 1 - level)
-            if self.on_convex_line:
-                configurations = np.arange(len(cells.axes), dtype=np.int32).reshape(electrons, -1).T.copy()
-            else:
-                shares = EARLIER_OFFERS ** np.arange(halvings - level + 1)
-                copies = len(cells.axes) // len(seen.masses) if seen is unseen else 1
-                start = halved(configurations, self.rng) if level > 4 else configurations
-                time, offers = (
-                    clock.share(0.8 * shares[-1] / shares.sum()),
-                    OFFERS * effort * shares[-1] * np.clip(electrons / 6, 0.7, 2),
-                )
-                configurations = anneal(cells.means, self.dimension, start, self.cost, offers, time, self.rng, copies)
-            energies.append(repulsion(cells, configurations, self.cost))
+        cells, energies = halves.merged(), []
+        if self.on_convex_line:
+            levels: Iterable[Array] = (
+                np.arange(electrons << level, dtype=np.int32).reshape(electrons, -1).T.copy()
+                for level in range(4, halvings + 1)
+            )
+        else:
+            spots = len(seen.masses) if seen is unseen else len(cells.axes)
+            annealer = Annealer(cells.means, self.dimension, electrons, self.cost, spots)
+            levels = annealer.levels(OFFERS * effort * np.clip(electrons / 6, 0.7, 2), clock, self.rng)
+        for level, configurations in enumerate(levels, 4):
+            energies.append(repulsion(halves.merged(halvings + 1 - level), configurations, self.cost))
         plan = ProductPlan.of(halves.axes, configurations, cells.means[:, : self.dimension], self.rng)
         if halves.parts is None:
             value, margin = plan.energy(halves, other, self.cost)

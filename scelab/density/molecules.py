@@ -29,7 +29,7 @@ class Molecule:
     description: Mapping[str, Any] = field(repr=False)
     mole: Any = field(repr=False)
 
-    kind: ClassVar[str] = "molecule"
+    bounds_for: ClassVar[str] = "molecule"
     cost: ClassVar[Cost] = Cost()
 
     @classmethod

@@ -46,7 +46,7 @@ def from_formula(marginal: MarginalSection, section: GridSection | None) -> Read
         return Reading((INTERPOLATION,) * bool(cloud.rules), cloud=cloud)
     if not (marginal.dimension and marginal.sites):
         raise InputError("A formula needs a `grid`, or else `marginal.dimension` and `marginal.sites`. Add one.")
-    require_room(marginal.sites, lean=True)
+    require_room(marginal.sites, matrix_free=True)
     return Reading(cloud=integrate(formula, marginal.dimension))
 
 
@@ -55,7 +55,7 @@ def grid_points(section: GridSection, coarsened: bool = False) -> Array:
     if coarsened:
         require_memory(400.0 * sites, f"A grid of {sites:,} points", "Use fewer points.")
     else:
-        require_room(sites, lean=True)
+        require_room(sites, matrix_free=True)
     return grid(section.points, section.dimension, section.box)
 
 

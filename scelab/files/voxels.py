@@ -96,7 +96,7 @@ def reading_of(
         opened = replace(cube, origin=origin, atoms=atoms, values=np.roll(cube.values, np.negative(moved), (0, 1, 2)))
         notes.append(f"The density runs through the faces of a periodic box, and was joined in one piece. {AS_IT_IS}")
     if not marginal.sites:
-        require_room(cube.values.size, lean=True)
+        require_room(cube.values.size, matrix_free=True)
         cloud = Cloud(opened.points, opened.values.ravel() * cube.voxel_volume, cube.voxel, atoms=opened.atoms)
         return Reading(tuple(notes), integral, cube, cloud, moved)
     if heaviest * electrons > 1:

@@ -54,7 +54,7 @@ def write_potentials(staging: Path, result: AnyResult, job: Job | None, summary:
     constant = summary["potential_at_infinity"]
     columns = {"occupation": occupation, "potential": lower.potential, "comotion": comotion(result)}
     columns["shifted"] = None if constant is None else lower.potential - constant
-    if problem.kind == "quantum":
+    if problem.kinetic_operator:
         columns["kohn_sham"] = problem.one_electron_field(lower.potential, lower.multipliers) - (constant or 0)
     write_table(staging / "potential.csv", problem.points, {k: v for k, v in columns.items() if v is not None})
     cloud, cube, moved = problem.density, job.reading.cube if job else None, job.reading.moved if job else (0, 0, 0)

@@ -4,8 +4,13 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+
+GRACE_SECONDS, GRACE_SHARE = 0.6, 0.03
+"""Methods watch the clock themselves. This long after the limit, they are stopped wherever they are."""
+LEAST_GROWTH, HASTE = 3.0, 2.0
+"""A level of effort is worth beginning at three times the last. Its methods can hurry by about a factor of two."""
 
 _LOCK = threading.Lock()
 _paused_seconds, _paused_since, _pauses = 0.0, math.inf, 0
@@ -104,3 +109,17 @@ class Clock:
 
     def share(self, fraction: float) -> "Clock":
         return Clock(fraction * self.remaining, self)
+
+
+def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
+    """Each effort in turn, or as much of it as the time left allows, judged by how long the last one took."""
+    done, seconds = 0.0, 0.0
+    for wanted in efforts:
+        effort = min(wanted, HASTE * done * clock.remaining / seconds) if seconds else wanted
+        if effort < wanted:
+            clock.cut_short()
+        if effort < LEAST_GROWTH * done:
+            return
+        started = clock.elapsed
+        yield effort
+        done, seconds = effort, clock.elapsed - started

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from scelab.errors import InputError, optional
-from scelab.runtime.clock import checkpoint
+from scelab.runtime.clock import GRACE_SECONDS, GRACE_SHARE, Clock, OutOfTime, checkpoint, deadline
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -121,3 +121,15 @@ def pyscf_threads() -> Iterator[None]:
 
 def run_pyscf(compute: Callable[[], Value]) -> Value:
     return patiently(pyscf_threads()(compute))
+
+
+def guarded(clock: Clock, work: Callable[[], None]) -> bool:
+    """Does `work` until it ends or overruns the `clock`. Returns whether Ctrl-C interrupted it."""
+    try:
+        with blas_threads(1), deadline((1 + GRACE_SHARE) * clock.remaining + GRACE_SECONDS):
+            work()
+    except OutOfTime:
+        clock.cut_short()
+    except KeyboardInterrupt:
+        return True
+    return False

@@ -1,15 +1,15 @@
-"""What each stage does. Every method offers its potentials and plans to the bracket, as it goes."""
+"""What each step of a site problem does. Every method offers its potentials and plans to the bracket, as it goes."""
 
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.points import spatial_order
-from scelab.core.roundings import ROUNDINGS
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import compile_ahead
 from scelab.sites.bounds import Relaxed
@@ -20,24 +20,25 @@ from scelab.sites.exact.pairs import solutions
 from scelab.sites.plans import Plan, energies
 from scelab.sites.relaxations.native import solve_pairs, solve_triples
 from scelab.sites.relaxations.triangles import solve_with_cuts
-from scelab.sites.rounding.anneal import anneal
 from scelab.sites.rounding.columns import ColumnGeneration
 from scelab.sites.rounding.descent import descend, sampled
 from scelab.sites.rounding.fixing import fix_sites
 from scelab.sites.rounding.masters import MASTERS
 from scelab.sites.rounding.repair import repair
 from scelab.sites.rounding.tensor import round_tensor
-from scelab.strategy.bracket import Bracket, Steps, Task
+from scelab.strategy.annealing import annealed_plans
+from scelab.strategy.bracket import Bracket, Gains, Task
 from scelab.strategy.density import bracket_density
-from scelab.strategy.many import annealed_plans, extended_potential
+from scelab.strategy.many import extended_potential
 from scelab.strategy.proof import Prover
-from scelab.strategy.scheduler import pays, share_time
+from scelab.strategy.scheduler import pays, schedule
 
-COLUMN_PATIENCE_SECONDS = 10.0
-GLANCE_SECONDS = 0.7
+COLUMN_PATIENCE_SECONDS, ROUNDS_TO_JUDGE = 10.0, 5
+"""Column generation gains in bursts, so it is not judged on less."""
+PREVIEW_SECONDS = 0.7
 """For the sites before the density's turn, so that a short limit leaves useful bounds on both."""
 MOST_PRICINGS = 500
-INSTANT_FROM_SITES = 2000
+FLOORS_FROM_SITES = 2000
 """From here a pass over the pairs takes long enough to want a bound before it."""
 
 
@@ -58,7 +59,7 @@ def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
     return solve_triples(problem, unit, settings.tolerance, clock, bracket.rng, start)
 
 
-def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
+def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
     bracket.report(method)
     if bracket.settings.tighten:
         compile_ahead(branch)
@@ -76,17 +77,8 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Steps:
         bracket.notes.append(f"{method} stopped before reaching the tolerance. Its bound is still valid.")
 
 
-def _annealing(bracket: Bracket, clock: Clock, skipped: int = 0) -> Steps:
-    bracket.report("anneal")
-    best = bracket.upper.value if bracket.upper else math.inf
-    for plan in anneal(bracket.problem, bracket.unit, clock, bracket.rng, skipped):
-        value = bracket.offer_plan("anneal", plan)
-        yield min(max(best - value, 0), bracket.width) if value < math.inf else 0.0
-        best = min(best, value)
-
-
-def _cutting(bracket: Bracket) -> Steps:
-    """Its moments also suggest configurations. The promise is twice the gain over the last half of the rounds."""
+def _cutting(bracket: Bracket) -> Gains:
+    """Its moments also suggest configurations. It expects twice the gain over the last half of the rounds."""
     problem, values = bracket.problem, []
     for certificate, potential, moments in solve_with_cuts(problem, bracket.unit, bracket.clock):
         values.append(bracket.offer_potential("triangle-cuts", potential, certificate))
@@ -106,29 +98,28 @@ def _best_descent(bracket: Bracket, starts: Array) -> Plan:
 
 def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
     if not bracket.finished():
-        next(_annealing(bracket, clock), None)
+        next(annealed_plans(bracket, clock), None)
 
 
 def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     """Put a method among those that share the time. The dearest take the others' place, if a gap is left."""
     if method == "anneal":
-        bracket.tasks.append(Task(_annealing(bracket, bracket.clock, skipped=1), 0, seconds=bracket.clock.elapsed))
-    elif method == "multilevel":
-        bracket.tasks.append(Task(annealed_plans(bracket, bracket.clock), least_steps=3))
+        bracket.tasks.append(Task(annealed_plans(bracket, bracket.clock), least_turns=3))
     elif method == "sdp-coulomb":
-        bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_steps=4))
+        bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_turns=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
-        cutting = method == "triangle-cuts"
-        steps = _cutting(bracket) if cutting else relaxation(bracket, method, bracket.clock)
-        bracket.tasks[:] = [Task(steps, least_steps=8 if cutting else 1)]
+        if method == "triangle-cuts":
+            bracket.tasks[:] = [Task(_cutting(bracket), least_turns=8)]
+        else:
+            bracket.tasks[:] = [Task(relaxation(bracket, method, bracket.clock), least_turns=1)]
 
 
-def _plain(bracket: Bracket, *_: object) -> None:
+def _pair_minimum(bracket: Bracket, *_: object) -> None:
     problem = bracket.problem
     if bracket.closed:
         return
-    if problem.sites >= INSTANT_FROM_SITES:
-        bracket.offer_instant()
+    if problem.sites >= FLOORS_FROM_SITES:
+        bracket.offer_floors()
     bracket.offer_pairs(PairCertificate.plain(problem.pair_cost, problem.electrons))
 
 
@@ -174,49 +165,48 @@ def _column_generation(bracket: Bracket) -> ColumnGeneration:
 def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool = False) -> None:
     """Column generation until local search runs dry; then, to `prove`, exact pricing, and so on in turn.
 
-    Its promise is how far the master moved over the last half of the rounds, or zero once nothing is left.
+    It expects to gain as much as the master moved over the last half of the rounds, or zero once nothing is left.
     """
     if not always and bracket.finished():
         return
     clock, generation, prover = bracket.clock, _column_generation(bracket), None
     for _ in range(MOST_PRICINGS):
         bracket.report(method)
-        promise, started, values = math.inf, clock.elapsed, []
+        gain, started, values = math.inf, clock.elapsed, []
         for last in generation.rounds(clock):
             values.append(generation.master.value)
             bracket.offer_plan(method, *generation.master.state())
-            promise = 0.0 if last else float(np.ptp(values[len(values) // 2 :])) if len(values) > 5 else math.inf
+            if last:
+                gain = 0.0
+            elif len(values) > ROUNDS_TO_JUDGE:
+                gain = float(np.ptp(values[len(values) // 2 :]))
             seconds = clock.elapsed - started
-            stalled = seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, promise, seconds)
+            stalled = seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, gain, seconds)
             if stalled or (bracket.closed and not always):
                 break
         if not prove or not generation.master.weights.any() or bracket.finished():
             return
         prover = prover or Prover(bracket)
         found = prover.price(generation.master)
-        if not len(generation.master.add(found)) or promise > 0 or bracket.finished():
+        if not len(generation.master.add(found)) or gain > 0 or bracket.finished():
             return
 
 
 def _lift(bracket: Bracket, _: str, clock: Clock) -> None:
     """The narrower bracket may have made it worth finishing the relaxation first."""
-    share_time(bracket, clock.remaining / 2)
+    schedule(bracket, clock.remaining / 2)
     if (relaxed := bracket.relaxations.get("sdp-coulomb")) and not bracket.finished():
         Prover(bracket).lift(relaxed)
 
 
-def round_by_columns(bracket: Bracket, method: str) -> None:
-    _generate_columns(bracket, method, prove=False, always=True)
-
-
-def fixing(bracket: Bracket, method: str) -> None:
+def _fixing(bracket: Bracket, method: str) -> None:
     if relaxed := bracket.relaxations.get("sdp-coulomb"):
         bracket.report(method)
         found = fix_sites(bracket.problem, relaxed, bracket.unit, bracket.clock, bracket.rng)
         bracket.offer_plan(method, Plan.single(found))
 
 
-def tensor(bracket: Bracket, method: str) -> None:
+def _tensor(bracket: Bracket, method: str) -> None:
     relaxed, clock = bracket.relaxations.get("sdp-coulomb2"), bracket.clock
     if relaxed and relaxed.triple_density is not None and not clock.expired():
         bracket.report(method)
@@ -225,21 +215,27 @@ def tensor(bracket: Bracket, method: str) -> None:
         bracket.notes.append(f"Tensor rounding: {note}.")
 
 
+ROUNDERS: dict[str, Callable[[Bracket, str], None]] = {
+    "columns": partial(_generate_columns, prove=False, always=True),
+    "search": partial(_generate_columns, prove=False, always=True),
+    "tensor": _tensor,
+    "fixing": _fixing,
+}
 ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "start": lambda bracket, *_: bracket.offer_start(),
     "descend": _descend,
     "line": _line,
     "network": _network,
-    "instant": lambda bracket, *_: bracket.offer_instant(),
-    "plain": _plain,
+    "floors": lambda bracket, *_: bracket.offer_floors(),
+    "pair-minimum": _pair_minimum,
     "extend": extended_potential,
     "anneal": _anneal_once,
     "density": bracket_density,
     "queue": _queue,
-    "share": lambda bracket, _, clock: share_time(bracket, clock.remaining),
-    "glance": lambda bracket, _, clock: share_time(bracket, min(clock.remaining, GLANCE_SECONDS)),
+    "schedule": lambda bracket, _, clock: schedule(bracket, clock.remaining),
+    "preview": lambda bracket, _, clock: schedule(bracket, min(clock.remaining, PREVIEW_SECONDS)),
     "relax": lambda bracket, method, clock: deque(relaxation(bracket, method, clock), maxlen=0),
-    "round": lambda bracket, method, _: ROUNDINGS[method](bracket, method),
+    "round": lambda bracket, method, _: ROUNDERS[method](bracket, method),
     "improve": lambda bracket, method, _: _generate_columns(bracket, method, prove=False),
     "prove": lambda bracket, method, _: _generate_columns(bracket, method, prove=True),
     "lift": _lift,

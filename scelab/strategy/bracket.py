@@ -1,17 +1,16 @@
 """The state of a run: the best bounds so far, which the methods may only improve."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scelab.core.arrays import LARGEST, Array
-from scelab.core.progress import OPTIMAL_GAP, Progress, Status, relative_gap, require_ordered
+from scelab.core.progress import Callback, Reporter, Status, relative_gap, require_ordered
 from scelab.core.settings import Settings
 from scelab.density.continuum import Continuum
-from scelab.runtime.clock import Clock, every_second
+from scelab.runtime.clock import Clock
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.kinetic import Orbitals
@@ -19,18 +18,19 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems import Problem
 from scelab.strategy.results import Result
 
-Callback = Callable[[Progress], None]
-Steps = Iterator[float]
-"""A method at work. Each step yields its promise: how much further it expects to narrow the bracket."""
+SAMPLED_ELECTRONS = 20_000
+"""Enough of a plan to tell the typical cost of a pair."""
+Gains = Iterator[float]
+"""A method at work. Each turn yields its expected gain: how much further it expects to narrow the bracket."""
 
 
 @dataclass
 class Task:
-    steps: Steps
-    least_steps: int
-    promise: float = math.inf
+    gains: Gains
+    least_turns: int
+    expected_gain: float = math.inf
     seconds: float = 1e-9
-    taken: int = 0
+    turns: int = 0
 
 
 class Bracket:
@@ -38,14 +38,13 @@ class Bracket:
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
         self.given = self.problem = problem
-        self.settings, self.callback = settings, callback
-        self.clock = Clock(settings.time_limit)
+        self.settings, self.clock = settings, Clock(settings.time_limit)
+        self.report = Reporter(self.clock, callback, self._bounds)
         self.rng = np.random.default_rng(settings.seed)
         self.lower: LowerBound | None = None
         self.upper: UpperBound | None = None
         self.relaxations: dict[str, Relaxed] = {}
         self.roundings: dict[str, UpperBound] = {}
-        self.history: list[Progress] = []
         self.notes = list(problem.notes)
         self.continuum: Continuum | None = None
         self.tasks: list[Task] = []
@@ -59,8 +58,8 @@ class Bracket:
         self.measure_unit(self.latest if self.latest is not self.start else self.typical)
 
     def measure_unit(self, plan: Plan) -> None:
-        problem, some = self.problem, slice(None, None, 1 + len(plan.weights) * self.problem.electrons // 20_000)
-        rows, weights, total = plan.configurations[some], plan.weights[some], 0.0
+        problem, stride = self.problem, 1 + plan.configurations.size // SAMPLED_ELECTRONS
+        rows, weights, total = plan.configurations[::stride], plan.weights[::stride], 0.0
         for slot in range(1, problem.electrons):
             pairs = np.abs(problem.cost.of_pairs(problem.points, rows[:, :slot], rows[:, [slot]]))
             total += np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1) @ weights
@@ -82,18 +81,9 @@ class Bracket:
     def finished(self) -> bool:
         return self.closed or self.clock.expired()
 
-    def report(self, method: str) -> None:
-        bounds = self.lower.value if self.lower else None, self.upper.value if self.upper else None
+    def _bounds(self) -> tuple[float | None, ...]:
         density = (self.continuum.lower, self.continuum.upper) if self.continuum else (None, None)
-        progress = Progress(self.clock.elapsed, method, *bounds, *density)
-        if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
-            self.history.append(progress)
-        if self.callback:
-            self.callback(progress)
-
-    def heartbeat(self, method: str) -> AbstractContextManager[None]:
-        self.report(method)
-        return every_second(lambda: self.report(method))
+        return self.lower.value if self.lower else None, self.upper.value if self.upper else None, *density
 
     def offer_potential(
         self, method: str, potential: Array, certificate: Certificate, multipliers: Array | None = None
@@ -130,7 +120,7 @@ class Bracket:
     def offer_pairs(self, certificate: PairCertificate) -> None:
         self.offer_potential("pair-minimum", certificate.potential(self.problem.electrons), certificate)
 
-    def offer_instant(self) -> None:
+    def offer_floors(self) -> None:
         self.offer_pairs(PairCertificate.instant(self.problem.cost.floors(self.problem.points)))
 
     def offer_start(self) -> None:
@@ -147,12 +137,8 @@ class Bracket:
         return replace(own, estimate=estimate, error=min(self.width, estimate - low, high - estimate))
 
     def result(self, interrupted: bool) -> Result:
-        gap = relative_gap(*(bound.value if bound else None for bound in (self.lower, self.upper)))
-        if interrupted:
-            status = Status.INTERRUPTED
-        elif gap is not None and gap <= OPTIMAL_GAP:
-            status = Status.OPTIMAL
-        else:
-            status = Status.TIME_LIMIT if self.clock.ran_out and not self.closed else Status.CONVERGED
+        status = Status.of(relative_gap(*self._bounds()[:2]), interrupted, self.clock.ran_out and not self.closed)
         bounds = self.lower, self.upper, self.clock.elapsed, dict(self.relaxations), dict(self.roundings)
-        return Result(self.given, self.settings, status, *bounds, (*self.history,), (*self.notes,), self._density())
+        return Result(
+            self.given, self.settings, status, *bounds, (*self.report.history,), (*self.notes,), self._density()
+        )

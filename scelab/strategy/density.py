@@ -52,7 +52,7 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
         try:
             with deadline(clock.remaining + (0 if done else FIRST_LEVEL_SECONDS)):
                 for name, method, share in methods_for(bounds, effort):
-                    with bracket.heartbeat(name):
+                    with bracket.report.during(name):
                         method(effort, clock.share(share))
                     bracket.continuum = bounds.result()
         except OutOfTime:

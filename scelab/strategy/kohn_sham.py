@@ -21,10 +21,9 @@ from scelab.density.molecules import Molecule, MoleculeResult
 from scelab.density.smooth import Basis, Response, Smooth
 from scelab.errors import InputError
 from scelab.runtime.clock import Clock, every_second
-from scelab.runtime.threads import pyscf_threads, run_pyscf
+from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf
 from scelab.strategy.density import EFFORTS
 from scelab.strategy.results import KohnSham
-from scelab.strategy.sites import guarded
 
 LEVELS = ((0.01, 0.04), 0.04), ((0.15, 1.0), 1.0)
 """After the start: the efforts of the trainings, and then of the bracket that follows them."""

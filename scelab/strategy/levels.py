@@ -14,9 +14,9 @@ EMPTY_LEVELS = 4
 def potential_at_infinity(result: Result) -> float | None:
     """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N - 1."""
     problem, potential, plan = result.problem, result.potential, result.plan
-    if potential is None or plan is None or problem.cost.matrix is not None or problem.sites > MOST_SITES:
+    if potential is None or plan is None or problem.sites > MOST_SITES:
         return None
-    if problem.lean or problem.kind not in ("marginal", "quantum"):
+    if problem.matrix_free or not problem.has_vacuum_level:
         return None
     if problem.electrons == 2:
         return -float(potential.max())
@@ -26,7 +26,7 @@ def potential_at_infinity(result: Result) -> float | None:
 
 
 def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
-    kinetic, upper = getattr(result.problem, "kinetic", None), result.upper
+    kinetic, upper = result.problem.kinetic_operator, result.upper
     if not (kinetic and result.lower and upper and upper.orbitals) or result.problem.sites > MOST_SITES:
         return None
     problem, orbitals = result.problem, upper.orbitals

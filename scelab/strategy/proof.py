@@ -100,9 +100,9 @@ class Prover:
             affordable_seconds = min(clock.remaining / 2, patience(bracket) - spent)
             reach = OPTIMISM * step * math.log(max(affordable_seconds, 1e-9) / seconds, GROWTH)
             if work > QUICK_WORK and not (provable and level + reach >= 0):
-                promise = min(step, bracket.width + level + step)
-                times = min(THRIFT * worth(bracket, promise) * WORK_PER_SECOND / work, clock.remaining / 2 / seconds)
-                if times < GROWTH or (provable and bracket.problem.kind != "classical"):
+                gain = min(step, bracket.width + level + step)
+                times = min(THRIFT * worth(bracket, gain) * WORK_PER_SECOND / work, clock.remaining / 2 / seconds)
+                if times < GROWTH or (provable and not bracket.problem.has_pure_optimum):
                     return
                 if times < GROWTH**2:  # One last step takes all the time that it is worth.
                     growth, step = times, step * math.log(times, GROWTH)

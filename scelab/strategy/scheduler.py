@@ -1,40 +1,43 @@
-"""Sharing the time among methods that could each go on for ever."""
+"""Shares the time among methods that could each go on for ever."""
 
 from scelab.core.settings import Settings
-from scelab.strategy.bracket import Bracket
+from scelab.strategy.bracket import Bracket, Task
+
+LEAST_GAIN = 0.02
+"""Of the bracket. A method that expects less gets no more time."""
+WIDEST_GAP = 0.01
+"""A wider bracket counts as this wide, since the other side has yet to do its part."""
 
 
 def patience(bracket: Bracket) -> float:
-    """The seconds after which a method must promise the whole bracket. Only a limit above the default raises it."""
+    """The seconds after which a method must expect the whole bracket. Only a limit above the default raises it."""
     return max(bracket.settings.time_limit, Settings.time_limit) / 4
 
 
-def worth(bracket: Bracket, promise: float) -> float:
-    """The seconds that a promise is worth: none for 2% of the bracket, and all our patience for the whole of it.
-
-    A wide bracket counts as 1% wide, since the other side has yet to do its part.
-    """
+def worth(bracket: Bracket, gain: float) -> float:
+    """The seconds that a gain is worth: none for LEAST_GAIN, and all our patience for the whole bracket."""
     size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
-    return (promise / max(min(bracket.width, 0.01 * size), 1e-300) - 0.02) * patience(bracket)
+    width = max(min(bracket.width, WIDEST_GAP * size), 1e-300)
+    return (gain / width - LEAST_GAIN) * patience(bracket)
 
 
-def pays(bracket: Bracket, promise: float, seconds: float) -> bool:
-    """Whether a method that has run for `seconds` promises enough of the bracket to be given as long again."""
-    return seconds < worth(bracket, promise)
+def pays(bracket: Bracket, gain: float, seconds: float) -> bool:
+    """Whether a method that has run for `seconds` expects enough to be given as long again."""
+    return seconds < worth(bracket, gain)
 
 
-def share_time(bracket: Bracket, seconds: float) -> None:
-    """Give each step to the method that promises most for the time it has had, while any promises enough."""
-    tasks, until = bracket.tasks, bracket.clock.elapsed + seconds
-    while bracket.clock.elapsed < until:
-        live = [task for task in tasks if task.taken < task.least_steps or pays(bracket, task.promise, task.seconds)]
-        if not live or bracket.finished():
-            return
-        task = max(live, key=lambda task: min(task.promise, bracket.width) / task.seconds)
-        started = bracket.clock.elapsed
-        promise = next(task.steps, None)
-        if promise is None:
-            tasks.remove(task)
+def schedule(bracket: Bracket, seconds: float) -> None:
+    """Give each turn to the method that expects most for the time it has had, while any expects enough."""
+
+    def deserves(task: Task) -> bool:
+        return task.turns < task.least_turns or pays(bracket, task.expected_gain, task.seconds)
+
+    until = bracket.clock.elapsed + seconds
+    while bracket.clock.elapsed < until and (live := list(filter(deserves, bracket.tasks))) and not bracket.finished():
+        task = max(live, key=lambda task: min(task.expected_gain, bracket.width) / task.seconds)
+        started, gain = bracket.clock.elapsed, next(task.gains, None)
+        if gain is None:
+            bracket.tasks.remove(task)
         else:
-            task.promise, task.taken = promise, task.taken + 1
+            task.expected_gain, task.turns = gain, task.turns + 1
             task.seconds += bracket.clock.elapsed - started

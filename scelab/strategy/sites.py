@@ -1,47 +1,31 @@
-"""The executor: runs stages to their end, the time limit or Ctrl-C, and returns what has been proved."""
+"""Runs a site problem's steps to their end, the time limit or Ctrl-C, and returns what has been proved."""
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
-from scelab.core.progress import Status
+from scelab.core.progress import Callback, Status
 from scelab.core.roundings import ROUNDINGS
 from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.runtime.children import ChildDied
-from scelab.runtime.clock import Clock, OutOfTime, deadline
-from scelab.runtime.threads import blas_threads
+from scelab.runtime.clock import GRACE_SECONDS, OutOfTime, deadline
+from scelab.runtime.threads import guarded
 from scelab.sites.bounds import UpperBound
 from scelab.sites.problems import Problem
+from scelab.sites.problems.steps import Step, require_applicable
 from scelab.strategy.actions import ACTIONS
-from scelab.strategy.bracket import Bracket, Callback
+from scelab.strategy.bracket import Bracket
 from scelab.strategy.caps import rising_caps
-from scelab.strategy.order import Stage, require_applicable, stages_for
 from scelab.strategy.results import Result
 
-GRACE_SECONDS, GRACE_SHARE = 0.6, 0.03
-"""Methods watch the clock themselves. This long after the limit, they are stopped wherever they are."""
 
-
-def guarded(clock: Clock, work: Callable[[], None]) -> bool:
-    """Whether `work` was interrupted."""
-    try:
-        with blas_threads(1), deadline((1 + GRACE_SHARE) * clock.remaining + GRACE_SECONDS):
-            work()
-    except OutOfTime:
-        clock.cut_short()
-    except KeyboardInterrupt:
-        return True
-    return False
-
-
-def _execute(bracket: Bracket, stages: list[Stage]) -> Result:
+def _execute(bracket: Bracket, steps: list[Step]) -> Result:
     def work() -> None:
         for _ in rising_caps(bracket):
-            for stage in stages:
+            for step in steps:
                 try:
-                    ACTIONS[stage.action](bracket, stage.method, bracket.clock.share(stage.share))
+                    ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
                 except ChildDied as death:
                     deaths.add(str(death))
 
@@ -49,17 +33,19 @@ def _execute(bracket: Bracket, stages: list[Stage]) -> Result:
     interrupted = guarded(bracket.clock, work)
     bracket.notes += deaths
     if interrupted:
-        bracket.callback = None
+        bracket.report.callback = None
     with contextlib.suppress(OutOfTime, KeyboardInterrupt, ChildDied), deadline(GRACE_SECONDS):
         if bracket.upper is None:
             bracket.offer_start()
         if bracket.lower is None:
-            bracket.offer_instant()
+            bracket.offer_floors()
     return bracket.result(interrupted or (bool(deaths) and not bracket.closed))
 
 
-def run(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
-    return _execute(Bracket(problem, settings, callback), stages_for(problem, settings))
+def solve_sites(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
+    """The queue gets the last word, since a narrower bracket may have made it worth taking up again."""
+    require_applicable(problem, settings)
+    return _execute(Bracket(problem, settings, callback), [*problem.steps(settings), Step("schedule")])
 
 
 def round_again(
@@ -80,7 +66,7 @@ def round_again(
     bracket.lower, bracket.relaxations = earlier.lower, dict(earlier.relaxations)
     bracket.typical = earlier.plan or bracket.start
     # The method starts without the earlier plans, so that what it records is its own result.
-    new = _execute(bracket, [Stage("round", settings.rounding)])
+    new = _execute(bracket, [Step("round", settings.rounding)])
     roundings = dict(earlier.roundings)
     for method, bound in new.roundings.items():
         if method not in roundings or bound.value < roundings[method].value:
@@ -92,7 +78,7 @@ def round_again(
     if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
         status = earlier.status
     bracket.report(settings.rounding)
-    step = replace(bracket.history[-1], seconds=earlier.seconds + new.seconds)
+    step = replace(bracket.report.history[-1], seconds=earlier.seconds + new.seconds)
     notes = tuple(dict.fromkeys(earlier.notes + new.notes))
     updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
     updated = replace(updated, seconds=step.seconds, history=(*earlier.history, step))

@@ -6,6 +6,7 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.cells import Cells, cell_of, cut
+from scelab.core.compiled_cost import cost_at, mean_cost
 from scelab.core.costs import Cost
 from scelab.core.rules import LEAST_MARGIN, Rule, in_space
 from scelab.runtime.compiled import kernel
@@ -14,31 +15,23 @@ from scelab.runtime.threads import in_parallel, row_blocks
 MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
 
 
-@kernel("f8:2 f8:3 i4:2 i8 f8 f8 f8")
-def _repulsion(
-    means: Array, spreads: Array, configurations: Array, parts: int, soft: float, power: float, screening: float
-) -> float:
-    """The sum over configurations, with each cell in `parts`. For a cost g(s) of the squared distance, two parts
-    repel by g + g' tr(S) + 2 g'' z.S z, where z is between their means and S is the sum of their covariances."""
+@kernel("f8:2 f8:3 i4:2 i8 f8:1")
+def _repulsion(means: Array, spreads: Array, configurations: Array, parts: int, law: Array) -> float:
+    """The sum over configurations, with each cell in `parts`."""
     total = 0.0
     for row in configurations:
         for i in range(len(row) * parts):
             one = row[i // parts] * parts + i % parts
             for j in range(i // parts * parts):
                 two = row[j // parts] * parts + j % parts
-                squared, trace, along = soft, 0.0, 0.0
+                squared, trace, along = 0.0, 0.0, 0.0
                 for a in range(3):
                     z = means[one, a] - means[two, a]
                     squared += z * z
                     trace += spreads[one, a, a] + spreads[two, a, a]
                     for b in range(3):
                         along += z * (spreads[one, a, b] + spreads[two, a, b]) * (means[one, b] - means[two, b])
-                distance = np.sqrt(squared)
-                plain = power == 0.5 and screening == 0
-                value = 1 / distance if plain else np.exp(-screening * distance) * squared**-power
-                rate = (power + screening * distance / 2) / squared
-                bend = rate * rate + (power + screening * distance / 4) / (squared * squared)
-                total += value * (1 - rate * trace + 2 * bend * along)
+                total += mean_cost(law, squared, trace, along)
     return total / parts**2
 
 
@@ -54,12 +47,7 @@ def _point_repulsion(parts: Array, starts: Array, configurations: Array, law: Ar
                         squared = 0.0
                         for a in range(3):
                             squared += (parts[one, a] - parts[two, a]) ** 2
-                        squared = max(np.sqrt(squared) - slack, 0.0) ** 2 + law[0]
-                        plain = law[1] == 0.5 and law[2] == 0
-                        value = (
-                            1 / np.sqrt(squared) if plain else np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
-                        )
-                        total += parts[one, 3] * parts[two, 3] * value
+                        total += parts[one, 3] * parts[two, 3] * cost_at(law, max(np.sqrt(squared) - slack, 0.0) ** 2)
     return total
 
 
@@ -75,7 +63,7 @@ def repulsion(cells: Cells, configurations: Array, cost: Cost) -> float:
     """The plan's energy, from `cells` that are its own or their halves."""
     parts = len(cells.means) // configurations.size
     blocks = [configurations[rows] for rows in row_blocks(len(configurations), configurations.shape[1] ** 2)]
-    sums = in_parallel(lambda rows: _repulsion(cells.means, cells.spreads, rows, parts, *cost.law), blocks)
+    sums = in_parallel(lambda rows: _repulsion(cells.means, cells.spreads, rows, parts, cost.law), blocks)
     return sum(sums) / len(configurations)
 
 

@@ -59,7 +59,7 @@ def summary_of(result: AnyResult) -> dict[str, Any]:
         "seconds": result.seconds,
         "electrons": problem.electrons,
         "cost": {"kind": problem.cost.kind, **problem.cost.parameters},
-        **_OTHERS.get(problem.kind, _ON_SITES).summary(result),
+        **_OTHERS.get(problem.bounds_for, _ON_SITES).summary(result),
         "notes": list(result.notes),
         "settings": asdict(result.settings),
         "threads": threads(),
@@ -77,7 +77,9 @@ def input_summary(job: Job | None) -> dict[str, Any]:
 
 
 def arrays_of(result: AnyResult) -> dict[str, Array]:
-    arrays = _OTHERS.get(result.problem.kind, _ON_SITES).arrays(result) | densities.continuum_arrays(result.continuum)
+    arrays = _OTHERS.get(result.problem.bounds_for, _ON_SITES).arrays(result) | densities.continuum_arrays(
+        result.continuum
+    )
     steps = [(s.seconds, s.lower_bound, s.upper_bound, s.continuum_lower, s.continuum_upper) for s in result.history]
     arrays["history"], arrays["continuum_history"] = np.hsplit(np.array(steps, float).reshape(-1, 5), [3])
     return arrays | {"history_methods": np.array([step.method for step in result.history], str)}

@@ -15,14 +15,16 @@ from scelab.core.arrays import LARGEST, ROUNDING, Array
 from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
 from scelab.core.points import checked_points
+from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.runtime.memory import require_memory
 from scelab.runtime.threads import pool, row_blocks
-from scelab.sites.kinetic import Orbitals
+from scelab.sites.kinetic import Kinetic, Orbitals
 from scelab.sites.plans import Plan
+from scelab.sites.problems.steps import Step
 
 BYTES_PER_PAIR = 28
-MOST_LEAN_SITES = 100_000
+MOST_MATRIX_FREE_SITES = 100_000
 """Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
 FEASIBILITY = 1e-9
 MET_TO_ROUNDING = 1e-14
@@ -52,8 +54,12 @@ class Problem(ABC):
     cost: Cost
     cap: float = field(default=LARGEST, kw_only=True, repr=False)
 
-    kind: ClassVar[str]
+    bounds_for: ClassVar[str] = "sites"
+    objective: ClassVar[str]
     """Its entry of `relaxations.objectives.OBJECTIVES`."""
+    has_pure_optimum: ClassVar[bool] = False
+    """Whether one configuration is optimal. The potential is then given, so there is no other to search with."""
+    bytes_per_pair: ClassVar[float] = BYTES_PER_PAIR
 
     @property
     def sites(self) -> int:
@@ -66,14 +72,14 @@ class Problem(ABC):
         return np.minimum(self.cost.matrix, self.cap) if self.capped else self.cost.matrix
 
     @property
-    def lean(self) -> bool:
+    def matrix_free(self) -> bool:
         """Whether to do without the cost matrix."""
         return False
 
     @property
     def cost_rows(self) -> Any:
         """Something that gives rows of C when indexed."""
-        return _Rows(self.points, self.cost) if self.lean else self.pair_cost
+        return _Rows(self.points, self.cost) if self.matrix_free else self.pair_cost
 
     @cached_property
     def cost_range(self) -> tuple[float, float]:
@@ -127,8 +133,25 @@ class Problem(ABC):
         return ()
 
     @property
-    def bytes_per_pair(self) -> float:
-        return BYTES_PER_PAIR
+    @abstractmethod
+    def roundings(self) -> tuple[str, ...]:
+        """The entries of ROUNDINGS that apply."""
+
+    @abstractmethod
+    def steps(self, settings: Settings) -> list[Step]:
+        """How it is solved."""
+
+    def builds_matrix(self, settings: Settings) -> bool:
+        return not self.matrix_free or settings.rounding != "auto" or bool(settings.required_relaxation)
+
+    @property
+    def kinetic_operator(self) -> Kinetic | None:
+        return None
+
+    @property
+    def has_vacuum_level(self) -> bool:
+        """Whether its potential is a Kantorovich potential everywhere, and so has a value at infinity."""
+        return self.cost.matrix is None
 
     @property
     def needs_relaxation(self) -> bool:
@@ -206,9 +229,9 @@ class Problem(ABC):
         return bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least) if miss.any() else bound
 
 
-def require_room(sites: int, lean: bool = False) -> None:
-    """`lean` says that the problem can do without its cost matrix."""
-    if not lean or sites > MOST_LEAN_SITES:
+def require_room(sites: int, matrix_free: bool = False) -> None:
+    """`matrix_free` says that the problem can do without its cost matrix."""
+    if not matrix_free or sites > MOST_MATRIX_FREE_SITES:
         require_memory(
             BYTES_PER_PAIR * float(min(sites, 10**100)) ** 2,
             f"A problem on {sites:,} sites",
@@ -221,10 +244,10 @@ def require_electrons(electrons: int) -> None:
         raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to 1000.")
 
 
-def checked_sites(points: ArrayLike, electrons: int, cost: Cost, lean: bool = False) -> Array:
+def checked_sites(points: ArrayLike, electrons: int, cost: Cost, matrix_free: bool = False) -> Array:
     require_electrons(electrons)
     sites = checked_points(points)
-    require_room(len(sites), lean)
+    require_room(len(sites), matrix_free)
     if cost.matrix is not None and len(cost.matrix) != len(sites):
         raise InputError(f"The cost matrix has {len(cost.matrix)} rows for {len(sites)} sites. Give one for each site.")
     return sites

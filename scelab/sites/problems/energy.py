@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 
 from scelab.core.arrays import LARGEST, ROUNDING, Array, frozen
 from scelab.core.costs import Cost
+from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.sites.constraints import Constraints
 from scelab.sites.kinetic import Kinetic, KineticKind, Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
+from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
 
+CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO = 400, 6
+"""With more sites than this for each electron, few triangles are violated."""
 SEARCHABLE = 3e8
 """With kinetic energy SDP-Coulomb is slow, so up to this many configurations are searched without it."""
 
@@ -28,7 +32,8 @@ class Energy(Problem):
     constraints: Constraints = field(repr=False)
     kinetic: Kinetic | None = field(default=None, repr=False)
 
-    kind = "classical"
+    objective = "external"
+    has_pure_optimum = True
 
     @staticmethod
     def of(
@@ -71,6 +76,27 @@ class Energy(Problem):
     def notes(self) -> tuple[str, ...]:
         return self.constraints.notes
 
+    @property
+    def has_vacuum_level(self) -> bool:
+        return False
+
+    @property
+    def kinetic_operator(self) -> Kinetic | None:
+        return self.kinetic
+
+    @property
+    def roundings(self) -> tuple[str, ...]:
+        return "columns", "fixing", "search"
+
+    def steps(self, settings: Settings) -> list[Step]:
+        first = [*start(settings), Step("descend", "" if settings.rounds_alone else "search"), Step("pair-minimum")]
+        return [*first, *queue_pairs(self, settings), *requested(settings), *self._proofs(settings)]
+
+    def _proofs(self, settings: Settings) -> list[Step]:
+        if settings.tightens and self.sites <= min(CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * self.electrons):
+            return [*columns(settings, "search"), Step("queue", "triangle-cuts")]
+        return [*columns(settings, "search"), *queue_triples(self, settings)]
+
     def first_plan(self) -> Plan:
         return self.constraints.cheapest(self.external)[0]
 
@@ -105,7 +131,14 @@ class Energy(Problem):
 class Constrained(Energy):
     """With equalities on the occupation, the optimum is a mixture."""
 
-    kind = "constrained"
+    has_pure_optimum = False
+
+    @property
+    def roundings(self) -> tuple[str, ...]:
+        return "columns", "search"
+
+    def _proofs(self, settings: Settings) -> list[Step]:
+        return [*columns(settings), *lift(self, settings), *queue_triples(self, settings)]
 
     @property
     def master(self) -> str:
@@ -121,12 +154,21 @@ class Constrained(Energy):
 
 
 @dataclass(frozen=True, eq=False)
-class Quantum(Energy):
+class Quantum(Constrained):
     """With kinetic energy, a state is orbitals together with a plan of the same occupation."""
 
     kinetic: Kinetic = field(repr=False)
 
-    kind = "quantum"
+    objective = "orbital"
+    bytes_per_pair = 120
+
+    @property
+    def has_vacuum_level(self) -> bool:
+        return self.cost.matrix is None
+
+    def _proofs(self, settings: Settings) -> list[Step]:
+        line = [Step("line")] if settings.tightens and self.is_convex_line else []
+        return [*columns(settings), *line, *lift(self, settings), *queue_triples(self, settings)]
 
     @property
     def master(self) -> str:
@@ -135,10 +177,6 @@ class Quantum(Energy):
     @property
     def one_body_ceiling(self) -> float:
         return float(self.external.max() + 2 * self.kinetic.operator.diagonal().max())
-
-    @property
-    def bytes_per_pair(self) -> float:
-        return 120
 
     @property
     def needs_relaxation(self) -> bool:

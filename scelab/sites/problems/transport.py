@@ -14,15 +14,21 @@ from scelab.core.arrays import Array, frozen
 from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
 from scelab.core.points import describe, spatial_order
+from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.runtime.memory import memory_limit
 from scelab.sites.comb import comb
 from scelab.sites.kinetic import Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
+from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
 
-LEAN_FROM_SITES, FEW_LEAN_FROM_SITES, FEW = 12_000, 3501, 20
-"""From so many sites the methods that need the cost matrix no longer repay it. With few electrons that comes sooner."""
+ANNEAL_FROM_SITES, COLUMNS_UP_TO_SITES = 150, 3500
+"""Between these, annealing starts column generation. Beyond, the master problem is too slow, and annealing is all."""
+MATRIX_UP_TO_SITES, FEW_ELECTRONS = 12_000, 20
+"""From so many sites SDP-Coulomb no longer repays the cost matrix. With few electrons that comes sooner."""
+SMEARED_SUFFICES = 60
+"""Electrons. On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +38,13 @@ class Transport(Problem):
     occupation: Array = field(repr=False)
     source: Cloud | None = field(default=None, repr=False)
 
-    kind = "marginal"
+    objective = "marginal"
 
     @classmethod
     def of(
         cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Cloud | None = None
     ) -> "Transport":
-        sites = checked_sites(points, electrons, cost, lean=cost.matrix is None)
+        sites = checked_sites(points, electrons, cost, matrix_free=cost.matrix is None)
         occupation = Cloud(sites, frozen(weights, "weights")).occupation(electrons)
         if (occupied := np.count_nonzero(occupation)) < electrons:
             raise InputError(
@@ -61,11 +67,64 @@ class Transport(Problem):
         return self.source.notes if self.source else ()
 
     @cached_property
-    def lean(self) -> bool:
+    def matrix_free(self) -> bool:
         if self.cost.matrix is not None or self.sites < 1000:
             return False
-        many = self.electrons > 2 and self.sites >= (FEW_LEAN_FROM_SITES if self.electrons <= FEW else LEAN_FROM_SITES)
-        return many or self.bytes_per_pair * self.sites**2 > memory_limit()
+        too_many = self._too_many_for_columns and (self.electrons <= FEW_ELECTRONS or self.sites >= MATRIX_UP_TO_SITES)
+        return too_many or self.bytes_per_pair * self.sites**2 > memory_limit()
+
+    @property
+    def _too_many_for_columns(self) -> bool:
+        return self.electrons > 2 and self.sites > COLUMNS_UP_TO_SITES
+
+    @property
+    def roundings(self) -> tuple[str, ...]:
+        return ("columns", "tensor") if self.electrons > 2 else ("columns",)
+
+    def steps(self, settings: Settings) -> list[Step]:
+        if self.is_convex_line and settings.rounding == "auto":
+            return self._steps_on_a_line(settings)
+        if self._too_many_for_columns or not self.builds_matrix(settings):
+            return self._steps_on_many_sites(settings)
+        steps = self._first_bounds(settings)
+        if self.electrons == 2 and settings.tighten and settings.rounding == "auto":
+            steps.insert(1, Step("network"))
+        elif self.sites > ANNEAL_FROM_SITES and settings.rounding in ("auto", "columns"):
+            steps.append(Step("anneal", time_share=0.25))
+        return [*steps, *self._with_density(queue_pairs(self, settings)), *requested(settings), *self._proofs(settings)]
+
+    def _steps_on_a_line(self, settings: Settings) -> list[Step]:
+        """The first plan is optimal here, so there is none to improve."""
+        queued = queue_pairs(self, settings) if self.builds_matrix(settings) else []
+        steps = [*self._first_bounds(settings), *self._with_density(queued), *requested(settings, time_share=1)]
+        provable = settings.tighten and self.builds_matrix(settings) and not self._too_many_for_columns
+        return steps + self._proofs(settings) if provable else steps
+
+    def _steps_on_many_sites(self, settings: Settings) -> list[Step]:
+        steps = self._first_bounds(settings)
+        if extended := settings.tightens and self.cost.matrix is None:
+            steps.append(Step("extend", time_share=0.5))
+        if settings.rounding in ("auto", "columns"):
+            steps.append(Step("queue", "anneal"))
+        smeared = extended and self.cost.kind == "coulomb" and self.points.shape[1] == 3
+        relaxed = self.builds_matrix(settings) and not (smeared and self.electrons >= SMEARED_SUFFICES)
+        return [*steps, *self._with_density(queue_pairs(self, settings) if relaxed else []), *requested(settings)]
+
+    def _first_bounds(self, settings: Settings) -> list[Step]:
+        if settings.tighten and self.is_convex_line and self.sites > self.electrons:
+            return [*start(settings), Step("line")]
+        return [*start(settings), Step("pair-minimum" if self.builds_matrix(settings) else "floors")]
+
+    def _with_density(self, queued: list[Step]) -> list[Step]:
+        """The queue gets a moment before the density's turn, so that a short limit leaves useful bounds on both."""
+        if self.source is None:
+            return queued
+        preview = [Step("preview", time_share=0.3)] if queued else []
+        return [*queued, *preview, Step("density", time_share=0.8)]
+
+    def _proofs(self, settings: Settings) -> list[Step]:
+        """Sites that stand in for a density are not worth the time of a lift."""
+        return [*columns(settings), *([] if self.source else lift(self, settings)), *queue_triples(self, settings)]
 
     @property
     def master(self) -> str:

@@ -31,7 +31,7 @@ NATIVE = "Set `solver.backend: native`, which needs no licence and far less memo
 def require_backend(backend: str, problem: Problem, triples: bool) -> None:
     """Refuse a solver that is missing, unlicensed or would run out of memory."""
     entries = problem.sites * (problem.sites + 1) / 2
-    cones = (problem.sites if triples else 1) + 2 * (problem.kind == "quantum")
+    cones = (problem.sites if triples else 1) + 2 * bool(problem.kinetic_operator)
     # An interior-point method holds a dense block for each cone, and SDP-Coulomb2 couples them all.
     dense = 0 if backend == "scs" else 60 * cones * entries**2 + (8 * (cones * entries / 3) ** 2 if triples else 0)
     require_memory(dense + 4000 * cones * entries, f"{backend} on {problem.sites:,} sites", NATIVE)
@@ -123,7 +123,7 @@ class _Model:
 
     def _lower_bound(self, potential: Array) -> tuple[float, Array]:
         problem: Any = self.problem
-        if problem.kind != "quantum":
+        if not problem.kinetic_operator:
             return problem.lower_bound(potential)
         return problem.lower_bound(potential, -self.unit * self.linear.dual_value[1:] / problem.constraints.scales)
 

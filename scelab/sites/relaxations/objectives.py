@@ -145,13 +145,12 @@ class Orbital(Objective):
 
 OBJECTIVES: dict[str, Callable[[Any, float, float], Objective]] = {
     "marginal": Marginal,
-    "classical": External,
-    "constrained": External,
-    "quantum": Orbital,
+    "external": External,
+    "orbital": Orbital,
 }
 
 
 def objective_of(problem: Problem, unit: float, tolerance: float) -> Objective:
     """A trace of the even occupation is mixed into what is demanded. That keeps the optimal potential finite where a
     site must be empty or full."""
-    return OBJECTIVES[problem.kind](problem, unit, min(tolerance, 1e-4) / 20)
+    return OBJECTIVES[problem.objective](problem, unit, min(tolerance, 1e-4) / 20)

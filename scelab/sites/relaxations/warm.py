@@ -5,7 +5,6 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.threads import row_blocks
 from scelab.sites.bounds import Relaxed
@@ -23,8 +22,8 @@ def coarser(problem: Problem) -> Transport | None:
         return None
     if np.count_nonzero(problem.marginal) < FROM_SITES or count < 8 * problem.electrons:
         return None
-    cells = coarsen(Cloud(problem.points, problem.marginal), count)
-    return Transport(cells.centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * cells.masses, 1))
+    centroids, masses = coarsen(problem.points, problem.marginal, count)
+    return Transport(centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * masses, 1))
 
 
 def useful_tolerance(coarse: Transport) -> float:

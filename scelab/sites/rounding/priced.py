@@ -24,12 +24,12 @@ from scelab.sites.problems import Problem
 
 LANES, ALWAYS, NEAREST = 16, 7, 19
 """An electron chooses among LANES sites: the nearest few, its own included, and a changing choice of the next."""
-VISITS, MOST_SEATS = 3.2, 900_000
+VISITS, MOST_ELECTRONS = 3.2, 900_000
 """A population holds each site this many times on average. At the end it is copied, up to so many electrons in all."""
 HOT, COLD = 0.017, 0.08
 """The first temperature, of the cost between neighbouring electrons, and the last, of the energy of one hop."""
 MOST_HOPS = 11
-"""Between neighbouring electrons. On finer sites they wander too slowly, and the multilevel annealer is better."""
+"""Between neighbouring electrons. On finer sites they wander too slowly, and swaps are better."""
 FOLLOWING = 0.2
 """The share of the price's rise that u takes up in a sweep."""
 
@@ -100,7 +100,7 @@ def _sweep(
                 places[i, axis] = choices[site, axis, chosen]
 
 
-def seats(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
+def whole_occupation(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
     """How often `count` configurations hold each site. What is rounded off goes to the next site."""
     total = count * electrons
     ends = np.minimum(np.floor(np.cumsum(occupation)[:-1] * count + offset), total)
@@ -139,8 +139,8 @@ class PricedAnnealer:
 
     def cool(self, sweeps: float, clock: Clock) -> Array:
         """Configurations of equal weight that nearly have the marginal. Some may hold a site twice."""
-        count = int(np.ceil(min(VISITS * len(self._sites), MOST_SEATS / 8) / self._electrons))
-        held = seats(self._occupation, self._electrons, self._parts * count)
+        count = int(np.ceil(min(VISITS * len(self._sites), MOST_ELECTRONS / 8) / self._electrons))
+        held = whole_occupation(self._occupation, self._electrons, self._parts * count)
         dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
         rows = self._rng.permuted(dealt.reshape(self._electrons, -1), axis=1).T
         populations = np.ascontiguousarray(rows.reshape(self._parts, count, self._electrons))
@@ -148,10 +148,12 @@ class PricedAnnealer:
         slowly = _Stage(sweeps, (HOT, cold), (0.015 * HOT, 0.17 * cold))
         self._run(populations, np.tile(count * self._occupation, (self._parts, 1)), slowly, clock.share(0.7))
         # With more configurations, and whole numbers to aim at, steep prices leave little to repair.
-        copies = int(min(0.6 * sweeps**0.5, MOST_SEATS / rows[:count].size)) // self._parts
+        copies = int(min(0.6 * sweeps**0.5, MOST_ELECTRONS / rows[:count].size)) // self._parts
         populations = np.repeat(populations, max(copies, 1), axis=1)
         offsets = (np.arange(self._parts) + 0.5) / self._parts
-        targets = np.array([seats(self._occupation, self._electrons, populations.shape[1], at) for at in offsets])
+        targets = np.array(
+            [whole_occupation(self._occupation, self._electrons, populations.shape[1], at) for at in offsets]
+        )
         self._run(populations, targets, _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)), clock)
         return self._sites[populations.reshape(-1, self._electrons)]
 

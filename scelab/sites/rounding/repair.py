@@ -3,6 +3,7 @@
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.core.compiled_cost import cost_at
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import row_blocks
@@ -15,15 +16,13 @@ NEGLIGIBLE = 1e-17
 
 @helper
 def _cost(costs: Array, law: Array, one: int, other: int) -> float:
-    """`costs` is the matrix, or else the points, with the `law` (softening^2, exponent / 2, screening)."""
+    """`costs` is the matrix, or else the points, with the `law` of their cost."""
     if not len(law):
         return costs[one, other]
-    squared = law[0]
+    squared = 0.0
     for axis in range(costs.shape[1]):
         squared += (costs[one, axis] - costs[other, axis]) ** 2
-    if law[1] == 0.5 and law[2] == 0:
-        return 1 / np.sqrt(squared)
-    return np.exp(-law[2] * np.sqrt(squared)) / squared ** law[1]
+    return cost_at(law, squared)
 
 
 @kernel("f8:2 f8:1 i8:2! f8:1! i8 f8:1! i8:1 i8:2! i8:1!")
