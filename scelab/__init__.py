@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scelab.api import from_pyscf, solve, solve_energy, solve_molecule, solve_ot
+    from scelab.api import from_pyscf, solve, solve_density, solve_energy, solve_molecule, solve_ot
     from scelab.check.run import verify
     from scelab.core.costs import Cost
     from scelab.core.points import grid
@@ -33,6 +33,7 @@ __all__ = [
     "read_config",
     "save",
     "solve",
+    "solve_density",
     "solve_energy",
     "solve_molecule",
     "solve_ot",
@@ -45,7 +46,7 @@ _HOMES = {
     "strategy.results": ("Result",),
     "core.settings": ("Settings",),
     "core.points": ("grid",),
-    "api": ("from_pyscf", "solve", "solve_energy", "solve_molecule", "solve_ot"),
+    "api": ("from_pyscf", "solve", "solve_density", "solve_energy", "solve_molecule", "solve_ot"),
     "files.inputs": ("read_config",),
     "files.runs": ("load",),
     "report.output": ("save",),

@@ -1,36 +1,81 @@
 """The public functions. They import the solvers only once the input has been accepted."""
 
-from typing import Any, overload
+import os
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from scelab.core.arrays import frozen
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import Density, PointMasses, Samples, checked_function
+from scelab.core.formula import parse_formula
 from scelab.core.points import checked_points
 from scelab.core.progress import Callback
 from scelab.core.settings import Settings
-from scelab.density.molecules import Molecule, MoleculeResult
+from scelab.density.gaussians import molecular_density, require_molecule
+from scelab.density.molecules import Molecule
+from scelab.density.problem import DensityProblem
+from scelab.density.quadrature import integrate
+from scelab.errors import InputError
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
 from scelab.sites.problems import Energy, Problem, Transport
+from scelab.sites.problems.base import require_electrons
 from scelab.strategy.results import Result
 
+SOLVERS = {"sites": "sites:solve_sites", "density": "density:solve_alone", "molecule": "kohn_sham:solve_kohn_sham"}
+"""In `strategy`, by what the bounds are for."""
 
-@overload
-def solve(problem: Problem, settings: Settings | None = None, callback: Callback | None = None) -> Result: ...
-@overload
-def solve(problem: Molecule, settings: Settings | None = None, callback: Callback | None = None) -> MoleculeResult: ...
-def solve(problem: Any, settings: Settings | None = None, callback: Callback | None = None) -> Any:
+
+def solve(
+    problem: Problem | DensityProblem | Molecule, settings: Settings | None = None, callback: Callback | None = None
+) -> Result:
     """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
     settings = settings or Settings()
-    if problem.bounds_for == "molecule":
-        from scelab.strategy.kohn_sham import solve_kohn_sham
+    problem = problem.as_asked(settings)
+    return resolve_name(f"scelab.strategy.{SOLVERS[problem.bounds_for]}")(problem, settings, callback)
 
-        return solve_kohn_sham(problem, settings, callback)
-    from scelab.strategy.sites import solve_sites
 
-    return solve_sites(problem, settings, callback)
+def solve_density(
+    density: Any,
+    electrons: int | None = None,
+    *,
+    dimension: int = 3,
+    cost: Cost | None = None,
+    settings: Settings | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Bracket V_ee^SCE for a density itself.
+
+    It is a PySCF calculation, a (molecule, density matrix) pair, a Path, a formula, or a function of (K, d) points in
+    bohr. `electrons` is needed where the density does not know them, and `dimension` for the last two.
+    """
+    if electrons is not None:
+        require_electrons(electrons)
+    found = _density_of(density, electrons, dimension)
+    if not (count := found.electrons or electrons):
+        raise InputError("This density does not state its number of electrons. Give `electrons`.")
+    if electrons not in (None, count):
+        raise InputError(f"The density has {count} electrons, not {electrons}. Leave `electrons` out.")
+    return solve(DensityProblem.of(found, count, cost or Cost()), settings, callback)
+
+
+def _density_of(given: Any, electrons: int | None, dimension: int) -> Density:
+    if isinstance(given, os.PathLike):
+        from scelab.files.inputs import density_in
+
+        return density_in(Path(given), electrons)
+    if isinstance(given, tuple) and len(given) == 2:
+        return molecular_density(*given)
+    if hasattr(given, "mol") or hasattr(given, "nelectron") or not (callable(given) or isinstance(given, str)):
+        return molecular_density(given, None)
+    if dimension not in (1, 2, 3):
+        raise InputError(f"`dimension` is {dimension!r}. Give 1, 2 or 3.")
+    if isinstance(given, str) and os.path.isfile(given):
+        raise InputError(f"A string is read as a formula. For the file, give Path({given!r}).")
+    return integrate(parse_formula(given) if isinstance(given, str) else checked_function(given), int(dimension))
 
 
 def solve_ot(
@@ -49,8 +94,8 @@ def solve_ot(
     """
     if sites is None:
         return solve(Transport.of(points, weights, electrons, cost or Cost()), settings, callback)
-    cloud = Cloud(checked_points(points), frozen(weights, "weights"))
-    return solve(coarse_problem(cloud, electrons, sites, cost or Cost()), settings, callback)
+    masses = PointMasses.of(Samples(checked_points(points), frozen(weights, "weights")))
+    return solve(coarse_problem(masses, electrons, sites, cost or Cost()), settings, callback)
 
 
 def solve_energy(
@@ -71,17 +116,12 @@ def solve_energy(
     return solve(Energy.of(points, external, electrons, cost or Cost(), kinetic, constraints), settings, callback)
 
 
-def solve_molecule(
-    molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None
-) -> MoleculeResult:
+def solve_molecule(molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None) -> Result:
     """Self-consistent KS-SCE for a PySCF molecule, with the total energy in its basis bracketed."""
-    from scelab.density.gaussians import require_molecule
-
     return solve(Molecule.of(require_molecule(molecule)), settings, callback)
 
 
 def from_pyscf(source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None) -> Transport:
     """The transport problem for a finished PySCF calculation, or for a molecule and its `density_matrix`."""
-    from scelab.density.gaussians import molecular_cloud
-
-    return coarse_problem(*molecular_cloud(source, density_matrix), sites, cost or Cost())
+    density = molecular_density(source, density_matrix)
+    return coarse_problem(density, density.electrons or 0, sites, cost or Cost())

@@ -27,11 +27,11 @@ def test_coarsening_keeps_mass_and_centre(seed):
 
 def test_quadrature_finds_two_unequal_blobs_off_centre():
     centres, widths = np.array([[3.0, -1, 0.5], [-6, 2, 0]]), np.array([0.3, 1.5])
-    cloud = integrate(
+    density = integrate(
         lambda p: (np.exp(-((p[:, None] - centres) ** 2).sum(axis=2) / widths**2) / widths**3).sum(axis=1), 3
     )
-    assert cloud.weights.sum() == pytest.approx(2 * np.pi**1.5, rel=1e-3)
-    assert cloud.occupation(1) @ cloud.points == pytest.approx(centres.mean(axis=0), abs=5e-3)
+    assert density.integral == pytest.approx(2 * np.pi**1.5, rel=1e-3)
+    assert density.rules[0].shares @ density.rules[0].centres == pytest.approx(centres.mean(axis=0), abs=5e-3)
 
 
 def test_a_hydrogenic_density_away_from_the_origin(work):

@@ -35,6 +35,7 @@ KINDS = RUNS | {
     "line": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1, "sites": 12}},
     "mesh": {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 2, "sites": 12}},
     "smeared": SPHERE,
+    "alone": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
     "molecule": {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.9}},
 }
 
@@ -169,6 +170,7 @@ FORGERIES = [
     ("line", scaled("continuum_estimate", 2), "outside the density's bracket"),
     ("smeared", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
     ("mesh", changed(rule2_centres=lambda c: c + 1), "not one density"),
+    ("line", said(bounds_for="density"), "not the density's"),
     ("molecule", said(electrons=4), "not the stated one"),
     ("molecule", changed(fillings=lambda f: 0.99 * f), "not a state of that many"),
     ("molecule", changed(orbitals=lambda c: c[:, ::-1]), "not the orbitals' density"),
@@ -227,6 +229,8 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
         if array.size and not name.startswith(UNPROVED) and not name.endswith("_density")
     ]
     edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
+    if kind == "alone":  # Its arrays on the cells are for pictures.
+        edits = [edit for edit in edits if edit[0] not in ("configurations", "weights")]
     slow = "continuum_lower" in bounds or kind == "many"
     for index in rng.permutation(len(edits))[: 6 if slow else None]:
         (name, value), run = edits[index], Copy(source, tmp_path / "run")

@@ -62,8 +62,8 @@ def test_a_matrix_in_the_wrong_basis_is_refused():
 
 def test_a_ghost_atom_on_a_real_one():
     field = scf.RHF(gto.M(atom="He 0 0 0; ghost-H 0 0 0", basis="6-31g", verbose=0)).run()
-    cloud = scelab.from_pyscf(field, sites=4).source
-    assert (cloud.weights.sum(), len(cloud.atoms)) == (pytest.approx(2, rel=1e-4), 1)
+    density = scelab.from_pyscf(field, sites=4).source
+    assert (density.integral, len(density.atoms)) == (pytest.approx(2, rel=1e-4), 1)
 
 
 @pytest.mark.parametrize("cart", [False, True])
@@ -144,7 +144,7 @@ def test_methods(work, method):
 
 
 def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
-    monkeypatch.setattr("scelab.strategy.kohn_sham.LEVELS", (((0.01, 0.04), 0.02),))
+    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.03,))
     summary = work.solve(
         {"molecule": {"atoms": "H 0 0 0", "charge": -1, "basis": "aug-cc-pvtz"}}, command="solve-energy"
     )
@@ -167,7 +167,7 @@ def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
 
 
 def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
-    monkeypatch.setattr("scelab.strategy.kohn_sham.LEVELS", (((0.01, 0.04), 0.02),))
+    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.03,))
     molecule = gto.M(atom="H 0 0 0; H 0 0 10", unit="bohr", basis="cc-pvdz", verbose=0)
     result = scelab.solve_molecule(molecule)
     assert -1.01 < result.lower_bound < result.upper_bound < fci.FCI(scf.RHF(molecule).run()).kernel()[0]
@@ -177,11 +177,17 @@ def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
 
 def test_ks_sce_with_smeared_charges(work, monkeypatch):
     """The route for many electrons, tried on two. Its wide bracket must hold the other route's."""
-    monkeypatch.setattr("scelab.strategy.kohn_sham.LEVELS", (((0.01,), 0.004),))
-    monkeypatch.setattr("scelab.strategy.kohn_sham.MIXING_STEPS", 2)
+    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.004,))
+    monkeypatch.setattr("scelab.strategy.kohn_sham.MIXING_STEPS", 1)
     molecule = gto.M(atom="He", basis="6-31g", verbose=0)
     meshed = scelab.solve_molecule(molecule)
-    monkeypatch.setattr("scelab.strategy.kohn_sham.MESH_UP_TO", 1)
+    monkeypatch.setattr("scelab.density.bounds.mesh.MOST_ELECTRONS", 1)
+    monkeypatch.setattr("scelab.density.bounds.smeared.LEAST_ELECTRONS", 1)
     smeared = work.verified(scelab.solve_molecule(molecule))
     assert smeared.continuum.certificate.proof == "smeared"
-    assert smeared.lower_bound < meshed.lower_bound < smeared.upper_bound < smeared.history[1].upper_bound
+    assert (
+        smeared.lower_bound
+        < meshed.lower_bound
+        < smeared.upper_bound
+        < max(step.upper_bound or -9 for step in smeared.history)
+    )

@@ -47,11 +47,11 @@ def test_bounds_potential_and_plan(work, case):
     drawn = continuum.sample(40_000 // electrons, seed=1)
     energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
     assert abs(energies.mean() - continuum.upper) < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
-    cloud = scelab.read_config("case.yaml").problem.source
+    rule = continuum.density.rules[0]
     for power in (1, 2):
         moments = (drawn**power).mean(axis=1)
         error = moments.std(axis=0) / len(drawn) ** 0.5
-        assert (abs(moments.mean(axis=0) - cloud.occupation(1) @ cloud.points**power) < 4.5 * error + 3e-3).all()
+        assert (abs(moments.mean(axis=0) - rule.shares @ rule.centres**power) < 4.5 * error + 3e-3).all()
     totals = continuum.potential(drawn.reshape(-1, dimension)).reshape(-1, electrons).sum(axis=1)
     assert totals.mean() > continuum.lower - 4 * totals.std() / len(drawn) ** 0.5
     assert (totals <= energies).all()
@@ -117,7 +117,7 @@ def test_moving_turning_and_scaling_a_density(work):
 def test_other_costs_get_what_is_proved_and_a_reason(work, cost, upper):
     result = work.verified(solved(work, "exp(-r**2)", 2, 2, cost))
     assert (result.continuum.lower, result.continuum.upper is not None) == (None, upper)
-    assert "no lower bound" in result.notes[0]
+    assert "no lower bound" in " ".join(result.notes)
     with pytest.raises(scelab.InputError, match="no lower bound"):
         result.continuum.potential([[0, 0]])
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import scelab
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import PointMasses, Samples
 from scelab.core.roundings import ROUNDINGS
 from scelab.core.settings import Settings
 from scelab.sites.problems import Energy, Transport
@@ -42,7 +42,7 @@ def problems():
         "A marginal on a line": even(200, 1, 4),
         "A marginal, N = 2": even(20, 2, 2),
         "A marginal on 100 sites": even(10, 2, 6),
-        "A density, on 1000 sites": replace(cube, source=Cloud(cube.points, cube.occupation)),
+        "A density, on 1000 sites": replace(cube, source=PointMasses.of(Samples(cube.points, cube.occupation))),
         "A marginal on 8000 sites": even(20, 3, 10),
         "Classical, on 25 sites": Energy.of(plane, None, 4, Cost()),
         "Classical, on crowded sites": Energy.of(plane, None, 9, Cost()),

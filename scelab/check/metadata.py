@@ -27,7 +27,7 @@ def check_config(run: Stored) -> None:
     }
     for key, value in stated.items():
         require(summary[key] == value, f"it disagrees with result.json about `{key}`")
-    if (grid := config.get("grid")) and not config.get("marginal", {}).get("sites"):
+    if (grid := config.get("grid")) and not any(map(config.get("marginal", {}).get, ("sites", "continuous"))):
         fits = run.points.shape == (grid["points"] ** min(grid["dimension"], 3), grid["dimension"])
         axes = [np.linspace(grid["box"][0], grid["box"][1], grid["points"])] * grid["dimension"] if fits else []
         points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(run.points.shape) if fits else 0

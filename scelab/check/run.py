@@ -107,6 +107,8 @@ def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]
             (f"Upper bound {summary['upper_bound']:.10g}", partial(check_orbital_upper, run)),
             (f"Lower bound {summary['lower_bound']:.10g}, by levels", partial(check_level_sum, run)),
         ]
+    if run.density_alone:
+        return claims
     if (upper := summary["upper_bound"]) is not None:
         claims.append((f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, "")))
     for name, entry in summary["roundings"].items():
@@ -130,8 +132,12 @@ def _check_summary(run: Stored) -> None:
     lower, upper, gap = summary["lower_bound"], summary["upper_bound"], None
     require(lower is not None or upper is not None, "the run has no bounds")
     require(summary["status"] in STATUSES, "the status is of an unknown kind")
-    distinct = len(np.unique(run.points, axis=0)) == run.sites == (summary["sites"] or 0)
-    require(distinct, "the points are not the stated sites")
+    distinct = run.density_alone or len(np.unique(run.points, axis=0)) == run.sites
+    require(distinct and run.sites == (summary["sites"] or 0), "the points are not the stated sites")
+    if run.density_alone:
+        plans = [entry["upper_bound"] for entry in summary["roundings"].values()]
+        same = (lower, upper) == (summary["continuum_lower"], summary["continuum_upper"]) and set(plans) <= {upper}
+        require(same and run.is_transport and not summary["relaxations"], "the run's bounds are not the density's")
     lowers = [
         bound for bound in (lower, *(entry["bound"] for entry in summary["relaxations"].values())) if bound is not None
     ]

@@ -66,6 +66,7 @@ class Stored:
             raise InputError(f"{folder} has format {stored!r:.20}, and this scelab reads format 1. Upgrade scelab.")
         self.electrons, kind, cost = self.summary["electrons"], self.summary["problem"], self.summary["cost"]
         self.is_transport, self.on_sites = kind == "transport", kind != "molecule"
+        self.density_alone = self.summary.get("bounds_for") == "density"
         self.points = self.array("points", -1, self.summary["dimension"]) if self.on_sites else np.zeros((0, 3))
         self.sites = len(self.points)
         require(

@@ -22,6 +22,8 @@ class Ticker:
         self.stage, self._bounds, self._quiet = stage, "", quiet
         self._started, self._done = time.monotonic(), threading.Event()
         self._status: Any = None
+        self.quantity = "E"
+        """What `lower_bound` and `upper_bound` bound."""
 
     def __enter__(self) -> "Ticker":
         if not self._quiet:
@@ -63,6 +65,6 @@ class Ticker:
         lower, upper = ("?" if bound is None else outwards(bound, bool(side), 8) for side, bound in enumerate(bounds))
         first, self.stage = not self._bounds, method_words(progress.method)
         if bounds[0] is not None or own:
-            self._bounds = f"{lower} <= {'V_ee of the density' if own else 'E'} <= {upper}  "
+            self._bounds = f"{lower} <= {'V_ee of the density' if own else self.quantity} <= {upper}  "
             if first and not self._quiet:
                 self._show()

@@ -31,7 +31,7 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     from scelab.report.summary import describe_run
 
     earlier = load(run)
-    if earlier.problem.bounds_for == "molecule":
+    if earlier.problem.on_sites is None:
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
     require_writable(run)
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
@@ -39,6 +39,7 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     with Ticker(quiet, "starting") as callback:
         from scelab.strategy.sites import round_again
 
+        callback.quantity = "V_ee on the sites" if earlier.continuum else "E"
         result, own, stopped = round_again(earlier, settings, callback)
     with uninterrupted():
         summary = update(result, run, figures=not no_figures)

@@ -70,6 +70,7 @@ def _solve(
         for note in job.reading.notes:
             if not quiet or note.startswith("Warning"):
                 ticker.say(note)
+        ticker.quantity = "V_ee on the sites" if job.reading.density else "E"
         ticker.stage = "starting (a first run compiles)"
         result = solve(job.problem, job.settings, ticker)
         ticker.stage = "saving"

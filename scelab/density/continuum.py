@@ -1,44 +1,22 @@
 """The bracket for a density itself, with its proofs."""
 
-from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scelab.core.arrays import Array, frozen
-from scelab.core.rules import Rule, Rules
+from scelab.core.density import Density
+from scelab.density.bracket import DensityBracket, Mixture, Potential
 from scelab.errors import InputError
 
-
-class Potential(Protocol):
-    """A function u with sum of u(x_i) <= E(x_1, ..., x_N) wherever the electrons are."""
-
-    proof: ClassVar[str]
-
-    def __call__(self, points: Array) -> Array: ...
-
-    def integrals(self, rules: Rules) -> tuple[float, float]:
-        """Its mean on each rule."""
-
-    def arrays(self) -> dict[str, Array]: ...
-
-
-class Mixture(Protocol):
-    """A plan whose marginal is the density."""
-
-    @property
-    def examples(self) -> Array:
-        """(K, N, d) typical positions, for pictures."""
-
-    def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array: ...
-
-    def arrays(self) -> dict[str, Array]: ...
+POINT_ERROR = 0.1
+"""Of the bracket, at least. Cells of a few points do not converge regularly enough to be extrapolated."""
 
 
 @dataclass(frozen=True)
 class Continuum:
-    """V_ee^SCE of the density before coarsening. `lower` and `upper` are bounds, and None where there is no proof.
+    """V_ee^SCE of the density itself. `lower` and `upper` are bounds, and None where there is no proof.
 
     `estimate` and `error` lie within them. `resolution` estimates what the spacing of an input's grid may cost.
     """
@@ -52,8 +30,24 @@ class Continuum:
     resolution: float | None = None
     certificate: Potential | None = field(default=None, repr=False, compare=False)
     plan: Mixture | None = field(default=None, repr=False, compare=False)
-    rules: Rules | None = field(default=None, repr=False, compare=False)
-    atoms: Array | None = field(default=None, repr=False, compare=False)
+    density: Density | None = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, bracket: DensityBracket | None) -> "Continuum | None":
+        """None until there is a plan."""
+        if bracket is None or bracket.upper is None:
+            return None
+        (upper, plan, error), (lower, potential) = bracket.upper, bracket.lower or (None, None)
+        if lower is not None:
+            half_width = 0.4999 * (upper - lower)
+            if not bracket.density.continuous:
+                error = max(error, POINT_ERROR * (upper - lower))
+            error = half_width if bracket.on_convex_line else min(error, half_width)
+        hartree, margin = bracket.hartree or (None, None)
+        found = cls(
+            upper - error, error, hartree, lower, None, margin, bracket.resolution, potential, None, bracket.density
+        )
+        return replace(found, upper=upper, plan=plan) if bracket.integrable else found
 
     @property
     def gap(self) -> float | None:
@@ -77,9 +71,9 @@ class Continuum:
 
     def potential(self, points: ArrayLike) -> Array:
         """The u behind `lower`, at (K, d) `points` in bohr. It is feasible everywhere."""
-        if self.certificate is None or self.rules is None:
+        if self.certificate is None or self.density is None:
             raise InputError("This run has no lower bound for the density, and so no potential. Its notes say why.")
-        given, dimension = frozen(points, "points"), self.rules[0].dimension
+        given, dimension = frozen(points, "points"), self.density.dimension
         given = given[:, None] if given.ndim == dimension == 1 else given
         if given.ndim != 2 or given.shape[1] != dimension:
             raise InputError(f"The points have shape {given.shape}. Give a row of {dimension} for each.")
@@ -87,8 +81,13 @@ class Continuum:
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """(count, N, d) positions, drawn from the plan behind `upper`."""
-        if self.plan is None or self.rules is None:
+        if self.plan is None or self.density is None:
             raise InputError("This run has no upper bound for the density, and so no plan. Its notes say why.")
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"`count` is {count!r}. Give a whole number that is at least 0.")
-        return self.plan.sample(self.rules[1], int(count), np.random.default_rng(seed))
+        return self.plan.sample(self.density.rules[1], int(count), np.random.default_rng(seed))
+
+
+def bounds_of(bracket: DensityBracket | None) -> tuple[float | None, float | None]:
+    continuum = Continuum.of(bracket)
+    return (continuum.lower, continuum.upper) if continuum else (None, None)

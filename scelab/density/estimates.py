@@ -4,52 +4,54 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import Density
 from scelab.core.rules import Rule
-from scelab.density.continuum import Potential
-from scelab.density.lengths import Survey
+from scelab.density.bracket import Potential
+from scelab.density.lengths import LocalLengths
 from scelab.density.octree import Grading
 from scelab.runtime.threads import row_blocks
 
 INTERPOLATED_FROM = 40_000
 
 
-def on_many(potential: Potential, rule: Rule, electrons: int, points: Array) -> Array:
+def on_many(potential: Potential, density: Density, electrons: int, points: Array) -> Array:
     """The potential at `points`. Smeared charges are slow to evaluate, so many points are interpolated from a mesh."""
-    if potential.proof != "smeared" or len(points) < INTERPOLATED_FROM:
+    if not potential.slow or len(points) < INTERPOLATED_FROM:
         return np.concatenate([potential(points[rows]) for rows in row_blocks(len(points), 1)])
-    mesh = Grading(Survey.of(rule, electrons)).mesh(INTERPOLATED_FROM)
+    mesh = Grading(LocalLengths.of(density, electrons)).mesh(INTERPOLATED_FROM)
     values = potential(mesh.points).astype(np.float32)
     return mesh.potential(points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min()))
 
 
-def at_infinity(potential: Potential, rule: Rule, electrons: int, cost: Cost) -> float:
+def at_infinity(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
     """The constant that u tends to, from its value just beyond the density less the repulsion of N - 1 charges."""
+    rule = density.rules[1]
     middle = rule.shares @ rule.centres
     radius = 3 * float(np.abs(rule.centres - middle).max())
     arms = radius * np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
     return float(potential(middle + arms).mean() - (electrons - 1) * cost.at(np.array(radius)))
 
 
-def resolution_cost(potential: Potential, cloud: Cloud, rule: Rule, electrons: int) -> float:
+def resolution_cost(potential: Potential, density: Density, electrons: int) -> float:
     """V_ee changes with the density by the integral of u, and each doubt about an input is weighed in that way.
 
     For a grid: its values as point charges, and the charge that its integral lacks, put where u is highest.
     For bare points: each one spread as far as its neighbours.
     """
-    weights = cloud.occupation(1)
-    if cloud.rules:
-        values = on_many(potential, rule, electrons, cloud.points)
-        other = on_many(potential, rule, electrons, rule.nodes().reshape(-1, rule.dimension)).reshape(
-            -1, len(rule.masses)
-        )
-        mean = float(other.mean(axis=0) @ rule.shares)
-        doubt = abs(values @ weights - mean) if cloud.voxel is not None else 0.0
-        return float(electrons * (doubt + (cloud.shortfall or 0) * (values.max() - mean)))
+    rule, samples = density.rules[1], density.samples
+    if density.continuous:
+        values = on_many(potential, density, electrons, rule.nodes().reshape(-1, rule.dimension))
+        mean, doubt = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares), 0.0
+        if samples:
+            values = on_many(potential, density, electrons, samples.points)
+            doubt = abs(values @ samples.occupation(1) - mean)
+        return float(electrons * (doubt + (density.shortfall or 0) * (values.max() - mean)))
     spacings = KDTree(rule.centres).query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:].mean(axis=1, keepdims=True)
     spread = Rule(
         rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses
     )
-    values = on_many(potential, rule, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(-1, len(spacings))
+    values = on_many(potential, density, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(
+        -1, len(spacings)
+    )
     return float(electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))

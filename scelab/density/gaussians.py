@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from scelab.core.arrays import Array, frozen
-from scelab.core.cloud import Cloud
+from scelab.core.density import Density, Function
 from scelab.density.molecules import without_core
-from scelab.density.quadrature import Density, integrate_around
+from scelab.density.quadrature import integrate_around
 from scelab.density.states import solve_state
 from scelab.errors import InputError, optional
 from scelab.runtime.threads import pyscf_threads, run_pyscf
@@ -22,8 +22,8 @@ IN_ATOMIC_ORBITALS = (
 
 
 @pyscf_threads()
-def molecular_cloud(source: Any, density_matrix: Any | None) -> tuple[Cloud, int]:
-    """The density of a finished calculation, or of a molecule's density matrix, and the number of electrons."""
+def molecular_density(source: Any, density_matrix: Any | None) -> Density:
+    """The density of a finished calculation, or of a molecule's density matrix."""
     molecule = require_molecule(getattr(source, "mol", source))
     matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
     overlap, electrons = molecule.intor("int1e_ovlp"), int(molecule.nelectron)
@@ -44,7 +44,7 @@ def molecular_cloud(source: Any, density_matrix: Any | None) -> tuple[Cloud, int
         f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is `ecp` missing?"
         for element in without_core(molecule)
     ]
-    return replace(gaussian_cloud(molecule, matrix, atoms_of(molecule)), notes=tuple(notes)), electrons
+    return replace(gaussian_density(molecule, matrix, atoms_of(molecule)), notes=tuple(notes))
 
 
 def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
@@ -116,7 +116,7 @@ def _total(given: Any, size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def density_function(molecule: Any, matrix: Array) -> Density:
+def density_function(molecule: Any, matrix: Array) -> Function:
     from pyscf import lib
 
     strengths, vectors = np.linalg.eigh(matrix)
@@ -129,12 +129,12 @@ def density_function(molecule: Any, matrix: Array) -> Density:
     return density
 
 
-def gaussian_cloud(molecule: Any, matrix: Array, atoms: Array) -> Cloud:
+def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     from pyscf import scf
 
     softest = min(float(molecule.bas_exp(shell).min()) for shell in range(molecule.nbas))
-    cloud = integrate_around(density_function(molecule, matrix), molecule.atom_coords(), max(30.0, 5 / softest**0.5))
+    density = integrate_around(density_function(molecule, matrix), molecule.atom_coords(), max(30.0, 5 / softest**0.5))
     count = np.sum(matrix * molecule.intor("int1e_ovlp"))
     coulomb = run_pyscf(lambda: scf.hf.SCF(molecule).get_j(molecule, matrix))
     hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
-    return replace(cloud, atoms=atoms, hartree_energy=hartree)
+    return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from scelab.core.cells import Cells, cut
 from scelab.core.costs import Cost
-from scelab.core.rules import Rules
+from scelab.core.density import Density
 from scelab.runtime.threads import in_parallel, row_blocks
 
 MOST_HALVINGS = 15
@@ -13,14 +13,14 @@ SELF_DISTANCE = {1: 2**0.5, 2: 0.8330, 3: 1.0758}
 """A uniform ball or disk of mean squared radius s^2 repels itself like two points this many s apart."""
 
 
-def hartree_energy(rules: Rules, electrons: int, cost: Cost, effort: float) -> tuple[float, float] | None:
+def hartree_energy(density: Density, electrons: int, cost: Cost, effort: float) -> tuple[float, float] | None:
     """Extrapolated in the size of the cells, with a margin from its change on an eighth as many.
 
     None where it diverges, or where single points carry the charge.
     """
-    rule, dimension = rules[1], rules[1].dimension
+    rule, dimension = density.rules[1], density.dimension
     halvings = int(MOST_HALVINGS + np.log2(effort) / 2) - 2 * (3 - dimension)
-    if rules[0] is rules[1]:
+    if not density.continuous:
         halvings = min(halvings, int(np.log2(1 / (4 * rule.shares @ rule.shares))))
     if halvings < 7 or (not cost.softening and (cost.exponent or 1) >= dimension):
         return None

@@ -6,17 +6,19 @@ import numpy as np
 from scipy import ndimage
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
+from scelab.core.density import Density, Samples
 from scelab.core.rules import corners
-from scelab.density.quadrature import cloud_of
+from scelab.density.quadrature import refined
 
 INTERPOLATION = "Between its grid points, the density is the square of a cubic spline through its square root."
 MOST_VOXELS = 600_000
-"""A larger grid is coarsened from its quadrature rule, so that time and memory grow only with reading it."""
+"""Of a larger grid only the quadrature is kept, so that time and memory grow only with reading it."""
 FIRST_BOXES = 40
 
 
-def interpolated(origin: Array, voxel: Array, values: Array, atoms: Array | None = None, shortfall: float = 0) -> Cloud:
+def interpolated(
+    origin: Array, voxel: Array, values: Array, atoms: Array | None = None, shortfall: float = 0
+) -> Density:
     """The density fills the voxels, and is zero outside them.
 
     Unlike constant or linear pieces, a cubic spline adds nothing to the variance. The square keeps it positive.
@@ -34,8 +36,8 @@ def interpolated(origin: Array, voxel: Array, values: Array, atoms: Array | None
     low, high = ends.min(axis=0), ends.max(axis=0)
     counts = np.ceil(max(FIRST_BOXES, shape.max() // (1 + 3 * (dimension == 3))) * (high - low) / (high - low).max())
     grids = [[np.linspace(*axis) for axis in zip(low, high, counts.astype(int) + more, strict=True)] for more in (1, 4)]
-    cloud = replace(cloud_of(density, grids), atoms=atoms, shortfall=shortfall)
-    if values.size > MOST_VOXELS:
-        return cloud
-    points = origin + np.indices(values.shape).reshape(dimension, -1).T @ voxel
-    return replace(cloud, points=points, weights=values.ravel() * abs(np.linalg.det(voxel)), voxel=voxel)
+    samples = None
+    if values.size <= MOST_VOXELS:
+        points = origin + np.indices(values.shape).reshape(dimension, -1).T @ voxel
+        samples = Samples(points, values.ravel() * abs(np.linalg.det(voxel)), voxel)
+    return replace(refined(density, grids), atoms=atoms, samples=samples, shortfall=shortfall)

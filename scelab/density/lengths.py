@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
 from scelab.core.cells import cut
+from scelab.core.density import Density
 from scelab.core.rules import Rule
 from scelab.runtime.threads import threads
 
@@ -16,7 +17,7 @@ TEMPERING = 0.35
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class LocalLengths:
     """At each brick of `rule`: the radius `holes` that holds about one electron, and the `density` per volume."""
 
     rule: Rule
@@ -25,8 +26,8 @@ class Survey:
     density: Array
 
     @classmethod
-    def of(cls, rule: Rule, electrons: int) -> "Survey":
-        dimension, per_electron = rule.dimension, 32
+    def of(cls, given: Density, electrons: int) -> "LocalLengths":
+        rule, dimension, per_electron = given.rules[0], given.dimension, 32
         means = cut(rule, electrons, 5).means[:, :dimension]
         tree = KDTree(means)
         radii = tree.query(means, [int(HOLE_ELECTRONS * per_electron)])[0][:, 0]
@@ -34,9 +35,7 @@ class Survey:
         holes = radii[nearest] + 0.7 * distances
         volumes = np.prod(2.0 * rule.halves.astype(float), axis=1)
         density = rule.shares / volumes
-        if (
-            np.ptp(rule.halves) == 0 and len(holes) > 1 and rule.halves.max() < 1e-3 * np.ptp(rule.centres)
-        ):  # Bare points, whose volumes are their spacing.
+        if not given.continuous:  # The volume of a bare point is its spacing.
             reach, near = KDTree(rule.centres).query(rule.centres, min(12, len(holes)), workers=threads())
             density = rule.shares[near].sum(axis=1) / (1.6 * reach[:, -1]) ** dimension
         return cls(rule, electrons, holes, electrons * density)

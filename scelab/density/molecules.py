@@ -1,19 +1,15 @@
-"""KS-SCE for a molecule in a Gaussian basis: the problem, and its result."""
+"""KS-SCE for a molecule in a Gaussian basis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from scelab.core.arrays import Array
 from scelab.core.costs import Cost
-from scelab.core.progress import Progress, Status, relative_gap
 from scelab.core.settings import Settings
-from scelab.density.continuum import Continuum
 from scelab.errors import InputError, optional
 from scelab.runtime.threads import pyscf_threads
-from scelab.strategy.results import KohnSham
 
 LEAST_OVERLAP = 1e-8
 """The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
@@ -30,6 +26,7 @@ class Molecule:
     mole: Any = field(repr=False)
 
     bounds_for: ClassVar[str] = "molecule"
+    on_sites: ClassVar[None] = None
     cost: ClassVar[Cost] = Cost()
 
     @classmethod
@@ -57,6 +54,11 @@ class Molecule:
         options = {"charge": int(description["charge"]), "cart": bool(description["cart"]), "spin": None}
         return cls(description, gto.M(atom=atoms, basis=basis, unit="bohr", verbose=0, **options))
 
+    def as_asked(self, settings: Settings) -> "Molecule":
+        if replace(settings, gap=Settings.gap, time_limit=Settings.time_limit, seed=0) != Settings():
+            raise InputError("KS-SCE for a molecule chooses its own methods. Set only `gap`, `time_limit` and `seed`.")
+        return self
+
     @property
     def electrons(self) -> int:
         return int(self.mole.nelectron)
@@ -83,51 +85,3 @@ def _plain(numbers: Any) -> Any:
     if isinstance(numbers, list | tuple | np.ndarray):
         return [_plain(inner) for inner in numbers]
     return int(numbers) if isinstance(numbers, int | np.integer) else float(numbers)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MoleculeResult:
-    """Bounds on the total energy in the basis, nuclear repulsion included.
-
-    `orbitals` (functions, K) hold `kohn_sham.fillings`. `continuum` brackets V_ee for their density, and its potential
-    also proves `lower_bound`.
-    """
-
-    problem: Molecule
-    settings: Settings
-    status: Status
-    lower_bound: float
-    upper_bound: float
-    seconds: float
-    orbitals: Array
-    kohn_sham: KohnSham
-    continuum: Continuum
-    history: tuple[Progress, ...] = ()
-    notes: tuple[str, ...] = ()
-
-    @property
-    def relative_gap(self) -> float | None:
-        return relative_gap(self.lower_bound, self.upper_bound)
-
-    @property
-    def density_matrix(self) -> Array:
-        return self.orbitals * self.kohn_sham.fillings @ self.orbitals.T
-
-    @property
-    def homo(self) -> float:
-        return self.kohn_sham.homo
-
-    @property
-    def eigenvalues(self) -> Array:
-        return self.kohn_sham.eigenvalues
-
-    @property
-    def fillings(self) -> Array:
-        return self.kohn_sham.fillings
-
-    @property
-    def energy_terms(self) -> Mapping[str, float]:
-        return self.kohn_sham.energy_terms
-
-    def __repr__(self) -> str:
-        return f"MoleculeResult(status={self.status}, lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"

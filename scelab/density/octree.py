@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
 from scelab.core.rules import corners
-from scelab.density.lengths import Survey
+from scelab.density.lengths import LocalLengths
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import threads
 
@@ -127,13 +127,13 @@ class Octree:
 class Grading:
     """Meshes for one density. A cube of side h loses about its mass times h^2 / hole^3, which sets the best h."""
 
-    def __init__(self, survey: Survey) -> None:
-        points, occupation, self._holes, density = survey.gathered(8192)
+    def __init__(self, lengths: LocalLengths) -> None:
+        points, occupation, self._holes, density = lengths.gathered(8192)
         self._dimension, self._probes = points.shape[1], KDTree(points)
         self._wanted = (self._holes**3 / density) ** (1 / (self._dimension + 2))
         self._volume = float(occupation / density @ self._wanted**-self._dimension)
         middle = occupation @ points / occupation.sum()
-        side = ROOT_RADII * float(np.abs(survey.rule.centres - middle).max())
+        side = ROOT_RADII * float(np.abs(lengths.rule.centres - middle).max())
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
         self._root = np.append(middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side)
 

@@ -1,16 +1,14 @@
 """Adaptive quadrature for a density that can be evaluated anywhere. No symmetry is assumed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud, require_density
-from scelab.core.rules import Rule, Rules, corners
+from scelab.core.density import Density, Function, require_density
+from scelab.core.rules import Rule, corners
 from scelab.errors import InputError
 from scelab.runtime.threads import in_parallel, row_blocks
-
-Density = Callable[[Array], Array]
 
 REACH, CORE = 2000.0, 0.05
 """A formula is cut off at REACH bohr, and its first boxes grow geometrically from CORE bohr outwards."""
@@ -23,40 +21,39 @@ NUCLEAR_BOX = 0.03
 MOST_ROUNDS = 200
 
 
-def integrate(density: Density, dimension: int) -> Cloud:
-    """The cloud of a density on all of space."""
+def integrate(density: Function, dimension: int) -> Density:
+    """A density on all of space."""
     counts = FIRST_BOXES[dimension], FIRST_BOXES[dimension] + 5
-    cloud = cloud_of(density, [[graded(REACH, CORE, count)] * dimension for count in counts])
-    if cloud.occupation(1)[np.abs(cloud.points).max(axis=1) > REACH / 2].sum() > 1e-3:
+    found = refined(density, [[graded(REACH, CORE, count)] * dimension for count in counts])
+    if found.rules[0].shares[np.abs(found.rules[0].centres).max(axis=1) > REACH / 2].sum() > 1e-3:
         raise InputError(
             f"The density has not died away {REACH / 2:g} bohr from the origin. "
             "Give one that decays, or confine it with `grid`."
         )
-    return cloud
+    return found
 
 
-def integrate_around(density: Density, nuclei: Array, reach: float = 60.0) -> Cloud:
-    """The cloud of a density in 3D that dies away within `reach` of its `nuclei` (A, 3)."""
+def integrate_around(density: Function, nuclei: Array, reach: float = 60.0) -> Density:
+    """A density in 3D that dies away within `reach` of its `nuclei` (A, 3)."""
     middle, size = (nuclei.max(axis=0) + nuclei.min(axis=0)) / 2, np.ptp(nuclei, axis=0) / 2
     grids = [
         [at + graded(reach + half, reach / 40 + half, count) for at, half in zip(middle, size, strict=True)]
         for count in (16, 19)
     ]
-    return cloud_of(density, grids, nuclei)
+    return refined(density, grids, nuclei)
 
 
 def graded(reach: float, core: float, count: int) -> Array:
     return core * np.sinh(np.linspace(-1, 1, count + 1) * np.arcsinh(reach / core))
 
 
-def cloud_of(density: Density, grids: Sequence[Sequence[Array]], nuclei: Array | None = None) -> Cloud:
-    """A cloud with two rules, each refined from its own grid of first boxes. The weights sum to the integral."""
+def refined(density: Function, grids: Sequence[Sequence[Array]], nuclei: Array | None = None) -> Density:
+    """With two rules, each refined from its own grid of first boxes."""
     first, second = (_refine(density, edges, nuclei) for edges in grids)
-    rules: Rules = Rule.of(*first), Rule.of(*second)
-    return Cloud(rules[0].centres, rules[0].shares * first[2].sum(), rules=rules)
+    return Density((Rule.of(*first), Rule.of(*second)), density, float(first[2].sum()))
 
 
-def _refine(density: Density, edges: Sequence[Array], nuclei: Array | None) -> tuple[Array, Array, Array]:
+def _refine(density: Function, edges: Sequence[Array], nuclei: Array | None) -> tuple[Array, Array, Array]:
     """Halve the boxes whose error is likely to be largest, along their longer sides, until there are enough."""
     dimension = len(edges)
     centres, halves = (
@@ -86,7 +83,7 @@ def _refine(density: Density, edges: Sequence[Array], nuclei: Array | None) -> t
     return centres + halves * tilts / np.sqrt(3), halves * np.sqrt(np.maximum(1 - tilts**2, 1e-6)), masses
 
 
-def _measure(density: Density, centres: Array, halves: Array, nuclei: Array | None) -> tuple[Array, Array, Array]:
+def _measure(density: Function, centres: Array, halves: Array, nuclei: Array | None) -> tuple[Array, Array, Array]:
     """Each box's mass, its mean's place between the Gauss points (-1 to 1), and the range of the log density."""
     signs = 2 * corners(centres.shape[1]) - 1
 

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
-from scelab.density.lengths import Survey
+from scelab.density.lengths import LocalLengths
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.problems import Transport
@@ -23,6 +23,8 @@ from scelab.sites.relaxations import lbfgs
 from scelab.sites.relaxations.native import solve_pairs
 from scelab.sites.relaxations.pairs import PairSystem
 
+FUNCTIONS, PAIR_FUNCTIONS, ROUNDS = 448, 320, 12
+"""At full effort in 3D, where the mesh then loses more than the guess does. Lower dimensions need fewer."""
 WIDTH = 2.0
 """Of each function, in spacings."""
 POINTS_PER_FUNCTION = 10
@@ -63,12 +65,14 @@ class Smooth:
         return np.concatenate(in_parallel(lambda rows: self.basis(points[rows]) @ self.coefficients, blocks))
 
 
-def _start(survey: Survey, cost: Cost, unit: float, points: Array, clock: Clock, rng: np.random.Generator) -> Array:
+def _start(
+    lengths: LocalLengths, cost: Cost, unit: float, points: Array, clock: Clock, rng: np.random.Generator
+) -> Array:
     """R and u at `points`, from SDP-Coulomb on fewer. Beyond about N d columns, R is noise. Two electrons need none."""
-    electrons = survey.electrons
+    electrons = lengths.electrons
     if electrons == 2:
         return np.column_stack([np.zeros(len(points)), np.full(len(points), unit / 2)])
-    sites, occupation, *_ = survey.gathered(max(len(points) // 5, 12 * electrons))
+    sites, occupation, *_ = lengths.gathered(max(len(points) // 5, 12 * electrons))
     problem = Transport(sites, electrons, cost, np.minimum(occupation, 1))
     (state,) = deque(solve_pairs(problem, unit, 1e-3, clock, rng), maxlen=1)
     vectors, potential = state.certificate.vectors, state.certificate.potential(electrons)
@@ -79,26 +83,28 @@ def _start(survey: Survey, cost: Cost, unit: float, points: Array, clock: Clock,
 
 
 def train(
-    survey: Survey,
+    lengths: LocalLengths,
     cost: Cost,
     unit: float,
-    functions: int,
-    rounds: int,
+    effort: float,
     clock: Clock,
     rng: np.random.Generator,
     earlier: Smooth | None = None,
     respond: Callable[[Basis], Response] | None = None,
 ) -> Smooth:
     """`unit` is the typical cost of a pair. Training starts from the `earlier` functions, if there are any."""
-    electrons, centres = survey.electrons, survey.points(functions)
-    points, occupation, holes, _ = survey.gathered(POINTS_PER_FUNCTION * functions)
+    electrons, dimension = lengths.electrons, lengths.rule.dimension
+    most = PAIR_FUNCTIONS if electrons == 2 else FUNCTIONS
+    functions = max(int(most * effort**0.4 * 0.6 ** (3 - dimension)), 32, 3 * electrons)
+    centres, rounds = lengths.points(functions), round(ROUNDS * (0.4 + 0.6 * effort**0.5))
+    points, occupation, holes, _ = lengths.gathered(POINTS_PER_FUNCTION * functions)
     spacings = KDTree(centres).query(centres, 4)[0][:, 1:].mean(axis=1)
     basis = Basis(centres, np.maximum(WIDTH * spacings, 0.01 * holes.min()))
     weights, design = occupation + 0.01 * occupation.mean(), basis(points)
     strengths, axes = np.linalg.eigh(design.T * weights @ design)
     whitening = axes / np.sqrt(np.abs(strengths) + RIDGE * strengths[-1] * (1e3 if respond else 1))
     design = design @ whitening
-    values = earlier(points) if earlier else _start(survey, cost, unit, points, clock.share(0.3), rng)
+    values = earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
     scales = np.append(np.full(values.shape[1] - 1, np.sqrt(unit)), unit)
     coefficients, narrow = design.T * weights @ (values / scales), design.astype(np.float32)
     system = PairSystem(Transport(points, electrons, cost, occupation), unit, occupation, single=True)

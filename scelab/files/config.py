@@ -29,8 +29,6 @@ Real = Annotated[float, BeforeValidator(_no_truth_value)]
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 Units = Annotated[Literal["bohr", "angstrom"], Word]
 DEFAULTS = Settings()
-SITES = 1000
-"""For a density whose own points cannot serve as sites, unless the config says otherwise."""
 SMALL_TABLE = 100_000
 """Bytes. A smaller table, given without a config, is solved on its own points."""
 GEOMETRY_ENDINGS = (".xyz", ".extxyz", ".xyz.gz", ".extxyz.gz")
@@ -69,11 +67,17 @@ class MarginalSection(Section):
     file: Text | None = None
     dimension: Whole | None = Field(default=None, ge=1, le=3)
     sites: Whole | None = Field(default=None, ge=2)
+    continuous: bool | None = None
     units: Units | None = None
     radial: Annotated[Literal["density", "shell"], Word] | None = None
     periodic: bool | None = None
     ignore_title: bool | None = None
     _ordered: bool = False
+
+    @property
+    def is_density(self) -> bool:
+        """Whether a grid or a table stands for a density, where it would otherwise give the sites."""
+        return bool(self.sites or self.continuous)
 
     @property
     def ordered(self) -> bool:
@@ -190,9 +194,8 @@ def _document(path: Path) -> dict[str, Any]:
         form is not FORMATS["table"]
         or not re.search(rb"(?im)^\W*(electrons|molecule|marginal)\W*:", read_bytes(path)[:4096].replace(b"# ", b"c"))
     ):
-        return {
-            "marginal": {"file": path.name} | ({} if form is FORMATS["table"] and _is_small(path) else {"sites": SITES})
-        }
+        needs_no_key = form.counts_electrons or (form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE)
+        return {"marginal": {"file": path.name} | ({} if needs_no_key else {"continuous": True})}
     if path.name.lower().endswith(GEOMETRY_ENDINGS):
         return {"molecule": {"atoms": path.name}}
     formats = f" The formats that need no config are: {KNOWN}."
@@ -208,18 +211,17 @@ def _document(path: Path) -> dict[str, Any]:
     return document
 
 
-def _is_small(path: Path) -> bool:
-    return len(read_bytes(path)) < SMALL_TABLE
-
-
 def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The config file's values, with each `key.path=value` of `overrides` applied."""
     document = _document(path)
+    implied = format_of(path) and "continuous" not in "".join(overrides)
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key:
             raise InputError(f"--set {override} has no key or no value. Write it as --set key.path=value.")
         assign(document, [plain_key(name) for name in key.split(".")], parse_yaml(value, f"--set {key}"))
+    if implied and isinstance(marginal := document.get("marginal"), dict) and "sites" in marginal:
+        marginal.pop("continuous", None)  # Naming `sites`, even as empty, asks for sites.
     return document
 
 

@@ -6,15 +6,18 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from scelab.core.costs import Cost
+from scelab.core.density import Density
 from scelab.core.formula import parse_formula
 from scelab.core.settings import Settings
 from scelab.density.molecules import Molecule
+from scelab.density.problem import DensityProblem
 from scelab.errors import InputError
-from scelab.files.config import FILE_KEYS, SITES, Config, MarginalSection, read_document, validate
+from scelab.files.config import FILE_KEYS, Config, MarginalSection, read_document, validate
 from scelab.files.formats import read_density
 from scelab.files.marginals import from_formula, grid_points, in_bohr
 from scelab.files.molecules import build, from_molecule, with_stated_keys
@@ -24,12 +27,14 @@ from scelab.files.text import read_bytes
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.problems import Energy, Problem, Transport, require_electrons
 
+AnyProblem = Problem | DensityProblem | Molecule
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """A config made ready to solve. `folder` is where its paths start from."""
 
-    problem: Problem | Molecule
+    problem: AnyProblem
     config: Config = field(repr=False)
     folder: Path
     checksum: str
@@ -54,6 +59,14 @@ def read_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
     It is a transport problem if it has a `marginal`, or a `molecule` with a `method`.
     """
     return replace(prepare(validate(read_document(Path(path), overrides)), Path(path).parent), path=Path(path))
+
+
+def density_in(path: Path, electrons: int | None) -> Density:
+    """The density of a file or a config, with the notes on how it was read."""
+    document = read_document(path, ["marginal.continuous=true", *([f"electrons={electrons}"] if electrons else [])])
+    job = prepare(validate(document), path.parent)
+    density: Any = job.reading.density
+    return replace(density, electrons=job.problem.electrons, notes=(*job.reading.notes, *density.notes))
 
 
 def digests_of(config: Config, folder: Path) -> dict[str, str]:
@@ -93,7 +106,7 @@ def prepare(config: Config, folder: Path) -> Job:
     return Job(problem, config, folder, input_checksum(config, digests), reading, digests)
 
 
-def _transport(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
     marginal = (config.marginal or MarginalSection()).keeping_order(bool(config.cost.file))
     if config.molecule:
         reading = from_molecule(config.molecule, folder)
@@ -101,13 +114,18 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Mole
         reading = read_density(folder / marginal.file, marginal, config.electrons)
     else:
         reading = from_formula(marginal, config.grid)
-    cloud, electrons = reading.cloud, reading.electrons or config.electrons or 0
-    if cloud is None or marginal.dimension not in (None, cloud.points.shape[1]):
+    density, samples, electrons = reading.density, reading.samples, config.electrons or 0
+    problem: Problem | DensityProblem
+    if density:
+        electrons = density.electrons or electrons
+        if marginal.sites:
+            problem = coarse_problem(density, electrons, marginal.sites, cost)
+        else:
+            problem = DensityProblem.of(density, electrons, cost).as_asked(config.settings)
+    elif samples:
+        problem = Transport.of(samples.points, samples.weights, electrons, cost)
+    if marginal.dimension not in (None, problem.points.shape[1]):
         raise InputError("The density has another dimension. Correct or remove `marginal.dimension`.")
-    if marginal.sites or reading.coarsen:
-        problem = coarse_problem(cloud, electrons, marginal.sites or max(SITES, 8 * electrons), cost)
-    else:
-        problem = Transport.of(cloud.points, cloud.weights, electrons, cost)
     if reading.integral is None:
         return problem, reading
     note = f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons} electrons."
@@ -116,14 +134,14 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Mole
     return problem, reading.noting(note)
 
 
-def _kohn_sham(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+def _kohn_sham(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
     if cost.kind != "coulomb" or config.molecule is None:
         raise InputError("KS-SCE for a molecule has the Coulomb cost. Remove `cost`.")
     molecule, notes = build(config.molecule, folder)
     return Molecule.of(molecule), Reading(tuple(notes))
 
 
-def _energy(config: Config, folder: Path, cost: Cost) -> tuple[Problem | Molecule, Reading]:
+def _energy(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
     external, values, reading, electrons = config.external, None, Reading(), config.electrons or 0
     if external and external.file:
         table = read_table(folder / external.file, ("potential",))

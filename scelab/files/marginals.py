@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud, require_density
+from scelab.core.density import PointMasses, Samples, require_density
 from scelab.core.formula import parse_formula
 from scelab.core.points import Lattice, checked_points, grid
 from scelab.density.lattices import INTERPOLATION, interpolated
@@ -33,21 +33,25 @@ def from_table(path: Path, marginal: MarginalSection, electrons: int) -> Reading
     if marginal.radial:
         return _sphere(points[:, 0], values / table.scale ** (1 if marginal.radial == "shell" else 3), marginal, notes)
     if "weight" in table.columns:
-        return Reading(notes, float(values.sum()) if len(table.columns) > 1 else None, cloud=Cloud(points, values))
-    cloud = _on_lattice(points, values / table.scale ** points.shape[1], marginal)
-    return Reading(notes + (INTERPOLATION,) * bool(cloud.rules), float(cloud.weights.sum()), cloud=cloud)
+        return _of_points(
+            Samples(points, values), marginal, notes, float(values.sum()) if len(table.columns) > 1 else None
+        )
+    return _on_lattice(points, values / table.scale ** points.shape[1], marginal, notes)
+
+
+def _of_points(samples: Samples, marginal: MarginalSection, notes: tuple[str, ...], integral: float | None) -> Reading:
+    return Reading(notes, integral, density=PointMasses.of(samples) if marginal.is_density else None, samples=samples)
 
 
 def from_formula(marginal: MarginalSection, section: GridSection | None) -> Reading:
     formula = parse_formula(marginal.formula or "")
     if section:
-        points = grid_points(section, coarsened=bool(marginal.sites))
-        cloud = _on_lattice(points, formula(points), marginal)
-        return Reading((INTERPOLATION,) * bool(cloud.rules), cloud=cloud)
-    if not (marginal.dimension and marginal.sites):
-        raise InputError("A formula needs a `grid`, or else `marginal.dimension` and `marginal.sites`. Add one.")
-    require_room(marginal.sites, matrix_free=True)
-    return Reading(cloud=integrate(formula, marginal.dimension))
+        points = grid_points(section, coarsened=marginal.is_density)
+        return replace(_on_lattice(points, formula(points), marginal, ()), integral=None)
+    if not marginal.dimension:
+        raise InputError("A formula needs a `grid`, or else `marginal.dimension` for all of space. Add one.")
+    require_room(marginal.sites or 0, matrix_free=True)
+    return Reading(density=integrate(formula, marginal.dimension))
 
 
 def grid_points(section: GridSection, coarsened: bool = False) -> Array:
@@ -59,8 +63,8 @@ def grid_points(section: GridSection, coarsened: bool = False) -> Array:
     return grid(section.points, section.dimension, section.box)
 
 
-def _on_lattice(points: Array, density: Array, marginal: MarginalSection) -> Cloud:
-    """Turn a density per volume into a weight per site, and with `sites` into a continuous density."""
+def _on_lattice(points: Array, density: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
+    """Turn a density per volume into a weight per site, and if asked into a continuous density."""
     lattice = Lattice.of(points)
     require_density(points, density)
     if not (lattice.full or lattice.even):
@@ -70,12 +74,13 @@ def _on_lattice(points: Array, density: Array, marginal: MarginalSection) -> Clo
         )
     spacings = [np.ptp(axis) / max(len(axis) - 1, 1) for axis in lattice.axes]
     voxel = np.diag(spacings) if lattice.even and all(spacings) else None
-    cloud = Cloud(points, density * lattice.volumes(), voxel)
-    if voxel is None or not marginal.sites:
-        return cloud
+    samples = Samples(points, density * lattice.volumes(), voxel)
+    if voxel is None or not marginal.is_density:
+        return _of_points(samples, marginal, notes, float(samples.weights.sum()))
     require_memory(40 * np.prod(lattice.shape, dtype=float), "Filling in this grid", "Give a `weight` for each point.")
     smooth = interpolated(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
-    return smooth if smooth.voxel is None else replace(cloud, rules=smooth.rules, shortfall=0.0)
+    smooth = replace(smooth, samples=samples) if smooth.samples else smooth  # The input's own rows, in their order.
+    return Reading((*notes, INTERPOLATION), float(samples.weights.sum()), density=smooth)
 
 
 def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
@@ -107,5 +112,5 @@ def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple
         return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2
 
     reach = radii[min(np.flatnonzero(values > 1e-30 * values.max())[-1] + 1, len(radii) - 1)]
-    cloud = replace(integrate_around(density, np.zeros((1, 3)), float(reach)), atoms=None)
-    return Reading((*notes, INTERPOLATION), float(cloud.weights.sum()), cloud=cloud, coarsen=True)
+    sphere = integrate_around(density, np.zeros((1, 3)), float(reach))
+    return Reading((*notes, INTERPOLATION), sphere.integral, density=sphere)

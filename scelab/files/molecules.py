@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
-from scelab.density.gaussians import atoms_of, dipole_of, gaussian_cloud, natural_occupations
+from scelab.density.gaussians import atoms_of, dipole_of, gaussian_density, natural_occupations
 from scelab.density.molecules import without_core
 from scelab.density.states import TRY_FCI, solve_state
 from scelab.errors import InputError, optional
@@ -109,5 +109,4 @@ def from_molecule(section: MoleculeSection, folder: Path) -> Reading:
         notes.append(f"Warning: {broken}")
     if state.spin_square > pure + MOST_CONTAMINATION:
         notes.append(f"Warning: a pure spin state has <S^2> {pure:g}, so this one is a mixture. {TRY_FCI}")
-    cloud = gaussian_cloud(molecule, state.matrix, atoms)
-    return Reading(tuple(notes), cloud=cloud, electrons=int(molecule.nelectron), coarsen=True)
+    return Reading(tuple(notes), density=gaussian_density(molecule, state.matrix, atoms))

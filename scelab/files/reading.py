@@ -6,7 +6,7 @@ import numpy as np
 from scipy.constants import physical_constants
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
+from scelab.core.density import Density, Samples
 
 BOHR_PER_ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
 
@@ -34,16 +34,15 @@ class Reading:
     """What was found in the input: `notes` for the user, and the density's `integral` before rescaling.
 
     `cube` is the input's own grid. Along each of its axes, the first `moved` planes were moved to the far side.
-    `electrons` is set where the input knows them. `coarsen` says that its points cannot serve as sites.
+    There is a `density` unless the input's own points, its `samples`, are to be the sites.
     """
 
     notes: tuple[str, ...] = ()
     integral: float | None = None
     cube: Cube | None = None
-    cloud: Cloud | None = field(default=None, repr=False)
+    density: Density | None = field(default=None, repr=False)
+    samples: Samples | None = field(default=None, repr=False)
     moved: tuple[int, ...] = (0, 0, 0)
-    electrons: int | None = None
-    coarsen: bool = False
 
     def noting(self, note: str) -> "Reading":
         return replace(self, notes=(*self.notes, note))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
+from scelab.core.density import Samples
 from scelab.density.lattices import INTERPOLATION, interpolated
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
@@ -95,12 +95,12 @@ def reading_of(
         atoms[:, 2:] -= np.floor((atoms[:, 2:] - origin) @ np.linalg.inv(box)) @ box
         opened = replace(cube, origin=origin, atoms=atoms, values=np.roll(cube.values, np.negative(moved), (0, 1, 2)))
         notes.append(f"The density runs through the faces of a periodic box, and was joined in one piece. {AS_IT_IS}")
-    if not marginal.sites:
+    if not marginal.is_density:
         require_room(cube.values.size, matrix_free=True)
-        cloud = Cloud(opened.points, opened.values.ravel() * cube.voxel_volume, cube.voxel, atoms=opened.atoms)
-        return Reading(tuple(notes), integral, cube, cloud, moved)
+        samples = Samples(opened.points, opened.values.ravel() * cube.voxel_volume, cube.voxel)
+        return Reading(tuple(notes), integral, cube, samples=samples, moved=moved)
     if heaviest * electrons > 1:
         notes.append(f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid.")
     miss = abs(integral / electrons - 1)
-    cloud = interpolated(opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0)
-    return Reading((*notes, INTERPOLATION), integral, cube, cloud, moved)
+    density = interpolated(opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0)
+    return Reading((*notes, INTERPOLATION), integral, cube, density, moved=moved)

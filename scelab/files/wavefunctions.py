@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from scelab.core.arrays import Array
-from scelab.density.gaussians import dipole_of, gaussian_cloud, natural_occupations
+from scelab.density.gaussians import dipole_of, gaussian_density, natural_occupations
 from scelab.errors import InputError, optional
 from scelab.files.config import MarginalSection
 from scelab.files.grids import plain_copy
@@ -93,9 +93,7 @@ def _read(
             notes.append(f"Warning: the atoms have {lacking} more protons than electrons. Is this a valence density?")
         state = f"charge {protons - count}, dipole {dipole_of(molecule, matrix, atoms):.3f} debye"
         notes.insert(0, f"Read {path.name} as {kind}: {len(atoms)} atoms, {count} electrons, {state}; {which}.")
-        return Reading(
-            tuple(notes), integral, cloud=gaussian_cloud(molecule, matrix, atoms), electrons=count, coarsen=True
-        )
+        return Reading(tuple(notes), integral, density=gaussian_density(molecule, matrix, atoms))
 
 
 def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) -> int:

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from scelab.core.arrays import Array
-from scelab.core.cloud import Cloud
+from scelab.core.density import Samples
 from scelab.core.points import Lattice
 from scelab.report.words import element
 
@@ -120,7 +120,7 @@ def _cut(
     return across, up, centre[normal % len(centre)], values[KDTree(points).query(_pixels(centre, plane, across, up))[1]]
 
 
-def density_of(points: Array, occupation: Array, source: Cloud | None) -> tuple[Array, Array, str]:
+def density_of(points: Array, occupation: Array, source: Samples | None) -> tuple[Array, Array, str]:
     """Points, values and a label: the input's own grid if it had one, and per volume wherever a volume is known."""
     label = "electrons per bohr" + ("", "$^2$", "$^3$")[points.shape[1] - 1]
     if source is not None and source.voxel is not None:

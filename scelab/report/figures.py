@@ -1,6 +1,7 @@
 """A run's figures."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.colors import PowerNorm
@@ -12,7 +13,6 @@ from scelab.core.costs import Cost
 from scelab.core.points import Lattice, describe, spatial_order
 from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity, on_many
-from scelab.files.runs.records import AnyResult
 from scelab.report.configurations import conditional, typical
 from scelab.report.fields import canvas, density_of, draw_field, draw_function
 from scelab.report.potentials import comotion
@@ -22,24 +22,24 @@ from scelab.strategy.results import Result
 MOST_PIXELS = 400
 
 
-def figures_of(result: AnyResult) -> Iterator[tuple[str, Figure]]:
+def figures_of(result: Result) -> Iterator[tuple[str, Figure]]:
     """Each figure that the result has data for, with its name. Those of the density itself come first."""
     own = dict(_of_density(result.continuum, result.problem.electrons, result.problem.cost)) if result.continuum else {}
     yield from own.items()
-    if isinstance(result, Result):
-        yield from _of_sites(result, set(own))
+    if result.problem.on_sites:
+        yield from _of_sites(replace(result, problem=result.problem.on_sites), set(own))
     if result.history:
         yield "convergence", _convergence(result)
 
 
 def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tuple[str, Figure]]:
-    if not continuum.rules or continuum.rules[0].dimension == 1:
+    if not (given := continuum.density) or given.dimension == 1:
         return
-    rule, atoms, certificate = continuum.rules[1], continuum.atoms, continuum.certificate
+    rule, atoms, certificate = given.rules[1], given.atoms, continuum.certificate
     centre, shares = rule.shares @ rule.centres, rule.shares
     distances = np.abs(rule.centres - centre).max(axis=1)
     reach = 1.15 * float(np.quantile(distances, 0.99, weights=shares, method="inverted_cdf"))
-    if continuum.rules[0] is not rule:
+    if given.continuous:
         tree, values = KDTree(rule.centres), electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
 
         def density(points: Array) -> Array:
@@ -51,9 +51,9 @@ def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tu
         figure.suptitle("Density")
         yield "density", figure
     if certificate:
-        constant = at_infinity(certificate, rule, electrons, cost)
+        constant = at_infinity(certificate, given, electrons, cost)
         figure = draw_function(
-            lambda points: on_many(certificate, rule, electrons, points) - constant, centre, reach, "hartree", atoms
+            lambda points: on_many(certificate, given, electrons, points) - constant, centre, reach, "hartree", atoms
         )
         figure.suptitle("SCE potential of the density, zero at infinity")
         yield "potential", figure
@@ -69,7 +69,7 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
         return
     centre = _centre(problem.points, occupation)
     if "density" not in drawn:
-        points, values, label = density_of(problem.points, occupation, problem.density)
+        points, values, label = density_of(problem.points, occupation, problem.density and problem.density.samples)
         figure = draw_field(points, values, label, centre, logarithmic=problem.marginal is not None)
         figure.suptitle("Density")
         yield "density", figure
@@ -96,7 +96,7 @@ def _centre(points: Array, occupation: Array) -> Array:
 
 
 def _potential(result: Result, potential: Array, centre: Array) -> Figure:
-    problem, title, reference = result.problem, "Kantorovich potential, with u.n as the lower bound", comotion(result)
+    problem, title, reference = result.problem, "Kantorovich potential", comotion(result)
     constant = potential_at_infinity(result)
     if (levels := kohn_sham_levels(result, constant)) and result.lower:
         field = problem.one_electron_field(potential, result.lower.multipliers) - levels.constant
@@ -153,7 +153,7 @@ def _pair_density(result: Result) -> Figure:
     return figure
 
 
-def _convergence(result: AnyResult) -> Figure:
+def _convergence(result: Result) -> Figure:
     own = result.continuum if any(step.continuum_upper is not None for step in result.history) else None
     steps = [
         (step.seconds, *((step.continuum_lower, step.continuum_upper) if own else (step.lower_bound, step.upper_bound)))

@@ -4,13 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
+from scelab.errors import InputError
 from scelab.files.folders import replacing
 from scelab.files.inputs import Job
 from scelab.files.runs import arrays_of, claim, read_summary, summary_of
 from scelab.files.runs.ownership import ESSENTIAL, FINISHED, NAMES, Claim, own_files
-from scelab.files.runs.records import AnyResult, config_text, digest, input_summary, write_arrays, write_summary
-from scelab.report.potentials import derived_summary
+from scelab.files.runs.records import config_text, digest, input_summary, write_arrays, write_summary
+from scelab.report.potentials import derived_summary, write_site_table
 from scelab.report.potentials import write_potentials as _write_potentials
+from scelab.strategy.results import Result
 
 
 def claim_for(job: Job, folder: Path, force: bool) -> Claim:
@@ -18,7 +20,7 @@ def claim_for(job: Job, folder: Path, force: bool) -> Claim:
 
 
 def save(
-    result: AnyResult,
+    result: Result,
     folder: str | os.PathLike[str],
     job: Job | None = None,
     *,
@@ -48,16 +50,23 @@ def save(
     return summary
 
 
-def update(result: AnyResult, folder: Path, figures: bool) -> dict[str, Any]:
+def update(result: Result, folder: Path, figures: bool) -> dict[str, Any]:
     """Store a result that has been rounded again, keeping what only its first solve could know."""
     earlier = read_summary(folder)
     summary, own = earlier | summary_of(result), own_files(folder, earlier)
     # The first release drew a coarsened run's density from its input, which it did not store.
-    skipped = ("density",) if result.continuum and not result.continuum.rules and "density.png" in own else ()
+    skipped = ("density",) if result.continuum and not result.continuum.density and "density.png" in own else ()
     redrawn = {name for name in own if figures and name.endswith(".png") and name[:-4] not in skipped}
     replaceable = {*ESSENTIAL[:2], *redrawn}
+    if solved_anew := earlier.get("bounds_for", summary["bounds_for"]) != summary["bounds_for"]:
+        if (folder / "potential.csv").exists() and "potential.csv" not in own:
+            raise InputError(f"{folder / 'potential.csv'} was changed, so it will not be replaced. Move it.")
+        summary |= derived_summary(result)
+        replaceable.add("potential.csv")
     with replacing(folder, replaceable, NAMES) as staging:
         write_arrays(staging, arrays_of(result))
+        if solved_anew:
+            write_site_table(staging, result, summary["potential_at_infinity"])
         if figures:
             _write_figures(staging, result, skipped)
         finish(staging, folder, replaceable, summary, {name: digest(folder / name) for name in own - replaceable})
@@ -84,7 +93,7 @@ def finish(
     write_summary(staging, summary, kept)
 
 
-def _write_figures(staging: Path, result: AnyResult, skipped: tuple[str, ...] = ()) -> None:
+def _write_figures(staging: Path, result: Result, skipped: tuple[str, ...] = ()) -> None:
     from scelab.report.figures import figures_of
 
     for name, figure in figures_of(result):

@@ -83,8 +83,6 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
     if numbered[0][1]["problem"] != "transport":
         table = table.drop(columns=["continuum_lower", "continuum_upper", "continuum_gap"], errors="ignore")
     heading, *rows = as_text(table.drop(columns=IN_SECTIONS, errors="ignore"))
-    if "continuum_lower" in table:
-        heading = [f"{cell} on the sites" if cell.endswith(("bound", "relative gap")) else cell for cell in heading]
     body = "".join(
         f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>'
         f"{''.join(f'<td>{escape(cell)}</td>' for cell in row[1:])}</tr>"
@@ -133,7 +131,7 @@ def as_page(runs: Runs) -> str:
 <title>scelab report</title><style>{STYLE}</style></head><body>
 <h1>scelab report</h1>
 <p>Energies are in hartree, and <code>scelab verify</code> rechecks each bound. The density's bounds hold for the
-density itself. Where a run has sites, its other bounds hold for the problem on those sites.</p>
+density itself. Where a run's bounds are for sites, its lower and upper bound hold for those alone.</p>
 {repulsions}{totals}{sweeps}{sections}{script}
 </body></html>
 """

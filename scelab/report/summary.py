@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from scelab.density.bounds import PROOFS
 from scelab.report.words import STATUSES, method_words, outwards
 
 TERMS = {"kinetic": "kinetic", "external": "external", "interaction": "V_ee", "nuclear_repulsion": "nuclei"}
@@ -26,7 +27,8 @@ def _bracket(
 
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
-    rows = _bracket(*bounds, (summary.get("continuum_proof") or "", "product"), summary.get("continuum_gap"), 7)
+    method = PROOFS.get(summary.get("continuum_proof") or "")
+    rows = _bracket(*bounds, (method.description if method else "", "product"), summary.get("continuum_gap"), 7)
     rows.append(("estimate", f"{summary['continuum_estimate']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
     if summary["hartree_energy"] is not None:
         rows.append(("Hartree U", f"{summary['hartree_energy']:.7g}"))
@@ -73,7 +75,10 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
         lines += _block("V_ee^SCE of its density", _density(summary))
     elif density:
         lines = _block(f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary))
-        lines += _block(f"On the {sites} that stand in for it. These do not bound the density", rows)
+        if summary.get("bounds_for") != "density":
+            lines += _block(f"On the {sites} that stand in for it. These do not bound the density", rows)
+    elif summary.get("bounds_for") == "density":
+        lines = [f"V_ee^SCE of the density, for {electrons}, has no bounds."]
     else:
         what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
         lines = _block(f"{what} for {electrons} on {sites}, in hartree", rows)

@@ -18,6 +18,7 @@ FORMATS = {
     "electrons": ".0f",
     "sites": ".0f",
     "status": "",
+    "bounds_for": "",
     "continuum_lower": "",
     "continuum_upper": "",
     "continuum_gap": ".1e",
@@ -34,7 +35,7 @@ FORMATS = {
     "continuum_error": ".1e",
     "homo": ".5g",
 }
-OPTIONAL = [key for key in FORMATS if key.startswith(("continuum", "w_inf", "homo"))]
+OPTIONAL = [key for key in FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))]
 HEADINGS = {"continuum_lower": "density lower", "continuum_upper": "density upper", "continuum_gap": "density gap"}
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
@@ -89,11 +90,12 @@ def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
         {"run": summary["run"], "quantity": "V_ee" if summary["problem"] == "transport" else "total energy"}
         | {key: summary["varied"].get(key) for key in varied}
         | {key: summary.get(key) for key in FORMATS}
+        | {"bounds_for": summary.get("bounds_for", "sites" if summary["sites"] else "molecule")}
         for summary in summaries
     ]
     table = pd.DataFrame(rows)
     unused = [key for key in OPTIONAL if table[key].isna().all()] + ["quantity"] * (table["quantity"].nunique() == 1)
-    return table.drop(columns=unused)
+    return table.drop(columns=unused + ["bounds_for"] * ("continuum_upper" in unused))
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:

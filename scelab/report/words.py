@@ -27,7 +27,6 @@ METHODS = {
     "network": "exact transport between the two electrons",
     "smooth": "a smooth potential, checked on every pair of sites",
     "triangle-cuts": "two-electron relaxation with three-site cuts",
-    "mesh": "a potential checked on all of space",
     "smeared": "a potential from smeared charges",
     "product": "a plan with exactly this density",
     "levels": "occupied levels in a potential checked on all of space",

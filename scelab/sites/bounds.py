@@ -16,7 +16,8 @@ class LowerBound:
     method: str
     potential: Array
     multipliers: Array
-    certificate: Certificate
+    certificate: Certificate | None
+    """None for a density's cells, where the proof is the density's own."""
 
 
 @dataclass(frozen=True, eq=False)

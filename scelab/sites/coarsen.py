@@ -4,8 +4,8 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.cells import cut
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import Density
 from scelab.core.rules import Rule
 from scelab.errors import InputError
 from scelab.sites.problems import Transport, require_electrons, require_room, require_single_occupancy
@@ -14,19 +14,23 @@ TURN = 1e-4 * np.array([[0, 1, 0.618034], [-1, 0, 0.414214], [-0.618034, -0.4142
 """Points are turned a little before they are cut, so that no cut runs exactly along a plane of a grid."""
 
 
-def coarse_problem(cloud: Cloud, electrons: int, sites: int, cost: Cost) -> Transport:
+def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
     require_electrons(electrons)
     if cost.matrix is not None:
         raise InputError("`sites` makes new sites, which a cost matrix does not cover. Remove one of the two.")
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
     require_room(sites, matrix_free=True)
-    if not cloud.rules:
-        require_single_occupancy(cloud.points, cloud.occupation(electrons), electrons)
-    if cloud.rules:
-        centroids = cut(cloud.rules[0], sites, 0).means[:, : cloud.points.shape[1]]
-        return Transport.of(centroids, np.ones(sites), electrons, cost, cloud)
-    return Transport.of(*coarsen(cloud.points, cloud.weights, sites), electrons, cost, cloud)
+    rule, samples = density.rules[0], density.samples
+    if samples and samples.voxel is not None and density.continuous:  # Each voxel as a brick of the same variances.
+        halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)
+        rule = Rule.of(samples.points, halves, samples.occupation(1))
+    if density.continuous or samples is None:
+        centroids = cut(rule, sites, 0).means[:, : density.dimension]
+        return Transport.of(centroids, np.ones(sites), electrons, cost, density)
+    points, occupation = samples.points, samples.occupation(electrons)
+    require_single_occupancy(points, occupation, electrons)
+    return Transport.of(*coarsen(points, occupation, sites), electrons, cost, density)
 
 
 def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:

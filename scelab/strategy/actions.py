@@ -28,8 +28,7 @@ from scelab.sites.rounding.repair import repair
 from scelab.sites.rounding.tensor import round_tensor
 from scelab.strategy.annealing import annealed_plans
 from scelab.strategy.bracket import Bracket, Gains, Task
-from scelab.strategy.density import bracket_density
-from scelab.strategy.many import extended_potential
+from scelab.strategy.point_masses import bracket_density, extended_potential
 from scelab.strategy.proof import Prover
 from scelab.strategy.scheduler import pays, schedule
 

@@ -9,7 +9,8 @@ import numpy as np
 from scelab.core.arrays import LARGEST, Array
 from scelab.core.progress import Callback, Reporter, Status, relative_gap, require_ordered
 from scelab.core.settings import Settings
-from scelab.density.continuum import Continuum
+from scelab.density.bracket import DensityBracket
+from scelab.density.continuum import Continuum, bounds_of
 from scelab.runtime.clock import Clock
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import Certificate, PairCertificate
@@ -46,7 +47,7 @@ class Bracket:
         self.relaxations: dict[str, Relaxed] = {}
         self.roundings: dict[str, UpperBound] = {}
         self.notes = list(problem.notes)
-        self.continuum: Continuum | None = None
+        self.density: DensityBracket | None = None
         self.tasks: list[Task] = []
         self.start = self.typical = self.latest = problem.first_plan()
         self.unit = 1.0
@@ -82,8 +83,11 @@ class Bracket:
         return self.closed or self.clock.expired()
 
     def _bounds(self) -> tuple[float | None, ...]:
-        density = (self.continuum.lower, self.continuum.upper) if self.continuum else (None, None)
-        return self.lower.value if self.lower else None, self.upper.value if self.upper else None, *density
+        return (
+            self.lower.value if self.lower else None,
+            self.upper.value if self.upper else None,
+            *bounds_of(self.density),
+        )
 
     def offer_potential(
         self, method: str, potential: Array, certificate: Certificate, multipliers: Array | None = None
@@ -126,10 +130,10 @@ class Bracket:
     def offer_start(self) -> None:
         self.offer_plan("comb", self.start, self.problem.orbitals_for(self.start))
 
-    def _density(self) -> Continuum | None:
+    def _continuum(self) -> Continuum | None:
         """Where every point became a site, the sites' own plan is the best estimate."""
-        own, cloud = self.continuum, self.given.density
-        if not (cloud and self.upper) or cloud.rules or np.count_nonzero(cloud.weights) > self.given.sites:
+        own, density = Continuum.of(self.density), self.given.density
+        if not (density and self.upper) or density.continuous or len(density.rules[0].masses) > self.given.sites:
             return own
         own = own or Continuum(0.0, 0.0, None)
         low, high = -math.inf if own.lower is None else own.lower, math.inf if own.upper is None else own.upper
@@ -137,8 +141,19 @@ class Bracket:
         return replace(own, estimate=estimate, error=min(self.width, estimate - low, high - estimate))
 
     def result(self, interrupted: bool) -> Result:
-        status = Status.of(relative_gap(*self._bounds()[:2]), interrupted, self.clock.ran_out and not self.closed)
-        bounds = self.lower, self.upper, self.clock.elapsed, dict(self.relaxations), dict(self.roundings)
+        lower, upper = self._bounds()[:2]
         return Result(
-            self.given, self.settings, status, *bounds, (*self.report.history,), (*self.notes,), self._density()
+            self.given,
+            self.settings,
+            Status.of(relative_gap(lower, upper), interrupted, self.clock.ran_out and not self.closed),
+            lower,
+            upper,
+            self.clock.elapsed,
+            self.lower,
+            self.upper,
+            dict(self.relaxations),
+            dict(self.roundings),
+            tuple(self.report.history),
+            tuple(self.notes),
+            self._continuum(),
         )

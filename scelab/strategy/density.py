@@ -1,81 +1,93 @@
-"""The bracket for the density behind the sites, at rising efforts, so that a run has one however early it stops."""
+"""Bracket a density at rising efforts, so that a run has a bracket however early it stops."""
 
-from collections.abc import Callable, Iterator
+import math
 
-from scelab.core.cloud import Cloud
-from scelab.density.bracket import MESH_UP_TO, SMEARED_FROM, DensityBounds
+import numpy as np
+
+from scelab.core.progress import Callback, Reporter, Status, relative_gap
+from scelab.core.settings import Settings
+from scelab.density.bounds import METHODS
+from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
+from scelab.density.continuum import Continuum, bounds_of
 from scelab.density.estimates import resolution_cost
-from scelab.runtime.clock import Clock, OutOfTime, deadline
-from scelab.strategy.bracket import Bracket
+from scelab.density.hartree import hartree_energy
+from scelab.density.problem import DensityProblem
+from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
+from scelab.runtime.threads import guarded
+from scelab.sites.bounds import LowerBound, UpperBound
+from scelab.strategy.results import Result
 
-EFFORTS = (0.002, 0.04, 1.0)
-WORTHWHILE = 3.0
-"""A level is begun only if the time left allows this many times the effort of the last."""
-POINTS_FOR_FULL_EFFORT = 20_000
-"""With fewer bare points, their own spacing costs more than a lower effort does."""
-FIRST_LEVEL_SECONDS = 1.0
-"""The first level may overrun its share of the time by this much, since a rough bracket is far better than none."""
-
-
-def methods_for(bounds: DensityBounds, effort: float) -> Iterator[tuple[str, Callable[[float, Clock], object], float]]:
-    """Each method's name, function and share of the time left."""
-    quick, many = effort <= EFFORTS[0], bounds.electrons > MESH_UP_TO
-    meshed = bounds.coulomb_like and not bounds.on_convex_line and not (bounds.smearable and (quick or many))
-    yield "product plan", bounds.plan, 0.35
-    if bounds.on_convex_line:
-        yield "co-motion", bounds.line, 1.0
-    if bounds.smearable and (quick or bounds.electrons >= SMEARED_FROM):
-        yield "smeared charges", bounds.smeared, 0.3 if meshed else 0.9
-    if meshed:
-        yield "mesh certificate", bounds.mesh, 0.95
-    yield "Hartree energy", bounds.measure_hartree, 1.0
+EFFORTS = (ROUGH_EFFORT, 0.04, 1.0)
+"""About 1 s, 5 s and a minute."""
+EXACT_HARTREE = 1e-8
+"""A Hartree energy with this relative margin is not measured again."""
 
 
-def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
-    problem, cloud = bracket.problem, bracket.problem.density
-    if cloud is None:
-        return
-    rules = cloud.require_rules()
-    exact = cloud.hartree_energy if problem.cost.kind == "coulomb" else None
-    bounds = DensityBounds(
-        rules, problem.electrons, problem.cost, bracket.rng, (exact, 1e-9 * exact) if exact else None, cloud.atoms
+def improve(bracket: DensityBracket, effort: float, clock: Clock, report: Reporter) -> None:
+    """One level: every method that applies, in its share of the time left."""
+    methods = [method for method in METHODS if method.applies(bracket, effort)]
+    for place, method in enumerate(methods):
+        time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
+        with report.during(method.title):
+            method.improve(bracket, effort, clock.share(0.95 * time_share))
+    if bracket.hartree is None or bracket.hartree[1] > EXACT_HARTREE * bracket.hartree[0]:
+        with report.during("Hartree energy"):
+            bracket.hartree = hartree_energy(bracket.density, bracket.electrons, bracket.cost, effort)
+
+
+def refine(bracket: DensityBracket, gap: float, clock: Clock, report: Reporter) -> None:
+    """Level by level, until the `gap` is met or the time is up. The first is finished, since none is far worse."""
+    density = bracket.density
+    try:
+        for effort in rising_efforts((min(effort, max(density.full_effort, EFFORTS[0])) for effort in EFFORTS), clock):
+            with deadline(clock.remaining if bracket.upper else math.inf):
+                improve(bracket, effort, clock, report)
+            if (continuum := Continuum.of(bracket)) and (continuum.gap or math.inf) <= gap:
+                break
+    except OutOfTime:
+        clock.cut_short()
+    if bracket.lower and (density.shortfall is not None or not density.continuous):
+        bracket.resolution = resolution_cost(bracket.lower.potential, density, bracket.electrons)
+    report("density")
+
+
+def notes_on(bracket: DensityBracket) -> list[str]:
+    """Why a bound is missing."""
+    notes = []
+    if not any(issubclass(method, Potential) and method.applies(bracket, 1.0) for method in METHODS):
+        notes.append(f"The density has no lower bound: beyond a line, none is proved for the {bracket.cost.kind} cost.")
+    if not bracket.integrable:
+        notes.append("The density has no upper bound: at this exponent, touching cells repel without limit.")
+    elif bracket.upper is None:
+        notes.append("The density has no bracket, since no plan for it was found. Allow more time or points.")
+    return notes
+
+
+def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback | None) -> Result:
+    bracket = DensityBracket(problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed))
+    clock = Clock(settings.time_limit)
+    report = Reporter(clock, callback, lambda: 2 * bounds_of(bracket))
+    interrupted = guarded(Clock(), lambda: refine(bracket, settings.gap, clock, report))
+    if interrupted and not (bracket.lower and bracket.upper):
+        report.callback = None
+        guarded(Clock(), lambda: improve(bracket, ROUGH_EFFORT, Clock(), report))
+    continuum, cells, (low, high) = Continuum.of(bracket), problem.on_sites, bounds_of(bracket)
+    gap, lower, upper = relative_gap(low, high), None, None
+    if continuum and continuum.certificate and low is not None:
+        lower = LowerBound(low, continuum.certificate.proof, continuum.certificate(cells.points), np.zeros(0), None)
+    if continuum and continuum.plan and high is not None:
+        upper = UpperBound(high, continuum.plan.proof, continuum.plan.on_cells(cells.sites))
+    return Result(
+        problem,
+        settings,
+        Status.of(gap, interrupted, clock.ran_out and (gap or math.inf) > settings.gap),
+        low,
+        high,
+        clock.elapsed,
+        lower,
+        upper,
+        roundings={upper.method: upper} if upper else {},
+        history=tuple(report.history),
+        notes=(*problem.density.notes, *notes_on(bracket)),
+        continuum=continuum,
     )
-    bracket.notes += _reasons(bounds, cloud)
-    done, seconds = 0.0, 0.0
-    most = 1.0 if cloud.rules else max(len(cloud.points) / POINTS_FOR_FULL_EFFORT, EFFORTS[0])
-    for wanted in (min(effort, most) for effort in EFFORTS):
-        effort, started = min(wanted, 2 * done * clock.remaining / seconds) if done else wanted, clock.elapsed
-        if effort < wanted:
-            clock.cut_short()
-        if effort < WORTHWHILE * done:
-            break
-        try:
-            with deadline(clock.remaining + (0 if done else FIRST_LEVEL_SECONDS)):
-                for name, method, share in methods_for(bounds, effort):
-                    with bracket.report.during(name):
-                        method(effort, clock.share(share))
-                    bracket.continuum = bounds.result()
-        except OutOfTime:
-            clock.cut_short()
-            break
-        done, seconds = effort, clock.elapsed - started
-        if bracket.continuum and (bracket.continuum.gap or 1) <= bracket.settings.gap:
-            break
-    if bounds.lower and (cloud.shortfall is not None or not cloud.rules) and bracket.clock.remaining > 0.5:
-        bracket.continuum = bounds.result(resolution_cost(bounds.lower[1], cloud, rules[1], problem.electrons))
-    if bracket.continuum is None:
-        bracket.notes.append("The density has no bracket, since no plan for it was found. Allow more time or points.")
-    elif clock.ran_out:
-        bracket.notes.append("The time limit cut the density's bracket short. It is valid, and more time narrows it.")
-    bracket.report("density")
-
-
-def _reasons(bounds: DensityBounds, cloud: Cloud) -> list[str]:
-    reasons = {
-        "Warning: the density is known only on its points, and its bracket takes them as exact.": not cloud.rules,
-        f"The density has no lower bound: beyond a line, none is proved for the {bounds.cost.kind} cost.": not (
-            bounds.coulomb_like or bounds.on_convex_line
-        ),
-        "The density has no upper bound: at this exponent, touching cells repel without limit.": not bounds.integrable,
-    }
-    return [reason for reason, applies in reasons.items() if applies]

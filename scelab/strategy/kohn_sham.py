@@ -5,57 +5,48 @@ orbitals, with a product plan for their density, bound it from above. u is train
 the orbitals follow it and no density is mixed.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.progress import Progress, Status, require_ordered
+from scelab.core.progress import Callback, Reporter, Status, require_ordered
 from scelab.core.settings import Settings
-from scelab.density.bracket import MESH_UP_TO, DensityBounds
+from scelab.density.bounds.mesh import MeshPotential
+from scelab.density.bounds.product import ProductPlan
+from scelab.density.bounds.smeared import SmearedPotential
+from scelab.density.bracket import ROUGH_EFFORT, DensityBracket
+from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity
-from scelab.density.gaussians import atoms_of, gaussian_cloud
+from scelab.density.gaussians import atoms_of, gaussian_density
 from scelab.density.hamiltonian import Hamiltonian
-from scelab.density.molecules import Molecule, MoleculeResult
-from scelab.density.smooth import Basis, Response, Smooth
-from scelab.errors import InputError
-from scelab.runtime.clock import Clock, every_second
+from scelab.density.molecules import Molecule
+from scelab.density.smooth import Basis, Response, Smooth, train
+from scelab.runtime.clock import Clock, rising_efforts
 from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf
-from scelab.strategy.density import EFFORTS
-from scelab.strategy.results import KohnSham
+from scelab.strategy.density import improve
+from scelab.strategy.results import KohnSham, Result
 
-LEVELS = ((0.01, 0.04), 0.04), ((0.15, 1.0), 1.0)
-"""After the start: the efforts of the trainings, and then of the bracket that follows them."""
+EFFORTS, FIRST_TRAINING = (0.04, 1.0), 0.2
+"""After the start. Each level trains u twice: at this share of its effort, to move the density, and then in full."""
 MIXING, MIXING_STEPS = 0.35, 6
 """With many electrons u comes from smeared charges, which answer to a density, so there the density is mixed."""
 
 
 class _Solver:
-    def __init__(self, problem: Molecule, settings: Settings, callback: Callable[[Progress], None] | None) -> None:
-        self.problem, self.settings, self.callback = problem, settings, callback
+    def __init__(self, problem: Molecule, settings: Settings, callback: Callback | None) -> None:
+        self.problem, self.settings, self.hamiltonian = problem, settings, Hamiltonian(problem)
         self.clock, self.rng = Clock(settings.time_limit), np.random.default_rng(settings.seed)
-        self.hamiltonian, self.history = Hamiltonian(problem), list[Progress]()
-        self.best: MoleculeResult | None = None
+        self.best, self.width = Result(problem, settings, Status.CONVERGED, None, None, 0.0), math.inf
+        self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
 
-    def report(self, method: str) -> None:
-        bounds = (self.best.lower_bound, self.best.upper_bound) if self.best else (None, None)
-        progress = Progress(self.clock.elapsed, method, *bounds)
-        if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
-            self.history.append(progress)
-        if self.callback:
-            self.callback(progress)
-
-    def adopt(self, density: Array, smooth: Smooth | None = None) -> None:
-        """Make `density`, in the orthonormal basis, the one that the bounds are for."""
+    def adopt(self, matrix: Array, guess: Smooth | None = None) -> None:
+        """Make the density `matrix`, in the orthonormal basis, the one that the bounds are for."""
         mole, functions = self.problem.mole, self.hamiltonian.functions
-        cloud = gaussian_cloud(mole, functions @ density @ functions.T, atoms_of(mole))
-        hartree = (cloud.hartree_energy, 1e-9 * cloud.hartree_energy) if cloud.hartree_energy else None
-        self.density = density
-        self.bounds = DensityBounds(
-            cloud.require_rules(), self.problem.electrons, Molecule.cost, self.rng, hartree, cloud.atoms
-        )
-        self.bounds.smooth = smooth
+        density = gaussian_density(mole, functions @ matrix @ functions.T, atoms_of(mole))
+        self.matrix = matrix
+        self.bracket = DensityBracket(density, self.problem.electrons, Molecule.cost, self.rng, guess=guess)
 
     def start(self) -> None:
         """From Hartree-Fock, with a rough bracket."""
@@ -65,71 +56,65 @@ class _Solver:
         field = run_pyscf(lambda: scf.RHF(self.problem.mole).run(verbose=0, conv_tol=1e-6))
         orbitals = self.hamiltonian.functions.T @ field.get_ovlp() @ field.mo_coeff
         self.adopt(orbitals * field.mo_occ @ orbitals.T)
-        self.bracket(EFFORTS[0], Clock())
+        self.prove(ROUGH_EFFORT, Clock())
 
-    def settle(self, effort: float, clock: Clock) -> None:
-        hamiltonian, bounds, matrices = self.hamiltonian, self.bounds, []
-        if self.problem.electrons > MESH_UP_TO:
-            for _ in range(MIXING_STEPS):
-                self.bounds.smeared(EFFORTS[0], clock)
-                orbitals, fillings, _ = hamiltonian.ground_state(self._matrices()[0])
-                self.adopt((1 - MIXING) * self.density + MIXING * orbitals * fillings @ orbitals.T)
-            return
+    def train(self, effort: float, clock: Clock) -> None:
+        hamiltonian, bracket, matrices = self.hamiltonian, self.bracket, []
 
         def respond(basis: Basis) -> Response:
             matrices.append(hamiltonian.basis_matrices(basis))
-            return hamiltonian.response(matrices[0], self.density)
+            return hamiltonian.response(matrices[0], self.matrix)
 
-        if bounds.upper is None:
-            bounds.plan(EFFORTS[0], clock)
-        smooth = bounds.train(effort, clock, respond)
-        orbitals, fillings, _ = hamiltonian.ground_state(np.tensordot(smooth.coefficients[:, -1], matrices[0], 1))
-        self.adopt(orbitals * fillings @ orbitals.T, smooth)
+        if bracket.upper is None:  # A plan gives the unit of cost.
+            ProductPlan.improve(bracket, ROUGH_EFFORT, clock)
+        guess = train(bracket.lengths, bracket.cost, bracket.unit, effort, clock, self.rng, bracket.guess, respond)
+        orbitals, fillings, _ = hamiltonian.ground_state(np.tensordot(guess.coefficients[:, -1], matrices[0], 1))
+        self.adopt(orbitals * fillings @ orbitals.T, guess)
 
-    def _matrices(self) -> list[Array]:
-        if self.bounds.lower is None:
-            raise RuntimeError("there is no potential")
-        return self.hamiltonian.matrices(self.bounds.lower[1])
+    def mix(self, clock: Clock) -> None:
+        for _ in range(MIXING_STEPS):
+            SmearedPotential.improve(self.bracket, ROUGH_EFFORT, clock)
+            if lower := self.bracket.lower:
+                orbitals, fillings, _ = self.hamiltonian.ground_state(self.hamiltonian.matrices(lower.potential)[0])
+                self.adopt((1 - MIXING) * self.matrix + MIXING * orbitals * fillings @ orbitals.T)
 
-    def bracket(self, effort: float, clock: Clock) -> None:
+    def prove(self, effort: float, clock: Clock) -> None:
         """Both bounds for the present density. They are kept together, if they are the narrowest so far."""
-        bounds, hamiltonian, mole = self.bounds, self.hamiltonian, self.problem.mole
-        bounds.plan(effort, clock.share(0.3))
-        if bounds.smooth:
-            bounds.mesh(effort, clock.share(0.8), bounds.smooth)
-        else:
-            bounds.smeared(effort, clock.share(0.5))
-        continuum = bounds.result()
+        hamiltonian = self.hamiltonian
+        improve(self.bracket, effort, clock.share(0.85), self.report)
+        continuum = Continuum.of(self.bracket)
         if not (continuum and continuum.certificate and continuum.upper):
             return
-        fillings, orbitals = (part[..., ::-1] for part in np.linalg.eigh(self.density))
-        matrices, fillings = self._matrices(), np.clip(fillings, 0, 2).round(14)
-        orbitals = _canonical(orbitals, fillings, hamiltonian.core + matrices[1])
+        fillings, orbitals = (part[..., ::-1] for part in np.linalg.eigh(self.matrix))
+        matrices, fillings = hamiltonian.matrices(continuum.certificate), np.clip(fillings, 0, 2).round(14)
         terms = {
-            "kinetic": float(np.vdot(self.density, hamiltonian.kinetic)),
-            "external": float(np.vdot(self.density, hamiltonian.attraction)),
+            "kinetic": float(np.vdot(self.matrix, hamiltonian.kinetic)),
+            "external": float(np.vdot(self.matrix, hamiltonian.attraction)),
             "interaction": continuum.upper,
-            "nuclear_repulsion": float(mole.energy_nuc()),
+            "nuclear_repulsion": float(self.problem.mole.energy_nuc()),
         }
         lower, upper = hamiltonian.lower_bound(matrices), float(sum(terms.values()) + hamiltonian.rounding + 1e-9)
         require_ordered(lower, upper)
-        constant = at_infinity(continuum.certificate, bounds.rules[1], self.problem.electrons, Molecule.cost)
-        levels = KohnSham(np.linalg.eigvalsh(hamiltonian.core + matrices[1]) - constant, fillings, terms, constant)
-        if self.best is None or upper - lower < self.best.upper_bound - self.best.lower_bound:
-            state = hamiltonian.functions @ orbitals, levels, continuum
-            self.best = MoleculeResult(self.problem, self.settings, Status.CONVERGED, lower, upper, 0.0, *state)
+        if upper - lower < self.width:
+            operator = hamiltonian.core + matrices[1]
+            constant = at_infinity(continuum.certificate, self.bracket.density, self.problem.electrons, Molecule.cost)
+            orbitals = hamiltonian.functions @ _canonical(orbitals, fillings, operator)
+            levels = KohnSham(np.linalg.eigvalsh(operator) - constant, fillings, terms, constant, orbitals)
+            self.best = replace(self.best, lower_bound=lower, upper_bound=upper, continuum=continuum, kohn_sham=levels)
+            self.width = upper - lower
+        self.report("bounds for the density")
 
     def refine(self) -> None:
-        for trainings, effort in LEVELS:
-            if (self.best and (self.best.relative_gap or 1) <= self.settings.gap) or self.clock.expired():
+        for effort in rising_efforts(EFFORTS, self.clock):
+            if (self.best.relative_gap or math.inf) <= self.settings.gap or self.clock.expired():
                 return
-            self.report("self-consistent field")
-            with every_second(lambda: self.report("self-consistent field")):
-                for training in trainings:
-                    self.settle(training, self.clock.share(0.3))
-            with every_second(lambda: self.report("bounds for the density")):
-                self.bracket(effort, self.clock)
-            self.report("bounds for the density")
+            with self.report.during("self-consistent field"):
+                for training in (FIRST_TRAINING * effort, effort):
+                    if MeshPotential.applies(self.bracket, effort):
+                        self.train(training, self.clock.share(0.3))
+                    else:
+                        self.mix(self.clock.share(0.3))
+            self.prove(effort, self.clock)
 
 
 def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
@@ -143,15 +128,11 @@ def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
 
 
 @pyscf_threads()
-def solve_kohn_sham(
-    problem: Molecule, settings: Settings, callback: Callable[[Progress], None] | None
-) -> MoleculeResult:
+def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | None) -> Result:
     """Until the first bracket there is nothing to return, so only then do the time limit and Ctrl-C end with one."""
-    if replace(settings, gap=Settings.gap, time_limit=Settings.time_limit, seed=0) != Settings():
-        raise InputError("KS-SCE for a molecule chooses its own methods. Set only `gap`, `time_limit` and `seed`.")
     solver = _Solver(problem, settings, callback)
-    if guarded(Clock(), solver.start) or solver.best is None:
+    interrupted = guarded(Clock(), solver.start)
+    if solver.best.kohn_sham is None:
         raise KeyboardInterrupt
-    interrupted = guarded(solver.clock, solver.refine)
-    status = Status.INTERRUPTED if interrupted else Status.TIME_LIMIT if solver.clock.ran_out else Status.CONVERGED
-    return replace(solver.best, status=status, seconds=solver.clock.elapsed, history=tuple(solver.history))
+    status = Status.of(None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out)
+    return replace(solver.best, status=status, seconds=solver.clock.elapsed, history=tuple(solver.report.history))

@@ -13,7 +13,7 @@ EMPTY_LEVELS = 4
 
 def potential_at_infinity(result: Result) -> float | None:
     """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N - 1."""
-    problem, potential, plan = result.problem, result.potential, result.plan
+    problem, potential, plan = result.problem.on_sites, result.potential, result.plan
     if potential is None or plan is None or problem.sites > MOST_SITES:
         return None
     if problem.matrix_free or not problem.has_vacuum_level:
@@ -26,7 +26,7 @@ def potential_at_infinity(result: Result) -> float | None:
 
 
 def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
-    kinetic, upper = result.problem.kinetic_operator, result.upper
+    kinetic, upper = result.problem.on_sites.kinetic_operator, result.upper
     if not (kinetic and result.lower and upper and upper.orbitals) or result.problem.sites > MOST_SITES:
         return None
     problem, orbitals = result.problem, upper.orbitals
@@ -40,4 +40,5 @@ def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
         "external": float(problem.site_energies @ orbitals.occupation),
         "interaction": float(problem.energies(upper.plan.configurations)[0] @ upper.plan.weights),
     }
-    return KohnSham(levels, ((vectors.T @ orbitals.vectors) ** 2 @ orbitals.fillings).round(10), terms, constant or 0.0)
+    fillings = ((vectors.T @ orbitals.vectors) ** 2 @ orbitals.fillings).round(10)
+    return KohnSham(levels, fillings, terms, constant or 0.0, vectors)

@@ -1,7 +1,8 @@
-"""The result of a run."""
+"""The result of a run, of whatever problem."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from scelab.core.arrays import Array
 from scelab.core.progress import Progress, Status, relative_gap
@@ -9,7 +10,9 @@ from scelab.core.settings import Settings
 from scelab.density.continuum import Continuum
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.plans import Plan
-from scelab.sites.problems.base import Problem
+
+OCCUPIED = 0.01
+"""Electrons. A level with fewer counts as empty."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,35 +23,45 @@ class KohnSham:
     fillings: Array
     energy_terms: Mapping[str, float]
     constant: float
+    orbitals: Array
+    """Columns. A molecule's are in its atomic orbitals."""
 
     @property
     def homo(self) -> float:
-        return float(self.eigenvalues[self.fillings > 0.01].max())
+        return float(self.eigenvalues[self.fillings > OCCUPIED].max())
+
+    @property
+    def density_matrix(self) -> Array:
+        return self.orbitals * self.fillings @ self.orbitals.T
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Proved bounds, in hartree, for the problem on its sites."""
+    """Proved bounds, in hartree, for what `problem.bounds_for` names: sites, a density or a molecule.
 
-    problem: Problem
+    `lower` and `upper` hold the potential and the plan on the sites. A molecule has none. It has `kohn_sham`, whose
+    attributes can be read from the result itself, and its `continuum` is for the orbitals' density.
+    """
+
+    problem: Any
     settings: Settings
     status: Status
-    lower: LowerBound | None
-    upper: UpperBound | None
+    lower_bound: float | None
+    upper_bound: float | None
     seconds: float
+    lower: LowerBound | None = None
+    upper: UpperBound | None = None
     relaxations: Mapping[str, Relaxed] = field(default_factory=dict)
     roundings: Mapping[str, UpperBound] = field(default_factory=dict)
     history: tuple[Progress, ...] = ()
     notes: tuple[str, ...] = ()
     continuum: Continuum | None = None
+    kohn_sham: KohnSham | None = None
 
-    @property
-    def lower_bound(self) -> float | None:
-        return self.lower.value if self.lower else None
-
-    @property
-    def upper_bound(self) -> float | None:
-        return self.upper.value if self.upper else None
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(self.kohn_sham, name):
+            raise AttributeError(f"this result has no attribute {name!r}")
+        return getattr(self.kohn_sham, name)
 
     @property
     def relative_gap(self) -> float | None:
@@ -74,11 +87,12 @@ class Result:
     @property
     def occupation(self) -> Array | None:
         """The given occupation, or else that of the best state found."""
-        if self.problem.marginal is not None:
-            return self.problem.marginal
+        if (sites := self.problem.on_sites) and sites.marginal is not None:
+            return sites.marginal
         if self.upper:
             return self.upper.plan.occupation(self.problem.sites)
         return self.relaxation.occupation if self.relaxation else None
 
     def __repr__(self) -> str:
-        return f"Result(status={self.status}, lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+        bounds = f"lower_bound={self.lower_bound}, upper_bound={self.upper_bound}"
+        return f"Result(status={self.status}, {bounds}, bounds_for={self.problem.bounds_for})"

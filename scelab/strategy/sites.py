@@ -44,7 +44,6 @@ def _execute(bracket: Bracket, steps: list[Step]) -> Result:
 
 def solve_sites(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
     """The queue gets the last word, since a narrower bracket may have made it worth taking up again."""
-    require_applicable(problem, settings)
     return _execute(Bracket(problem, settings, callback), [*problem.steps(settings), Step("schedule")])
 
 
@@ -55,13 +54,20 @@ def round_again(
 
     Returns the updated result, the method's own bound, and how the method stopped.
     """
-    require_applicable(earlier.problem, settings)
+    require_applicable(earlier.problem.on_sites, settings)
     needed = ROUNDINGS[settings.rounding].relaxation
     if needed and needed not in earlier.relaxations:
         raise InputError(
             f"`{settings.rounding}` rounds {needed}, which this run did not solve. "
             f"Solve again with `--set relaxation={needed}`."
         )
+    if earlier.problem is not earlier.problem.on_sites:  # A density's cells have yet to be solved.
+        cells = replace(earlier.problem.on_sites, source=None)
+        solved = solve_sites(cells, replace(settings, rounding="auto"), callback)
+        kept = {name: getattr(earlier, name) for name in ("settings", "continuum", "notes")}
+        earlier = replace(solved, seconds=earlier.seconds + solved.seconds, **kept)
+        if solved.status == Status.INTERRUPTED:
+            return earlier, None, solved.status
     bracket = Bracket(earlier.problem, settings, callback)
     bracket.lower, bracket.relaxations = earlier.lower, dict(earlier.relaxations)
     bracket.typical = earlier.plan or bracket.start
@@ -81,5 +87,5 @@ def round_again(
     step = replace(bracket.report.history[-1], seconds=earlier.seconds + new.seconds)
     notes = tuple(dict.fromkeys(earlier.notes + new.notes))
     updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
-    updated = replace(updated, seconds=step.seconds, history=(*earlier.history, step))
+    updated = replace(updated, upper_bound=step.upper_bound, seconds=step.seconds, history=(*earlier.history, step))
     return updated, new.roundings.get(settings.rounding), new.status

@@ -8,36 +8,43 @@ closed walk through every site is an optimal plan (Colombo, De Pascale and Di Ma
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
-from scelab.core.rules import Rule, Rules
+from scelab.density.bracket import DensityBracket, Potential
+from scelab.runtime.clock import Clock
 from scelab.runtime.threads import row_blocks
 
+STOPS = 26_000
+"""At full effort. The loss falls as their inverse square, and is then below the quadrature's."""
 ALLOWANCE = 1e-9
 """Of the largest field on the walk. Rounding accumulates over its steps."""
 
 
 @dataclass(frozen=True, eq=False)
-class LinePotential:
+class LinePotential(Potential):
     """`stops` (N M + 1) increase strictly."""
 
     stops: Array
     electrons: int
     cost: Cost
 
-    proof: ClassVar[str] = "line"
+    proof, title, description = "line", "co-motion", "exact construction on a line"
 
     @classmethod
-    def of(cls, rule: Rule, electrons: int, cost: Cost, halvings: int) -> "LinePotential":
-        planes = cut(rule, electrons, halvings).planes
+    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        return bracket.on_convex_line
+
+    @classmethod
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+        rule, electrons = bracket.density.rules[0], bracket.electrons
+        planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
         stops = np.array([(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()])
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))
-        return cls(np.maximum.accumulate(stops) + nudge, electrons, cost)
+        bracket.offer_potential(cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost))
 
     def _field(self, steps: Array, places: Array) -> Array:
         """The repulsion at `places` from the others, while one electron takes each of the `steps`."""
@@ -62,9 +69,6 @@ class LinePotential:
     def __call__(self, points: Array) -> Array:
         steps = np.clip(np.searchsorted(self.stops, points[:, 0]) - 1, 0, len(self.stops) - 2)
         return self._constants[steps] + self._field(steps, points[:, 0])
-
-    def integrals(self, rules: Rules) -> tuple[float, float]:
-        return rules[0].mean(self), rules[1].mean(self)
 
     def arrays(self) -> dict[str, Array]:
         return {"stops": self.stops}

@@ -12,20 +12,28 @@ stay below 1 / |x - y| everywhere. Outside the mesh R is zero, and a is a consta
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array, squared_norms
 from scelab.core.costs import Cost
-from scelab.core.rules import Rules, in_space
-from scelab.density.octree import Octree
-from scelab.density.smooth import Smooth
+from scelab.core.rules import in_space
+from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
+from scelab.density.octree import Grading, Octree
+from scelab.density.smooth import Smooth, train
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel, lesser
 from scelab.runtime.threads import in_parallel, threads
+from scelab.sites.certificates import Certificate, PairCertificate
+from scelab.sites.problems.base import Problem
 
+VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 290_000, 6.5e6
+"""At full effort in 3D. Their pairs take half a minute, and the numbers fill 30 MB. Two electrons need no R."""
+MOST_ELECTRONS = 20
+"""Beyond this, where Newton's theorem holds, smeared charges are tighter."""
+SITE_EFFORT = 0.5
 ROWS, COLUMNS = 128, 512
 SINGLE = 2.0**-24
 """The unit of rounding. Pairs are checked in single precision, with a margin of this for each operation."""
@@ -46,7 +54,7 @@ def _least_slack(
     theirs: Array,
 ) -> None:
     """Each vertex's share of its least slack, for the rows from `top` to `last`. The rows of `vertices` and `others`
-    are x, y, z, h^2 / 2, a and the blame. A surplus is halved, and a deficit is shared in proportion to the blame."""
+    are x, y, z, h^2 / 2, a and the weight. A surplus is halved, and a deficit is shared in proportion to the weight."""
     half, one = np.float32(0.5), np.float32(1)
     space = np.zeros(ROWS * COLUMNS, np.float32)
     for start in range(top, last, ROWS):
@@ -58,7 +66,7 @@ def _least_slack(
             if vectors.shape[1]:
                 np.dot(vectors[start : start + rows], doubled[side : side + columns].T, tile)
             xs, ys, zs, softs = others[0, side:], others[1, side:], others[2, side:], others[3, side:]
-            offsets, blames, out = others[4, side:], others[5, side:], theirs[side:]
+            offsets, weights, out = others[4, side:], others[5, side:], theirs[side:]
             for i in range(rows):
                 x, y, z, soft = (
                     vertices[0, start + i],
@@ -66,11 +74,11 @@ def _least_slack(
                     vertices[2, start + i],
                     vertices[3, start + i],
                 )
-                offset, blame, least, row = vertices[4, start + i], vertices[5, start + i], mine[start + i], tile[i]
+                offset, weight, least, row = vertices[4, start + i], vertices[5, start + i], mine[start + i], tile[i]
                 for j in range(columns):
                     dx, dy, dz = x - xs[j], y - ys[j], z - zs[j]
                     slack = one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j]) - row[j] - offset - offsets[j]
-                    part = blame / (blame + blames[j])
+                    part = weight / (weight + weights[j])
                     own = slack * (half if slack > 0 else part)
                     least, out[j] = lesser(least, own), lesser(out[j], slack - own)
                 mine[start + i] = least
@@ -92,7 +100,7 @@ def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clo
 
 
 @dataclass(frozen=True, eq=False)
-class MeshPotential:
+class MeshPotential(Potential):
     """`vectors` R (V, r) and `offsets` a (V) on the vertices of `mesh`, in single precision."""
 
     mesh: Octree
@@ -100,15 +108,37 @@ class MeshPotential:
     offsets: Array
     electrons: int
 
-    proof: ClassVar[str] = "mesh"
+    proof, title, description = "mesh", "mesh certificate", "a potential checked on all of space"
+    time_weight = 2.0
+
+    @classmethod
+    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        outdone = bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons > MOST_ELECTRONS)
+        return bracket.cost.coulomb_like and not bracket.on_convex_line and not outdone
+
+    @classmethod
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+        electrons, lengths = bracket.electrons, bracket.lengths
+        smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
+        most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
+        mesh = Grading(lengths).mesh(int(most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)))
+        if potential := repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, clock.share(0.9)):
+            bracket.offer_potential(potential)
+
+    @classmethod
+    def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
+        """The sites take the place of the mesh. With the cost matrix at hand, SDP-Coulomb does better."""
+        if not sites.matrix_free or (bracket.obeys_newton and bracket.electrons > MOST_ELECTRONS):
+            return None
+        smooth = train(bracket.lengths, bracket.cost, bracket.unit, SITE_EFFORT, clock.share(0.5), bracket.rng)
+        values, occupation = smooth(sites.points), sites.require_marginal()
+        importance = occupation + 1e-3 * occupation.mean()
+        fitted = PairCertificate.fit(sites.cost_rows, sites.electrons, values[:, :-1].copy(), values[:, -1], importance)
+        return "smooth", fitted.potential(sites.electrons), fitted
 
     def __call__(self, points: Array) -> Array:
         outside = (self.electrons - 1) * min(0.0, -float(self.offsets.max()))
         return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, outside)
-
-    def integrals(self, rules: Rules) -> tuple[float, float]:
-        self(rules[0].centres[:1])  # The mesh is laid out once, before the threads need it.
-        return rules[0].mean(self), rules[1].mean(self)
 
     def arrays(self) -> dict[str, Array]:
         return {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
@@ -126,12 +156,12 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
     """
     step = mesh.step
 
-    def packed(coordinates: Array, sides: Array, blame: Array) -> tuple[Array, Array]:
+    def packed(coordinates: Array, sides: Array, weight: Array) -> tuple[Array, Array]:
         """In units of the mesh's step, where coordinates and their differences are exact."""
         values = smooth(mesh.root[:-1] + coordinates * step) * np.append(np.full(rank, step**0.5), step)
         vectors = values[:, : rank * (electrons > 2)]
         offsets = (values[:, -1] + squared_norms(vectors)) / (electrons - 1)
-        rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, blame / blame.mean()
+        rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, weight / weight.mean()
         return np.array(rows, np.float32), vectors.astype(np.float32)
 
     rank, nearest = smooth.coefficients.shape[1] - 1, KDTree(smooth.points).query(mesh.points, workers=threads())[1]

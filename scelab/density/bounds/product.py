@@ -1,17 +1,28 @@
 """The upper bound: pick a configuration of cells at random, and place each electron in its cell by the density."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from scelab.core.annealing import Annealer
 from scelab.core.arrays import Array
 from scelab.core.cells import Cells, cell_of, cut
 from scelab.core.compiled_cost import cost_at, mean_cost
 from scelab.core.costs import Cost
 from scelab.core.rules import LEAST_MARGIN, Rule, in_space
+from scelab.density.bracket import DensityBracket, Mixture
+from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel, row_blocks
+from scelab.sites.plans import Plan
 
+CELLS, OFFERS = 420_000, 6e7
+"""At full effort: at most this many cells, and this many swaps on the last level. The excess is then about 3e-4."""
+EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
+"""The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer."""
+MANY_ELECTRONS = 20
+"""Beyond this the lower bound is quick, and the plan gets half as much again."""
 MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
 
 
@@ -67,21 +78,62 @@ def repulsion(cells: Cells, configurations: Array, cost: Cost) -> float:
     return sum(sums) / len(configurations)
 
 
+def _dealings(bracket: DensityBracket, cells: Cells, offers: float, clock: Clock) -> Iterable[Array]:
+    """Configurations of ever finer cells. On a line with a convex cost, the k-th cells of each electron go together."""
+    density, electrons, count = bracket.density, bracket.electrons, len(cells.axes)
+    if bracket.on_convex_line:
+        return [np.arange(count >> times, dtype=np.int32).reshape(electrons, -1).T.copy() for times in (2, 1, 0)]
+    spots = count if density.continuous else len(density.rules[0].masses)
+    return Annealer(cells.means, density.dimension, electrons, bracket.cost, spots).levels(offers, clock, bracket.rng)
+
+
 @dataclass(frozen=True, eq=False)
-class ProductPlan:
+class ProductPlan(Mixture):
     """`configurations` (M, N) hold each of N M cells once. `axes` (2 N M) is the tree of the cells' halves."""
 
     axes: Array
     configurations: Array
     examples: Array
 
+    proof, title, description = "product", "product plan", "a plan with exactly this density"
+
     @classmethod
-    def of(cls, axes: Array, configurations: Array, means: Array, rng: np.random.Generator) -> "ProductPlan":
-        some = rng.permutation(len(configurations))[: EXAMPLE_ELECTRONS // configurations.shape[1]]
-        return cls(axes, configurations, means[configurations[some]].astype(np.float32))
+    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        return True
+
+    @classmethod
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+        density, electrons, cost = bracket.density, bracket.electrons, bracket.cost
+        effort *= EFFORT_BY_DIMENSION[density.dimension] * (1.5 if electrons > MANY_ELECTRONS else 1)
+        halvings = max(6, int(np.log2(CELLS * effort / electrons)))
+        halves = cut(density.rules[0], electrons, halvings + 1, listed=not density.continuous)
+        cells = halves.merged()
+        *_, coarse, _, configurations = _dealings(
+            bracket, cells, OFFERS * effort * np.clip(electrons / 6, 0.7, 2), clock
+        )
+        some = bracket.rng.permutation(configurations)[: EXAMPLE_ELECTRONS // electrons]
+        plan = cls(halves.axes, configurations, cells.means[some, : density.dimension].astype(np.float32))
+        if halves.parts is None:
+            value, margin = plan.energy(halves, plan.halves(density.rules[1]), cost)
+        else:
+            value = point_repulsion(halves.parts, configurations, cost, float(density.rules[0].halves.max()))
+            margin = 3 * LEAST_MARGIN * value
+        # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to come.
+        gained = abs(repulsion(cells.merged(2), coarse, cost) - repulsion(cells, configurations, cost))
+        to_come = gained / (2 ** (4 / max(density.dimension, 2)) - 1) if np.isfinite(gained) else 0.0
+        bracket.offer_plan(plan, value + margin, 1.2 * to_come + margin)
 
     def arrays(self) -> dict[str, Array]:
         return vars(self)
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "ProductPlan":
+        return cls(**arrays)
+
+    def on_cells(self, count: int) -> Plan:
+        parts = max(count // self.configurations.size, 1)
+        rows = (parts * self.configurations + np.arange(parts)[:, None, None]).reshape(-1, self.configurations.shape[1])
+        return Plan.of(rows // (rows.size // count), np.ones(len(rows)))
 
     def halves(self, rule: Rule) -> Cells:
         count, electrons = self.configurations.shape

@@ -12,7 +12,6 @@ The bound improves with N.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -25,10 +24,17 @@ from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
 from scelab.core.rules import Rule, Rules
+from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import in_parallel, row_blocks
+from scelab.sites.certificates import Certificate, SmearedCertificate
+from scelab.sites.problems.base import Problem
 
+GAUSSIANS = 2800
+"""At full effort. Twice as many gain nothing."""
+LEAST_ELECTRONS = 14
+"""With fewer the mesh is always tighter, and these serve only as a quick first bound."""
 RADII = (np.arange(1, 15) / 14) ** 0.7
 """Of the shells, as shares of a radius that surely holds one electron."""
 FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
@@ -119,14 +125,34 @@ def _coulomb(gaussians: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class SmearedPotential:
+class SmearedPotential(Potential):
     """`gaussians` (6, K) is eta, as for `_smear`. The cells of the tree `axes` give the nodes of its integral."""
 
     gaussians: Array
     axes: Array
     electrons: int
 
-    proof: ClassVar[str] = "smeared"
+    proof, title, description = "smeared", "smeared charges", "a potential from smeared charges"
+    slow = True
+
+    @classmethod
+    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        return bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons >= LEAST_ELECTRONS)
+
+    @classmethod
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+        count, steps = int(GAUSSIANS * effort**0.5), round(4 + 16 * effort**0.5)
+        bracket.offer_potential(_trained(bracket.density.rules[0], bracket.electrons, count, steps, clock.share(0.5)))
+
+    @classmethod
+    def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
+        """Each site may have its own shells, and for so few points we can afford more of them."""
+        if not bracket.obeys_newton:
+            return None
+        count = min(sites.sites // 4, 8 * sites.electrons, 2000)
+        found = _trained(bracket.density.rules[0], sites.electrons, count, 8, clock.share(0.3))
+        values = np.maximum(found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant)
+        return "smeared", values - 1e-9 * np.abs(values), SmearedCertificate(found.gaussians)
 
     @cached_property
     def _constant(self) -> float:
@@ -148,10 +174,6 @@ class SmearedPotential:
     def __call__(self, points: Array) -> Array:
         return self.smear(points)[0] - self._constant
 
-    def at_sites(self, points: Array) -> Array:
-        """Each point may have its own shells, and for so few points we can afford more of them."""
-        return np.maximum(self(points), self.smear(points, radii=FINE_RADII)[0] - self._constant)
-
     def integrals(self, rules: Rules) -> tuple[float, float]:
         """On the first rule with a quarter of the cells, so that the difference measures the nodes as well."""
         halvings = (len(self.axes) // self.electrons).bit_length() - 1
@@ -166,7 +188,7 @@ class SmearedPotential:
         return cls(np.ascontiguousarray(arrays["gaussians"]), arrays["axes"], electrons)
 
 
-def smeared_potential(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
+def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
     """With up to `count` Gaussians. The best shells for eta and the best eta for those shells take turns."""
     halvings = max(2, int(np.log2(count / electrons)))
     cells = cut(rule, electrons, halvings + 4)

@@ -7,10 +7,11 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
+from scelab.core.density import Density, PointMasses
 from scelab.core.rules import Rule
 from scelab.density.continuum import Continuum
-from scelab.density.molecules import Molecule, MoleculeResult
-from scelab.strategy.results import KohnSham
+from scelab.density.molecules import Molecule
+from scelab.strategy.results import KohnSham, Result
 
 KEYS = {
     "continuum_lower": "lower",
@@ -32,12 +33,12 @@ def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
 
 
 def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
-    if not (continuum and continuum.rules):
+    if not (continuum and continuum.density):
         return {}
-    parts = {prefix: vars(rule) for prefix, rule in zip(RULES, dict.fromkeys(continuum.rules), strict=False)}
+    parts = {prefix: vars(rule) for prefix, rule in zip(RULES, dict.fromkeys(continuum.density.rules), strict=False)}
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
-    parts[""] = {} if continuum.atoms is None else {"atoms": continuum.atoms}
+    parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
     return {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
 
 
@@ -50,15 +51,14 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     numbers: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
     if not under(RULES[0]):
         return Continuum(**numbers)
-    from scelab.density.bounds.product import ProductPlan
-    from scelab.density.bracket import POTENTIALS
+    from scelab.density.bounds import PROOFS
 
-    rules, proof = [Rule(**under(prefix)) for prefix in RULES if under(prefix)], summary["continuum_proof"]
-    proofs: dict[str, Any] = {
-        "certificate": POTENTIALS[proof].restored(under("space_"), summary["electrons"], cost) if proof else None,
-        "plan": ProductPlan(**under("product_")) if under("product_") else None,
-    }
-    return Continuum(**numbers | proofs, rules=(rules[0], rules[-1]), atoms=arrays.get("atoms"))
+    rules = [Rule(**under(prefix)) for prefix in RULES if under(prefix)]
+    density = (Density if len(rules) == 2 else PointMasses)((rules[0], rules[-1]), atoms=arrays.get("atoms"))
+    for name, proof, prefix in (("certificate", summary["continuum_proof"], "space_"), ("plan", "product", "product_")):
+        if under(prefix):
+            numbers[name] = PROOFS[proof].restored(under(prefix), summary["electrons"], cost)
+    return Continuum(**numbers, density=density)
 
 
 def levels_summary(levels: KohnSham) -> dict[str, Any]:
@@ -71,24 +71,16 @@ def levels_summary(levels: KohnSham) -> dict[str, Any]:
     }
 
 
-def molecule_summary(result: MoleculeResult) -> dict[str, Any]:
+def molecule_summary(result: Result, levels: KohnSham) -> dict[str, Any]:
     unused = dict.fromkeys(("sites", "relaxation", "relaxation_bound"))
     methods = {"lower_method": "levels", "upper_method": "product", "lower_proof": "levels"}
     problem = {"problem": "molecule", "kinetic": "kohn-sham", "dimension": 3, "molecule": result.problem.description}
-    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(result.kohn_sham) | problem
+    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(levels) | problem
 
 
-def molecule_arrays(result: MoleculeResult) -> dict[str, Array]:
-    return {"orbitals": result.orbitals, "fillings": result.fillings}
-
-
-def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array], **common: Any) -> MoleculeResult:
+def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
     levels = np.array(summary["eigenvalues"]), arrays["fillings"], summary["energy_terms"]
-    return MoleculeResult(
-        problem=Molecule.described(summary["molecule"]),
-        lower_bound=summary["lower_bound"],
-        upper_bound=summary["upper_bound"],
-        orbitals=arrays["orbitals"],
-        kohn_sham=KohnSham(*levels, summary["potential_at_infinity"]),
-        **common,
-    )
+    return {
+        "problem": Molecule.described(summary["molecule"]),
+        "kohn_sham": KohnSham(*levels, summary["potential_at_infinity"], arrays["orbitals"]),
+    }

@@ -6,8 +6,7 @@ import math
 import os
 import platform
 import zipfile
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,6 @@ from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.progress import Progress, Status
 from scelab.core.settings import Settings
-from scelab.density.molecules import MoleculeResult
 from scelab.errors import InputError
 from scelab.files.config import FILE_KEYS, Config
 from scelab.files.inputs import Job
@@ -31,35 +29,22 @@ from scelab.runtime.threads import threads
 from scelab.strategy.results import Result
 
 FORMAT = 1
-AnyResult = Result | MoleculeResult
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The entries that belong to one type of result."""
-
-    summary: Callable[[Any], dict[str, Any]]
-    arrays: Callable[[Any], dict[str, Array]]
-    restored: Callable[..., AnyResult]
-
-
-_ON_SITES = _Part(sites.site_summary, sites.site_arrays, sites.restored_sites)
-_OTHERS = {"molecule": _Part(densities.molecule_summary, densities.molecule_arrays, densities.restored_molecule)}
-
-
-def summary_of(result: AnyResult) -> dict[str, Any]:
+def summary_of(result: Result) -> dict[str, Any]:
     problem = result.problem
     return {
         "format": FORMAT,
         "status": result.status.value,
         **densities.continuum_summary(result.continuum),
+        "bounds_for": problem.bounds_for,
         "lower_bound": result.lower_bound,
         "upper_bound": result.upper_bound,
         "relative_gap": result.relative_gap,
         "seconds": result.seconds,
         "electrons": problem.electrons,
         "cost": {"kind": problem.cost.kind, **problem.cost.parameters},
-        **_OTHERS.get(problem.bounds_for, _ON_SITES).summary(result),
+        **(densities.molecule_summary(result, result.kohn_sham) if result.kohn_sham else sites.site_summary(result)),
         "notes": list(result.notes),
         "settings": asdict(result.settings),
         "threads": threads(),
@@ -76,10 +61,9 @@ def input_summary(job: Job | None) -> dict[str, Any]:
     }
 
 
-def arrays_of(result: AnyResult) -> dict[str, Array]:
-    arrays = _OTHERS.get(result.problem.bounds_for, _ON_SITES).arrays(result) | densities.continuum_arrays(
-        result.continuum
-    )
+def arrays_of(result: Result) -> dict[str, Array]:
+    levels, arrays = result.kohn_sham, densities.continuum_arrays(result.continuum)
+    arrays |= {"orbitals": levels.orbitals, "fillings": levels.fillings} if levels else sites.site_arrays(result)
     steps = [(s.seconds, s.lower_bound, s.upper_bound, s.continuum_lower, s.continuum_upper) for s in result.history]
     arrays["history"], arrays["continuum_history"] = np.hsplit(np.array(steps, float).reshape(-1, 5), [3])
     return arrays | {"history_methods": np.array([step.method for step in result.history], str)}
@@ -133,20 +117,26 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def load(folder: str | os.PathLike[str]) -> Any:
-    """A stored run, as a Result or a MoleculeResult. Its proofs are not rechecked: `verify` does that."""
+def load(folder: str | os.PathLike[str]) -> Result:
+    """A stored run. Its proofs are not rechecked: `verify` does that."""
     summary, arrays = read_summary(Path(folder)), read_arrays(Path(folder, "arrays.npz"), int(memory_limit()))
     try:
         cost = Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
         steps = np.hstack([arrays["history"], arrays.get("continuum_history", arrays["history"][:, :0])]).tolist()
-        return _OTHERS.get(summary["problem"], _ON_SITES).restored(
-            summary,
-            arrays,
+        continuum = densities.restored_continuum(summary, arrays, cost)
+        if "molecule" in summary:
+            own = densities.restored_molecule(summary, arrays)
+        else:
+            own = sites.restored_sites(summary, arrays, cost, continuum.density if continuum else None)
+        return Result(
+            **own,
+            lower_bound=summary["lower_bound"],
+            upper_bound=summary["upper_bound"],
             settings=Settings(**summary["settings"]),
             status=Status(summary["status"]),
             seconds=summary["seconds"],
             notes=tuple(summary["notes"]),
-            continuum=densities.restored_continuum(summary, arrays, cost),
+            continuum=continuum,
             history=tuple(
                 Progress(seconds, str(method), *(None if math.isnan(bound) else bound for bound in bounds))
                 for (seconds, *bounds), method in zip(steps, arrays["history_methods"], strict=True)

@@ -5,6 +5,8 @@ from typing import Any
 
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
+from scelab.core.density import Density
+from scelab.density.problem import DensityProblem
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import (
     Certificate,
@@ -22,7 +24,7 @@ from scelab.strategy.results import Result
 
 PREFIXES = {"sdp-coulomb": "certificate_", "sdp-coulomb2": "certificate2_"}
 MOMENTS = ("occupation", "pair_density", "triple_density")
-PROOFS = {
+PROOFS: dict[type, str] = {
     PairCertificate: "pairs",
     TripleCertificate: "triples",
     SearchCertificate: "search",
@@ -33,7 +35,7 @@ PROOFS = {
 
 
 def site_summary(result: Result) -> dict[str, Any]:
-    problem, lower, upper = result.problem, result.lower, result.upper
+    problem, lower, upper = result.problem.on_sites, result.lower, result.upper
     return {
         **problem.stored()[0],
         "sites": problem.sites,
@@ -41,7 +43,7 @@ def site_summary(result: Result) -> dict[str, Any]:
         "relaxation_bound": result.relaxation_bound,
         "lower_method": lower.method if lower else None,
         "upper_method": upper.method if upper else None,
-        "lower_proof": PROOFS[type(lower.certificate)] if lower else None,
+        "lower_proof": PROOFS.get(type(lower.certificate), lower.method) if lower else None,
         "relaxation": result.relaxation.method if result.relaxation else None,
         "relaxations": {
             name: {
@@ -59,16 +61,19 @@ def site_summary(result: Result) -> dict[str, Any]:
 
 
 def site_arrays(result: Result) -> dict[str, Array]:
-    problem = result.problem
+    problem = result.problem.on_sites
     arrays = {"points": problem.points, "occupation": result.occupation, "cost_matrix": problem.cost.matrix}
     arrays |= problem.stored()[1]
     if result.lower:
         arrays["potential"], arrays["multipliers"] = result.lower.potential, result.lower.multipliers
+    if result.lower and result.lower.certificate:
         arrays |= _certificate_arrays("proof_", result.lower.certificate)
     for name, state in result.relaxations.items():
         arrays |= _certificate_arrays(PREFIXES[name], state.certificate)
         arrays |= {PREFIXES[name] + key: getattr(state, key) for key in ("multipliers", *MOMENTS)}
-    for prefix, bound in [("", result.upper), *((f"{name}_", bound) for name, bound in result.roundings.items())]:
+    # A density's plan on its cells is stored once, since `product_configurations` is its proof.
+    named = result.roundings if problem is result.problem else {}
+    for prefix, bound in [("", result.upper), *((f"{name}_", bound) for name, bound in named.items())]:
         if bound:
             arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"] = (
                 bound.plan.configurations,
@@ -84,7 +89,9 @@ def _certificate_arrays(prefix: str, certificate: Certificate) -> dict[str, Arra
     return {prefix + name: array for name, array in vars(stored).items()}
 
 
-def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], **common: Any) -> Result:
+def restored_sites(
+    summary: dict[str, Any], arrays: dict[str, Array], cost: Cost, density: Density | None
+) -> dict[str, Any]:
     def certificate(prefix: str, proof: str) -> Any:
         if proof == "chain":
             return ChainCertificate(arrays[f"{prefix}configurations"])
@@ -98,11 +105,12 @@ def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], **common: 
         return SearchCertificate(pairs) if proof == "search" else pairs
 
     def upper_bound(name: str, entry: dict[str, Any]) -> UpperBound:
+        prefix = "" if alone else f"{name}_"
         plan, vectors = (
-            Plan(arrays[f"{name}_configurations"], arrays[f"{name}_weights"]),
-            arrays.get(f"{name}_orbitals"),
+            Plan(arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"]),
+            arrays.get(f"{prefix}orbitals"),
         )
-        orbitals = None if vectors is None else Orbitals(vectors, arrays[f"{name}_fillings"])
+        orbitals = None if vectors is None else Orbitals(vectors, arrays[f"{prefix}fillings"])
         return UpperBound(entry["upper_bound"], name, plan, orbitals, entry["note"])
 
     def relaxed(name: str, entry: dict[str, Any]) -> Relaxed:
@@ -111,16 +119,18 @@ def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], **common: 
         densities = arrays.get(f"{prefix}pair_density"), arrays.get(f"{prefix}triple_density")
         return Relaxed(name, *proved, estimate, arrays[f"{prefix}occupation"], *densities, entry["seconds"])
 
-    lower, cost = None, Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
+    problem: Any = STORED[summary["problem"]].restored(summary, arrays, cost)
+    lower, alone = None, summary.get("bounds_for") == DensityProblem.bounds_for
     if summary["lower_bound"] is not None:
-        proof = arrays["potential"], arrays["multipliers"], certificate("proof_", summary["lower_proof"])
-        lower = LowerBound(summary["lower_bound"], summary["lower_method"], *proof)
+        proof = None if alone else certificate("proof_", summary["lower_proof"])
+        lower = LowerBound(
+            summary["lower_bound"], summary["lower_method"], arrays["potential"], arrays["multipliers"], proof
+        )
     roundings = {name: upper_bound(name, entry) for name, entry in summary["roundings"].items()}
-    return Result(
-        problem=STORED[summary["problem"]].restored(summary, arrays, cost),
-        lower=lower,
-        upper=roundings[summary["upper_method"]] if summary["upper_method"] else None,
-        relaxations={name: relaxed(name, entry) for name, entry in summary["relaxations"].items()},
-        roundings=roundings,
-        **common,
-    )
+    return {
+        "problem": DensityProblem(density, problem.electrons, cost, problem) if alone and density else problem,
+        "lower": lower,
+        "upper": roundings[summary["upper_method"]] if summary["upper_method"] else None,
+        "relaxations": {name: relaxed(name, entry) for name, entry in summary["relaxations"].items()},
+        "roundings": roundings,
+    }

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from scelab.core.arrays import LARGEST, ROUNDING, Array
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import Density
 from scelab.core.points import checked_points
 from scelab.core.settings import Settings
 from scelab.errors import InputError
@@ -21,7 +21,7 @@ from scelab.runtime.memory import require_memory
 from scelab.runtime.threads import pool, row_blocks
 from scelab.sites.kinetic import Kinetic, Orbitals
 from scelab.sites.plans import Plan
-from scelab.sites.problems.steps import Step
+from scelab.sites.problems.steps import Step, require_applicable
 
 BYTES_PER_PAIR = 28
 MOST_MATRIX_FREE_SITES = 100_000
@@ -60,6 +60,10 @@ class Problem(ABC):
     has_pure_optimum: ClassVar[bool] = False
     """Whether one configuration is optimal. The potential is then given, so there is no other to search with."""
     bytes_per_pair: ClassVar[float] = BYTES_PER_PAIR
+
+    @property
+    def on_sites(self) -> "Problem":
+        return self
 
     @property
     def sites(self) -> int:
@@ -105,7 +109,7 @@ class Problem(ABC):
         return self.marginal
 
     @property
-    def density(self) -> Cloud | None:
+    def density(self) -> Density | None:
         """The density that the sites stand in for, if there is one."""
         return None
 
@@ -140,6 +144,11 @@ class Problem(ABC):
     @abstractmethod
     def steps(self, settings: Settings) -> list[Step]:
         """How it is solved."""
+
+    def as_asked(self, settings: Settings) -> "Problem":
+        """The problem that the settings ask for, if they apply to it."""
+        require_applicable(self, settings)
+        return self
 
     def builds_matrix(self, settings: Settings) -> bool:
         return not self.matrix_free or settings.rounding != "auto" or bool(settings.required_relaxation)

@@ -11,8 +11,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from scelab.core.arrays import Array, frozen
-from scelab.core.cloud import Cloud
 from scelab.core.costs import Cost
+from scelab.core.density import Density, Samples
 from scelab.core.points import describe, spatial_order
 from scelab.core.settings import Settings
 from scelab.errors import InputError
@@ -36,16 +36,16 @@ class Transport(Problem):
     """`source` is the density before coarsening."""
 
     occupation: Array = field(repr=False)
-    source: Cloud | None = field(default=None, repr=False)
+    source: Density | None = field(default=None, repr=False)
 
     objective = "marginal"
 
     @classmethod
     def of(
-        cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Cloud | None = None
+        cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Density | None = None
     ) -> "Transport":
         sites = checked_sites(points, electrons, cost, matrix_free=cost.matrix is None)
-        occupation = Cloud(sites, frozen(weights, "weights")).occupation(electrons)
+        occupation = Samples(sites, frozen(weights, "weights")).occupation(electrons)
         if (occupied := np.count_nonzero(occupation)) < electrons:
             raise InputError(
                 f"Only {occupied} sites are occupied, fewer than the {electrons} electrons. "
@@ -59,7 +59,7 @@ class Transport(Problem):
         return self.occupation
 
     @property
-    def density(self) -> Cloud | None:
+    def density(self) -> Density | None:
         return self.source
 
     @property
