@@ -88,7 +88,8 @@ def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
 def test_a_second_process_compiles_the_search_whatever_is_in_the_folder(tmp_path):
     (tmp_path / "numba.py").write_text("raise SystemExit")
     script = (
-        "from scelab.runtime import compiled; from scelab.sites.exact.branching import branch; compiled.compile_ahead(branch);"
+        "from scelab.runtime import compiled; from scelab.sites.exact.branching import branch;"
+        "compiled.compile_ahead(branch);"
         "print(len(compiled._AHEAD), sum(branch.build('').stats.cache_hits.values()))"
     )
     settings = {"SCELAB_THREADS": "2", "NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
