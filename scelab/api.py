@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from scelab.core.arrays import frozen
 from scelab.core.costs import Cost
-from scelab.core.density import Density, PointMasses, Samples, checked_function
-from scelab.core.formula import parse_formula
+from scelab.core.density import Density, PointMasses, Samples
+from scelab.core.formula import Formula
 from scelab.core.points import checked_points
 from scelab.core.progress import Callback
 from scelab.core.settings import Settings
 from scelab.density.gaussians import molecular_density, require_molecule
 from scelab.density.molecules import Molecule
 from scelab.density.problem import DensityProblem
-from scelab.density.quadrature import integrate
+from scelab.density.sources import formula_density, function_density
 from scelab.errors import InputError
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
@@ -43,6 +43,7 @@ def solve_density(
     electrons: int | None = None,
     *,
     dimension: int = 3,
+    centres: ArrayLike | None = None,
     cost: Cost | None = None,
     settings: Settings | None = None,
     callback: Callback | None = None,
@@ -50,11 +51,12 @@ def solve_density(
     """Bracket V_ee^SCE for a density itself.
 
     It is a PySCF calculation, a (molecule, density matrix) pair, a Path, a formula, or a function of (K, d) points in
-    bohr. `electrons` is needed where the density does not know them, and `dimension` for the last two.
+    bohr. `electrons` is needed where the density does not know them, and `dimension` for the last two. A function
+    is only sampled, most finely about the origin and the (K, d) `centres`.
     """
     if electrons is not None:
         require_electrons(electrons)
-    found = _density_of(density, electrons, dimension)
+    found = _density_of(density, electrons, dimension, centres)
     if not (count := found.electrons or electrons):
         raise InputError("This density does not state its number of electrons. Give `electrons`.")
     if electrons not in (None, count):
@@ -62,7 +64,7 @@ def solve_density(
     return solve(DensityProblem.of(found, count, cost or Cost()), settings, callback)
 
 
-def _density_of(given: Any, electrons: int | None, dimension: int) -> Density:
+def _density_of(given: Any, electrons: int | None, dimension: int, centres: ArrayLike | None) -> Density:
     if isinstance(given, os.PathLike):
         from scelab.files.inputs import density_in
 
@@ -75,7 +77,9 @@ def _density_of(given: Any, electrons: int | None, dimension: int) -> Density:
         raise InputError(f"`dimension` is {dimension!r}. Give 1, 2 or 3.")
     if isinstance(given, str) and os.path.isfile(given):
         raise InputError(f"A string is read as a formula. For the file, give Path({given!r}).")
-    return integrate(parse_formula(given) if isinstance(given, str) else checked_function(given), int(dimension))
+    if isinstance(given, str):
+        return formula_density(Formula(given), int(dimension))
+    return function_density(given, int(dimension), centres)
 
 
 def solve_ot(

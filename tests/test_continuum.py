@@ -31,7 +31,7 @@ def test_quadrature_finds_two_unequal_blobs_off_centre():
         lambda p: (np.exp(-((p[:, None] - centres) ** 2).sum(axis=2) / widths**2) / widths**3).sum(axis=1), 3
     )
     assert density.integral == pytest.approx(2 * np.pi**1.5, rel=1e-3)
-    assert density.rules[0].shares @ density.rules[0].centres == pytest.approx(centres.mean(axis=0), abs=5e-3)
+    assert density.rule.shares @ density.rule.centres == pytest.approx(centres.mean(axis=0), abs=5e-3)
 
 
 def test_a_hydrogenic_density_away_from_the_origin(work):

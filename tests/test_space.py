@@ -47,7 +47,7 @@ def test_bounds_potential_and_plan(work, case):
     drawn = continuum.sample(40_000 // electrons, seed=1)
     energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
     assert abs(energies.mean() - continuum.upper) < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
-    rule = continuum.density.rules[0]
+    rule = continuum.density.rule
     for power in (1, 2):
         moments = (drawn**power).mean(axis=1)
         error = moments.std(axis=0) / len(drawn) ** 0.5

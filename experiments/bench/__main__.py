@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from experiments.bench import baseline, defaults, densities, peers, relaxations, scaling, tightening
+from experiments.bench import baseline, defaults, densities, integrals, peers, relaxations, scaling, tightening
 
 PAGE = Path("docs", "performance.md")
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,
     "continuum": densities.continuum,
+    "awkward": integrals.awkward_densities,
     "kohn-sham": densities.kohn_sham,
 }
 

@@ -41,6 +41,12 @@ def check_config(run: Stored) -> None:
             np.abs(demanded) + np.abs(run.array("constraint_matrix", -1, -1)).max(initial=0)
         )
         require(known.any(axis=1).all(), "its constraints are not the stored ones")
+    if description := summary.get("density"):
+        marginal = config.get("marginal", {})
+        formula = " ".join(marginal["formula"].lower().split()) if "formula" in marginal and not grid else None
+        gaussians = "molecule" not in config or description["kind"] == "gaussians"
+        same = description.get("formula") == formula and (description["kind"] == "formula") == (formula is not None)
+        require(same and gaussians and description["kind"] != "function", "its density is not the stored one")
     digests = summary.get("input_digests", {})
     if "input_digests" in summary or not any("file" in config.get(key, {}) for key in ("marginal", "external", "cost")):
         for section, digest in digests.items():

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from scelab.check.cells import rules_of
+from scelab.check.sources import gaussians_of
 from scelab.check.space import potential_of
 from scelab.check.stored import Array, Stored, require
 from scelab.check.tools import thread_count
+from scelab.check.two_rules import rules_of
+from scelab.check.values import check_levels
 from scelab.errors import optional
 
 GRIDS = (120, 974), (170, 1454)
@@ -48,7 +50,7 @@ def _values(molecule: Any, points: Array) -> Any:
 
 @_on_own_threads()
 def check_orbital_upper(run: Stored) -> None:
-    """The orbitals' own energy, plus the bound on V_ee for the rules, which must be the orbitals' density."""
+    """The orbitals' own energy, plus the bound on V_ee for the stored density, which must be theirs."""
     molecule, overlap, core = _molecule(run)
     orbitals = run.array("orbitals", molecule.nao, -1)
     fillings = run.array("fillings", orbitals.shape[1])
@@ -56,7 +58,15 @@ def check_orbital_upper(run: Stored) -> None:
     orthonormal = np.abs(orbitals.T @ overlap @ orbitals - np.eye(len(fillings))).max() < 1e-7
     require(admissible and orthonormal, "the orbitals are not a state of that many electrons")
     matrix = orbitals * fillings @ orbitals.T
-    for rule in rules_of(run):
+    if run.summary.get("density"):
+        stored, strengths, vectors = gaussians_of(run)
+        points = np.repeat(molecule.atom_coords(), 200, axis=0) + np.random.default_rng(0).normal(
+            size=(200 * molecule.natm, 3)
+        )
+        own = (molecule.eval_gto("GTOval", points) @ orbitals) ** 2 @ fillings
+        same = np.allclose((stored.eval_gto("GTOval", points) @ vectors) ** 2 @ strengths, own, rtol=1e-7, atol=1e-10)
+        require(same and run.summary["density"]["kind"] == "gaussians", "the stored density is not the orbitals'")
+    for rule in () if run.summary.get("density") else rules_of(run):
         widths, density = (rule.high - rule.low).T, np.zeros(len(rule.masses))
         for some, values in _values(molecule, (rule.low + rule.high).T / 2):
             density[some] = (values @ matrix * values).sum(axis=1)
@@ -68,6 +78,10 @@ def check_orbital_upper(run: Stored) -> None:
     energy = float(np.vdot(matrix, core)) + molecule.energy_nuc() + run.number(run.summary["continuum_upper"])
     claimed = run.number(run.summary["upper_bound"])
     require(energy <= claimed <= energy + 1e-5 * (1 + abs(energy)), f"the state's energy is {energy:.10g}")
+    kinetic, external = (np.vdot(matrix, molecule.intor(name)) for name in ("int1e_kin", "int1e_nuc"))
+    terms = [run.summary["energy_terms"][name] for name in ("kinetic", "external", "interaction", "nuclear_repulsion")]
+    expected = kinetic, external, run.summary["continuum_upper"], molecule.energy_nuc()
+    require(np.allclose(terms, expected, rtol=1e-7, atol=1e-7), "the energy's terms are not the orbitals'")
 
 
 @_on_own_threads()
@@ -86,9 +100,17 @@ def check_level_sum(run: Stored) -> None:
         matrix = core + level * overlap
         for some, values in _values(molecule, grids.coords):
             matrix = matrix + values.T * (grids.weights[some] * (field[some] - level)) @ values
-        sums.append(scipy.linalg.eigvalsh(matrix, overlap)[np.arange(run.electrons) // 2].sum())
+        levels = scipy.linalg.eigvalsh(matrix, overlap)
+        sums.append(levels[np.arange(run.electrons) // 2].sum())
     margin = abs(sums[1] - sums[0]) + 1e-6 * abs(sums[1])
     proved, claimed = sums[1] - margin + molecule.energy_nuc(), run.number(run.summary["lower_bound"])
     require(
         proved - 2 * margin - 1e-4 <= claimed <= proved, f"the occupied levels less their margin give {proved:.10g}"
     )
+    check_levels(run, levels, run.array("fillings", -1), 1e-5)
+    # Beyond the density, u is its value at infinity plus the repulsion of the other electrons.
+    rule = rules_of(run)[-1]
+    middle = rule.masses @ rule.centres
+    radius = 3 * np.abs(rule.centres - middle).max()
+    constant = potential(middle + radius * np.vstack([np.eye(3), -np.eye(3)])).mean() - (run.electrons - 1) / radius
+    require(abs(constant - run.summary["potential_at_infinity"]) < 1e-5, "the potential has another value at infinity")

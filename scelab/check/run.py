@@ -17,7 +17,7 @@ from scelab.check.metadata import check_config, check_potential_table
 from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
 from scelab.check.tools import thread_count
-from scelab.check.values import check_lower_value, check_upper_value
+from scelab.check.values import check_levels_on_sites, check_lower_value, check_upper_value
 from scelab.errors import InputError
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
@@ -41,6 +41,11 @@ class Verification:
     def failed(self) -> bool:
         return any(check.outcome == "failed" for check in self.checks)
 
+    @property
+    def caveats(self) -> list[str]:
+        """What a check that passed had to take as stored."""
+        return [check.detail for check in self.checks if check.outcome == "passed" and check.detail]
+
     def __bool__(self) -> bool:
         return all(check.outcome == "passed" for check in self.checks)
 
@@ -50,16 +55,16 @@ def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verific
     if not time_limit >= 0:
         raise InputError(f"The time limit is {time_limit}. Give a number of seconds.")
     deadline = time.monotonic() + time_limit
-    claims: list[tuple[str, Callable[[], None]]] = []
+    claims: list[tuple[str, Callable[[], object]]] = []
     opened = _attempt("The files", lambda: claims.extend(_claims(Stored(Path(folder)), deadline)))
     with threadpool_limits(thread_count(), "blas"):
         return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
 
 
-def _attempt(claim: str, check: Callable[[], None]) -> Check:
+def _attempt(claim: str, check: Callable[[], object]) -> Check:
     try:
         with np.errstate(all="ignore"):
-            check()
+            remark = check()
     except InputError:
         raise
     except OutOfTime as reason:
@@ -80,32 +85,26 @@ def _attempt(claim: str, check: Callable[[], None]) -> Check:
         yaml.YAMLError,
     ) as error:
         return Check(claim, "failed", f"the run is malformed: {error!r:.200}")
-    return Check(claim, "passed")
+    return Check(claim, "passed", remark if isinstance(remark, str) else "")
 
 
-def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]]:
+def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], object]]]:
     summary = run.summary
-    claims: list[tuple[str, Callable[[], None]]] = [("The problem, status and gap", partial(_check_summary, run))]
+    claims: list[tuple[str, Callable[[], object]]] = [("The problem, status and gap", partial(_check_summary, run))]
     for name, paper in (("config.yaml", check_config), ("potential.csv", check_potential_table)):
         if (run.folder / name).exists():
             claims.append((name, partial(paper, run)))
     if any(summary.get(key) is not None for key in DENSITY_BOUNDS):
-        from scelab.check.cells import check_product_plan
-        from scelab.check.space import check_density_lower, check_density_summary
+        from scelab.check.density import density_claims
 
-        claims.append(("The density's gap and estimate", partial(check_density_summary, run)))
-        if (upper := summary["continuum_upper"]) is not None:
-            claims.append((f"The density's upper bound {upper:.10g}", partial(check_product_plan, run)))
-        if (lower := summary["continuum_lower"]) is not None:
-            claim = f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}"
-            claims.append((claim, partial(_on_one_blas_thread, check_density_lower, run, deadline)))
+        claims += density_claims(run, deadline)
     if not run.on_sites:
         from scelab.check.molecule import check_level_sum, check_orbital_upper
 
         return [
             *claims,
             (f"Upper bound {summary['upper_bound']:.10g}", partial(check_orbital_upper, run)),
-            (f"Lower bound {summary['lower_bound']:.10g}, by levels", partial(check_level_sum, run)),
+            (f"Lower bound {summary['lower_bound']:.10g}, by levels, and the HOMO", partial(check_level_sum, run)),
         ]
     if run.density_alone:
         return claims
@@ -116,15 +115,11 @@ def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], None]]
         claims.append((f"Plan from {name}, {entry['upper_bound']:.12g}", check))
     for name, entry in summary["relaxations"].items():
         claims.append((f"Bound of {name}, {entry['bound']:.12g}", partial(_check_relaxation, run, name)))
+    if summary.get("homo") is not None:
+        claims.append(("The levels and the HOMO", partial(check_levels_on_sites, run)))
     if (lower := summary["lower_bound"]) is not None:
         claims.append((f"Lower bound {lower:.12g}, by {summary['lower_proof']}", partial(_check_lower, run, deadline)))
     return claims
-
-
-def _on_one_blas_thread(check: Callable[..., None], *arguments: object) -> None:
-    """For a check that has threads of its own."""
-    with threadpool_limits(1, "blas"):
-        check(*arguments)
 
 
 def _check_summary(run: Stored) -> None:

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-from scelab.check.cells import AGREEMENT, LEAST_MARGIN, Rule, cells_of, joined, rules_of
+from scelab.check.cells import LEAST_MARGIN, Rule, cells_of, joined
 from scelab.check.mesh import mesh_potential
+from scelab.check.quadrature import Quadrature
 from scelab.check.smeared import smeared_potential
 from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import threaded
@@ -49,36 +50,37 @@ def potential_of(run: Stored, deadline: float | None = None) -> Potential:
     return lambda points: np.concatenate(threaded(potential, np.array_split(points, 1 + len(points) // 8000)))
 
 
-def mean_on(rule: Rule, function: Potential) -> float:
-    """By two Gauss points along each axis of each brick."""
-    nodes = itertools.product(0.5 + np.array([-0.5, 0.5]) / math.sqrt(3), repeat=len(rule.low))
-    return float(np.mean([function(rule.low.T + node * (rule.high - rule.low).T) @ rule.masses for node in nodes]))
-
-
-def _mean_on_cells(means: Array, spreads: Array, function: Potential) -> float:
+def means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
     variances, directions = np.linalg.eigh(spreads)
     arms = [directions[:, :, k] * np.sqrt(3 * np.maximum(variances[:, [k]], 0)) for k in range(3)]
-    return float(np.mean([function(means + sign * arm).mean() for arm in arms for sign in (1, -1)]))
+    return np.mean([function(means + sign * arm) for arm in arms for sign in (1, -1)], axis=0)
 
 
-def check_density_lower(run: Stored, deadline: float) -> None:
-    claimed, potential, rules = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), rules_of(run)
-    if "rule2_masses" not in run.arrays:
-        seen = unseen = float(potential((rules[0].low + rules[0].high).T / 2) @ rules[0].masses)
-    elif run.summary["continuum_proof"] == "smeared":
-        coarse, fine = cells_of(run, "space_axes", rules)
-        seen, unseen = _mean_on_cells(*joined(*joined(*coarse)), potential), _mean_on_cells(*fine, potential)
+def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) -> None:
+    """The integral, less each box's difference between two rules, and less the misplaced mass at the worst price."""
+    claimed, potential, rule = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), quadrature.rule
+    shares = rule.masses
+    if run.summary["density"]["kind"] == "points":
+        fine = coarse = potential(rule.centres)
+    elif "space_axes" in run.arrays:  # A slow potential names its own boxes: cells, in four parts and whole.
+        cells = cells_of(run, run.array("space_axes", -1), rule)[:2]
+        coarse = means_on_cells(*joined(*joined(*cells)), potential)
+        fine, shares = (
+            means_on_cells(*cells, potential).reshape(-1, 4).mean(axis=1),
+            np.full(len(coarse), 1 / len(coarse)),
+        )
     else:
-        seen, unseen = (mean_on(rule, potential) for rule in rules)
-    proved = run.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))
-    require(
-        proved - 100 * AGREEMENT * abs(proved) <= claimed <= proved,
-        f"the potential's integral less its margin is {proved:.10g}",
-    )
+        fine, coarse = rule.means(potential, 3), rule.means(potential, 2)
+    mean, far = float(shares @ fine), potential(np.full((1, len(rule.low)), 1e40))
+    worst = np.abs(np.append(fine, far) - mean).max()
+    margin = run.electrons * (shares @ np.abs(fine - coarse) + quadrature.misplaced * worst)
+    proved = run.electrons * (mean - LEAST_MARGIN * abs(mean)) - margin
+    leeway = 1e-3 * abs(proved) + margin + 1e-6 * run.electrons * worst
+    require(proved - leeway <= claimed <= proved, f"the potential's integral less its margin is {proved:.10g}")
 
 
 def check_density_summary(run: Stored) -> None:
-    summary, rules = run.summary, rules_of(run)
+    summary = run.summary
     lower, upper = (
         summary[key] if summary[key] is None else run.number(summary[key])
         for key in ("continuum_lower", "continuum_upper")
@@ -95,10 +97,15 @@ def check_density_summary(run: Stored) -> None:
     for key, bound, sign in (("w_inf_lower", lower, -1), ("w_inf_upper", upper, 1)):
         expected = None if bound is None or hartree is None else bound - hartree + sign * abs(margin)
         require(summary[key] == expected, f"`{key}` is not the bound less the Hartree energy")
-    for rule in rules if run.is_transport else ():
-        weights, centres = run.array("occupation", run.sites) / run.electrons, (rule.low + rule.high) / 2
-        size = math.sqrt(((centres - (centres @ rule.masses)[:, None]) ** 2).sum(axis=0) @ rule.masses)
-        require(
-            np.linalg.norm(centres @ rule.masses - weights @ run.points) <= 0.25 * size,
-            "the rules and the sites are not one density",
-        )
+    require(
+        summary["w_inf"] == (None if hartree is None else summary["continuum_estimate"] - hartree),
+        "`w_inf` is not the estimate's",
+    )
+
+
+def check_sites(run: Stored, rule: Rule) -> None:
+    """That they stand in for the density of this rule. Its tail may have no mean, so both are clipped to its bulk."""
+    low, high = np.quantile(rule.centres, [0.1, 0.9], axis=0, weights=rule.masses, method="inverted_cdf")
+    weights, size = run.array("occupation", run.sites) / run.electrons, np.linalg.norm(high - low)
+    apart = np.linalg.norm(rule.masses @ rule.centres.clip(low, high) - weights @ run.points.clip(low, high))
+    require(apart <= 0.25 * size + 1e-9 * np.abs(high).max(), "the rule and the sites are not one density")

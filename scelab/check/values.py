@@ -97,3 +97,26 @@ def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
     operator = run.kinetic_matrix()
     kinetic = float((orbitals * (operator @ orbitals)).sum(axis=0) @ fillings)
     return orbitals**2 @ fillings, kinetic, run.electrons * float(operator.diagonal().max())
+
+
+def check_levels(run: Stored, levels: Array, fillings: Array, error: float) -> None:
+    """`levels` are those of the stored potential, before its value at infinity is taken off."""
+    stated = np.array([run.number(level) for level in run.summary["eigenvalues"]])
+    expected = levels[: len(stated)] - (run.summary["potential_at_infinity"] or 0)
+    same = (np.abs(stated - expected) <= error * (1 + np.abs(levels[: len(stated)]))).all()
+    same &= np.allclose(run.summary["fillings"], fillings[: len(stated)], atol=1e-6)
+    require(
+        same and run.summary["homo"] == stated[fillings[: len(stated)] > 0.01].max(),
+        "the levels are not the potential's",
+    )
+
+
+def check_levels_on_sites(run: Stored) -> None:
+    matrix, values = constraints_of(run)
+    field = (
+        run.array("potential", run.sites)
+        + run.array("external", run.sites)
+        - run.array("multipliers", len(values)) @ matrix
+    )
+    levels = scipy.linalg.eigvalsh(run.kinetic_matrix().toarray() + np.diag(field))
+    check_levels(run, levels, np.array(run.summary["fillings"]), 1e-8 + 1e-12 * np.abs(levels).max())

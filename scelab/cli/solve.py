@@ -82,4 +82,10 @@ def _solve(
             click.echo(note, err=True)
     lines = [describe_run(summary, command == "kantorovich"), *later]
     lines.append(f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}")
-    finish(summary, "\n".join(lines), as_json, quiet, EXIT_CODES[result.status])
+    finish(
+        summary,
+        "\n".join(lines),
+        as_json,
+        quiet,
+        EXIT_CODES[result.status] or int(result.upper_bound is None and result.lower_bound is None),
+    )

@@ -25,7 +25,7 @@ def verify(run: Path, time_limit: float) -> None:
     if verification.failed:
         verdict, code = "Verification failed.", 1
     elif verification:
-        verdict, code = "Verified.", 0
+        verdict, code = "Verified, but for what was not rechecked." if verification.caveats else "Verified.", 0
     else:
         verdict, code = "A lower bound was not rechecked in time; the rest was. Raise --time-limit to finish.", 3
     click.echo(verdict)

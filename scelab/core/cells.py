@@ -5,12 +5,12 @@ gives both sides their share of the mass. So a tree defines cells for any densit
 The first cuts part `groups` equal groups as evenly as possible. All later ones halve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.rules import Rule, in_space
+from scelab.core.rules import Rule
 from scelab.runtime.compiled import helper, kernel
 
 FREE = -1
@@ -58,7 +58,7 @@ def _cut(
 ) -> bool:
     """Depth first. `pieces` is a stack of rows (low corner, high corner, mass). False if it was too short.
 
-    `parts`, if it has room, receives a row (x, y, z, share, cell) for each piece of each cell, in order.
+    `parts`, if it has room, receives a row (low corner, high corner, mass, cell) for each piece of each cell, in order.
     """
     open_, stack = np.empty(len(pieces), np.int64), np.zeros((128, 4), np.int64)
     stack[0, 1], stack[0, 3], depth, listed = count, len(axes), 1, 0
@@ -84,11 +84,13 @@ def _cut(
                     spreads[first, i, j] = spreads[first, j, i] = total / (4 * mass)
             if last - first == 1:
                 for k in range(start, end if len(parts) else start):
+                    if pieces[k, 6] == 0:
+                        continue
                     if listed == len(parts):
                         return False
-                    for i in range(3):
-                        parts[listed, i] = (pieces[k, i] + pieces[k, 3 + i]) / 2
-                    parts[listed, 3], parts[listed, 4] = pieces[k, 6] / mass, first
+                    for i in range(7):
+                        parts[listed, i] = pieces[k, i]
+                    parts[listed, 7] = first
                     listed += 1
                 continue
             axes[middle] = 0
@@ -131,8 +133,8 @@ class Cells:
     planes: Array
     means: Array
     spreads: Array
-    parts: Array | None = None
-    """For bare points, a row (x, y, z, share, cell) for each piece of each cell."""
+    parts: Array = field(default_factory=lambda: np.zeros((0, 8)))
+    """If asked for, a row (low corner, high corner, mass, cell) for each piece of each cell, in order."""
 
     def merged(self, times: int = 1) -> "Cells":
         """The cells before the last halvings."""
@@ -157,13 +159,13 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, liste
     if axes is not None:
         tree[:: count // len(axes)] = axes
     tree[0] = 0
-    bricks = np.column_stack([in_space(rule.centres - rule.halves), in_space(rule.centres + rule.halves), rule.shares])
+    bricks = rule.pieces
     cells = Cells(tree, np.zeros(count), np.empty((count, 3)), np.empty((count, 3, 3)))
     for room in 3 * 2 ** np.arange(12):
-        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) // 2, 5))
+        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) * 2 // 3, 8))
         pieces[: len(bricks)] = bricks
         if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes, parts):
-            return replace(cells, parts=parts[parts[:, 3] > 0]) if listed else cells
+            return replace(cells, parts=parts[: np.count_nonzero(parts[:, 6])]) if listed else cells
     raise RuntimeError("the cuts made too many pieces")
 
 

@@ -1,21 +1,40 @@
 """A density, whatever it was read from."""
 
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.core.intervals import Interval
 from scelab.core.points import describe
-from scelab.core.rules import Rule, Rules
+from scelab.core.rules import Rule
 from scelab.errors import InputError
 
 Function = Callable[[Array], Array]
 """From points (K, d) in bohr to values (K)."""
 POINTS_FOR_FULL_EFFORT = 20_000
 """With fewer point masses, their own spacing costs more than a lower effort does."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A density that can be evaluated anywhere. It is zero outside `counts` (d) equal boxes from `low` to `high`.
+
+    `enclose` bounds it on boxes, given their centres and half sides. Boxes are first halved wherever `coarse` says.
+    `integral` is given where it is known.
+    """
+
+    function: Function
+    low: Array
+    high: Array
+    counts: Array
+    description: Mapping[str, Any]
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    enclose: Callable[[Array, Array], Interval] | None = None
+    coarse: Callable[[Array, Array], Array] | None = None
+    integral: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +60,33 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
-    """`function` evaluates it, in the normalisation that gives `integral`, and `rules` integrate over it.
+class Quadrature:
+    """How far a rule may be from its density, in shares of the mass.
 
-    The rest is given where the input has it. `atoms` has rows of number, charge, x, y, z. `hartree_energy` is exact.
-    For values on a grid, `shortfall` is the share of the electrons that their integral misses.
+    `error` sums the boxes' errors in mass, with all that was left out. The moments that a brick cannot match are its
+    `covariances` and `skews` (B), in units of its half widths. `splits` lists the boxes that were halved, in order.
     """
 
-    rules: Rules = field(repr=False)
-    function: Function | None = field(default=None, repr=False)
+    error: float
+    covariances: Array
+    skews: Array
+    splits: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """`rule` integrates over it. Its `source` evaluates it, in the normalisation that gives `integral`.
+
+    The rest is given where the input has it. `atoms` has rows of number, charge, x, y, z. `hartree_energy` is exact.
+    For values on a grid, `shortfall` is the share of the electrons that their integral misses. `description` and
+    `arrays` are what a run stores, so that `verify` can rebuild it.
+    """
+
+    rule: Rule = field(repr=False)
+    description: Mapping[str, Any] | None = None
+    arrays: Mapping[str, Array] = field(default_factory=dict, repr=False)
+    source: Source | None = field(default=None, repr=False)
+    quadrature: Quadrature | None = field(default=None, repr=False)
     integral: float = 1.0
     electrons: int | None = None
     atoms: Array | None = field(default=None, repr=False)
@@ -62,7 +99,7 @@ class Density:
 
     @property
     def dimension(self) -> int:
-        return self.rules[0].dimension
+        return self.rule.dimension
 
     @property
     def full_effort(self) -> float:
@@ -78,11 +115,11 @@ class PointMasses(Density):
     def of(cls, samples: Samples) -> "PointMasses":
         rule = Rule.of_points(samples.points, samples.weights)
         note = "Warning: the density is known only on its points, and its bracket takes them as exact."
-        return cls((rule, rule), integral=float(samples.weights.sum()), samples=samples, notes=(note,))
+        return cls(rule, {"kind": "points"}, integral=float(samples.weights.sum()), samples=samples, notes=(note,))
 
     @property
     def full_effort(self) -> float:
-        return min(len(self.rules[0].masses) / POINTS_FOR_FULL_EFFORT, 1.0)
+        return min(len(self.rule.masses) / POINTS_FOR_FULL_EFFORT, 1.0)
 
 
 def require_density(points: Array, values: Array) -> None:
@@ -95,20 +132,3 @@ def require_density(points: Array, values: Array) -> None:
             )
     if not values.any():
         raise InputError("The density is zero everywhere. Check the formula or file, and that the box covers it.")
-
-
-def checked_function(function: Callable[[Array], Any]) -> Function:
-    """A user's function, which need not be safe to call from several threads."""
-    lock = threading.Lock()
-
-    def checked(points: Array) -> Array:
-        with lock:
-            values = np.asarray(function(points.copy()))
-        if values.dtype.kind not in "fiub" or values.shape not in ((len(points),), (len(points), 1)):
-            raise InputError(
-                f"For points of shape {points.shape}, the density's function gave {values.dtype} of shape "
-                f"{values.shape}. Return one real number for each row."
-            )
-        return values.ravel().astype(float)
-
-    return checked

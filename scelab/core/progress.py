@@ -34,10 +34,13 @@ def relative_gap(lower: float | None, upper: float | None) -> float | None:
     return (upper - lower) / abs(lower)
 
 
+class BoundsCrossed(RuntimeError):
+    """One of two proofs is wrong, so neither number may be reported."""
+
+
 def require_ordered(lower: float | None, upper: float | None) -> None:
-    """Crossed bounds mean that one proof is wrong, so no number may be reported."""
     if lower is not None and upper is not None and not lower <= upper:
-        raise RuntimeError(f"the lower bound {lower!r} is above the upper bound {upper!r}")
+        raise BoundsCrossed(f"the lower bound {lower!r} is above the upper bound {upper!r}")
 
 
 @dataclass(frozen=True)

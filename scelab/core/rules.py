@@ -10,6 +10,8 @@ from scelab.runtime.threads import in_parallel, row_blocks
 
 LEAST_MARGIN = 2e-6
 """Every integral gives up this share besides its measured margin, since two rules may agree by chance."""
+LEAST_SHARE = 1e-15
+"""A lighter brick is left out."""
 
 
 def corners(dimension: int) -> Array:
@@ -37,7 +39,7 @@ class Rule:
     @classmethod
     def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
         """Widths and masses are kept in single precision, which halves a run's folder."""
-        kept = masses > 1e-15 * masses.sum()
+        kept = masses > LEAST_SHARE * masses.sum()
         return cls(centres[kept], halves[kept].astype(np.float32), (masses[kept] / masses.sum()).astype(np.float32))
 
     @classmethod
@@ -56,23 +58,34 @@ class Rule:
     def shares(self) -> Array:
         return self.masses.astype(float) / self.masses.sum(dtype=float)
 
-    def nodes(self, rows: slice = slice(None)) -> Array:
-        """(2^d, B, d): two Gauss points along each axis of each brick."""
-        offsets = (2 * corners(self.dimension) - 1) / np.sqrt(3)
-        return self.centres[rows] + offsets[:, None] * self.halves[rows]
+    @property
+    def pieces(self) -> Array:
+        """A row for each brick: its low and high corners in space, and its share."""
+        return np.column_stack(
+            [in_space(self.centres - self.halves), in_space(self.centres + self.halves), self.shares]
+        )
 
-    def mean(self, function: Callable[[Array], Array]) -> float:
-        """`function` must not use the worker threads."""
-        shares = self.shares
+    @property
+    def middle(self) -> Array:
+        """The median along each axis. A density with a long tail may have no mean."""
+        return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
-        def block(rows: slice) -> float:
-            nodes = self.nodes(rows)
-            return float(
-                function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1).mean(axis=0) @ shares[rows]
-            )
+    def radius(self, share: float) -> float:
+        """Of the cube about the middle that holds this `share` of the mass."""
+        distances = (np.abs(self.centres - self.middle) + self.halves).max(axis=1)
+        return float(np.quantile(distances, share, weights=self.shares, method="inverted_cdf"))
 
-        return sum(in_parallel(block, row_blocks(len(shares), 64)))
+    def nodes(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """`order` Gauss points along each axis of each brick, (order^d, B, d), and their weights, which sum to 1."""
+        places, weights = np.polynomial.legendre.leggauss(order)
+        chosen = np.indices((order,) * self.dimension).reshape(self.dimension, -1).T
+        return self.centres[rows] + places[chosen][:, None] * self.halves[rows], (weights[chosen] / 2).prod(axis=1)
 
+    def means(self, function: Callable[[Array], Array], order: int) -> Array:
+        """On each brick. `function` must not use the worker threads."""
 
-Rules = tuple[Rule, Rule]
-"""The rule that the methods work on, and an independent one that they never see."""
+        def block(rows: slice) -> Array:
+            nodes, weights = self.nodes(order, rows)
+            return weights @ function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
+
+        return np.concatenate(in_parallel(block, row_blocks(len(self.masses), 128)))

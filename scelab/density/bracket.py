@@ -13,14 +13,17 @@ from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.density import Density
 from scelab.core.progress import require_ordered
-from scelab.core.rules import LEAST_MARGIN, Rule, Rules
+from scelab.core.rules import LEAST_MARGIN, Rule
 from scelab.density.lengths import LocalLengths
+from scelab.density.margins import SAFETY, Margins, margins_of
 from scelab.density.smooth import Smooth
 from scelab.runtime.clock import Clock
 from scelab.sites.certificates import Certificate
 from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem
 
+FAR = 1e40
+"""Bohr. Outside every box, where the mass that was left out may lie."""
 ROUGH_EFFORT = 0.002
 """About a second's work. Only methods that are useful in that time apply."""
 
@@ -69,10 +72,10 @@ class Potential(Proof):
     @abstractmethod
     def __call__(self, points: Array) -> Array: ...
 
-    def integrals(self, rules: Rules) -> tuple[float, float]:
-        """Its mean on each rule."""
-        self(rules[0].centres[:1])  # Whatever it caches is made once, before the threads need it.
-        return rules[0].mean(self), rules[1].mean(self)
+    def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
+        """Boxes that part the density: their shares, and its mean on each by a rule of higher and of lower order."""
+        self(rule.centres[:1])  # Whatever it caches is made once, before the threads need it.
+        return rule.shares, rule.means(self, 3), rule.means(self, 2)
 
 
 class Mixture(Proof):
@@ -86,6 +89,13 @@ class Mixture(Proof):
     @abstractmethod
     def on_cells(self, count: int) -> Plan:
         """The plan on the `count` first cells of its tree."""
+
+
+class Hartree(NamedTuple):
+    value: float
+    margin: float
+    tolerance: float = 0.0
+    """Of each pair of clusters in its sum. Zero if the value is exact."""
 
 
 class Lower(NamedTuple):
@@ -110,17 +120,19 @@ class DensityBracket:
     rng: np.random.Generator
     lower: Lower | None = None
     upper: Upper | None = None
-    hartree: tuple[float, float] | None = None
-    """U and its margin."""
+    hartree: Hartree | None = None
     resolution: float | None = None
     unit: float = 1.0
     """The typical cost of a pair, once there is a plan."""
     guess: Smooth | None = field(default=None, repr=False)
     """A smooth certificate that has been trained for this density already."""
 
+    crossed: bool = False
+    """Whether bounds have crossed even on a finer quadrature, so that there are none."""
+
     def __post_init__(self) -> None:
         if (exact := self.density.hartree_energy) and self.cost.kind == "coulomb":
-            self.hartree = exact, 1e-9 * exact
+            self.hartree = Hartree(exact, 1e-9 * exact)
 
     @property
     def on_convex_line(self) -> bool:
@@ -140,19 +152,33 @@ class DensityBracket:
     def lengths(self) -> LocalLengths:
         return LocalLengths.of(self.density, self.electrons)
 
+    @cached_property
+    def margins(self) -> Margins:
+        return margins_of(self.density, self.electrons, self.cost)
+
+    def start_over(self, density: Density) -> None:
+        self.density, self.lower, self.upper = density, None, None
+        for cached in ("lengths", "margins"):
+            vars(self).pop(cached, None)
+
     def offer_plan(self, plan: Mixture, value: float, excess: float) -> None:
-        if math.isfinite(value) and (self.upper is None or value < self.upper.value):
-            require_ordered(self.lower.value if self.lower else None, value)
-            self.upper, self.unit = Upper(value, plan, excess), value / math.comb(self.electrons, 2)
+        """`value` bounds the plan's energy on the quadrature rule."""
+        margin = self.electrons * self.margins.misplaced * self.margins.price + LEAST_MARGIN * value
+        if math.isfinite(value + margin) and (self.upper is None or value + margin < self.upper.value):
+            require_ordered(self.lower.value if self.lower else None, value + margin)
+            self.upper, self.unit = Upper(value + margin, plan, excess + margin), value / math.comb(self.electrons, 2)
 
     def offer_potential(self, potential: Potential) -> None:
-        """Its integral on the unseen rule, less the difference from the other."""
-        rule = self.density.rules[0]
+        """Its integral, less the boxes' errors in size, and less the misplaced mass at the worst value of u."""
+        rule = self.density.rule
         if self.density.continuous:
-            seen, unseen = potential.integrals(self.density.rules)
+            shares, fine, coarse = potential.box_means(rule)
+            mean, far = float(shares @ fine), potential(np.full((1, rule.dimension), FAR))
+            worst = np.abs(np.append(fine, far) - mean).max()
+            margin = SAFETY * float(shares @ np.abs(fine - coarse) + self.margins.misplaced * worst)
         else:
-            seen = unseen = float(potential(rule.centres) @ rule.shares)
-        value = self.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))
+            mean, margin = float(potential(rule.centres) @ rule.shares), 0.0
+        value = self.electrons * (mean - margin - LEAST_MARGIN * abs(mean))
         if math.isfinite(value) and (self.lower is None or value > self.lower.value):
             require_ordered(value, self.upper.value if self.upper else None)
             self.lower = Lower(value, potential)

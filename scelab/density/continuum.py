@@ -43,10 +43,13 @@ class Continuum:
             if not bracket.density.continuous:
                 error = max(error, POINT_ERROR * (upper - lower))
             error = half_width if bracket.on_convex_line else min(error, half_width)
-        hartree, margin = bracket.hartree or (None, None)
+        hartree, margin, tolerance = bracket.hartree or (None, None, 0.0)
         found = cls(
             upper - error, error, hartree, lower, None, margin, bracket.resolution, potential, None, bracket.density
         )
+        if described := bracket.density.description:
+            margins = {"misplaced": bracket.margins.misplaced, "hartree_tolerance": tolerance}
+            found = replace(found, density=replace(bracket.density, description={**described, **margins}))
         return replace(found, upper=upper, plan=plan) if bracket.integrable else found
 
     @property
@@ -85,7 +88,7 @@ class Continuum:
             raise InputError("This run has no upper bound for the density, and so no plan. Its notes say why.")
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"`count` is {count!r}. Give a whole number that is at least 0.")
-        return self.plan.sample(self.density.rules[1], int(count), np.random.default_rng(seed))
+        return self.plan.sample(self.density.rule, int(count), np.random.default_rng(seed))
 
 
 def bounds_of(bracket: DensityBracket | None) -> tuple[float | None, float | None]:

@@ -1,13 +1,12 @@
 """Estimates read off a potential, for files and figures. None of this enters a proof."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.density import Density
-from scelab.core.rules import Rule
 from scelab.density.bracket import Potential
+from scelab.density.hartree import spread_out
 from scelab.density.lengths import LocalLengths
 from scelab.density.octree import Grading
 from scelab.runtime.threads import row_blocks
@@ -26,9 +25,9 @@ def on_many(potential: Potential, density: Density, electrons: int, points: Arra
 
 def at_infinity(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
     """The constant that u tends to, from its value just beyond the density less the repulsion of N - 1 charges."""
-    rule = density.rules[1]
+    rule = density.rule
     middle = rule.shares @ rule.centres
-    radius = 3 * float(np.abs(rule.centres - middle).max())
+    radius = 3 * min(float(np.abs(rule.centres - middle).max()), 100 * rule.radius(0.99))  # A power law has no end.
     arms = radius * np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
     return float(potential(middle + arms).mean() - (electrons - 1) * cost.at(np.array(radius)))
 
@@ -39,19 +38,14 @@ def resolution_cost(potential: Potential, density: Density, electrons: int) -> f
     For a grid: its values as point charges, and the charge that its integral lacks, put where u is highest.
     For bare points: each one spread as far as its neighbours.
     """
-    rule, samples = density.rules[1], density.samples
+    rule, samples = density.rule, density.samples
     if density.continuous:
-        values = on_many(potential, density, electrons, rule.nodes().reshape(-1, rule.dimension))
+        values = on_many(potential, density, electrons, rule.nodes()[0].reshape(-1, rule.dimension))
         mean, doubt = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares), 0.0
         if samples:
             values = on_many(potential, density, electrons, samples.points)
             doubt = abs(values @ samples.occupation(1) - mean)
         return float(electrons * (doubt + (density.shortfall or 0) * (values.max() - mean)))
-    spacings = KDTree(rule.centres).query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:].mean(axis=1, keepdims=True)
-    spread = Rule(
-        rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses
-    )
-    values = on_many(potential, density, electrons, np.vstack([rule.centres, *spread.nodes()])).reshape(
-        -1, len(spacings)
-    )
+    nodes = np.vstack([rule.centres, *spread_out(rule).nodes()[0]])
+    values = on_many(potential, density, electrons, nodes).reshape(-1, len(rule.masses))
     return float(electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))

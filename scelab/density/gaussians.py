@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from scelab.core.arrays import Array, frozen
-from scelab.core.density import Density, Function
+from scelab.core.density import Density, Function, Source
 from scelab.density.molecules import without_core
-from scelab.density.quadrature import integrate_around
+from scelab.density.quadrature import integrate
+from scelab.density.sources import graded
 from scelab.density.states import solve_state
 from scelab.errors import InputError, optional
-from scelab.runtime.threads import pyscf_threads, run_pyscf
+from scelab.runtime.threads import pyscf_threads, row_blocks, run_pyscf
 
 OCCUPATION_SLACK = 0.1
 """A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
+LEAST_REACH, WIDTHS, FIRST_BOXES = 30.0, 5.0, 7
+"""The density is zero so many bohr, and widths of the softest Gaussian, from the nuclei. Boxes span that region."""
+NUCLEAR_BOX = 0.03
+"""Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
 IN_ATOMIC_ORBITALS = (
     "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
@@ -44,7 +49,8 @@ def molecular_density(source: Any, density_matrix: Any | None) -> Density:
         f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is `ecp` missing?"
         for element in without_core(molecule)
     ]
-    return replace(gaussian_density(molecule, matrix, atoms_of(molecule)), notes=tuple(notes))
+    density = gaussian_density(molecule, matrix, atoms_of(molecule))
+    return replace(density, notes=(*notes, *density.notes))
 
 
 def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
@@ -116,25 +122,46 @@ def _total(given: Any, size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    strengths, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
+    return strengths[kept], vectors[:, kept]
+
+
 def density_function(molecule: Any, matrix: Array) -> Function:
     from pyscf import lib
 
-    strengths, vectors = np.linalg.eigh(matrix)
-    kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
+    strengths, vectors = _factors(matrix)
 
     def density(points: Array) -> Array:
         with lib.with_omp_threads(1):  # Our own threads share the points.
-            return np.maximum((molecule.eval_gto("GTOval", points) @ vectors[:, kept]) ** 2 @ strengths[kept], 0)
+            blocks = (molecule.eval_gto("GTOval", points[rows]) for rows in row_blocks(len(points), len(matrix)))
+            return np.maximum(np.concatenate([(values @ vectors) ** 2 @ strengths for values in blocks]), 0)
 
     return density
+
+
+def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
+    """A row of `shells` is l, the numbers of primitives and contractions, and the centre. `numbers` follow in order."""
+    shells, numbers = [], []
+    for atom, order, primitives, contractions, _, exponents, coefficients, _ in molecule._bas:
+        shells.append([order, primitives, contractions, *molecule.atom_coord(atom)])
+        numbers += [*molecule._env[exponents:][:primitives], *molecule._env[coefficients:][: primitives * contractions]]
+    strengths, vectors = _factors(matrix)
+    return {"shells": np.array(shells), "numbers": np.array(numbers), "strengths": strengths, "vectors": vectors}
 
 
 def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     from pyscf import scf
 
-    softest = min(float(molecule.bas_exp(shell).min()) for shell in range(molecule.nbas))
-    density = integrate_around(density_function(molecule, matrix), molecule.atom_coords(), max(30.0, 5 / softest**0.5))
-    count = np.sum(matrix * molecule.intor("int1e_ovlp"))
+    nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
+    reach = max(LEAST_REACH, WIDTHS / softest**0.5)
+    low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
+    counts = np.round(FIRST_BOXES * (high - low) / (high - low).min()).astype(int)
+    described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
+    count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
+    coarse = graded(nuclei, NUCLEAR_BOX)
+    density = integrate(Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count))
     coulomb = run_pyscf(lambda: scf.hf.SCF(molecule).get_j(molecule, matrix))
     hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
     return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

@@ -27,7 +27,7 @@ class LocalLengths:
 
     @classmethod
     def of(cls, given: Density, electrons: int) -> "LocalLengths":
-        rule, dimension, per_electron = given.rules[0], given.dimension, 32
+        rule, dimension, per_electron = given.rule, given.dimension, 32
         means = cut(rule, electrons, 5).means[:, :dimension]
         tree = KDTree(means)
         radii = tree.query(means, [int(HOLE_ELECTRONS * per_electron)])[0][:, 0]

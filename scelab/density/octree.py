@@ -17,6 +17,8 @@ SIDE = 1 << DEPTH
 """Vertices have whole coordinates up to this, which single precision holds exactly."""
 ROOT_RADII = 16.0
 """The root cube's side, in radii of the whole rule."""
+STEPS_PER_HOLE = 300
+"""A long tail is left outside the root, if the smallest cubes could not otherwise resolve the smallest hole."""
 WIDEST = 0.3
 """A cube's side is at most about this share of the distance to the other electrons."""
 
@@ -132,8 +134,11 @@ class Grading:
         self._dimension, self._probes = points.shape[1], KDTree(points)
         self._wanted = (self._holes**3 / density) ** (1 / (self._dimension + 2))
         self._volume = float(occupation / density @ self._wanted**-self._dimension)
-        middle = occupation @ points / occupation.sum()
-        side = ROOT_RADII * float(np.abs(lengths.rule.centres - middle).max())
+        rule, resolved = lengths.rule, SIDE * self._holes.min() / STEPS_PER_HOLE
+        middle, side = (
+            rule.middle,
+            float(np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1))),
+        )
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
         self._root = np.append(middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side)
 

@@ -37,7 +37,7 @@ class DensityProblem:
         if cost.matrix is not None:
             raise InputError("A cost matrix is for sites, and a density has none. Give the cost by its `kind`.")
         halvings = round(math.log2(max(SITES / electrons, SITES_PER_ELECTRON)))
-        centroids = cut(density.rules[0], electrons, halvings).means[:, : density.dimension]
+        centroids = cut(density.rule, electrons, halvings).means[:, : density.dimension]
         cells = Transport(centroids, int(electrons), cost, np.full(len(centroids), 0.5**halvings), density)
         return cls(density, int(electrons), cost, cells)
 

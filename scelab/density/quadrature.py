@@ -1,105 +1,166 @@
-"""Adaptive quadrature for a density that can be evaluated anywhere. No symmetry is assumed."""
+"""Adaptive quadrature: halve boxes until the mass is found, its error is small, and there are enough of them.
 
-from collections.abc import Sequence
+No symmetry is assumed. Boxes are numbered as they are made, so the list of those that were halved gives them all.
+"""
 
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.density import Density, Function, require_density
-from scelab.core.rules import Rule, corners
+from scelab.core.density import Density, Quadrature, Source, require_density
+from scelab.core.points import describe
+from scelab.core.rules import LEAST_SHARE, Rule, corners
+from scelab.density.cubature import Boxes, measured
 from scelab.errors import InputError
-from scelab.runtime.threads import in_parallel, row_blocks
 
-REACH, CORE = 2000.0, 0.05
-"""A formula is cut off at REACH bohr, and its first boxes grow geometrically from CORE bohr outwards."""
-FIRST_BOXES = {1: 4096, 2: 128, 3: 48}
 BRICKS = {1: 30_000, 2: 80_000, 3: 160_000}
-SPLIT_SHARE = 0.04
-"""Of the boxes, in each round. Small enough for a cusp to be followed through many levels."""
-NUCLEAR_BOX = 0.03
-"""Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
-MOST_ROUNDS = 200
+"""About as many as a product plan can tell apart."""
+BUDGETS = (1e-6, 1.5), (1e-4, 4.0)
+"""While the error in the mass is above the first, boxes are halved up to the second times BRICKS."""
+HEAVIEST = 20
+"""Times the mean. No brick is heavier, even where a jump has used up the boxes."""
+MOST_ERROR = 0.5
+"""Of the mass. With more, nothing can be bounded."""
+FOUND_ERROR = 0.05
+"""With a larger error than this, mass may still be hidden, so no box is halved only for being heavy."""
+GROWTH, ERROR_SHARE = 0.28, 0.7
+"""A round adds this share of the boxes for their mass, and halves those with this share of the error."""
+SUSPECT = 1e3
+"""A box is searched if it could hide this many times the mass found so far. That may be a peak, a pole, or only the
+pessimism of intervals, which no halving cures."""
+SEARCHED_AT_ONCE, MOST_SEARCHED = 4000, 200_000
+FINEST, FINEST_AT_ORIGIN = 2.0**-44, 2.0**-90
+"""Of a box's distance from the origin, where rounding would move its nodes; and in bohr."""
+OUTERMOST = 2.0**90
+"""Bohr. Mass beyond this is counted ten times as error, for the tail that lies outside every box."""
+TAIL_SHARE, TAIL_RADII = 1e-9, 1e3
+"""So much of the mass is left out, if it lies beyond so many median radii. No method could resolve both."""
+MOST_ROUNDS = 1000
 
 
-def integrate(density: Function, dimension: int) -> Density:
-    """A density on all of space."""
-    counts = FIRST_BOXES[dimension], FIRST_BOXES[dimension] + 5
-    found = refined(density, [[graded(REACH, CORE, count)] * dimension for count in counts])
-    if found.rules[0].shares[np.abs(found.rules[0].centres).max(axis=1) > REACH / 2].sum() > 1e-3:
-        raise InputError(
-            f"The density has not died away {REACH / 2:g} bohr from the origin. "
-            "Give one that decays, or confine it with `grid`."
-        )
-    return found
-
-
-def integrate_around(density: Function, nuclei: Array, reach: float = 60.0) -> Density:
-    """A density in 3D that dies away within `reach` of its `nuclei` (A, 3)."""
-    middle, size = (nuclei.max(axis=0) + nuclei.min(axis=0)) / 2, np.ptp(nuclei, axis=0) / 2
-    grids = [
-        [at + graded(reach + half, reach / 40 + half, count) for at, half in zip(middle, size, strict=True)]
-        for count in (16, 19)
-    ]
-    return refined(density, grids, nuclei)
-
-
-def graded(reach: float, core: float, count: int) -> Array:
-    return core * np.sinh(np.linspace(-1, 1, count + 1) * np.arcsinh(reach / core))
-
-
-def refined(density: Function, grids: Sequence[Sequence[Array]], nuclei: Array | None = None) -> Density:
-    """With two rules, each refined from its own grid of first boxes."""
-    first, second = (_refine(density, edges, nuclei) for edges in grids)
-    return Density((Rule.of(*first), Rule.of(*second)), density, float(first[2].sum()))
-
-
-def _refine(density: Function, edges: Sequence[Array], nuclei: Array | None) -> tuple[Array, Array, Array]:
-    """Halve the boxes whose error is likely to be largest, along their longer sides, until there are enough."""
-    dimension = len(edges)
-    centres, halves = (
-        np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
-        for axes in ([(axis[1:] + axis[:-1]) / 2 for axis in edges], [np.diff(axis) / 2 for axis in edges])
-    )
-    boxes: tuple[Array, ...] = centres, halves, *_measure(density, centres, halves, nuclei)
-    require_density(centres, boxes[2])
-    signs = 2 * corners(dimension) - 1
+def integrate(source: Source, fineness: float = 1.0) -> Density:
+    mesh, wanted = _Mesh(source), fineness * BRICKS[len(source.low)]
     for _ in range(MOST_ROUNDS):
-        centres, halves, masses, _, steepness = boxes
-        shares = masses / masses.sum()
-        count = np.count_nonzero(shares > 1e-15)
-        if count >= BRICKS[dimension] and np.isfinite(steepness).all():
+        if not len(chosen := mesh.to_halve(wanted)):
             break
-        errors = (shares + 1e-300) * (steepness + 2 * shares ** (1 / dimension)) ** 3
-        chosen = max(1, int(SPLIT_SHARE * count * 7 / (2**dimension - 1)))
-        split = errors >= np.partition(errors, -min(chosen, len(errors)))[-min(chosen, len(errors))]
-        long = halves[split] > 0.55 * halves[split].max(axis=1, keepdims=True)
-        parent, corner = np.nonzero((long[:, None] | (signs > 0)).all(axis=2))
-        new_halves = (halves[split] / (1 + long))[parent]
-        new_centres = centres[split][parent] + signs[corner] * new_halves * long[parent]
-        new = new_centres, new_halves, *_measure(density, new_centres, new_halves, nuclei)
-        kept = ~split & ((shares > 1e-40) | np.isinf(steepness))
-        boxes = tuple(np.concatenate([old[kept], added]) for old, added in zip(boxes, new, strict=True))
-    centres, halves, masses, tilts, _ = boxes
-    return centres + halves * tilts / np.sqrt(3), halves * np.sqrt(np.maximum(1 - tilts**2, 1e-6)), masses
+        mesh.halve(chosen)
+    boxes, errors = mesh.boxes, mesh.errors()
+    require_density(boxes.centres, boxes.masses)
+    total, distances = float(boxes.masses.sum()), np.abs(boxes.centres).max(axis=1)
+    outermost = float(boxes.masses[distances > OUTERMOST].sum())
+    if outermost > 1e-6 * total:
+        raise InputError(
+            f"The density has not died away {OUTERMOST:.0e} bohr from the origin, so it does not integrate. "
+            "Give one that decays faster, or confine it with `grid`."
+        )
+    kept = _kept(boxes)
+    missing = 0.0 if source.integral is None else abs(source.integral - total)
+    error = (errors.sum() + boxes.masses[~kept].sum() + 10 * outermost + missing) / total
+    worst = describe(boxes.centres[np.argmax(errors)])
+    if not error < MOST_ERROR:
+        raise InputError(
+            f"The density does not integrate, or has a feature too sharp to resolve, near {worst}. "
+            "Soften the pole or widen the feature there."
+        )
+    notes = []
+    if error > BUDGETS[-1][0]:
+        notes.append(
+            f"Warning: the density's mass is known only to {error:.1g} of it, and the bracket is wider for that. "
+            f"It has a jump, a pole or a sharp feature, as near {worst}."
+        )
+    if (unbounded := mesh.suspect() & mesh.divisible()).any():
+        nearest = describe(boxes.centres[unbounded][np.argmin(distances[unbounded])])
+        notes.append(
+            f"Warning: intervals cannot bound the density near {nearest} and beyond. It was only sampled there."
+        )
+    boxes, splits = boxes.where(kept), np.concatenate(mesh.splits)
+    rule = Rule.of(
+        boxes.centres + boxes.halves * boxes.means, boxes.halves * np.sqrt(3 * boxes.variances), boxes.masses
+    )
+    quadrature = Quadrature(float(error / (1 - error)), boxes.covariances, boxes.skews, splits)
+    arrays = {
+        **source.arrays,
+        "corners": np.array([source.low, source.high]),
+        "counts": source.counts,
+        "splits": splits,
+    }
+    return Density(rule, source.description, arrays, source, quadrature, total, notes=tuple(notes))
 
 
-def _measure(density: Function, centres: Array, halves: Array, nuclei: Array | None) -> tuple[Array, Array, Array]:
-    """Each box's mass, its mean's place between the Gauss points (-1 to 1), and the range of the log density."""
-    signs = 2 * corners(centres.shape[1]) - 1
+def _kept(boxes: Boxes) -> Array:
+    """The boxes that become bricks."""
+    shares, heaviest = boxes.masses / boxes.masses.sum(), boxes.centres[np.argmax(boxes.masses)]
+    distances = np.abs(boxes.centres - heaviest).max(axis=1)
+    median, tail = np.quantile(distances, [0.5, 1 - TAIL_SHARE], weights=shares, method="inverted_cdf")
+    return (shares > 2 * LEAST_SHARE) & (distances <= max(tail, TAIL_RADII * median))
 
-    def block(rows: slice) -> tuple[Array, Array, Array]:
-        nodes = (centres[rows, None] + signs * halves[rows, None] / np.sqrt(3)).reshape(-1, centres.shape[1])
-        values = density(nodes)
-        if values.any():
-            require_density(nodes, values)
-        values = values.reshape(-1, len(signs))
-        totals = values.sum(axis=1)
-        steepness = -np.log(np.maximum(values.min(axis=1) / (values.max(axis=1) + 1e-300), 0.02))
-        for nucleus in () if nuclei is None else nuclei:
-            near = (np.abs(centres[rows] - nucleus) < 1.5 * halves[rows]).all(axis=1)
-            steepness[near & (2 * halves[rows].max(axis=1) > NUCLEAR_BOX)] = np.inf
-        return totals * halves[rows].prod(axis=1), values @ signs / (totals[:, None] + 1e-300), steepness
 
-    parts = in_parallel(block, row_blocks(len(centres), 256))
-    masses, tilts, steepness = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return masses, tilts, steepness
+class _Mesh:
+    """The boxes that have not been halved."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.splits, self.searched = source, [np.zeros(0, np.int32)], 0
+        sides = (source.high - source.low) / source.counts
+        centres = source.low + (np.indices(tuple(source.counts)).reshape(len(sides), -1).T + 0.5) * sides
+        self.count, first = len(centres), []
+        numbers, halves = np.arange(len(centres)), np.tile(sides / 2, (len(centres), 1))
+        while len(numbers):
+            coarse = source.coarse(centres, halves) if source.coarse else np.zeros(len(numbers), bool)
+            first.append((numbers[~coarse], centres[~coarse], halves[~coarse]))
+            numbers, centres, halves = self._children(numbers[coarse], centres[coarse], halves[coarse])
+        self.boxes = measured(source, *map(np.concatenate, zip(*first, strict=True)))
+
+    def _children(self, numbers: Array, centres: Array, halves: Array) -> tuple[Array, Array, Array]:
+        signs = 2 * corners(centres.shape[1]) - 1
+        places = (centres[:, None] + signs * halves[:, None] / 2).reshape(-1, centres.shape[1])
+        self.splits.append(numbers.astype(np.int32))
+        self.count += len(places)
+        return np.arange(self.count - len(places), self.count), places, np.repeat(halves / 2, len(signs), axis=0)
+
+    def halve(self, chosen: Array) -> None:
+        """A box in which there is nothing, and can be nothing, is forgotten."""
+        boxes = self.boxes
+        children = measured(self.source, *self._children(*(column[chosen] for column in boxes[:3])))
+        stays = (boxes.masses > 0) | (boxes.errors > 0)
+        stays[chosen] = False
+        self.boxes = Boxes(*map(np.concatenate, zip(boxes.where(stays), children, strict=True)))
+
+    def suspect(self) -> Array:
+        return ~(self.boxes.unseen <= SUSPECT * self.boxes.masses.sum())
+
+    def divisible(self) -> Array:
+        return self.boxes.halves[:, 0] > np.maximum(FINEST * np.abs(self.boxes.centres).max(axis=1), FINEST_AT_ORIGIN)
+
+    def errors(self) -> Array:
+        return np.where(self.suspect(), self.boxes.sampled_errors, self.boxes.errors)
+
+    def to_halve(self, wanted: float) -> Array:
+        """First the suspects, nearest first. Then the boxes of most error, and those too heavy or steep for a brick."""
+        boxes, divisible, dimension = self.boxes, self.divisible(), len(self.source.low)
+        if self.searched < MOST_SEARCHED and len(suspects := np.flatnonzero(self.suspect() & divisible)):
+            chosen = suspects[_largest(-np.abs(boxes.centres[suspects]).max(axis=1), SEARCHED_AT_ONCE)]
+            self.searched += len(chosen) << dimension
+            return chosen
+        if not (total := boxes.masses.sum()):
+            return np.zeros(0, int)
+        shares, errors = boxes.masses / total, np.where(divisible, self.errors(), 0) / total
+        bricks, chosen = int(np.count_nonzero(shares > LEAST_SHARE)), np.zeros(0, int)
+        most = int(1 + GROWTH * max(bricks, wanted / 10) / (2**dimension - 1))
+        spent = np.count_nonzero(shares + errors > LEAST_SHARE) / wanted
+        if any(errors.sum() > error and spent < budget for error, budget in BUDGETS):
+            chosen = _largest(errors, most)
+            chosen = chosen[: 1 + np.searchsorted(np.cumsum(errors[chosen]), ERROR_SHARE * errors.sum())]
+        if errors.sum() > FOUND_ERROR and len(chosen):
+            return chosen
+        chosen = np.union1d(chosen, np.flatnonzero(divisible & (shares > HEAVIEST / wanted)))
+        if bricks < wanted:
+            steepness = 2 * np.abs(boxes.means).sum(axis=1) * 3**0.5
+            coarseness = divisible * shares * (steepness + 2 * shares ** (1 / dimension)) ** 3
+            heavy = _largest(coarseness, min(most, 1 + bricks // 2**dimension))
+            chosen = np.union1d(chosen, heavy[coarseness[heavy] > 0])
+        return chosen
+
+
+def _largest(values: Array, count: int) -> Array:
+    """The places of up to `count` values, from the largest down."""
+    some = np.argpartition(-values, count)[:count] if count < len(values) else np.arange(len(values))
+    return some[np.argsort(-values[some], kind="stable")]

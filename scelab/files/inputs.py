@@ -12,7 +12,7 @@ import numpy as np
 
 from scelab.core.costs import Cost
 from scelab.core.density import Density
-from scelab.core.formula import parse_formula
+from scelab.core.formula import Formula
 from scelab.core.settings import Settings
 from scelab.density.molecules import Molecule
 from scelab.density.problem import DensityProblem
@@ -156,8 +156,8 @@ def _energy(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Readi
     else:
         raise InputError("The config has no sites. Add a `marginal` with its `grid` or file, or a `grid` alone.")
     if external and external.formula is not None:
-        values = parse_formula(external.formula)(points)
-    rows = [parse_formula(constraint.formula)(points) for constraint in config.constraints]
+        values = Formula(external.formula)(points)
+    rows = [Formula(constraint.formula)(points) for constraint in config.constraints]
     constraints = (rows, [constraint.value for constraint in config.constraints]) if rows else None
     problem = Energy.of(points, values, electrons, cost, config.kinetic, constraints)
     if external and external.noise:

@@ -4,14 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from scelab.core.arrays import Array
 from scelab.core.density import PointMasses, Samples, require_density
-from scelab.core.formula import parse_formula
+from scelab.core.formula import Formula
 from scelab.core.points import Lattice, checked_points, grid
-from scelab.density.lattices import INTERPOLATION, interpolated
-from scelab.density.quadrature import integrate, integrate_around
+from scelab.density.sources import INTERPOLATION, formula_density, grid_density, radial_density
 from scelab.errors import InputError
 from scelab.files.config import GridSection, MarginalSection
 from scelab.files.reading import Reading
@@ -44,14 +42,14 @@ def _of_points(samples: Samples, marginal: MarginalSection, notes: tuple[str, ..
 
 
 def from_formula(marginal: MarginalSection, section: GridSection | None) -> Reading:
-    formula = parse_formula(marginal.formula or "")
+    formula = Formula(marginal.formula or "")
     if section:
         points = grid_points(section, coarsened=marginal.is_density)
         return replace(_on_lattice(points, formula(points), marginal, ()), integral=None)
     if not marginal.dimension:
         raise InputError("A formula needs a `grid`, or else `marginal.dimension` for all of space. Add one.")
     require_room(marginal.sites or 0, matrix_free=True)
-    return Reading(density=integrate(formula, marginal.dimension))
+    return Reading(density=formula_density(formula, marginal.dimension))
 
 
 def grid_points(section: GridSection, coarsened: bool = False) -> Array:
@@ -78,7 +76,7 @@ def _on_lattice(points: Array, density: Array, marginal: MarginalSection, notes:
     if voxel is None or not marginal.is_density:
         return _of_points(samples, marginal, notes, float(samples.weights.sum()))
     require_memory(40 * np.prod(lattice.shape, dtype=float), "Filling in this grid", "Give a `weight` for each point.")
-    smooth = interpolated(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
+    smooth = grid_density(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
     smooth = replace(smooth, samples=samples) if smooth.samples else smooth  # The input's own rows, in their order.
     return Reading((*notes, INTERPOLATION), float(samples.weights.sum()), density=smooth)
 
@@ -103,14 +101,5 @@ def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple
         notes += ("Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set `radial: shell`.",)
     if shells[-1] > 1e-3 * shells.max():
         notes += (f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero beyond.",)
-    spline = CubicSpline(radii, np.sqrt(values))
-    # Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh. A logarithmic one stays level.
-    innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
-
-    def density(points: Array) -> Array:
-        distances = np.linalg.norm(points, axis=1)
-        return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2
-
-    reach = radii[min(np.flatnonzero(values > 1e-30 * values.max())[-1] + 1, len(radii) - 1)]
-    sphere = integrate_around(density, np.zeros((1, 3)), float(reach))
+    sphere = radial_density(radii, values)
     return Reading((*notes, INTERPOLATION), sphere.integral, density=sphere)

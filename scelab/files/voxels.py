@@ -7,7 +7,7 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.density import Samples
-from scelab.density.lattices import INTERPOLATION, interpolated
+from scelab.density.sources import INTERPOLATION, grid_density
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
@@ -102,5 +102,5 @@ def reading_of(
     if heaviest * electrons > 1:
         notes.append(f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid.")
     miss = abs(integral / electrons - 1)
-    density = interpolated(opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0)
+    density = grid_density(opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0)
     return Reading((*notes, INTERPOLATION), integral, cube, density, moved=moved)

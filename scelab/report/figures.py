@@ -35,10 +35,8 @@ def figures_of(result: Result) -> Iterator[tuple[str, Figure]]:
 def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tuple[str, Figure]]:
     if not (given := continuum.density) or given.dimension == 1:
         return
-    rule, atoms, certificate = given.rules[1], given.atoms, continuum.certificate
-    centre, shares = rule.shares @ rule.centres, rule.shares
-    distances = np.abs(rule.centres - centre).max(axis=1)
-    reach = 1.15 * float(np.quantile(distances, 0.99, weights=shares, method="inverted_cdf"))
+    rule, atoms, certificate = given.rule, given.atoms, continuum.certificate
+    centre, shares, reach = rule.middle, rule.shares, 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
     if given.continuous:
         tree, values = KDTree(rule.centres), electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
 

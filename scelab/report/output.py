@@ -35,6 +35,8 @@ def save(
     config = config_text(job.config, job.folder, folder) if job else None
     claimed = claim(folder, job.checksum if job else None, result.settings, force, job.inputs if job else (), config)
     summary = summary_of(result) | input_summary(job) | derived_summary(result)
+    if summary["density"]:  # This ties the density's description to the config that it came from.
+        summary["density"]["input_checksum"] = summary["input_checksum"]
     summary["notes"] = list(dict.fromkeys([*(job.reading.notes if job else ()), *result.notes]))
     if claimed.finished and result.status not in FINISHED:
         summary["notes"].append("This run was not saved, since its folder holds a finished run of the same config.")

@@ -21,7 +21,7 @@ def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> 
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
     require_room(sites, matrix_free=True)
-    rule, samples = density.rules[0], density.samples
+    rule, samples = density.rule, density.samples
     if samples and samples.voxel is not None and density.continuous:  # Each voxel as a brick of the same variances.
         halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)
         rule = Rule.of(samples.points, halves, samples.occupation(1))

@@ -133,7 +133,7 @@ class Bracket:
     def _continuum(self) -> Continuum | None:
         """Where every point became a site, the sites' own plan is the best estimate."""
         own, density = Continuum.of(self.density), self.given.density
-        if not (density and self.upper) or density.continuous or len(density.rules[0].masses) > self.given.sites:
+        if not (density and self.upper) or density.continuous or len(density.rule.masses) > self.given.sites:
             return own
         own = own or Continuum(0.0, 0.0, None)
         low, high = -math.inf if own.lower is None else own.lower, math.inf if own.upper is None else own.upper

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.progress import Callback, Reporter, Status, require_ordered
+from scelab.core.progress import BoundsCrossed, Callback, Reporter, Status, require_ordered
 from scelab.core.settings import Settings
 from scelab.density.bounds.mesh import MeshPotential
 from scelab.density.bounds.product import ProductPlan
@@ -25,7 +25,7 @@ from scelab.density.molecules import Molecule
 from scelab.density.smooth import Basis, Response, Smooth, train
 from scelab.runtime.clock import Clock, rising_efforts
 from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf
-from scelab.strategy.density import improve
+from scelab.strategy.density import improve, notes_on
 from scelab.strategy.results import KohnSham, Result
 
 EFFORTS, FIRST_TRAINING = (0.04, 1.0), 0.2
@@ -133,6 +133,12 @@ def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | 
     solver = _Solver(problem, settings, callback)
     interrupted = guarded(Clock(), solver.start)
     if solver.best.kohn_sham is None:
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt if interrupted else BoundsCrossed("the Hartree-Fock density could not be bracketed")
     status = Status.of(None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out)
-    return replace(solver.best, status=status, seconds=solver.clock.elapsed, history=tuple(solver.report.history))
+    return replace(
+        solver.best,
+        status=status,
+        seconds=solver.clock.elapsed,
+        history=tuple(solver.report.history),
+        notes=tuple(notes_on(solver.bracket)) if solver.bracket.crossed else (),
+    )

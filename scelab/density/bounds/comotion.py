@@ -40,7 +40,7 @@ class LinePotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
-        rule, electrons = bracket.density.rules[0], bracket.electrons
+        rule, electrons = bracket.density.rule, bracket.electrons
         planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
         stops = np.array([(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()])
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))

@@ -23,7 +23,7 @@ from scipy.special import erf, erfc
 from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
-from scelab.core.rules import Rule, Rules
+from scelab.core.rules import Rule
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import helper, kernel
@@ -142,7 +142,7 @@ class SmearedPotential(Potential):
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
         count, steps = int(GAUSSIANS * effort**0.5), round(4 + 16 * effort**0.5)
-        bracket.offer_potential(_trained(bracket.density.rules[0], bracket.electrons, count, steps, clock.share(0.5)))
+        bracket.offer_potential(_trained(bracket.density.rule, bracket.electrons, count, steps, clock.share(0.5)))
 
     @classmethod
     def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
@@ -150,7 +150,7 @@ class SmearedPotential(Potential):
         if not bracket.obeys_newton:
             return None
         count = min(sites.sites // 4, 8 * sites.electrons, 2000)
-        found = _trained(bracket.density.rules[0], sites.electrons, count, 8, clock.share(0.3))
+        found = _trained(bracket.density.rule, sites.electrons, count, 8, clock.share(0.3))
         values = np.maximum(found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant)
         return "smeared", values - 1e-9 * np.abs(values), SmearedCertificate(found.gaussians)
 
@@ -174,11 +174,12 @@ class SmearedPotential(Potential):
     def __call__(self, points: Array) -> Array:
         return self.smear(points)[0] - self._constant
 
-    def integrals(self, rules: Rules) -> tuple[float, float]:
-        """On the first rule with a quarter of the cells, so that the difference measures the nodes as well."""
-        halvings = (len(self.axes) // self.electrons).bit_length() - 1
-        seen, unseen = (cut(rule, self.electrons, halvings, self.axes) for rule in rules)
-        return float(self(seen.merged(2).nodes()).mean()), float(self(unseen.nodes()).mean())
+    def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
+        """It is too slow for every brick. Its boxes are cells, each taken in four parts and whole."""
+        cells = cut(rule, self.electrons, (len(self.axes) // self.electrons).bit_length() - 1, self.axes)
+        count = len(self.axes) // 4
+        fine, coarse = (self(some.nodes()).reshape(count, -1).mean(axis=1) for some in (cells, cells.merged(2)))
+        return np.full(count, 1 / count), fine, coarse
 
     def arrays(self) -> dict[str, Array]:
         return {"gaussians": self.gaussians, "axes": self.axes}

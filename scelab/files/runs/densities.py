@@ -1,5 +1,6 @@
 """The entries for a density's own bracket, and for a molecule's KS-SCE run."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,20 +23,35 @@ KEYS = {
     "hartree_error": "hartree_error",
     "resolution_error": "resolution",
 }
-RULES = ("rule_", "rule2_")
+SECOND_RULE = "rule2_"
+"""Runs without a description of their density have this in its place."""
+
+
+def _digest(arrays: Mapping[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name], "<f8").data)
+    return digest.hexdigest()
 
 
 def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
     derived = {"continuum_gap": "gap", "w_inf": "w_inf"}
     summary = {key: getattr(continuum, name, None) for key, name in (KEYS | derived).items()}
     summary["w_inf_lower"], summary["w_inf_upper"] = continuum.w_inf_bounds if continuum else (None, None)
+    density = continuum.density if continuum else None
+    summary["density"] = (
+        {**density.description, "digest": _digest(density.arrays)} if density and density.description else None
+    )
     return summary | {"continuum_proof": continuum.certificate.proof if continuum and continuum.certificate else None}
 
 
 def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     if not (continuum and continuum.density):
         return {}
-    parts = {prefix: vars(rule) for prefix, rule in zip(RULES, dict.fromkeys(continuum.density.rules), strict=False)}
+    parts = {
+        "rule_": vars(continuum.density.rule),
+        "density_" if continuum.density.description else SECOND_RULE: dict(continuum.density.arrays),
+    }
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
     parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
@@ -49,12 +65,12 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     if summary["continuum_estimate"] is None:
         return None
     numbers: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
-    if not under(RULES[0]):
+    if not under("rule_"):
         return Continuum(**numbers)
     from scelab.density.bounds import PROOFS
 
-    rules = [Rule(**under(prefix)) for prefix in RULES if under(prefix)]
-    density = (Density if len(rules) == 2 else PointMasses)((rules[0], rules[-1]), atoms=arrays.get("atoms"))
+    description, own = summary.get("density"), under("density_") or under(SECOND_RULE)
+    density = (Density if own else PointMasses)(Rule(**under("rule_")), description, own, atoms=arrays.get("atoms"))
     for name, proof, prefix in (("certificate", summary["continuum_proof"], "space_"), ("plan", "product", "product_")):
         if under(prefix):
             numbers[name] = PROOFS[proof].restored(under(prefix), summary["electrons"], cost)

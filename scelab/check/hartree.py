@@ -1,0 +1,77 @@
+"""Recheck a density's Hartree energy and its margin."""
+
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.check.cells import LEAST_MARGIN, Rule, bricks_in_space
+from scelab.check.clusters import CHILD, HARTREE, SHAPE, law_of, pair_sums, trees
+from scelab.check.quadrature import Quadrature
+from scelab.check.sources import gaussians_of
+from scelab.check.stored import Array, Stored, require
+from scelab.check.tools import thread_count, threaded
+from scelab.errors import optional
+
+CONTACT = {1: 0.8165, 2: 0.8238, 3: 1.0625}
+
+
+def _exactly(run: Stored) -> tuple[float, float]:
+    scf = optional("pyscf.scf", "Verifying a molecule's density")
+    molecule, strengths, vectors = gaussians_of(run)
+    matrix = vectors * strengths @ vectors.T
+    with optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads(thread_count()):
+        energy = np.vdot(scf.hf.SCF(molecule).get_j(molecule, matrix), matrix) / 2
+        return float(energy / np.vdot(molecule.intor("int1e_ovlp"), matrix) ** 2), 0.0
+
+
+def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
+    """For unit charge. Its margin is from a coarser extrapolation, region by region, and from the quadrature."""
+    rule, dimension = quadrature.rule, len(quadrature.rule.low)
+    if run.summary["density"]["kind"] == "points":  # Each reaches halfway to its neighbours.
+        spacings = KDTree(rule.centres).query(rule.centres, 2 * dimension + 1)[0][:, 1:].mean(axis=1)
+        halves = np.minimum(spacings, np.ptp(rule.centres)) / 2
+        rule = Rule(rule.centres.T - halves, rule.centres.T + halves, rule.masses)
+    nodes = trees(bricks_in_space(np.vstack([rule.low, rule.high, rule.masses])), np.array([len(rule.masses)]))
+    masses, children, across = (
+        nodes[:, 0],
+        nodes[:, CHILD].astype(int),
+        run.cost_at(nodes[:, SHAPE : SHAPE + 9 : 4].sum(axis=1)),
+    )
+    parted, potentials, level = (
+        np.flatnonzero((masses > 1 / 64) & (children > 0)),
+        np.zeros(len(nodes)),
+        np.zeros(1, int),
+    )
+    regions = np.setdiff1d([0, *children[parted], *children[parted] + 1], parted)
+    while len(level := level[children[level] > 0]):
+        for side in (0, 1):
+            potentials[children[level] + side] = potentials[level] + masses[children[level] + 1 - side] * across[level]
+        level = np.append(children[level], children[level] + 1)
+
+    def with_later(tolerance: float, row: int) -> Array:
+        pairs = np.column_stack([np.full(len(regions), regions[row]), regions])[row:]
+        costs = pair_sums(nodes, pairs, law, dimension, HARTREE, CONTACT[dimension], tolerance)
+        return np.append(np.zeros(row), masses[pairs].prod(axis=1) * costs)
+
+    law, sums = law_of(run), []
+    order = dimension - (0 if law[0] else law[1])
+    tolerance = max(run.number(run.summary["density"]["hartree_tolerance"]), 1e-13 * across[0])
+    for doublings in range(3):
+        table = np.array(
+            threaded(partial(with_later, tolerance * 2 ** (doublings * (dimension + order))), range(len(regions)))
+        )
+        sums.append((table + np.triu(table, 1).T).sum(axis=1) / 2)
+    fine, coarse = ((2**order * sums[level] - sums[level + 1]) / (2**order - 1) for level in (0, 1))
+    own = rule.masses**2 * run.cost_at(((rule.high - rule.low) ** 2).sum(axis=0) / 4)
+    margin = np.abs(fine - coarse).sum() + 1.9 * np.sum(own * quadrature.mismatch) + LEAST_MARGIN * fine.sum()
+    return float(fine.sum()), float(
+        margin + quadrature.misplaced * fine.sum() + 0.9 * quadrature.error * (potentials + masses * across).max()
+    )
+
+
+def check_hartree(run: Stored, quadrature: Quadrature) -> None:
+    claimed, stated = (run.number(run.summary[key]) for key in ("hartree_energy", "hartree_error"))
+    exact = run.summary["density"]["kind"] == "gaussians" and run.summary["cost"]["kind"] == "coulomb"
+    value, margin = (run.electrons**2 * part for part in (_exactly(run) if exact else _by_clusters(run, quadrature)))
+    require(abs(claimed - value) + margin <= stated, f"the Hartree energy is {value:.10g} +- {margin:.2g}")

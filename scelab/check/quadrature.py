@@ -1,0 +1,128 @@
+"""Integrate the stored density again, on the stored boxes, and work out what that quadrature may be missing."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.check.cells import Rule, cells_of, rule_of
+from scelab.check.sources import Source, source_of
+from scelab.check.stored import Array, Stored, require
+from scelab.check.tools import threaded
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The `misplaced` share of the mass, the worst `price` of an electron, and each brick's unmatched moments."""
+
+    rule: Rule
+    misplaced: float
+    price: float
+    mismatch: Array | float
+    error: float = 0.0
+    """The part of `misplaced` that is an error in the boxes' masses."""
+
+
+def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
+    """The centres and half sides of the boxes that are left. Each entry of `splits` halves one, and adds its parts."""
+    dimension, splits = run.summary["dimension"], run.array("density_splits", -1).astype(np.int64)
+    (low, high), counts = run.array("density_corners", 2, dimension), run.array("density_counts", dimension).astype(int)
+    signs, roots, slack = (
+        np.array(list(itertools.product((-1, 1), repeat=dimension))),
+        counts.prod(),
+        1e-12 * (high - low),
+    )
+    known = roots + len(signs) * np.arange(len(splits))
+    tiled = 0 < roots < 1e8 and len(np.unique(splits)) == len(splits) and ((splits >= 0) & (splits < known)).all()
+    require(
+        tiled and (low <= source.low + slack).all() and (high >= source.high - slack).all(), "the boxes leave a gap"
+    )
+    centres, halves = np.empty((2, roots + len(signs) * len(splits), dimension))
+    halves[:roots] = (high - low) / counts / 2
+    centres[:roots] = low + (np.indices(tuple(counts)).reshape(dimension, -1).T + 0.5) * 2 * halves[0]
+    done, latest = 0, np.maximum.accumulate(splits)
+    while done < len(splits):
+        parents = splits[done : np.searchsorted(latest, known[done])]
+        new = slice(known[done], known[done] + len(signs) * len(parents))
+        centres[new] = (centres[parents, None] + signs * halves[parents, None] / 2).reshape(-1, dimension)
+        halves[new], done = np.repeat(halves[parents] / 2, len(signs), axis=0), done + len(parents)
+    return np.delete(centres, splits, axis=0), np.delete(halves, splits, axis=0)
+
+
+def _genz_malik(n: int) -> tuple[Array, Array, Array]:
+    """Nodes in [-1, 1]^n, with weights of degree 7 and of degree 5."""
+    rows = [((0,) * n, (12824 - 9120 * n + 400 * n**2) / 19683, (729 - 950 * n + 50 * n**2) / 729)]
+    for signs in map(np.array, itertools.product((-1, 0, 1), repeat=n)):
+        if (count := np.count_nonzero(signs)) == 1:
+            rows.append((signs * np.sqrt(9 / 70), 980 / 6561, 245 / 486))
+            rows.append((signs * np.sqrt(9 / 10), (1820 - 400 * n) / 19683, (265 - 100 * n) / 1458))
+        if count == 2:
+            rows.append((signs * np.sqrt(9 / 10), 200 / 19683, 25 / 729))
+        if count == n:
+            rows.append((signs * np.sqrt(9 / 19), 6859 / 19683 / 2**n, 0))
+    nodes, seventh, fifth = map(np.array, zip(*rows, strict=True))
+    return nodes, seventh, fifth
+
+
+@np.errstate(all="ignore")
+def _measure(source: Source, centres: Array, halves: Array) -> Array:
+    """For each box: its mass, its error, that error by samples alone, the mass that they may miss, and its moments."""
+    nodes, seventh, fifth = _genz_malik(centres.shape[1])
+    values = source.function((centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1]))
+    values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(len(centres), -1).clip(0)
+    low, high, rough = source.ranges(centres, halves) if source.ranges else (0, np.inf, 0)
+    cautious = np.abs(seventh) / np.abs(seventh).sum()
+    fine, difference = values @ seventh, np.abs(values @ (seventh - fifth))
+    trusted = difference + 3 * rough < fine / 2
+    mean = np.where(trusted, fine, values @ cautious)
+    error = np.minimum(difference + 3 * rough + np.abs(fine - mean), np.maximum(high - mean, mean - np.maximum(low, 0)))
+    weights = values * np.where(trusted[:, None], seventh, cautious) / np.where(mean > 0, mean, 1)[:, None]
+    first = weights @ nodes
+    second = (weights @ (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)).reshape(*first.shape, -1)
+    second -= first[:, :, None] * first[:, None]
+    variances = np.einsum("baa->ba", second)
+    skews = np.abs(weights @ nodes**3 - 3 * first * variances - first**3).sum(axis=1)
+    totals = np.broadcast_arrays(mean, error, np.where(rough > 0, 100 * values.max(axis=1), difference), rough)
+    masses = np.transpose(totals) * (2 * halves).prod(axis=1)[:, None]
+    return np.column_stack([masses, np.abs(np.triu(second, 1)).sum(axis=(1, 2)), skews, first, variances])
+
+
+def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array]:
+    """The rule, its share of error, and its bricks' unmatched covariances and skews."""
+    centres, halves = _boxes(run, source)
+    blocks = np.array_split(np.arange(len(centres)), 1 + len(centres) // 1500)
+    found = np.vstack(threaded(lambda rows: _measure(source, centres[rows], halves[rows]), blocks))
+    (masses, errors, sampled, unseen), total = found[:, :4].T, found[:, 0].sum()
+    distances = np.abs(centres - centres[np.argmax(masses)]).max(axis=1)
+    median, tail = np.quantile(distances, [0.5, 1 - 1e-9], weights=masses, method="inverted_cdf")
+    kept = (masses > 2e-15 * total) & (distances <= max(tail, 1e3 * median))
+    left_out = masses[~kept].sum() + 10 * masses[np.abs(centres).max(axis=1) > 2.0**90].sum()
+    left_out += 0 if source.integral is None else abs(source.integral - total)
+    error = (np.sum(np.where(unseen <= 1e3 * total, errors, sampled)) + left_out) / total
+    require(error < 0.6, "the boxes do not resolve the density")
+    means, variances = np.hsplit(found[kept, 6:], 2)
+    middles, reach = (
+        centres[kept] + halves[kept] * means.clip(-0.95, 0.95),
+        halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5)),
+    )
+    rule = Rule((middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum())
+    return rule, error / (1 - error), found[kept, 4], found[kept, 5]
+
+
+def quadrature_of(run: Stored) -> Quadrature:
+    source, rule, electrons = source_of(run), rule_of(run, "rule_"), run.electrons
+    if run.summary["density"]["kind"] == "points":
+        return Quadrature(rule, 0.0, 0.0, 1.0)
+    if source:
+        rule, error, covariances, skews = _rebuilt(run, source)
+    axes = run.array("product_axes", -1)
+    means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
+    tree, ranks = KDTree(means), 32 * np.arange(1, electrons) - 8
+    price = float(run.cost_at(tree.query(means[:: 1 + electrons // 100], ranks)[0] ** 2).sum(axis=1).max())
+    if not source:
+        return Quadrature(rule, abs(run.number(run.summary["density"]["misplaced"])) / 1.04, price, 0.0)
+    distances, nearest = tree.query(rule.centres)
+    sizes = (rule.high - rule.low).max(axis=0) / 2 / np.maximum(distances, tree.query(means, 3)[0][nearest, 2])
+    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ rule.masses
+    return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error)

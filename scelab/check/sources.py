@@ -1,0 +1,122 @@
+"""A density, rebuilt from the description that its run stores."""
+
+import hashlib
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import integrate, interpolate, ndimage
+
+from scelab.check.formula import Formula, Range
+from scelab.check.stored import Array, Potential, Stored, require
+from scelab.errors import optional
+
+SPACE = 2.0**100
+
+
+@dataclass(frozen=True)
+class Source:
+    """The boxes must cover the region from `low` to `high`. `integral` is given where it is known."""
+
+    function: Potential
+    low: Any
+    high: Any
+    ranges: Callable[[Array, Array], Range] | None = None
+    integral: float | None = None
+
+
+def _at_corners(function: Potential) -> Callable[[Array, Array], Range]:
+    def ranges(centres: Array, halves: Array) -> Range:
+        signs = itertools.product((-1, 1), repeat=centres.shape[1])
+        values = np.array([function(centres + (1 - 1e-9) * np.array(sign) * halves) for sign in signs])
+        edge = values.max(axis=0) > 1e5 * values.min(axis=0)
+        return np.array(0.0), np.array(np.inf), edge * values.max(axis=0) / 3
+
+    return ranges
+
+
+def _formula(run: Stored) -> Source:
+    formula = Formula(run.summary["density"]["formula"])
+    return Source(formula, -SPACE, SPACE, formula.ranges)
+
+
+def _grid(run: Stored) -> Source:
+    dimension = run.summary["dimension"]
+    origin, voxel = run.array("density_origin", dimension), run.array("density_voxel", dimension, dimension)
+    spline = ndimage.spline_filter(run.array("density_roots", *[-1] * dimension), mode="reflect")
+
+    def density(points: Array) -> Array:
+        places = (points - origin) @ np.linalg.inv(voxel)
+        inside = (np.abs(places + 0.5 - np.divide(spline.shape, 2)) <= np.divide(spline.shape, 2)).all(axis=1)
+        return inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
+
+    ends = origin + np.array(list(itertools.product(*((-0.5, count - 0.5) for count in spline.shape)))) @ voxel
+    sheared = np.count_nonzero(voxel) > dimension
+    return Source(density, ends.min(axis=0), ends.max(axis=0), _at_corners(density) if sheared else None)
+
+
+def _radial(run: Stored) -> Source:
+    radii = run.array("density_radii", -1)
+    spline = interpolate.CubicSpline(radii, np.sqrt(run.array("density_values", len(radii))))
+
+    def along(r: Array) -> Array:
+        return np.where(r > radii[-1], 0, spline(np.clip(r, max(0, 3 * radii[0] - 2 * radii[1]), radii[-1])) ** 2)
+
+    def density(points: Array) -> Array:
+        return along(np.linalg.norm(points, axis=1))
+
+    def shells(t: Array) -> Array:
+        r = np.append(0, radii[:-1])[:, None] * (1 - t) + radii[:, None] * t
+        return np.diff(radii, prepend=0) @ (4 * np.pi * r**2 * along(r))
+
+    return Source(density, -radii[-1], radii[-1], _at_corners(density), integrate.fixed_quad(shells, 0, 1, n=8)[0])
+
+
+def gaussians_of(run: Stored) -> tuple[Any, Array, Array]:
+    """A PySCF molecule with the stored shells, and the factors of the density matrix: strengths and vectors."""
+    gto, shells = optional("pyscf.gto", "Verifying a molecule's density"), run.array("density_shells", -1, 6)
+    orders, primitives, contractions = shells[:, :3].astype(int).T
+    sizes, numbers = primitives * (1 + contractions), run.array("density_numbers", -1)
+    usable = 0 <= orders.min() <= orders.max() <= 8 and 1 <= shells[:, 1:3].min() <= shells[:, 1:3].max() <= 64
+    require(usable and sizes.sum() == len(numbers), "the stored shells are not a basis")
+    places, atoms = np.unique(shells[:, 3:], axis=0, return_inverse=True)
+    starts, zeros = gto.PTR_ENV_START + places.size + np.cumsum(sizes) - sizes, 0 * sizes
+    molecule = gto.Mole(cart=bool(run.summary["density"]["cartesian"]), verbose=0)
+    molecule._atm = np.array([[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32)
+    columns = atoms.ravel(), orders, primitives, contractions, zeros, starts, starts + primitives, zeros
+    molecule._bas = np.ascontiguousarray(np.transpose(columns), np.int32)
+    molecule._env, molecule._built = np.concatenate([np.zeros(gto.PTR_ENV_START), places.ravel(), numbers]), True
+    strengths = run.array("density_strengths", -1)
+    return molecule, strengths, run.array("density_vectors", molecule.nao, len(strengths))
+
+
+def _gaussians(run: Stored) -> Source:
+    molecule, strengths, vectors = gaussians_of(run)
+    one_thread = optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads
+
+    def density(points: Array) -> Array:
+        with one_thread(1):
+            blocks = np.array_split(points, 1 + len(points) * molecule.nao // 200_000)
+            return np.concatenate(
+                [(molecule.eval_gto("GTOval", some) @ vectors) ** 2 @ strengths for some in blocks]
+            ).clip(0)
+
+    with one_thread(1):
+        count = float((vectors * (molecule.intor("int1e_ovlp") @ vectors)).sum(axis=0) @ strengths)
+    require(abs(count / run.electrons - 1) < 2e-3, "the stored density matrix has another number of electrons")
+    return Source(density, molecule.atom_coords().min(axis=0), molecule.atom_coords().max(axis=0), None, count)
+
+
+SOURCES = {"formula": _formula, "grid": _grid, "radial": _radial, "gaussians": _gaussians}
+
+
+def source_of(run: Stored) -> Source | None:
+    """None for bare points and for a Python function, which leave only their rule."""
+    description, digest = run.summary["density"], hashlib.sha256()
+    for name in sorted(name for name in run.arrays if name.startswith("density_")):
+        digest.update(np.ascontiguousarray(run.arrays[name], "<f8").data)
+    same = (description["digest"], description["input_checksum"]) == (digest.hexdigest(), run.summary["input_checksum"])
+    require(same, "the stored density is not this run's")
+    return None if description["kind"] in ("points", "function") else SOURCES[description["kind"]](run)

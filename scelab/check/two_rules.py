@@ -1,0 +1,73 @@
+"""Recheck the density of a run that stores two quadrature rules in place of its description, as release 0.2 does.
+
+Each bound is taken on the second rule, and widened by its difference from the first.
+"""
+
+import numpy as np
+
+from scelab.check.cells import LEAST_MARGIN, Rule, cells_of, joined, rule_of
+from scelab.check.plan import configurations_of, energy_bounds
+from scelab.check.space import means_on_cells, potential_of
+from scelab.check.stored import Array, Stored, require
+from scelab.check.tools import threaded
+
+AGREEMENT = 1e-5
+"""A stored bound may be weaker than the recomputed one by this share of it, and no more."""
+
+
+def rules_of(run: Stored) -> list[Rule]:
+    """Bare points have only one."""
+    return [rule_of(run, prefix) for prefix in ("rule_", "rule2_") if f"{prefix}masses" in run.arrays]
+
+
+def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) -> float:
+    """Each pair of parts repels by the cost between their means, plus half its curvature along their covariances."""
+    cost, parts = run.summary["cost"], len(means) // configurations.size
+    soft, power, screening = cost.get("softening", 0) ** 2, cost.get("exponent", 1), cost.get("screening", 0)
+
+    def block(rows: Array) -> float:
+        members, total = (rows[:, :, None] * parts + np.arange(parts)).reshape(len(rows), -1), 0.0
+        places, shapes = means[members], spreads[members]
+        for one in range(parts, members.shape[1]):
+            earlier = one // parts * parts
+            apart, shape = places[:, :earlier] - places[:, one, None], shapes[:, :earlier] + shapes[:, one, None]
+            distance = np.sqrt(np.einsum("kja,kja->kj", apart, apart) + soft)
+            along = np.einsum("kja,kja->kj", np.einsum("kjab,kjb->kja", shape, apart), apart) / distance**2
+            decay = power / distance + screening
+            curvature = (decay**2 + power / distance**2) * along - decay / distance * (
+                np.einsum("kjaa->kj", shape) - along
+            )
+            total += float((np.exp(-screening * distance) / distance**power * (1 + curvature / 2)).sum())
+        return total
+
+    blocks = np.array_split(configurations, 1 + configurations.size // 20_000)
+    return sum(threaded(block, blocks)) / (len(configurations) * parts**2)
+
+
+def check_expanded_plan(run: Stored) -> None:
+    claimed, rules = run.number(run.summary["continuum_upper"]), rules_of(run)
+    if len(rules) == 2:
+        seen, unseen = threaded(lambda rule: cells_of(run, run.array("product_axes", -1), rule)[:2], rules)
+        value, other, whole = (
+            _energy(run, configurations_of(run, 2), *cells) for cells in (unseen, seen, joined(*unseen))
+        )
+        proved = value + abs(other - value) + 2 * abs(whole - value) + LEAST_MARGIN * abs(value)
+    else:
+        proved = (1 + LEAST_MARGIN) * next(energy_bounds(run, rules[0], 2, True, [0.0]))
+    require(proved <= claimed <= proved + AGREEMENT * abs(proved), f"the plan's energy on two rules is {proved:.10g}")
+
+
+def check_lower_on_two_rules(run: Stored, deadline: float) -> None:
+    claimed, potential, rules = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), rules_of(run)
+    if len(rules) == 1:
+        seen = unseen = float(potential(rules[0].centres) @ rules[0].masses)
+    elif run.summary["continuum_proof"] == "smeared":
+        coarse, fine = (cells_of(run, run.array("space_axes", -1), rule)[:2] for rule in rules)
+        seen, unseen = (means_on_cells(*cells, potential).mean() for cells in (joined(*joined(*coarse)), fine))
+    else:
+        seen, unseen = (float(rule.means(potential, 2) @ rule.masses) for rule in rules)
+    proved = run.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))
+    require(
+        proved - 100 * AGREEMENT * abs(proved) <= claimed <= proved,
+        f"the potential's integral on two rules is {proved:.10g}",
+    )

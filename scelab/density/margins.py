@@ -1,0 +1,46 @@
+"""What the difference between a density and its quadrature rule can do to V_ee.
+
+V_ee is convex, and its derivative is the Kantorovich potential. So to move a share of the mass changes V_ee by at
+most N times that share times the potential's range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.core.cells import cut
+from scelab.core.costs import Cost
+from scelab.core.density import Density
+from scelab.runtime.threads import threads
+
+CELLS_PER_ELECTRON = 32
+CLOSEST_CHARGE = 0.25
+"""An electron's k-th neighbour is taken to lie where a ball about it holds k electrons, less this much."""
+STORED_ROUNDING = 6e-8
+"""A rule's masses are kept in single precision."""
+SAFETY = 1.05
+"""`verify` works the margins out again, in other arithmetic."""
+
+
+class Margins(NamedTuple):
+    """The `misplaced` share of the mass, and the worst `price` in hartree of putting an electron elsewhere."""
+
+    misplaced: float
+    price: float
+
+
+def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
+    """A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over which u varies."""
+    rule, quadrature = density.rule, density.quadrature
+    if quadrature is None:
+        return Margins(0.0, 0.0)
+    means = cut(rule, electrons, CELLS_PER_ELECTRON.bit_length() - 1).means[:, : rule.dimension]
+    tree, ranks = KDTree(means), CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)
+    radii = tree.query(means[:: 1 + electrons // 100], ranks.astype(int), workers=threads())[0]
+    distances, nearest = tree.query(rule.centres, workers=threads())
+    sizes = rule.halves.max(axis=1) / np.maximum(tree.query(means, [3])[0][nearest, 0], distances)
+    distorted = np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1) @ rule.shares
+    return Margins(
+        SAFETY * float(quadrature.error + distorted) + STORED_ROUNDING, SAFETY * float(cost.at(radii).sum(axis=1).max())
+    )
