@@ -50,12 +50,11 @@ def _shape(kind: str, dimension: int, rng: np.random.Generator) -> Shape:
     }[kind]
 
 
-def _panels(breaks: list[float], lengths: list[float]) -> np.ndarray:
-    """Edges from zero upwards, graded towards zero and towards each break."""
-    ratios = np.geomspace(1e-12, 1, 2500)
-    near = [place * (1 + sign * ratios) for place in breaks for sign in (-1, 1)]
+def _panels(breaks: tuple[float, ...]) -> np.ndarray:
+    """Edges from zero upwards, graded towards zero and each break. Mass is even within a panel, which costs 1e-7."""
+    near = [place * (1 + sign * np.geomspace(1e-7, 1, 25_000)) for place in breaks for sign in (-1, 1)]
     return np.unique(
-        np.concatenate([[0], breaks, np.geomspace(1e-30 * min(lengths), 1e16 * max(lengths), 40_000), *near])
+        np.concatenate([[0], breaks, np.geomspace(1e-30, 1e16, 40_000), np.geomspace(1e-2, 1e2, 20_000), *near])
     )
 
 
@@ -113,14 +112,14 @@ def case(seed: int) -> Case:
     terms, parts = [], []
     for kind in kinds:
         shape, size = _shape(kind, dimension, rng), float(f"{length * 10 ** rng.uniform(-1, 1):.5g}")
-        unit = _masses(shape.profile, _panels(list(shape.breaks), [1]), dimension).sum() * size**dimension
+        unit = _masses(shape.profile, _panels(shape.breaks), dimension).sum() * size**dimension
         height = float(f"{rng.uniform(0.2, 1) / unit:.5g}")
         if dimension == 1:  # Fragments, near and far.
             centre = [float(f"{centre[0] + length * rng.normal() * 10 ** rng.uniform(0, 2.5):.5g}")]
         offsets = [f"({axis}{-place:+})" for axis, place in zip("xyz", centre, strict=False)]
         distance = f"abs{offsets[0]}" if dimension == 1 else f"sqrt({'+'.join(f'{offset}**2' for offset in offsets)})"
         terms.append(f"{height}*{shape.formula.format(s=f'({distance}/{size})')}")
-        edges = size * _panels(list(shape.breaks), [1])
+        edges = size * _panels(shape.breaks)
         parts.append((centre[0], edges, height * size**dimension * _masses(shape.profile, edges / size, dimension)))
     formula, names = "+".join(terms), " ".join(kinds)
     if dimension == 1:

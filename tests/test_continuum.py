@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scelab
-from scelab.density.quadrature import integrate
+from scelab.density.sources import function_density
 from scelab.sites.coarsen import coarsen
 
 # Continuum values from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
@@ -27,10 +27,10 @@ def test_coarsening_keeps_mass_and_centre(seed):
 
 def test_quadrature_finds_two_unequal_blobs_off_centre():
     centres, widths = np.array([[3.0, -1, 0.5], [-6, 2, 0]]), np.array([0.3, 1.5])
-    density = integrate(
-        lambda p: (np.exp(-((p[:, None] - centres) ** 2).sum(axis=2) / widths**2) / widths**3).sum(axis=1), 3
+    density = function_density(
+        lambda p: (np.exp(-((p[:, None] - centres) ** 2).sum(axis=2) / widths**2) / widths**3).sum(axis=1), 3, None
     )
-    assert density.integral == pytest.approx(2 * np.pi**1.5, rel=1e-3)
+    assert density.integral == pytest.approx(2 * np.pi**1.5, rel=1e-6)
     assert density.rule.shares @ density.rule.centres == pytest.approx(centres.mean(axis=0), abs=5e-3)
 
 

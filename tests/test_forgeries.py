@@ -1,6 +1,7 @@
 """Each of the verifier's checks has a forgery of its own, and no single edit gets a false claim past."""
 
 import ast
+import hashlib
 import json
 import shutil
 import sys
@@ -35,6 +36,8 @@ KINDS = RUNS | {
     "line": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1, "sites": 12}},
     "mesh": {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 2, "sites": 12}},
     "smeared": SPHERE,
+    "other": SPHERE | {"marginal": SPHERE["marginal"] | {"formula": "exp(-1.001*r**2)"}},
+    "helium": {"molecule": {"atoms": "He 0 0 0", "basis": "sto-3g", "method": "hf"}},
     "alone": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
     "molecule": {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.9}},
 }
@@ -47,6 +50,8 @@ def solved(tmp_path_factory):
     np.save(work.path / "c.npy", 1 + np.add.outer(np.arange(4), np.arange(4)))
 
     def run(kind):
+        if kind not in KINDS:
+            return Path(__file__).parent / "format_1" / kind
         if not (work.path / kind).exists():
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr("scelab.strategy.density.EFFORTS", (0.002,))
@@ -107,6 +112,45 @@ def raised():
     return forge
 
 
+def described(**changes):
+    return lambda run: run.summary["density"].update(changes)
+
+
+def sealed(**changes):
+    """A change to the density's own arrays, with their digest made to fit."""
+
+    def forge(run):
+        changed(**changes)(run)
+        own = [run.arrays[name] for name in sorted(run.arrays) if name.startswith("density_")]
+        run.summary["density"]["digest"] = hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in own)).hexdigest()
+
+    return forge
+
+
+def with_hartree(factor=1.0, margin=1.0):
+    """Another U or margin, with every number that follows from them."""
+
+    def forge(run):
+        numbers = run.summary
+        hartree, error = factor * numbers["hartree_energy"], margin * numbers["hartree_error"]
+        numbers |= {"hartree_energy": hartree, "hartree_error": error, "w_inf": numbers["continuum_estimate"] - hartree}
+        numbers["w_inf_lower"] = numbers["continuum_lower"] - hartree - error
+        numbers["w_inf_upper"] = numbers["continuum_upper"] - hartree + error
+
+    return forge
+
+
+def with_levels(shift, constant=0.0):
+    def forge(run):
+        run.summary |= {
+            "homo": run.summary["homo"] + shift,
+            "eigenvalues": [e + shift for e in run.summary["eigenvalues"]],
+        }
+        run.summary["potential_at_infinity"] += constant
+
+    return forge
+
+
 FORGERIES = [
     ("chain", said(electrons=1), "`electrons` is out of range"),
     ("chain", said(cost={"kind": "riesz", "exponent": -1}), "cost is of an unknown kind"),
@@ -157,23 +201,46 @@ FORGERIES = [
     ("chain", lambda run: (run.folder / "potential.csv").write_text("x,potential\n0,1\n1,1\n"), "column `x` is not"),
     ("line", changed(rule_masses=lambda m: 0.9 * m), "rule is not a density"),
     ("line", changed(product_axes=with_first(1)), "not a tree of cuts"),
+    ("line", described(formula="exp(-x**2/2)"), "its density is not the stored one"),
+    ("line", described(formula="[x]"), "not arithmetic"),
+    ("line", described(formula="exp(-x**2)/abs(x-0.3)"), "do not resolve the density"),
+    ("line", described(input_checksum="0"), "not this run's"),
+    ("line", sealed(density_corners=lambda corners: corners / 2), "boxes leave a gap"),
+    ("line", sealed(density_splits=lambda splits: np.append(splits, splits[-1])), "boxes leave a gap"),
+    ("helium", sealed(density_numbers=lambda numbers: numbers[1:]), "not a basis"),
+    ("helium", sealed(density_strengths=lambda strengths: 1.5 * strengths), "another number of electrons"),
+    ("helium", with_hartree(1 + 1e-7), "the Hartree energy is"),
+    ("smeared", with_hartree(1.002), "the Hartree energy is"),
+    ("mesh", with_hartree(margin=0.1), "the Hartree energy is"),
+    ("molecule", with_hartree(0.999), "the Hartree energy is"),
+    ("smeared", scaled("w_inf", 1.001), "`w_inf` is not"),
+    ("smeared", scaled("w_inf_upper", 1.001), "less the Hartree energy"),
+    ("kinetic", scaled("homo", 1.001), "levels are not the potential's"),
+    ("kinetic", with_levels(1e-4), "levels are not the potential's"),
+    ("molecule", scaled("homo", 1.001), "levels are not the potential's"),
+    ("molecule", with_levels(1e-3), "levels are not the potential's"),
+    ("molecule", with_levels(1e-3, constant=-1e-3), "another value at infinity"),
+    ("molecule", lambda run: run.summary["energy_terms"].update(kinetic=1.0), "terms are not the orbitals'"),
+    ("density_mesh", scaled("continuum_upper", 0.9999), "energy on two rules"),
+    ("density_mesh", scaled("continuum_lower", 1.0001), "integral on two rules"),
+    ("kohn_sham", changed(orbitals=lambda c: c[:, ::-1]), "not the orbitals' density"),
     ("line", changed(product_configurations=with_first(1)), "each cell once"),
-    ("mesh", scaled("continuum_upper", 0.9999), "energy with its margin"),
+    ("mesh", scaled("continuum_upper", 0.999), "energy with its margin"),
     ("mesh", said(cost={"kind": "yukawa", "screening": 1}), "for the Coulomb cost"),
     ("mesh", changed(space_splits=lambda splits: splits[:-1]), "does not fill its box"),
     ("mesh", changed(space_offsets=lambda a: a + 2e-3), "vertices break the certificate"),
     ("smeared", changed(space_gaussians=lambda g: -g), "positive widths"),
     ("line", changed(space_stops=lambda stops: stops[::-1]), "not a walk"),
     ("line", said(continuum_proof="trust"), "density's proof is of an unknown kind"),
-    ("smeared", scaled("continuum_lower", 1.0001), "integral less its margin"),
+    ("smeared", scaled("continuum_lower", 1.001), "integral less its margin"),
     ("line", scaled("continuum_gap", 0.5), "density's gap is not"),
     ("line", scaled("continuum_estimate", 2), "outside the density's bracket"),
     ("smeared", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
-    ("mesh", changed(rule2_centres=lambda c: c + 1), "not one density"),
+    ("mesh", changed(rule_centres=lambda c: c + 1), "not one density"),
     ("line", said(bounds_for="density"), "not the density's"),
     ("molecule", said(electrons=4), "not the stated one"),
     ("molecule", changed(fillings=lambda f: 0.99 * f), "not a state of that many"),
-    ("molecule", changed(orbitals=lambda c: c[:, ::-1]), "not the orbitals' density"),
+    ("molecule", changed(orbitals=lambda c: c[:, ::-1]), "stored density is not the orbitals'"),
     ("molecule", scaled("upper_bound", 1.0001), "the state's energy"),
     ("molecule", scaled("lower_bound", 0.9999), "occupied levels less their margin"),
 ]
@@ -204,6 +271,21 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
     assert checks <= tripped
 
 
+@pytest.mark.parametrize("with_description", [False, True])
+def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
+    """The other density is 0.05% narrower. Its potential is feasible, but it proves less for this one."""
+    run, other = Copy(solved("smeared"), tmp_path / "run"), Copy(solved("other"), tmp_path / "other")
+    prefixes = ("rule_", "space_", "product_", "continuum_", "w_inf", "hartree_", *["density"] * with_description)
+    for own, theirs in ((run.arrays, other.arrays), (run.summary, other.summary)):
+        own.update({name: value for name, value in theirs.items() if name.startswith(prefixes)})
+    assert run.verify().failed
+
+
+def test_older_runs_say_what_was_not_rechecked(work, solved):
+    assert not scelab.verify(solved("smeared")).caveats
+    assert "U and W_inf were taken as stored" in work.run("verify", solved("density_mesh")).stdout
+
+
 UNPROVED = (
     "history",
     "continuum_history",
@@ -214,9 +296,9 @@ UNPROVED = (
 )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "other"])
 def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
-    if kind == "molecule":
+    if "molecule" in KINDS[kind]:
         pytest.importorskip("pyscf")
     rng, source = np.random.default_rng(0), solved(kind)
     original = Copy(source, tmp_path / "run")

@@ -24,8 +24,8 @@ EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
 """The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer."""
 MANY_ELECTRONS = 20
 """Beyond this the lower bound is quick, and the plan gets half as much again."""
-DOUBT = 0.05
-"""Of M^(-2/d), the order of the plan's relative excess. So much may be in doubt for each pair of cells."""
+DOUBT = 0.02
+"""Of M^(-2/d) / sqrt(N), the order of the plan's relative excess. So much may be in doubt for each pair of cells."""
 RECHECKING = 0.05
 """Of the doubt that is left. `verify` cuts the cells in other arithmetic, and so bounds them a little differently."""
 MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
@@ -88,7 +88,7 @@ class ProductPlan(Mixture):
             _expanded(some.means, some.spreads, rows, cost.law)
             for some, rows in ((cells.merged(2), coarse), (cells, configurations))
         )
-        excess = max(len(configurations) ** (-2 / density.dimension), LEAST_MARGIN)
+        excess = max(len(configurations) ** (-2 / density.dimension) / electrons**0.5, LEAST_MARGIN)
         tolerance = DOUBT * excess * abs(energy) / math.comb(electrons, 2)
         value, doubt = energy, 0.0
         if bracket.integrable:
