@@ -12,9 +12,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import minimize
 
 import scelab
-from experiments.bench.measure import CONFIGS, Measured, alone
+from experiments.bench.measure import Measured, alone
 from experiments.markdown import table
-from scelab.report.extend import extend_potential
 from scelab.report.words import outwards
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
@@ -71,13 +70,12 @@ def _comotion_potential(field: Any) -> tuple[np.ndarray, np.ndarray]:
     return radii, cumulative_trapezoid(slopes, radii, initial=0)
 
 
-def _potential_errors(field: Any, result: scelab.Result) -> tuple[float, ...]:
-    """Root mean square over the density, up to a constant: on all of space, and interpolated from the sites."""
+def _potential_error(field: Any, result: scelab.Result) -> float:
+    """Root mean square over the density, up to a constant."""
     radii, exact = _comotion_potential(field)
     directions = np.random.default_rng(0).normal(size=(len(radii), 3))
     points = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
-    found = result.continuum.potential(points), extend_potential(result.problem, result.potential, result.plan, points)
-    return tuple(float(np.std(values - exact)) for values in found)
+    return float(np.std(result.continuum.potential(points) - exact))
 
 
 def _checked(result: Any) -> tuple[float, float]:
@@ -91,18 +89,13 @@ def _checked(result: Any) -> tuple[float, float]:
 
 
 def _density(name: str) -> Measured:
-    (what, how, _), start = DENSITIES[name], time.perf_counter()
-    if isinstance(how, int):
-        problem = scelab.read_config(
-            CONFIGS / "hydrogenic.yaml", [f"marginal.formula={what}", f"electrons={how}"]
-        ).problem
-    else:
-        problem = scelab.from_pyscf(field := scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run())
-    result = scelab.solve(problem)
-    measured = Measured(time.perf_counter() - start, result.continuum.lower, result.continuum.upper)
-    return replace(
-        measured, extra=(*_checked(result), _potential_errors(field, result) if name in ("He", "Be") else None)
-    )
+    what, how, _ = DENSITIES[name]
+    given = (what, how) if isinstance(how, int) else (scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run(),)
+    start = time.perf_counter()
+    result = scelab.solve_density(*given)
+    measured = Measured(time.perf_counter() - start, result.lower_bound, result.upper_bound)
+    error = _potential_error(given[0], result) if name in ("He", "Be") else None
+    return replace(measured, extra=(*_checked(result), error))
 
 
 def continuum() -> str:
@@ -114,13 +107,9 @@ def continuum() -> str:
         rows.append(
             [name, outwards(run.lower, False, 6), outwards(run.upper, True, 6), f"{run.gap:.1e}", against, *costs]
         )
-        errors += [[name, *(f"{error:.1e}" for error in run.extra[2])]] if run.extra[2] else []
+        errors += [[name, f"{run.extra[2]:.1e}"]] if run.extra[2] else []
     heading = ["density", "lower", "upper", "gap", "both, from the published value", "seconds", "to verify", "GB", "MB"]
-    return (
-        table(heading, rows)
-        + "\n"
-        + table(["error of u, in hartree", "on all of space", "interpolated from the sites"], errors)
-    )
+    return table(heading, rows) + "\n" + table(["density", "error of u, in hartree"], errors)
 
 
 def _molecule(name: str) -> Measured:
