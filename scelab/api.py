@@ -15,6 +15,7 @@ from scelab.core.points import checked_points
 from scelab.core.progress import Callback
 from scelab.core.settings import Settings
 from scelab.density.gaussians import molecular_density, require_molecule
+from scelab.density.hartree import require_w_inf
 from scelab.density.molecules import Molecule
 from scelab.density.problem import DensityProblem
 from scelab.density.sources import formula_density, function_density
@@ -35,6 +36,8 @@ def solve(
     """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
     settings = settings or Settings()
     problem = problem.as_asked(settings)
+    if settings.w_inf_gap is not None and problem.bounds_for != "molecule":
+        require_w_inf(getattr(problem, "density", None), problem.cost)
     return resolve_name(f"scelab.strategy.{SOLVERS[problem.bounds_for]}")(problem, settings, callback)
 
 

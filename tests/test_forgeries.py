@@ -35,7 +35,7 @@ KINDS = RUNS | {
     },
     "line": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1, "sites": 12}},
     "mesh": {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 2, "sites": 12}},
-    "smeared": SPHERE,
+    "swept": SPHERE,
     "other": SPHERE | {"marginal": SPHERE["marginal"] | {"formula": "exp(-1.001*r**2)"}},
     "helium": {"molecule": {"atoms": "He 0 0 0", "basis": "sto-3g", "method": "hf"}},
     "alone": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
@@ -210,11 +210,11 @@ FORGERIES = [
     ("helium", sealed(density_numbers=lambda numbers: numbers[1:]), "not a basis"),
     ("helium", sealed(density_strengths=lambda strengths: 1.5 * strengths), "another number of electrons"),
     ("helium", with_hartree(1 + 1e-7), "the Hartree energy is"),
-    ("smeared", with_hartree(1.002), "the Hartree energy is"),
+    ("swept", with_hartree(1.002), "the Hartree energy is"),
     ("mesh", with_hartree(margin=0.1), "the Hartree energy is"),
     ("molecule", with_hartree(0.999), "the Hartree energy is"),
-    ("smeared", scaled("w_inf", 1.001), "`w_inf` is not"),
-    ("smeared", scaled("w_inf_upper", 1.001), "less the Hartree energy"),
+    ("swept", scaled("w_inf", 1.001), "`w_inf` is not"),
+    ("swept", scaled("w_inf_upper", 1.001), "less the Hartree energy"),
     ("kinetic", scaled("homo", 1.001), "levels are not the potential's"),
     ("kinetic", with_levels(1e-4), "levels are not the potential's"),
     ("molecule", scaled("homo", 1.001), "levels are not the potential's"),
@@ -229,13 +229,16 @@ FORGERIES = [
     ("mesh", said(cost={"kind": "yukawa", "screening": 1}), "for the Coulomb cost"),
     ("mesh", changed(space_splits=lambda splits: splits[:-1]), "does not fill its box"),
     ("mesh", changed(space_offsets=lambda a: a + 2e-3), "vertices break the certificate"),
-    ("smeared", changed(space_gaussians=lambda g: -g), "positive widths"),
+    ("many", changed(proof_gaussians=lambda g: -g), "positive widths"),
+    ("swept", changed(space_plummers=lambda p: -p), "positive lengths"),
+    ("swept", changed(space_plummers=lambda p: p * [[1], [1], [1], [1], [1.2]]), "integral less its margin"),
+    ("swept", scaled("w_inf_gap", 0.9), "`w_inf_gap` is not"),
     ("line", changed(space_stops=lambda stops: stops[::-1]), "not a walk"),
     ("line", said(continuum_proof="trust"), "density's proof is of an unknown kind"),
-    ("smeared", scaled("continuum_lower", 1.001), "integral less its margin"),
+    ("swept", scaled("continuum_lower", 1.001), "integral less its margin"),
     ("line", scaled("continuum_gap", 0.5), "density's gap is not"),
     ("line", scaled("continuum_estimate", 2), "outside the density's bracket"),
-    ("smeared", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
+    ("swept", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
     ("mesh", changed(rule_centres=lambda c: c + 1), "not one density"),
     ("line", said(bounds_for="density"), "not the density's"),
     ("molecule", said(electrons=4), "not the stated one"),
@@ -274,7 +277,7 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
 @pytest.mark.parametrize("with_description", [False, True])
 def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
     """The other density is 0.05% narrower. Its potential is feasible, but it proves less for this one."""
-    run, other = Copy(solved("smeared"), tmp_path / "run"), Copy(solved("other"), tmp_path / "other")
+    run, other = Copy(solved("swept"), tmp_path / "run"), Copy(solved("other"), tmp_path / "other")
     prefixes = ("rule_", "space_", "product_", "continuum_", "w_inf", "hartree_", *["density"] * with_description)
     for own, theirs in ((run.arrays, other.arrays), (run.summary, other.summary)):
         own.update({name: value for name, value in theirs.items() if name.startswith(prefixes)})
@@ -282,7 +285,7 @@ def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
 
 
 def test_older_runs_say_what_was_not_rechecked(work, solved):
-    assert not scelab.verify(solved("smeared")).caveats
+    assert not scelab.verify(solved("swept")).caveats
     assert "U and W_inf were taken as stored" in work.run("verify", solved("density_mesh")).stdout
 
 

@@ -41,6 +41,7 @@ def test_each_bracket_holds_its_exact_value(name):
     overrides = [
         "marginal.sites=",
         "solver.time_limit=",
+        "solver.persist=false",
         "solver.gap=0.3" if name in ("ball", "many") else "solver.gap=0.03",
     ]
     job = scelab.read_config(Path(__file__).parent / "faults" / "densities" / f"{name}.yaml", overrides)
@@ -67,7 +68,7 @@ def test_each_bracket_holds_its_exact_value(name):
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 6, 7, 9, 12])
 def test_generated_densities(work, seed):
     known = awkward.case(seed)
-    settings = scelab.Settings(gap=0 if known.dimension == 1 else 0.3)
+    settings = scelab.Settings(gap=0 if known.dimension == 1 else 0.3, persist=False)
     result = scelab.solve_density(known.formula, known.electrons, dimension=known.dimension, settings=settings)
     assert not awkward.faults(known, work.verified(result).continuum)
 

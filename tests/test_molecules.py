@@ -175,19 +175,23 @@ def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
         scelab.solve_molecule(molecule, settings=scelab.Settings(rounding="columns"))
 
 
-def test_ks_sce_with_smeared_charges(work, monkeypatch):
-    """The route for many electrons, tried on two. Its wide bracket must hold the other route's."""
-    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.004,))
-    monkeypatch.setattr("scelab.strategy.kohn_sham.MIXING_STEPS", 1)
+def test_ks_sce_by_either_potential(monkeypatch):
+    """The route for many electrons, tried on two. The brackets must meet."""
+    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.01,))
     molecule = gto.M(atom="He", basis="6-31g", verbose=0)
     meshed = scelab.solve_molecule(molecule)
-    monkeypatch.setattr("scelab.density.bounds.mesh.MOST_ELECTRONS", 1)
-    monkeypatch.setattr("scelab.density.bounds.smeared.LEAST_ELECTRONS", 1)
-    smeared = work.verified(scelab.solve_molecule(molecule))
-    assert smeared.continuum.certificate.proof == "smeared"
-    assert (
-        smeared.lower_bound
-        < meshed.lower_bound
-        < smeared.upper_bound
-        < max(step.upper_bound or -9 for step in smeared.history)
-    )
+    monkeypatch.setattr("scelab.strategy.kohn_sham.FEW_ELECTRONS", 1)
+    monkeypatch.setattr("scelab.density.bounds.mesh.FEW_ELECTRONS", 1)
+    swept = scelab.solve_molecule(molecule)
+    assert (meshed.continuum.proof, swept.continuum.proof) == ("mesh", "swept")
+    assert max(swept.lower_bound, meshed.lower_bound) < min(swept.upper_bound, meshed.upper_bound)
+    assert swept.upper_bound == pytest.approx(meshed.upper_bound, abs=3e-3)
+
+
+def test_ks_sce_for_nitrogen(work, monkeypatch):
+    """Self-consistency must gain on the Hartree-Fock orbitals, and leave little more width than V_ee has."""
+    monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.02,))
+    result = work.verified(scelab.solve_molecule(gto.M(atom="N 0 0 0; N 0 0 1.098", basis="6-31g", verbose=0)))
+    width, own = result.upper_bound - result.lower_bound, result.continuum.upper - result.continuum.lower
+    assert result.continuum.proof == "swept"
+    assert width < 1.1 * own < 0.035 * abs(result.continuum.w_inf)

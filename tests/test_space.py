@@ -131,7 +131,7 @@ def test_a_gap_or_an_interrupt_stops_early_with_both_brackets(work):
     stopped = work.verified(scelab.solve(early.problem, callback=interrupt))
     for result in (early, stopped):
         assert result.continuum.lower < PUBLISHED["exp(-2*r)", 2] < result.continuum.upper
-        assert result.continuum.certificate.proof == "smeared"
+        assert result.continuum.certificate.proof == "swept"
     assert (stopped.status, stopped.lower_bound < stopped.upper_bound) == ("interrupted", True)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from experiments.bench import baseline, defaults, densities, integrals, peers, relaxations, scaling, tightening
+from experiments.bench import baseline, defaults, densities, integrals, molecules, peers, relaxations, scaling, tightening
 
 PAGE = Path("docs", "performance.md")
 PARTS = {
@@ -19,6 +19,8 @@ PARTS = {
     "sites": scaling.against_sites,
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,
+    "w-inf": molecules.w_inf,
+    "size": molecules.against_size,
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,
     "kohn-sham": densities.kohn_sham,

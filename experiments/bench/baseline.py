@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[2]
 SCRIPT = """
 import json, resource, sys, time, numpy as np, scelab
 points, electrons, width, settings = json.loads(sys.argv[1])
+settings |= {"persist": False} if hasattr(scelab.Settings, "persist") else {}
 sites, settings = scelab.grid(*points), scelab.Settings(**settings)
 def solve():
     if width:
@@ -46,7 +47,7 @@ CASES = {
 }
 
 
-def _run(tree: Path, folder: Path | str, *arguments: str, **environment: str) -> str:
+def run_in(tree: Path, folder: Path | str, *arguments: str, **environment: str) -> str:
     environment = os.environ | environment | {"PYTHONPATH": str(tree)}
     return subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment, text=True).strip()
 
@@ -55,23 +56,23 @@ def _from_nothing(tree: Path, *arguments: str) -> str:
     """By the wall clock, in an empty folder and with nothing compiled."""
     with tempfile.TemporaryDirectory() as scratch:
         start = time.perf_counter()
-        _run(tree, scratch, "-m", *arguments, NUMBA_CACHE_DIR=f"{scratch}/compiled")
+        run_in(tree, scratch, "-m", *arguments, NUMBA_CACHE_DIR=f"{scratch}/compiled")
         return f"{time.perf_counter() - start:.1f} s"
 
 
 @contextmanager
-def _trees() -> Iterator[tuple[Path, Path]]:
+def tree_of(commit: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        yield Path(folder), ROOT
+        yield Path(folder)
 
 
 def against_the_first_release() -> str:
-    with _trees() as trees:
+    with tree_of(FIRST_RELEASE) as old:
         rows = [
-            [name, *(_run(tree, tree, "-c", SCRIPT, json.dumps(case)) for tree in trees)]
+            [name, *(run_in(tree, tree, "-c", SCRIPT, json.dumps(case)) for tree in (old, ROOT))]
             for name, case in CASES.items()
         ]
     return table(["proved gap", *COLUMNS], rows)
@@ -82,6 +83,6 @@ def from_nothing() -> str:
         "A first run of `configs/gaussian2d.yaml`": ("scelab", "solve-ot", str(CONFIGS / "gaussian2d.yaml"), "--quiet"),
         "`make paper`": ("experiments.paper",),
     }
-    with _trees() as trees:
-        rows = [[name, *(_from_nothing(tree, *command) for tree in trees)] for name, command in commands.items()]
+    with tree_of(FIRST_RELEASE) as old:
+        rows = [[name, *(_from_nothing(tree, *command) for tree in (old, ROOT))] for name, command in commands.items()]
     return table(["with nothing compiled, start to end", *COLUMNS], rows)

@@ -13,15 +13,10 @@ from scipy.optimize import minimize
 
 import scelab
 from experiments.bench.measure import Measured, alone
+from experiments.geometries import BENZENE, WATER
 from experiments.markdown import table
 from scelab.report.words import outwards
 
-WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-BENZENE = [
-    (name, (r * np.cos(k * np.pi / 3), r * np.sin(k * np.pi / 3), 0))
-    for k in range(6)
-    for name, r in (("C", 1.39), ("H", 2.48))
-]
 # The values are from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
 DENSITIES: dict[str, tuple[Any, Any, float | None]] = {
     "`exp(-2*r)`, N = 2": ("exp(-2*r)", 2, 0.3391804769),
@@ -31,9 +26,6 @@ DENSITIES: dict[str, tuple[Any, Any, float | None]] = {
     "`sqrt(r)*exp(-r)`, N = 4": ("sqrt(r)*exp(-r)", 4, 1.1057528399),
     "Be": ("Be", "aug-cc-pvqz", 3.1516816492),
     "`sqrt(r)*exp(-r)`, N = 10": ("sqrt(r)*exp(-r)", 10, 9.6323956880),
-    "Ne": ("Ne", "aug-cc-pvqz", 46.0638018149),
-    "Water": (WATER, "cc-pvdz", None),
-    "Benzene": (BENZENE, "cc-pvdz", None),
     "`sqrt(r)*exp(-r)`, N = 60": ("sqrt(r)*exp(-r)", 60, 435.2260145),
 }
 MOLECULES = {
@@ -41,6 +33,8 @@ MOLECULES = {
     "H-": ("H", "aug-cc-pvqz", -1),
     "LiH": ("Li 0 0 0; H 0 0 1.6", "cc-pvdz", 0),
     "Water": (WATER, "cc-pvdz", 0),
+    "N2": ("N 0 0 0; N 0 0 1.0977", "cc-pvdz", 0),
+    "Benzene": (BENZENE, "cc-pvdz", 0),
 }
 
 
@@ -115,7 +109,7 @@ def continuum() -> str:
 def _molecule(name: str) -> Measured:
     atoms, basis, charge = MOLECULES[name]
     result = scelab.solve_molecule(gto.M(atom=atoms, basis=basis, charge=charge, verbose=0))
-    extra = result.continuum.upper - result.continuum.lower, result.homo, _checked(result)[0]
+    extra = abs(result.continuum.w_inf_upper), result.homo, _checked(result)[0]
     return Measured(result.seconds, result.lower_bound, result.upper_bound, extra=extra)
 
 
@@ -123,9 +117,9 @@ def kohn_sham() -> str:
     rows = []
     for name, (_, basis, _) in MOLECULES.items():
         run = alone(_molecule, name)
-        widths = f"{run.upper - run.lower:.1e}", f"{run.extra[0]:.1e}"
+        widths = f"{run.upper - run.lower:.1e}", f"{(run.upper - run.lower) / run.extra[0]:.2%}"
         bounds = outwards(run.lower, False, 6), outwards(run.upper, True, 6)
         rows.append(
             [f"{name}, {basis}", *bounds, *widths, f"{run.extra[1]:.4f}", f"{run.seconds:.0f}", f"{run.extra[2]:.0f}"]
         )
-    return table(["system", "lower", "upper", "width", "width for V_ee", "HOMO", "seconds", "to verify"], rows)
+    return table(["system", "lower", "upper", "width", "of W_inf", "HOMO", "seconds", "to verify"], rows)

@@ -15,8 +15,8 @@ from experiments.markdown import table
 COUNT = 500
 SETTINGS = {
     1: scelab.Settings(),
-    2: scelab.Settings(gap=0.02, time_limit=5),
-    3: scelab.Settings(gap=0.03, time_limit=8),
+    2: scelab.Settings(gap=0.02, time_limit=5, persist=False),
+    3: scelab.Settings(gap=0.03, time_limit=8, persist=False),
 }
 VERIFIED_EVERY = 5
 

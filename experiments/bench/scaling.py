@@ -14,7 +14,7 @@ from experiments.markdown import table
 SHAPES = ((5, 5, 5), (7, 7, 7), (10, 10, 10), (14, 14, 14), (17, 17, 17), (25, 20, 20))
 ELECTRONS = (2, 3, 4, 6, 10, 20, 40)
 RANK = 62
-LIMITED = scelab.Settings(time_limit=120)
+LIMITED = scelab.Settings(time_limit=120, persist=False)
 
 
 def _fastest(work: Callable[[], object], repeats: int) -> float:

@@ -14,7 +14,7 @@ METHODS = {
 
 def _solve(kind: str, shape: tuple[int, ...], electrons: int, method: str) -> Measured:
     points, weights = gaussian(*shape)
-    settings = scelab.Settings(time_limit=SECONDS, **METHODS[method])
+    settings = scelab.Settings(time_limit=SECONDS, persist=False, **METHODS[method])
     if kind == "marginal":
         result = scelab.solve_ot(points, weights, electrons, settings=settings)
     else:

@@ -10,7 +10,7 @@ from typing import Any
 import scelab
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "paper"
-OUR_BEST = ("relaxation=auto", "rounding=auto", "tighten=true", "solver={time_limit: 60}")
+OUR_BEST = ("relaxation=auto", "rounding=auto", "tighten=true", "solver={time_limit: 60, persist: false}")
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,9 @@ def check_config(run: Stored) -> None:
         "kinetic": config.get("kinetic", summary["kinetic"]),
         "settings": {key: config[key] for key in ("relaxation", "rounding", "tighten", "seed")} | config["solver"],
     }
+    stored = summary | {"settings": {key: value for key, value in summary["settings"].items() if value is not None}}
     for key, value in stated.items():
-        require(summary[key] == value, f"it disagrees with result.json about `{key}`")
+        require(stored[key] == value, f"it disagrees with result.json about `{key}`")
     if (grid := config.get("grid")) and not any(map(config.get("marginal", {}).get, ("sites", "continuous"))):
         fits = run.points.shape == (grid["points"] ** min(grid["dimension"], 3), grid["dimension"])
         axes = [np.linspace(grid["box"][0], grid["box"][1], grid["points"])] * grid["dimension"] if fits else []
@@ -36,8 +37,8 @@ def check_config(run: Stored) -> None:
         )
     if summary["problem"] == "energy":
         demanded = np.array([constraint["value"] for constraint in config["constraints"]])
-        stored = run.array("constraint_values", -1)[:, None]
-        known = np.abs(stored - demanded) <= 1e-9 * (
+        met = run.array("constraint_values", -1)[:, None]
+        known = np.abs(met - demanded) <= 1e-9 * (
             np.abs(demanded) + np.abs(run.array("constraint_matrix", -1, -1)).max(initial=0)
         )
         require(known.any(axis=1).all(), "its constraints are not the stored ones")

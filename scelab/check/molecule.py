@@ -15,7 +15,7 @@ from scelab.check.two_rules import rules_of
 from scelab.check.values import check_levels
 from scelab.errors import optional
 
-GRIDS = (120, 974), (170, 1454)
+GRIDS, SWEPT_GRIDS = ((120, 974), (170, 1454)), ((60, 302), (80, 434))
 
 
 @contextlib.contextmanager
@@ -91,7 +91,9 @@ def check_level_sum(run: Stored) -> None:
 
     (molecule, overlap, core), potential, sums = _molecule(run), potential_of(run), []
     run.number(run.summary["continuum_lower"])
-    for size in GRIDS:
+    swept = run.summary["continuum_proof"] == "swept"
+    agreement = 1e-3 if swept else 1e-5  # Our own search finds slightly different swept charges.
+    for size in SWEPT_GRIDS if swept else GRIDS:
         grids = dft.gen_grid.Grids(molecule)
         grids.atom_grid, grids.prune = size, None
         grids.build(sort_grids=False)
@@ -105,12 +107,15 @@ def check_level_sum(run: Stored) -> None:
     margin = abs(sums[1] - sums[0]) + 1e-6 * abs(sums[1])
     proved, claimed = sums[1] - margin + molecule.energy_nuc(), run.number(run.summary["lower_bound"])
     require(
-        proved - 2 * margin - 1e-4 <= claimed <= proved, f"the occupied levels less their margin give {proved:.10g}"
+        proved - 2 * margin - 10 * agreement <= claimed <= proved,
+        f"the occupied levels less their margin give {proved:.10g}",
     )
-    check_levels(run, levels, run.array("fillings", -1), 1e-5)
+    check_levels(run, levels, run.array("fillings", -1), agreement)
     # Beyond the density, u is its value at infinity plus the repulsion of the other electrons.
     rule = rules_of(run)[-1]
     middle = rule.masses @ rule.centres
     radius = 3 * np.abs(rule.centres - middle).max()
     constant = potential(middle + radius * np.vstack([np.eye(3), -np.eye(3)])).mean() - (run.electrons - 1) / radius
-    require(abs(constant - run.summary["potential_at_infinity"]) < 1e-5, "the potential has another value at infinity")
+    require(
+        abs(constant - run.summary["potential_at_infinity"]) < agreement, "the potential has another value at infinity"
+    )

@@ -91,6 +91,8 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
 def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array]:
     """The rule, its share of error, and its bricks' unmatched covariances and skews."""
     centres, halves = _boxes(run, source)
+    together = KDTree(centres, balanced_tree=False).indices
+    centres, halves = centres[together], halves[together]
     blocks = np.array_split(np.arange(len(centres)), 1 + len(centres) // 1500)
     found = np.vstack(threaded(lambda rows: _measure(source, centres[rows], halves[rows]), blocks))
     (masses, errors, sampled, unseen), total = found[:, :4].T, found[:, 0].sum()
@@ -124,5 +126,7 @@ def quadrature_of(run: Stored) -> Quadrature:
         return Quadrature(rule, abs(run.number(run.summary["density"]["misplaced"])) / 1.04, price, 0.0)
     distances, nearest = tree.query(rule.centres)
     sizes = (rule.high - rule.low).max(axis=0) / 2 / np.maximum(distances, tree.query(means, 3)[0][nearest, 2])
-    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ rule.masses
+    reach = tree.query(means, ranks[:16])[0]  # Unmatched moments pay only for the curvature that near electrons cause.
+    discounts = np.minimum((run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2 / price, 1)[nearest]
+    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ (discounts * rule.masses)
     return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error)

@@ -21,7 +21,7 @@ from scelab.check.values import check_levels_on_sites, check_lower_value, check_
 from scelab.errors import InputError
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
-DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper")
+DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
 
 
 @dataclass(frozen=True)

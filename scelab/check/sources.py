@@ -96,12 +96,26 @@ def _gaussians(run: Stored) -> Source:
     molecule, strengths, vectors = gaussians_of(run)
     one_thread = optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads
 
+    matrix, owners = vectors * strengths @ vectors.T, np.repeat(np.arange(molecule.nbas), np.diff(molecule.ao_loc))
+    places = run.array("density_shells", -1, 6)[:, 3:]
+    softest = np.array([molecule.bas_exp(shell).min() for shell in range(molecule.nbas)])
+
     def density(points: Array) -> Array:
-        with one_thread(1):
-            blocks = np.array_split(points, 1 + len(points) * molecule.nao // 200_000)
-            return np.concatenate(
-                [(molecule.eval_gto("GTOval", some) @ vectors) ** 2 @ strengths for some in blocks]
-            ).clip(0)
+        """Block by block, without the shells that have fallen below exp(-17) there."""
+        found = np.zeros(len(points))
+        for start in range(0, len(points), 2000):
+            block, reduced = points[start : start + 2000], molecule.copy(deep=False)
+            gaps = np.maximum(np.maximum(block.min(axis=0) - places, places - block.max(axis=0)), 0)
+            if not (needed := softest * (gaps**2).sum(axis=1) < 17).any():
+                continue
+            reduced._bas, rows = molecule._bas[needed], needed[owners]
+            with one_thread(1):
+                values = reduced.eval_gto("GTOval", block).T
+            if len(values) < len(strengths):
+                found[start : start + 2000] = np.einsum("ip,ip->p", matrix[rows][:, rows] @ values, values)
+            else:
+                found[start : start + 2000] = strengths @ (vectors[rows].T @ values) ** 2
+        return found.clip(0)
 
     with one_thread(1):
         count = float((vectors * (molecule.intor("int1e_ovlp") @ vectors)).sum(axis=0) @ strengths)

@@ -5,11 +5,13 @@ import math
 
 import numpy as np
 
-from scelab.check.cells import LEAST_MARGIN, Rule, cells_of, joined
+from scelab.check.cells import LEAST_MARGIN, Rule
 from scelab.check.mesh import mesh_potential
+from scelab.check.octants import octant_means
 from scelab.check.quadrature import Quadrature
 from scelab.check.smeared import smeared_potential
 from scelab.check.stored import Array, Potential, Stored, require
+from scelab.check.swept import swept_potential
 from scelab.check.tools import threaded
 
 
@@ -40,40 +42,30 @@ def _line(run: Stored, deadline: float | None) -> Potential:
     return potential
 
 
-PROOFS = {"mesh": mesh_potential, "smeared": smeared_potential, "line": _line}
+PROOFS = {"mesh": mesh_potential, "swept": swept_potential, "smeared": smeared_potential, "line": _line}
 
 
 def potential_of(run: Stored, deadline: float | None = None) -> Potential:
     """The stored potential. Its pairs, if it has any, are checked only with a `deadline`."""
     require(run.summary["continuum_proof"] in PROOFS, "the density's proof is of an unknown kind")
     potential = PROOFS[run.summary["continuum_proof"]](run, deadline)
-    return lambda points: np.concatenate(threaded(potential, np.array_split(points, 1 + len(points) // 8000)))
-
-
-def means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
-    variances, directions = np.linalg.eigh(spreads)
-    arms = [directions[:, :, k] * np.sqrt(3 * np.maximum(variances[:, [k]], 0)) for k in range(3)]
-    return np.mean([function(means + sign * arm) for arm in arms for sign in (1, -1)], axis=0)
+    return lambda points: np.concatenate(threaded(potential, np.array_split(points, 1 + len(points) // 2000)))
 
 
 def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) -> None:
     """The integral, less each box's difference between two rules, and less the misplaced mass at the worst price."""
     claimed, potential, rule = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), quadrature.rule
-    shares = rule.masses
     if run.summary["density"]["kind"] == "points":
-        fine = coarse = potential(rule.centres)
-    elif "space_axes" in run.arrays:  # A slow potential names its own boxes: cells, in four parts and whole.
-        cells = cells_of(run, run.array("space_axes", -1), rule)[:2]
-        coarse = means_on_cells(*joined(*joined(*cells)), potential)
-        fine, shares = (
-            means_on_cells(*cells, potential).reshape(-1, 4).mean(axis=1),
-            np.full(len(coarse), 1 / len(coarse)),
-        )
+        shares, means, errors = rule.masses, potential(rule.centres), np.zeros(len(rule.masses))
+    elif "space_tolerance" in run.arrays:  # It is too slow for every brick.
+        tolerance = max(float(run.array("space_tolerance")), 1e-10 * abs(claimed) / run.electrons**2)
+        shares, means, errors = octant_means(potential, rule, run.electrons, tolerance)
     else:
-        fine, coarse = rule.means(potential, 3), rule.means(potential, 2)
-    mean, far = float(shares @ fine), potential(np.full((1, len(rule.low)), 1e40))
-    worst = np.abs(np.append(fine, far) - mean).max()
-    margin = run.electrons * (shares @ np.abs(fine - coarse) + quadrature.misplaced * worst)
+        shares, means = rule.masses, rule.means(potential, 3)
+        errors = np.abs(means - rule.means(potential, 2))
+    mean, far = float(shares @ means), potential(np.full((1, len(rule.low)), 1e40))
+    worst = np.abs(np.append(means, far) - mean).max()
+    margin = run.electrons * (shares @ errors + quadrature.misplaced * worst)
     proved = run.electrons * (mean - LEAST_MARGIN * abs(mean)) - margin
     leeway = 1e-3 * abs(proved) + margin + 1e-6 * run.electrons * worst
     require(proved - leeway <= claimed <= proved, f"the potential's integral less its margin is {proved:.10g}")
@@ -97,6 +89,9 @@ def check_density_summary(run: Stored) -> None:
     for key, bound, sign in (("w_inf_lower", lower, -1), ("w_inf_upper", upper, 1)):
         expected = None if bound is None or hartree is None else bound - hartree + sign * abs(margin)
         require(summary[key] == expected, f"`{key}` is not the bound less the Hartree energy")
+    low, high = summary["w_inf_lower"], summary["w_inf_upper"]
+    width = (high - low) / abs(high) if low is not None and high else None
+    require(summary.get("w_inf_gap", width) == width, "`w_inf_gap` is not that of the bounds on W_inf")
     require(
         summary["w_inf"] == (None if hartree is None else summary["continuum_estimate"] - hartree),
         "`w_inf` is not the estimate's",

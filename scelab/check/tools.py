@@ -22,11 +22,16 @@ def threaded(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         return list(pool.map(work, items))
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], fastmath: Any = False) -> Callable[..., Any]:
     """In strict floating point."""
     import numba
 
     try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath)(function)
     except RuntimeError:  # There is nowhere to keep the cache.
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+
+
+def roughly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a search that no proof rests on. Its sums may be reordered, and its roots approximate."""
+    return compiled(function, {"reassoc", "contract", "arcp", "afn", "nsz"})

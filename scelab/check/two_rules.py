@@ -7,8 +7,8 @@ import numpy as np
 
 from scelab.check.cells import LEAST_MARGIN, Rule, cells_of, joined, rule_of
 from scelab.check.plan import configurations_of, energy_bounds
-from scelab.check.space import means_on_cells, potential_of
-from scelab.check.stored import Array, Stored, require
+from scelab.check.space import potential_of
+from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import threaded
 
 AGREEMENT = 1e-5
@@ -57,13 +57,19 @@ def check_expanded_plan(run: Stored) -> None:
     require(proved <= claimed <= proved + AGREEMENT * abs(proved), f"the plan's energy on two rules is {proved:.10g}")
 
 
+def _means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
+    variances, directions = np.linalg.eigh(spreads)
+    arms = [directions[:, :, k] * np.sqrt(3 * np.maximum(variances[:, [k]], 0)) for k in range(3)]
+    return np.mean([function(means + sign * arm) for arm in arms for sign in (1, -1)], axis=0)
+
+
 def check_lower_on_two_rules(run: Stored, deadline: float) -> None:
     claimed, potential, rules = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), rules_of(run)
     if len(rules) == 1:
         seen = unseen = float(potential(rules[0].centres) @ rules[0].masses)
     elif run.summary["continuum_proof"] == "smeared":
         coarse, fine = (cells_of(run, run.array("space_axes", -1), rule)[:2] for rule in rules)
-        seen, unseen = (means_on_cells(*cells, potential).mean() for cells in (joined(*joined(*coarse)), fine))
+        seen, unseen = (_means_on_cells(*cells, potential).mean() for cells in (joined(*joined(*coarse)), fine))
     else:
         seen, unseen = (float(rule.means(potential, 2) @ rule.masses) for rule in rules)
     proved = run.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))

@@ -24,6 +24,7 @@ class Ticker:
         self._status: Any = None
         self.quantity = "E"
         """What `lower_bound` and `upper_bound` bound."""
+        self.leads_with_w_inf = False
 
     def __enter__(self) -> "Ticker":
         if not self._quiet:
@@ -56,15 +57,17 @@ class Ticker:
 
     def __call__(self, progress: "Progress") -> None:
         """The density's own bracket leads, once there is one."""
-        own = progress.continuum_upper is not None
-        bounds = (
-            (progress.continuum_lower, progress.continuum_upper)
-            if own
-            else (progress.lower_bound, progress.upper_bound)
-        )
+        from scelab.core.progress import w_inf_gap
+
+        name, bounds, gap = self.quantity, (progress.lower_bound, progress.upper_bound), None
+        if self.leads_with_w_inf and progress.w_inf_upper is not None:
+            name, bounds = "W_inf", (progress.w_inf_lower, progress.w_inf_upper)
+            gap = w_inf_gap(*bounds)
+        elif progress.continuum_upper is not None:
+            name, bounds = "V_ee of the density", (progress.continuum_lower, progress.continuum_upper)
         lower, upper = ("?" if bound is None else outwards(bound, bool(side), 8) for side, bound in enumerate(bounds))
         first, self.stage = not self._bounds, method_words(progress.method)
-        if bounds[0] is not None or own:
-            self._bounds = f"{lower} <= {'V_ee of the density' if own else self.quantity} <= {upper}  "
+        if bounds[0] is not None or progress.continuum_upper is not None:
+            self._bounds = f"{lower} <= {name} <= {upper}  " + ("" if gap is None else f"gap {gap:.2%}  ")
             if first and not self._quiet:
                 self._show()

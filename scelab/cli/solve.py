@@ -71,6 +71,7 @@ def _solve(
             if not quiet or note.startswith("Warning"):
                 ticker.say(note)
         ticker.quantity = "V_ee on the sites" if job.reading.density else "E"
+        ticker.leads_with_w_inf = job.problem.cost.kind == "coulomb"
         ticker.stage = "starting (a first run compiles)"
         result = solve(job.problem, job.settings, ticker)
         ticker.stage = "saving"

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
-from scelab.core.compiled_cost import cost_at
 from scelab.core.costs import Cost
+from scelab.core.swaps import EXPANSION, NOWHERE, SLOT_BITS, sweep
 from scelab.runtime.clock import Clock
-from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.compiled import aligned
 from scelab.runtime.threads import in_parallel, threads
 
 FIRST_HALVINGS = 4
@@ -24,95 +24,21 @@ EARLIER_OFFERS = 0.7
 """Each level gets this share of the next one's moves."""
 NEAR_PARENTS = 12
 """A cell is offered the halves of this many cells nearest to its parent."""
-TRIES = 16
-"""Offers to one cell in a sweep. They follow one another while its neighbours' configurations are in the cache."""
-HOT, COLD, QUENCH = 1.5, 0.04, 0.92
-"""Temperatures, in units of the mean pair cost times M^(-2/d) for M configurations. From QUENCH onwards, zero."""
-SLOT_BITS = 10
-"""A cell's address is its configuration, followed by this many bits for its slot there."""
+TRIES = 6
+"""Offers to one cell in a sweep, with ten electrons. More share the cost of an expansion, but move the rest less."""
+FAR_OFFERS_UP_TO = 512
+"""Configurations. On these levels some offers are from anywhere, which is how far fragments settle their charges."""
+HOT, COLD, QUENCH = 0.6, 0.05, 0.92
+"""Temperatures, in units of a near pair's cost times M^(-2/d) for M configurations. From QUENCH onwards, zero."""
+LEAST_SWEEPS = 16
+LEAST_EXPANDED = 17
+"""Electrons. With fewer, a swap's exact price is as cheap."""
 
 
-@helper
-def _thread_of(configuration: int, hashing: int, parts: int) -> Any:
-    return ((np.uint64(configuration) * hashing >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32)
-
-
-@helper
-def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: int) -> Any:
-    """Of swapping slot i of configuration `one` with slot j of `two`. The Coulomb branch is kept apart to vectorise."""
-    x, y, z = places[one, 0, i], places[one, 1, i], places[one, 2, i]
-    p, q, r = places[two, 0, j], places[two, 1, j], places[two, 2, j]
-    change, soft, unit, zero = np.float32(0), law[0], np.float32(1), np.float32(0)
-    coulomb = law[1] == 1 and law[2] == 0
-    for k in range(places.shape[2] if coulomb else 0):
-        a, b, c = places[one, 0, k], places[one, 1, k], places[one, 2, k]
-        d, e, f = places[two, 0, k], places[two, 1, k], places[two, 2, k]
-        first = unit / np.sqrt((p - a) * (p - a) + (q - b) * (q - b) + (r - c) * (r - c) + soft)
-        first -= unit / np.sqrt((x - a) * (x - a) + (y - b) * (y - b) + (z - c) * (z - c) + soft)
-        second = unit / np.sqrt((x - d) * (x - d) + (y - e) * (y - e) + (z - f) * (z - f) + soft)
-        second -= unit / np.sqrt((p - d) * (p - d) + (q - e) * (q - e) + (r - f) * (r - f) + soft)
-        change += (first if k != i else zero) + (second if k != j else zero)
-    for k in range(0 if coulomb else places.shape[2]):
-        for row, slot, sign in ((one, i, unit), (two, j, -unit)):
-            a, b, c = places[row, 0, k], places[row, 1, k], places[row, 2, k]
-            if k != slot:
-                new = cost_at(law, (p - a) ** 2 + (q - b) ** 2 + (r - c) ** 2)
-                change += np.float32(sign * (new - cost_at(law, (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)))
-    return change
-
-
-@helper
-def _change_on_sites(matrix: Array, sites: Array, mine: Array, i: int, theirs: Array, j: int) -> float:
-    """The same from a cost matrix, for the cells `mine` and `theirs`. No site may take two electrons."""
-    here, there, change = sites[mine[i]], sites[theirs[j]], 0.0
-    for k in range(len(mine)):
-        a, b = sites[mine[k]], sites[theirs[k]]
-        if k != i:
-            change += matrix[there, a] - matrix[here, a] + 1e30 * (int(a == there) - int(a == here))
-        if k != j:
-            change += matrix[here, b] - matrix[there, b] + 1e30 * (int(b == here) - int(b == there))
-    return change
-
-
-@kernel("f4:3! i4:1! i4:2! i4:2 i8 f4:1 f8:2 i8:1 f8:1 i8 i8 u8 u8", fast=True)
-def _sweep(
-    places: Array,
-    addresses: Array,
-    cells: Array,
-    near: Array,
-    shift: int,
-    law: Array,
-    matrix: Array,
-    sites: Array,
-    noise: Array,
-    part: int,
-    parts: int,
-    hashing: int,
-    seed: int,
-) -> None:
-    """`places` (M, 3, padded N) holds the means of the `cells` (M, N). A row of `near` is for 2^`shift` cells."""
-    count, bits, slots = len(addresses), np.uint64(seed), (1 << SLOT_BITS) - 1
-    for step in range(count):
-        cell = (step + part * count // parts) % count
-        if _thread_of(addresses[cell] >> SLOT_BITS, hashing, parts) != part:
-            continue
-        for _ in range(TRIES * parts):
-            bits = bits * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            draw = np.int64(bits >> np.uint64(28))
-            neighbour = near[cell >> shift, ((draw & 0xFFFF) * near.shape[1]) >> 16]
-            other = (neighbour << shift) + ((draw >> 26) & ((1 << shift) - 1))
-            mine, theirs = addresses[cell], addresses[other]
-            one, two, i, j = mine >> SLOT_BITS, theirs >> SLOT_BITS, mine & slots, theirs & slots
-            if one == two or _thread_of(two, hashing, parts) != part:
-                continue
-            if len(matrix):
-                change = _change_on_sites(matrix, sites, cells[one], i, cells[two], j)
-            else:
-                change = _change_in_space(places, law, one, i, two, j)
-            if change < noise[(draw >> 16) & 1023]:
-                for axis in range(3):
-                    places[one, axis, i], places[two, axis, j] = places[two, axis, j], places[one, axis, i]
-                addresses[cell], addresses[other], cells[one, i], cells[two, j] = theirs, mine, other, cell
+def _aligned(array: Array) -> Array:
+    copy = aligned(array.shape, array.dtype)
+    copy[:] = array
+    return copy
 
 
 @dataclass(frozen=True)
@@ -141,48 +67,59 @@ class Annealer:
             configurations = np.concatenate([2 * configurations + sides, 2 * configurations + 1 - sides])
 
     def _cooled(self, start: Array, offers: float, clock: Clock, rng: np.random.Generator) -> Array:
-        count, electrons = start.shape
-        means = self.means.reshape(start.size, -1, 3).mean(axis=1)
-        cells, addresses = np.array(start, np.int32, order="C"), np.empty(start.size, np.int32)
+        """Each thread sweeps a range of cells, and sees the others where the last sweep left them."""
+        (count, electrons), cells = start.shape, np.array(start, np.int32, order="C")
+        means, addresses = self.means.reshape(start.size, -1, 3).mean(axis=1), np.empty(start.size, np.int32)
         addresses[cells] = (np.arange(count)[:, None] << SLOT_BITS) + np.arange(electrons)
-        places, costs, pair_cost = self._costs(means, cells)
         # Where many cells share a spot, neighbours are looked for among groups of that size.
         shift = min(max(1, (start.size // self.spots).bit_length()), 10, count.bit_length() - 2)
         parents = means.reshape(-1, 1 << shift, 3).mean(axis=1)
         near = KDTree(parents).query(parents, min(NEAR_PARENTS, len(parents)), workers=threads())[1].astype(np.int32)
-        parts = min(threads(), 4) if start.size > 1000 else 1
-        sweeps, progress = max(8.0, offers / (TRIES * start.size)), 0.0
-        heat = np.clip(electrons / 10, 1, 10) ** 0.5  # Many electrons need more.
+        points, scales, costs = self._costs(means, cells, len(parents))
+        coulomb = self.cost.coulomb_like and self.matrix is None
+        places = np.full((count, 3, -(-electrons // 16) * 16 if electrons >= 6 and coulomb else electrons), NOWHERE)
+        places[:, :, :electrons] = points[cells].transpose(0, 2, 1)
+        expansions = np.empty((count if coulomb and electrons >= LEAST_EXPANDED else 0, EXPANSION), np.float32)
+        parts, tries = min(threads(), 4) if start.size > 1000 else 1, round(TRIES * max(electrons / 10, 1) ** 0.3)
+        listed = cells[:0] if self.matrix is None else cells
+        views = [[_aligned(array) for array in (places, listed, addresses, expansions)] for _ in range(parts)]
+        far_tries = -(-tries // 4) if count <= FAR_OFFERS_UP_TO else 0
+        sweeps, progress = max(LEAST_SWEEPS, offers / (tries * start.size)), 0.0
         started, allowed = clock.elapsed, max(clock.remaining, 1e-9)
         while progress < 1:
-            temperature = HOT * heat * (heat * COLD / HOT) ** progress * (progress < QUENCH)
-            noise = temperature * pair_cost * count ** (-2 / self.dimension) * rng.exponential(size=1024)
-            hashing, *seeds = rng.integers(1 << 64, size=parts + 1, dtype=np.uint64) | np.uint64(1)
-            shared = places, addresses, cells, near, shift, *costs, noise
-            in_parallel(lambda job: _sweep(*job), [(*shared, k, parts, hashing, seeds[k]) for k in range(parts)])
+            temperature = HOT * (COLD / HOT) ** progress * (progress < QUENCH) * count ** (-2 / self.dimension)
+            shared = addresses, points, near, scales, *costs, temperature * rng.exponential(size=1024), tries, far_tries
+            # Two threads may seat a configuration's electrons on one spot, which only one thread alone surely mends.
+            ranges = 1 if not temperature and self.spots < len(self.means) else parts
+            ends = rng.integers(start.size) + np.arange(ranges + 1) * start.size // ranges
+            seeds = rng.integers(1 << 64, size=ranges, dtype=np.uint64)
+            jobs: list[Any] = [
+                (*views[k], *shared, ends[k] % start.size, ends[k + 1] - ends[k], seeds[k]) for k in range(ranges)
+            ]
+            in_parallel(lambda job: sweep(*job), jobs)
+            for k in range(ranges):
+                for own in (slice(*ends[k : k + 2]), slice(*np.maximum(ends[k : k + 2] - start.size, 0))):
+                    addresses[own] = views[k][2][own]
             progress += 1 / sweeps
             if (hurried := (clock.elapsed - started) / allowed) > progress + 0.1:
                 progress = hurried
                 clock.cut_short()
+        cells[addresses >> SLOT_BITS, addresses & ((1 << SLOT_BITS) - 1)] = np.arange(start.size)
         return cells
 
-    def _costs(self, means: Array, cells: Array) -> tuple[Array, tuple[Array, Array, Array], float]:
-        """The kernel's places, its law, matrix and sites, and the typical cost of a pair. Lengths are of order 1."""
-        (count, electrons), some = cells.shape, cells[:500]
-        distances = np.linalg.norm(means[some[:, 1:]] - means[some[:, :1]], axis=2)
-        length = float(np.median(distances)) or 1.0
+    def _costs(self, means: Array, cells: Array, groups: int) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+        """The points, in lengths of order 1; a near pair's cost in each of the `groups`; the law, matrix and sites."""
+        some, per_electron = cells[:500], min(1 << FIRST_HALVINGS, groups // self.electrons)
+        length = float(np.median(np.linalg.norm(means[some[:, 1:]] - means[some[:, :1]], axis=2))) or 1.0
         law = (self.cost.law * [length**-2, 1, length] + [1e-10, 0, 0]).astype(np.float32)
-        # Whole vectors are filled up with electrons far away.
-        width = -(-electrons // 16) * 16 if electrons >= 6 and self.cost.coulomb_like else electrons
-        places = np.full((count, 3, width), 1e15, np.float32)
-        places[:, :, :electrons] = ((means - np.median(means, axis=0)) / length)[cells].transpose(0, 2, 1)
+        points = ((means - np.median(means, axis=0)) / length).astype(np.float32)
         if self.matrix is None or self.sites is None:
-            pair_cost = float(np.mean(self.cost.at(np.maximum(distances, 0.01 * length)))) * length ** self.cost.law[1]
-            return places, (law, np.zeros((0, 0)), np.zeros(0, np.int64)), pair_cost
-        groups = self.sites.reshape(cells.size, -1)
-        sites = groups[:, groups.shape[1] // 2].copy()
-        return (
-            places,
-            (law, self.matrix, sites),
-            float(np.median(np.abs(self.matrix[sites[some[:, 1:]], sites[some[:, :1]]]))),
-        )
+            coarse = means.reshape(self.electrons * per_electron, -1, 3).mean(axis=1)
+            holes = np.maximum(KDTree(coarse).query(coarse, [per_electron + 1])[0][:, 0], 1e-3 * length)
+            scales = (self.cost.at(holes) * length ** self.cost.law[1]).repeat(groups // len(coarse))
+            return points, scales.astype(np.float32), (law, np.zeros((0, 0)), np.zeros(0, np.int64))
+        on_sites = self.sites.reshape(cells.size, -1)
+        sites = on_sites[:, on_sites.shape[1] // 2].copy()
+        typical = np.median(np.abs(self.matrix[sites[some[:, 1:]], sites[some[:, :1]]]))
+        nearness = 2.5 * np.clip(self.electrons / 10, 1, 10) ** 0.5
+        return points, np.full(groups, nearness * typical, np.float32), (law, self.matrix, sites)

@@ -162,7 +162,7 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, liste
     bricks = rule.pieces
     cells = Cells(tree, np.zeros(count), np.empty((count, 3)), np.empty((count, 3, 3)))
     for room in 3 * 2 ** np.arange(12):
-        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) * 2 // 3, 8))
+        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) * 2, 8))
         pieces[: len(bricks)] = bricks
         if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes, parts):
             return replace(cells, parts=parts[: np.count_nonzero(parts[:, 6])]) if listed else cells

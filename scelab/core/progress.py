@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from scelab.runtime.clock import Clock, every_second
@@ -34,6 +34,19 @@ def relative_gap(lower: float | None, upper: float | None) -> float | None:
     return (upper - lower) / abs(lower)
 
 
+def w_inf_gap(lower: float | None, upper: float | None) -> float | None:
+    """(upper - lower) / |upper|, or None where that is undefined."""
+    return (upper - lower) / abs(upper) if lower is not None and upper else None
+
+
+class Stop(StrEnum):
+    """Why a run that was asked to persist has ended. Each is a note."""
+
+    MET = "Refining stopped, since the gap that was asked for is met."
+    NO_TIME = "Refining stopped, since the time left would not do for another step."
+    NO_GAIN = "Refining stopped, since no method expects to gain more within the time and memory."
+
+
 class BoundsCrossed(RuntimeError):
     """One of two proofs is wrong, so neither number may be reported."""
 
@@ -53,6 +66,9 @@ class Progress:
     upper_bound: float | None
     continuum_lower: float | None = None
     continuum_upper: float | None = None
+    w_inf_lower: float | None = field(default=None, compare=False)
+    w_inf_upper: float | None = field(default=None, compare=False)
+    """A stored run's history does not keep these two."""
 
 
 Callback = Callable[[Progress], None]

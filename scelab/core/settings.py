@@ -12,6 +12,10 @@ RelaxationName = Literal["auto", "sdp-coulomb", "sdp-coulomb2"]
 BackendName = Literal["native", "scs", "clarabel", "mosek"]
 
 
+class _Default(float):
+    """A value that nobody asked for."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """The defaults choose the methods themselves."""
@@ -28,19 +32,26 @@ class Settings:
     """Relative distance from the certified bound to the relaxation's optimum."""
     gap: float = 1e-8
     """Stop once the bracket is this tight; a named relaxation, once its own bound is."""
-    time_limit: float = 600.0
+    time_limit: float = _Default(600)
     """Seconds of solving."""
     delta: float = 0.5
     """Tensor rounding takes a site as a candidate if its entry exceeds delta / N."""
     seed: int = 0
+    w_inf_gap: float | None = None
+    """Stop once a density's bracket on W_inf is this tight."""
+    persist: bool | None = None
+    """Go on beyond the default effort. Unless it is given, that follows from whether a gap or a time limit is."""
 
     def __post_init__(self) -> None:
+        asked = self.asks_for_gap or not isinstance(self.time_limit, _Default)
+        object.__setattr__(self, "persist", asked if self.persist is None else bool(self.persist))
+        optional = () if self.w_inf_gap is None else ("w_inf_gap",)
         choices = {"relaxation": get_args(RelaxationName), "rounding": ROUNDING_NAMES, "backend": get_args(BackendName)}
         for name, known in choices.items():
             if getattr(self, name) not in known:
                 raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
         # NumPy's scalars become Python's, which JSON can store.
-        for name in ("tolerance", "gap", "time_limit", "delta", "seed"):
+        for name in ("tolerance", "gap", "time_limit", "delta", "seed", *optional):
             value, whole = getattr(self, name), name == "seed"
             if not isinstance(value, numbers.Integral if whole else numbers.Real):
                 raise InputError(f"`{name}` is {value!r}. Give a {'whole ' * whole}number.")
@@ -50,13 +61,17 @@ class Settings:
             if not 0 < getattr(self, name) < most:
                 limit = " below 1" if most == 1 else ""
                 raise InputError(f"`{name}` is {getattr(self, name)}. Give a positive number{limit}.")
-        for name in ("gap", "seed"):
+        for name in ("gap", "seed", *optional):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
         if self.rounded_relaxation == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
             raise InputError(
                 f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
             )
+
+    @property
+    def asks_for_gap(self) -> bool:
+        return self.gap != Settings.gap or self.w_inf_gap is not None
 
     @property
     def rounded_relaxation(self) -> str | None:

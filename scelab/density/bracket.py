@@ -38,15 +38,18 @@ class Proof(ABC):
     description: ClassVar[str]
     time_weight: ClassVar[float] = 1.0
     """The methods of a level share its time in proportion to this."""
+    order: ClassVar[float] = 0.5
+    """What it loses against its own limit falls as this power of the effort."""
 
     @classmethod
-    @abstractmethod
-    def applies(cls, bracket: "DensityBracket", effort: float) -> bool: ...
+    def applies(cls, bracket: "DensityBracket", effort: float) -> bool:
+        """The default effort is 1. A proof that serves only sites, or older runs, never applies."""
+        return False
 
     @classmethod
-    @abstractmethod
-    def improve(cls, bracket: "DensityBracket", effort: float, clock: Clock) -> None:
-        """Offer the bracket a proof. The time taken should be roughly proportional to the `effort`, of up to 1."""
+    def improve(cls, bracket: "DensityBracket", effort: float, clock: Clock) -> float | None:
+        """Offer the bracket a proof, and return its own bound. The time should be roughly proportional to `effort`."""
+        raise NotImplementedError
 
     @classmethod
     def for_sites(
@@ -73,9 +76,10 @@ class Potential(Proof):
     def __call__(self, points: Array) -> Array: ...
 
     def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
-        """Boxes that part the density: their shares, and its mean on each by a rule of higher and of lower order."""
+        """Boxes that part the density: their shares, and its mean on each, and that mean's error."""
         self(rule.centres[:1])  # Whatever it caches is made once, before the threads need it.
-        return rule.shares, rule.means(self, 3), rule.means(self, 2)
+        means = rule.means(self, 3)
+        return rule.shares, means, np.abs(means - rule.means(self, 2))
 
 
 class Mixture(Proof):
@@ -110,6 +114,12 @@ class Upper(NamedTuple):
     """An estimate of what finer plans would still gain."""
 
 
+class Attempt(NamedTuple):
+    effort: float
+    bound: float
+    seconds: float
+
+
 @dataclass
 class DensityBracket:
     """Each bound is replaced in one assignment, together with its proof, so an interruption leaves it whole."""
@@ -126,7 +136,7 @@ class DensityBracket:
     """The typical cost of a pair, once there is a plan."""
     guess: Smooth | None = field(default=None, repr=False)
     """A smooth certificate that has been trained for this density already."""
-
+    attempts: dict[type[Proof], list[Attempt]] = field(default_factory=dict, repr=False)
     crossed: bool = False
     """Whether bounds have crossed even on a finer quadrature, so that there are none."""
 
@@ -157,28 +167,30 @@ class DensityBracket:
         return margins_of(self.density, self.electrons, self.cost)
 
     def start_over(self, density: Density) -> None:
-        self.density, self.lower, self.upper = density, None, None
+        self.density, self.lower, self.upper, self.attempts = density, None, None, {}
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)
 
-    def offer_plan(self, plan: Mixture, value: float, excess: float) -> None:
-        """`value` bounds the plan's energy on the quadrature rule."""
+    def offer_plan(self, plan: Mixture, value: float, excess: float) -> float:
+        """Its own bound. `value` bounds the plan's energy on the quadrature rule."""
         margin = self.electrons * self.margins.misplaced * self.margins.price + LEAST_MARGIN * value
         if math.isfinite(value + margin) and (self.upper is None or value + margin < self.upper.value):
             require_ordered(self.lower.value if self.lower else None, value + margin)
             self.upper, self.unit = Upper(value + margin, plan, excess + margin), value / math.comb(self.electrons, 2)
+        return value + margin
 
-    def offer_potential(self, potential: Potential) -> None:
-        """Its integral, less the boxes' errors in size, and less the misplaced mass at the worst value of u."""
+    def offer_potential(self, potential: Potential) -> float:
+        """Its own bound: its integral, less the boxes' errors in size, and the misplaced mass at the worst price."""
         rule = self.density.rule
         if self.density.continuous:
-            shares, fine, coarse = potential.box_means(rule)
-            mean, far = float(shares @ fine), potential(np.full((1, rule.dimension), FAR))
-            worst = np.abs(np.append(fine, far) - mean).max()
-            margin = SAFETY * float(shares @ np.abs(fine - coarse) + self.margins.misplaced * worst)
+            shares, means, errors = potential.box_means(rule)
+            mean, far = float(shares @ means), potential(np.full((1, rule.dimension), FAR))
+            worst = np.abs(np.append(means, far) - mean).max()
+            margin = SAFETY * float(shares @ errors + self.margins.misplaced * worst)
         else:
             mean, margin = float(potential(rule.centres) @ rule.shares), 0.0
         value = self.electrons * (mean - margin - LEAST_MARGIN * abs(mean))
         if math.isfinite(value) and (self.lower is None or value > self.lower.value):
             require_ordered(value, self.upper.value if self.upper else None)
             self.lower = Lower(value, potential)
+        return value

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from scelab.core.arrays import Array, frozen
 from scelab.core.density import Density
+from scelab.core.progress import w_inf_gap
 from scelab.density.bracket import DensityBracket, Mixture, Potential
 from scelab.errors import InputError
 
@@ -72,6 +73,22 @@ class Continuum:
             None if self.upper is None else self.upper - self.hartree_energy + self.hartree_error,
         )
 
+    @property
+    def w_inf_lower(self) -> float | None:
+        return self.w_inf_bounds[0]
+
+    @property
+    def w_inf_upper(self) -> float | None:
+        return self.w_inf_bounds[1]
+
+    @property
+    def w_inf_gap(self) -> float | None:
+        return w_inf_gap(*self.w_inf_bounds)
+
+    @property
+    def proof(self) -> str | None:
+        return self.certificate.proof if self.certificate else None
+
     def potential(self, points: ArrayLike) -> Array:
         """The u behind `lower`, at (K, d) `points` in bohr. It is feasible everywhere."""
         if self.certificate is None or self.density is None:
@@ -91,6 +108,7 @@ class Continuum:
         return self.plan.sample(self.density.rule, int(count), np.random.default_rng(seed))
 
 
-def bounds_of(bracket: DensityBracket | None) -> tuple[float | None, float | None]:
+def bounds_of(bracket: DensityBracket | None) -> tuple[float | None, ...]:
+    """Those on V_ee, and then on W_inf."""
     continuum = Continuum.of(bracket)
-    return (continuum.lower, continuum.upper) if continuum else (None, None)
+    return (continuum.lower, continuum.upper, *continuum.w_inf_bounds) if continuum else (None,) * 4

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from scelab.core.arrays import Array
 from scelab.core.density import Source, require_density
@@ -65,6 +66,9 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
 
 
 def measured(source: Source, numbers: Array, centres: Array, halves: Array) -> Boxes:
+    """The boxes come back in an order that keeps neighbours together, which a molecule's density is quicker for."""
+    order = KDTree(centres, balanced_tree=False).indices
+    numbers, centres, halves = numbers[order], centres[order], halves[order]
     blocks = in_parallel(lambda rows: _block(source, centres[rows], halves[rows]), row_blocks(len(centres), 256))
     return Boxes(numbers, centres, halves, *map(np.concatenate, zip(*blocks, strict=True)))
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array, frozen
+from scelab.core.arrays import Array, frozen, squared_norms
 from scelab.core.density import Density, Function, Source
 from scelab.density.molecules import without_core
 from scelab.density.quadrature import integrate
 from scelab.density.sources import graded
 from scelab.density.states import solve_state
 from scelab.errors import InputError, optional
-from scelab.runtime.threads import pyscf_threads, row_blocks, run_pyscf
+from scelab.runtime.threads import pyscf_threads, run_pyscf
 
 OCCUPATION_SLACK = 0.1
 """A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
@@ -20,6 +20,10 @@ LEAST_REACH, WIDTHS, FIRST_BOXES = 30.0, 5.0, 7
 """The density is zero so many bohr, and widths of the softest Gaussian, from the nuclei. Boxes span that region."""
 NUCLEAR_BOX = 0.03
 """Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
+NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
+"""A Gaussian is left out of a block of so many points where it has fallen to exp(-17). The density moves by 1e-10."""
+FEW_ELECTRONS, BRICK_POWER = 20, 0.55
+"""With more, the number of bricks grows by this power of theirs. The margins then stay below 0.1% of W_inf."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
 IN_ATOMIC_ORBITALS = (
     "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
@@ -129,14 +133,28 @@ def _factors(matrix: Array) -> tuple[Array, Array]:
 
 
 def density_function(molecule: Any, matrix: Array) -> Function:
+    """It is quickest on points that lie together, since each block of them leaves out the shells that are far away."""
     from pyscf import lib
 
-    strengths, vectors = _factors(matrix)
+    (strengths, vectors), shells = _factors(matrix), range(molecule.nbas)
+    places, sizes = np.array([molecule.bas_coord(shell) for shell in shells]), np.diff(molecule.ao_loc)
+    reaches = np.array([NEGLIGIBLE_EXPONENT / molecule.bas_exp(shell).min() for shell in shells])
+
+    def block(points: Array) -> Array:
+        near = squared_norms(places - places.clip(points.min(axis=0), points.max(axis=0))) < reaches
+        if not near.any():
+            return np.zeros(len(points))
+        some, functions = molecule.copy(deep=False), np.flatnonzero(near.repeat(sizes))
+        some._bas = molecule._bas[near]
+        values = some.eval_gto("GTOval", points).T
+        if len(functions) < len(strengths):
+            return np.einsum("ip,ip->p", matrix[functions][:, functions] @ values, values)
+        return strengths @ (vectors[functions].T @ values) ** 2
 
     def density(points: Array) -> Array:
         with lib.with_omp_threads(1):  # Our own threads share the points.
-            blocks = (molecule.eval_gto("GTOval", points[rows]) for rows in row_blocks(len(points), len(matrix)))
-            return np.maximum(np.concatenate([(values @ vectors) ** 2 @ strengths for values in blocks]), 0)
+            blocks = np.array_split(points, 1 + len(points) // BLOCK_POINTS)
+            return np.maximum(np.concatenate([block(some) for some in blocks if len(some)]), 0)
 
     return density
 
@@ -161,7 +179,8 @@ def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
     count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
     coarse = graded(nuclei, NUCLEAR_BOX)
-    density = integrate(Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count))
+    source = Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count)
+    density = integrate(source, max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
     coulomb = run_pyscf(lambda: scf.hf.SCF(molecule).get_j(molecule, matrix))
     hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
     return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

@@ -1,12 +1,12 @@
 """A molecule's one-electron problem in a local potential u."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.density.bracket import Potential
 from scelab.density.molecules import Molecule
 from scelab.density.smooth import Basis, Response
 from scelab.runtime.clock import checkpoint
@@ -15,7 +15,9 @@ from scelab.sites.kinetic import fermi_fillings
 
 GRIDS = (120, 974), (170, 1454)
 """Radial and angular points on each atom, for the two integrals of u. Neither is used in training."""
-TRAINING_GRID = 60, 302
+SLOW_GRIDS = (60, 302), (80, 434)
+"""For a slow potential, whose own bound is far wider than their error."""
+TRAINING_GRID, SLOW_TRAINING_GRID = (60, 302), (44, 110)
 TEMPERATURE = 4e-4
 """Hartree. It lets levels share electrons where they cross, as in a stretched bond, at a cost of about itself."""
 
@@ -31,32 +33,41 @@ class Hamiltonian:
             self.functions.T @ self.mole.intor(name) @ self.functions for name in ("int1e_kin", "int1e_nuc")
         )
         self.core = self.kinetic + self.attraction
+        self._grids: dict[tuple[int, int], tuple[Array, Array]] = {}
         self.rounding = 4e-15 * self.electrons * (self._condition + len(axes)) * float(np.linalg.norm(self.core, 2))
 
-    def _grid(self, size: tuple[int, int]) -> tuple[Array, Array]:
+    def grid(self, size: tuple[int, int]) -> tuple[Array, Array]:
+        """Points and weights."""
         from pyscf import dft
 
-        grids: Any = dft.gen_grid.Grids(self.mole)
-        grids.atom_grid, grids.prune = size, None
-        grids.build(sort_grids=False)
-        return grids.coords, grids.weights
+        if size not in self._grids:
+            grids: Any = dft.gen_grid.Grids(self.mole)
+            grids.atom_grid, grids.prune = size, None
+            grids.build(sort_grids=False)
+            self._grids[size] = grids.coords, grids.weights
+        return self._grids[size]
 
-    @cached_property
-    def _grids(self) -> list[tuple[Array, Array]]:
-        return [self._grid(size) for size in GRIDS]
+    def _on_grid(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        for rows in row_blocks(len(points), len(self.core)):
+            checkpoint()
+            yield rows, self.mole.eval_gto("GTOval", points[rows]) @ self.functions
 
-    def matrices(self, potential: Callable[[Array], Array]) -> list[Array]:
-        """<i|u|j> on each grid. The mean of u is added exactly, so that the grid's overlap does not weigh it."""
-        found = []
-        for points, weights in self._grids:
-            values, matrix = potential(points), np.zeros_like(self.core)
-            level = float(np.median(values))
-            for rows in row_blocks(len(points), len(matrix)):
-                checkpoint()
-                orbitals = self.mole.eval_gto("GTOval", points[rows]) @ self.functions
-                matrix += orbitals.T * (weights[rows] * (values[rows] - level)) @ orbitals
-            found.append(matrix + level * np.eye(len(matrix)))
-        return found
+    def density_at(self, points: Array, matrix: Array) -> Array:
+        return np.concatenate([(values @ matrix * values).sum(axis=1) for _, values in self._on_grid(points)])
+
+    def matrix(self, potential: Callable[[Array], Array], size: tuple[int, int]) -> Array:
+        """<i|u|j> on one grid. The mean of u is added exactly, so that the grid's overlap does not weigh it."""
+        points, weights = self.grid(size)
+        values = potential(points)
+        level = float(np.median(values))
+        weighted, matrix = weights * (values - level), level * np.eye(len(self.core))
+        for rows, orbitals in self._on_grid(points):
+            matrix += orbitals.T * weighted[rows] @ orbitals
+        return matrix
+
+    def matrices(self, potential: Potential) -> list[Array]:
+        """On the coarser grid of the proof, and on the finer."""
+        return [self.matrix(potential, size) for size in (SLOW_GRIDS if potential.slow else GRIDS)]
 
     def lower_bound(self, matrices: list[Array]) -> float:
         """The occupied levels on the finer grid, less twice the difference from the other."""
@@ -71,7 +82,7 @@ class Hamiltonian:
 
     def basis_matrices(self, basis: Basis) -> Array:
         """(K + 1, n, n), one for each function of u."""
-        (points, weights), size = self._grid(TRAINING_GRID), len(self.core)
+        (points, weights), size = self.grid(TRAINING_GRID), len(self.core)
         first, second = np.triu_indices(size)
         packed = np.zeros((len(basis.centres) + 1, len(first)))
         for start in range(0, len(points), 1000):

@@ -22,6 +22,7 @@ from scelab.density.clusters import (
     separation,
     spread,
 )
+from scelab.errors import InputError
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel
 
@@ -90,9 +91,19 @@ def spread_out(rule: Rule) -> Rule:
     )
 
 
+def _diverges(density: Density, cost: Cost) -> bool:
+    return not cost.softening and (cost.exponent or 1) >= density.dimension
+
+
+def require_w_inf(density: Density | None, cost: Cost) -> None:
+    if density is None or _diverges(density, cost):
+        why = "is on sites alone" if density is None else "has an infinite Hartree energy"
+        raise InputError(f"`w_inf_gap` is set, but this problem {why}, and so has no W_inf. Set `gap` instead.")
+
+
 def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: float, effort: float) -> Hartree | None:
     """None where it diverges, or where single points carry the charge. `misplaced` is that of `Margins`."""
-    if not cost.softening and (cost.exponent or 1) >= density.dimension:
+    if _diverges(density, cost):
         return None
     rule, quadrature = density.rule if density.continuous else spread_out(density.rule), density.quadrature
     nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))

@@ -17,6 +17,8 @@ from scelab.runtime.threads import threads
 CELLS_PER_ELECTRON = 32
 CLOSEST_CHARGE = 0.25
 """An electron's k-th neighbour is taken to lie where a ball about it holds k electrons, less this much."""
+NEIGHBOURS = 16
+"""So many electrons curve the potential at a brick. The field of the rest is smooth there."""
 STORED_ROUNDING = 6e-8
 """A rule's masses are kept in single precision."""
 SAFETY = 1.05
@@ -31,7 +33,10 @@ class Margins(NamedTuple):
 
 
 def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
-    """A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over which u varies."""
+    """A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over which u varies.
+
+    They pay only the local price of its neighbours, which falls as the curvature of their potential does.
+    """
     rule, quadrature = density.rule, density.quadrature
     if quadrature is None:
         return Margins(0.0, 0.0)
@@ -40,7 +45,8 @@ def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
     radii = tree.query(means[:: 1 + electrons // 100], ranks.astype(int), workers=threads())[0]
     distances, nearest = tree.query(rule.centres, workers=threads())
     sizes = rule.halves.max(axis=1) / np.maximum(tree.query(means, [3])[0][nearest, 0], distances)
-    distorted = np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1) @ rule.shares
-    return Margins(
-        SAFETY * float(quadrature.error + distorted) + STORED_ROUNDING, SAFETY * float(cost.at(radii).sum(axis=1).max())
-    )
+    distorted = np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1) * rule.shares
+    near = tree.query(means, ranks[:NEIGHBOURS].astype(int), workers=threads())[0]
+    price, local = float(cost.at(radii).sum(axis=1).max()), (cost.at(near) * (near[:, :1] / near) ** 2).sum(axis=1)
+    misplaced = quadrature.error + distorted @ np.minimum(local / price, 1)[nearest]
+    return Margins(SAFETY * float(misplaced) + STORED_ROUNDING, SAFETY * price)

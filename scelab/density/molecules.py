@@ -1,7 +1,7 @@
 """KS-SCE for a molecule in a Gaussian basis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,8 +55,9 @@ class Molecule:
         return cls(description, gto.M(atom=atoms, basis=basis, unit="bohr", verbose=0, **options))
 
     def as_asked(self, settings: Settings) -> "Molecule":
-        if replace(settings, gap=Settings.gap, time_limit=Settings.time_limit, seed=0) != Settings():
-            raise InputError("KS-SCE for a molecule chooses its own methods. Set only `gap`, `time_limit` and `seed`.")
+        stopping = {name: getattr(settings, name) for name in ("gap", "w_inf_gap", "time_limit", "persist", "seed")}
+        if settings != Settings(**stopping):
+            raise InputError("KS-SCE for a molecule chooses its own methods. Set only `seed`, and when to stop.")
         return self
 
     @property

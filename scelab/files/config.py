@@ -149,6 +149,8 @@ class SolverSection(Section):
     gap: Real = DEFAULTS.gap
     time_limit: Real = DEFAULTS.time_limit
     delta: Real = DEFAULTS.delta
+    w_inf_gap: Real | None = None
+    persist: bool | None = None
 
 
 class Config(Section):
@@ -168,7 +170,9 @@ class Config(Section):
 
     @property
     def settings(self) -> Settings:
-        return Settings(self.relaxation, self.rounding, self.tighten, seed=self.seed, **self.solver.model_dump())
+        return Settings(
+            self.relaxation, self.rounding, self.tighten, seed=self.seed, **self.solver.model_dump(exclude_unset=True)
+        )
 
     @property
     def files(self) -> dict[str, str]:
@@ -184,7 +188,9 @@ class Config(Section):
     def filled(self) -> dict[str, Any]:
         """Plain values, with every default that applies."""
         unused = {"kinetic", "constraints"} if self.marginal or self.molecule else set()
-        return self.model_dump(mode="json", exclude_none=True, exclude=unused)
+        values = self.model_dump(mode="json", exclude_none=True, exclude=unused)
+        values["solver"]["persist"] = self.settings.persist
+        return values
 
 
 def _document(path: Path) -> dict[str, Any]:

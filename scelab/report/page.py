@@ -25,11 +25,10 @@ IN_SECTIONS = [
     "upper_method",
     "continuum_estimate",
     "continuum_error",
-    "w_inf_lower",
-    "w_inf_upper",
     "status",
 ]
 """These are left to each run's own section, so that the tables fit a laptop's screen."""
+DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
 MOST_DRAWN = 12
 """Figures are drawn for this many of the runs that were saved without them."""
 STYLE = """
@@ -81,7 +80,12 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
         return ""
     table = table_of([summary for _, summary in numbered]).dropna(axis=1, how="all")
     if numbered[0][1]["problem"] != "transport":
-        table = table.drop(columns=["continuum_lower", "continuum_upper", "continuum_gap"], errors="ignore")
+        table = table.drop(columns=DENSITY_COLUMNS, errors="ignore")
+    if "w_inf_gap" in table:  # The headline goes first, in the place of the density's V_ee.
+        first = ["run", "w_inf_gap", "w_inf_lower", "w_inf_upper"]
+        table = table[first + [key for key in table if key not in first]]
+    if "w_inf_gap" in table and table["w_inf_gap"].count() == len(table):
+        table = table.drop(columns=DENSITY_COLUMNS, errors="ignore")
     heading, *rows = as_text(table.drop(columns=IN_SECTIONS, errors="ignore"))
     body = "".join(
         f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>'
@@ -119,7 +123,9 @@ def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
 
 def as_page(runs: Runs) -> str:
     numbered = list(enumerate(runs.values()))
-    repulsions = _table("V_ee in the SCE limit", [run for run in numbered if run[1]["problem"] == "transport"])
+    repulsions = _table(
+        "W_inf and V_ee in the SCE limit", [run for run in numbered if run[1]["problem"] == "transport"]
+    )
     totals = _table("Total energies", [run for run in numbered if run[1]["problem"] != "transport"])
     sweeps = "".join(
         f"<h2>Sweep: {escape(name)}</h2>{_image(name, _png(figure))}" for name, figure in sweep_figures(runs)

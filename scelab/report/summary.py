@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from scelab.core.progress import w_inf_gap
 from scelab.density.bounds import PROOFS
 from scelab.report.words import STATUSES, method_words, outwards
 
@@ -25,17 +26,30 @@ def _bracket(
     return rows + ([] if gap is None else [("relative gap", f"{gap:.1e}")])
 
 
+def _w_inf(summary: dict[str, Any]) -> list[str]:
+    """The headline for a Coulomb density. Older runs do not store its gap."""
+    bounds = summary.get("w_inf_lower"), summary.get("w_inf_upper")
+    if summary["cost"]["kind"] != "coulomb" or (gap := w_inf_gap(*bounds)) is None:
+        return []
+    rows = [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
+    rows.append(("estimate", f"{summary['w_inf']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
+    return _block(f"W_inf = V_ee^SCE - U of the density, for {summary['electrons']} electrons, in hartree", rows)
+
+
+def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
+    method = PROOFS.get(summary.get("continuum_proof") or "")
+    return method.description if method else "", "product"
+
+
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
-    method = PROOFS.get(summary.get("continuum_proof") or "")
-    rows = _bracket(*bounds, (method.description if method else "", "product"), summary.get("continuum_gap"), 7)
+    rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
     rows.append(("estimate", f"{summary['continuum_estimate']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
     if summary["hartree_energy"] is not None:
         rows.append(("Hartree U", f"{summary['hartree_energy']:.7g}"))
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
-        rows.append(
-            ("W_inf", f"{outwards(summary['w_inf_lower'], False, 6)} to {outwards(summary['w_inf_upper'], True, 6)}")
-        )
+        ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
+        rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
     elif summary["w_inf"] is not None:
         rows.append(("W_inf", f"about {summary['w_inf']:.6g}"))
     if summary.get("resolution_error") is not None:
@@ -72,9 +86,10 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
     sites, density = f"{summary['sites']} sites in {summary['dimension']}D", summary["continuum_estimate"] is not None
     if molecule:
         lines = _block(f"KS-SCE total energy for {electrons} in this basis, in hartree", rows)
-        lines += _block("V_ee^SCE of its density", _density(summary))
+        lines += _w_inf(summary) + _block("V_ee^SCE of its density", _density(summary))
     elif density:
-        lines = _block(f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary))
+        lines = _w_inf(summary)
+        lines += _block(f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary))
         if summary.get("bounds_for") != "density":
             lines += _block(f"On the {sites} that stand in for it. These do not bound the density", rows)
     elif summary.get("bounds_for") == "density":

@@ -24,6 +24,7 @@ FORMATS = {
     "continuum_gap": ".1e",
     "w_inf_lower": "",
     "w_inf_upper": "",
+    "w_inf_gap": ".1e",
     "lower_bound": "",
     "upper_bound": "",
     "relative_gap": ".1e",

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
@@ -26,6 +27,7 @@ _BUILDING = threading.Lock()
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
 _BUILD_ONE = "import sys, pkgutil; sys.path.insert(0, sys.argv[1]); pkgutil.resolve_name(sys.argv[2]).build('')"
 LONGEST_WAIT = 30
+LINE_BYTES = 64
 FAST = ("reassoc", "contract", "arcp", "afn", "nsz")
 """LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined behaviour."""
 
@@ -100,6 +102,13 @@ def compile_ahead(wanted: Any) -> None:
             atexit.register(child.kill)
 
 
+def aligned(shape: tuple[int, ...], precision: Any) -> Any:
+    """Zeros that start on a cache line, and so on a vector's boundary."""
+    size = int(np.prod(shape)) * np.dtype(precision).itemsize
+    space = np.zeros(size + LINE_BYTES, np.uint8)
+    return space[-space.ctypes.data % LINE_BYTES :][:size].view(precision).reshape(shape)
+
+
 def _lesser(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
@@ -109,11 +118,24 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
     return first(first, first), generate
 
 
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        entry = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.bitcast(entry, pointer), word(0), word(3), word(1)])
+
+    return numba.void(array, numba.intp), generate
+
+
 def broadcast(builder: Any, value: Any, vector: Any) -> Any:
     """For an intrinsic: the code that puts `value` in every lane of a `vector`."""
     first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+"""Asks for the entry of an array at a flat index, which will soon be needed."""
 lesser: Callable[[Any, Any], Any] = intrinsic(_lesser)
 """min(a, b), where neither is NaN. Unlike numba's own, a running minimum of these is vectorised."""

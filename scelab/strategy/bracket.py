@@ -49,6 +49,8 @@ class Bracket:
         self.notes = list(problem.notes)
         self.density: DensityBracket | None = None
         self.tasks: list[Task] = []
+        self.persistence = 1.0
+        """Times the default patience."""
         self.start = self.typical = self.latest = problem.first_plan()
         self.unit = 1.0
         """The typical cost of a pair in a good configuration, which sets the scale for every method."""

@@ -1,8 +1,8 @@
 """Self-consistent KS-SCE for a molecule.
 
 A potential u that is feasible everywhere bounds the energy from below by the occupied levels of T + v + u. Any
-orbitals, with a product plan for their density, bound it from above. u is trained on that lower bound itself, so
-the orbitals follow it and no density is mixed.
+orbitals, with a product plan for their density, bound it from above. With few electrons u is trained on that lower
+bound itself, so the orbitals follow it. With more it comes from swept charges, in an ordinary self-consistent field.
 """
 
 import math
@@ -11,27 +11,33 @@ from dataclasses import replace
 import numpy as np
 
 from scelab.core.arrays import Array
-from scelab.core.progress import BoundsCrossed, Callback, Reporter, Status, require_ordered
+from scelab.core.progress import BoundsCrossed, Callback, Reporter, Status, Stop, require_ordered
 from scelab.core.settings import Settings
-from scelab.density.bounds.mesh import MeshPotential
 from scelab.density.bounds.product import ProductPlan
-from scelab.density.bounds.smeared import SmearedPotential
+from scelab.density.bounds.swept import TRAINING_STEP, Training
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket
 from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity
 from scelab.density.gaussians import atoms_of, gaussian_density
-from scelab.density.hamiltonian import Hamiltonian
+from scelab.density.hamiltonian import SLOW_TRAINING_GRID, Hamiltonian
 from scelab.density.molecules import Molecule
 from scelab.density.smooth import Basis, Response, Smooth, train
 from scelab.runtime.clock import Clock, rising_efforts
 from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf
 from scelab.strategy.density import improve, notes_on
+from scelab.strategy.persistence import GROWTH, LEAST_GAIN, LEAST_GROWTH, TIME_SHARE
 from scelab.strategy.results import KohnSham, Result
 
 EFFORTS, FIRST_TRAINING = (0.04, 1.0), 0.2
 """After the start. Each level trains u twice: at this share of its effort, to move the density, and then in full."""
-MIXING, MIXING_STEPS = 0.35, 6
-"""With many electrons u comes from smeared charges, which answer to a density, so there the density is mixed."""
+FEW_ELECTRONS = 10
+"""Up to here the mesh is about as tight as swept charges, and its potential gives a far better HOMO."""
+FIELD_FINENESS, MOST_CYCLES = 0.5, 30
+"""Of the swept charges within the field's cycles. The bounds feel their error only to second order."""
+SETTLED = 1e-5
+"""Hartree for each electron, at full effort. The field's cycles end once the orbitals could gain less."""
+LEAST_WEIGHT = 1e-9
+"""Electrons. A lighter point of the grid does not train the charges."""
 
 
 class _Solver:
@@ -40,6 +46,7 @@ class _Solver:
         self.clock, self.rng = Clock(settings.time_limit), np.random.default_rng(settings.seed)
         self.best, self.width = Result(problem, settings, Status.CONVERGED, None, None, 0.0), math.inf
         self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
+        self.stop: Stop | None = None
 
     def adopt(self, matrix: Array, guess: Smooth | None = None) -> None:
         """Make the density `matrix`, in the orthonormal basis, the one that the bounds are for."""
@@ -71,12 +78,34 @@ class _Solver:
         orbitals, fillings, _ = hamiltonian.ground_state(np.tensordot(guess.coefficients[:, -1], matrices[0], 1))
         self.adopt(orbitals * fillings @ orbitals.T, guess)
 
-    def mix(self, clock: Clock) -> None:
-        for _ in range(MIXING_STEPS):
-            SmearedPotential.improve(self.bracket, ROUGH_EFFORT, clock)
-            if lower := self.bracket.lower:
-                orbitals, fillings, _ = self.hamiltonian.ground_state(self.hamiltonian.matrices(lower.potential)[0])
-                self.adopt((1 - MIXING) * self.matrix + MIXING * orbitals * fillings @ orbitals.T)
+    def cycle(self, effort: float, clock: Clock) -> None:
+        """Pulay's method on the matrix of u. It adopts the orbitals that are nearest to their own ground state."""
+        from pyscf.lib.diis import DIIS
+
+        hamiltonian, electrons, matrix, mixer = self.hamiltonian, self.problem.electrons, self.matrix, DIIS(incore=True)
+        training = Training.of(self.bracket.density.rule, electrons, FIELD_FINENESS)
+        (points, weights), potential, least, best = (
+            hamiltonian.grid(SLOW_TRAINING_GRID),
+            training.start,
+            math.inf,
+            matrix,
+        )
+        mixer.verbose = 0
+        for done in range(MOST_CYCLES):
+            masses = weights * hamiltonian.density_at(points, matrix)
+            held = masses > LEAST_WEIGHT
+            potential = training.trained(potential, points[held], masses[held], 2 if done else 4, clock)
+            field = hamiltonian.matrix(replace(potential, step=TRAINING_STEP), SLOW_TRAINING_GRID)
+            orbitals, fillings, _ = hamiltonian.ground_state(field)
+            operator = hamiltonian.core + field
+            if (gain := float(np.vdot(matrix - orbitals * fillings @ orbitals.T, operator))) < least:
+                least, best = gain, matrix
+            if least < electrons * SETTLED / effort or clock.expired():
+                break
+            orbitals, fillings, _ = hamiltonian.ground_state(mixer.update(field, operator @ matrix - matrix @ operator))
+            matrix = orbitals * fillings @ orbitals.T
+        if best is not self.matrix:
+            self.adopt(best)
 
     def prove(self, effort: float, clock: Clock) -> None:
         """Both bounds for the present density. They are kept together, if they are the narrowest so far."""
@@ -104,17 +133,46 @@ class _Solver:
             self.width = upper - lower
         self.report("bounds for the density")
 
-    def refine(self) -> None:
-        for effort in rising_efforts(EFFORTS, self.clock):
-            if (self.best.relative_gap or math.inf) <= self.settings.gap or self.clock.expired():
-                return
-            with self.report.during("self-consistent field"):
+    @property
+    def gap_is_met(self) -> bool:
+        """The total energy's width counts against W_inf, since all of it comes from there."""
+        w_inf, wanted = self.best.continuum.w_inf_upper if self.best.continuum else None, self.settings.w_inf_gap
+        on_w_inf = w_inf is not None and wanted is not None and self.width <= wanted * abs(w_inf)
+        return on_w_inf or (self.best.relative_gap or math.inf) <= self.settings.gap
+
+    def level(self, effort: float, clock: Clock) -> None:
+        with self.report.during("self-consistent field"):
+            if self.problem.electrons > FEW_ELECTRONS:
+                self.cycle(min(effort, 1), clock.share(0.4))
+            else:
                 for training in (FIRST_TRAINING * effort, effort):
-                    if MeshPotential.applies(self.bracket, effort):
-                        self.train(training, self.clock.share(0.3))
-                    else:
-                        self.mix(self.clock.share(0.3))
-            self.prove(effort, self.clock)
+                    self.train(training, clock.share(0.3))
+        self.prove(effort, clock)
+
+    def refine(self) -> None:
+        seconds = 0.0
+        for effort in rising_efforts(EFFORTS, self.clock):
+            if self.gap_is_met or self.clock.expired():
+                break
+            started = self.clock.elapsed
+            self.level(effort, self.clock)
+            seconds = self.clock.elapsed - started
+        if self.settings.persist and not self.clock.ran_out:
+            self.stop = self.persist(EFFORTS[-1], seconds)
+            if self.stop is Stop.NO_TIME and self.settings.asks_for_gap:
+                self.clock.cut_short()
+
+    def persist(self, effort: float, seconds: float) -> Stop:
+        """Whole levels, since both bounds must be for one density. The last took so many `seconds`."""
+        while not self.gap_is_met:
+            own, width = Clock(self.clock.remaining), self.width
+            if (growth := min(GROWTH, TIME_SHARE * own.remaining / max(seconds, 1e-3))) < LEAST_GROWTH:
+                return Stop.NO_TIME
+            self.level(effort := growth * effort, own)
+            seconds = own.elapsed
+            if self.width > (1 - LEAST_GAIN) * width and not self.gap_is_met:
+                return Stop.NO_GAIN
+        return Stop.MET
 
 
 def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
@@ -140,5 +198,9 @@ def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | 
         status=status,
         seconds=solver.clock.elapsed,
         history=tuple(solver.report.history),
-        notes=tuple(notes_on(solver.bracket)) if solver.bracket.crossed else (),
+        notes=tuple(notes_on(solver.bracket))
+        if solver.bracket.crossed
+        else (solver.stop.value,)
+        if solver.stop
+        else (),
     )

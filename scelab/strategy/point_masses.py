@@ -14,7 +14,7 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
     problem = bracket.problem
     if problem.density:
         bracket.density = DensityBracket(problem.density, problem.electrons, problem.cost, bracket.rng)
-        refine(bracket.density, bracket.settings.gap, clock, bracket.report)
+        refine(bracket.density, bracket.settings, clock, bracket.report)
         bracket.notes += notes_on(bracket.density)
         if clock.ran_out and bracket.density.upper:
             bracket.notes.append("The time limit cut the density's bracket short. More time narrows it.")

@@ -5,13 +5,15 @@ from scelab.strategy.bracket import Bracket, Task
 
 LEAST_GAIN = 0.02
 """Of the bracket. A method that expects less gets no more time."""
+PATIENCE = 0.25
+"""Of the time limit, or of the default one if that is longer."""
 WIDEST_GAP = 0.01
 """A wider bracket counts as this wide, since the other side has yet to do its part."""
 
 
 def patience(bracket: Bracket) -> float:
-    """The seconds after which a method must expect the whole bracket. Only a limit above the default raises it."""
-    return max(bracket.settings.time_limit, Settings.time_limit) / 4
+    """The seconds after which a method must expect the whole bracket."""
+    return bracket.persistence * PATIENCE * max(bracket.settings.time_limit, Settings.time_limit)
 
 
 def worth(bracket: Bracket, gain: float) -> float:

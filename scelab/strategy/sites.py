@@ -2,14 +2,15 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
-from scelab.core.progress import Callback, Status
+from scelab.core.progress import Callback, Status, Stop
 from scelab.core.roundings import ROUNDINGS
 from scelab.core.settings import Settings
 from scelab.errors import InputError
 from scelab.runtime.children import ChildDied
-from scelab.runtime.clock import GRACE_SECONDS, OutOfTime, deadline
+from scelab.runtime.clock import GRACE_SECONDS, Clock, OutOfTime, deadline
 from scelab.runtime.threads import guarded
 from scelab.sites.bounds import UpperBound
 from scelab.sites.problems import Problem
@@ -17,17 +18,46 @@ from scelab.sites.problems.steps import Step, require_applicable
 from scelab.strategy.actions import ACTIONS
 from scelab.strategy.bracket import Bracket
 from scelab.strategy.caps import rising_caps
+from scelab.strategy.density import persist
 from scelab.strategy.results import Result
 
+PERSISTENCE = 8.0, 64.0, 512.0
+"""A run that is asked to persist repeats its open-ended steps with so many times the patience."""
+OPEN_ENDED = ("schedule", "improve", "prove", "lift")
 
-def _execute(bracket: Bracket, steps: list[Step]) -> Result:
+
+def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) -> None:
+    """A density's bracket goes first, with half the time. To run out of time misses only a gap that was set."""
+    settings, clock, stop = bracket.settings, bracket.clock, Stop.NO_TIME
+    if bracket.density and not bracket.density.crossed:
+        own = Clock(clock.remaining / (1 if bracket.closed else 2))
+        bracket.notes.append(f"The density: {persist(bracket.density, settings, own, bracket.report)}")
+    if bracket.closed or not settings.tightens:
+        return
+    with contextlib.suppress(OutOfTime):
+        for bracket.persistence in PERSISTENCE:
+            for step in steps:
+                if step.action in OPEN_ENDED and not bracket.finished():
+                    take(step)
+        stop = Stop.MET if bracket.closed else Stop.NO_TIME if clock.ran_out else Stop.NO_GAIN
+    clock.ran_out = stop is Stop.NO_TIME and settings.asks_for_gap
+    if settings.asks_for_gap or not bracket.closed:
+        bracket.notes.append(stop.value)
+
+
+def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Result:
+    def take(step: Step) -> None:
+        try:
+            ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
+        except ChildDied as death:
+            deaths.add(str(death))
+
     def work() -> None:
         for _ in rising_caps(bracket):
             for step in steps:
-                try:
-                    ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
-                except ChildDied as death:
-                    deaths.add(str(death))
+                take(step)
+        if persists and not (bracket.clock.ran_out or deaths):
+            _persist(bracket, steps, take)
 
     deaths: set[str] = set()
     interrupted = guarded(bracket.clock, work)
@@ -44,7 +74,9 @@ def _execute(bracket: Bracket, steps: list[Step]) -> Result:
 
 def solve_sites(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
     """The queue gets the last word, since a narrower bracket may have made it worth taking up again."""
-    return _execute(Bracket(problem, settings, callback), [*problem.steps(settings), Step("schedule")])
+    return _execute(
+        Bracket(problem, settings, callback), [*problem.steps(settings), Step("schedule")], bool(settings.persist)
+    )
 
 
 def round_again(

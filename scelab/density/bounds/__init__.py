@@ -4,11 +4,13 @@ from scelab.density.bounds.comotion import LinePotential
 from scelab.density.bounds.mesh import MeshPotential
 from scelab.density.bounds.product import ProductPlan
 from scelab.density.bounds.smeared import SmearedPotential
+from scelab.density.bounds.swept import SweptPotential
 from scelab.density.bracket import Proof
 
 METHODS: tuple[type[Proof], ...] = (
     ProductPlan,
     LinePotential,
+    SweptPotential,
     SmearedPotential,
     MeshPotential,
 )

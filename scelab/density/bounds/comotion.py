@@ -36,15 +36,15 @@ class LinePotential(Potential):
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
-        return bracket.on_convex_line
+        return bracket.on_convex_line and effort <= 1
 
     @classmethod
-    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
         rule, electrons = bracket.density.rule, bracket.electrons
         planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
         stops = np.array([(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()])
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))
-        bracket.offer_potential(cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost))
+        return bracket.offer_potential(cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost))
 
     def _field(self, steps: Array, places: Array) -> Array:
         """The repulsion at `places` from the others, while one electron takes each of the `steps`."""

@@ -31,8 +31,8 @@ from scelab.sites.problems.base import Problem
 
 VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 290_000, 6.5e6
 """At full effort in 3D. Their pairs take half a minute, and the numbers fill 30 MB. Two electrons need no R."""
-MOST_ELECTRONS = 20
-"""Beyond this, where Newton's theorem holds, smeared charges are tighter."""
+FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
+"""Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
 SITE_EFFORT = 0.5
 ROWS, COLUMNS = 128, 512
 SINGLE = 2.0**-24
@@ -109,21 +109,22 @@ class MeshPotential(Potential):
     electrons: int
 
     proof, title, description = "mesh", "mesh certificate", "a potential checked on all of space"
-    time_weight = 2.0
+    time_weight, order = 2.0, 1 / 3
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
-        outdone = bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons > MOST_ELECTRONS)
+        most = MOST_ELECTRONS if bracket.guess or effort > 1 else FEW_ELECTRONS
+        outdone = bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons > most)
         return bracket.cost.coulomb_like and not bracket.on_convex_line and not outdone
 
     @classmethod
-    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float | None:
         electrons, lengths = bracket.electrons, bracket.lengths
         smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
         most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
         mesh = Grading(lengths).mesh(int(most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)))
-        if potential := repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, clock.share(0.9)):
-            bracket.offer_potential(potential)
+        potential = repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, clock.share(0.9))
+        return bracket.offer_potential(potential) if potential else None
 
     @classmethod
     def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:

@@ -18,13 +18,16 @@ from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
 from scelab.sites.plans import Plan
 
-CELLS, OFFERS = 420_000, 6e7
-"""At full effort: at most this many cells, and this many swaps on the last level. The excess is then about 3e-4."""
+CELLS, SIZE_POWER, MOST_DEFAULT_CELLS = 420_000, 0.6, 2_200_000
+"""At full effort, up to ten electrons get at most so many cells. More get more, by this power of their number."""
+MOST_CELLS, MOST_SLOWING = 2_700_000, 8
+"""They take about 1.5 GB. Further effort goes into a slower cooling, up to so many times."""
+OFFERS, MANY_OFFERS = 220, 100
+"""For each cell of the last level, with few electrons and with many. Three times as many gain a tenth of the excess."""
 EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
 """The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer."""
 MANY_ELECTRONS = 20
-"""Beyond this the lower bound is quick, and the plan gets half as much again."""
-DOUBT = 0.02
+DOUBT, MANY_DOUBT = 0.02, 0.1
 """Of M^(-2/d) / sqrt(N), the order of the plan's relative excess. So much may be in doubt for each pair of cells."""
 RECHECKING = 0.05
 """Of the doubt that is left. `verify` cuts the cells in other arithmetic, and so bounds them a little differently."""
@@ -49,6 +52,11 @@ def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -
     return total / len(configurations)
 
 
+def _cells_wanted(bracket: DensityBracket, effort: float) -> float:
+    at_full_effort = min(CELLS * max(bracket.electrons / 10, 1) ** SIZE_POWER, MOST_DEFAULT_CELLS)
+    return at_full_effort * effort * EFFORT_BY_DIMENSION[bracket.density.dimension]
+
+
 def _dealings(bracket: DensityBracket, cells: Cells, offers: float, clock: Clock) -> Iterable[Array]:
     """Configurations of ever finer cells. On a line with a convex cost, the k-th cells of each electron go together."""
     density, electrons, count = bracket.density, bracket.electrons, len(cells.axes)
@@ -71,25 +79,26 @@ class ProductPlan(Mixture):
     tolerance: Array | None = None
 
     proof, title, description = "product", "product plan", "a plan with exactly this density"
+    order = 0.55
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
-        return True
+        return _cells_wanted(bracket, effort) <= MOST_SLOWING * MOST_CELLS
 
     @classmethod
-    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
         density, electrons, cost = bracket.density, bracket.electrons, bracket.cost
-        effort *= EFFORT_BY_DIMENSION[density.dimension] * (1.5 if electrons > MANY_ELECTRONS else 1)
-        halvings = max(6, int(np.log2(CELLS * effort / electrons)))
+        wanted, many = _cells_wanted(bracket, effort), electrons > MANY_ELECTRONS
+        halvings = max(6, int(np.log2(min(wanted, MOST_CELLS) / electrons)))
         cells = cut(density.rule, electrons, halvings, listed=True)
-        offers = OFFERS * effort * np.clip(electrons / 6, 0.7, 2)
+        offers = (MANY_OFFERS if many else OFFERS) * len(cells.axes) * max(wanted / MOST_CELLS, 1)
         *_, coarse, _, configurations = _dealings(bracket, cells, offers, clock)
         earlier, energy = (
             _expanded(some.means, some.spreads, rows, cost.law)
             for some, rows in ((cells.merged(2), coarse), (cells, configurations))
         )
         excess = max(len(configurations) ** (-2 / density.dimension) / electrons**0.5, LEAST_MARGIN)
-        tolerance = DOUBT * excess * abs(energy) / math.comb(electrons, 2)
+        tolerance = (MANY_DOUBT if many else DOUBT) * excess * abs(energy) / math.comb(electrons, 2)
         value, doubt = energy, 0.0
         if bracket.integrable:
             slack = 0.0 if density.continuous else 4 * float(density.rule.halves.max())
@@ -99,7 +108,7 @@ class ProductPlan(Mixture):
         # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to come.
         to_come = abs(earlier - energy) / (2 ** (4 / max(density.dimension, 2)) - 1)
         plan = cls(cells.axes, configurations, examples, np.array(tolerance))
-        bracket.offer_plan(plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt)
+        return bracket.offer_plan(plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt)
 
     def arrays(self) -> dict[str, Array]:
         return {name: array for name, array in vars(self).items() if array is not None}

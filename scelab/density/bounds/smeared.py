@@ -6,7 +6,7 @@ By Newton's theorem D(mu_x, mu_y) <= 1/|x - y|, and D is positive definite. So t
     u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
 
 Here eta is a sum of Gaussians, and mu_x a set of shells that follows eta's spherical average up to unit charge.
-The bound improves with N.
+It bounds many sites, and the densities of runs from release 0.2. For a density, swept charges are always tighter.
 """
 
 from collections.abc import Mapping
@@ -24,17 +24,13 @@ from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
 from scelab.core.rules import Rule
-from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
+from scelab.density.bracket import DensityBracket, Potential
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.certificates import Certificate, SmearedCertificate
 from scelab.sites.problems.base import Problem
 
-GAUSSIANS = 2800
-"""At full effort. Twice as many gain nothing."""
-LEAST_ELECTRONS = 14
-"""With fewer the mesh is always tighter, and these serve only as a quick first bound."""
 RADII = (np.arange(1, 15) / 14) ** 0.7
 """Of the shells, as shares of a radius that surely holds one electron."""
 FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
@@ -126,7 +122,7 @@ def _coulomb(gaussians: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SmearedPotential(Potential):
-    """`gaussians` (6, K) is eta, as for `_smear`. The cells of the tree `axes` give the nodes of its integral."""
+    """`gaussians` (6, K) is eta, as for `_smear`. The cells of the tree `axes` gave the nodes of its integral."""
 
     gaussians: Array
     axes: Array
@@ -134,15 +130,6 @@ class SmearedPotential(Potential):
 
     proof, title, description = "smeared", "smeared charges", "a potential from smeared charges"
     slow = True
-
-    @classmethod
-    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
-        return bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons >= LEAST_ELECTRONS)
-
-    @classmethod
-    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> None:
-        count, steps = int(GAUSSIANS * effort**0.5), round(4 + 16 * effort**0.5)
-        bracket.offer_potential(_trained(bracket.density.rule, bracket.electrons, count, steps, clock.share(0.5)))
 
     @classmethod
     def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
@@ -173,13 +160,6 @@ class SmearedPotential(Potential):
 
     def __call__(self, points: Array) -> Array:
         return self.smear(points)[0] - self._constant
-
-    def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
-        """It is too slow for every brick. Its boxes are cells, each taken in four parts and whole."""
-        cells = cut(rule, self.electrons, (len(self.axes) // self.electrons).bit_length() - 1, self.axes)
-        count = len(self.axes) // 4
-        fine, coarse = (self(some.nodes()).reshape(count, -1).mean(axis=1) for some in (cells, cells.merged(2)))
-        return np.full(count, 1 / count), fine, coarse
 
     def arrays(self) -> dict[str, Array]:
         return {"gaussians": self.gaussians, "axes": self.axes}

@@ -35,14 +35,14 @@ def _digest(arrays: Mapping[str, Array]) -> str:
 
 
 def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
-    derived = {"continuum_gap": "gap", "w_inf": "w_inf"}
+    derived = {"continuum_gap": "gap", "continuum_proof": "proof"}
+    derived |= {name: name for name in ("w_inf", "w_inf_lower", "w_inf_upper", "w_inf_gap")}
     summary = {key: getattr(continuum, name, None) for key, name in (KEYS | derived).items()}
-    summary["w_inf_lower"], summary["w_inf_upper"] = continuum.w_inf_bounds if continuum else (None, None)
     density = continuum.density if continuum else None
     summary["density"] = (
         {**density.description, "digest": _digest(density.arrays)} if density and density.description else None
     )
-    return summary | {"continuum_proof": continuum.certificate.proof if continuum and continuum.certificate else None}
+    return summary
 
 
 def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:

@@ -42,11 +42,10 @@ class Claim:
 
 
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
-    return (
-        checksum is not None
-        and summary.get("input_checksum") == checksum
-        and summary.get("settings") == asdict(settings)
-    )
+    """Release 0.2 stored neither `w_inf_gap` nor `persist`."""
+    stored = summary.get("settings")
+    same = isinstance(stored, dict) and {"w_inf_gap": None, "persist": settings.persist} | stored == asdict(settings)
+    return same and checksum is not None and summary.get("input_checksum") == checksum
 
 
 def claim(

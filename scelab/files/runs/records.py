@@ -132,7 +132,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
             **own,
             lower_bound=summary["lower_bound"],
             upper_bound=summary["upper_bound"],
-            settings=Settings(**summary["settings"]),
+            settings=Settings(**{"persist": False} | summary["settings"]),
             status=Status(summary["status"]),
             seconds=summary["seconds"],
             notes=tuple(summary["notes"]),

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from scelab.core.arrays import Array, squared_norms
+from scelab.runtime.compiled import aligned
 from scelab.runtime.threads import in_parallel, row_blocks, threads, together
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.problems import Problem
-from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, aligned, gather, pack, penalise, spread
+from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, gather, pack, penalise, spread
 
 THREADS_FROM_SITES = 500
 

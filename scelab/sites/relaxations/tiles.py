@@ -66,13 +66,6 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
 add_product: Any = intrinsic(_add_product)
 
 
-def aligned(shape: tuple[int, ...], precision: Any) -> Array:
-    """Zeros that start on a vector's boundary."""
-    size = int(np.prod(shape)) * np.dtype(precision).itemsize
-    space = np.zeros(size + VECTOR_BYTES, np.uint8)
-    return space[-space.ctypes.data % VECTOR_BYTES :][:size].view(precision).reshape(shape)
-
-
 @kernel("real:3! f8:2 f4:2 f8 f8:1 i8 i8", fast=True)
 def pack(
     limits: Array, pair_cost: Array, multipliers: Array, per_unit: float, inverse: Array, part: int, parts: int

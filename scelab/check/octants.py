@@ -1,0 +1,66 @@
+"""Integrate a slow potential on boxes of bricks, which are parted into octants until their error is small."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from scelab.check.cells import Rule
+from scelab.check.stored import Array, Potential
+
+CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+HEAVIEST_BOX = 0.5
+"""Electrons."""
+
+
+def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
+    """Each box's mass, mean and covariance. A row of `bricks` is a centre, half widths and a mass."""
+    masses = np.bincount(labels, bricks[:, 6])
+    average = sparse.csr_array((bricks[:, 6] / masses[labels], (labels, np.arange(len(labels)))))
+    means = average @ bricks[:, :3]
+    apart = bricks[:, :3] - means[labels]
+    spreads = np.stack([average @ (apart * apart[:, [axis]]) for axis in range(3)], axis=1)
+    spreads[:, range(3), range(3)] += average @ bricks[:, 3:6] ** 2 / 3
+    return masses, means, spreads
+
+
+def _on_boxes(potential: Potential, means: Array, spreads: Array) -> Array:
+    """By eight nodes with that mean and covariance."""
+    variances, directions = np.linalg.eigh(spreads)
+    roots = np.einsum("bik,bk,bjk->bij", directions, np.sqrt(np.abs(variances)), directions)
+    return potential((means[:, None] + CORNERS @ roots).reshape(-1, 3)).reshape(-1, 8).mean(axis=1)
+
+
+def octant_means(potential: Potential, rule: Rule, electrons: int, tolerance: float) -> tuple[Array, Array, Array]:
+    """The masses of boxes, the potential's means on them, and their errors.
+
+    An error is the geometric series of further changes, at the ratio of the last two, taken between 1/10 and 1/2.
+    """
+    bricks = np.column_stack([rule.centres, (rule.high - rule.low).T / 2, rule.masses])
+    labels, settled = np.zeros(len(bricks), int), []
+    masses, means, spreads = _moments(bricks, labels)
+    values, siblings, last_change = _on_boxes(potential, means, spreads), np.zeros(1, int), np.zeros(1)
+    for depth in range(40):
+        widths = np.sqrt(np.einsum("baa->ba", spreads))
+        large = (bricks[:, 3:6] > 1.2 * widths[labels]).any(axis=1)
+        eighths = np.repeat(bricks[large, None] / [1, 1, 1, 2, 2, 2, 8], 8, axis=1)
+        eighths[..., :3] += CORNERS * eighths[..., 3:6]
+        bricks = np.vstack([bricks[~large], eighths.reshape(-1, 7)])
+        labels = np.append(labels[~large], labels[large].repeat(8))
+        sides = bricks[:, :3] > (means + 0.01 * widths)[labels]
+        octants, labels = np.unique(8 * labels + sides @ [4, 2, 1], return_inverse=True)
+        parents, (parts, means, spreads) = octants // 8, _moments(bricks, labels)
+        finer = _on_boxes(potential, means, spreads)
+        summed = np.bincount(parents, parts * finer) / masses
+        change = np.abs(summed - values)
+        done = ((masses * change <= tolerance) & (masses * electrons <= HEAVIEST_BOX)) | (depth == 39)
+        ratio = (np.bincount(siblings, masses * change)[siblings] / (last_change + 1e-300)).clip(0.1, 0.5)
+        settled.append(np.array([masses, summed, change * ratio / (1 - ratio)])[:, done])
+        if done.all() or not np.isfinite(change).all():
+            break
+        kept = ~done[parents]
+        siblings, last_change = parents[kept], (masses * change)[parents[kept]]
+        bricks, labels = bricks[kept[labels]], (np.cumsum(kept) - 1)[labels[kept[labels]]]
+        masses, means, spreads, values = parts[kept], means[kept], spreads[kept], finer[kept]
+    masses, means, errors = np.hstack(settled)
+    return masses, means, errors if done.all() else np.full(len(masses), np.inf)

@@ -1,0 +1,116 @@
+"""Adaptive integration of a function that is too slow for every brick, on boxes of bricks.
+
+A box is parted into the octants about its mean, and has eight nodes that match its mean and covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.core.arrays import Array
+from scelab.core.density import Function
+from scelab.core.rules import Rule, corners
+
+SIGNS = 2.0 * corners(3) - 1
+OFF_CENTRE = 0.01
+"""Of a box's spread. Its octants meet this far from its mean, so that rounding does not decide a symmetric case."""
+SLOWEST, FASTEST = 2.0, 10.0
+"""Parting a box divides its error by 16 where the function is smooth, and by 2 at a jump. What is measured is
+trusted between these."""
+MOST_ROUNDS = 40
+
+
+class Boxes(NamedTuple):
+    """Each of the bricks, with its `shares`, lies in the box that its entry of `labels` names."""
+
+    centres: Array
+    halves: Array
+    shares: Array
+    labels: Array
+
+    @classmethod
+    def whole(cls, rule: Rule) -> "Boxes":
+        return cls(rule.centres, rule.halves.astype(float), rule.shares, np.zeros(len(rule.masses), int))
+
+    @property
+    def masses(self) -> Array:
+        return np.bincount(self.labels, self.shares)
+
+    def _mean(self, values: Array) -> Array:
+        """Of each column, in each box."""
+        return (
+            np.array([np.bincount(self.labels, self.shares * column) for column in values.T]).T / self.masses[:, None]
+        )
+
+    def nodes(self) -> Array:
+        """(boxes, 8, 3), of equal weight."""
+        means = self._mean(self.centres)
+        offsets = self.centres - means[self.labels]
+        spreads = np.stack([self._mean(offsets * offsets[:, [axis]]) for axis in range(3)], axis=1)
+        variances, axes = np.linalg.eigh(spreads + self._mean(self.halves**2 / 3)[:, None] * np.eye(3))
+        return means[:, None] + SIGNS @ (axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1))
+
+    def where(self, chosen: Array) -> "Boxes":
+        kept, numbers = chosen[self.labels], np.cumsum(chosen) - 1
+        return Boxes(self.centres[kept], self.halves[kept], self.shares[kept], numbers[self.labels[kept]])
+
+    def parted(self) -> tuple["Boxes", Array]:
+        """The octants, and the box that each came from. A brick that fills much of its box is parted too."""
+        offsets = self.centres - self._mean(self.centres)[self.labels]
+        spreads = np.sqrt(self._mean(offsets**2 + self.halves**2 / 3))[self.labels]
+        pieces = np.where((self.halves > 1.2 * spreads).any(axis=1), len(SIGNS), 1)
+        centres, halves, shares, labels, offsets, spreads, pieces = (
+            column.repeat(pieces, axis=0) for column in (*self, offsets, spreads, pieces)
+        )
+        split = pieces > 1
+        halves[split] /= 2
+        shifts = np.tile(SIGNS, (split.sum() // len(SIGNS), 1)) * halves[split]
+        centres[split] += shifts
+        offsets[split] += shifts
+        octants = len(SIGNS) * labels + (offsets > OFF_CENTRE * spreads) @ [4, 2, 1]
+        taken = np.bincount(octants) > 0
+        parents = np.flatnonzero(taken) // len(SIGNS)
+        return Boxes(centres, halves, shares / pieces, (np.cumsum(taken) - 1)[octants]), parents
+
+
+def light_nodes(rule: Rule, heaviest: float) -> tuple[Array, Array]:
+    """Nodes and weights, from boxes that each hold at most the `heaviest` share."""
+    boxes, nodes, weights = Boxes.whole(rule), [], []
+    while len(boxes.labels):
+        masses = boxes.masses
+        light = masses <= heaviest
+        if light.any():
+            nodes.append(boxes.where(light).nodes().reshape(-1, 3))
+            weights.append(masses[light].repeat(len(SIGNS)) / len(SIGNS))
+        if light.all():
+            break
+        boxes = boxes.where(~light).parted()[0]
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def adaptive_means(function: Function, rule: Rule, heaviest: float, tolerance: float) -> tuple[Array, Array, Array]:
+    """The shares of boxes, the function's mean on each, and its error. Each box is taken whole and in octants.
+
+    It is parted while its share is above `heaviest`, or the two integrals differ by more than `tolerance`. The error is
+    the sum of the changes still to come, if they go on falling as they did from its parent to it and its siblings.
+    """
+
+    def means_on(boxes: Boxes) -> Array:
+        return function(boxes.nodes().reshape(-1, 3)).reshape(-1, len(SIGNS)).mean(axis=1)
+
+    boxes, found = Boxes.whole(rule), []
+    whole, families, earlier = means_on(boxes), np.zeros(1, int), np.zeros(1)
+    for to_come in reversed(range(MOST_ROUNDS)):
+        masses, (octants, parents) = boxes.masses, boxes.parted()
+        means = means_on(octants)
+        in_parts = np.bincount(parents, octants.masses * means) / masses
+        changes = masses * np.abs(in_parts - whole)
+        rates = np.clip(earlier / (np.bincount(families, changes)[families] + 1e-300), SLOWEST, FASTEST)
+        again = ((changes > tolerance) | (masses > heaviest)) & (to_come > 0)
+        found.append(np.array([masses, in_parts, changes / masses / (rates - 1)])[:, ~again])
+        if not again.any():
+            break
+        families = parents[again[parents]]
+        boxes, whole, earlier = octants.where(again[parents]), means[again[parents]], changes[families]
+    shares, means, errors = np.hstack(found)
+    return shares, means, errors
