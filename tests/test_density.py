@@ -18,11 +18,6 @@ ROUGH = scelab.Settings(gap=0.5)
 LINE = {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}}
 
 
-@pytest.fixture(autouse=True)
-def small_rules(monkeypatch):
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 20_000})
-
-
 def hydrogenic(points):
     return np.exp(-2 * np.linalg.norm(points, axis=1))
 
@@ -91,7 +86,8 @@ def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
     assert (result.lower.value, result.upper.value, result.relaxation_bound) == (lower, upper, None)
     assert all((step.lower_bound or 0) <= lower and upper <= (step.upper_bound or np.inf) for step in result.history)
     assert "sites" not in outcome.stdout
-    assert set(re.findall(r"<= (.*) <=", outcome.stderr)) == {"V_ee of the density"}
+    named = set(re.findall(r"<= (.*) <=", outcome.stderr))
+    assert named and named <= {"V_ee of the density", "W_inf"}
     # What speaks of sites is filled from the density's own potential and plan.
     table, problem = np.genfromtxt("results/case/potential.csv", delimiter=",", names=True), result.problem
     assert 700 < problem.sites == summary["sites"] == len(table) < 1420

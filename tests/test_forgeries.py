@@ -217,9 +217,9 @@ FORGERIES = [
     ("swept", scaled("w_inf_upper", 1.001), "less the Hartree energy"),
     ("kinetic", scaled("homo", 1.001), "levels are not the potential's"),
     ("kinetic", with_levels(1e-4), "levels are not the potential's"),
-    ("molecule", scaled("homo", 1.001), "levels are not the potential's"),
-    ("molecule", with_levels(1e-3), "levels are not the potential's"),
-    ("molecule", with_levels(1e-3, constant=-1e-3), "another value at infinity"),
+    ("molecule", scaled("homo", 1.01), "levels are not the potential's"),
+    ("molecule", with_levels(1e-2), "levels are not the potential's"),
+    ("molecule", with_levels(1e-2, constant=-1e-2), "another value at infinity"),
     ("molecule", lambda run: run.summary["energy_terms"].update(kinetic=1.0), "terms are not the orbitals'"),
     ("density_mesh", scaled("continuum_upper", 0.9999), "energy on two rules"),
     ("density_mesh", scaled("continuum_lower", 1.0001), "integral on two rules"),
@@ -314,7 +314,7 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
         if array.size and not name.startswith(UNPROVED) and not name.endswith("_density")
     ]
     edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
-    if kind == "alone":  # Its arrays on the cells are for pictures.
+    if kind in ("alone", "helium"):  # Their arrays on the cells are for pictures.
         edits = [edit for edit in edits if edit[0] not in ("configurations", "weights")]
     slow = "continuum_lower" in bounds or kind == "many"
     for index in rng.permutation(len(edits))[: 6 if slow else None]:

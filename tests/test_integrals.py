@@ -184,8 +184,8 @@ def test_bounds_that_cross_are_tried_again_or_withheld(work, monkeypatch, faults
 
     def too_high(potential, rule):
         sizes.append(len(rule.masses))
-        shares, fine, coarse = box_means(potential, rule)
-        return shares, fine + (len(sizes) <= faults), coarse + (len(sizes) <= faults)
+        shares, means, errors = box_means(potential, rule)
+        return shares, means + (len(sizes) <= faults), errors
 
     monkeypatch.setattr(LinePotential, "box_means", too_high)
     summary = work.solve({"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}}, code=int(faults > 1))

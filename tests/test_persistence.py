@@ -16,11 +16,6 @@ from scelab.strategy.persistence import next_step
 BLOB = {"electrons": 8, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 
 
-@pytest.fixture(autouse=True)
-def few_bricks(monkeypatch):
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 4000, 3: 30_000})
-
-
 def test_only_a_request_makes_a_run_persist():
     asked = [{}, {"seed": 1}, {"time_limit": 600}, {"gap": 1e-3}, {"w_inf_gap": 0.01}, {"gap": 1e-3, "persist": False}]
     assert [scelab.Settings(**keys).persist for keys in asked] == [False, False, True, True, True, False]
@@ -65,10 +60,10 @@ def test_the_side_with_more_to_gain_goes_next():
 
 def test_sites_go_on_where_the_default_gives_up(monkeypatch):
     monkeypatch.setattr("scelab.strategy.scheduler.PATIENCE", 1e-5)
-    problem = scelab.grid(7, 2), None, 14
     monkeypatch.setattr("scelab.strategy.sites.PERSISTENCE", (1e5,))
+    problem = scelab.grid(8, 2), None, 20
     plain, asked = scelab.solve_energy(*problem), scelab.solve_energy(*problem, settings=scelab.Settings(gap=1e-5))
-    assert asked.relative_gap <= min(1e-5, plain.relative_gap) and asked.notes[-1] == Stop.MET
+    assert asked.relative_gap <= 1e-5 < plain.relative_gap and asked.notes[-1] == Stop.MET
 
 
 def test_a_w_inf_gap_needs_a_w_inf(work):

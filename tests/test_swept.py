@@ -49,6 +49,7 @@ def test_a_swept_charge_has_no_more_potential_than_its_electron(case):
     ratios = []
     for _ in range(20):  # A narrow Plummer sphere feels the potential at its centre.
         places = rng.normal(size=(16, 3)) * 10 ** rng.uniform(-2, 2, (16, 1))
+        places[0] = length * offset / (offset @ offset + 1e-3)  # Within the swept sphere, where nothing is lost.
         for energies in closed_forms(length, offset, np.vstack([places.T, np.full(16, 1e-7)])):
             ratios += list(energies * np.linalg.norm(places, axis=1))
     assert min(ratios) < 0.1 and 1 - 1e-6 < max(ratios) < 1 + 1e-6

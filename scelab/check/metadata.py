@@ -10,6 +10,9 @@ import yaml
 from scelab.check.stored import Stored, require
 
 FILE_KEYS = {"molecule": "atoms"}
+TOP_SETTINGS = "relaxation", "rounding", "tighten", "seed"
+IMPLIED = {"persist": False}
+"""What runs of release 0.2 leave unsaid."""
 
 
 def check_config(run: Stored) -> None:
@@ -23,9 +26,10 @@ def check_config(run: Stored) -> None:
         "problem": "transport" if density else "molecule" if "molecule" in config else "energy",
         "cost": {key: value for key, value in config["cost"].items() if key != "file"},
         "kinetic": config.get("kinetic", summary["kinetic"]),
-        "settings": {key: config[key] for key in ("relaxation", "rounding", "tighten", "seed")} | config["solver"],
+        "settings": IMPLIED | {key: config[key] for key in TOP_SETTINGS} | config["solver"],
     }
-    stored = summary | {"settings": {key: value for key, value in summary["settings"].items() if value is not None}}
+    settings = IMPLIED | {key: value for key, value in summary["settings"].items() if value is not None}
+    stored = summary | {"settings": settings}
     for key, value in stated.items():
         require(stored[key] == value, f"it disagrees with result.json about `{key}`")
     if (grid := config.get("grid")) and not any(map(config.get("marginal", {}).get, ("sites", "continuous"))):
