@@ -5,7 +5,17 @@ from pathlib import Path
 
 import click
 
-from experiments.bench import baseline, defaults, densities, integrals, molecules, peers, relaxations, scaling, tightening
+from experiments.bench import (
+    baseline,
+    defaults,
+    densities,
+    integrals,
+    molecules,
+    peers,
+    relaxations,
+    scaling,
+    tightening,
+)
 
 PAGE = Path("docs", "performance.md")
 PARTS = {

@@ -59,7 +59,10 @@ print(json.dumps(found))
 
 def measured(name: str, tree: Path = ROOT, **settings: float) -> dict[str, Any]:
     (atoms, basis, _), stem = MOLECULES[name], "_".join(name.lower().replace(",", "").split())
-    matrix, record = KEPT / f"{stem}.npy", KEPT / f"{stem}{'_given_time' * bool(settings)}{'_old' * (tree != ROOT)}.json"
+    matrix, record = (
+        KEPT / f"{stem}.npy",
+        KEPT / f"{stem}{'_given_time' * bool(settings)}{'_old' * (tree != ROOT)}.json",
+    )
     KEPT.mkdir(parents=True, exist_ok=True)
     if not matrix.exists():
         np.save(matrix, scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run(conv_tol=1e-6).make_rdm1())
@@ -77,7 +80,9 @@ def w_inf() -> str:
         bounds = [outwards(bound, bool(side), 6) for side, bound in enumerate(run["bounds"])]
         against = ", ".join(f"{(bound - value) / abs(value):+.2%}" for bound in run["bounds"]) if value else ""
         costs = f"{run['seconds']:.0f}", f"{run['verify']:.0f}", f"{run['GB']:.2f}", f"{run['MB']:.0f}"
-        rows.append([name, str(run["electrons"]), *bounds, f"{run['gap']:.2%}", f"{run['estimate']:.5g}", against, *costs])
+        rows.append(
+            [name, str(run["electrons"]), *bounds, f"{run['gap']:.2%}", f"{run['estimate']:.5g}", against, *costs]
+        )
     bracket = ["lower", "upper", "`w_inf_gap`", "estimate", "bounds, from the published value"]
     return table(["density", "N", *bracket, "seconds", "to verify", "GB", "MB"], rows)
 
@@ -97,7 +102,9 @@ def against_size() -> str:
         axes.set_yscale("log") if key == "seconds" else axes.set_ylim(bottom=0)
     axes.legend()
     figure.savefig(PLOTS / "molecules.png")
-    cells = [[f"{run['gap']:.2%} in {run['seconds']:.0f} s, {run['GB']:.1f} GB" for run in runs] for runs in series.values()]
+    cells = [
+        [f"{run['gap']:.2%} in {run['seconds']:.0f} s, {run['GB']:.1f} GB" for run in runs] for runs in series.values()
+    ]
     power = np.polyfit(np.log(electrons), np.log([run["seconds"] for run in series["now"]]), 1)[0]
     return (
         table(["`w_inf_gap`", *series], [list(row) for row in zip(SERIES, *cells, strict=True)])
