@@ -6,6 +6,7 @@ from functools import cache, partial
 from threadpoolctl import threadpool_limits
 
 from scelab.check.hartree import check_hartree
+from scelab.check.models import check_models
 from scelab.check.plan import check_product_plan
 from scelab.check.quadrature import quadrature_of
 from scelab.check.space import check_density_lower, check_density_summary, check_sites
@@ -50,4 +51,6 @@ def density_claims(run: Stored, deadline: float) -> Claims:
         claims.append((f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}", check))
     if kind and (hartree := summary["hartree_energy"]) is not None and upper is not None:
         claims.append((f"The Hartree energy {hartree:.10g}, and so W_inf", lambda: check_hartree(run, quadrature())))
+    if any(summary.get(key) for key in ("models", "lieb_oxford_lower", "lieb_oxford_upper")):
+        claims.append(("The Lieb-Oxford ratio, and the models' verdicts", lambda: check_models(run, quadrature())))
     return [(claim, partial(_on_one_blas_thread, check)) for claim, check in claims]

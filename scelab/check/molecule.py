@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.spatial.distance import cdist
 
 from scelab.check.sources import gaussians_of
 from scelab.check.space import potential_of
-from scelab.check.stored import Array, Stored, require
-from scelab.check.tools import thread_count
+from scelab.check.stored import Array, Potential, Stored, require
+from scelab.check.tools import thread_count, threaded
 from scelab.check.two_rules import rules_of
 from scelab.check.values import check_levels
 from scelab.errors import optional
@@ -46,6 +47,18 @@ def _molecule(run: Stored) -> tuple[Any, Array, Array]:
 def _values(molecule: Any, points: Array) -> Any:
     for some in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000):
         yield some, molecule.eval_gto("GTOval", np.ascontiguousarray(points[some]))
+
+
+def _matrix(molecule: Any, overlap: Array, potential: Potential, size: tuple[int, int]) -> Array:
+    grids = optional("pyscf.dft", "Verifying a molecule").gen_grid.Grids(molecule)
+    grids.atom_grid, grids.prune = size, None
+    grids.build(sort_grids=False)
+    field = potential(grids.coords)
+    level = np.median(field)
+    matrix = level * overlap
+    for some, values in _values(molecule, grids.coords):
+        matrix = matrix + values.T * (grids.weights[some] * (field[some] - level)) @ values
+    return matrix
 
 
 @_on_own_threads()
@@ -87,22 +100,12 @@ def check_orbital_upper(run: Stored) -> None:
 @_on_own_threads()
 def check_level_sum(run: Stored) -> None:
     """The potential's feasibility is the density's lower bound's to show."""
-    from pyscf import dft
-
     (molecule, overlap, core), potential, sums = _molecule(run), potential_of(run), []
     run.number(run.summary["continuum_lower"])
     swept = run.summary["continuum_proof"] == "swept"
     agreement = 1e-3 if swept else 1e-5  # Our own search finds slightly different swept charges.
     for size in SWEPT_GRIDS if swept else GRIDS:
-        grids = dft.gen_grid.Grids(molecule)
-        grids.atom_grid, grids.prune = size, None
-        grids.build(sort_grids=False)
-        field = potential(grids.coords)
-        level = np.median(field)
-        matrix = core + level * overlap
-        for some, values in _values(molecule, grids.coords):
-            matrix = matrix + values.T * (grids.weights[some] * (field[some] - level)) @ values
-        levels = scipy.linalg.eigvalsh(matrix, overlap)
+        levels = scipy.linalg.eigvalsh(core + _matrix(molecule, overlap, potential, size), overlap)
         sums.append(levels[np.arange(run.electrons) // 2].sum())
     margin = abs(sums[1] - sums[0]) + 1e-6 * abs(sums[1])
     proved, claimed = sums[1] - margin + molecule.energy_nuc(), run.number(run.summary["lower_bound"])
@@ -111,11 +114,29 @@ def check_level_sum(run: Stored) -> None:
         f"the occupied levels less their margin give {proved:.10g}",
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
-    # Beyond the density, u is its value at infinity plus the repulsion of the other electrons.
-    rule = rules_of(run)[-1]
-    middle = rule.masses @ rule.centres
-    radius = 3 * np.abs(rule.centres - middle).max()
-    constant = potential(middle + radius * np.vstack([np.eye(3), -np.eye(3)])).mean() - (run.electrons - 1) / radius
-    require(
-        abs(constant - run.summary["potential_at_infinity"]) < agreement, "the potential has another value at infinity"
-    )
+    error = abs(_constant(run, levels) - run.summary["potential_at_infinity"])
+    require(error < agreement, "the potential has another value at infinity")
+
+
+def _constant(run: Stored, levels: Array) -> float:
+    """What makes the HOMO that of v_H + v_xc. For two electrons on a mesh, or with no v_xc, it is read off u."""
+    from pyscf import scf
+
+    if "local_spheres" not in run.arrays or (run.electrons == 2 and run.summary["continuum_proof"] == "mesh"):
+        rule = rules_of(run)[-1]
+        middle = rule.masses @ rule.centres
+        radius = 3 * np.abs(rule.centres - middle).max()
+        far = potential_of(run)(middle + radius * np.vstack([np.eye(3), -np.eye(3)]))
+        return float(far.mean() - (run.electrons - 1) / radius)
+    (molecule, overlap, core), spheres = _molecule(run), run.array("local_spheres", 6, -1)
+    orbitals, fillings = run.array("orbitals", molecule.nao, -1), run.array("fillings", -1)
+
+    def xc_potential(points: Array) -> Array:
+        return (1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)) @ spheres[4]
+
+    def on_all(points: Array) -> Array:
+        return np.concatenate(threaded(xc_potential, np.array_split(points, 1 + len(points) // 200)))
+
+    hartree = scf.hf.SCF(molecule).get_j(molecule, orbitals * fillings @ orbitals.T)
+    better = scipy.linalg.eigvalsh(core + hartree + _matrix(molecule, overlap, on_all, SWEPT_GRIDS[0]), overlap)
+    return float((levels - better)[np.flatnonzero(fillings > 0.01)[-1]])

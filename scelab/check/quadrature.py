@@ -22,6 +22,8 @@ class Quadrature:
     mismatch: Array | float
     error: float = 0.0
     """The part of `misplaced` that is an error in the boxes' masses."""
+    rho_4_3: Array | None = None
+    """The integral of that power at unit mass, and its error."""
 
 
 def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
@@ -67,7 +69,8 @@ def _genz_malik(n: int) -> tuple[Array, Array, Array]:
 
 @np.errstate(all="ignore")
 def _measure(source: Source, centres: Array, halves: Array) -> Array:
-    """For each box: its mass, its error, that error by samples alone, the mass that they may miss, and its moments."""
+    """For each box: its mass, its error, that error by samples alone, the mass that they may miss, the
+    integral of rho^(4/3) with its error, and its moments."""
     nodes, seventh, fifth = _genz_malik(centres.shape[1])
     values = source.function((centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1]))
     values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(len(centres), -1).clip(0)
@@ -83,13 +86,17 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     second -= first[:, :, None] * first[:, None]
     variances = np.einsum("baa->ba", second)
     skews = np.abs(weights @ nodes**3 - 3 * first * variances - first**3).sum(axis=1)
-    totals = np.broadcast_arrays(mean, error, np.where(rough > 0, 100 * values.max(axis=1), difference), rough)
+    power, tallest = values ** (4 / 3), np.where(high < 1e250, high, values.max(axis=1))
+    powers = np.where(trusted, power @ seventh, power @ cautious)
+    doubts = np.abs(power @ (seventh - fifth)) + 4 / 3 * np.cbrt(tallest) * error
+    by_samples = np.where(rough > 0, 100 * values.max(axis=1), difference)
+    totals = np.broadcast_arrays(mean, error, by_samples, rough, powers, doubts)
     masses = np.transpose(totals) * (2 * halves).prod(axis=1)[:, None]
     return np.column_stack([masses, np.abs(np.triu(second, 1)).sum(axis=(1, 2)), skews, first, variances])
 
 
-def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array]:
-    """The rule, its share of error, and its bricks' unmatched covariances and skews."""
+def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Array]:
+    """The rule, its share of error, its bricks' unmatched covariances and skews, and `rho_4_3`."""
     centres, halves = _boxes(run, source)
     together = KDTree(centres, balanced_tree=False).indices
     centres, halves = centres[together], halves[together]
@@ -103,13 +110,15 @@ def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array]:
     left_out += 0 if source.integral is None else abs(source.integral - total)
     error = (np.sum(np.where(unseen <= 1e3 * total, errors, sampled)) + left_out) / total
     require(error < 0.6, "the boxes do not resolve the density")
-    means, variances = np.hsplit(found[kept, 6:], 2)
+    means, variances = np.hsplit(found[kept, 8:], 2)
     middles, reach = (
         centres[kept] + halves[kept] * means.clip(-0.95, 0.95),
         halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5)),
     )
     rule = Rule((middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum())
-    return rule, error / (1 - error), found[kept, 4], found[kept, 5]
+    power, doubt = found[:, 4:6].sum(axis=0) / total / np.cbrt(total)
+    error /= 1 - error
+    return rule, error, found[kept, 6], found[kept, 7], np.array([power, doubt + 4 / 3 * power * error])
 
 
 def quadrature_of(run: Stored) -> Quadrature:
@@ -117,7 +126,7 @@ def quadrature_of(run: Stored) -> Quadrature:
     if run.summary["density"]["kind"] == "points":
         return Quadrature(rule, 0.0, 0.0, 1.0)
     if source:
-        rule, error, covariances, skews = _rebuilt(run, source)
+        rule, error, covariances, skews, rho_4_3 = _rebuilt(run, source)
     axes = run.array("product_axes", -1)
     means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
     tree, ranks = KDTree(means), 32 * np.arange(1, electrons) - 8
@@ -129,4 +138,4 @@ def quadrature_of(run: Stored) -> Quadrature:
     reach = tree.query(means, ranks[:16])[0]  # Unmatched moments pay only for the curvature that near electrons cause.
     discounts = np.minimum((run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2 / price, 1)[nearest]
     misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ (discounts * rule.masses)
-    return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error)
+    return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error, rho_4_3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -65,12 +65,21 @@ class Quadrature:
 
     `error` sums the boxes' errors in mass, with all that was left out. The moments that a brick cannot match are its
     `covariances` and `skews` (B), in units of its half widths. `splits` lists the boxes that were halved, in order.
+    `rho_4_3` is the integral of that power at unit mass, with its error.
     """
 
     error: float
     covariances: Array
     skews: Array
     splits: Array
+    rho_4_3: tuple[float, float]
+
+
+class WeakLimit(NamedTuple):
+    """The exchange energy and the MP2 correlation energy of a Hartree-Fock state."""
+
+    exchange: float
+    mp2: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +103,7 @@ class Density:
     samples: Samples | None = field(default=None, repr=False)
     shortfall: float | None = None
     notes: tuple[str, ...] = ()
+    weak_limit: WeakLimit | None = None
 
     continuous: ClassVar[bool] = True
 

@@ -94,6 +94,10 @@ class Mixture(Proof):
     def on_cells(self, count: int) -> Plan:
         """The plan on the `count` first cells of its tree."""
 
+    @abstractmethod
+    def centroids(self, rule: Rule) -> tuple[Array, Array]:
+        """Points (P, 3) of equal mass, with neighbours together, and configurations (M, N) that hold each once."""
+
 
 class Hartree(NamedTuple):
     value: float

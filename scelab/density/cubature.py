@@ -26,6 +26,7 @@ UNBOUNDED = 1e250
 class Boxes(NamedTuple):
     """A row for each box. `unseen` is the mass that its samples may have missed, and is infinite at a pole.
 
+    `rho_4_3` (B, 2) is the integral of that power, with its error.
     `means` and `variances` (B, d), and the sizes `covariances` and `skews`, are in units of the `halves`.
     """
 
@@ -36,6 +37,7 @@ class Boxes(NamedTuple):
     errors: Array
     sampled_errors: Array
     unseen: Array
+    rho_4_3: Array
     means: Array
     variances: Array
     covariances: Array
@@ -89,7 +91,11 @@ def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
     means = weights.sum(axis=1)
     errors = np.minimum(estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means))
     totals = means, errors, np.where(rough > 0, POLE_GAIN * values.max(axis=1), sampled), rough
-    return *(volumes * total for total in totals), *_moments(weights / np.where(means > 0, means, 1)[:, None], nodes)
+    roots, peaks = np.cbrt(values), np.where(high < UNBOUNDED, high, values.max(axis=1))
+    doubts = np.abs((values * roots) @ (seventh - fifth)) + 4 / 3 * np.cbrt(peaks) * errors
+    powers = volumes[:, None] * np.column_stack([(weights * roots).sum(axis=1), doubts])
+    moments = _moments(weights / np.where(means > 0, means, 1)[:, None], nodes)
+    return *(volumes * total for total in totals), powers, *moments
 
 
 def _moments(weights: Array, nodes: Array) -> tuple[Array, ...]:

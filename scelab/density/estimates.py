@@ -6,6 +6,7 @@ from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.density import Density
 from scelab.density.bracket import Potential
+from scelab.density.continuum import Continuum
 from scelab.density.hartree import spread_out
 from scelab.density.lengths import LocalLengths
 from scelab.density.octree import Grading
@@ -23,8 +24,19 @@ def on_many(potential: Potential, density: Density, electrons: int, points: Arra
     return mesh.potential(points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min()))
 
 
-def at_infinity(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
-    """The constant that u tends to, from its value just beyond the density less the repulsion of N - 1 charges."""
+def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | None:
+    """The constant in u. Far out, u is tight only for two electrons, so for more its mean is set against v_xc's."""
+    density, potential = continuum.density, continuum.certificate
+    lower, hartree = continuum.lower, continuum.hartree_energy
+    if not (density and potential):
+        return None
+    if (electrons > 2 or potential.slow) and lower and hartree and (local := continuum.local):
+        return (lower - 2 * hartree) / electrons - float(local.xc_potential(density.rule.centres) @ density.rule.shares)
+    return _far_value(potential, density, electrons, cost)
+
+
+def _far_value(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
+    """u just beyond the density, less the repulsion of N - 1 charges."""
     rule = density.rule
     middle = rule.shares @ rule.centres
     radius = 3 * min(float(np.abs(rule.centres - middle).max()), 100 * rule.radius(0.99))  # A power law has no end.

@@ -40,12 +40,12 @@ class LocalLengths:
             density = rule.shares[near].sum(axis=1) / (1.6 * reach[:, -1]) ** dimension
         return cls(rule, electrons, holes, electrons * density)
 
-    def points(self, count: int) -> Array:
+    def points(self, count: int, tempering: float = TEMPERING) -> Array:
         """About `count` points, (P, d), spread over the density and its tail."""
         rule = self.rule
         thinness = np.clip(self.density * self.holes**rule.dimension, 1e-9, 1)
         halvings = max(0, int(np.log2(count)) - 4)
-        tempered = Rule(rule.centres, rule.halves, rule.shares * thinness**-TEMPERING)
+        tempered = Rule(rule.centres, rule.halves, rule.shares * thinness**-tempering)
         return cut(tempered, round(count / 2**halvings), halvings).means[:, : rule.dimension]
 
     def gathered(self, count: int) -> tuple[Array, Array, Array, Array]:

@@ -4,7 +4,7 @@ An inversion turns such a potential into another, which is what gives swept char
 
     D = q q' F(y) / sqrt(S),    S = |c - c'|^2 + w^2 + w'^2,    y^2 = 2 w w' / S,
 
-where F(y) = (3 pi sqrt(2) / 16) 2F1(1/4, 3/4; 2; 1 - y^4). The matrix of D is never stored.
+where F(y) = (3 pi sqrt(2) / 16) 2F1(1/4, 3/4; 2; 1 - y^4).
 """
 
 from dataclasses import dataclass
@@ -94,6 +94,12 @@ class Plummers:
         blocks = row_blocks(len(charges), len(charges) // 8)
         in_parallel(lambda rows: _potentials(shapes, charges, _polynomial(), rows.start, out[rows]), blocks)
         return out
+
+    def matrix(self) -> Array:
+        """D between the spheres at unit charge, with the ridge."""
+        out = np.empty((1, len(self.widths), len(self.widths)))
+        _matrices(np.ascontiguousarray(self._shapes[None]), _polynomial(), out)
+        return out[0] + np.diag(self._ridge)
 
     def energy(self, charges: Array) -> float:
         """An upper bound on D(eta, eta) / 2."""

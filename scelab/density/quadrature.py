@@ -72,11 +72,13 @@ def integrate(source: Source, fineness: float = 1.0) -> Density:
         notes.append(
             f"Warning: intervals cannot bound the density near {nearest} and beyond. It was only sampled there."
         )
+    power, doubt = boxes.rho_4_3.sum(axis=0) / total / np.cbrt(total)
     boxes, splits = boxes.where(kept), np.concatenate(mesh.splits)
     rule = Rule.of(
         boxes.centres + boxes.halves * boxes.means, boxes.halves * np.sqrt(3 * boxes.variances), boxes.masses
     )
-    quadrature = Quadrature(float(error / (1 - error)), boxes.covariances, boxes.skews, splits)
+    rho_4_3 = float(power), float(doubt + 4 / 3 * power * error / (1 - error))
+    quadrature = Quadrature(float(error / (1 - error)), boxes.covariances, boxes.skews, splits, rho_4_3)
     arrays = {
         **source.arrays,
         "corners": np.array([source.low, source.high]),

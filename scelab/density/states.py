@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.core.density import WeakLimit
 from scelab.errors import InputError
 from scelab.runtime.memory import require_memory
 
@@ -34,6 +35,8 @@ class State:
     energy: float
     spin_square: float
     matrix: Array
+    field: Any = None
+    """The mean field behind it."""
 
 
 def solve_state(molecule: Any, method: str) -> State:
@@ -48,7 +51,17 @@ def solve_state(molecule: Any, method: str) -> State:
     else:
         energy, matrix = field.e_tot, field.make_rdm1()
     total = np.reshape(matrix, (-1, molecule.nao, molecule.nao)).sum(axis=0)
-    return State(description, float(energy), float(field.spin_square()[0]), total)
+    return State(description, float(energy), float(field.spin_square()[0]), total, field)
+
+
+def weak_limit(field: Any) -> WeakLimit:
+    """Of Hartree-Fock. MP2 may be far from small here: the interpolations are made to tame it."""
+    from pyscf import mp
+
+    matrix, second_order = field.make_rdm1(), mp.MP2(field)
+    exchange = -np.sum(matrix * field.get_k(dm=matrix)) / (2 if field.mol.spin else 4)
+    has_room = min(field.mol.nelec) < field.mol.nao
+    return WeakLimit(float(exchange), float(second_order.kernel(with_t2=False)[0]) if has_room else 0.0)
 
 
 def _mean_field(molecule: Any, method: str) -> Any:

@@ -107,6 +107,13 @@ class MoleculeSection(Section):
     charge: Whole = Field(0, ge=-1000, le=1000)
     spin: Whole = Field(0, ge=0)
     method: Annotated[str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)] | None = None
+    correlation: bool | None = None
+
+    @model_validator(mode="after")
+    def _correlation_of_hartree_fock(self) -> "MoleculeSection":
+        if self.correlation and self.method != "hf":
+            raise ValueError("`correlation` starts from Hartree-Fock, so use solve-ot with `method: hf`, or remove it")
+        return self
 
     @property
     def file(self) -> str | None:

@@ -1,6 +1,7 @@
 """A config's `molecule`, through PySCF."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 from scelab.core.arrays import Array
 from scelab.density.gaussians import atoms_of, dipole_of, gaussian_density, natural_occupations
 from scelab.density.molecules import without_core
-from scelab.density.states import TRY_FCI, solve_state
+from scelab.density.states import TRY_FCI, solve_state, weak_limit
 from scelab.errors import InputError, optional
 from scelab.files.bases import KRYPTON, RELATIVISTIC, load_basis, plain_name, require_cores
 from scelab.files.config import Config, MoleculeSection
@@ -109,4 +110,7 @@ def from_molecule(section: MoleculeSection, folder: Path) -> Reading:
         notes.append(f"Warning: {broken}")
     if state.spin_square > pure + MOST_CONTAMINATION:
         notes.append(f"Warning: a pure spin state has <S^2> {pure:g}, so this one is a mixture. {TRY_FCI}")
-    return Reading(tuple(notes), density=gaussian_density(molecule, state.matrix, atoms))
+    density = gaussian_density(molecule, state.matrix, atoms)
+    if section.correlation:
+        density = replace(density, weak_limit=run_pyscf(lambda: weak_limit(state.field)))
+    return Reading(tuple(notes), density=density)

@@ -15,7 +15,9 @@ from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity, on_many
 from scelab.report.configurations import conditional, typical
 from scelab.report.fields import canvas, density_of, draw_field, draw_function
+from scelab.report.local import along_bond, frame_of, in_plane
 from scelab.report.potentials import comotion
+from scelab.report.scorecard import scorecard
 from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
 from scelab.strategy.results import Result
 
@@ -35,6 +37,12 @@ def figures_of(result: Result) -> Iterator[tuple[str, Figure]]:
 def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tuple[str, Figure]]:
     if not (given := continuum.density) or given.dimension == 1:
         return
+    if continuum.models:
+        keys = "w_inf", "w_inf_lower", "w_inf_upper", "models"
+        yield "w_inf", scorecard([("", {key: getattr(continuum, key) for key in keys})])
+    if local := continuum.local:
+        frame = frame_of(given)
+        yield from (("along_bond", along_bond(local, frame)), ("in_plane", in_plane(local, frame)))
     rule, atoms, certificate = given.rule, given.atoms, continuum.certificate
     centre, shares, reach = rule.middle, rule.shares, 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
     if given.continuous:
@@ -49,7 +57,7 @@ def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tu
         figure.suptitle("Density")
         yield "density", figure
     if certificate:
-        constant = at_infinity(certificate, given, electrons, cost)
+        constant = at_infinity(continuum, electrons, cost) or 0.0
         figure = draw_function(
             lambda points: on_many(certificate, given, electrons, points) - constant, centre, reach, "hartree", atoms
         )

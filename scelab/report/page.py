@@ -14,6 +14,7 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.files.runs import load
 from scelab.files.runs.ownership import FIGURES
+from scelab.report.scorecard import scorecard
 from scelab.report.summary import describe_run
 from scelab.report.sweeps import Runs, sweep_figures
 from scelab.report.table import as_text, table_of
@@ -48,6 +49,7 @@ p { margin: .2rem 0 }
 .viewer { display: inline-block; margin: 0; width: 22rem; max-width: 100%; font-size: 13px }
 canvas { width: 100%; border: 1px solid #dde; touch-action: none; cursor: grab }
 img { max-width: 100%; max-height: 22rem; vertical-align: top }
+.scorecard img { max-height: none; width: 50rem }
 """
 
 
@@ -115,10 +117,16 @@ def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
     text = ""
     with contextlib.suppress(KeyError, TypeError, ValueError):
         text = escape(describe_run(summary))
-    images = (
-        "".join(_image(*image) for image in _images(folder, number < MOST_DRAWN)) or "<p>No figures were saved.</p>"
-    )
-    return f'<h2 id="run-{number}">{escape(summary["run"])}</h2><pre>{text}</pre>{notes}{_molecule(folder)}{images}'
+    shown = [_image(name, data) for name, data in _images(folder, number < MOST_DRAWN) if name != "w_inf"]
+    images = "".join(shown) or "<p>No figures were saved.</p>"
+    return f'<h2 id="run-{number}">{escape(summary["run"])}</h2><pre>{text}</pre>{notes}{images}{_molecule(folder)}'
+
+
+def _scorecard(runs: Runs) -> str:
+    with contextlib.suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
+        if scored := [(summary["run"], summary) for summary in runs.values() if summary.get("models")]:
+            return f'<div class="scorecard">{_image("W_inf and the models", _png(scorecard(scored)))}</div>'
+    return ""
 
 
 def as_page(runs: Runs) -> str:
@@ -135,7 +143,7 @@ def as_page(runs: Runs) -> str:
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>scelab report</title><style>{STYLE}</style></head><body>
-<h1>scelab report</h1>
+<h1>scelab report</h1>{_scorecard(runs)}
 <p>Energies are in hartree, and <code>scelab verify</code> rechecks each bound. The density's bounds hold for the
 density itself. Where a run's bounds are for sites, its lower and upper bound hold for those alone.</p>
 {repulsions}{totals}{sweeps}{sections}{script}

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.core.density import Density
+from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity, on_many
 from scelab.density.gaussians import atoms_of, density_function
 from scelab.files.cube import write_cube
@@ -22,6 +24,7 @@ from scelab.strategy.results import KohnSham, Result
 
 BOX_POINTS, BOX_MARGIN = 64, 4.0
 """A molecule's cubes have this many points on their longest side, and reach this many bohr beyond its atoms."""
+LOCAL_TITLES = {"xc_potential": "SCE exchange-correlation potential", "energy_density": "SCE energy per electron"}
 
 
 def comotion(result: Result) -> Array | None:
@@ -32,9 +35,9 @@ def comotion(result: Result) -> Array | None:
 
 def derived_summary(result: Result) -> dict[str, Any]:
     """The entries of result.json that are estimated from the potentials."""
-    continuum, problem, far = result.continuum, result.problem, None
-    if continuum and continuum.certificate and continuum.density:
-        far = at_infinity(continuum.certificate, continuum.density, problem.electrons, problem.cost)
+    continuum, problem = result.continuum, result.problem
+    far = at_infinity(continuum, problem.electrons, problem.cost) if continuum else None
+    far = result.kohn_sham.constant if result.kohn_sham else far
     found = {"potential_error": None, "continuum_potential_at_infinity": far}
     if problem.on_sites is None:
         return found
@@ -57,22 +60,47 @@ def write_site_table(staging: Path, result: Result, constant: float | None) -> N
 
 
 def write_potentials(staging: Path, result: Result, job: Job | None, summary: dict[str, Any]) -> None:
+    reading = job.reading if job else Reading()
+    if result.continuum:
+        _write_local(staging, result.continuum, reading)
     if result.kohn_sham:
         _write_molecule(staging, result, result.kohn_sham)
         return
     write_site_table(staging, result, summary["potential_at_infinity"])
-    density, reading = result.problem.density, job.reading if job else Reading()
-    if cube := reading.cube or (
-        _box(density.atoms) if density and density.atoms is not None and len(density.atoms) else None
-    ):
-        opened = replace(cube, origin=cube.origin + reading.moved @ cube.voxel)
-        if (values := _between_sites(result, opened.points) if density else result.potential) is not None:
+    density = result.problem.density
+    if cube := _grid_for(density, reading):
+        if (values := _between_sites(result, _opened(cube, reading)) if density else result.potential) is not None:
             constant = summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
             tail = "" if constant is None else f". Subtract {constant:.8g} to make it vanish at infinity"
-            on_input = replace(cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2)))
-            write_cube(staging / "potential.cube", on_input, f"SCE potential from scelab, in hartree{tail}")
+            title = f"SCE potential from scelab, in hartree{tail}"
+            write_cube(staging / "potential.cube", _filled(cube, reading, values), title)
     elif job and density and density.samples and (values := _between_sites(result, density.samples.points)) is not None:
         write_table(staging / "potential_input.csv", density.samples.points, {"potential": values})
+
+
+def _grid_for(density: Density | None, reading: Reading) -> Cube | None:
+    """The input's own, or else a box about the atoms."""
+    has_atoms = density and density.atoms is not None and len(density.atoms)
+    return reading.cube or (_about_atoms(density.atoms) if density and has_atoms else None)
+
+
+def _opened(cube: Cube, reading: Reading) -> Array:
+    """The grid's points, in the cell to which a wrapped density was moved."""
+    return replace(cube, origin=cube.origin + reading.moved @ cube.voxel).points
+
+
+def _filled(cube: Cube, reading: Reading, values: Array) -> Cube:
+    return replace(cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2)))
+
+
+def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
+    if not ((local := continuum.local) and (density := continuum.density)):
+        return
+    middle, reach = density.rule.middle, min(density.rule.radius(0.999), 8 * density.rule.radius(0.6))
+    cube = _grid_for(density, reading) or _box(middle - reach, middle + reach, np.zeros((0, 5)))
+    for (name, title), error in zip(LOCAL_TITLES.items(), local.errors, strict=True):
+        filled = _filled(cube, reading, getattr(local, name)(_opened(cube, reading)))
+        write_cube(staging / f"{name}.cube", filled, f"{title} from scelab, in hartree, estimated to {error:.1g}")
 
 
 def _between_sites(result: Result, points: Array) -> Array | None:
@@ -85,8 +113,11 @@ def _between_sites(result: Result, points: Array) -> Array | None:
     return extend_potential(result.problem, result.potential, result.plan, points)
 
 
-def _box(atoms: Array) -> Cube:
-    low, high = atoms[:, 2:].min(axis=0) - BOX_MARGIN, atoms[:, 2:].max(axis=0) + BOX_MARGIN
+def _about_atoms(atoms: Any) -> Cube:
+    return _box(atoms[:, 2:].min(axis=0) - BOX_MARGIN, atoms[:, 2:].max(axis=0) + BOX_MARGIN, atoms)
+
+
+def _box(low: Array, high: Array, atoms: Array) -> Cube:
     step = (high - low).max() / (BOX_POINTS - 1)
     shape = np.ceil((high - low) / step - 1e-9).astype(int) + 1
     return Cube((low + high - step * (shape - 1)) / 2, step * np.eye(3), atoms, np.zeros(shape))
@@ -97,7 +128,7 @@ def _write_molecule(staging: Path, result: Result, levels: KohnSham) -> None:
     from pyscf.tools import molden
 
     mole = result.problem.mole
-    box, function = _box(atoms_of(mole)), density_function(mole, levels.density_matrix)
+    box, function = _about_atoms(atoms_of(mole)), density_function(mole, levels.density_matrix)
     points = box.points
     density = np.concatenate([function(points[rows]) for rows in row_blocks(len(points), mole.nao)])
     potential = np.asarray(_between_sites(result, points)) - levels.constant

@@ -4,7 +4,7 @@ from typing import Any
 
 from scelab.core.progress import w_inf_gap
 from scelab.density.bounds import PROOFS
-from scelab.report.words import STATUSES, method_words, outwards
+from scelab.report.words import INTERPOLATION_NAMES, MODEL_NAMES, STATUSES, method_words, outwards
 
 TERMS = {"kinetic": "kinetic", "external": "external", "interaction": "V_ee", "nuclear_repulsion": "nuclei"}
 
@@ -33,7 +33,28 @@ def _w_inf(summary: dict[str, Any]) -> list[str]:
         return []
     rows = [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
     rows.append(("estimate", f"{summary['w_inf']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
-    return _block(f"W_inf = V_ee^SCE - U of the density, for {summary['electrons']} electrons, in hartree", rows)
+    title = f"W_inf = V_ee^SCE - U of the density, for {summary['electrons']} electrons, in hartree"
+    return _block(title, rows) + _models(summary) + _correlation(summary.get("correlation"))
+
+
+def _models(summary: dict[str, Any]) -> list[str]:
+    if not summary.get("models"):
+        return []
+    rows = [
+        (MODEL_NAMES[name], f"{model['w_inf']:.6g}, {model['verdict']} the bracket" if model else "diverges")
+        for name, model in summary["models"].items()
+    ]
+    ratio = outwards(summary["lieb_oxford_lower"], False, 5), outwards(summary["lieb_oxford_upper"], True, 5)
+    return _block("Models of W_inf", [*rows, ("Lieb-Oxford", f"the ratio is {' to '.join(ratio)}")])
+
+
+def _correlation(energies: dict[str, Any] | None) -> list[str]:
+    if not energies:
+        return []
+    rows = [("exchange", f"{energies['exchange']:.7g}"), ("MP2", f"{energies['mp2']:.5f}")]
+    for name, title in INTERPOLATION_NAMES.items():
+        rows.append((title, "{estimate:.5f}, or {lower:.5f} to {upper:.5f} over the bracket".format(**energies[name])))
+    return _block("Correlation energies, by interpolation to W_inf", rows)
 
 
 def _proofs(summary: dict[str, Any]) -> tuple[str, str]:

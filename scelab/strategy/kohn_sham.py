@@ -19,7 +19,7 @@ from scelab.density.bracket import ROUGH_EFFORT, DensityBracket
 from scelab.density.continuum import Continuum
 from scelab.density.estimates import at_infinity
 from scelab.density.gaussians import atoms_of, gaussian_density
-from scelab.density.hamiltonian import SLOW_TRAINING_GRID, Hamiltonian
+from scelab.density.hamiltonian import SLOW_TRAINING_GRID, TRAINING_GRID, Hamiltonian
 from scelab.density.molecules import Molecule
 from scelab.density.smooth import Basis, Response, Smooth, train
 from scelab.runtime.clock import Clock, rising_efforts
@@ -31,7 +31,7 @@ from scelab.strategy.results import KohnSham, Result
 EFFORTS, FIRST_TRAINING = (0.04, 1.0), 0.2
 """After the start. Each level trains u twice: at this share of its effort, to move the density, and then in full."""
 FEW_ELECTRONS = 10
-"""Up to here the mesh is about as tight as swept charges, and its potential gives a far better HOMO."""
+"""Up to here the mesh is about as tight as swept charges, and its potential is far smoother."""
 FIELD_FINENESS, MOST_CYCLES = 0.5, 30
 """Of the swept charges within the field's cycles. The bounds feel their error only to second order."""
 SETTLED = 1e-5
@@ -126,12 +126,26 @@ class _Solver:
         require_ordered(lower, upper)
         if upper - lower < self.width:
             operator = hamiltonian.core + matrices[1]
-            constant = at_infinity(continuum.certificate, self.bracket.density, self.problem.electrons, Molecule.cost)
             orbitals = hamiltonian.functions @ _canonical(orbitals, fillings, operator)
-            levels = KohnSham(np.linalg.eigvalsh(operator) - constant, fillings, terms, constant, orbitals)
+            levels = KohnSham(np.linalg.eigvalsh(operator), fillings, terms, 0.0, orbitals)
             self.best = replace(self.best, lower_bound=lower, upper_bound=upper, continuum=continuum, kohn_sham=levels)
             self.width = upper - lower
         self.report("bounds for the density")
+
+    def shifted(self, levels: KohnSham, continuum: Continuum) -> KohnSham:
+        """Measured from u's value at infinity. Unless u is tight there, that makes the HOMO the one in v_H + v_xc."""
+        from pyscf import scf
+
+        hamiltonian, mole = self.hamiltonian, self.problem.mole
+        if self.problem.electrons == 2 and continuum.proof == "mesh":
+            constant = at_infinity(continuum, 2, Molecule.cost) or 0.0
+        else:
+            hartree = (
+                hamiltonian.functions.T @ scf.hf.SCF(mole).get_j(mole, levels.density_matrix) @ hamiltonian.functions
+            )
+            operator = hamiltonian.core + hartree + hamiltonian.matrix(continuum.xc_potential, TRAINING_GRID)
+            constant = levels.homo - float(replace(levels, eigenvalues=np.linalg.eigvalsh(operator)).homo)
+        return replace(levels, eigenvalues=levels.eigenvalues - constant, constant=constant)
 
     @property
     def gap_is_met(self) -> bool:
@@ -193,14 +207,12 @@ def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | 
     if solver.best.kohn_sham is None:
         raise KeyboardInterrupt if interrupted else BoundsCrossed("the Hartree-Fock density could not be bracketed")
     status = Status.of(None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out)
+    best, stops = solver.best, [solver.stop.value] if solver.stop else []
     return replace(
-        solver.best,
+        best,
+        kohn_sham=solver.shifted(best.kohn_sham, best.continuum) if best.kohn_sham and best.continuum else None,
         status=status,
         seconds=solver.clock.elapsed,
         history=tuple(solver.report.history),
-        notes=tuple(notes_on(solver.bracket))
-        if solver.bracket.crossed
-        else (solver.stop.value,)
-        if solver.stop
-        else (),
+        notes=tuple(notes_on(solver.bracket) if solver.bracket.crossed else stops),
     )

@@ -122,15 +122,18 @@ class ProductPlan(Mixture):
         rows = (parts * self.configurations + np.arange(parts)[:, None, None]).reshape(-1, self.configurations.shape[1])
         return Plan.of(rows // (rows.size // count), np.ones(len(rows)))
 
+    def _cells(self, rule: Rule) -> Cells:
+        count, electrons = self.configurations.shape
+        return cut(rule, electrons, count.bit_length() - 1, self.axes[:: len(self.axes) // self.configurations.size])
+
+    def centroids(self, rule: Rule) -> tuple[Array, Array]:
+        return self._cells(rule).means, self.configurations
+
     def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
         """Each electron is the first of many draws from the density that falls in its cell."""
         electrons, dimension = self.configurations.shape[1], rule.dimension
         wanted = self.configurations[rng.integers(len(self.configurations), size=count)].ravel()
-        axes = self.axes[:: len(self.axes) // self.configurations.size]
-        cells, cumulative = (
-            cut(rule, electrons, len(self.configurations).bit_length() - 1, axes),
-            np.cumsum(rule.shares),
-        )
+        cells, cumulative = self._cells(rule), np.cumsum(rule.shares)
         positions, waiting = cells.means[wanted], np.argsort(wanted, kind="stable")
         batch = int(np.clip(2 * len(cells.axes) + 2 * len(wanted), 100_000, MOST_DRAWS))
         for _ in range(40 + 4 * len(wanted) // batch):

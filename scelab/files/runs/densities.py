@@ -8,9 +8,11 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
-from scelab.core.density import Density, PointMasses
+from scelab.core.density import Density, PointMasses, WeakLimit
 from scelab.core.rules import Rule
-from scelab.density.continuum import Continuum
+from scelab.density.continuum import Continuum, is_physical
+from scelab.density.local import LocalQuantities
+from scelab.density.models import Semilocal
 from scelab.density.molecules import Molecule
 from scelab.strategy.results import KohnSham, Result
 
@@ -23,6 +25,10 @@ KEYS = {
     "hartree_error": "hartree_error",
     "resolution_error": "resolution",
 }
+DERIVED = (
+    *("w_inf", "w_inf_lower", "w_inf_upper", "w_inf_gap", "models", "lieb_oxford_lower", "lieb_oxford_upper"),
+    *("correlation", "xc_potential_error", "energy_density_error"),
+)
 SECOND_RULE = "rule2_"
 """Runs without a description of their density have this in its place."""
 
@@ -36,8 +42,9 @@ def _digest(arrays: Mapping[str, Array]) -> str:
 
 def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
     derived = {"continuum_gap": "gap", "continuum_proof": "proof"}
-    derived |= {name: name for name in ("w_inf", "w_inf_lower", "w_inf_upper", "w_inf_gap")}
-    summary = {key: getattr(continuum, name, None) for key, name in (KEYS | derived).items()}
+    derived |= {name: name for name in DERIVED}
+    summary = {key: getattr(continuum, name) if continuum else None for key, name in (KEYS | derived).items()}
+    summary["semilocal"] = continuum.semilocal._asdict() if continuum and continuum.semilocal else None
     density = continuum.density if continuum else None
     summary["density"] = (
         {**density.description, "digest": _digest(density.arrays)} if density and density.description else None
@@ -54,6 +61,7 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     }
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
+    parts["local_"] = vars(continuum.local) if continuum.local else {}
     parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
     return {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
 
@@ -70,11 +78,15 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     from scelab.density.bounds import PROOFS
 
     description, own = summary.get("density"), under("density_") or under(SECOND_RULE)
-    density = (Density if own else PointMasses)(Rule(**under("rule_")), description, own, atoms=arrays.get("atoms"))
+    weak = WeakLimit(*(given[key] for key in WeakLimit._fields)) if (given := summary.get("correlation")) else None
+    kind, rule = Density if own else PointMasses, Rule(**under("rule_"))
+    density = kind(rule, description, own, atoms=arrays.get("atoms"), weak_limit=weak)
+    numbers["stored_semilocal"] = Semilocal(**summary["semilocal"]) if summary.get("semilocal") else None
+    numbers["stored_local"] = LocalQuantities(**under("local_")) if under("local_") else None
     for name, proof, prefix in (("certificate", summary["continuum_proof"], "space_"), ("plan", "product", "product_")):
         if under(prefix):
             numbers[name] = PROOFS[proof].restored(under(prefix), summary["electrons"], cost)
-    return Continuum(**numbers, density=density)
+    return Continuum(**numbers, density=density, physical=is_physical(density, cost))
 
 
 def levels_summary(levels: KohnSham) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from scelab.files.folders import require_writable
 from scelab.files.runs.records import digest, read_summary
 from scelab.files.text import read_arrays
 
-FIGURES = ("density", "potential", "pair_density", "configurations", "convergence")
+FIGURES = ("w_inf", "along_bond", "in_plane", "density", "potential", "pair_density", "configurations", "convergence")
 ESSENTIAL = ("result.json", "arrays.npz", "config.yaml", "potential.csv")
 """`verify` reads these, so another file under one of their names cannot stay beside a run."""
 NAMES = frozenset(
@@ -24,6 +24,8 @@ NAMES = frozenset(
         *ESSENTIAL,
         "potential.cube",
         "density.cube",
+        "xc_potential.cube",
+        "energy_density.cube",
         "orbitals.molden",
         "potential_input.csv",
         *(f"{name}.png" for name in FIGURES),

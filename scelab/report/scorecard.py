@@ -1,0 +1,38 @@
+"""The bracket on W_inf and the field's models, on one axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from scelab.report.words import MODEL_NAMES
+
+MARKS = {"lda": ("s", "C1"), "pc": ("^", "C2"), "hpc": ("o", "C3")}
+BRACKET = "#9ecae1"
+MOST_ROWS, LONGEST_LABEL = 60, 40
+
+
+def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
+    """A row for each label and summary. One run is drawn in hartree, and several as per cent from their estimates."""
+    runs, alone = runs[:MOST_ROWS], len(runs) == 1
+    figure = Figure(figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained")
+    axes, handles = figure.subplots(), {}
+    for row, (_, summary) in enumerate(runs):
+        origin, unit = (0, 1) if alone else (summary["w_inf"], abs(summary["w_inf"]) / 100)
+        lower, upper, estimate = ((summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf"))
+        handles["proved bracket"] = axes.barh(row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6)
+        (handles["estimate"],) = axes.plot([estimate] * 2, [row - 0.35, row + 0.35], color="k", linewidth=1)
+        for name, (marker, colour) in MARKS.items():
+            if model := summary["models"][name]:
+                label = f"{MODEL_NAMES[name]}: {model['verdict']}" if alone else MODEL_NAMES[name]
+                place = (model["w_inf"] - origin) / unit
+                (handles[label],) = axes.plot(place, row, marker, color=colour, markersize=8 if alone else 5)
+    labels = ["" if alone else label[-LONGEST_LABEL:] for label, _ in runs]
+    axes.set_yticks(range(len(runs)), labels, parse_math=False)
+    axes.use_sticky_edges = False
+    axes.set(ylim=(len(runs) - 0.3, -0.7), xlabel=r"$W_\infty$ " + ("(hartree)" if alone else "from the estimate (%)"))
+    axes.tick_params(left=False)
+    axes.grid(axis="x", color="0.9")
+    axes.set_axisbelow(True)
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False, fontsize=9)
+    return figure
