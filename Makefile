@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PARTS = figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 table-1 table-2
 
-.PHONY: demo water h2-curve test test-minimum lint examples paper paper-best paper-quick bench $(PARTS)
+.PHONY: demo water atlas h2-curve test test-all test-minimum wheel lint examples paper paper-check paper-best paper-quick bench $(PARTS)
 
 demo: $(VENV)/.has-core
 	$(BIN)/scelab solve-ot configs/gaussian2d.yaml --out results/demo --force
@@ -11,6 +11,10 @@ demo: $(VENV)/.has-core
 
 water: $(VENV)/.has-molecules
 	$(BIN)/scelab solve-ot configs/water.yaml
+
+# For a cluster: make atlas SWEEP="--scheduler ADDRESS"
+atlas: $(VENV)/.has-molecules $(VENV)/.has-sweep
+	$(BIN)/python -m experiments.atlas $(SWEEP)
 
 h2-curve: $(VENV)/.has-molecules $(VENV)/.has-sweep
 	$(BIN)/scelab sweep configs/h2_curve.yaml --no-figures
@@ -24,7 +28,19 @@ test-minimum:
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-minimum/cache .venv-minimum/bin/python -m pytest -q -n 2
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-all:
+	SCELAB_TEST_ALL=1 $(MAKE) test
+
+# Builds the wheel, and solves water with it outside the checkout.
+wheel:
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(PYTHON) -m venv $$away/venv; \
+	$$away/venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir $$away .; \
+	$$away/venv/bin/python -m pip install --quiet "$$(echo $$away/*.whl)[molecules]"; \
+	cp configs/water.yaml $$away; cd $$away; \
+	venv/bin/scelab solve-ot water.yaml; venv/bin/scelab verify results/water
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -36,6 +52,9 @@ examples: $(VENV)/.has-test
 
 paper: $(VENV)/.has-core
 	$(BIN)/python -m experiments.paper
+
+paper-check: paper
+	$(BIN)/python -m experiments.paper.compare
 
 $(PARTS): $(VENV)/.has-core
 	$(BIN)/python -m experiments.paper $@

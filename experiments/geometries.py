@@ -1,10 +1,19 @@
-"""Molecules for the benchmarks, as PySCF takes them, in angstrom."""
+"""Molecules for the benchmarks and the atlas, as PySCF takes them, in angstrom."""
 
 import numpy as np
 
 Atoms = list[tuple[str, tuple[float, ...]]]
 ANGSTROM_PER_BOHR = 0.52917721092
 BOND, HALF_ANGLE, OXYGENS_APART = 0.9578, np.radians(52.24), 2.76
+ATOMS = {
+    "He": ("aug-cc-pvqz", -1.4995903),
+    "Be": ("aug-cc-pvqz", -4.0042706),
+    "Ne": ("aug-cc-pvqz", -20.0720666),
+    "Mg": ("aug-cc-pvqz", -26.7296976),
+    "Ar": ("aug-cc-pvqz", -51.5550487),
+    "Kr": ("cc-pvqz", -166.8504657),
+}
+"""A basis, and W_inf of the Hartree-Fock density, from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512)."""
 
 
 def _atoms(elements: str, places: object) -> Atoms:

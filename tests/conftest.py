@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,12 @@ import yaml
 from click.testing import CliRunner
 
 import scelab
+import scelab.density.quadrature
 from scelab.cli import commands
+
+EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
+slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
+ALL_BRICKS = scelab.density.quadrature.BRICKS
 
 # The paper's marginals (Khoo and Ying, section 6.2).
 FORMULAS = {

@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import os
 import random
 import re
 import shutil
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import EVERYTHING
 
 import scelab
 
@@ -24,7 +24,6 @@ from scelab.files.molecules import build
 
 FAULTS = Path(__file__).parent / "faults" / "molecules"
 WATER, WATER_U = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692", 47.3131
-EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 
 
 @pytest.fixture(autouse=True)

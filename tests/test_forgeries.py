@@ -233,9 +233,12 @@ FORGERIES = [
     ("swept", changed(space_plummers=lambda p: -p), "positive lengths"),
     ("swept", changed(space_plummers=lambda p: p * [[1], [1], [1], [1], [1.2]]), "integral less its margin"),
     ("swept", scaled("w_inf_gap", 0.9), "`w_inf_gap` is not"),
+    ("swept", lambda run: run.summary["semilocal"].update(rho_4_3=1.2), "the integral of rho^(4/3) is"),
+    ("swept", scaled("lieb_oxford_lower", 1.001), "Lieb-Oxford ratio is not"),
+    ("swept", lambda run: run.summary["models"]["lda"].update(verdict="inside"), "verdict is wrong"),
     ("line", changed(space_stops=lambda stops: stops[::-1]), "not a walk"),
     ("line", said(continuum_proof="trust"), "density's proof is of an unknown kind"),
-    ("swept", scaled("continuum_lower", 1.001), "integral less its margin"),
+    ("swept", scaled("continuum_lower", 1.003), "integral less its margin"),
     ("line", scaled("continuum_gap", 0.5), "density's gap is not"),
     ("line", scaled("continuum_estimate", 2), "outside the density's bracket"),
     ("swept", scaled("w_inf_lower", 0.99), "less the Hartree energy"),
@@ -263,7 +266,8 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
         forge(run := Copy(solved(kind), tmp_path / "run"))
         verification = run.verify()
         assert verification.failed, message
-        assert any(message in check.detail for check in verification.checks), (message, verification)
+        details = [check.detail for check in verification.checks if check.detail]
+        assert any(message in detail for detail in details), (message, details)
         shutil.rmtree(run.folder)
     checks = {
         (path.name, node.lineno)
@@ -278,7 +282,18 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
 def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
     """The other density is 0.05% narrower. Its potential is feasible, but it proves less for this one."""
     run, other = Copy(solved("swept"), tmp_path / "run"), Copy(solved("other"), tmp_path / "other")
-    prefixes = ("rule_", "space_", "product_", "continuum_", "w_inf", "hartree_", *["density"] * with_description)
+    prefixes = (
+        "rule_",
+        "space_",
+        "product_",
+        "continuum_",
+        "w_inf",
+        "hartree_",
+        "semilocal",
+        "lieb",
+        "models",
+        *["density"] * with_description,
+    )
     for own, theirs in ((run.arrays, other.arrays), (run.summary, other.summary)):
         own.update({name: value for name, value in theirs.items() if name.startswith(prefixes)})
     assert run.verify().failed
@@ -296,6 +311,7 @@ UNPROVED = (
     "certificate2_occupation",
     "product_examples",
     "atoms",
+    "local_",
 )
 
 

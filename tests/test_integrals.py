@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import ALL_BRICKS, slow
 from scipy.integrate import dblquad
 
 import scelab
@@ -37,7 +38,9 @@ EXACT = {
 
 
 @pytest.mark.parametrize("name", EXACT)
-def test_each_bracket_holds_its_exact_value(name):
+def test_each_bracket_holds_its_exact_value(name, monkeypatch):
+    if name == "shell_and_core":
+        monkeypatch.setattr("scelab.density.quadrature.BRICKS", {3: ALL_BRICKS[3] // 2})
     overrides = [
         "marginal.sites=",
         "solver.time_limit=",
@@ -65,7 +68,7 @@ def test_each_bracket_holds_its_exact_value(name):
         assert found.lower < awkward.line_energy(edges, masses + 1e-300, 2) < found.upper
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 6, 7, 9, 12])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, pytest.param(4, marks=slow), 5, 6, 7, 9, 12])
 def test_generated_densities(work, seed):
     known = awkward.case(seed)
     settings = scelab.Settings(gap=0 if known.dimension == 1 else 0.3, persist=False)
@@ -168,7 +171,9 @@ def test_formulas_that_overflow_or_cancel(work, text):
     assert result.lower_bound < exact < result.upper_bound < 1.01 * exact
 
 
-def test_a_function_is_searched_about_its_centres(work):
+def test_a_function_is_searched_about_its_centres(work, monkeypatch):
+    monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)
+
     def two_peaks(points):
         return np.exp(-(points[:, 0] ** 2)) + 1e4 * np.exp(-(((points[:, 0] - 777) * 1e4) ** 2))
 

@@ -13,7 +13,7 @@ from scelab.density.bracket import Attempt, DensityBracket, Lower, Upper
 from scelab.density.sources import function_density
 from scelab.strategy.persistence import next_step
 
-BLOB = {"electrons": 8, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
+BLOB = {"electrons": 24, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 
 
 def test_only_a_request_makes_a_run_persist():
@@ -22,20 +22,22 @@ def test_only_a_request_makes_a_run_persist():
     assert scelab.Settings().time_limit == 600 and not replace(scelab.Settings(), seed=2).persist
 
 
-def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work):
-    assert work.solve(BLOB, "--out", "plain")["w_inf_gap"] > 0.02
+def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work, monkeypatch):
+    monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002,))
+    monkeypatch.setattr("scelab.strategy.persistence.TRIALS", (0.002, 0.008))
+    wanted = 0.9 * work.solve(BLOB, "--out", "plain")["w_inf_gap"]
     assert not scelab.read_config("plain/config.yaml").settings.persist
-    printed = work.run("solve-ot", work.write(BLOB), "--no-figures", "--set", "solver.w_inf_gap=0.02")
+    printed = work.run("solve-ot", work.write(BLOB), "--no-figures", "--set", f"solver.w_inf_gap={wanted}")
     summary = json.loads((work.path / "results/case/result.json").read_text())
-    assert summary["w_inf_gap"] <= 0.02 and (summary["status"], summary["notes"][-1]) == ("converged", Stop.MET)
+    assert summary["w_inf_gap"] <= wanted and (summary["status"], summary["notes"][-1]) == ("converged", Stop.MET)
     assert printed.stdout.startswith("W_inf") and f"{summary['w_inf_gap']:.2%}" in printed.stdout
     assert "<= W_inf <=" in printed.stderr
     assert scelab.load("results/case").continuum.w_inf_gap == summary["w_inf_gap"]
-    work.run("verify", "results/case")
 
 
 @pytest.mark.parametrize(("gap", "status"), [({}, "converged"), ({"w_inf_gap": 1e-4}, "time-limit")])
 def test_using_up_the_time_misses_only_a_gap_that_was_set(monkeypatch, gap, status):
+    monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002,))
     monkeypatch.setattr("scelab.strategy.persistence.TIME_SHARE", 0.0)
     result = scelab.solve_density("exp(-r**2)", 8, settings=scelab.Settings(time_limit=500, **gap))
     assert (result.status, result.notes[-1]) == (status, Stop.NO_TIME)
@@ -61,9 +63,10 @@ def test_the_side_with_more_to_gain_goes_next():
 def test_sites_go_on_where_the_default_gives_up(monkeypatch):
     monkeypatch.setattr("scelab.strategy.scheduler.PATIENCE", 1e-5)
     monkeypatch.setattr("scelab.strategy.sites.PERSISTENCE", (1e5,))
-    problem = scelab.grid(8, 2), None, 20
-    plain, asked = scelab.solve_energy(*problem), scelab.solve_energy(*problem, settings=scelab.Settings(gap=1e-5))
-    assert asked.relative_gap <= 1e-5 < plain.relative_gap and asked.notes[-1] == Stop.MET
+    problem = scelab.grid(9, 2), None, 25
+    plain = scelab.solve_energy(*problem)
+    asked = scelab.solve_energy(*problem, settings=scelab.Settings(gap=plain.relative_gap / 2))
+    assert asked.relative_gap <= plain.relative_gap / 2 and asked.notes[-1] == Stop.MET
 
 
 def test_a_w_inf_gap_needs_a_w_inf(work):

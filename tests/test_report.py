@@ -1,6 +1,12 @@
 """report."""
 
 import csv
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
 from html.parser import HTMLParser
 
 import pytest
@@ -44,6 +50,45 @@ def test_every_form_holds_the_runs_and_keeps_names_as_text(work):
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     assert len(sources) == 8
     assert all(source.startswith("data:image/png") for source in sources)
+
+
+PROBE = """<script>
+const faults = [];
+addEventListener("error", event => faults.push(event.message));
+addEventListener("load", () => {
+  const canvas = document.querySelector("canvas"), slider = document.querySelector("input");
+  const before = canvas.toDataURL();
+  slider.value = 1;
+  slider.dispatchEvent(new Event("input"));
+  const images = [...document.images].map(image => [image.alt, image.naturalWidth, image.getBoundingClientRect().top]);
+  const spills = document.documentElement.scrollWidth > innerWidth;
+  document.title = JSON.stringify({faults, images, spills, redrawn: canvas.toDataURL() != before});
+});
+</script>"""
+
+
+def test_a_molecules_page_in_a_browser(work):
+    pytest.importorskip("pyscf")
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("there is no Chromium")
+    config = {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.5}}
+    work.run("solve-ot", work.write(config))
+    work.run("report", "results")
+    page = work.path / "probed.html"
+    page.write_text((work.path / "results/report.html").read_text().replace("<head>", "<head>" + PROBE))
+    as_root = ["--no-sandbox"] * (os.geteuid() == 0)
+    options = [
+        "--headless",
+        "--disable-background-networking",
+        "--no-first-run",
+        f"--user-data-dir={work.path}/profile",
+    ]
+    command = [browser, *options, *as_root, "--window-size=800,600", "--dump-dom", page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", shown)[1]))
+    names, widths, tops = zip(*seen["images"], strict=True)
+    assert (seen["faults"], seen["spills"], seen["redrawn"]) == ([], False, True)
+    assert names[:3] == ("W inf and the models", "along bond", "in plane") and min(widths) > 400 and tops[0] < 150
 
 
 def test_no_runs(work):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
@@ -28,7 +29,7 @@ def solved(work, formula, electrons, dimension, cost, **solver):
     return scelab.solve(job.problem, job.settings)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[slow] * (case in ("pair", "sixty"))) for case in CASES])
 def test_bounds_potential_and_plan(work, case):
     formula, electrons, dimension, _ = CASES[case]
     work.verified(solved(work, *CASES[case]))

@@ -5,11 +5,18 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 20
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - {python: "3.11", command: bash .ci/run}
+          - {python: "3.13", command: bash .ci/run}
+          - {python: "3.13", command: make wheel}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
           cache: pip
-      - run: bash .ci/run
+      - run: ${{ matrix.command }}

@@ -20,14 +20,9 @@ from scelab.report.words import outwards
 
 LAST_RELEASE = "f826287"
 KEPT = (PLOTS / "runs").absolute()
-# Atoms, basis, and any W_inf from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
+# Atoms, basis, and any published W_inf.
 MOLECULES: dict[str, tuple[Any, str, float | None]] = {
-    "He": ("He", "aug-cc-pvqz", -1.4995903),
-    "Be": ("Be", "aug-cc-pvqz", -4.0042706),
-    "Ne": ("Ne", "aug-cc-pvqz", -20.0720666),
-    "Mg": ("Mg", "aug-cc-pvqz", -26.7296976),
-    "Ar": ("Ar", "aug-cc-pvqz", -51.5550487),
-    "Kr": ("Kr", "cc-pvqz", -166.8504657),
+    **{element: (element, *known) for element, known in geometries.ATOMS.items()},
     "Water": (geometries.WATER, "cc-pvdz", None),
     "Benzene": (geometries.BENZENE, "cc-pvdz", None),
     "Ten far waters": (geometries.far_waters(10), "cc-pvdz", None),

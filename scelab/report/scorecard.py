@@ -16,7 +16,7 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
     """A row for each label and summary. One run is drawn in hartree, and several as per cent from their estimates."""
     runs, alone = runs[:MOST_ROWS], len(runs) == 1
     figure = Figure(figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained")
-    axes, handles = figure.subplots(), {}
+    axes, handles = figure.subplots(), dict[str, Any]()
     for row, (_, summary) in enumerate(runs):
         origin, unit = (0, 1) if alone else (summary["w_inf"], abs(summary["w_inf"]) / 100)
         lower, upper, estimate = ((summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf"))

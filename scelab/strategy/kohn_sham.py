@@ -140,10 +140,9 @@ class _Solver:
         if self.problem.electrons == 2 and continuum.proof == "mesh":
             constant = at_infinity(continuum, 2, Molecule.cost) or 0.0
         else:
-            hartree = (
-                hamiltonian.functions.T @ scf.hf.SCF(mole).get_j(mole, levels.density_matrix) @ hamiltonian.functions
-            )
-            operator = hamiltonian.core + hartree + hamiltonian.matrix(continuum.xc_potential, TRAINING_GRID)
+            functions, coulomb = hamiltonian.functions, scf.hf.SCF(mole).get_j(mole, levels.density_matrix)
+            operator = hamiltonian.core + functions.T @ coulomb @ functions
+            operator += hamiltonian.matrix(continuum.xc_potential, TRAINING_GRID)
             constant = levels.homo - float(replace(levels, eigenvalues=np.linalg.eigvalsh(operator)).homo)
         return replace(levels, eigenvalues=levels.eigenvalues - constant, constant=constant)
 

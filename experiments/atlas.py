@@ -1,0 +1,146 @@
+"""python -m experiments.atlas [OPTION...]: reference values of W_inf. The options go to `scelab sweep`.
+
+Finished runs, and those that have been verified, are kept in results/atlas/runs. So it goes on where it was stopped.
+"""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+from ase.build import molecule
+
+import scelab
+from experiments import geometries
+from experiments.markdown import table
+from scelab.files.runs import read_summary
+from scelab.files.runs.records import digest
+from scelab.report.scorecard import scorecard
+from scelab.report.words import MODEL_NAMES, outwards
+
+FOLDER = Path("results", "atlas")
+RUNS = FOLDER / "runs"
+JAXSCE, SCE1 = "DerkKooi/jaxsce (arXiv 2211.07512)", "gchirchir/SCE1, in another basis"
+INTRODUCTION = """# An atlas of W_inf
+
+Written by `make atlas`, with scelab's default settings. Every run passed `scelab verify`. Energies are in hartree, and
+[atlas.csv](atlas.csv) has them in full, with the geometries.
+
+![W_inf and three models, for each system](atlas.png)
+
+The bracket is proved, and the estimate is not. A model marked ↓ or ↑ lies below or above the bracket. The densities
+are Hartree-Fock, except that H2 has that of full CI, whose exchange energy is -U/2. Beyond two electrons, a published
+value is the energy of one plan, and so itself an upper bound.
+"""
+
+
+class Entry(NamedTuple):
+    name: str
+    atoms: geometries.Atoms
+    source: str
+    basis: str = "cc-pvdz"
+    method: str = "hf"
+    published: float | None = None
+    published_in: str = ""
+
+    @property
+    def section(self) -> dict[str, Any]:
+        atoms = "; ".join(f"{element} {x:.7f} {y:.7f} {z:.7f}" for element, (x, y, z) in self.atoms)
+        return {"atoms": atoms, "basis": self.basis, "method": self.method, "correlation": self.method == "hf"}
+
+
+def _from_g2(name: str, formula: str) -> Entry:
+    atoms = [(atom.symbol, tuple(atom.position)) for atom in molecule(formula)]
+    return Entry(name, atoms, "G2 set in ASE, MP2/6-31G(d)")
+
+
+def _hydrogen(bohr: float, published: float, remark: str = "") -> Entry:
+    atoms = [("H", (0.0, 0.0, z * geometries.ANGSTROM_PER_BOHR)) for z in (0, bohr)]
+    return Entry(f"H2, {bohr} bohr", atoms, "as named", "aug-cc-pvtz", "fci", published, SCE1 + remark)
+
+
+ENTRIES = [
+    *(
+        Entry(element, [(element, (0.0, 0.0, 0.0))], "an atom", basis, "hf", value, JAXSCE)
+        for element, (basis, value) in geometries.ATOMS.items()
+    ),
+    _hydrogen(1.4, -0.958644, " and at 1.42122 bohr"),
+    _hydrogen(8, -0.632957),
+    _from_g2("LiH", "LiH"),
+    _from_g2("HF", "HF"),
+    Entry("Water", geometries.WATER, "O-H 0.9578 angstrom, 104.5 degrees"),
+    _from_g2("Ammonia", "NH3"),
+    _from_g2("Methane", "CH4"),
+    _from_g2("CO", "CO"),
+    _from_g2("N2", "N2"),
+    _from_g2("Ethylene", "C2H4"),
+    Entry("Benzene", geometries.BENZENE, "D6h, C-C 1.39 and C-H 1.09 angstrom"),
+    Entry("Caffeine", geometries.CAFFEINE, "the tests of grimme-lab/xtb"),
+]
+
+
+def _verified(run: Path) -> dict[str, Any]:
+    record, stamp = run.with_name(f"{run.name}.verified"), digest(run / "result.json")
+    if not record.exists() or record.read_text() != stamp:
+        print(f"verifying {run}", flush=True)
+        if not (verification := scelab.verify(run)):
+            raise SystemExit(f"{run} does not verify: {verification}")
+        record.write_text(stamp)
+    return read_summary(run)
+
+
+def _record(entry: Entry, run: dict[str, Any]) -> dict[str, Any]:
+    record = {"system": entry.name, "electrons": run["electrons"], "method": entry.method, "basis": entry.basis}
+    record["hartree_energy"] = run["hartree_energy"]
+    record["exchange"] = run["correlation"]["exchange"] if run["correlation"] else -run["hartree_energy"] / 2
+    record |= {key: run[key] for key in ("w_inf_lower", "w_inf_upper", "w_inf_gap", "w_inf")}
+    for name, model in run["models"].items():
+        record |= {name: model["w_inf"], f"{name}_verdict": model["verdict"]}
+    record |= {key: run[key] for key in ("lieb_oxford_lower", "lieb_oxford_upper")}
+    record |= {"published": entry.published, "published_in": entry.published_in}
+    return record | {"geometry_source": entry.source, "atoms_in_angstrom": entry.section["atoms"]}
+
+
+def _page(records: list[dict[str, Any]]) -> str:
+    arrows, rows = {"below": " ↓", "inside": "", "above": " ↑"}, []
+    for record in records:
+        bounds = outwards(record["w_inf_lower"], False, 6), outwards(record["w_inf_upper"], True, 6)
+        models = [f"{record[name]:#.5g}{arrows[record[f'{name}_verdict']]}" for name in MODEL_NAMES]
+        found = f"{record['w_inf_gap']:.2%}", f"{record['w_inf']:#.5g}", *models, record["published"] or ""
+        rows.append([record["system"], *bounds, *found])
+    heading = ["system", "lower", "upper", "gap", "estimate", *MODEL_NAMES.values(), "published"]
+    inputs = [
+        [record[key] for key in ("system", "electrons", "basis")]
+        + [
+            f"{record['hartree_energy']:.6f}",
+            f"{record['exchange']:.6f}",
+            record["geometry_source"],
+            record["published_in"],
+        ]
+        for record in records
+    ]
+    sources = ["system", "N", "basis", "U", "exchange", "geometry", "published in"]
+    return "\n".join([INTRODUCTION, table(heading, rows), table(sources, inputs)])
+
+
+def main() -> None:
+    RUNS.mkdir(parents=True, exist_ok=True)
+    order = sorted(ENTRIES, key=lambda entry: -len(entry.atoms))  # The longest runs start first.
+    (config := RUNS / "atlas.yaml").write_text(yaml.safe_dump({"molecule": [entry.section for entry in order]}))
+    sweep = [sys.executable, "-m", "scelab", "sweep", str(config), "--out", str(RUNS), "--no-figures", *sys.argv[1:]]
+    if code := subprocess.call(sweep):
+        raise SystemExit(code)
+    runs = [_verified(RUNS / f"molecule#{order.index(entry) + 1}") for entry in ENTRIES]
+    records = list(map(_record, ENTRIES, runs))
+    with (FOLDER / "atlas.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, records[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(records)
+    (FOLDER / "README.md").write_text(_page(records), encoding="utf-8")
+    scorecard([(entry.name, run) for entry, run in zip(ENTRIES, runs, strict=True)]).savefig(FOLDER / "atlas.png")
+
+
+if __name__ == "__main__":
+    main()
