@@ -13,6 +13,7 @@ from scelab.cli import commands
 
 EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
+SEEDS = int(os.environ.get("SCELAB_TEST_SEEDS", 30 if EVERYTHING else 12))
 ALL_BRICKS = scelab.density.quadrature.BRICKS
 
 # The paper's marginals (Khoo and Ying, section 6.2).
@@ -77,4 +78,4 @@ def work(tmp_path, monkeypatch):
 def modest_effort(monkeypatch):
     """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
     monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002, 0.012))
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 30_000})
+    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 12_000})

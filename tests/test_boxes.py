@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.files.cube import write_cube
@@ -158,7 +159,7 @@ def test_other_grids(work, name):
     assert name in work.run("solve-ot", "case.yaml", code=2).stderr
 
 
-@pytest.mark.parametrize(("radial", "units"), [("density", "bohr"), ("shell", "angstrom")])
+@pytest.mark.parametrize(("radial", "units"), [("density", "bohr"), pytest.param("shell", "angstrom", marks=slow)])
 def test_a_radial_table_is_a_sphere(work, radial, units):
     r, scale = (
         np.linspace(0, 6, 121) if radial == "density" else np.geomspace(1e-4, 6, 300),

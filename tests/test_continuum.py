@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.density.sources import function_density
@@ -34,6 +35,7 @@ def test_quadrature_finds_two_unequal_blobs_off_centre():
     assert density.rule.shares @ density.rule.centres == pytest.approx(centres.mean(axis=0), abs=5e-3)
 
 
+@slow
 def test_a_hydrogenic_density_away_from_the_origin(work):
     marginal = {"formula": "exp(-2*sqrt((x - 1)**2 + (y + 0.4)**2 + z**2))", "dimension": 3, "sites": 200}
     summary = work.solve({"electrons": 2, "marginal": marginal})
@@ -62,6 +64,7 @@ def test_the_potential_is_written_on_the_inputs_grid(work):
     assert extended["potential"] == pytest.approx(work.arrays("fine")["potential"], abs=0.03)
 
 
+@slow
 def test_helium_from_pyscf_directly_and_through_a_cube(work):
     pyscf = pytest.importorskip("pyscf")
     from pyscf.tools import cubegen

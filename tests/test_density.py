@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.density.bounds import METHODS
@@ -69,7 +70,7 @@ def test_refusals(arguments, keys, message):
     [
         LINE,
         {"electrons": 3, "grid": {"dimension": 2, "points": 30}, "marginal": {"formula": "9-r", "continuous": True}},
-        {"molecule": {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}, "solver": {"gap": 0.5}},
+        pytest.param({"molecule": {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}}, marks=slow),
     ],
 )
 def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
@@ -109,7 +110,8 @@ def test_whoever_asks_for_sites_gets_them_labelled(work, key):
     assert re.search(r"bounds for.*\n.* sites ", work.run("report", "results").stdout)
 
 
-def test_rounding_a_density_solves_its_cells(work):
+def test_rounding_a_density_solves_its_cells(work, monkeypatch):
+    monkeypatch.setattr("scelab.density.problem.SITES", 100)
     before = work.solve(LINE)
     after = json.loads(work.run("round", "results/case", "--method", "columns", "--json", "--no-figures").stdout)
     assert (after["bounds_for"], after["status"], after["continuum_lower"]) == (

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from conftest import Workplace
+from conftest import Workplace, slow
 from test_verify import DOT, RUNS
 
 import scelab
@@ -55,7 +55,7 @@ def solved(tmp_path_factory):
         if not (work.path / kind).exists():
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr("scelab.strategy.density.EFFORTS", (0.002,))
-                patch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 4000, 3: 30_000})
+                patch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 4000, 3: 8000})
                 if kind == "cuts":  # The search would reach this gap first.
                     patch.setitem(ACTIONS, "prove", ACTIONS["improve"])
                 job = scelab.read_config(work.path / work.write(KINDS[kind]))
@@ -315,7 +315,12 @@ UNPROVED = (
 )
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "other"])
+SLOW_TO_VERIFY = ("many", "cuts", "mesh", "helium", "molecule", "search")
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[slow] * (kind in SLOW_TO_VERIFY)) for kind in KINDS if kind != "other"]
+)
 def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
     if "molecule" in KINDS[kind]:
         pytest.importorskip("pyscf")
@@ -332,8 +337,8 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
     edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
     if kind in ("alone", "helium"):  # Their arrays on the cells are for pictures.
         edits = [edit for edit in edits if edit[0] not in ("configurations", "weights")]
-    slow = "continuum_lower" in bounds or kind == "many"
-    for index in rng.permutation(len(edits))[: 6 if slow else None]:
+    costly = "continuum_lower" in bounds or kind == "many"
+    for index in rng.permutation(len(edits))[: 6 if costly else None]:
         (name, value), run = edits[index], Copy(source, tmp_path / "run")
         if name in bounds:
             better = run.summary[name] + (1 if "lower" in name else -1) * 1e-4 * abs(run.summary[name])

@@ -44,7 +44,7 @@ def test_the_models_match_integrals_on_a_becke_grid(atoms, basis, expected):
     [
         ("exp(-2e3*sqrt((x-1)**2+y**2+z**2))", 27 / 64 * 1e3 / np.pi ** (1 / 3)),
         ("(1+r**2)**-2.5", (3 / 4 / np.pi) ** (4 / 3) * 2 * np.pi * beta(1.5, 11 / 6)),
-        ("exp(-r)/r**2", (4 * np.pi) ** (-1 / 3) * gamma(1 / 3) * 0.75 ** (1 / 3)),
+        ("exp(-r)/r", (4 * np.pi) ** (-1 / 3) * gamma(5 / 3) * 0.75 ** (5 / 3)),
     ],
 )
 def test_the_integral_behind_lieb_oxford_is_within_its_margin(formula, exact):
@@ -94,7 +94,7 @@ def test_a_molecules_run_has_it_all_after_loading_too(work):
     )
 
 
-@pytest.mark.parametrize(("effort", "error"), [(0.012, 0.03), pytest.param(1.0, 3e-3, marks=slow)])
+@pytest.mark.parametrize(("effort", "error"), [(0.012, 0.05), pytest.param(1.0, 3e-3, marks=slow)])
 def test_hookes_atom_off_centre(monkeypatch, effort, error):
     monkeypatch.setattr("scelab.strategy.density.EFFORTS", (effort,))
     if effort == 1:

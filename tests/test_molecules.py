@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 
@@ -13,11 +14,6 @@ from pyscf import cc, ci, fci, gto, mcscf, mp, scf  # noqa: E402
 from pyscf.tools import molden  # noqa: E402
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-
-
-@pytest.fixture(autouse=True)
-def small_rules(monkeypatch):
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {3: 40_000})
 
 
 def helium(basis="cc-pvdz"):
@@ -166,6 +162,7 @@ def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
     ).reading.integral == pytest.approx(2, abs=0.1)
 
 
+@slow
 def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
     monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.03,))
     molecule = gto.M(atom="H 0 0 0; H 0 0 10", unit="bohr", basis="cc-pvdz", verbose=0)
@@ -175,6 +172,7 @@ def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
         scelab.solve_molecule(molecule, settings=scelab.Settings(rounding="columns"))
 
 
+@slow
 def test_ks_sce_by_either_potential(monkeypatch):
     """The route for many electrons, tried on two. The brackets must meet."""
     monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.01,))
@@ -188,6 +186,7 @@ def test_ks_sce_by_either_potential(monkeypatch):
     assert swept.upper_bound == pytest.approx(meshed.upper_bound, abs=3e-3)
 
 
+@slow
 def test_ks_sce_for_nitrogen(work, monkeypatch):
     """Self-consistency must gain on the Hartree-Fock orbitals, and leave little more width than V_ee has."""
     monkeypatch.setattr("scelab.strategy.kohn_sham.EFFORTS", (0.02,))

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import pytest
 import yaml
+from conftest import slow
 
 import scelab
+from scelab.cli.progress import Ticker
 from scelab.core.progress import Stop
 from scelab.density.bounds import MeshPotential, ProductPlan, SweptPotential
 from scelab.density.bracket import Attempt, DensityBracket, Lower, Upper
@@ -31,8 +33,14 @@ def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work, monkeypatch):
     summary = json.loads((work.path / "results/case/result.json").read_text())
     assert summary["w_inf_gap"] <= wanted and (summary["status"], summary["notes"][-1]) == ("converged", Stop.MET)
     assert printed.stdout.startswith("W_inf") and f"{summary['w_inf_gap']:.2%}" in printed.stdout
-    assert "<= W_inf <=" in printed.stderr
     assert scelab.load("results/case").continuum.w_inf_gap == summary["w_inf_gap"]
+
+
+def test_the_progress_line_leads_with_w_inf(capsys):
+    ticker = Ticker(quiet=False)
+    ticker.leads_with_w_inf = True
+    ticker(scelab.Progress(1.0, "swept", 9, 10, 9, 10, -51, -50))
+    assert "-51 <= W_inf <= -50  gap 2.00%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("gap", "status"), [({}, "converged"), ({"w_inf_gap": 1e-4}, "time-limit")])
@@ -60,6 +68,7 @@ def test_the_side_with_more_to_gain_goes_next():
     assert after(0.5, 0.5) is MeshPotential
 
 
+@slow
 def test_sites_go_on_where_the_default_gives_up(monkeypatch):
     monkeypatch.setattr("scelab.strategy.scheduler.PATIENCE", 1e-5)
     monkeypatch.setattr("scelab.strategy.sites.PERSISTENCE", (1e5,))

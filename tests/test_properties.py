@@ -1,7 +1,6 @@
 """Bounds against enumeration and the full LP, on seeded random problems. Every run must also pass `verify`."""
 
-import os
-
+import conftest
 import numpy as np
 import pytest
 from oracles import cost_matrix, enumerate_all, full_lp, random_occupation, random_sites
@@ -9,7 +8,7 @@ from oracles import cost_matrix, enumerate_all, full_lp, random_occupation, rand
 from scelab.api import solve_energy, solve_ot
 from scelab.core.settings import Settings
 
-SEEDS = range(int(os.environ.get("SCELAB_TEST_SEEDS", "30")))
+SEEDS = range(conftest.SEEDS)
 
 
 def assert_encloses(result, exact, size):

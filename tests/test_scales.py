@@ -1,11 +1,12 @@
 """Badly scaled problems, against the full LP in exact fractions."""
 
 import itertools
-import os
 from fractions import Fraction
 
+import conftest
 import numpy as np
 import pytest
+from conftest import slow
 from oracles import cost_matrix, exact_lp
 
 import scelab
@@ -14,7 +15,7 @@ from scelab.core.settings import Settings
 from scelab.sites.certificates import PairCertificate
 from scelab.strategy.bracket import Bracket
 
-SEEDS = range(2 * int(os.environ.get("SCELAB_TEST_SEEDS", "30")))
+SEEDS = range(2 * conftest.SEEDS)
 METHODS = [
     Settings(),
     Settings(),
@@ -92,6 +93,7 @@ def test_a_constraint_whose_coefficients_span_1e15(work):
 
 
 @pytest.mark.parametrize("kinetic", ["none", "kohn-sham"])
+@slow
 def test_a_constraint_that_is_nearly_singular_on_one_site(work, kinetic):
     x = np.linspace(-0.3, 0.7, 11)
     assert 0 < abs(x[3]) < 1e-15

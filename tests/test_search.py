@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from conftest import slow
 from oracles import COSTS, cost_matrix, enumerate_all, random_cost
 
 import scelab
@@ -85,6 +86,7 @@ def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
     assert 1.001 * relaxed.lower_bound < lifted.lower_bound <= optimal.upper_bound
 
 
+@slow
 def test_a_second_process_compiles_the_search_whatever_is_in_the_folder(tmp_path):
     (tmp_path / "numba.py").write_text("raise SystemExit")
     script = (

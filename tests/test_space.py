@@ -29,7 +29,9 @@ def solved(work, formula, electrons, dimension, cost, **solver):
     return scelab.solve(job.problem, job.settings)
 
 
-@pytest.mark.parametrize("case", [pytest.param(case, marks=[slow] * (case in ("pair", "sixty"))) for case in CASES])
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[slow] * (case in ("pair", "four", "sixty"))) for case in CASES]
+)
 def test_bounds_potential_and_plan(work, case):
     formula, electrons, dimension, _ = CASES[case]
     work.verified(solved(work, *CASES[case]))
@@ -104,6 +106,7 @@ def test_a_mesh_reproduces_linear_functions():
     )
 
 
+@slow
 def test_moving_turning_and_scaling_a_density(work):
     turned = TWO_ATOMS.replace("x", "(0.6*X+0.8*Y)").replace("y", "(0.6*Y-0.8*X)").replace("e(0.6*X+0.8*Y)p", "exp")
     first = solved(work, TWO_ATOMS, 3, 2, {}).continuum
@@ -136,6 +139,7 @@ def test_a_gap_or_an_interrupt_stops_early_with_both_brackets(work):
     assert (stopped.status, stopped.lower_bound < stopped.upper_bound) == ("interrupted", True)
 
 
+@slow
 def test_w_inf_is_bracketed(work):
     lower, upper = solved(work, *CASES["pair"]).continuum.w_inf_bounds
     assert lower < PUBLISHED["exp(-2*r)", 2] - 1.25 < upper < lower + 0.03

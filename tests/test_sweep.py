@@ -10,7 +10,7 @@ import sys
 import time
 
 import pytest
-from conftest import paper_config
+from conftest import paper_config, slow
 
 import scelab
 from scelab.sweep import cluster
@@ -58,6 +58,7 @@ def until(condition):
     return value
 
 
+@slow
 def test_a_sweep_survives_losing_a_worker(work):
     """The workers start in another folder, where the table's relative path leads nowhere."""
     (work.path / "t.csv").write_text("".join(f"{k // 6} {k % 6} {2 + k % 5}\n" for k in range(36)))
@@ -122,6 +123,7 @@ def test_a_worker_on_another_release_is_refused(monkeypatch):
         task(1)
 
 
+@slow
 def test_an_interrupted_sweep_exits_with_130(work):
     work.write(
         paper_config("gaussian2d", 24, 4, relaxation="sdp-coulomb", solver={"tolerance": 1e-13})

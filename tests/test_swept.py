@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 from scipy.integrate import dblquad
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist, pdist
@@ -120,6 +121,7 @@ def test_no_electrons_break_the_potential_of_water(work):
     assert 0 <= min(least) < 0.2
 
 
+@slow
 def test_far_fragments_lose_no_more_than_one():
     """Each of four far blobs holds three electrons. A configuration that gave one of them four would cost dearly."""
     corners = [(0, 0, 0), (20, 3, 1), (9, 18, -2), (8, 7, 17)]
