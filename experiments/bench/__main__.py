@@ -10,6 +10,7 @@ from experiments.bench import (
     defaults,
     densities,
     integrals,
+    local,
     molecules,
     peers,
     relaxations,
@@ -33,6 +34,7 @@ PARTS = {
     "size": molecules.against_size,
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,
+    "local": local.local_quantities,
     "kohn-sham": densities.kohn_sham,
 }
 
