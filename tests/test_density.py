@@ -133,6 +133,13 @@ def test_a_run_that_is_stopped_at_once_still_has_both_bounds(work):
         assert work.verified(result).lower_bound < HYDROGENIC < result.upper_bound
 
 
+@pytest.mark.parametrize(("dimension", "cost"), [(2, scelab.Cost()), (1, scelab.Cost("soft-coulomb", softening=1))])
+def test_a_mesh_too_gives_a_bound_in_no_time(dimension, cost):
+    settings = scelab.Settings(time_limit=1e-3)
+    result = scelab.solve_density("exp(-r**2)", 3, dimension=dimension, cost=cost, settings=settings)
+    assert result.continuum.proof == "mesh" and result.lower_bound < result.upper_bound
+
+
 def test_each_lower_bound_in_the_table_has_its_check():
     from scelab.check.space import PROOFS
 

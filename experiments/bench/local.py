@@ -49,5 +49,5 @@ def _measured(name: str) -> Measured:
 
 
 def local_quantities() -> str:
-    heading = ["density", "stated errors", "true errors", "virial and ∫ρw, from `w_inf`", "time added"]
+    heading = ["density", "stated errors", "true errors", "virial and integral of rho w, from `w_inf`", "time added"]
     return table(heading, [[name, *alone(_measured, name).extra] for name in ("Hooke's atom, off centre", *MOLECULES)])

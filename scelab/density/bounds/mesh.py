@@ -123,7 +123,8 @@ class MeshPotential(Potential):
         smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
         most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
         mesh = Grading(lengths).mesh(int(most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)))
-        potential = repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, clock.share(0.9))
+        repairing = clock.share(0.9) if effort > ROUGH_EFFORT else Clock()  # Late is better than no lower bound.
+        potential = repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, repairing)
         return bracket.offer_potential(potential) if potential else None
 
     @classmethod
