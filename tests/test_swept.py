@@ -11,7 +11,7 @@ import scelab
 from scelab.check import swept as checked
 from scelab.core.rules import Rule
 from scelab.density import plummer, spheres
-from scelab.density.octants import adaptive_means, light_nodes
+from scelab.density.octants import Boxes, adaptive_means, light_nodes
 
 OFFSETS = {"centred": 0.0, "inside": 0.6, "on": 1.0, "outside": 1.7}
 
@@ -93,6 +93,13 @@ def test_an_adaptive_integral_is_within_its_error(tolerance):
         assert abs(shares @ means - rule.shares @ rule.means(function, 6)) < shares @ errors < 3 * tolerance**0.5
     nodes, weights = light_nodes(rule, 0.01)
     assert weights @ nodes == pytest.approx(rule.shares @ rule.centres) and weights.max() < 0.01 / 8
+
+
+def test_a_far_tail_does_not_keep_a_box_whole():
+    """Two light bricks make the spread a thousand times that of the cloud, and move the mean to one side of it."""
+    centres = np.vstack([np.random.default_rng(0).normal(size=(500, 3)), [[1e6] * 3, [-1e6] * 3]])
+    boxes = Boxes.whole(Rule.of(centres, np.full((502, 3), 0.01), np.append(np.ones(500), [1e-3, 2e-3])))
+    assert boxes.parted()[0].masses.max() < 0.9
 
 
 def test_no_electrons_break_the_potential_of_water(work):

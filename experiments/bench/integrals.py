@@ -1,5 +1,9 @@
-"""The seeded awkward densities, each against its exact values and through `verify`."""
+"""The seeded awkward densities, each against its exact values and through `verify`.
 
+Each outcome is kept in results/bench/runs, so this goes on where it was stopped. Delete that folder to measure afresh.
+"""
+
+import json
 import multiprocessing
 import os
 import statistics
@@ -10,6 +14,7 @@ from pathlib import Path
 
 import scelab
 from experiments import awkward
+from experiments.bench.measure import KEPT
 from experiments.markdown import table
 
 COUNT = 500
@@ -41,11 +46,18 @@ def outcome(seed: int) -> tuple[int, str, float]:
     return known.dimension, kind, gap
 
 
+def kept_outcome(seed: int) -> tuple[int, str, float]:
+    if not (record := KEPT / f"awkward_{seed}.json").exists():
+        KEPT.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(outcome(seed)))
+    return tuple(json.loads(record.read_text()))
+
+
 def awkward_densities(seeds: range = range(COUNT)) -> str:
     os.environ["SCELAB_THREADS"] = "1"
     try:
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as processes:
-            outcomes = list(processes.map(outcome, seeds))
+            outcomes = list(processes.map(kept_outcome, seeds))
     finally:
         del os.environ["SCELAB_THREADS"]
     kinds, rows = ("true", "false", "crashed", "refused", "unverified"), []

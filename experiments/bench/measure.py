@@ -16,6 +16,7 @@ from experiments.paper.study import gap
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 PLOTS = Path("results", "bench")
+KEPT = (PLOTS / "runs").absolute()
 
 
 @dataclass(frozen=True)

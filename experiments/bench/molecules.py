@@ -14,12 +14,11 @@ from pyscf import gto, scf
 
 from experiments import geometries
 from experiments.bench.baseline import ROOT, run_in, tree_of
-from experiments.bench.measure import PLOTS
+from experiments.bench.measure import KEPT, PLOTS
 from experiments.markdown import table
 from scelab.report.words import outwards
 
 LAST_RELEASE = "f826287"
-KEPT = (PLOTS / "runs").absolute()
 # Atoms, basis, and any published W_inf.
 MOLECULES: dict[str, tuple[Any, str, float | None]] = {
     **{element: (element, *known) for element, known in geometries.ATOMS.items()},

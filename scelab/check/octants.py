@@ -43,11 +43,13 @@ def octant_means(potential: Potential, rule: Rule, electrons: int, tolerance: fl
     for depth in range(40):
         widths = np.sqrt(np.einsum("baa->ba", spreads))
         large = (bricks[:, 3:6] > 1.2 * widths[labels]).any(axis=1)
+        deviations = bricks[:, 6:] * (np.abs(bricks[:, :3] - means[labels]) + bricks[:, 3:6] / 2)
+        meeting = means + 0.01 * np.column_stack([np.bincount(labels, column) / masses for column in deviations.T])
         eighths = np.repeat(bricks[large, None] / [1, 1, 1, 2, 2, 2, 8], 8, axis=1)
         eighths[..., :3] += CORNERS * eighths[..., 3:6]
         bricks = np.vstack([bricks[~large], eighths.reshape(-1, 7)])
         labels = np.append(labels[~large], labels[large].repeat(8))
-        sides = bricks[:, :3] > (means + 0.01 * widths)[labels]
+        sides = bricks[:, :3] > meeting[labels]
         octants, labels = np.unique(8 * labels + sides @ [4, 2, 1], return_inverse=True)
         parents, (parts, means, spreads) = octants // 8, _moments(bricks, labels)
         finer = _on_boxes(potential, means, spreads)

@@ -13,7 +13,8 @@ from scelab.core.rules import Rule, corners
 
 SIGNS = 2.0 * corners(3) - 1
 OFF_CENTRE = 0.01
-"""Of a box's spread. Its octants meet this far from its mean, so that rounding does not decide a symmetric case."""
+"""A box's octants meet this far from its mean, so that rounding does not decide a symmetric case. The unit is its mean
+deviation: a power tail can make the standard one so large that all of the box lies in one octant."""
 SLOWEST, FASTEST = 2.0, 10.0
 """Parting a box divides its error by 16 where the function is smooth, and by 2 at a jump. What is measured is
 trusted between these."""
@@ -59,15 +60,16 @@ class Boxes(NamedTuple):
         offsets = self.centres - self._mean(self.centres)[self.labels]
         spreads = np.sqrt(self._mean(offsets**2 + self.halves**2 / 3))[self.labels]
         pieces = np.where((self.halves > 1.2 * spreads).any(axis=1), len(SIGNS), 1)
-        centres, halves, shares, labels, offsets, spreads, pieces = (
-            column.repeat(pieces, axis=0) for column in (*self, offsets, spreads, pieces)
+        offsets -= OFF_CENTRE * self._mean(np.abs(offsets) + self.halves / 2)[self.labels]
+        centres, halves, shares, labels, offsets, pieces = (
+            column.repeat(pieces, axis=0) for column in (*self, offsets, pieces)
         )
         split = pieces > 1
         halves[split] /= 2
         shifts = np.tile(SIGNS, (split.sum() // len(SIGNS), 1)) * halves[split]
         centres[split] += shifts
         offsets[split] += shifts
-        octants = len(SIGNS) * labels + (offsets > OFF_CENTRE * spreads) @ [4, 2, 1]
+        octants = len(SIGNS) * labels + (offsets > 0) @ [4, 2, 1]
         taken = np.bincount(octants) > 0
         parents = np.flatnonzero(taken) // len(SIGNS)
         return Boxes(centres, halves, shares / pieces, (np.cumsum(taken) - 1)[octants]), parents
