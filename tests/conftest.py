@@ -79,3 +79,8 @@ def modest_effort(monkeypatch):
     """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
     monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002, 0.012))
     monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
+
+
+@pytest.fixture
+def all_bricks(modest_effort, monkeypatch):
+    monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)

@@ -26,7 +26,7 @@ def test_coarsening_keeps_mass_and_centre(seed):
     assert cells @ centroids == pytest.approx(masses @ points, abs=1e-6)
 
 
-def test_quadrature_finds_two_unequal_blobs_off_centre():
+def test_quadrature_finds_two_unequal_blobs_off_centre(all_bricks):
     centres, widths = np.array([[3.0, -1, 0.5], [-6, 2, 0]]), np.array([0.3, 1.5])
     density = function_density(
         lambda p: (np.exp(-((p[:, None] - centres) ** 2).sum(axis=2) / widths**2) / widths**3).sum(axis=1), 3, None

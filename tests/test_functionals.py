@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ALL_BRICKS, slow
+from conftest import slow
 from scipy.special import beta, gamma
 
 import scelab
@@ -47,7 +47,7 @@ def test_the_models_match_integrals_on_a_becke_grid(atoms, basis, expected):
         ("exp(-r)/r", (4 * np.pi) ** (-1 / 3) * gamma(5 / 3) * 0.75 ** (5 / 3)),
     ],
 )
-def test_the_integral_behind_lieb_oxford_is_within_its_margin(formula, exact):
+def test_the_integral_behind_lieb_oxford_is_within_its_margin(all_bricks, formula, exact):
     found = semilocal(formula_density(Formula(formula), 3), 1)
     assert abs(found.rho_4_3 - exact) < found.rho_4_3_error < 0.05 * exact
 
@@ -95,10 +95,8 @@ def test_a_molecules_run_has_it_all_after_loading_too(work):
 
 
 @pytest.mark.parametrize(("effort", "error"), [(0.012, 0.05), pytest.param(1.0, 3e-3, marks=slow)])
-def test_hookes_atom_off_centre(monkeypatch, effort, error):
+def test_hookes_atom_off_centre(monkeypatch, all_bricks, effort, error):
     monkeypatch.setattr("scelab.strategy.density.EFFORTS", (effort,))
-    if effort == 1:
-        monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)
     continuum = scelab.solve_density(spherical.HOOKE, 2).continuum
     errors = spherical.local_errors(continuum, Formula(spherical.HOOKE))
     assert max(errors) < error

@@ -171,9 +171,7 @@ def test_formulas_that_overflow_or_cancel(work, text):
     assert result.lower_bound < exact < result.upper_bound < 1.01 * exact
 
 
-def test_a_function_is_searched_about_its_centres(work, monkeypatch):
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)
-
+def test_a_function_is_searched_about_its_centres(work, all_bricks):
     def two_peaks(points):
         return np.exp(-(points[:, 0] ** 2)) + 1e4 * np.exp(-(((points[:, 0] - 777) * 1e4) ** 2))
 

@@ -96,10 +96,12 @@ def test_an_adaptive_integral_is_within_its_error(tolerance):
 
 
 def test_a_far_tail_does_not_keep_a_box_whole():
-    """Two light bricks make the spread a thousand times that of the cloud, and move the mean to one side of it."""
+    """Two light bricks make the standard deviation a thousand times that of the cloud."""
     centres = np.vstack([np.random.default_rng(0).normal(size=(500, 3)), [[1e6] * 3, [-1e6] * 3]])
-    boxes = Boxes.whole(Rule.of(centres, np.full((502, 3), 0.01), np.append(np.ones(500), [1e-3, 2e-3])))
-    assert boxes.parted()[0].masses.max() < 0.9
+    boxes = Boxes.whole(Rule.of(centres, np.full((502, 3), 0.01), np.append(np.ones(500), [1e-4, 2e-4])))
+    for _ in range(3):
+        boxes = boxes.parted()[0]
+    assert boxes.masses.max() < 0.5
 
 
 def test_no_electrons_break_the_potential_of_water(work):

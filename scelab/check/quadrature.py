@@ -88,7 +88,8 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     skews = np.abs(weights @ nodes**3 - 3 * first * variances - first**3).sum(axis=1)
     power, tallest = values ** (4 / 3), np.where(high < 1e250, high, values.max(axis=1))
     powers = np.where(trusted, power @ seventh, power @ cautious)
-    doubts = np.abs(power @ (seventh - fifth)) + 4 / 3 * np.cbrt(tallest) * error
+    unresolved = np.where(rough < 1e250, 4 / 3 * np.cbrt(tallest) * error, 100 * power.max(axis=1))
+    doubts = np.abs(power @ (seventh - fifth)) + unresolved
     by_samples = np.where(rough > 0, 100 * values.max(axis=1), difference)
     totals = np.broadcast_arrays(mean, error, by_samples, rough, powers, doubts)
     masses = np.transpose(totals) * (2 * halves).prod(axis=1)[:, None]

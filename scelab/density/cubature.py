@@ -91,8 +91,9 @@ def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
     means = weights.sum(axis=1)
     errors = np.minimum(estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means))
     totals = means, errors, np.where(rough > 0, POLE_GAIN * values.max(axis=1), sampled), rough
-    roots, peaks = np.cbrt(values), np.where(high < UNBOUNDED, high, values.max(axis=1))
-    doubts = np.abs((values * roots) @ (seventh - fifth)) + 4 / 3 * np.cbrt(peaks) * errors
+    roots, at_pole = np.cbrt(values), POLE_GAIN * values.max(axis=1) ** (4 / 3)
+    unresolved = 4 / 3 * np.cbrt(np.where(high < UNBOUNDED, high, values.max(axis=1))) * errors
+    doubts = np.abs((values * roots) @ (seventh - fifth)) + np.where(rough < UNBOUNDED, unresolved, at_pole)
     powers = volumes[:, None] * np.column_stack([(weights * roots).sum(axis=1), doubts])
     moments = _moments(weights / np.where(means > 0, means, 1)[:, None], nodes)
     return *(volumes * total for total in totals), powers, *moments

@@ -23,7 +23,7 @@ from scelab.runtime.threads import blas_threads, threads
 
 SPHERES, SIZE_POWER = 750, 0.3
 """For up to ten electrons. More get more, by this power of their number. The fit's time grows as the cube."""
-CELLS_PER_SPHERE, MOST_CELLS = 60, 300_000
+CELLS_PER_SPHERE, MOST_CELLS = 30, 300_000
 """A small plan gets fewer spheres, and a large one is sampled."""
 GROUPS_PER_SPHERE, TAIL_TEMPERING = 5, 0.7
 """Cells are fitted in groups, by their means. A quarter of the groups follow the tail, which sets v_xc's constant."""
