@@ -36,8 +36,9 @@ WIDTH = 1.4
 """Of each Plummer sphere, in spacings."""
 STEP, TRAINING_STEP = 0.03, 0.12
 """In log L. The first loses 0.03% of W_inf, and eta does not feel the second."""
-TOLERANCE = 2e-4
-"""For one box of the integral, as a share of one electron's energy with its hole."""
+TOLERANCE, TOLERANCE_POWER = 5e-4, 0.65
+"""For one box of the integral, as a share of one electron's energy with its hole. It falls by this power of the effort,
+so that the integral's margin keeps pace with the other losses."""
 HEAVIEST_BOX = 0.5
 """Electrons."""
 BOXES_PER_GROUP = 2.5
@@ -138,7 +139,8 @@ class Training:
         least = 1e-4 * max(float(np.median(holes)), float(np.sqrt(squared_norms(rule.halves)).min()))
         widths = np.maximum(WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1), least)
         plummers, holes = np.array([*centres.T, widths, np.full(len(widths), electrons / len(widths))]), holes + least
-        step, tolerance = STEP * fineness**-0.25, TOLERANCE / fineness * float(np.mean(1 / holes)) / electrons
+        step, hole_energy = STEP * fineness**-0.25, float(np.mean(1 / holes))
+        tolerance = TOLERANCE * fineness**-TOLERANCE_POWER * hole_energy / electrons
         return cls(Plummers(centres, widths), SweptPotential(plummers, holes, step, tolerance, electrons))
 
     def trained(
