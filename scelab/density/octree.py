@@ -21,6 +21,8 @@ STEPS_PER_HOLE = 300
 """A long tail is left outside the root, if the smallest cubes could not otherwise resolve the smallest hole."""
 WIDEST = 0.3
 """A cube's side is at most about this share of the distance to the other electrons."""
+COUNT_TOLERANCE = 0.05
+"""Of the vertices that were asked for. A fifth too few widen a bracket by a tenth."""
 
 
 @kernel("f8:2 i8:1 i8:2 f4:2 f4:1 i8 f8 f8:1!", fast=True, allocates=True)
@@ -148,9 +150,9 @@ class Grading:
         for _ in range(4):
             mesh = self._at(scale, vertices)
             ratio = len(mesh.sides) / vertices
-            if 0.8 < ratio < 1.05:
+            if abs(ratio - 1) < COUNT_TOLERANCE:
                 break
-            scale *= (ratio / 0.95) ** (1 / self._dimension)
+            scale *= ratio ** (1 / self._dimension)
         return mesh
 
     def _at(self, scale: float, vertices: int) -> Octree:

@@ -29,7 +29,7 @@ from scelab.runtime.threads import in_parallel, threads
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
 
-VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 290_000, 6.5e6
+VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 275_000, 6.5e6
 """At full effort in 3D. Their pairs take half a minute, and the numbers fill 30 MB. Two electrons need no R."""
 FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
 """Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
