@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from pyscf import gto, scf
 
 from experiments import geometries
 from experiments.bench.baseline import ROOT, run_in, tree_of
@@ -30,6 +29,13 @@ MOLECULES: dict[str, tuple[Any, str, float | None]] = {
     "Ice, 50 waters": (geometries.water_cluster(50), "6-31g", None),
 }
 SERIES = "Water", "Benzene", "Caffeine", "Ice, 50 waters"
+# A process inherits its parent's peak memory, so the SCF has one of its own.
+SCF_SCRIPT = """
+import json, sys, numpy as np
+from pyscf import gto, scf
+atoms, basis, matrix = json.loads(sys.argv[1])
+np.save(matrix, scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run(conv_tol=1e-6).make_rdm1())
+"""
 SCRIPT = """
 import json, pathlib, resource, sys, tempfile, time, numpy as np, scelab
 from pyscf import gto
@@ -60,7 +66,7 @@ def measured(name: str, tree: Path = ROOT, **settings: float) -> dict[str, Any]:
     )
     KEPT.mkdir(parents=True, exist_ok=True)
     if not matrix.exists():
-        np.save(matrix, scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run(conv_tol=1e-6).make_rdm1())
+        run_in(ROOT, ROOT, "-c", SCF_SCRIPT, json.dumps([atoms, basis, str(matrix)]))
     if not record.exists():
         record.write_text(run_in(tree, tree, "-c", SCRIPT, json.dumps([atoms, basis, str(matrix), settings])))
     found = json.loads(record.read_text())
