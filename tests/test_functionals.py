@@ -83,7 +83,8 @@ def test_a_molecules_run_has_it_all_after_loading_too(work):
     assert "below the bracket" in printed and "revISI" in printed
     assert 1.1 < continuum.lieb_oxford_lower < continuum.lieb_oxford_upper < 1.58
     assert [continuum.verdict(continuum.w_inf + shift) for shift in (-1, 0, 1)] == ["below", "inside", "above"]
-    assert spherical.sum_rules(continuum) == pytest.approx([continuum.w_inf] * 2, rel=0.01)
+    # Both are fitted to the plan, which at a test's effort lies 0.6% above the estimate.
+    assert spherical.sum_rules(continuum) == pytest.approx([continuum.w_inf_upper] * 2, rel=0.01)
     for name, tail in (("xc_potential", -1), ("energy_density", -0.5)):
         assert getattr(continuum, name)([[0, 1e4, 0]]) == pytest.approx(tail * 1e-4, rel=1e-3)
         lines = Path(f"results/case/{name}.cube").read_text().splitlines()
