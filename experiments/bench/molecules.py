@@ -18,7 +18,8 @@ from experiments.markdown import table
 from scelab.report.words import outwards
 
 LAST_RELEASE = "f826287"
-COMPILE_ONLY = "solver.gap=0.03"
+WARM_UP_GAP = "solver.gap=0.03"
+"""A short first run compiles the old release's kernels, so that its times leave that out."""
 # Atoms, basis, and any published W_inf.
 MOLECULES: dict[str, tuple[Any, str, float | None]] = {
     **{element: (element, *known) for element, known in geometries.ATOMS.items()},
@@ -90,7 +91,7 @@ def w_inf() -> str:
 
 def against_size() -> str:
     with tree_of(LAST_RELEASE) as old:
-        run_in(old, old, "-m", "scelab", "solve-ot", "configs/water.yaml", "--quiet", "--set", COMPILE_ONLY)
+        run_in(old, old, "-m", "scelab", "solve-ot", "configs/water.yaml", "--quiet", "--set", WARM_UP_GAP)
         series = {f"release 0.2 ({LAST_RELEASE})": [measured(name, old) for name in SERIES]}
     series["now"] = [measured(name) for name in SERIES]
     figure = Figure(figsize=(10, 3.2), dpi=120, layout="constrained")
