@@ -12,6 +12,7 @@ from scelab.check import swept as checked
 from scelab.core.rules import Rule
 from scelab.density import plummer, spheres
 from scelab.density.octants import Boxes, adaptive_means, light_nodes
+from scelab.runtime.clock import Clock
 
 OFFSETS = {"centred": 0.0, "inside": 0.6, "on": 1.0, "outside": 1.7}
 
@@ -88,11 +89,29 @@ def test_an_adaptive_integral_is_within_its_error(tolerance):
         lambda points: (0.3 + (points**2).sum(axis=1)) ** -0.5,
         lambda points: np.minimum(np.abs(points @ [1, 2, 0.5]), 3),
     ):
-        shares, means, errors = adaptive_means(function, rule, 0.05, tolerance)
-        assert shares.sum() == pytest.approx(1)
+        (shares, means, errors), met = adaptive_means(function, rule, 0.05, tolerance, 1.0, Clock())
+        assert shares.sum() == pytest.approx(1) and met == tolerance
         assert abs(shares @ means - rule.shares @ rule.means(function, 6)) < shares @ errors < 3 * tolerance**0.5
     nodes, weights = light_nodes(rule, 0.01)
     assert weights @ nodes == pytest.approx(rule.shares @ rule.centres) and weights.max() < 0.01 / 8
+
+
+@pytest.mark.parametrize("points_allowed", [0, 20_000, 60_000])
+def test_a_hurried_integral_is_that_of_the_tolerance_it_reports(points_allowed):
+    """`verify` knows only that tolerance. This clock counts the points."""
+
+    class Counter(Clock):
+        elapsed = 0
+
+    def peak(points):
+        clock.elapsed += len(points)
+        return (0.3 + (points**2).sum(axis=1)) ** -0.5
+
+    rng, clock = np.random.default_rng(0), Counter(points_allowed)
+    rule = Rule.of(rng.laplace(size=(3000, 3)), np.full((3000, 3), 0.3), rng.random(3000))
+    hurried, met = adaptive_means(peak, rule, 0.05, 1e-9, 1e-3, clock)
+    assert clock.ran_out and (clock.elapsed <= points_allowed if points_allowed else met == 1e-3)
+    assert np.allclose(hurried, adaptive_means(peak, rule, 0.05, met * (1 + 1e-9), met, Clock())[0], rtol=1e-9, atol=0)
 
 
 def test_a_far_tail_does_not_keep_a_box_whole():

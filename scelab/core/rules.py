@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,14 @@ def corners(dimension: int) -> Array:
 def in_space(points: Array) -> Array:
     """Points of a line or a plane, with zeros for the other coordinates."""
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), float)
+
+
+class BoxMeans(NamedTuple):
+    """Boxes that part a density: their shares, a function's mean on each, and that mean's error."""
+
+    shares: Array
+    means: Array
+    errors: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.density import Density
 from scelab.core.progress import require_ordered
-from scelab.core.rules import LEAST_MARGIN, Rule
+from scelab.core.rules import LEAST_MARGIN, BoxMeans, Rule
 from scelab.density.lengths import LocalLengths
 from scelab.density.margins import SAFETY, Margins, margins_of
 from scelab.density.smooth import Smooth
@@ -75,11 +75,11 @@ class Potential(Proof):
     @abstractmethod
     def __call__(self, points: Array) -> Array: ...
 
-    def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
-        """Boxes that part the density: their shares, and its mean on each, and that mean's error."""
+    def box_means(self, rule: Rule) -> BoxMeans:
+        """With each brick as a box."""
         self(rule.centres[:1])  # Whatever it caches is made once, before the threads need it.
         means = rule.means(self, 3)
-        return rule.shares, means, np.abs(means - rule.means(self, 2))
+        return BoxMeans(rule.shares, means, np.abs(means - rule.means(self, 2)))
 
 
 class Mixture(Proof):
@@ -183,11 +183,11 @@ class DensityBracket:
             self.upper, self.unit = Upper(value + margin, plan, excess + margin), value / math.comb(self.electrons, 2)
         return value + margin
 
-    def offer_potential(self, potential: Potential) -> float:
+    def offer_potential(self, potential: Potential, on_boxes: BoxMeans | None = None) -> float:
         """Its own bound: its integral, less the boxes' errors in size, and the misplaced mass at the worst price."""
         rule = self.density.rule
         if self.density.continuous:
-            shares, means, errors = potential.box_means(rule)
+            shares, means, errors = on_boxes or potential.box_means(rule)
             mean, far = float(shares @ means), potential(np.full((1, rule.dimension), FAR))
             worst = np.abs(np.append(means, far) - mean).max()
             margin = SAFETY * float(shares @ errors + self.margins.misplaced * worst)

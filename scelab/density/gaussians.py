@@ -24,6 +24,8 @@ NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
 """A Gaussian is left out of a block of so many points where it has fallen to exp(-17). The density moves by 1e-10."""
 FEW_ELECTRONS, BRICK_POWER = 20, 0.55
 """With more, the number of bricks grows by this power of theirs. The margins then stay below 0.1% of W_inf."""
+LEAST_INTEGRAL, LEAST_PRIMITIVE = 1e-15, 1e-3
+"""PySCF may leave out of U an integral below the first times N^2, and a primitive's part below the second times that."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
 IN_ATOMIC_ORBITALS = (
     "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
@@ -169,9 +171,15 @@ def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
     return {"shells": np.array(shells), "numbers": np.array(numbers), "strengths": strengths, "vectors": vectors}
 
 
-def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
+def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
     from pyscf import scf
 
+    field = scf.hf.SCF(molecule).set(direct_scf_tol=LEAST_INTEGRAL * electrons**2)
+    with molecule.with_integral_screen(LEAST_PRIMITIVE * field.direct_scf_tol):
+        return float(np.vdot(field.get_j(molecule, matrix), matrix) / 2)
+
+
+def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
     reach = max(LEAST_REACH, WIDTHS / softest**0.5)
     low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
@@ -181,6 +189,5 @@ def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     coarse = graded(nuclei, NUCLEAR_BOX)
     source = Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count)
     density = integrate(source, max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
-    coulomb = run_pyscf(lambda: scf.hf.SCF(molecule).get_j(molecule, matrix))
-    hartree = float(np.sum(coulomb * matrix) / 2 * (round(count) / count) ** 2)
+    hartree = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count)) * (round(count) / count) ** 2
     return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

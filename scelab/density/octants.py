@@ -9,7 +9,8 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.density import Function
-from scelab.core.rules import Rule, corners
+from scelab.core.rules import BoxMeans, Rule, corners
+from scelab.runtime.clock import Clock
 
 SIGNS = 2.0 * corners(3) - 1
 OFF_CENTRE = 0.01
@@ -19,6 +20,8 @@ SLOWEST, FASTEST = 2.0, 10.0
 """Parting a box divides its error by 16 where the function is smooth, and by 2 at a jump. What is measured is
 trusted between these."""
 MOST_ROUNDS = 40
+ROUND_SHARE = 0.7
+"""Of the time left, for one round of parting."""
 
 
 class Boxes(NamedTuple):
@@ -90,10 +93,13 @@ def light_nodes(rule: Rule, heaviest: float) -> tuple[Array, Array]:
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def adaptive_means(function: Function, rule: Rule, heaviest: float, tolerance: float) -> tuple[Array, Array, Array]:
-    """The shares of boxes, the function's mean on each, and its error. Each box is taken whole and in octants.
+def adaptive_means(
+    function: Function, rule: Rule, heaviest: float, tolerance: float, loosest: float, clock: Clock
+) -> tuple[BoxMeans, float]:
+    """The function on boxes, each taken whole and in octants, and the tolerance that they meet.
 
-    It is parted while its share is above `heaviest`, or the two integrals differ by more than `tolerance`. The error is
+    A box is parted while its share is above `heaviest`, or the two integrals differ by more than `tolerance`. If the
+    clock is short, that rises up to `loosest`, and the result is as if it had been so from the start. The error is
     the sum of the changes still to come, if they go on falling as they did from its parent to it and its siblings.
     """
 
@@ -101,18 +107,23 @@ def adaptive_means(function: Function, rule: Rule, heaviest: float, tolerance: f
         return function(boxes.nodes().reshape(-1, 3)).reshape(-1, len(SIGNS)).mean(axis=1)
 
     boxes, found = Boxes.whole(rule), []
-    whole, families, earlier = means_on(boxes), np.zeros(1, int), np.zeros(1)
+    whole, families, earlier, reached = means_on(boxes), np.zeros(1, int), np.zeros(1), np.full(1, np.inf)
     for to_come in reversed(range(MOST_ROUNDS)):
-        masses, (octants, parents) = boxes.masses, boxes.parted()
+        masses, (octants, parents), started = boxes.masses, boxes.parted(), clock.elapsed
         means = means_on(octants)
         in_parts = np.bincount(parents, octants.masses * means) / masses
         changes = masses * np.abs(in_parts - whole)
         rates = np.clip(earlier / (np.bincount(families, changes)[families] + 1e-300), SLOWEST, FASTEST)
-        again = ((changes > tolerance) | (masses > heaviest)) & (to_come > 0)
-        found.append(np.array([masses, in_parts, changes / masses / (rates - 1)])[:, ~again])
-        if not again.any():
+        # A box exists at tolerances below `reached`, and is parted at those below `passed`.
+        passed = np.minimum(reached, np.where(masses > heaviest, np.inf, changes) if to_come else 0)
+        found.append(np.array([reached, passed, masses, in_parts, changes / masses / (rates - 1)]))
+        seconds_to_part = len(SIGNS) * (clock.elapsed - started) / len(masses)
+        if seconds_to_part * np.sum(passed > tolerance) > (allowed := ROUND_SHARE * clock.remaining):
+            tolerance = min(float(-np.sort(-passed)[int(allowed / seconds_to_part)]), loosest)
+            clock.cut_short()
+        if not (again := passed > tolerance).any():
             break
-        families = parents[again[parents]]
-        boxes, whole, earlier = octants.where(again[parents]), means[again[parents]], changes[families]
-    shares, means, errors = np.hstack(found)
-    return shares, means, errors
+        families, boxes, whole = parents[again[parents]], octants.where(again[parents]), means[again[parents]]
+        earlier, reached = changes[families], passed[families]
+    reached, passed, *columns = np.hstack(found)
+    return BoxMeans(*np.array(columns)[:, (reached > tolerance) & ~(passed > tolerance)]), tolerance

@@ -9,7 +9,6 @@ Here eta is a sum of Plummer spheres, and `spheres.sweep` finds each mu_x. The b
 density, so the two are improved in turn. The loss for each electron does not grow with the molecule.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +20,7 @@ from scelab.core.arrays import Array, squared_norms
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
 from scelab.core.rules import Rule
-from scelab.density.bracket import DensityBracket, Potential
+from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
 from scelab.density.octants import adaptive_means, light_nodes
 from scelab.density.plummer import Plummers
 from scelab.density.spheres import GROUP, sweep
@@ -30,19 +29,20 @@ from scelab.runtime.threads import in_parallel, row_blocks
 
 TYPICAL_ELECTRONS, SIZE_POWER = 100, 0.6
 """The figures below are for so many electrons at full effort. Fewer get more each, by this power of their number."""
-GROUPS = 4
-"""For each electron. Twice as many gain 0.01% of W_inf, and half as many lose up to 0.3%."""
+GROUPS = 2
+"""For each electron. Twice as many gain 0.02% of W_inf, and half as many lose up to 0.2%."""
 WIDTH = 1.4
 """Of each Plummer sphere, in spacings."""
 STEP, TRAINING_STEP = 0.03, 0.12
 """In log L. The first loses 0.03% of W_inf, and eta does not feel the second."""
-TOLERANCE, TOLERANCE_POWER = 5e-4, 0.65
+TOLERANCE, TOLERANCE_POWER = 4e-4, 0.65
 """For one box of the integral, as a share of one electron's energy with its hole. It falls by this power of the effort,
 so that the integral's margin keeps pace with the other losses."""
 HEAVIEST_BOX = 0.5
 """Electrons."""
-BOXES_PER_GROUP = 2.5
-"""For training. Each has eight nodes, and on average a third of the greatest mass."""
+BOXES_PER_GROUP = 10
+"""For training. Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the charges
+fit the nodes and not the density, which loses 0.2% of W_inf."""
 ROUNDS, MOMENTUM = 4, 0.3
 FEW_ELECTRONS, QUICK_EFFORT = 4, 0.1
 """With so few the mesh is tighter, and these serve only as a quick first bound."""
@@ -77,12 +77,16 @@ class SweptPotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
-        fineness = _fineness(bracket, effort)
-        training = Training.of(bracket.density.rule, bracket.electrons, fineness)
-        nodes, shares = light_nodes(bracket.density.rule, 1 / (BOXES_PER_GROUP * len(training.start.holes)))
+        fineness, rule, electrons = _fineness(bracket, effort), bracket.density.rule, bracket.electrons
+        training = Training.of(rule, electrons, fineness)
+        nodes, shares = light_nodes(rule, 1 / (BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes)))
         rounds = max(2, round(ROUNDS * fineness**0.15))
-        potential = training.trained(training.start, nodes, bracket.electrons * shares, rounds, clock.share(0.4))
-        return bracket.offer_potential(potential)
+        potential = training.trained(training.start, nodes, electrons * shares, rounds, clock.share(0.4))
+        if not bracket.density.continuous:
+            return bracket.offer_potential(potential)
+        rough = potential.tolerance * max(effort / ROUGH_EFFORT, 1) ** TOLERANCE_POWER
+        on_boxes, met = adaptive_means(potential, rule, HEAVIEST_BOX / electrons, potential.tolerance, rough, clock)
+        return bracket.offer_potential(replace(potential, tolerance=met), on_boxes)
 
     @cached_property
     def _groups(self) -> Array:
@@ -111,9 +115,6 @@ class SweptPotential(Potential):
     def __call__(self, points: Array) -> Array:
         return self.swept(points)[0] - self._constant
 
-    def box_means(self, rule: Rule) -> tuple[Array, Array, Array]:
-        return adaptive_means(self, rule, HEAVIEST_BOX / self.electrons, self.tolerance)
-
     def arrays(self) -> dict[str, Array]:
         return {name: np.asarray(getattr(self, name)) for name in ("plummers", "holes", "step", "tolerance")}
 
@@ -132,7 +133,7 @@ class Training:
 
     @classmethod
     def of(cls, rule: Rule, electrons: int, fineness: float) -> "Training":
-        groups = electrons * math.ceil(GROUPS * fineness**0.35)
+        groups = electrons * max(round(GROUPS * fineness**0.35), 1)
         centres = cut(rule, groups, GROUP.bit_length() - 1).means
         tree, middles = KDTree(centres), centres.reshape(groups, GROUP, 3).mean(axis=1)
         holes = tree.query(middles, [len(centres) // electrons])[0][:, 0]
