@@ -228,6 +228,7 @@ FORGERIES = [
     ("mesh", scaled("continuum_upper", 0.999), "energy with its margin"),
     ("mesh", said(cost={"kind": "yukawa", "screening": 1}), "for the Coulomb cost"),
     ("mesh", changed(space_splits=lambda splits: splits[:-1]), "does not fill its box"),
+    ("mesh", changed(space_grain=lambda grain: 2 * grain), "vertices break the certificate"),
     ("mesh", changed(space_offsets=lambda a: a + 2e-3), "vertices break the certificate"),
     ("many", changed(proof_gaussians=lambda g: -g), "positive widths"),
     ("swept", changed(space_plummers=lambda p: -p), "positive lengths"),

@@ -106,6 +106,15 @@ def test_a_mesh_reproduces_linear_functions():
     )
 
 
+def test_a_mesh_is_stored_in_16_bits_without_loss(tmp_path):
+    result = scelab.solve_density("exp(-r**2)", 3, dimension=2, settings=scelab.Settings(gap=0.5))
+    scelab.save(result, tmp_path / "run", figures=False)
+    with np.load(tmp_path / "run" / "arrays.npz") as arrays:
+        assert arrays["space_vectors"].dtype == np.int16 and np.abs(arrays["space_vectors"]).max() >= 2**13
+    loaded, points = scelab.load(tmp_path / "run"), np.random.default_rng(0).normal(size=(50, 2))
+    assert np.array_equal(loaded.continuum.potential(points), result.continuum.potential(points))
+
+
 @slow
 def test_moving_turning_and_scaling_a_density(work):
     turned = TWO_ATOMS.replace("x", "(0.6*X+0.8*Y)").replace("y", "(0.6*Y-0.8*X)").replace("e(0.6*X+0.8*Y)p", "exp")

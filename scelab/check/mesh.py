@@ -69,6 +69,8 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
     at_corner, widest = np.searchsorted(vertices, keys), np.zeros(len(vertices))
     np.maximum.at(widest, at_corner[~splits], side[~splits, None].astype(float))
     vectors, offsets = run.array("space_vectors", len(vertices), -1), run.array("space_offsets", len(vertices))
+    if "space_grain" in run.arrays:
+        vectors = vectors * run.array("space_grain", 1)
     if deadline is not None:
         coordinates = np.pad(vertices[:, None] // digits % (2**DEPTH + 1), ((0, 0), (0, 3 - dimension))).T * step
         padded = offsets + 1e-9 * (np.abs(offsets) + (vectors**2).sum(axis=1))

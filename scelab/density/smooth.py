@@ -23,7 +23,7 @@ from scelab.sites.relaxations import lbfgs
 from scelab.sites.relaxations.native import solve_pairs
 from scelab.sites.relaxations.pairs import PairSystem
 
-FUNCTIONS, PAIR_FUNCTIONS, ROUNDS = 448, 320, 12
+FUNCTIONS, PAIR_FUNCTIONS, ROUNDS = 448, 480, 12
 """At full effort in 3D, where the mesh then loses more than the guess does. Lower dimensions need fewer."""
 WIDTH = 2.0
 """Of each function, in spacings."""

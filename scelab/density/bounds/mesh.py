@@ -10,6 +10,7 @@ So if a_v + a_w + 2 R_v.R_w stays below that softened cost for all vertices, v =
 stay below 1 / |x - y| everywhere. Outside the mesh R is zero, and a is a constant below zero and below every -a_v.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -29,8 +30,8 @@ from scelab.runtime.threads import in_parallel, threads
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
 
-VERTICES, PAIR_VERTICES, STORED_NUMBERS = 190_000, 275_000, 6.5e6
-"""At full effort in 3D. Their pairs take half a minute, and the numbers fill 30 MB. Two electrons need no R."""
+VERTICES, PAIR_VERTICES, STORED_NUMBERS = 240_000, 315_000, 6.5e6
+"""At full effort in 3D. Their pairs take most of a minute. Two electrons need no R."""
 FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
 """Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
 SITE_EFFORT = 0.5
@@ -39,6 +40,7 @@ SINGLE = 2.0**-24
 """The unit of rounding. Pairs are checked in single precision, with a margin of this for each operation."""
 PASSES = 3
 """The first makes the certificate valid, and each later one hands out half of the surplus."""
+MOST_GRAINS = np.iinfo(np.int16).max
 
 
 @kernel("f4:2 f4:2 f4:2 f4:2 i8 i8 b1 f4:1! f4:1!", fast=True, allocates=True)
@@ -101,12 +103,16 @@ def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clo
 
 @dataclass(frozen=True, eq=False)
 class MeshPotential(Potential):
-    """`vectors` R (V, r) and `offsets` a (V) on the vertices of `mesh`, in single precision."""
+    """`vectors` R (V, r) and `offsets` a (V) on the vertices of `mesh`, in single precision.
+
+    R is most of a run's size. With a `grain`, it holds whole multiples of that, and is stored in 16 bits.
+    """
 
     mesh: Octree
     vectors: Array
     offsets: Array
     electrons: int
+    grain: float = 0.0
 
     proof, title, description = "mesh", "mesh certificate", "a potential checked on all of space"
     time_weight, order = 2.0, 1 / 3
@@ -143,11 +149,16 @@ class MeshPotential(Potential):
         return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, outside)
 
     def arrays(self) -> dict[str, Array]:
-        return {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
+        arrays = {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
+        if self.grain:
+            arrays |= {"vectors": (self.vectors / self.grain).astype(np.int16), "grain": np.array([self.grain])}
+        return arrays
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "MeshPotential":
-        return cls(Octree(arrays["root"], arrays["splits"]), arrays["vectors"], arrays["offsets"], electrons)
+        grain = float(arrays["grain"][0]) if "grain" in arrays else 0.0
+        vectors = arrays["vectors"].astype(np.float32) * (grain or 1)
+        return cls(Octree(arrays["root"], arrays["splits"]), vectors, arrays["offsets"], electrons, grain)
 
 
 def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clock: Clock) -> MeshPotential | None:
@@ -156,19 +167,21 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
     Each vertex first answers alone to the training points, which makes the tail pay for its own errors. What is
     left is shared by the size of the cubes against the hole, which is how the softening itself divides.
     """
-    step = mesh.step
+    step, rank = mesh.step, (smooth.coefficients.shape[1] - 1) * (electrons > 2)
 
-    def packed(coordinates: Array, sides: Array, weight: Array) -> tuple[Array, Array]:
+    def packed(coordinates: Array, sides: Array, weight: Array, values: Array) -> tuple[Array, Array]:
         """In units of the mesh's step, where coordinates and their differences are exact."""
-        values = smooth(mesh.root[:-1] + coordinates * step) * np.append(np.full(rank, step**0.5), step)
-        vectors = values[:, : rank * (electrons > 2)]
-        offsets = (values[:, -1] + squared_norms(vectors)) / (electrons - 1)
+        vectors = values[:, :rank] * step**0.5
+        offsets = (values[:, -1] * step + squared_norms(vectors)) / (electrons - 1)
         rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, weight / weight.mean()
         return np.array(rows, np.float32), vectors.astype(np.float32)
 
-    rank, nearest = smooth.coefficients.shape[1] - 1, KDTree(smooth.points).query(mesh.points, workers=threads())[1]
-    vertices, vectors = packed(mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2)
-    anchors, partners = packed((smooth.points - mesh.root[:-1]) / step, np.ones(len(smooth.holes)), smooth.holes)
+    values, nearest = smooth(mesh.points), KDTree(smooth.points).query(mesh.points, workers=threads())[1]
+    grain = 2.0 ** math.frexp(np.abs(values[:, :rank]).max(initial=0) / MOST_GRAINS)[1]
+    values[:, :rank] = np.round(values[:, :rank] / grain) * grain
+    vertices, vectors = packed(mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2, values)
+    trained_at = (smooth.points - mesh.root[:-1]) / step
+    anchors, partners = packed(trained_at, np.ones(len(trained_at)), smooth.holes, smooth(smooth.points))
     for _ in range(PASSES):
         anchors[4] += _shares(anchors, partners, anchors, partners, Clock())
     anchors[5] = 0
@@ -187,4 +200,4 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
     if sizes is None:
         return None
     offsets = (vertices[4] - 3 * (vectors.shape[1] + 24) * SINGLE * sizes) / step
-    return MeshPotential(mesh, (vectors / step**0.5).astype(np.float32), offsets.astype(np.float32), electrons)
+    return MeshPotential(mesh, values[:, :rank].astype(np.float32), offsets.astype(np.float32), electrons, grain)
