@@ -25,7 +25,7 @@ NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
 FEW_ELECTRONS, BRICK_POWER = 20, 0.55
 """With more, the number of bricks grows by this power of theirs. The margins then stay below 0.1% of W_inf."""
 LEAST_INTEGRAL, LEAST_PRIMITIVE = 1e-15, 1e-3
-"""PySCF may leave out of U an integral below the first times N^2, and a primitive's part below the second times that."""
+"""U may leave out an integral below the first times N^2, and a primitive's part below the second times that."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
 IN_ATOMIC_ORBITALS = (
     "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
