@@ -146,7 +146,7 @@ def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
     )
     # On a radial grid, without a basis, the energy is -0.69728 and the HOMO -0.0983.
     assert -0.69728 < summary["upper_bound"] < summary["lower_bound"] + 4e-3 < -0.69728 + 6e-3
-    assert summary["homo"] == pytest.approx(-0.0983, abs=0.01)
+    assert summary["homo"] == pytest.approx(-0.0983, abs=1e-3)
     assert sum(summary["energy_terms"].values()) == pytest.approx(summary["upper_bound"], abs=1e-7)
     work.run("verify", "results/case")
     result = scelab.load("results/case")

@@ -114,20 +114,29 @@ def check_level_sum(run: Stored) -> None:
         f"the occupied levels less their margin give {proved:.10g}",
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
-    error = abs(_constant(run, levels) - run.summary["potential_at_infinity"])
+    error = min(abs(constant - run.summary["potential_at_infinity"]) for constant in _constants(run, levels))
     require(error < agreement, "the potential has another value at infinity")
 
 
-def _constant(run: Stored, levels: Array) -> float:
-    """What makes the HOMO that of v_H + v_xc. For two electrons on a mesh, or with no v_xc, it is read off u."""
+def _constants(run: Stored, levels: Array) -> list[float]:
+    """The readings of u at infinity that a run may have stored."""
+    if run.electrons == 2 and run.summary["continuum_proof"] == "mesh":
+        return [-float(run.array("space_offsets", -1).max()), _far_value(run)]
+    return [_shift_to_xc_homo(run, levels) if "local_spheres" in run.arrays else _far_value(run)]
+
+
+def _far_value(run: Stored) -> float:
+    rule = rules_of(run)[-1]
+    middle = rule.masses @ rule.centres
+    radius = 3 * np.abs(rule.centres - middle).max()
+    far = potential_of(run)(middle + radius * np.vstack([np.eye(3), -np.eye(3)]))
+    return float(far.mean() - (run.electrons - 1) / radius)
+
+
+def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
+    """What makes the HOMO that of v_H + v_xc."""
     from pyscf import scf
 
-    if "local_spheres" not in run.arrays or (run.electrons == 2 and run.summary["continuum_proof"] == "mesh"):
-        rule = rules_of(run)[-1]
-        middle = rule.masses @ rule.centres
-        radius = 3 * np.abs(rule.centres - middle).max()
-        far = potential_of(run)(middle + radius * np.vstack([np.eye(3), -np.eye(3)]))
-        return float(far.mean() - (run.electrons - 1) / radius)
     (molecule, overlap, core), spheres = _molecule(run), run.array("local_spheres", 6, -1)
     orbitals, fillings = run.array("orbitals", molecule.nao, -1), run.array("fillings", -1)
 

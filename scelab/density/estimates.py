@@ -5,6 +5,7 @@ import numpy as np
 from scelab.core.arrays import Array
 from scelab.core.costs import Cost
 from scelab.core.density import Density
+from scelab.density.bounds.mesh import MeshPotential
 from scelab.density.bracket import Potential
 from scelab.density.continuum import Continuum
 from scelab.density.hartree import spread_out
@@ -30,6 +31,8 @@ def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | Non
     lower, hartree = continuum.lower, continuum.hartree_energy
     if not (density and potential):
         return None
+    if electrons == 2 and isinstance(potential, MeshPotential):
+        return potential.outside  # This is -max u, which is read where the density holds u tight.
     if (electrons > 2 or potential.slow) and lower and hartree and (local := continuum.local):
         return (lower - 2 * hartree) / electrons - float(local.xc_potential(density.rule.centres) @ density.rule.shares)
     return _far_value(potential, density, electrons, cost)

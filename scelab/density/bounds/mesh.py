@@ -144,9 +144,12 @@ class MeshPotential(Potential):
         fitted = PairCertificate.fit(sites.cost_rows, sites.electrons, values[:, :-1].copy(), values[:, -1], importance)
         return "smooth", fitted.potential(sites.electrons), fitted
 
+    @property
+    def outside(self) -> float:
+        return (self.electrons - 1) * min(0.0, -float(self.offsets.max()))
+
     def __call__(self, points: Array) -> Array:
-        outside = (self.electrons - 1) * min(0.0, -float(self.offsets.max()))
-        return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, outside)
+        return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, self.outside)
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
