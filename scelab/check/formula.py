@@ -125,9 +125,8 @@ class Formula:
         return apply(name, *(self._walk(argument, leaf, apply) for argument in arguments))
 
     def __call__(self, points: Array) -> Array:
-        names = {"pi": np.pi, "e": np.e, "r": np.sqrt((points**2).sum(axis=1))} | dict(
-            zip("xyz", points.T, strict=False)
-        )
+        names: dict[str, Any] = {"pi": np.pi, "e": np.e, "r": np.sqrt((points**2).sum(axis=1))}
+        names |= zip("xyz", points.T, strict=False)
         values = self._walk(self.tree, lambda leaf: np.float64(names.get(leaf, leaf)), lambda name, *x: PLAIN[name](*x))
         return values + np.zeros(len(points))
 

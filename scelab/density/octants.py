@@ -69,7 +69,7 @@ class Boxes(NamedTuple):
         )
         split = pieces > 1
         halves[split] /= 2
-        shifts = np.tile(SIGNS, (split.sum() // len(SIGNS), 1)) * halves[split]
+        shifts = np.tile(SIGNS, (int(split.sum()) // len(SIGNS), 1)) * halves[split]
         centres[split] += shifts
         offsets[split] += shifts
         octants = len(SIGNS) * labels + (offsets > 0) @ [4, 2, 1]
