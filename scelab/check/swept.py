@@ -180,7 +180,7 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
                 count += 1
         seen[:, count : count + LANES] = 0
         shares = _mixture(seen, count + -count % LANES, step, spheres)
-        values[row] = _energy(terms, spheres, shares, sums) / hole
+        values[row] = max(_energy(terms, spheres, shares, sums), 0.0) / hole  # The empty mixture gives 0.
     return values
 
 

@@ -194,6 +194,7 @@ def sweep(
         for j in range(count):
             term = plummers[4, j] * inverted[4, j] * energies[j]
             value, size = value + term, size + abs(term)
-        values[row] = (value - SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size) / hole
-        for j in range(count if len(weights) else 0):
+        value -= SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
+        values[row] = max(value, 0.0) / hole  # No charge at all is swept too, and wins where the likeness misleads.
+        for j in range(count if len(weights) and value > 0 else 0):
             pull[j] += weights[row] / hole * inverted[4, j] * energies[j]
