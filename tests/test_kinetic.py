@@ -30,7 +30,7 @@ def test_against_the_full_convex_program(work, seed):
     rng = np.random.default_rng(seed)
     axis = np.linspace(-2, 2, 3 if seed % 2 else 9)
     line, points = line_operator(axis), scelab.grid(len(axis), 1 + seed % 2)
-    operator = sparse.kronsum(line, line).toarray() if seed % 2 else line
+    operator = sparse.kronsum(sparse.coo_array(line), line).toarray() if seed % 2 else line
     external = 0.3 * (points**2).sum(axis=1) if seed % 2 else rng.choice([0.5, 10]) * rng.normal(size=9)
     kind, electrons = ("weizsacker" if seed % 4 == 0 else "kohn-sham"), int(rng.integers(2, 6))
     constraints = (points[:, 0], 0.5) if seed % 3 == 0 else None

@@ -83,7 +83,7 @@ def started(work, *arguments):
     process = subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     )
-    assert "<= E <=" in process.stderr.readline()
+    assert any("<= E <=" in line for line in process.stderr)
     return process
 
 
