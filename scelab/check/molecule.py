@@ -114,15 +114,17 @@ def check_level_sum(run: Stored) -> None:
         f"the occupied levels less their margin give {proved:.10g}",
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
-    error = min(abs(constant - run.summary["potential_at_infinity"]) for constant in _constants(run, levels))
+    error = abs(_constant(run, levels) - run.summary["potential_at_infinity"])
     require(error < agreement, "the potential has another value at infinity")
 
 
-def _constants(run: Stored, levels: Array) -> list[float]:
-    """The readings of u at infinity that a run may have stored."""
+def _constant(run: Stored, levels: Array) -> float:
+    """The potential's value at infinity. Runs of release 0.2 have no v_xc, and read it just beyond the density."""
+    if "local_spheres" not in run.arrays:
+        return _far_value(run)
     if run.electrons == 2 and run.summary["continuum_proof"] == "mesh":
-        return [-float(run.array("space_offsets", -1).max()), _far_value(run)]
-    return [_shift_to_xc_homo(run, levels) if "local_spheres" in run.arrays else _far_value(run)]
+        return min(0.0, -float(run.array("space_offsets", -1).max()))  # That of u outside the mesh.
+    return _shift_to_xc_homo(run, levels)
 
 
 def _far_value(run: Stored) -> float:

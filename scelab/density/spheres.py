@@ -195,6 +195,6 @@ def sweep(
             term = plummers[4, j] * inverted[4, j] * energies[j]
             value, size = value + term, size + abs(term)
         value -= SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
-        values[row] = max(value, 0.0) / hole  # No charge at all is swept too, and wins where the likeness misleads.
+        values[row] = max(value, 0.0) / hole  # Where the search finds only a loss, mu = 0 is feasible and better.
         for j in range(count if len(weights) and value > 0 else 0):
             pull[j] += weights[row] / hole * inverted[4, j] * energies[j]

@@ -146,6 +146,7 @@ class MeshPotential(Potential):
 
     @property
     def outside(self) -> float:
+        """The constant value of u beyond the mesh."""
         return (self.electrons - 1) * min(0.0, -float(self.offsets.max()))
 
     def __call__(self, points: Array) -> Array:
