@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from experiments.bench import (
-    baseline,
     defaults,
     densities,
+    hard_cases,
     integrals,
     local,
     molecules,
@@ -21,8 +21,7 @@ from experiments.bench import (
 PAGE = Path("docs", "performance.md")
 PARTS = {
     "defaults": defaults.typical_problems,
-    "baseline": baseline.against_the_first_release,
-    "from-nothing": baseline.from_nothing,
+    "hard-cases": hard_cases.hard_cases,
     "cvxpy": relaxations.against_cvxpy,
     "paper-sizes": relaxations.at_the_papers_sizes,
     "peers": peers.against_peers,
@@ -31,7 +30,6 @@ PARTS = {
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,
     "w-inf": molecules.w_inf,
-    "size": molecules.against_size,
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,
     "local": local.local_quantities,

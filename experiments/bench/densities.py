@@ -1,9 +1,7 @@
 """The bracket for the density itself, its potential, and KS-SCE for molecules."""
 
-import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import minimize
 
 import scelab
-from experiments.bench.measure import Measured, alone
+from experiments.bench.measure import Measured, alone, saved_and_verified
 from experiments.geometries import BENZENE, WATER
 from experiments.markdown import table
 from scelab.report.words import outwards
@@ -74,16 +72,6 @@ def _potential_error(field: Any, result: scelab.Result) -> float:
     return float(np.std(result.continuum.potential(points) - exact))
 
 
-def _checked(result: Any) -> tuple[float, float]:
-    """The seconds that `verify` takes, and the folder's megabytes."""
-    with tempfile.TemporaryDirectory() as scratch:
-        scelab.save(result, folder := Path(scratch, "run"))
-        start = time.perf_counter()
-        if not (verification := scelab.verify(folder)):
-            raise SystemExit(str(verification))
-        return time.perf_counter() - start, sum(path.stat().st_size for path in folder.iterdir()) / 1e6
-
-
 def _density(name: str) -> Measured:
     what, how, _ = DENSITIES[name]
     given = (what, how) if isinstance(how, int) else (scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run(),)
@@ -91,7 +79,7 @@ def _density(name: str) -> Measured:
     result = scelab.solve_density(*given)
     measured = Measured(time.perf_counter() - start, result.lower_bound, result.upper_bound)
     error = _potential_error(given[0], result) if name in ("He", "Be") else None
-    return replace(measured, extra=(*_checked(result), error))
+    return replace(measured, extra=(*saved_and_verified(result), error))
 
 
 def continuum() -> str:
@@ -113,7 +101,7 @@ def _molecule(name: str, seed: int) -> Measured:
     result = scelab.solve_molecule(
         gto.M(atom=atoms, basis=basis, charge=charge, verbose=0), settings=scelab.Settings(seed=seed)
     )
-    extra = abs(result.continuum.w_inf_upper), result.homo, None if seed else _checked(result)[0]
+    extra = abs(result.continuum.w_inf_upper), result.homo, None if seed else saved_and_verified(result)[0]
     return Measured(result.seconds, result.lower_bound, result.upper_bound, extra=extra)
 
 

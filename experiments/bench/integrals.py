@@ -1,7 +1,4 @@
-"""The seeded awkward densities, each against its exact values and through `verify`.
-
-Each outcome is kept in results/bench/runs, so this goes on where it was stopped. Delete that folder to measure afresh.
-"""
+"""The seeded awkward densities, each against its exact values and through `verify`."""
 
 import json
 import multiprocessing
@@ -14,7 +11,7 @@ from pathlib import Path
 
 import scelab
 from experiments import awkward
-from experiments.bench.measure import KEPT
+from experiments.bench.measure import kept_folder
 from experiments.markdown import table
 
 COUNT = 500
@@ -47,8 +44,7 @@ def outcome(seed: int) -> tuple[int, str, float]:
 
 
 def kept_outcome(seed: int) -> tuple[int, str, float]:
-    if not (record := KEPT / f"awkward_{seed}.json").exists():
-        KEPT.mkdir(parents=True, exist_ok=True)
+    if not (record := kept_folder() / f"awkward_{seed}.json").exists():
         record.write_text(json.dumps(outcome(seed)))
     return tuple(json.loads(record.read_text()))
 

@@ -1,11 +1,21 @@
-"""Each measurement runs alone, in a fresh process, so that its peak memory is its own."""
+"""Each measurement runs alone, in a fresh process, so that its peak memory is its own.
 
+Finished measurements are kept in results/bench/runs, so a benchmark goes on where it was stopped. A change of the
+processor or of scelab's source starts afresh, and so does deleting that folder.
+"""
+
+import hashlib
+import json
 import multiprocessing
+import platform
 import resource
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +27,7 @@ from experiments.paper.study import gap
 CONFIGS = Path(__file__).parents[2] / "configs"
 PLOTS = Path("results", "bench")
 KEPT = (PLOTS / "runs").absolute()
+PROCESSOR_FIELDS = "cpu family", "model"
 
 
 @dataclass(frozen=True)
@@ -37,17 +48,48 @@ class Measured:
         return cls(result.seconds, result.lower_bound, result.upper_bound, result.status.value)
 
 
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@cache
+def kept_folder() -> Path:
+    """The folder for measurements of this source on this processor."""
+    details = Path("/proc/cpuinfo")
+    lines = details.read_text().splitlines() if details.exists() else []
+    processor = [platform.processor(), *(line for line in lines if line.startswith(PROCESSOR_FIELDS))]
+    source = [path.read_text(encoding="utf-8") for path in sorted(Path(scelab.__file__).parent.rglob("*.py"))]
+    (folder := KEPT / _digest("".join(processor + source))).mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 def _with_memory(work: Callable[..., Measured], *arguments: Any) -> Measured:
     measured = work(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return replace(measured, gigabytes=peak / 1e9)
+    return replace(measured, gigabytes=measured.gigabytes or peak_gigabytes())
 
 
 def alone(work: Callable[..., Measured], *arguments: Any) -> Measured:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        measured = process.submit(_with_memory, work, *arguments).result()
-    print(work.__name__, *arguments, "->", measured, file=sys.stderr)
-    return measured
+    record = kept_folder() / f"{work.__name__.strip('_')}_{_digest(repr(arguments))}.json"
+    if not record.exists():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            measured = process.submit(_with_memory, work, *arguments).result()
+        print(work.__name__, *arguments, "->", measured, file=sys.stderr)
+        record.write_text(json.dumps(asdict(measured), default=float))
+    return Measured(**json.loads(record.read_text()))
+
+
+def saved_and_verified(result: Any, figures: bool = True) -> tuple[float, float]:
+    """The seconds that `verify` takes, and the folder's megabytes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        scelab.save(result, folder := Path(scratch, "run"), figures=figures)
+        start = time.perf_counter()
+        if not (verification := scelab.verify(folder)):
+            raise SystemExit(str(verification))
+        return time.perf_counter() - start, sum(path.stat().st_size for path in folder.iterdir()) / 1e6
 
 
 def solve_config(name: str, *overrides: str) -> Measured:
