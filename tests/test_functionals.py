@@ -39,6 +39,14 @@ def test_the_models_match_integrals_on_a_becke_grid(atoms, basis, expected):
     assert (*found.models.values(), found.hpc_zero_point) == pytest.approx(expected, rel=3e-4)
 
 
+@pytest.mark.parametrize("electrons", [2, 30])
+def test_pc_of_an_exponential_has_its_closed_form(all_bricks, electrons):
+    height = electrons / np.pi
+    local, gradient = (8 * np.pi * height**power / (2 * power) ** 3 for power in (4 / 3, 2 / 3))
+    found = semilocal(formula_density(Formula("exp(-2*r)"), 3), electrons)
+    assert found.pc == pytest.approx(-1.450793 * local + 0.0053173 * 4 * gradient, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("formula", "exact"),
     [

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ class Rule:
             [in_space(self.centres - self.halves), in_space(self.centres + self.halves), self.shares]
         )
 
-    @property
+    @cached_property
     def middle(self) -> Array:
         """The median along each axis. A density with a long tail may have no mean."""
         return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")

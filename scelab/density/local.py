@@ -17,9 +17,9 @@ from scelab.core.arrays import Array, squared_norms
 from scelab.core.density import Density
 from scelab.density.bracket import Mixture
 from scelab.density.fields import field_of_others, hartree_field, plummer_fields
-from scelab.density.lengths import LocalLengths
+from scelab.density.lengths import TEMPERING, LocalLengths
 from scelab.density.plummer import Plummers
-from scelab.runtime.threads import blas_threads, threads
+from scelab.runtime.threads import blas_threads, in_parallel, threads
 
 SPHERES, SIZE_POWER = 750, 0.3
 """For up to ten electrons. More get more, by this power of their number. The fit's time grows as the cube."""
@@ -43,9 +43,10 @@ class _Fit:
     """Weighted least squares on about `count` spheres, to the `holes` of electrons at `places`."""
 
     def __init__(self, places: Array, holes: Array, lengths: LocalLengths, count: int) -> None:
-        groups, self.places, self.holes, centres = GROUPS_PER_SPHERE * count, places, holes, lengths.points(count)
-        seeds = np.vstack([lengths.points(3 * groups // 4), lengths.points(groups // 4, TAIL_TEMPERING)])
-        labels = KDTree(seeds).query(places, workers=threads())[1]
+        groups, self.places, self.holes = GROUPS_PER_SPHERE * count, places, holes
+        wanted = (count, TEMPERING), (3 * groups // 4, TEMPERING), (groups // 4, TAIL_TEMPERING)
+        centres, *seeds = in_parallel(lambda arguments: lengths.points(*arguments), wanted)
+        labels = KDTree(np.vstack(seeds)).query(places, workers=threads())[1]
         _, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
         self.means, tree = csr_array((1 / counts[labels], (labels, np.arange(len(labels))))), KDTree(centres)
         self.basis = Plummers(centres, WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scelab.core.arrays import Array, squared_norms
+from scelab.core.arrays import Array
 from scelab.core.density import Density, Function
 from scelab.core.rules import LEAST_MARGIN, Rule
 from scelab.density.margins import SAFETY
@@ -23,6 +23,8 @@ STEP = 1e-4
 """Of a brick's half width, for the differences that give the gradient."""
 HEAVIEST_TERM = 1e-3
 """Of PC. One node adds more only where the integral diverges, or nearly so."""
+MANY_ELECTRONS = 20
+"""With more, one node in each brick does. A second moves benzene's models by under 3e-6 of their size."""
 MOST_ERROR = 0.1
 """Of the integral of rho^(4/3). With more, as at a strong pole, there are no models."""
 
@@ -45,17 +47,17 @@ def _enhancement(s_squared: Array, mu: float, kappa: float) -> Array:
     return (1 + mu * s_squared * (kappa + 1) / kappa) / (1 + mu * s_squared / kappa)
 
 
-def _at_nodes(function: Function, rule: Rule) -> Array:
-    """The density and |grad log rho|^2, as (2, B, 2), at two opposite Gauss points of each brick, chosen at random."""
+def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
+    """The density and |grad log rho|^2, as (2, B, count), at one random Gauss point of each brick, or two opposite."""
     arms = np.random.default_rng(0).choice([-1, 1], rule.halves.shape) * rule.halves.astype(float)
 
     @np.errstate(all="ignore")
     def block(rows: slice) -> Array:
-        nodes = rule.centres[rows, None] + arms[rows, None] * [[1], [-1]] / 3**0.5
+        nodes = rule.centres[rows, None] + arms[rows, None] * [[1], [-1]][:count] / 3**0.5
         points = nodes[:, :, None] + STEP * arms[rows, None, None] * np.eye(4, 3, -1)
-        values = function(points.reshape(-1, 3)).reshape(-1, 2, 4)
+        values = function(points.reshape(-1, 3)).reshape(-1, count, 4)
         slopes = np.log(values[..., 1:] / values[..., :1]) / (STEP * arms[rows, None])
-        return np.nan_to_num([values[..., 0], squared_norms(slopes.reshape(-1, 3)).reshape(-1, 2)], posinf=0)
+        return np.nan_to_num([values[..., 0], (slopes**2).sum(axis=2)], posinf=0)
 
     return np.concatenate(in_parallel(block, row_blocks(len(arms), 64)), axis=1)
 
@@ -68,8 +70,9 @@ def semilocal(density: Density, electrons: int) -> Semilocal | None:
     error = SAFETY * error + LEAST_MARGIN * local
     if not error < MOST_ERROR * local:
         return None
-    values, steepness = _at_nodes(density.source.function, density.rule)
-    roots, weights = np.cbrt(values / density.integral * electrons), electrons / 2 * density.rule.shares[:, None]
+    count = 1 if electrons > MANY_ELECTRONS else 2
+    values, steepness = _at_nodes(density.source.function, density.rule, count)
+    roots, weights = np.cbrt(values / density.integral * electrons), electrons / count * density.rule.shares[:, None]
     s_squared = np.divide(steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0)
     terms = PC_GRADIENT * FERMI**2 * weights * roots * s_squared
     pc = PC_LOCAL * local + float(terms.sum())
