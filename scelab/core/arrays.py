@@ -1,5 +1,6 @@
 """Array types, and the allowance for rounding error."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,11 @@ Array = NDArray[Any]
 ROUNDING = 1e-12
 LARGEST = 1e100
 """Beyond this, products of the numbers in a proof could overflow."""
+
+
+def arrays_of(record: Any) -> dict[str, Array]:
+    """The fields of a dataclass that are set, for storing. `vars` would add its cached properties."""
+    return {field.name: array for field in fields(record) if (array := getattr(record, field.name)) is not None}
 
 
 def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:

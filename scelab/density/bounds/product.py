@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scelab.core.annealing import Annealer
-from scelab.core.arrays import Array
+from scelab.core.arrays import Array, arrays_of
 from scelab.core.cells import Cells, cell_of, cut
 from scelab.core.compiled_cost import cost_at, mean_cost
 from scelab.core.costs import Cost
@@ -111,7 +111,7 @@ class ProductPlan(Mixture):
         return bracket.offer_plan(plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt)
 
     def arrays(self) -> dict[str, Array]:
-        return {name: array for name, array in vars(self).items() if array is not None}
+        return arrays_of(self)
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "ProductPlan":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.core.arrays import Array, arrays_of
 from scelab.core.costs import Cost
 from scelab.core.density import Density, PointMasses, WeakLimit
 from scelab.core.rules import Rule
@@ -56,12 +56,12 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     if not (continuum and continuum.density):
         return {}
     parts = {
-        "rule_": vars(continuum.density.rule),
+        "rule_": arrays_of(continuum.density.rule),
         "density_" if continuum.density.description else SECOND_RULE: dict(continuum.density.arrays),
     }
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
-    parts["local_"] = vars(continuum.local) if continuum.local else {}
+    parts["local_"] = arrays_of(continuum.local) if continuum.local else {}
     parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
     return {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
 

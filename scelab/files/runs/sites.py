@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from scelab.core.arrays import Array
+from scelab.core.arrays import Array, arrays_of
 from scelab.core.costs import Cost
 from scelab.core.density import Density
 from scelab.density.problem import DensityProblem
@@ -86,7 +86,7 @@ def site_arrays(result: Result) -> dict[str, Array]:
 
 def _certificate_arrays(prefix: str, certificate: Certificate) -> dict[str, Array | None]:
     stored = certificate.pruning if isinstance(certificate, SearchCertificate) else certificate
-    return {prefix + name: array for name, array in vars(stored).items()}
+    return {prefix + name: array for name, array in arrays_of(stored).items()}
 
 
 def restored_sites(
