@@ -44,8 +44,9 @@ class _Fit:
 
     def __init__(self, places: Array, holes: Array, lengths: LocalLengths, count: int) -> None:
         groups, self.places, self.holes = GROUPS_PER_SPHERE * count, places, holes
-        wanted = (count, TEMPERING), (3 * groups // 4, TEMPERING), (groups // 4, TAIL_TEMPERING)
-        centres, *seeds = in_parallel(lambda arguments: lengths.points(*arguments), wanted)
+        for_spheres = count, TEMPERING
+        for_bulk, for_tail = (3 * groups // 4, TEMPERING), (groups // 4, TAIL_TEMPERING)
+        centres, *seeds = in_parallel(lambda wanted: lengths.points(*wanted), [for_spheres, for_bulk, for_tail])
         labels = KDTree(np.vstack(seeds)).query(places, workers=threads())[1]
         _, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
         self.means, tree = csr_array((1 / counts[labels], (labels, np.arange(len(labels))))), KDTree(centres)

@@ -50,10 +50,11 @@ def _enhancement(s_squared: Array, mu: float, kappa: float) -> Array:
 def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
     """The density and |grad log rho|^2, as (2, B, count), at one random Gauss point of each brick, or two opposite."""
     arms = np.random.default_rng(0).choice([-1, 1], rule.halves.shape) * rule.halves.astype(float)
+    sides = np.array([[1], [-1]])[:count]
 
     @np.errstate(all="ignore")
     def block(rows: slice) -> Array:
-        nodes = rule.centres[rows, None] + arms[rows, None] * [[1], [-1]][:count] / 3**0.5
+        nodes = rule.centres[rows, None] + arms[rows, None] * sides / 3**0.5
         points = nodes[:, :, None] + STEP * arms[rows, None, None] * np.eye(4, 3, -1)
         values = function(points.reshape(-1, 3)).reshape(-1, count, 4)
         slopes = np.log(values[..., 1:] / values[..., :1]) / (STEP * arms[rows, None])

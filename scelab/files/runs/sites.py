@@ -84,7 +84,7 @@ def site_arrays(result: Result) -> dict[str, Array]:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _certificate_arrays(prefix: str, certificate: Certificate) -> dict[str, Array | None]:
+def _certificate_arrays(prefix: str, certificate: Certificate) -> dict[str, Array]:
     stored = certificate.pruning if isinstance(certificate, SearchCertificate) else certificate
     return {prefix + name: array for name, array in arrays_of(stored).items()}
 
