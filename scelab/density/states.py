@@ -9,7 +9,7 @@ import numpy as np
 from scelab.core.arrays import Array
 from scelab.core.density import WeakLimit
 from scelab.errors import InputError
-from scelab.runtime.memory import require_memory
+from scelab.runtime.memory import pyscf_megabytes, require_memory
 
 CONVERGENCE = 1e-10
 """Hartree. The density's error is about its square root."""
@@ -67,12 +67,13 @@ def weak_limit(field: Any) -> WeakLimit:
 def _mean_field(molecule: Any, method: str) -> Any:
     from pyscf import dft, scf
 
+    options = {"conv_tol": CONVERGENCE, "max_memory": pyscf_megabytes()}
     try:
         if method != "hf":
             exact_exchange, parts = dft.libxc.parse_xc(method)
             if not (np.any(exact_exchange) or len(parts)):
                 raise KeyError(method)
-        return (scf.HF(molecule) if method == "hf" else dft.KS(molecule, xc=method)).run(conv_tol=CONVERGENCE)
+        return (scf.HF(molecule) if method == "hf" else dft.KS(molecule, xc=method)).run(**options)
     except (KeyError, ValueError, IndexError, NotImplementedError, RuntimeError, ImportError):
         raise InputError(f"PySCF cannot run `{method:.40}`. Give hf, mp2, ccsd, fci or a functional's name.") from None
 

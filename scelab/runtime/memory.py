@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from scelab.errors import InputError
-from scelab.runtime.threads import positive_setting
+from scelab.runtime.threads import cores, positive_setting, threads
+
+PYSCF_SHARE = 0.5
+PYSCF_DEFAULT = 4e9
 
 
 def memory_limit() -> float:
@@ -23,6 +26,16 @@ def memory_limit() -> float:
             if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(max(most - taken, 0))
     return 0.8 * min(limits)
+
+
+def pyscf_megabytes() -> float:
+    """PySCF's `max_memory`. Integrals that do not fit are computed afresh at every step, which is several times slower.
+
+    The workers of a sweep divide the cores among them, so the memory is divided likewise.
+    """
+    limit = memory_limit()
+    ours = PYSCF_SHARE * limit * min(1, threads() / cores())
+    return min(limit, max(PYSCF_DEFAULT, ours)) / 1e6
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:

@@ -27,10 +27,14 @@ def positive_setting(name: str) -> float | None:
     raise InputError(f"{name} is {text!r}. Set it to a positive number, or unset it.")
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def threads() -> int:
-    """SCELAB_THREADS, or the cores that this process may use, up to 16."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, int(positive_setting("SCELAB_THREADS") or min(cores, 16)))
+    """SCELAB_THREADS, or the cores, up to 16."""
+    return max(1, int(positive_setting("SCELAB_THREADS") or min(cores(), 16)))
 
 
 @cache
