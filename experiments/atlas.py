@@ -30,9 +30,12 @@ Written by `make atlas`, with scelab's default settings. Every run passed `scela
 
 ![W_inf and three models, for each system](atlas.png)
 
-The bracket is proved, and the estimate is not. A model marked ↓ or ↑ lies below or above the bracket. The densities
-are Hartree-Fock, except that H2 has that of full CI, whose exchange energy is -U/2. Beyond two electrons, a published
-value is the energy of one plan, and so itself an upper bound.
+The bracket is proved, and the estimate is not. A [model](../../docs/functionals.md#the-scorecard) marked ↓ or ↑ lies
+below or above the bracket. The densities are Hartree-Fock, except that H2 has that of full CI, with the Kohn-Sham
+exchange energy -U/2.
+
+An atom's published value is for the same density. Beyond two electrons it is the energy of one plan, and so an upper
+bound, which may be better or worse than ours. H2's are for other densities, and need not lie in the bracket.
 """
 
 
@@ -58,7 +61,7 @@ def _from_g2(name: str, formula: str) -> Entry:
 
 def _hydrogen(bohr: float, published: float, remark: str = "") -> Entry:
     atoms = [("H", (0.0, 0.0, z * geometries.ANGSTROM_PER_BOHR)) for z in (0, bohr)]
-    return Entry(f"H2, {bohr} bohr", atoms, "as named", "aug-cc-pvtz", "fci", published, SCE1 + remark)
+    return Entry(f"H2, {bohr} bohr", atoms, f"H-H {bohr} bohr", "aug-cc-pvtz", "fci", published, SCE1 + remark)
 
 
 ENTRIES = [
