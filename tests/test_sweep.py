@@ -153,3 +153,18 @@ def test_a_report_shows_what_a_sweep_varied(work):
         < page.index("4*x**2")
     )
     assert "Sweep: case" in page
+
+
+def test_long_values_are_cut_for_reading_but_never_confused(work):
+    from scelab.report.sweeps import sweep_figures
+    from scelab.report.table import find_runs
+
+    start = "x**2" + " + 0*x" * 20
+    formulas = [start + ending for ending in (" + 1", " + x**4", " + abs(x)")]
+    work.write({"electrons": 2, "grid": {"points": 8}, "external": {"formula": formulas}})
+    work.run("sweep", "case.yaml", "--no-figures", "--workers", 1)
+    printed = work.run("report", "results").stdout
+    assert start not in printed and f"{start[:40]}..." in printed
+    assert all(formula in (work.path / "results/report.csv").read_text() for formula in formulas)
+    ((_, figure),) = sweep_figures(find_runs([work.path / "results"])[0])
+    assert list(figure.axes[0].lines[0].get_xdata()) == [1, 2, 3]

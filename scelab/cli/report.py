@@ -12,8 +12,6 @@ LEFT_TO_THE_FILES = (
     "relaxation_bound",
     "lower_method",
     "upper_method",
-    "w_inf_lower",
-    "w_inf_upper",
     "continuum_estimate",
     "continuum_error",
 )
@@ -29,7 +27,7 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     """
     from scelab.report.page import as_page
     from scelab.report.sealed import write_report
-    from scelab.report.table import as_csv, as_latex, as_markdown, as_text, find_runs, table_of
+    from scelab.report.table import as_csv, as_latex, as_markdown, as_text, find_runs, table_of, with_w_inf_first
 
     runs, skipped = find_runs(folders)
     for reason in skipped:
@@ -38,7 +36,7 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     rows = as_text(table)
     forms = {"csv": as_csv(table), "md": as_markdown(rows), "tex": as_latex(rows), "html": as_page(runs)}
     write_report(out, forms)
-    brief = as_text(table.drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
+    brief = as_text(with_w_inf_first(table).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
     widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
     for row in brief:
         click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

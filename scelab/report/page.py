@@ -17,7 +17,7 @@ from scelab.files.runs.ownership import FIGURES
 from scelab.report.scorecard import scorecard
 from scelab.report.summary import describe_run
 from scelab.report.sweeps import Runs, sweep_figures
-from scelab.report.table import as_text, table_of
+from scelab.report.table import DENSITY_COLUMNS, as_text, table_of, with_w_inf_first
 from scelab.report.viewer import SCRIPT, viewer
 
 IN_SECTIONS = [
@@ -29,7 +29,6 @@ IN_SECTIONS = [
     "status",
 ]
 """These are left to each run's own section, so that the tables fit a laptop's screen."""
-DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
 MOST_DRAWN = 12
 """Figures are drawn for this many of the runs that were saved without them."""
 STYLE = """
@@ -83,12 +82,7 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
     table = table_of([summary for _, summary in numbered]).dropna(axis=1, how="all")
     if numbered[0][1]["problem"] != "transport":
         table = table.drop(columns=DENSITY_COLUMNS, errors="ignore")
-    if "w_inf_gap" in table:  # The headline goes first, in the place of the density's V_ee.
-        first = ["run", "w_inf_gap", "w_inf_lower", "w_inf_upper"]
-        table = table[first + [key for key in table if key not in first]]
-    if "w_inf_gap" in table and table["w_inf_gap"].count() == len(table):
-        table = table.drop(columns=DENSITY_COLUMNS, errors="ignore")
-    heading, *rows = as_text(table.drop(columns=IN_SECTIONS, errors="ignore"))
+    heading, *rows = as_text(with_w_inf_first(table).drop(columns=IN_SECTIONS, errors="ignore"))
     body = "".join(
         f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>'
         f"{''.join(f'<td>{escape(cell)}</td>' for cell in row[1:])}</tr>"

@@ -1,6 +1,7 @@
 """What a sweep varied, and its brackets against that."""
 
 import contextlib
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from scelab.report.words import printable
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 MOST_SERIES = 10
+LETTERS_ON_AN_AXIS, LETTERS_IN_A_LEGEND = 48, 150
 Runs = dict[Path, dict[str, Any]]
 
 
@@ -41,7 +43,10 @@ def mark_varied(runs: Runs) -> None:
 
 
 def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
-    """Numbers where possible: texts that differ in one number, such as a bond length, are placed by it."""
+    """Numbers where possible: texts that differ in one number, such as a bond length, are placed by it.
+
+    Other texts stand on the axis if they fit, and are counted if not.
+    """
     if all(isinstance(value, int | float) for value in values):
         return key, values
     texts = list(map(str, values))
@@ -51,40 +56,52 @@ def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
         ]
         if len(columns) == 1:
             return f"the number that varies in {key}", list(map(float, columns[0]))
-    return key, [text[:30].replace("$", r"\$") for text in texts]
+    distinct = list(dict.fromkeys(texts))
+    if len(distinct) * max(map(len, texts)) <= LETTERS_ON_AN_AXIS:
+        return key, [text.replace("$", r"\$") for text in texts]
+    return f"{key}, counted down the table", [distinct.index(text) + 1 for text in texts]
+
+
+def _bounds(summary: dict[str, Any]) -> list[float]:
+    """The density's own where it has them, and not a number for one that is missing."""
+    own = summary["problem"] == "transport" and summary.get("continuum_gap") is not None
+    keys = ("continuum_lower", "continuum_upper") if own else ("lower_bound", "upper_bound")
+    return [math.nan if summary[key] is None else summary[key] for key in keys]
+
+
+def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
+    """The bracket and its width against the key with the most values. The other keys make the series."""
+    from scelab.report.fields import canvas
+
+    key = max(members[0]["varied"], key=lambda key: len({member["varied"][key] for member in members}))
+    label, positions = _positions(key, [member["varied"][key] for member in members])
+    series = defaultdict(list)
+    for position, member in zip(positions, members, strict=True):
+        name = ", ".join(f"{other} = {value}" for other, value in member["varied"].items() if other != key)
+        series[name].append((position, *_bounds(member)))
+    figure, (energy, width) = canvas(2, wide=True)
+    for name, points in list(series.items())[:MOST_SERIES]:
+        places, lower, upper = zip(*sorted(points), strict=True)
+        shown = name[:LETTERS_IN_A_LEGEND].replace("$", r"\$")
+        (line,) = energy.plot(places, upper, marker="v", markersize=4, linewidth=1, label=shown)
+        energy.plot(places, lower, marker="^", markersize=4, linewidth=1, color=line.get_color())
+        energy.fill_between(places, lower, upper, alpha=0.25, color=line.get_color())
+        width.semilogy(places, [max(high - low, 1e-16) for low, high in zip(lower, upper, strict=True)], marker="o")
+    energy.set(xlabel=label, ylabel=f"{quantity} (hartree)")
+    width.set(xlabel=label, ylabel="width of the bracket (hartree)")
+    if all(isinstance(position, int) for position in positions):
+        for axes in (energy, width):
+            axes.locator_params(axis="x", integer=True)
+    if len(series) > 1:
+        columns = max(1, LETTERS_IN_A_LEGEND // (2 * max(map(len, series))))
+        figure.legend(fontsize=7, loc="outside upper left", ncols=columns, frameon=False)
+    return figure
 
 
 def sweep_figures(runs: Runs) -> Iterator[tuple[str, Any]]:
-    """For each sweep, the bracket and the gap against the key with the most values. The others make the series."""
-    from scelab.report.fields import canvas
-
     sweeps = defaultdict(list)
     for folder, summary in runs.items():
         if summary["varied"]:
-            sweeps[folder.parent, summary["problem"] == "transport"].append(summary)
-    for (parent, transport), members in sweeps.items():
-        key = max(members[0]["varied"], key=lambda key: len({member["varied"][key] for member in members}))
-        label, positions = _positions(key, [member["varied"][key] for member in members])
-        series = defaultdict(list)
-        for position, member in zip(positions, members, strict=True):
-            own = transport and member.get("continuum_gap") is not None
-            bounds = [
-                member[name]
-                for name in (("continuum_lower", "continuum_upper") if own else ("lower_bound", "upper_bound"))
-            ]
-            name = ", ".join(f"{other} = {value}"[:40] for other, value in member["varied"].items() if other != key)
-            series[name.replace("$", r"\$")].append(
-                (position, *(float("nan") if bound is None else bound for bound in bounds))
-            )
-        figure, (energy, width) = canvas(2, wide=True)
-        for name, points in list(series.items())[:MOST_SERIES]:
-            places, lower, upper = zip(*sorted(points), strict=True)
-            (line,) = energy.plot(places, upper, marker="v", markersize=4, linewidth=1, label=name)
-            energy.plot(places, lower, marker="^", markersize=4, linewidth=1, color=line.get_color())
-            energy.fill_between(places, lower, upper, alpha=0.25, color=line.get_color())
-            width.semilogy(places, [max(high - low, 1e-16) for low, high in zip(lower, upper, strict=True)], marker="o")
-        energy.set(xlabel=label, ylabel="V_ee (hartree)" if transport else "total energy (hartree)")
-        width.set(xlabel=label, ylabel="width of the bracket (hartree)")
-        if len(series) > 1:
-            energy.legend(fontsize=7)
-        yield printable(parent.name), figure
+            sweeps[folder.parent, "V_ee" if summary["problem"] == "transport" else "total energy"].append(summary)
+    for (parent, quantity), members in sweeps.items():
+        yield printable(parent.name), _figure(members, quantity)

@@ -37,6 +37,9 @@ FORMATS = {
     "homo": ".5g",
 }
 OPTIONAL = [key for key in FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))]
+DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
+LONGEST_VALUE = 40
+"""Of a key that a sweep varied, such as a geometry. The CSV has it whole."""
 HEADINGS = {"continuum_lower": "density lower", "continuum_upper": "density upper", "continuum_gap": "density gap"}
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
@@ -99,6 +102,15 @@ def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
     return table.drop(columns=unused + ["bounds_for"] * ("continuum_upper" in unused))
 
 
+def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Where every run has a bracket on W_inf, it also takes the place of the density's V_ee."""
+    if "w_inf_gap" not in table:
+        return table
+    first = ["run", "w_inf_gap", "w_inf_lower", "w_inf_upper"]
+    replaced = DENSITY_COLUMNS if table["w_inf_gap"].notna().all() else []
+    return table[first + [key for key in table if key not in first + replaced]]
+
+
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """The heading and the rows, rounded for reading. Bounds are rounded outwards."""
     rows = [
@@ -112,7 +124,8 @@ def _cell(key: str, value: Any) -> str:
         return outwards(float(value), upper=key == "upper_bound")
     if key in FORMATS and key.endswith(("_lower", "_upper")):
         return outwards(float(value), key.endswith("_upper"), 7)
-    return printable(format(value, FORMATS.get(key, "g" if isinstance(value, float) else "")))
+    text = printable(format(value, FORMATS.get(key, "g" if isinstance(value, float) else "")))
+    return text if key in FORMATS or len(text) <= LONGEST_VALUE else f"{text[:LONGEST_VALUE]}..."
 
 
 def as_csv(table: pd.DataFrame) -> str:
