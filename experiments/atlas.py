@@ -106,7 +106,7 @@ def _record(entry: Entry, run: dict[str, Any]) -> dict[str, Any]:
     return record | {"geometry_source": entry.source, "atoms_in_angstrom": entry.section["atoms"]}
 
 
-def _page(records: list[dict[str, Any]]) -> str:
+def page(records: list[dict[str, Any]]) -> str:
     arrows, rows = {"below": " ↓", "inside": "", "above": " ↑"}, []
     for record in records:
         bounds = outwards(record["w_inf_lower"], False, 6), outwards(record["w_inf_upper"], True, 6)
@@ -141,7 +141,7 @@ def main() -> None:
         writer = csv.DictWriter(file, records[0], lineterminator="\n")
         writer.writeheader()
         writer.writerows(records)
-    (FOLDER / "README.md").write_text(_page(records), encoding="utf-8")
+    (FOLDER / "README.md").write_text(page(records), encoding="utf-8")
     scorecard([(entry.name, run) for entry, run in zip(ENTRIES, runs, strict=True)]).savefig(FOLDER / "atlas.png")
 
 
