@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
 import scelab
+from scelab.density.bounds.product import MANY_ELECTRONS
 from scelab.density.octree import Octree
 
 # From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The first is exact, and the others are energies of plans.
@@ -49,7 +50,10 @@ def test_bounds_potential_and_plan(work, case):
 
     drawn = continuum.sample(40_000 // electrons, seed=1)
     energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
-    assert abs(energies.mean() - continuum.upper) < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
+    noise = 4 * energies.std() / len(drawn) ** 0.5
+    # With many electrons the bound leaves more doubt about the plan's own energy, and the stated error includes it.
+    doubt = continuum.error if electrons > MANY_ELECTRONS else 1e-4 * continuum.upper
+    assert -noise < continuum.upper - energies.mean() < noise + doubt
     rule = continuum.density.rule
     for power in (1, 2):
         moments = (drawn**power).mean(axis=1)
