@@ -33,10 +33,10 @@ def hartree_fock(atoms, basis):
         (geometries.WATER, "cc-pvdz", (-15.9029, -14.6190, -14.6844, 14.24625)),
     ],
 )
-def test_the_models_match_integrals_on_a_becke_grid(atoms, basis, expected):
+def test_the_models_match_integrals_on_a_becke_grid(all_bricks, atoms, basis, expected):
     density = molecular_density(hartree_fock(atoms, basis), None)
     found = semilocal(density, density.electrons)
-    assert (*found.models.values(), found.hpc_zero_point) == pytest.approx(expected, rel=3e-4)
+    assert (*found.models.values(), found.hpc_zero_point) == pytest.approx(expected, rel=1.5e-4)
 
 
 @pytest.mark.parametrize("electrons", [2, 30])
