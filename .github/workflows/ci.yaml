@@ -11,8 +11,8 @@ jobs:
       matrix:
         include:
           - {python: "3.11", command: bash .ci/run}
-          - {python: "3.13", command: bash .ci/run}
-          - {python: "3.13", command: make wheel}
+          - {python: "3.14", command: bash .ci/run}
+          - {python: "3.14", command: make wheel}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
