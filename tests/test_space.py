@@ -7,7 +7,6 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
 import scelab
-from scelab.density.bounds.product import MANY_ELECTRONS
 from scelab.density.octree import Octree
 
 # From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The first is exact, and the others are energies of plans.
@@ -33,8 +32,10 @@ def solved(work, formula, electrons, dimension, cost, **solver):
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[slow] * (case in ("pair", "four", "sixty"))) for case in CASES]
 )
-def test_bounds_potential_and_plan(work, case):
+def test_bounds_potential_and_plan(work, all_bricks, monkeypatch, case):
     formula, electrons, dimension, _ = CASES[case]
+    # The bound is only as close to its plan's energy as the plan is fine, so each electron needs enough cells.
+    monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002, 0.003 * max(electrons, 4)))
     work.verified(solved(work, *CASES[case]))
     result, rng = scelab.load("checked"), np.random.default_rng(0)
     continuum, cost = result.continuum, result.problem.cost
@@ -50,10 +51,7 @@ def test_bounds_potential_and_plan(work, case):
 
     drawn = continuum.sample(40_000 // electrons, seed=1)
     energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
-    noise = 4 * energies.std() / len(drawn) ** 0.5
-    # With many electrons the bound leaves more doubt about the plan's own energy, and the stated error includes it.
-    doubt = continuum.error if electrons > MANY_ELECTRONS else 1e-4 * continuum.upper
-    assert -noise < continuum.upper - energies.mean() < noise + doubt
+    assert abs(energies.mean() - continuum.upper) < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
     rule = continuum.density.rule
     for power in (1, 2):
         moments = (drawn**power).mean(axis=1)
