@@ -13,6 +13,8 @@ import pytest
 from conftest import paper_config, slow
 
 import scelab
+from scelab.report.sweeps import sweep_figures
+from scelab.report.table import find_runs
 from scelab.sweep import cluster
 from scelab.sweep.cases import cases_of
 
@@ -156,9 +158,6 @@ def test_a_report_shows_what_a_sweep_varied(work):
 
 
 def test_long_values_are_cut_for_reading_but_never_confused(work):
-    from scelab.report.sweeps import sweep_figures
-    from scelab.report.table import find_runs
-
     start = "x**2" + " + 0*x" * 20
     formulas = [start + ending for ending in (" + 1", " + x**4", " + abs(x)")]
     work.write({"electrons": 2, "grid": {"points": 8}, "external": {"formula": formulas}})

@@ -15,7 +15,8 @@ from scelab.report.words import printable
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 MOST_SERIES = 10
-LETTERS_ON_AN_AXIS, LETTERS_IN_A_LEGEND = 48, 150
+LETTERS_ON_AN_AXIS, LETTERS_IN_A_LEGEND, LETTERS_FOR_A_MARKER = 48, 150, 10
+"""Widths, in letters: of one panel's ticks, of a row of the legend, and of the marker before each entry."""
 Runs = dict[Path, dict[str, Any]]
 
 
@@ -63,7 +64,7 @@ def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
 
 
 def _bounds(summary: dict[str, Any]) -> list[float]:
-    """The density's own where it has them, and not a number for one that is missing."""
+    """The density's own where it has them, and NaN for one that is missing."""
     own = summary["problem"] == "transport" and summary.get("continuum_gap") is not None
     keys = ("continuum_lower", "continuum_upper") if own else ("lower_bound", "upper_bound")
     return [math.nan if summary[key] is None else summary[key] for key in keys]
@@ -93,12 +94,13 @@ def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
         for axes in (energy, width):
             axes.locator_params(axis="x", integer=True)
     if len(series) > 1:
-        columns = max(1, LETTERS_IN_A_LEGEND // (2 * max(map(len, series))))
-        figure.legend(fontsize=7, loc="outside upper left", ncols=columns, frameon=False)
+        entry = max(map(len, series)) + LETTERS_FOR_A_MARKER
+        figure.legend(fontsize=7, loc="outside upper left", ncols=max(1, LETTERS_IN_A_LEGEND // entry), frameon=False)
     return figure
 
 
 def sweep_figures(runs: Runs) -> Iterator[tuple[str, Any]]:
+    """A name and a figure for each sweep. Runs that bound different quantities are drawn apart."""
     sweeps = defaultdict(list)
     for folder, summary in runs.items():
         if summary["varied"]:

@@ -8,7 +8,8 @@ from scelab.errors import InputError
 from scelab.runtime.threads import cores, positive_setting, threads
 
 PYSCF_SHARE = 0.5
-PYSCF_DEFAULT = 4e9
+"""Of the memory limit, for its integrals."""
+PYSCF_DEFAULT_BYTES = 4e9
 
 
 def memory_limit() -> float:
@@ -35,7 +36,7 @@ def pyscf_megabytes() -> float:
     """
     limit = memory_limit()
     ours = PYSCF_SHARE * limit * min(1, threads() / cores())
-    return min(limit, max(PYSCF_DEFAULT, ours)) / 1e6
+    return min(limit, max(PYSCF_DEFAULT_BYTES, ours)) / 1e6
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
