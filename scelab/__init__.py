@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scelab.report.output import save
     from scelab.strategy.results import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Cost",
     "InputError",

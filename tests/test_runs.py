@@ -156,3 +156,19 @@ def test_a_later_format_is_refused(work):
 def test_help_imports_nothing_heavy():
     script = "import sys, scelab.cli; print(sorted({'numpy', 'pydantic', 'rich', 'yaml'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_stored_runs_of_format_1_are_reported(work):
+    work.run("report", STORED[0].parent, "--out", "report")
+    table = (work.path / "report/report.md").read_text()
+    assert all(folder.name.replace("_", r"\_") in table or folder.name in table for folder in STORED)
+    assert (work.path / "report/report.html").read_text().count("<img") > len(STORED)
+
+
+@pytest.mark.parametrize("name", ["0.2.0_swept", "0.2.0_mesh", "0.2.0_kohn_sham"])
+def test_stored_local_quantities_are_those_of_the_stored_cubes(name):
+    folder = Path(__file__).parent / "format_1" / name
+    lines = (folder / "xc_potential.cube").read_text().splitlines()
+    atoms, *origin = map(float, lines[2].split())
+    first_value = float(lines[6 + int(atoms)].split()[0])
+    assert scelab.load(folder).continuum.xc_potential([origin]) == pytest.approx([first_value], rel=1e-5)
