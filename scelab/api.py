@@ -14,7 +14,7 @@ from scelab.core.formula import Formula
 from scelab.core.points import checked_points
 from scelab.core.progress import Callback
 from scelab.core.settings import Settings
-from scelab.density.gaussians import molecular_density, require_molecule
+from scelab.density.calculations import molecular_density, require_molecule
 from scelab.density.hartree import require_w_inf
 from scelab.density.molecules import Molecule
 from scelab.density.problem import DensityProblem
@@ -34,11 +34,32 @@ def solve(
     problem: Problem | DensityProblem | Molecule, settings: Settings | None = None, callback: Callback | None = None
 ) -> Result:
     """Bracket a problem's energy. Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`."""
-    settings = settings or Settings()
+    settings = _checked_settings(settings)
+    if not isinstance(problem, Problem | DensityProblem | Molecule):
+        raise InputError(f"`problem` is a {type(problem).__name__}. Give one from `read_config` or `from_pyscf`.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"`callback` is a {type(callback).__name__}. Give a function that takes the progress.")
     problem = problem.as_asked(settings)
     if settings.w_inf_gap is not None and problem.bounds_for != "molecule":
         require_w_inf(getattr(problem, "density", None), problem.cost)
     return resolve_name(f"scelab.strategy.{SOLVERS[problem.bounds_for]}")(problem, settings, callback)
+
+
+def _checked_settings(settings: Settings | None) -> Settings:
+    if settings and not isinstance(settings, Settings):
+        raise InputError(
+            f"`settings` is a {type(settings).__name__}. Give a scelab.Settings, such as Settings(gap=1e-3)."
+        )
+    return settings or Settings()
+
+
+def _checked_cost(cost: Cost | None) -> Cost:
+    if cost is not None and not isinstance(cost, Cost):
+        raise InputError(
+            f"`cost` is a {type(cost).__name__}. Give a scelab.Cost, such as Cost('yukawa', screening=1). "
+            "Any other function can be given by its values on the sites, as Cost('matrix', matrix=values)."
+        )
+    return cost or Cost()
 
 
 def solve_density(
@@ -59,12 +80,14 @@ def solve_density(
     """
     if electrons is not None:
         require_electrons(electrons)
+    cost = _checked_cost(cost)
+    settings = _checked_settings(settings)
     found = _density_of(density, electrons, dimension, centres)
     if not (count := found.electrons or electrons):
         raise InputError("This density does not state its number of electrons. Give `electrons`.")
     if electrons not in (None, count):
         raise InputError(f"The density has {count} electrons, not {electrons}. Leave `electrons` out.")
-    return solve(DensityProblem.of(found, count, cost or Cost()), settings, callback)
+    return solve(DensityProblem.of(found, count, cost), settings, callback)
 
 
 def _density_of(given: Any, electrons: int | None, dimension: int, centres: ArrayLike | None) -> Density:
@@ -100,9 +123,9 @@ def solve_ot(
     With `sites`, the points are first coarsened to that many, and `continuum` brackets the points as given.
     """
     if sites is None:
-        return solve(Transport.of(points, weights, electrons, cost or Cost()), settings, callback)
+        return solve(Transport.of(points, weights, electrons, _checked_cost(cost)), settings, callback)
     masses = PointMasses.of(Samples(checked_points(points), frozen(weights, "weights")))
-    return solve(coarse_problem(masses, electrons, sites, cost or Cost()), settings, callback)
+    return solve(coarse_problem(masses, electrons, sites, _checked_cost(cost)), settings, callback)
 
 
 def solve_energy(
@@ -120,7 +143,7 @@ def solve_energy(
 
     `constraints` is (F, b), for F n = b on the occupation n. Kinetic energy needs an even grid.
     """
-    return solve(Energy.of(points, external, electrons, cost or Cost(), kinetic, constraints), settings, callback)
+    return solve(Energy.of(points, external, electrons, _checked_cost(cost), kinetic, constraints), settings, callback)
 
 
 def solve_molecule(molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None) -> Result:
@@ -131,4 +154,4 @@ def solve_molecule(molecule: Any, *, settings: Settings | None = None, callback:
 def from_pyscf(source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None) -> Transport:
     """The transport problem for a finished PySCF calculation, or for a molecule and its `density_matrix`."""
     density = molecular_density(source, density_matrix)
-    return coarse_problem(density, density.electrons or 0, sites, cost or Cost())
+    return coarse_problem(density, density.electrons or 0, sites, _checked_cost(cost))

@@ -253,12 +253,8 @@ def test_stretched_hydrogen_has_no_dipole(work, method):
             assert hartree == pytest.approx(read(config, "molecule.method=fci")[1], abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("gigabytes", "workers", "megabytes"), [(64, 1, 32000), (64, 4, 8000), (64, 16, 4000), (2, 1, 2000)]
-)
-def test_pyscf_gets_its_share_of_the_memory(monkeypatch, gigabytes, workers, megabytes):
-    monkeypatch.setattr("scelab.runtime.memory.cores", lambda: 16)
-    monkeypatch.setenv("SCELAB_THREADS", str(16 // workers))
+@pytest.mark.parametrize(("gigabytes", "megabytes"), [(64, 32000), (2, 1000)])
+def test_pyscf_gets_its_share_of_the_memory(monkeypatch, gigabytes, megabytes):
     monkeypatch.setenv("SCELAB_MEMORY_GB", str(gigabytes))
     assert solve_state(gto.M(atom="He", basis="cc-pvdz", verbose=0), "hf").field.max_memory == megabytes
 

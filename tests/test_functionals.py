@@ -14,8 +14,8 @@ import scelab
 from experiments import geometries, spherical
 from scelab.core.density import WeakLimit
 from scelab.core.formula import Formula
+from scelab.density.calculations import molecular_density
 from scelab.density.correlation import correlation_energies
-from scelab.density.gaussians import molecular_density
 from scelab.density.models import semilocal
 from scelab.density.sources import formula_density
 

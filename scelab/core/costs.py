@@ -21,6 +21,10 @@ PARAMETERS = {
     "yukawa": "screening",
     "matrix": "matrix",
 }
+DROPPED_DIAGONAL = (
+    "Warning: the cost matrix has finite entries on its diagonal, which were left out. "
+    "Sites are never shared: no two electrons are on one site, whatever that would cost."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Cost:
     exponent: float | None = None
     screening: float | None = None
     matrix: Array | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = field(default=(), init=False, repr=False)
+    """These say what was left out of a matrix."""
 
     def __post_init__(self) -> None:
         if self.kind not in PARAMETERS:
@@ -49,7 +55,11 @@ class Cost:
             if not math.isfinite(value) or value < 0 or (value == 0 and name == "exponent"):
                 raise InputError(f"The cost's {name} is {value}. Give a positive number.")
         if self.matrix is not None:
-            object.__setattr__(self, "matrix", _checked_matrix(self.matrix))
+            given = np.asarray(self.matrix)
+            object.__setattr__(self, "matrix", _checked_matrix(given))
+            diagonal = given.diagonal().astype(float)
+            if np.any(np.isfinite(diagonal) & (diagonal != 0)):
+                object.__setattr__(self, "notes", (DROPPED_DIAGONAL,))
 
     @property
     def parameters(self) -> dict[str, float]:

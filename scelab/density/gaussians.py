@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array, frozen, squared_norms
+from scelab.core.arrays import Array, squared_norms
 from scelab.core.density import Density, Function, Source
-from scelab.density.molecules import without_core
 from scelab.density.quadrature import integrate
 from scelab.density.sources import graded
-from scelab.density.states import solve_state
-from scelab.errors import InputError, optional
-from scelab.runtime.threads import pyscf_threads, run_pyscf
+from scelab.errors import InputError
+from scelab.runtime.threads import run_pyscf
 
 OCCUPATION_SLACK = 0.1
 """A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
 LEAST_REACH, WIDTHS, FIRST_BOXES = 30.0, 5.0, 7
 """The density is zero so many bohr, and widths of the softest Gaussian, from the nuclei. Boxes span that region."""
+MOST_FIRST_BOXES = 3000
 NUCLEAR_BOX = 0.03
 """Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
 NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
@@ -27,36 +26,6 @@ FEW_ELECTRONS, BRICK_POWER = 20, 0.55
 LEAST_INTEGRAL, LEAST_PRIMITIVE = 1e-15, 1e-3
 """U may leave out an integral below the first times N^2, and a primitive's part below the second times that."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
-IN_ATOMIC_ORBITALS = (
-    "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
-)
-
-
-@pyscf_threads()
-def molecular_density(source: Any, density_matrix: Any | None) -> Density:
-    """The density of a finished calculation, or of a molecule's density matrix."""
-    molecule = require_molecule(getattr(source, "mol", source))
-    matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
-    overlap, electrons = molecule.intor("int1e_ovlp"), int(molecule.nelectron)
-    count = float(np.sum(matrix * overlap))
-    if not abs(count - electrons) < 1e-3 * electrons:
-        raise InputError(
-            f"The density matrix holds {count:.4g} electrons and the molecule {electrons}. {IN_ATOMIC_ORBITALS}"
-        )
-    # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so only by a miracle.
-    orthonormal = abs(np.trace(matrix) - electrons) < 1e-6 and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
-    if density_matrix is not None and orthonormal:
-        raise InputError(
-            f"The density matrix seems to be in another basis: its trace counts the electrons. {IN_ATOMIC_ORBITALS}"
-        )
-    failed = "The method has failed here. Use ccsd, fci or CASSCF."
-    natural_occupations(matrix, overlap, failed if density_matrix is None else IN_ATOMIC_ORBITALS)
-    notes = [
-        f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is `ecp` missing?"
-        for element in without_core(molecule)
-    ]
-    density = gaussian_density(molecule, matrix, atoms_of(molecule))
-    return replace(density, notes=(*notes, *density.notes))
 
 
 def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
@@ -78,54 +47,15 @@ def dipole_of(molecule: Any, matrix: Array, atoms: Array) -> float:
         return DEBYE_PER_ATOMIC_UNIT * float(np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix)))
 
 
-def require_molecule(molecule: Any) -> Any:
-    gto = optional("pyscf.gto", "A molecule", "pyscf")
-    if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
-        raise InputError(
-            "Give a PySCF calculation, or a molecule with a density matrix. Periodic cells are not supported."
-        )
-    return molecule
+def kind_of_functions(molecule: Any) -> str:
+    """Say whether the basis functions are Cartesian or spherical."""
+    return "Cartesian" if molecule.cart else "spherical"
 
 
 def atoms_of(molecule: Any) -> Array:
     charges = molecule.atom_charges()
     numbers = charges + [molecule.atom_nelec_core(atom) for atom in range(molecule.natm)]
     return np.column_stack([numbers, charges, molecule.atom_coords()])[charges > 0]
-
-
-def _own_matrix(source: Any) -> Any:
-    """Mean-field and CASSCF objects answer in atomic orbitals. The others must be asked to."""
-    from pyscf import fci, mcscf, scf
-
-    solved = getattr(source, "converged", getattr(source, "e_corr", None) is not None)
-    if not np.all(solved) or not hasattr(source, "make_rdm1"):
-        raise InputError("There is no converged density. Run the calculation, or pass a density matrix.")
-    if np.ndim(source.e_tot):
-        raise InputError("The calculation has several states. Pass the density matrix of one, in atomic orbitals.")
-    if isinstance(source, scf.hf.SCF | mcscf.casci.CASBase):
-        return source.make_rdm1()
-    if isinstance(source, fci.direct_spin1.FCIBase):
-        # It does not keep its orbitals. Full CI is the same in any, so it is solved again in known ones.
-        again = run_pyscf(lambda: solve_state(source.mol, "fci"))
-        if not abs(again.energy - source.e_tot) < 1e-6:
-            raise InputError(f"This FCI state is not the lowest of its molecule's spin. {IN_ATOMIC_ORBITALS}")
-        return again.matrix
-    try:
-        return source.make_rdm1(ao_repr=True)
-    except (TypeError, NotImplementedError):
-        raise InputError(f"scelab cannot take a density from {type(source).__name__}. {IN_ATOMIC_ORBITALS}") from None
-
-
-def _total(given: Any, size: int) -> Array:
-    """Summed over spin, from a pair of matrices or from one over spin orbitals."""
-    matrix = frozen(np.real(np.asarray(given)), "density matrix")
-    if matrix.shape == (2, size, size):
-        matrix = matrix[0] + matrix[1]
-    elif matrix.shape == (2 * size, 2 * size):
-        matrix = matrix[:size, :size] + matrix[size:, size:]
-    if matrix.shape != (size, size):
-        raise InputError(f"The density matrix has shape {matrix.shape}. Give it in the {size} atomic orbitals.")
-    return (matrix + matrix.T) / 2
 
 
 def _factors(matrix: Array) -> tuple[Array, Array]:
@@ -175,15 +105,24 @@ def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
     from pyscf import scf
 
     field = scf.hf.SCF(molecule).set(direct_scf_tol=LEAST_INTEGRAL * electrons**2)
+    molecule.omega = 0  # A range that was set for another purpose would attenuate the repulsion.
     with molecule.with_integral_screen(LEAST_PRIMITIVE * field.direct_scf_tol):
         return float(np.vdot(field.get_j(molecule, matrix), matrix) / 2)
+
+
+def _first_boxes(extent: Array) -> Array:
+    """Return the number of boxes along each axis. They are near cubes, and larger if they would be too many."""
+    counts = FIRST_BOXES * extent / extent.min()
+    while counts.round().prod() > MOST_FIRST_BOXES:
+        counts = np.maximum(counts / 2, 1)
+    return counts.round().astype(int)
 
 
 def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
     reach = max(LEAST_REACH, WIDTHS / softest**0.5)
     low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
-    counts = np.round(FIRST_BOXES * (high - low) / (high - low).min()).astype(int)
+    counts = _first_boxes(high - low)
     described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
     count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
     coarse = graded(nuclei, NUCLEAR_BOX)

@@ -26,6 +26,7 @@ from scelab.errors import InputError
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel
 
+NO_W_INF = "`w_inf_gap` is set, but this problem {}, and so has no W_inf. Set `gap` instead."
 TOLERANCE = 4e-11
 """At full effort, the error that one pair of clusters may have, as a share of U."""
 REGIONS = 64
@@ -91,19 +92,26 @@ def spread_out(rule: Rule) -> Rule:
     )
 
 
-def _diverges(density: Density, cost: Cost) -> bool:
-    return not cost.softening and (cost.exponent or 1) >= density.dimension
+def _diverges(dimension: int, cost: Cost) -> bool:
+    return not cost.softening and (cost.exponent or 1) >= dimension
 
 
 def require_w_inf(density: Density | None, cost: Cost) -> None:
-    if density is None or _diverges(density, cost):
-        why = "is on sites alone" if density is None else "has an infinite Hartree energy"
-        raise InputError(f"`w_inf_gap` is set, but this problem {why}, and so has no W_inf. Set `gap` instead.")
+    """Refuse `w_inf_gap` for a problem that has no W_inf."""
+    if density is None:
+        raise InputError(NO_W_INF.format("is on sites alone"))
+    require_finite_hartree(density.dimension, cost)
+
+
+def require_finite_hartree(dimension: int, cost: Cost) -> None:
+    """Refuse `w_inf_gap` for a cost whose Hartree energy diverges."""
+    if _diverges(dimension, cost):
+        raise InputError(NO_W_INF.format("has an infinite Hartree energy"))
 
 
 def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: float, effort: float) -> Hartree | None:
     """None where it diverges, or where single points carry the charge. `misplaced` is that of `Margins`."""
-    if _diverges(density, cost):
+    if _diverges(density.dimension, cost):
         return None
     rule, quadrature = density.rule if density.continuous else spread_out(density.rule), density.quadrature
     nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))

@@ -10,6 +10,7 @@ from scelab.core.costs import Cost
 from scelab.core.settings import Settings
 from scelab.errors import InputError, optional
 from scelab.runtime.threads import pyscf_threads
+from scelab.sites.problems.base import MOST_ELECTRONS
 
 LEAST_OVERLAP = 1e-8
 """The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
@@ -37,11 +38,16 @@ class Molecule:
                 "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential or a basis that "
                 "is made for one. Use an all-electron basis, such as cc-pvdz."
             )
-        if given.nelectron < 2 or given.spin > 1:
-            raise InputError("KS-SCE needs two electrons or more, and fills its levels in pairs. Set `spin` to 0 or 1.")
+        if not 2 <= given.nelectron <= MOST_ELECTRONS:
+            raise InputError(f"The molecule has {given.nelectron} electrons. KS-SCE takes from 2 to {MOST_ELECTRONS}.")
+        if abs(given.spin) > 1:
+            raise InputError("KS-SCE fills its levels in pairs. Set `spin` to 0 or 1.")
         atoms = [[given.atom_symbol(atom), given.atom_coord(atom).tolist()] for atom in range(given.natm)]
         basis = {name: _plain(shells) for name, shells in given._basis.items()}
-        problem = cls.described({"atoms": atoms, "basis": basis, "charge": int(given.charge), "cart": bool(given.cart)})
+        # `nelectron` and `nelec` can be set directly, and then `charge` no longer tells the truth.
+        charge = round(float(given.atom_charges().sum()) - given.nelectron)
+        problem = cls.described({"atoms": atoms, "basis": basis, "charge": charge, "cart": bool(given.cart)})
+        _require_same_hamiltonian(given, problem.mole)
         if np.linalg.eigvalsh(problem.mole.intor("int1e_ovlp"))[0] < LEAST_OVERLAP:
             raise InputError("The basis is linearly dependent. Use fewer diffuse functions, or remove the ghost atoms.")
         return problem
@@ -63,6 +69,27 @@ class Molecule:
     @property
     def electrons(self) -> int:
         return int(self.mole.nelectron)
+
+
+def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
+    """Refuse a molecule with a setting that its stored description would lose."""
+
+    def same(integral: str) -> bool:
+        theirs = given.intor(integral)
+        ours = rebuilt.intor(integral)
+        return bool(theirs.shape == ours.shape and np.allclose(theirs, ours, rtol=1e-9, atol=1e-10))
+
+    if given.omega:
+        lost = "a range-separated repulsion (`omega`)"
+    elif not same("int1e_ovlp"):
+        lost = "basis functions that were changed after it was built"
+    elif not same("int1e_nuc") or given.nelectron != rebuilt.nelectron:
+        lost = "fractional nuclear charges, or nuclei of finite size"
+    elif not np.isclose(given.energy_nuc(), rebuilt.energy_nuc(), rtol=1e-9):
+        lost = "a nuclear repulsion of its own (`enuc`)"
+    else:
+        return
+    raise InputError(f"The molecule has {lost}, which KS-SCE cannot keep. Build it again without that.")
 
 
 def without_core(molecule: Any) -> list[str]:

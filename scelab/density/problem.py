@@ -11,8 +11,9 @@ from scelab.core.cells import cut
 from scelab.core.costs import Cost
 from scelab.core.density import Density
 from scelab.core.settings import Settings
+from scelab.density.hartree import require_finite_hartree
 from scelab.errors import InputError
-from scelab.sites.coarsen import coarse_problem
+from scelab.sites.coarsen import coarse_problem, require_coarsenable
 from scelab.sites.problems.base import Problem, require_electrons
 from scelab.sites.problems.transport import Transport
 
@@ -34,8 +35,7 @@ class DensityProblem:
     @classmethod
     def of(cls, density: Density, electrons: int, cost: Cost) -> "DensityProblem":
         require_electrons(electrons)
-        if cost.matrix is not None:
-            raise InputError("A cost matrix is for sites, and a density has none. Give the cost by its `kind`.")
+        _require_no_matrix(cost)
         halvings = round(math.log2(max(SITES / electrons, SITES_PER_ELECTRON)))
         centroids = cut(density.rule, electrons, halvings).means[:, : density.dimension]
         cells = Transport(centroids, int(electrons), cost, np.full(len(centroids), 0.5**halvings), density)
@@ -45,7 +45,7 @@ class DensityProblem:
         """Itself, unless the settings name a method for sites."""
         if not settings.ask_for_sites:
             return self
-        sites = max(SITES, SITES_PER_ELECTRON * self.electrons)
+        sites = _default_sites(self.electrons)
         return coarse_problem(self.density, self.electrons, sites, self.cost).as_asked(settings)
 
     @property
@@ -63,3 +63,27 @@ class DensityProblem:
     @property
     def source(self) -> Density:
         return self.density
+
+
+def require_solvable_in_space(electrons: int, cost: Cost, sites: int | None, settings: Settings) -> None:
+    """Refuse what would be refused for any density in 3D, before time is spent on finding one."""
+    require_electrons(electrons)
+    if settings.w_inf_gap is not None:
+        require_finite_hartree(3, cost)
+    if not sites:
+        _require_no_matrix(cost)
+    if sites or settings.ask_for_sites:
+        count = sites or _default_sites(electrons)
+        require_coarsenable(electrons, count, cost)
+        # Which methods apply, and the memory that they need, does not depend on where the sites are.
+        anywhere = np.random.default_rng(0).standard_normal((count, 3))
+        Transport(anywhere, electrons, cost, np.full(count, electrons / count)).as_asked(settings)
+
+
+def _default_sites(electrons: int) -> int:
+    return max(SITES, SITES_PER_ELECTRON * electrons)
+
+
+def _require_no_matrix(cost: Cost) -> None:
+    if cost.matrix is not None:
+        raise InputError("A cost matrix is for sites, and a density has none. Give the cost by its `kind`.")

@@ -8,8 +8,10 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.core.density import WeakLimit
+from scelab.density.functionals import Method, resolve_method
 from scelab.errors import InputError
 from scelab.runtime.memory import pyscf_megabytes, require_memory
+from scelab.runtime.threads import pyscf_threads
 
 CONVERGENCE = 1e-10
 """Hartree. The density's error is about its square root."""
@@ -39,17 +41,26 @@ class State:
     """The mean field behind it."""
 
 
-def solve_state(molecule: Any, method: str) -> State:
-    """`method` is hf, mp2, ccsd, fci or a functional's name."""
-    if method == "fci":
+def solve_state(molecule: Any, method: str | Method) -> State:
+    """Run a method, given by its name or as resolved, and return the state that it finds."""
+    if isinstance(method, str):
+        method = resolve_method(method)
+    if method.kind == "fci":
         return _full_ci(molecule)
-    field = _stable(_mean_field(molecule, "hf" if method in CORRELATED else method))
-    description = f"{'unrestricted' if molecule.spin else 'restricted'} {method}"
-    if method in CORRELATED:
-        solved = CORRELATED[method](field)
-        description, energy, matrix = f"{description}, unrelaxed", solved.e_tot, solved.make_rdm1(ao_repr=True)
+    field = _stable(_mean_field(molecule, method))
+    description = f"{_reference_of(field)} {method.description}"
+    if method.kind not in CORRELATED:
+        energy = field.e_tot
+        matrix = field.make_rdm1()
+    elif _has_double_excitations(molecule):
+        solved = CORRELATED[method.kind](field)
+        description += ", unrelaxed"
+        energy = solved.e_tot
+        matrix = solved.make_rdm1(ao_repr=True)
     else:
-        energy, matrix = field.e_tot, field.make_rdm1()
+        description += ", which is Hartree-Fock in a basis that has no room for correlation"
+        energy = field.e_tot
+        matrix = field.make_rdm1()
     total = np.reshape(matrix, (-1, molecule.nao, molecule.nao)).sum(axis=0)
     return State(description, float(energy), float(field.spin_square()[0]), total, field)
 
@@ -58,24 +69,59 @@ def weak_limit(field: Any) -> WeakLimit:
     """Of Hartree-Fock. MP2 may be far from small here: the interpolations are made to tame it."""
     from pyscf import mp
 
-    matrix, second_order = field.make_rdm1(), mp.MP2(field)
-    exchange = -np.sum(matrix * field.get_k(dm=matrix)) / (2 if field.mol.spin else 4)
-    has_room = min(field.mol.nelec) < field.mol.nao
-    return WeakLimit(float(exchange), float(second_order.kernel(with_t2=False)[0]) if has_room else 0.0)
+    matrix = field.make_rdm1()
+    exchange = -np.sum(matrix * field.get_k(dm=matrix)) / (2 if matrix.ndim == 3 else 4)
+    if not _has_double_excitations(field.mol):
+        return WeakLimit(float(exchange), 0.0)
+    return WeakLimit(float(exchange), float(mp.MP2(field).kernel(with_t2=False)[0]))
 
 
-def _mean_field(molecule: Any, method: str) -> Any:
+def with_stored_integrals(field: Any) -> Any:
+    """Give a mean field its two-electron integrals, if they fit in its memory.
+
+    PySCF's threads add up their parts in the order in which they finish, so an SCF repeats only on
+    one thread. Each integral is the same whichever thread computes it, so these use them all.
+    """
+    field.max_memory = pyscf_megabytes()
+    if field._is_mem_enough():
+        with pyscf_threads():
+            field._eri = field.mol.intor("int2e", aosym="s8")
+    return field
+
+
+def _has_double_excitations(molecule: Any) -> bool:
+    """Say whether the basis has room to excite two electrons at once."""
+    excitable = sum(min(count, molecule.nao - count) for count in molecule.nelec)
+    return bool(excitable >= 2)
+
+
+def _reference_of(field: Any) -> str:
+    from pyscf import scf
+
+    if isinstance(field, scf.uhf.UHF):
+        return "unrestricted"
+    return "restricted open-shell" if field.mol.spin else "restricted"
+
+
+def _mean_field(molecule: Any, method: Method) -> Any:
     from pyscf import dft, scf
 
-    options = {"conv_tol": CONVERGENCE, "max_memory": pyscf_megabytes()}
+    restricted = method.reference == "restricted" or not (method.reference or molecule.spin)
+    if restricted and molecule.spin and method.kind in CORRELATED:
+        raise InputError(f"An open shell's {method.kind} is unrestricted here. Give `method: {method.kind}`.")
     try:
-        if method != "hf":
-            exact_exchange, parts = dft.libxc.parse_xc(method)
-            if not (np.any(exact_exchange) or len(parts)):
-                raise KeyError(method)
-        return (scf.HF(molecule) if method == "hf" else dft.KS(molecule, xc=method)).run(**options)
+        if method.kind == "dft":
+            field = (dft.RKS if restricted else dft.UKS)(molecule, xc=method.functional)
+            field.disp = False
+            if not method.keeps_nonlocal_part:
+                field.nlc = False
+        else:
+            field = (scf.RHF if restricted else scf.UHF)(molecule)
+        return with_stored_integrals(field).run(conv_tol=CONVERGENCE)
     except (KeyError, ValueError, IndexError, NotImplementedError, RuntimeError, ImportError):
-        raise InputError(f"PySCF cannot run `{method:.40}`. Give hf, mp2, ccsd, fci or a functional's name.") from None
+        raise InputError(
+            f"PySCF cannot run `{method.name:.40}`. Give hf, mp2, ccsd, fci or another functional."
+        ) from None
 
 
 def _stable(field: Any) -> Any:
@@ -83,10 +129,10 @@ def _stable(field: Any) -> Any:
     if all(count in (0, field.mol.nao) for count in field.mol.nelec):  # There is nothing to turn an orbital into.
         return field
     levels, filled = np.ravel(field.mo_energy), np.ravel(field.mo_occ) > 0
-    if not field.converged or levels[~filled].min() - levels[filled].max() < SMALL_GAP:
+    if not field.converged or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP:
         field = _descended(field, field.mo_coeff)
     for _ in range(MOST_INSTABILITIES):
-        orbitals, _, stable, _ = field.stability(return_status=True)
+        orbitals, stable = _softest_rotation(field)
         lower = field if stable else _descended(field, orbitals)
         if lower.e_tot > field.e_tot - LEAST_DESCENT:
             if field.converged:
@@ -94,6 +140,21 @@ def _stable(field: Any) -> Any:
             break
         field = lower
     raise InputError(f"The SCF found no stable state. Check the geometry, `units`, `charge` and `spin`. {TRY_FCI}")
+
+
+def _softest_rotation(field: Any) -> tuple[Any, bool]:
+    """Return the orbitals turned along an instability, and whether there was none.
+
+    By default PySCF starts its search from the gradient, which symmetry can make exactly zero.
+    """
+    from pyscf.scf import stability
+
+    analyses = {
+        "unrestricted": stability.uhf_internal,
+        "restricted open-shell": stability.rohf_internal,
+        "restricted": stability.rhf_internal,
+    }
+    return analyses[_reference_of(field)](field, with_symmetry=False, return_status=True)
 
 
 def _descended(field: Any, orbitals: Any) -> Any:
@@ -128,7 +189,7 @@ def _ccsd(field: Any) -> Any:
         raise InputError(f"CCSD did not converge. {TRY_FCI}")
     excited = solved.e_corr > LEAST_DESCENT
     if not excited and _largest_amplitude(solved.t1, solved.t2) > LARGE_AMPLITUDE:
-        excitations = solved.eomee_ccsd if field.mol.spin else solved.eomee_ccsd_singlet
+        excitations = solved.eomee_ccsd if _reference_of(field) == "unrestricted" else solved.eomee_ccsd_singlet
         excited = np.min(excitations(nroots=2)[0]) < -100 * LEAST_DESCENT
     if excited:
         raise InputError(f"CCSD converged to an excited state. {TRY_FCI}")

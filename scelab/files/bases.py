@@ -2,10 +2,12 @@
 
 import re
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from scelab.errors import InputError
+from scelab.files.elements import element_of
 
 CORE_POTENTIALS = {
     r"(ccecp(?:he|reg|28|36)?)(?:aug)?ccpv.z": r"\1",
@@ -23,10 +25,57 @@ VALENCE_BEYOND_KRYPTON = r"(ma)?def2.*|pob.*"
 """Their lanthanide sets are nearly tight enough to pass for all-electron ones."""
 RELATIVISTIC = r"ano(rcc)?|.*dk[h3]?"
 KRYPTON = 36
+AUGMENTED = r"(?:ma|aug|jun|jul|may|apr)(.+)"
+"""Such a basis adds diffuse functions to the one that the rest of its name stands for."""
+CARTESIAN_BY_CONVENTION = r"[346]\d1(?!1).*"
+"""Gaussian and GAMESS take the d functions of these Pople sets as Cartesian."""
 
 
 def plain_name(name: str) -> str:
     return re.sub(r"[-_ ]", "", name.lower()).removeprefix("unc")
+
+
+def elements_by_basis(basis: str | dict[str, str], elements: set[str]) -> dict[str, set[str]]:
+    """Return the elements that each named basis is for."""
+    if isinstance(basis, str):
+        return {basis: elements}
+    names: dict[str, str] = {}
+    for key, name in basis.items():
+        element = key if key == "default" else element_of(key)
+        if not element or not re.fullmatch(r"[A-Za-z]+|\d+", key) or element in names:
+            raise InputError(
+                f"`molecule.basis` has the key `{key:.20}`. Give each element once, by its symbol, or `default`."
+            )
+        names[element] = name
+    if "default" not in names and (lacking := sorted(elements - set(names))):
+        raise InputError(f"`molecule.basis` names no basis for {', '.join(lacking)}. Add one, or a `default`.")
+    grouped: dict[str, set[str]] = {}
+    for element in sorted(elements):
+        grouped.setdefault(names.get(element) or names["default"], set()).add(element)
+    return grouped
+
+
+def incomplete_copies(name: str, shells: dict[str, Any]) -> list[str]:
+    """Warn of elements for which PySCF's copy of an augmented basis lacks functions of its parent."""
+    match = re.fullmatch(AUGMENTED, plain_name(name))
+    warnings_found = []
+    for element in sorted(shells) if match else ():
+        parent = match and _looked_up(_shells, match[1], element)
+        if parent and (missing := _functions_by_order(parent) - _functions_by_order(shells[element])):
+            letters = " and ".join("spdfghiklm"[order] for order in sorted(missing))
+            warnings_found.append(
+                f"Warning: PySCF's copy of {name} lacks {letters} functions on {element} that its parent basis "
+                "has. Other programs will give other numbers."
+            )
+    return warnings_found
+
+
+def _functions_by_order(shells: Any) -> Counter[int]:
+    """Count the radial functions of each angular momentum, in PySCF's form of a basis."""
+    counts: Counter[int] = Counter()
+    for order, *primitives in shells:
+        counts[order] += len(primitives[-1]) - 1
+    return counts
 
 
 def load_basis(name: str, elements: set[str]) -> tuple[dict[str, Any], dict[str, Any]]:

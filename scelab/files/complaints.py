@@ -5,6 +5,9 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
+LEAST_LIKENESS = 0.65
+"""A known key that is less like the given one than this is not offered in its place."""
+
 
 def _known_keys(section: type[BaseModel], prefix: str = "") -> list[str]:
     keys = []
@@ -27,7 +30,12 @@ def explain(fault: Any, schema: type[BaseModel]) -> str:
             *section, last = known.split(".")
             return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (section == parents)
 
-        return f"Unknown key `{key:.80}`. Did you mean `{max(_known_keys(schema), key=likeness)}`?"
+        known_keys = _known_keys(schema)
+        nearest = max(known_keys, key=likeness)
+        if likeness(nearest) >= LEAST_LIKENESS:
+            return f"Unknown key `{key:.80}`. Did you mean `{nearest}`?"
+        siblings = [known.split(".")[-1] for known in known_keys if known.split(".")[:-1] == parents]
+        return f"Unknown key `{key:.80}`. The keys here are {', '.join(siblings)}."
     if fault["type"] == "missing":
         return f"The config has no `{key}`. Add it."
     if fault["type"] == "model_type":

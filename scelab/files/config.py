@@ -12,7 +12,7 @@ from scelab.core.settings import BackendName, RelaxationName, Settings
 from scelab.errors import InputError
 from scelab.files.complaints import explain
 from scelab.files.documents import parse_yaml, plain_key
-from scelab.files.formats import FORMATS, KNOWN, format_by_name, format_of, require_stated
+from scelab.files.formats import FORMATS, KNOWN, format_by_name, format_of, geometry_format, require_stated
 from scelab.files.text import read_bytes, read_text
 from scelab.sites.kinetic import KineticKind
 
@@ -23,6 +23,15 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _basis_names(value: Any) -> Any:
+    """Accept one basis name, or a mapping from elements to names."""
+    if type(value) in (str, int, float):
+        return str(value)
+    if isinstance(value, dict) and value and all(isinstance(text, str) for text in (*value, *value.values())):
+        return value
+    raise ValueError("give a name, or a name for each element, as in {O: cc-pvdz, default: sto-3g}")
+
+
 Word = BeforeValidator(lambda value: plain_key(value).replace("_", "-") if isinstance(value, str) else value)
 Whole = Annotated[int, BeforeValidator(_no_truth_value)]
 Real = Annotated[float, BeforeValidator(_no_truth_value)]
@@ -31,7 +40,6 @@ Units = Annotated[Literal["bohr", "angstrom"], Word]
 DEFAULTS = Settings()
 SMALL_TABLE = 100_000
 """Bytes. A smaller table, given without a config, is solved on its own points."""
-GEOMETRY_ENDINGS = (".xyz", ".extxyz", ".xyz.gz", ".extxyz.gz")
 FILE_KEYS = {"marginal": "file", "external": "file", "cost": "file", "molecule": "atoms"}
 
 
@@ -72,6 +80,8 @@ class MarginalSection(Section):
     radial: Annotated[Literal["density", "shell"], Word] | None = None
     periodic: bool | None = None
     ignore_title: bool | None = None
+    density: Annotated[str, Word] | None = None
+    """This chooses among the densities that an fchk file stores."""
     _ordered: bool = False
 
     @property
@@ -97,27 +107,47 @@ class MarginalSection(Section):
             raise ValueError("formulas are in bohr, so remove `units`")
         if self.radial and not (self.file and format_by_name(Path(self.file)) in (None, FORMATS["table"])):
             raise ValueError("`radial` is for a table, so remove it")
+        if self.density and not self.file:
+            raise ValueError("`density` chooses among those in an fchk file, so remove it, or give a `formula`")
         return self
 
 
 class MoleculeSection(Section):
     atoms: Text
     units: Units = "angstrom"
-    basis: Text
+    basis: Annotated[str | dict[str, str], BeforeValidator(_basis_names)]
+    cartesian: bool | None = None
     charge: Whole = Field(0, ge=-1000, le=1000)
+    multiplicity: Whole | None = Field(default=None, ge=1, exclude=True)
+    """This is 2S + 1. It is stored as `spin`, so that both spellings describe the same run."""
     spin: Whole = Field(0, ge=0)
     method: Annotated[str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)] | None = None
     correlation: bool | None = None
 
     @model_validator(mode="after")
+    def _spin_from_multiplicity(self) -> "MoleculeSection":
+        if self.multiplicity is None:
+            return self
+        unpaired = self.multiplicity - 1
+        if "spin" in self.model_fields_set and self.spin != unpaired:
+            raise ValueError(
+                f"`multiplicity` {self.multiplicity} means {unpaired} unpaired electrons and `spin` says "
+                f"{self.spin}, so give only one of them"
+            )
+        object.__setattr__(self, "spin", unpaired)
+        self.model_fields_set.add("spin")
+        return self
+
+    @model_validator(mode="after")
     def _correlation_of_hartree_fock(self) -> "MoleculeSection":
-        if self.correlation and self.method != "hf":
+        unrestricted_or_closed = self.method in ("hf", "uhf") or (self.method == "rhf" and not self.spin)
+        if self.correlation and not unrestricted_or_closed:
             raise ValueError("`correlation` starts from Hartree-Fock, so use solve-ot with `method: hf`, or remove it")
         return self
 
     @property
     def file(self) -> str | None:
-        return self.atoms if self.atoms.lower().endswith(GEOMETRY_ENDINGS) else None
+        return self.atoms if geometry_format(self.atoms) else None
 
 
 class ExternalSection(Section):
@@ -209,7 +239,7 @@ def _document(path: Path) -> dict[str, Any]:
     ):
         needs_no_key = form.counts_electrons or (form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE)
         return {"marginal": {"file": path.name} | ({} if needs_no_key else {"continuous": True})}
-    if path.name.lower().endswith(GEOMETRY_ENDINGS):
+    if geometry_format(path.name):
         return {"molecule": {"atoms": path.name}}
     formats = f" The formats that need no config are: {KNOWN}."
     try:

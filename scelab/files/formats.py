@@ -52,6 +52,29 @@ FORMATS = {
 KNOWN = "; ".join(
     f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})" for name, form in FORMATS.items()
 )
+GEOMETRY_FORMATS = {
+    ".xyz": "xyz",
+    ".extxyz": "xyz",
+    ".pdb": "proteindatabank",
+    ".ent": "proteindatabank",
+    ".sdf": "sdf",
+    ".mol": "sdf",
+    ".gjf": "gaussian-in",
+    ".com": "gaussian-in",
+    ".gen": "gen",
+    ".gro": "gromacs",
+    ".tmol": "turbomole",
+    ".coord": "turbomole",
+    ".cjson": "cjson",
+    ".zmat": "zmatrix",
+}
+"""These are the formats of `molecule.atoms`. ASE knows more, but some of its readers load pickles."""
+
+
+def geometry_format(name: str) -> str | None:
+    """Return the format of a geometry file by its name, or None if that is no such name."""
+    plain = name.lower().removesuffix(".gz")
+    return next((form for ending, form in GEOMETRY_FORMATS.items() if plain.endswith(ending)), None)
 
 
 def require_stated(electrons: int | None) -> None:

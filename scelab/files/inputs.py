@@ -15,7 +15,7 @@ from scelab.core.density import Density
 from scelab.core.formula import Formula
 from scelab.core.settings import Settings
 from scelab.density.molecules import Molecule
-from scelab.density.problem import DensityProblem
+from scelab.density.problem import DensityProblem, require_solvable_in_space
 from scelab.errors import InputError
 from scelab.files.config import FILE_KEYS, Config, MarginalSection, read_document, validate
 from scelab.files.formats import read_density
@@ -101,15 +101,29 @@ def prepare(config: Config, folder: Path) -> Job:
     digests = digests_of(config, folder)
     read = _transport if config.is_transport else _kohn_sham if config.molecule else _energy
     problem, reading = read(config, folder, cost)
-    if config.electrons not in (None, problem.electrons):
-        raise InputError(f"The input has {problem.electrons} electrons, not {config.electrons}. Remove `electrons`.")
+    _require_as_stated(problem.electrons, config)
     return Job(problem, config, folder, input_checksum(config, digests), reading, digests)
+
+
+def _require_as_stated(electrons: int, config: Config) -> None:
+    if config.electrons not in (None, electrons):
+        raise InputError(f"The input has {electrons} electrons, not {config.electrons}. Remove `electrons`.")
+
+
+def _require_dimension(dimension: int, marginal: MarginalSection) -> None:
+    if marginal.dimension not in (None, dimension):
+        raise InputError("The density has another dimension. Correct or remove `marginal.dimension`.")
 
 
 def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
     marginal = (config.marginal or MarginalSection()).keeping_order(bool(config.cost.file))
     if config.molecule:
-        reading = from_molecule(config.molecule, folder)
+        molecule, notes = build(config.molecule, folder)
+        _require_as_stated(molecule.nelectron, config)
+        _require_dimension(3, marginal)
+        require_solvable_in_space(molecule.nelectron, cost, marginal.sites, config.settings)
+        reading = from_molecule(molecule, config.molecule)
+        reading = replace(reading, notes=(*notes, *reading.notes))
     elif marginal.file:
         reading = read_density(folder / marginal.file, marginal, config.electrons)
     else:
@@ -124,8 +138,7 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Re
             problem = DensityProblem.of(density, electrons, cost).as_asked(config.settings)
     elif samples:
         problem = Transport.of(samples.points, samples.weights, electrons, cost)
-    if marginal.dimension not in (None, problem.points.shape[1]):
-        raise InputError("The density has another dimension. Correct or remove `marginal.dimension`.")
+    _require_dimension(problem.points.shape[1], marginal)
     if reading.integral is None:
         return problem, reading
     note = f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons} electrons."

@@ -2,14 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from scelab.errors import InputError
-from scelab.runtime.threads import cores, positive_setting, threads
+from scelab.runtime.machine import CGROUP_MEMBERSHIP, CGROUP_ROOT, control_groups, positive_setting
 
 PYSCF_SHARE = 0.5
 """Of the memory limit, for its integrals."""
-PYSCF_DEFAULT_BYTES = 4e9
 
 
 def memory_limit() -> float:
@@ -18,7 +17,7 @@ def memory_limit() -> float:
         return chosen * 1e9
     import psutil
 
-    limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
+    limits = [psutil.virtual_memory().total, *cgroup_limits(CGROUP_MEMBERSHIP, CGROUP_ROOT)]
     with contextlib.suppress(ImportError):
         import resource
 
@@ -30,21 +29,13 @@ def memory_limit() -> float:
 
 
 def pyscf_megabytes() -> float:
-    """PySCF's `max_memory`. Integrals that do not fit are computed afresh at every step, which is several times slower.
-
-    The workers of a sweep divide the cores among them, so the memory is divided likewise.
-    """
-    limit = memory_limit()
-    ours = PYSCF_SHARE * limit * min(1, threads() / cores())
-    return min(limit, max(PYSCF_DEFAULT_BYTES, ours)) / 1e6
+    """Return PySCF's `max_memory`. Integrals that do not fit are computed afresh at every step."""
+    return PYSCF_SHARE * memory_limit() / 1e6
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
     """The memory limits of this process's control group and of every group above it, in either version."""
-    groups = [PurePosixPath("/")]
-    with contextlib.suppress(OSError, IndexError):
-        groups += [PurePosixPath(line.split(":", 2)[2]) for line in membership.read_text().splitlines()]
-    for folder in {str(above).lstrip("/") for group in groups for above in (group, *group.parents)}:
+    for folder in control_groups(membership):
         for path in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):
                 yield int(path.read_text())

@@ -8,33 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
-from scelab.errors import InputError, optional
+from scelab.errors import optional
 from scelab.runtime.clock import GRACE_SECONDS, GRACE_SHARE, Clock, OutOfTime, checkpoint, deadline
+from scelab.runtime.machine import threads
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 BLOCK_ENTRIES = 1 << 18
-
-
-def positive_setting(name: str) -> float | None:
-    text = os.environ.get(name)
-    if not text:
-        return None
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < 1e6:
-            return float(text)
-    raise InputError(f"{name} is {text!r}. Set it to a positive number, or unset it.")
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def threads() -> int:
-    """SCELAB_THREADS, or the cores, up to 16."""
-    return max(1, int(positive_setting("SCELAB_THREADS") or min(cores(), 16)))
 
 
 @cache
@@ -116,15 +97,24 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def pyscf_threads() -> Iterator[None]:
-    """Holds PySCF to `threads()`. OpenMP's limit belongs to the calling thread, so each thread needs its own."""
+def pyscf_threads(count: int | None = None) -> Iterator[None]:
+    """Give PySCF `count` threads, or else `threads()`. OpenMP's limit belongs to the calling thread."""
     library = optional("pyscf.lib", "A molecule", "pyscf")
-    with library.with_omp_threads(min(threads(), library.num_threads())), blas_threads(1):
+    with library.with_omp_threads(count or threads()), blas_threads(1):
         yield
 
 
 def run_pyscf(compute: Callable[[], Value]) -> Value:
+    """Make a long call into PySCF on all threads. Its last digits may differ from run to run."""
     return patiently(pyscf_threads()(compute))
+
+
+def run_pyscf_repeatably(compute: Callable[[], Value]) -> Value:
+    """Make a long call into PySCF on one thread, where the order of its sums is fixed.
+
+    A density must repeat to the last digit, since annealing makes another plan of any difference.
+    """
+    return patiently(pyscf_threads(1)(compute))
 
 
 def guarded(clock: Clock, work: Callable[[], None]) -> bool:

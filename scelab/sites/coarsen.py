@@ -14,13 +14,18 @@ TURN = 1e-4 * np.array([[0, 1, 0.618034], [-1, 0, 0.414214], [-0.618034, -0.4142
 """Points are turned a little before they are cut, so that no cut runs exactly along a plane of a grid."""
 
 
-def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
+def require_coarsenable(electrons: int, sites: int, cost: Cost) -> None:
+    """Refuse a number of sites or a cost with which no density can be coarsened."""
     require_electrons(electrons)
     if cost.matrix is not None:
         raise InputError("`sites` makes new sites, which a cost matrix does not cover. Remove one of the two.")
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
     require_room(sites, matrix_free=True)
+
+
+def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
+    require_coarsenable(electrons, sites, cost)
     rule, samples = density.rule, density.samples
     if samples and samples.voxel is not None and density.continuous:  # Each voxel as a brick of the same variances.
         halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)

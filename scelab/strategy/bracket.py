@@ -46,7 +46,7 @@ class Bracket:
         self.upper: UpperBound | None = None
         self.relaxations: dict[str, Relaxed] = {}
         self.roundings: dict[str, UpperBound] = {}
-        self.notes = list(problem.notes)
+        self.notes = [*problem.notes, *problem.cost.notes]
         self.density: DensityBracket | None = None
         self.tasks: list[Task] = []
         self.persistence = 1.0

@@ -22,8 +22,9 @@ from scelab.density.gaussians import atoms_of, gaussian_density
 from scelab.density.hamiltonian import SLOW_TRAINING_GRID, TRAINING_GRID, Hamiltonian
 from scelab.density.molecules import Molecule
 from scelab.density.smooth import Basis, Response, Smooth, train
+from scelab.density.states import with_stored_integrals
 from scelab.runtime.clock import Clock, rising_efforts
-from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf
+from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf_repeatably
 from scelab.strategy.density import improve, notes_on
 from scelab.strategy.persistence import GROWTH, LEAST_GAIN, LEAST_GROWTH, TIME_SHARE
 from scelab.strategy.results import KohnSham, Result
@@ -60,7 +61,8 @@ class _Solver:
         from pyscf import scf
 
         self.report("Hartree-Fock start")
-        field = run_pyscf(lambda: scf.RHF(self.problem.mole).run(verbose=0, conv_tol=1e-6))
+        field = with_stored_integrals(scf.RHF(self.problem.mole))
+        run_pyscf_repeatably(lambda: field.run(verbose=0, conv_tol=1e-6))
         orbitals = self.hamiltonian.functions.T @ field.get_ovlp() @ field.mo_coeff
         self.adopt(orbitals * field.mo_occ @ orbitals.T)
         self.prove(ROUGH_EFFORT, Clock())

@@ -23,6 +23,7 @@ from scelab.sites.kinetic import Kinetic, Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems.steps import Step, require_applicable
 
+MOST_ELECTRONS = 1000
 BYTES_PER_PAIR = 28
 MOST_MATRIX_FREE_SITES = 100_000
 """Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
@@ -249,8 +250,12 @@ def require_room(sites: int, matrix_free: bool = False) -> None:
 
 
 def require_electrons(electrons: int) -> None:
-    if isinstance(electrons, bool) or not isinstance(electrons, int | np.integer) or not 2 <= electrons <= 1000:
-        raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to 1000.")
+    if (
+        isinstance(electrons, bool)
+        or not isinstance(electrons, int | np.integer)
+        or not 2 <= electrons <= MOST_ELECTRONS
+    ):
+        raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to {MOST_ELECTRONS}.")
 
 
 def checked_sites(points: ArrayLike, electrons: int, cost: Cost, matrix_free: bool = False) -> Array:
