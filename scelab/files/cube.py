@@ -14,25 +14,24 @@ import numpy as np
 from scelab.core.arrays import Array
 from scelab.errors import InputError
 from scelab.files.config import MarginalSection
+from scelab.files.cube_titles import (
+    evidence_of_angstrom,
+    is_per_cubic_angstrom,
+    require_density_title,
+    require_stated_count,
+)
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
 from scelab.files.text import read_text, with_plain_numbers
 from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
 from scelab.runtime.clock import checkpoint
 
-TITLES = {
-    "a spin density": r"spin[ _-]?dens|magneti[sz]ation|property: ds\b",
-    "a potential": r"(electrostatic|hartree|sce|kohn-sham) potential|property: esp"
-    r"|^(?!.*dens).*\b(potential|esp|mep)\b(?! energy)",
-    "an orbital": r"^(?!.*dens).*(\b(orbital|wave ?function|homo|lumo|mo coefficients)\b|psi_[ab]_)",
-    "another quantity": r"\b(laplacian|elf|localization function|density difference"
-    r"|difference density|(reduced )?density gradient)\b",
-}
 CHUNK = 1 << 22
 """Characters parsed at a time, so that progress shows and memory stays low."""
 
 
 def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
-    return reading_of(path, *read_density_cube(path, marginal.units, bool(marginal.ignore_title)), marginal, electrons)
+    cube, notes = read_density_cube(path, marginal.units, bool(marginal.ignore_title), electrons)
+    return reading_of(path, cube, notes, marginal, electrons)
 
 
 def _values(body: str) -> Array:
@@ -45,16 +44,6 @@ def _values(body: str) -> Array:
     return np.concatenate(parts)
 
 
-def _require_density_title(path: Path, titles: list[str]) -> None:
-    """One line is often the user's own words, so a line that says plain `density` outranks the other."""
-    said = [next((what for what, words in TITLES.items() if re.search(words, line.lower())), None) for line in titles]
-    plain = any("dens" in line.lower() and not what for line, what in zip(titles, said, strict=True))
-    if what := next((what for what in said if what == "a spin density" or (what and not plain)), None):
-        raise InputError(
-            f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one, set `marginal.ignore_title: true`."
-        )
-
-
 def _numbers(text: str) -> Array:
     try:
         with warnings.catch_warnings(action="error"):
@@ -63,7 +52,9 @@ def _numbers(text: str) -> Array:
         return np.array(with_plain_numbers(text).replace("D", "E").replace("d", "e").split(), float)
 
 
-def read_density_cube(path: Path, units: str | None, ignore_title: bool = False) -> tuple[Cube, list[str]]:
+def read_density_cube(
+    path: Path, units: str | None, ignore_title: bool = False, electrons: int | None = None
+) -> tuple[Cube, list[str]]:
     """The density, with slight negative values clipped, and notes on how the file was read."""
     lines = read_text(path).split("\n", 6)
     try:
@@ -79,7 +70,7 @@ def read_density_cube(path: Path, units: str | None, ignore_title: bool = False)
     if atom_count < 0:
         raise InputError(f"{path} holds orbitals, not a density: its atom count is negative. {NOT_A_DENSITY}")
     if not ignore_title:
-        _require_density_title(path, lines[:2])
+        require_density_title(path, lines[:2])
     atoms = _atoms(path, atom_lines, atom_count)
     shape, per_voxel = tuple(abs(count) for count in counts), max(per_voxel, 1)
     if not np.isfinite([*voxel.ravel(), *origin]).all() or not abs(np.linalg.det(voxel)) > 0 or not all(shape):
@@ -101,9 +92,19 @@ def read_density_cube(path: Path, units: str | None, ignore_title: bool = False)
         units = units or "angstrom"
         notes.append(f"The cube has a negative voxel count. Lengths were read in {units}; `marginal.units` decides.")
     density, clipped = without_ripples(path, values[::per_voxel].reshape(shape))
+    title = "" if ignore_title else "\n".join(lines[:2])
+    as_written = float(density.sum() * abs(np.linalg.det(voxel)))
+    if units is None and (reasons := evidence_of_angstrom(path, title, atoms, as_written, electrons)):
+        units = "angstrom"
+        notes.append(f"Warning: lengths were read in angstrom, since {reasons}. `marginal.units` decides.")
+    if is_per_cubic_angstrom(title):
+        density = density / BOHR_PER_ANGSTROM**3
+        notes.append("The density was read per cubic angstrom, as the title says.")
     scale = BOHR_PER_ANGSTROM if units == "angstrom" else 1.0
     atoms[:, 2:] *= scale
-    return Cube(scale * origin, scale * voxel, atoms, density), notes + clipped
+    cube = Cube(scale * origin, scale * voxel, atoms, density)
+    require_stated_count(path, title, float(density.sum()) * cube.voxel_volume, electrons)
+    return cube, notes + clipped
 
 
 def _atoms(path: Path, lines: list[str], count: int) -> Array:

@@ -22,15 +22,21 @@ class Format:
     """A pattern that the start of the file's text has, for a name that does not tell."""
     beginnings: tuple[str, ...] = ()
     counts_electrons: bool = False
+    has_several_densities: bool = False
 
     def read(self, path: Path, marginal: Any, electrons: int | None) -> Any:
         if not self.counts_electrons:
             require_stated(electrons)
+        if marginal.density and not self.has_several_densities:
+            raise InputError(
+                f"`marginal.density` chooses within an fchk or checkpoint file, and {path} is neither. Remove it."
+            )
         module, _, function = self.reader.rpartition(".")
         return getattr(import_module(f"scelab.files.{module}"), function)(path, marginal, electrons)
 
 
 HEAD_BYTES = 1 << 16
+PUNCH_FILE = r"\s*\$DATA\b"
 REAL = r" +[-+.\dEe]+"
 FORMATS = {
     "table": Format((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"),
@@ -40,11 +46,20 @@ FORMATS = {
         rf"\A(.*\n){{2}} *-?\d+({REAL}){{3,4}} *\n( *-?\d+({REAL}){{3}} *\n){{3}} *\d+({REAL}){{4}} *\n",
     ),
     "Molden": Format(
-        (".molden", ".molden.input"), "wavefunctions.from_molden", r"^ *\[(molden format|gto)\]", counts_electrons=True
+        (".molden", ".molden.input"), "molden.from_molden", r"^ *\[(molden format|gto)\]", counts_electrons=True
     ),
-    "fchk": Format((".fchk", ".fch"), "wavefunctions.from_fchk", r"^number of atoms +i +\d+", counts_electrons=True),
-    "wfn": Format((".wfn",), "wavefunctions.from_wfn", r"mol orbitals +\d+ primitives", counts_electrons=True),
-    "wfx": Format((".wfx",), "wavefunctions.from_wfx", r"^ *<number of nuclei>", counts_electrons=True),
+    "fchk": Format(
+        (".fchk", ".fch"),
+        "fchk.from_fchk",
+        r"^number of atoms +i +\d+",
+        counts_electrons=True,
+        has_several_densities=True,
+    ),
+    "wfn": Format((".wfn",), "wfn.from_wfn", r"mol orbitals +\d+ primitives", counts_electrons=True),
+    "wfx": Format((".wfx",), "wfn.from_wfx", r"^ *<number of nuclei>", counts_electrons=True),
+    "PySCF checkpoint": Format(
+        (".chk",), "checkpoints.from_checkpoint", counts_electrons=True, has_several_densities=True
+    ),
     "VASP": Format((".chgcar",), "grids.from_chgcar", r"^ *(direct|cartesian) *\n *[-.\d]+ ", ("chgcar", "aeccar")),
     "XCrySDen": Format((".xsf",), "grids.from_xsf", r"^ *begin_block_datagrid_?3d"),
     "OpenDX": Format((".dx",), "grids.from_dx", r"^object +\S+ +class +gridpositions"),
@@ -103,6 +118,8 @@ def format_of(path: Path) -> Format | None:
         head = read_text(path, HEAD_BYTES, whole=False)
     except InputError:
         return named
+    if re.match(PUNCH_FILE, head):  # Its wfn block can be far from its start.
+        return FORMATS["wfn"]
     return next((form for form in FORMATS.values() if re.search(form.signature, head, re.I | re.M)), named)
 
 

@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,9 @@ from scelab.files.config import MarginalSection
 from scelab.files.reading import BOHR_PER_ANGSTROM, Cube, Reading
 from scelab.files.text import read_text, with_plain_numbers
 from scelab.files.voxels import NOT_A_DENSITY, reading_of, without_ripples
+
+XSF_ROUNDING = 1e-5
+"""ASE writes lengths with six decimals."""
 
 
 @contextlib.contextmanager
@@ -68,16 +72,36 @@ def _plain_xsf(text: str) -> tuple[str, int]:
 def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     """The format lists both ends of each axis, so a periodic grid repeats its first planes."""
     xsf = optional("ase.io.xsf", "An xsf file")
-    text, grids = _plain_xsf(read_text(path))
+    original = read_text(path)
+    text, grids = _plain_xsf(original)
     with plain_copy(path, text, "xsf") as name, open(name) as file:
         values, origin, span, atoms = xsf.read_xsf(file, read_data=True)
         voxel = np.array(span) / (np.array(values.shape)[:, None] - 1)
     repeats = all(np.allclose(values.take(0, axis), values.take(-1, axis), rtol=1e-5, atol=0) for axis in range(3))
     periodic = bool(atoms.pbc.any() and repeats)
-    values = values[:-1, :-1, :-1] if periodic else values
+    notes = [f"Warning: only the first of its {grids} grids was read."] if grids > 1 else []
+    counts = np.array(values.shape)[:, None]
+    cell_for_ase = np.array(span) * counts / (counts + 1)
+    if _has_span_of_ase(original, atoms, np.array(origin), cell_for_ase, counts):
+        voxel = cell_for_ase / counts
+        periodic = bool(atoms.pbc.all())
+        notes.append(
+            "Warning: the grid's span is one voxel longer than the cell, as ASE writes it. "
+            "The voxels were taken as the cell divided by their number."
+        )
+    elif periodic:
+        values = values[:-1, :-1, :-1]
     real = atoms[atoms.numbers > 0]
     reading = _in_angstrom(path, np.array(origin), voxel, real, values, marginal, electrons, periodic or None)
-    return reading.noting(f"Warning: only the first of its {grids} grids was read.") if grids > 1 else reading
+    return replace(reading, notes=(*reading.notes, *notes))
+
+
+def _has_span_of_ase(text: str, atoms: Any, origin: Array, implied_cell: Array, counts: Array) -> bool:
+    """Say whether ASE made up the span. Without a cell in the file, its origin and its heading show that."""
+    if atoms.pbc.any():
+        return bool(np.allclose(implied_cell, atoms.cell, rtol=0, atol=XSF_ROUNDING))
+    first_voxel = (implied_cell / counts).sum(axis=0)
+    return "DATAGRID_3Dgrid#1" in text and bool(np.allclose(origin, first_voxel, rtol=0, atol=XSF_ROUNDING))
 
 
 def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:

@@ -18,6 +18,8 @@ SLIGHTLY_NEGATIVE, MOST_RIPPLES = 0.01, 0.25
 """Shares of the mass. Between the two, negative values are accepted only if they look like ripples."""
 VACUUM, NO_VACUUM = 0.01, 0.05
 """The mass of a plane, as a share of the heaviest plane's."""
+MISSING_SHARE = 0.02
+"""A box that lacks more than this share of its electrons may be too small."""
 AS_IT_IS = "To take the box as it is, set `marginal.periodic: false`."
 
 
@@ -40,7 +42,20 @@ def without_ripples(path: Path, values: Array) -> tuple[Array, list[str]]:
     return np.where(values > floor, values, 0), [note]
 
 
-def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None) -> int:
+def _cut_off(cube: Cube, electrons: int) -> str | None:
+    """Say how the box cuts its molecule off, if electrons are missing and there is density on a face."""
+    integral = float(cube.values.sum()) * cube.voxel_volume
+    masses = [np.moveaxis(cube.values, axis, 0).sum(axis=(1, 2)) for axis in range(3)]
+    faces = [max(planes[0], planes[-1]) / planes.max() for planes in masses]
+    if max(faces) < NO_VACUUM or integral > (1 - MISSING_SHARE) * electrons:
+        return None
+    return (
+        f"cuts the molecule off: it holds {integral:.4g} of the {electrons} electrons, and a face across axis "
+        f"{np.argmax(faces) + 1} has {max(faces):.0%} of the mass of the heaviest plane. Write it again, larger."
+    )
+
+
+def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str | None) -> int:
     """The plane at which to open the box along one axis: 0, unless the density runs through the faces."""
     planes = np.moveaxis(cube.values, axis, 0)
     masses = planes.sum(axis=(1, 2))
@@ -61,6 +76,8 @@ def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None) -> int:
     smooth = bends[3:6].max() <= 1.5 * np.delete(bends, [3, 4, 5]).max() and steps.max() > 1e-9 * planes[0].sum()
     places = ((cube.atoms[:, 2:] - cube.origin) @ np.linalg.inv(cube.voxel))[:, axis]
     on_face = (np.abs((places + 1) % len(masses) - 1) < 1).any() and min(masses[0], masses[-1]) > 0.3
+    if cut_off and not periodic and (smooth or on_face):
+        raise InputError(f"The box of {path} {cut_off} To take it as it is, set `marginal.periodic: false`.")
     if periodic or smooth or on_face:
         raise InputError(
             f"{path} is periodic: its density runs through the faces along axis {axis + 1}, and there is no vacuum. "
@@ -87,7 +104,10 @@ def reading_of(
             f"{path} integrates to {integral:.4g}, which is {electrons} x 0.529^3: its lengths seem to be in angstrom. "
             "Set `marginal.units` to angstrom, or to bohr if they are not."
         )
-    moved = tuple(0 if periodic is False else _seam(path, cube, axis, periodic) for axis in range(3))
+    cut_off = _cut_off(cube, electrons)
+    moved = tuple(0 if periodic is False else _seam(path, cube, axis, periodic, cut_off) for axis in range(3))
+    if cut_off and len(cube.atoms) and not any(moved):
+        notes.append(f"Warning: the box {cut_off}")
     opened = cube
     if any(moved):
         origin, box = cube.origin + moved @ cube.voxel, cube.voxel * np.array(cube.values.shape)[:, None]
