@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import numpy as np
 
 from scelab.check.stored import SLOP, Array, OutOfTime, Stored, require
-from scelab.check.tools import compiled, thread_count
+from scelab.check.tools import compiled
+from scelab.runtime.machine import threads
 
 OWED, PULL, SHARE, NORM = range(4)
 """A node's row for each: a site's `extra` and its slacks with those placed, y.R_i, x_i, and |R_i|^2."""
@@ -163,7 +164,7 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
     lengths = (vectors**2).sum(axis=1)
     potential = potential + SLOP * (np.abs(potential) + run.electrons * (np.abs(offsets) + lengths))
     own = np.array([potential - 1e-300, offsets, (run.electrons - 1) * offsets - lengths - potential])
-    cost, parts, stop = np.empty((run.sites, run.sites)), thread_count(), np.zeros(1, np.int64)
+    cost, parts, stop = np.empty((run.sites, run.sites)), threads(), np.zeros(1, np.int64)
     for some, rows in run.cost_rows():
         cost[some] = rows
     shared = vectors @ vectors.T, cost, own, lengths.max() + 1e-300

@@ -10,8 +10,9 @@ from scelab.check.clusters import CHILD, HARTREE, SHAPE, law_of, pair_sums, tree
 from scelab.check.quadrature import Quadrature
 from scelab.check.sources import gaussians_of
 from scelab.check.stored import Array, Stored, require
-from scelab.check.tools import thread_count, threaded
+from scelab.check.tools import threaded
 from scelab.errors import optional
+from scelab.runtime.machine import threads
 
 CONTACT = {1: 0.8165, 2: 0.8238, 3: 1.0625}
 
@@ -20,7 +21,7 @@ def _exactly(run: Stored) -> tuple[float, float]:
     scf = optional("pyscf.scf", "Verifying a molecule's density")
     molecule, strengths, vectors = gaussians_of(run)
     matrix = vectors * strengths @ vectors.T
-    with optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads(thread_count()):
+    with optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads(threads()):
         energy = np.vdot(scf.hf.SCF(molecule).get_j(molecule, matrix), matrix) / 2
         return float(energy / np.vdot(molecule.intor("int1e_ovlp"), matrix) ** 2), 0.0
 

@@ -11,17 +11,18 @@ from scipy.spatial.distance import cdist
 from scelab.check.sources import gaussians_of
 from scelab.check.space import potential_of
 from scelab.check.stored import Array, Potential, Stored, require
-from scelab.check.tools import thread_count, threaded
+from scelab.check.tools import threaded
 from scelab.check.two_rules import rules_of
 from scelab.check.values import check_levels
 from scelab.errors import optional
+from scelab.runtime.machine import threads
 
 GRIDS, SWEPT_GRIDS = ((120, 974), (170, 1454)), ((60, 302), (80, 434))
 
 
 @contextlib.contextmanager
 def _on_own_threads() -> Iterator[None]:
-    with optional("pyscf.lib", "Verifying a molecule").with_omp_threads(thread_count()):
+    with optional("pyscf.lib", "Verifying a molecule").with_omp_threads(threads()):
         yield
 
 

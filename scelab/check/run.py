@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from scelab.check.metadata import check_config, check_potential_table
 from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
-from scelab.check.tools import thread_count
 from scelab.check.values import check_levels_on_sites, check_lower_value, check_upper_value
 from scelab.errors import InputError
+from scelab.runtime.machine import threads
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
 DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
@@ -57,7 +57,7 @@ def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verific
     deadline = time.monotonic() + time_limit
     claims: list[tuple[str, Callable[[], object]]] = []
     opened = _attempt("The files", lambda: claims.extend(_claims(Stored(Path(folder)), deadline)))
-    with threadpool_limits(thread_count(), "blas"):
+    with threadpool_limits(threads(), "blas"):
         return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
 
 

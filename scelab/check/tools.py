@@ -1,35 +1,22 @@
-"""The verifier's own threads and compiler."""
+"""The verifier's threads and compiler. They are all that it shares with the solver, and hold no mathematics."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from scelab.errors import InputError
-
-
-def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    text = os.environ.get("SCELAB_THREADS")
-    try:
-        return max(1, int(float(text))) if text else min(cores, 16)
-    except (ValueError, OverflowError):
-        raise InputError(f"SCELAB_THREADS is {text!r}. Set it to a positive number, or unset it.") from None
+from scelab.runtime.machine import threads
 
 
 def threaded(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    with ThreadPoolExecutor(thread_count()) as pool:
+    with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(work, items))
 
 
 def compiled(function: Callable[..., Any], fastmath: Any = False) -> Callable[..., Any]:
     """In strict floating point."""
-    import numba
+    from scelab.runtime.cache import cached_jit
 
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath)(function)
-    except RuntimeError:  # There is nowhere to keep the cache.
-        return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    return cached_jit(function, nogil=True, error_model="numpy", fastmath=fastmath)
 
 
 def roughly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:

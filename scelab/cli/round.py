@@ -26,14 +26,17 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     The method's own result is recorded, and no stored bound gets worse.
     """
     from scelab.files.folders import require_writable
-    from scelab.files.runs import load
+    from scelab.files.locks import locked
+    from scelab.files.runs import load, read_summary
     from scelab.report.output import update
     from scelab.report.summary import describe_run
 
+    read_summary(run)
+    require_writable(run)
+    click.get_current_context().with_resource(locked(run))
     earlier = load(run)
     if earlier.problem.on_sites is None:
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
-    require_writable(run)
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
     settings = replace(earlier.settings, **changes)
     with Ticker(quiet, "starting") as callback:

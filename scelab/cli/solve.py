@@ -1,5 +1,7 @@
 """solve-ot, solve-energy and kantorovich."""
 
+import contextlib
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -47,12 +49,13 @@ def _solve(
     no_figures: bool,
     quiet: bool,
 ) -> None:
-    with Ticker(quiet) as ticker:
+    with Ticker(quiet) as ticker, contextlib.ExitStack() as held:
         from scelab.api import solve
         from scelab.files.config import read_document, validate
         from scelab.files.folders import require_writable
         from scelab.files.inputs import prepare
-        from scelab.report.output import claim_for, save
+        from scelab.files.locks import locked
+        from scelab.report.output import claim_early, save
         from scelab.report.summary import describe_run
 
         document, folder = read_document(config, with_electrons(overrides, electrons)), out or default_folder(config)
@@ -65,8 +68,9 @@ def _solve(
         if not checked.is_transport and command != "solve-energy":
             raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
         require_writable(folder)
+        held.enter_context(locked(folder))
+        claim_early(checked, config, folder, force)
         job = replace(prepare(checked, config.parent), path=config)
-        claim_for(job, folder, force)
         for note in job.reading.notes:
             if not quiet or note.startswith("Warning"):
                 ticker.say(note)
@@ -81,7 +85,9 @@ def _solve(
     for note in later if quiet or as_json else ():
         if note.startswith(("Warning", "This run was not saved")):
             click.echo(note, err=True)
-    lines = [describe_run(summary, command == "kantorovich"), *later]
+    # A terminal has shown how the input was read already. A summary that goes to a file must say it too.
+    earlier = () if sys.stdout.isatty() else job.reading.notes
+    lines = [*earlier, describe_run(summary, command == "kantorovich"), *later]
     lines.append(f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}")
     finish(
         summary,

@@ -17,6 +17,7 @@ from scelab.core.swaps import EXPANSION, NOWHERE, SLOT_BITS, sweep
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import aligned
 from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.work import spend
 
 FIRST_HALVINGS = 4
 """The coarsest level has 16 configurations."""
@@ -33,6 +34,7 @@ HOT, COLD, QUENCH = 0.6, 0.05, 0.92
 LEAST_SWEEPS = 16
 LEAST_EXPANDED = 17
 """Electrons. With fewer, a swap's exact price is as cheap."""
+OFFER_NANOSECONDS = 15
 
 
 def _aligned(array: Array) -> Array:
@@ -100,6 +102,7 @@ class Annealer:
             for k in range(ranges):
                 for own in (slice(*ends[k : k + 2]), slice(*np.maximum(ends[k : k + 2] - start.size, 0))):
                     addresses[own] = views[k][2][own]
+            spend(OFFER_NANOSECONDS * tries * start.size * (1 + electrons / 10))
             progress += 1 / sweeps
             if (hurried := (clock.elapsed - started) / allowed) > progress + 0.1:
                 progress = hurried

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from scelab.runtime.clock import Clock, every_second
+from scelab.runtime.turns import Fatal, own_turn
 
 OPTIMAL_GAP = 1e-8
 
@@ -47,7 +48,7 @@ class Stop(StrEnum):
     NO_GAIN = "Refining stopped, since no method expects to gain more within the time and memory."
 
 
-class BoundsCrossed(RuntimeError):
+class BoundsCrossed(Fatal):
     """One of two proofs is wrong, so neither number may be reported."""
 
 
@@ -80,13 +81,24 @@ class Reporter:
     def __init__(self, clock: Clock, callback: Callback | None, bounds: Callable[[], tuple[float | None, ...]]) -> None:
         self.clock, self.callback, self.bounds = clock, callback, bounds
         self.history: list[Progress] = []
+        self.failures: list[str] = []
+        """These are warnings about methods that lost their turn."""
+        self._callback_errors: list[BaseException] = []
 
     def __call__(self, method: str) -> None:
         progress = Progress(self.clock.elapsed, method, *self.bounds())
         if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
             self.history.append(progress)
-        if self.callback:
-            self.callback(progress)
+        try:
+            if self.callback:
+                self.callback(progress)
+        except Exception as error:
+            self._callback_errors.append(error)
+            raise
+
+    def turn_of(self, method: str) -> AbstractContextManager[None]:
+        """Within this, a failure is recorded and ends only this method's turn."""
+        return own_turn(f"the method `{method}`", self.failures, self._callback_errors)
 
     def during(self, method: str) -> AbstractContextManager[None]:
         """Reports now, and about once a second within this."""

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from scelab.core.roundings import ROUNDING_NAMES, ROUNDINGS
 from scelab.errors import InputError
+from scelab.runtime.clock import Clock
 
 RelaxationName = Literal["auto", "sdp-coulomb", "sdp-coulomb2"]
 BackendName = Literal["native", "scs", "clarabel", "mosek"]
@@ -72,6 +73,10 @@ class Settings:
     @property
     def asks_for_gap(self) -> bool:
         return self.gap != Settings.gap or self.w_inf_gap is not None
+
+    def start_clock(self) -> Clock:
+        """Return the clock of a run that begins now. The default limit is only a safety net."""
+        return Clock(self.time_limit, patient=not self.persist and self.time_limit >= Settings.time_limit)
 
     @property
     def rounded_relaxation(self) -> str | None:

@@ -74,6 +74,11 @@ class Continuum:
         return None if self.hartree_energy is None else self.estimate - self.hartree_energy
 
     @property
+    def w_inf_error(self) -> float | None:
+        """This is the error of the estimate `w_inf`: that of V_ee, and that of U."""
+        return None if self.hartree_energy is None else self.error + (self.hartree_error or 0)
+
+    @property
     def w_inf_bounds(self) -> tuple[float | None, float | None]:
         """V_ee - U, widened by the measured margin of U."""
         if self.hartree_energy is None or self.hartree_error is None:

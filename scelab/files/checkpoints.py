@@ -74,6 +74,7 @@ def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
         if chosen == "scf"
         else "the CASSCF density, averaged over any states that it averaged",
         notes=tuple(notes),
+        reader="h5py",
         has_both_spins=True,
     )
 

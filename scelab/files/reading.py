@@ -43,6 +43,8 @@ class Reading:
     density: Density | None = field(default=None, repr=False)
     samples: Samples | None = field(default=None, repr=False)
     moved: tuple[int, ...] = (0, 0, 0)
+    packages: tuple[str, ...] = ()
+    """These read the input, so their versions are stored with the run."""
 
     def noting(self, note: str) -> "Reading":
         return replace(self, notes=(*self.notes, note))

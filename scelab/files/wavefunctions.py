@@ -42,6 +42,8 @@ class Wavefunction:
     origin: str
     """These words tell the user which density this is."""
     notes: tuple[str, ...] = ()
+    reader: str = "qc-iodata"
+    """This is the package that read the file."""
     has_both_spins: bool = False
     """This is True if the format cannot hold the orbitals of one spin alone."""
 
@@ -165,7 +167,8 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
         f"Read {path.name} as {kind}: {len(atoms)} atoms, {count} electrons, charge {protons - count}, "
         f"dipole {dipole_of(molecule, matrix, atoms):.3f} debye, {wavefunction.basis}; {wavefunction.origin}."
     )
-    return Reading((described, *notes), integral, density=gaussian_density(molecule, matrix, atoms))
+    density = gaussian_density(molecule, matrix, atoms)
+    return Reading((described, *notes), integral, density=density, packages=(wavefunction.reader,))
 
 
 def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) -> int:

@@ -9,17 +9,15 @@ import numpy as np
 from scelab.core.arrays import Array
 from scelab.core.density import Density
 from scelab.density.continuum import Continuum
-from scelab.density.estimates import at_infinity, on_many
+from scelab.density.estimates import on_many
 from scelab.density.gaussians import atoms_of, density_function
 from scelab.files.cube import write_cube
 from scelab.files.inputs import Job
 from scelab.files.reading import Cube, Reading
-from scelab.files.runs.densities import levels_summary
 from scelab.files.tables import write_table
+from scelab.report.estimates import comotion
 from scelab.report.extend import extend_potential
 from scelab.runtime.threads import pyscf_threads, row_blocks
-from scelab.sites.exact.comotion import comotion_potential, potential_error
-from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
 from scelab.strategy.results import KohnSham, Result
 
 BOX_POINTS, BOX_MARGIN = 64, 4.0
@@ -27,30 +25,9 @@ BOX_POINTS, BOX_MARGIN = 64, 4.0
 LOCAL_TITLES = {"xc_potential": "SCE exchange-correlation potential", "energy_density": "SCE energy per electron"}
 
 
-def comotion(result: Result) -> Array | None:
-    problem = result.problem.on_sites
-    known = problem.marginal is not None and problem.is_convex_line and result.potential is not None
-    return comotion_potential(problem) if known else None
-
-
-def derived_summary(result: Result) -> dict[str, Any]:
-    """The entries of result.json that are estimated from the potentials."""
-    continuum, problem = result.continuum, result.problem
-    far = at_infinity(continuum, problem.electrons, problem.cost) if continuum else None
-    far = result.kohn_sham.constant if result.kohn_sham else far
-    found = {"potential_error": None, "continuum_potential_at_infinity": far}
-    if problem.on_sites is None:
-        return found
-    if (reference := comotion(result)) is not None and result.potential is not None:
-        found["potential_error"] = potential_error(result.potential, reference)
-    constant = potential_at_infinity(result) if problem.on_sites is problem else far
-    levels = kohn_sham_levels(result, constant)
-    return (levels_summary(levels) if levels else {}) | found | {"potential_at_infinity": constant}
-
-
 def write_site_table(staging: Path, result: Result, constant: float | None) -> None:
     problem, lower = result.problem.on_sites, result.lower
-    if lower is None or result.occupation is None:
+    if problem is None or lower is None or result.occupation is None:
         return
     columns = {"occupation": result.occupation, "potential": lower.potential, "comotion": comotion(result)}
     columns["shifted"] = None if constant is None else lower.potential - constant
@@ -66,7 +43,6 @@ def write_potentials(staging: Path, result: Result, job: Job | None, summary: di
     if result.kohn_sham:
         _write_molecule(staging, result, result.kohn_sham)
         return
-    write_site_table(staging, result, summary["potential_at_infinity"])
     density = result.problem.density
     if cube := _grid_for(density, reading):
         if (values := _between_sites(result, _opened(cube, reading)) if density else result.potential) is not None:

@@ -4,7 +4,15 @@ from typing import Any
 
 from scelab.core.progress import w_inf_gap
 from scelab.density.bounds import PROOFS
-from scelab.report.words import INTERPOLATION_NAMES, MODEL_NAMES, STATUSES, method_words, outwards
+from scelab.report.words import (
+    INTERPOLATION_NAMES,
+    MODEL_NAMES,
+    STATUSES,
+    method_words,
+    outwards,
+    w_inf_error,
+    with_error,
+)
 
 TERMS = {"kinetic": "kinetic", "external": "external", "interaction": "V_ee", "nuclear_repulsion": "nuclei"}
 
@@ -26,13 +34,17 @@ def _bracket(
     return rows + ([] if gap is None else [("relative gap", f"{gap:.1e}")])
 
 
+def _w_inf_estimate(summary: dict[str, Any]) -> str:
+    return f"{with_error(summary['w_inf'], w_inf_error(summary))}, not proved"
+
+
 def _w_inf(summary: dict[str, Any]) -> list[str]:
     """The headline for a Coulomb density. Older runs do not store its gap."""
     bounds = summary.get("w_inf_lower"), summary.get("w_inf_upper")
     if summary["cost"]["kind"] != "coulomb" or (gap := w_inf_gap(*bounds)) is None:
         return []
     rows = [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
-    rows.append(("estimate", f"{summary['w_inf']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
+    rows.append(("estimate", _w_inf_estimate(summary)))
     title = f"W_inf = V_ee^SCE - U of the density, for {summary['electrons']} electrons, in hartree"
     return _block(title, rows) + _models(summary) + _correlation(summary.get("correlation"))
 
@@ -65,14 +77,14 @@ def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
     rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
-    rows.append(("estimate", f"{summary['continuum_estimate']:.7g} +- {summary['continuum_error']:.2g}, not proved"))
+    rows.append(("estimate", f"{with_error(summary['continuum_estimate'], summary['continuum_error'])}, not proved"))
     if summary["hartree_energy"] is not None:
-        rows.append(("Hartree U", f"{summary['hartree_energy']:.7g}"))
+        rows.append(("Hartree U", with_error(summary["hartree_energy"], summary.get("hartree_error") or 0)))
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
         ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
         rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
     elif summary["w_inf"] is not None:
-        rows.append(("W_inf", f"about {summary['w_inf']:.6g}"))
+        rows.append(("W_inf", _w_inf_estimate(summary)))
     if summary.get("resolution_error") is not None:
         rows.append(
             (
@@ -88,7 +100,11 @@ def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
     shown = levels[: 1 + sum(filling > 0.01 for _, filling in levels)][-8:]
     terms = ", ".join(f"{TERMS[name]} {value:.6g}" for name, value in summary["energy_terms"].items())
     listed = ", ".join(f"{level:.5g} ({filling:.3g})" for level, filling in ((a, round(b, 3)) for a, b in shown))
-    return [("energy terms", terms), ("HOMO", f"{summary['homo']:.5g}"), ("levels (fill)", listed)]
+    error = summary.get("homo_error") or summary.get("xc_potential_error")
+    if summary["homo"] is None or error is None:
+        return [("energy terms", terms), ("HOMO", "not known, since the run gives no error for its levels")]
+    homo = f"{with_error(summary['homo'], error, 5)}, not proved. Each level has this error"
+    return [("energy terms", terms), ("HOMO", homo), ("levels (fill)", listed)]
 
 
 def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
@@ -130,4 +146,7 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
             f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative."
         )
     status = STATUSES[summary["status"]] + (" on the sites" if density and summary["status"] == "optimal" else "")
-    return "\n".join([*lines, f"After {summary['seconds']:.2f} s: {status}."])
+    lines.append(f"After {summary['seconds']:.2f} s: {status}.")
+    if summary.get("clock_decided"):
+        lines.append("The clock decided how far some methods went, so another run may give other bounds.")
+    return "\n".join(lines)

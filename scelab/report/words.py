@@ -1,6 +1,7 @@
 """Plain words for what result.json records by name, and numbers that stay bounds when printed."""
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any
 
 STATUSES = {
     "optimal": "proved optimal",
@@ -51,3 +52,14 @@ def printable(text: str) -> str:
 
 def element(number: float) -> str:
     return ELEMENTS[int(number) - 1] if 1 <= number <= len(ELEMENTS) else f"Z={number:g}"
+
+
+def with_error(value: float, error: float, digits: int = 7) -> str:
+    """Write an estimate with its error. What is printed covers the rounding of both."""
+    shown = f"{value:.{digits}g}"
+    return f"{shown} +- {outwards(error + abs(float(shown) - value), True, 2)}"
+
+
+def w_inf_error(summary: dict[str, Any]) -> float:
+    """Return the error of a run's estimate of W_inf. Release 0.2 stored only its two parts."""
+    return float(summary["continuum_error"] + (summary.get("hartree_error") or 0))

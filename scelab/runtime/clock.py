@@ -79,13 +79,22 @@ def checkpoint() -> None:
 
 
 class Clock:
-    """A deadline. `ran_out` records whether this clock, or a share of it, ever stopped a method."""
+    """A deadline, of which methods get shares.
 
-    def __init__(self, seconds: float = math.inf, parent: "Clock | None" = None) -> None:
+    A `patient` clock is only a safety net. In its first half, every share of it lasts as long as it does
+    itself, so that a run which ends by then does the same however busy the machine is.
+    """
+
+    def __init__(self, seconds: float = math.inf, parent: "Clock | None" = None, patient: bool = False) -> None:
         self._start = now()
         self._seconds = seconds
         self._parent = parent
+        self._root: Clock = parent._root if parent else self
+        self._patient = patient
         self.ran_out = False
+        """This records whether this clock, or a share of it, ever stopped a method."""
+        self.decided = False
+        """This records whether the time had any say in what was done, even if it stopped nothing."""
 
     @property
     def elapsed(self) -> float:
@@ -93,6 +102,13 @@ class Clock:
 
     @property
     def remaining(self) -> float:
+        root = self._root
+        if root._patient and root.elapsed < root._seconds / 2:
+            return root._own_remaining
+        return self._own_remaining
+
+    @property
+    def _own_remaining(self) -> float:
         return max(0.0, self._seconds - self.elapsed)
 
     def expired(self, reserve: float = 0.0) -> bool:
@@ -103,12 +119,18 @@ class Clock:
         return True
 
     def cut_short(self) -> None:
+        """Record that a method did less than it would have done with more time."""
         self.ran_out = True
+        self.decided = True
         if self._parent:
             self._parent.cut_short()
 
+    def note_decision(self) -> None:
+        """Record that a choice depended on the time, so that another run may choose otherwise."""
+        self._root.decided = True
+
     def share(self, fraction: float) -> "Clock":
-        return Clock(fraction * self.remaining, self)
+        return Clock(fraction * self._own_remaining, self)
 
 
 def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:

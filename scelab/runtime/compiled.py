@@ -16,6 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
+from scelab.runtime.cache import cached_jit
 from scelab.runtime.clock import off_the_clock
 from scelab.runtime.threads import threads
 
@@ -69,10 +70,10 @@ def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Ca
             with contextlib.suppress(KeyError, subprocess.TimeoutExpired):
                 _AHEAD[function].wait(LONGEST_WAIT)
             signature = tuple(_argument_type(word, real) for word in arguments.split())
-            try:
-                return numba.njit(signature, cache=True, **options)(function)
-            except (RuntimeError, OSError):
-                return numba.njit(signature, **options)(function)
+            compiled = cached_jit(function, **options)
+            compiled.compile(signature)
+            compiled.disable_compile()
+            return compiled
 
         @wraps(function)
         def call(*given: Any) -> Any:

@@ -11,6 +11,10 @@ PYSCF_SHARE = 0.5
 """Of the memory limit, for its integrals."""
 
 
+class TooLittleMemory(InputError):
+    """A step would need more memory than the limit. That refuses a problem, or ends one method's turn."""
+
+
 def memory_limit() -> float:
     """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of what the machine, cgroups and ulimit allow."""
     if chosen := positive_setting("SCELAB_MEMORY_GB"):
@@ -44,7 +48,7 @@ def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
 def require_memory(needed: float, what: str, fix: str) -> None:
     limit = memory_limit()
     if needed > limit:
-        raise InputError(
+        raise TooLittleMemory(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB "
             f"(SCELAB_MEMORY_GB sets it). {fix}"
         )

@@ -13,10 +13,13 @@ from scelab.core.arrays import Array
 from scelab.core.points import Lattice
 from scelab.errors import InputError
 from scelab.runtime.children import stoppably
+from scelab.runtime.work import spend
 
 KineticKind = Literal["none", "weizsacker", "kohn-sham"]
 STOPPABLE_FROM_SITES = 2000
 """Beyond this, one diagonalisation takes long enough to overrun a time limit."""
+CALL_NANOSECONDS, BAND_NANOSECONDS, DENSE_NANOSECONDS = 1e6, 200, 0.08
+"""The work of finding levels: for a call, for an entry of the vectors on a line, and otherwise for L^3."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +74,10 @@ class Kinetic:
         """The lowest `count` eigenvalues and eigenvectors of T + potential; all of them by default."""
         wanted = None if count is None or count >= len(potential) else (0, count - 1)
         if scipy.sparse.triu(self.operator, 2).nnz == 0:
+            spend(CALL_NANOSECONDS + BAND_NANOSECONDS * len(potential) * (count or len(potential)))
             bands = self.operator.diagonal() + potential, self.operator.diagonal(1)
             return scipy.linalg.eigh_tridiagonal(*bands, select="i" if wanted else "a", select_range=wanted)
+        spend(CALL_NANOSECONDS + DENSE_NANOSECONDS * len(potential) ** 3 * (1 if wanted else 4))
         matrix = self.operator.toarray()
         matrix[np.diag_indices_from(matrix)] += potential
         solve = partial(scipy.linalg.eigh, matrix, subset_by_index=wanted, overwrite_a=True)

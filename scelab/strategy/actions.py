@@ -12,6 +12,7 @@ from scelab.core.arrays import Array
 from scelab.core.points import spatial_order
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import compile_ahead
+from scelab.runtime.work import Meter
 from scelab.sites.bounds import Relaxed
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.exact.branching import branch
@@ -103,14 +104,14 @@ def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
 def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     """Put a method among those that share the time. The dearest take the others' place, if a gap is left."""
     if method == "anneal":
-        bracket.tasks.append(Task(annealed_plans(bracket, bracket.clock), least_turns=3))
+        bracket.tasks.append(Task(method, annealed_plans(bracket, bracket.clock), least_turns=3))
     elif method == "sdp-coulomb":
-        bracket.tasks.append(Task(relaxation(bracket, method, bracket.clock), least_turns=4))
+        bracket.tasks.append(Task(method, relaxation(bracket, method, bracket.clock), least_turns=4))
     elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
         if method == "triangle-cuts":
-            bracket.tasks[:] = [Task(_cutting(bracket), least_turns=8)]
+            bracket.tasks[:] = [Task(method, _cutting(bracket), least_turns=8)]
         else:
-            bracket.tasks[:] = [Task(relaxation(bracket, method, bracket.clock), least_turns=1)]
+            bracket.tasks[:] = [Task(method, relaxation(bracket, method, bracket.clock), least_turns=1)]
 
 
 def _pair_minimum(bracket: Bracket, *_: object) -> None:
@@ -171,7 +172,9 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
     clock, generation, prover = bracket.clock, _column_generation(bracket), None
     for _ in range(MOST_PRICINGS):
         bracket.report(method)
-        gain, started, values = math.inf, clock.elapsed, []
+        gain = math.inf
+        values = []
+        work = Meter()
         for last in generation.rounds(clock):
             values.append(generation.master.value)
             bracket.offer_plan(method, *generation.master.state())
@@ -179,8 +182,7 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
                 gain = 0.0
             elif len(values) > ROUNDS_TO_JUDGE:
                 gain = float(np.ptp(values[len(values) // 2 :]))
-            seconds = clock.elapsed - started
-            stalled = seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, gain, seconds)
+            stalled = work.seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, gain, work.seconds)
             if stalled or (bracket.closed and not always):
                 break
         if not prove or not generation.master.weights.any() or bracket.finished():
@@ -193,7 +195,7 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
 
 def _lift(bracket: Bracket, _: str, clock: Clock) -> None:
     """The narrower bracket may have made it worth finishing the relaxation first."""
-    schedule(bracket, clock.remaining / 2)
+    schedule(bracket, clock.share(0.5))
     if (relaxed := bracket.relaxations.get("sdp-coulomb")) and not bracket.finished():
         Prover(bracket).lift(relaxed)
 
@@ -231,8 +233,8 @@ ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "anneal": _anneal_once,
     "density": bracket_density,
     "queue": _queue,
-    "schedule": lambda bracket, _, clock: schedule(bracket, clock.remaining),
-    "preview": lambda bracket, _, clock: schedule(bracket, min(clock.remaining, PREVIEW_SECONDS)),
+    "schedule": lambda bracket, _, clock: schedule(bracket, clock),
+    "preview": lambda bracket, _, clock: schedule(bracket, clock, PREVIEW_SECONDS),
     "relax": lambda bracket, method, clock: deque(relaxation(bracket, method, clock), maxlen=0),
     "round": lambda bracket, method, _: ROUNDERS[method](bracket, method),
     "improve": lambda bracket, method, _: _generate_columns(bracket, method, prove=False),

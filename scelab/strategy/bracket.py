@@ -11,7 +11,6 @@ from scelab.core.progress import Callback, Reporter, Status, relative_gap, requi
 from scelab.core.settings import Settings
 from scelab.density.bracket import DensityBracket
 from scelab.density.continuum import Continuum, bounds_of
-from scelab.runtime.clock import Clock
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.kinetic import Orbitals
@@ -27,10 +26,12 @@ Gains = Iterator[float]
 
 @dataclass
 class Task:
+    method: str
     gains: Gains
     least_turns: int
     expected_gain: float = math.inf
     seconds: float = 1e-9
+    """This is the work that it has done, in seconds on the reference machine."""
     turns: int = 0
 
 
@@ -39,7 +40,7 @@ class Bracket:
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
         self.given = self.problem = problem
-        self.settings, self.clock = settings, Clock(settings.time_limit)
+        self.settings, self.clock = settings, settings.start_clock()
         self.report = Reporter(self.clock, callback, self._bounds)
         self.rng = np.random.default_rng(settings.seed)
         self.lower: LowerBound | None = None
@@ -156,6 +157,7 @@ class Bracket:
             dict(self.relaxations),
             dict(self.roundings),
             tuple(self.report.history),
-            tuple(self.notes),
+            (*self.notes, *self.report.failures),
             self._continuum(),
+            clock_decided=self.clock.decided,
         )

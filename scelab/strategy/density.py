@@ -47,7 +47,8 @@ def improve(
 
 def _attempt(bracket: DensityBracket, method: type[Proof], effort: float, clock: Clock, report: Reporter) -> None:
     """Nothing more is expected of a method whose attempt gave no bound."""
-    with report.during(method.title):
+    bound = None
+    with report.turn_of(method.title), report.during(method.title):
         bound = method.improve(bracket, effort, clock)
     bracket.attempts.setdefault(method, []).append(Attempt(effort, math.nan if bound is None else bound, clock.elapsed))
 
@@ -58,10 +59,23 @@ def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporte
     for place, method in enumerate(methods):
         time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
         _attempt(bracket, method, effort, clock.share(0.95 * time_share), report)
+    _estimate_hartree(bracket, effort, report)
+
+
+def _estimate_hartree(bracket: DensityBracket, effort: float, report: Reporter) -> None:
     if bracket.hartree is None or bracket.hartree.tolerance:
-        with report.during("Hartree energy"):
+        with report.turn_of("Hartree energy"), report.during("Hartree energy"):
             misplaced = bracket.margins.misplaced
             bracket.hartree = hartree_energy(bracket.density, bracket.electrons, bracket.cost, misplaced, effort)
+
+
+def _complete(bracket: DensityBracket, report: Reporter) -> None:
+    """After an interruption, find roughly only what the first level had not got to."""
+    for method in METHODS:
+        has_bound = bracket.lower if issubclass(method, Potential) else bracket.upper
+        if not has_bound and not bracket.crossed and method.applies(bracket, ROUGH_EFFORT):
+            improve(bracket, ROUGH_EFFORT, Clock(), report, method)
+    _estimate_hartree(bracket, ROUGH_EFFORT, report)
 
 
 def gap_is_met(bracket: DensityBracket, settings: Settings) -> bool:
@@ -89,8 +103,11 @@ def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
     own, step = Clock(clock.remaining), None
     with contextlib.suppress(OutOfTime), deadline(own.remaining):
         while not gap_is_met(bracket, settings) and isinstance(step := next_step(bracket, own.remaining), Step):
+            clock.note_decision()  # How far the step goes was judged from the time that others took.
             improve(bracket, step.effort, own.share(0.95), report, step.method)
     stop = Stop.MET if gap_is_met(bracket, settings) else step if isinstance(step, Stop) else Stop.NO_TIME
+    if stop is not Stop.MET:
+        clock.note_decision()
     if stop is Stop.NO_TIME and settings.asks_for_gap:
         clock.cut_short()
     _finish(bracket, report)
@@ -100,7 +117,8 @@ def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
 def _finish(bracket: DensityBracket, report: Reporter) -> None:
     density = bracket.density
     if bracket.lower and (density.shortfall is not None or not density.continuous):
-        bracket.resolution = resolution_cost(bracket.lower.potential, density, bracket.electrons)
+        with report.turn_of("resolution"):
+            bracket.resolution = resolution_cost(bracket.lower.potential, density, bracket.electrons)
     report("density")
 
 
@@ -122,7 +140,7 @@ def notes_on(bracket: DensityBracket) -> list[str]:
 
 def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback | None) -> Result:
     bracket = DensityBracket(problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed))
-    clock = Clock(settings.time_limit)
+    clock = settings.start_clock()
     report, stops = Reporter(clock, callback, lambda: (*bounds_of(bracket)[:2], *bounds_of(bracket))), []
 
     def work() -> None:
@@ -133,7 +151,7 @@ def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback 
     interrupted = guarded(Clock(), work)
     if interrupted and not (bracket.lower and bracket.upper):
         report.callback = None
-        guarded(Clock(), lambda: improve(bracket, ROUGH_EFFORT, Clock(), report))
+        guarded(Clock(), lambda: _complete(bracket, report))
     continuum, cells, (low, high) = Continuum.of(bracket), problem.on_sites, bounds_of(bracket)[:2]
     gap, lower, upper = relative_gap(low, high), None, None
     if continuum and continuum.certificate and low is not None:
@@ -151,6 +169,7 @@ def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback 
         upper,
         roundings={upper.method: upper} if upper else {},
         history=tuple(report.history),
-        notes=(*problem.density.notes, *notes_on(bracket), *stops),
+        notes=(*problem.density.notes, *notes_on(bracket), *stops, *report.failures),
+        clock_decided=clock.decided,
         continuum=continuum,
     )

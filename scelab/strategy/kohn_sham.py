@@ -44,7 +44,7 @@ LEAST_WEIGHT = 1e-9
 class _Solver:
     def __init__(self, problem: Molecule, settings: Settings, callback: Callback | None) -> None:
         self.problem, self.settings, self.hamiltonian = problem, settings, Hamiltonian(problem)
-        self.clock, self.rng = Clock(settings.time_limit), np.random.default_rng(settings.seed)
+        self.clock, self.rng = settings.start_clock(), np.random.default_rng(settings.seed)
         self.best, self.width = Result(problem, settings, Status.CONVERGED, None, None, 0.0), math.inf
         self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
         self.stop: Stop | None = None
@@ -156,13 +156,14 @@ class _Solver:
         return on_w_inf or (self.best.relative_gap or math.inf) <= self.settings.gap
 
     def level(self, effort: float, clock: Clock) -> None:
-        with self.report.during("self-consistent field"):
+        with self.report.turn_of("self-consistent field"), self.report.during("self-consistent field"):
             if self.problem.electrons > FEW_ELECTRONS:
                 self.cycle(min(effort, 1), clock.share(0.4))
             else:
                 for training in (FIRST_TRAINING * effort, effort):
                     self.train(training, clock.share(0.3))
-        self.prove(effort, clock)
+        with self.report.turn_of("bounds for the density"):
+            self.prove(effort, clock)
 
     def refine(self) -> None:
         seconds = 0.0
@@ -180,6 +181,7 @@ class _Solver:
     def persist(self, effort: float, seconds: float) -> Stop:
         """Whole levels, since both bounds must be for one density. The last took so many `seconds`."""
         while not self.gap_is_met:
+            self.clock.note_decision()
             own, width = Clock(self.clock.remaining), self.width
             if (growth := min(GROWTH, TIME_SHARE * own.remaining / max(seconds, 1e-3))) < LEAST_GROWTH:
                 return Stop.NO_TIME
@@ -215,5 +217,6 @@ def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | 
         status=status,
         seconds=solver.clock.elapsed,
         history=tuple(solver.report.history),
-        notes=tuple(notes_on(solver.bracket) if solver.bracket.crossed else stops),
+        notes=(*(notes_on(solver.bracket) if solver.bracket.crossed else stops), *solver.report.failures),
+        clock_decided=solver.clock.decided,
     )

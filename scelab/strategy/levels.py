@@ -1,5 +1,7 @@
 """The physical constant of a potential on sites, and the Kohn-Sham levels that follow from it. These are estimates."""
 
+import math
+
 import numpy as np
 
 from scelab.runtime.children import ChildDied
@@ -42,3 +44,17 @@ def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
     }
     fillings = ((vectors.T @ orbitals.vectors) ** 2 @ orbitals.fillings).round(10)
     return KohnSham(levels, fillings, terms, constant or 0.0, vectors)
+
+
+def level_error(levels: KohnSham, result: Result) -> float | None:
+    """Estimate the error of each level, which is that of the potential.
+
+    A molecule has an estimate of its own. Otherwise the bracket's width gives one: it is of second order in the
+    potential's error, on the scale of the interaction energy, and the levels are of first order.
+    """
+    if result.lower_bound is None or result.upper_bound is None:
+        return None
+    if result.kohn_sham and result.continuum and result.continuum.xc_potential_error is not None:
+        return result.continuum.xc_potential_error
+    width = result.upper_bound - result.lower_bound
+    return math.sqrt(width * max(abs(levels.energy_terms["interaction"]), width))

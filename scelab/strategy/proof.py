@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scelab.core.arrays import Array
+from scelab.runtime.work import Meter
 from scelab.sites.bounds import Relaxed
 from scelab.sites.certificates import PairCertificate, SearchCertificate
 from scelab.sites.exact.search import Outcome, Search
@@ -34,6 +35,11 @@ THRIFT = 0.35
 """A step gets this share of the time that its gain is worth, since `verify` has to repeat it."""
 MOST_KEPT = 200
 """Improving configurations that a search hands back. More would slow the search by keeping its ceiling high."""
+
+
+def _reaches_zero(level: float, step: float, times: float) -> bool:
+    """Say whether the ceiling seems to get from `level` to zero with so many times the last step's work."""
+    return level + OPTIMISM * step * math.log(max(times, 1e-9), GROWTH) >= 0
 
 
 class Prover:
@@ -79,12 +85,15 @@ class Prover:
         Otherwise the time is better left to `lift`, except for classical electrons, whose potential is given.
         """
         bracket, clock = self._bracket, self._bracket.clock
-        level, work, began, growth = self._search.root_bound(potential), 0.0, clock.elapsed, GROWTH
+        level, work, growth = self._search.root_bound(potential), 0.0, GROWTH
+        total = Meter()
         step, least_work = -level / FIRST_STEPS, QUICK_WORK * (1 if provable else patience(bracket) / FIRST_LIFT)
         while level < 0 and not bracket.finished():
             started, ceiling = clock.elapsed, min(level + step, 0.0)
             outcome = self._run(potential, multipliers, ceiling, max(least_work, OVERRUN * growth * work), keep)
-            seconds, spent, growth = max(clock.elapsed - started, 1e-3), clock.elapsed - began, GROWTH
+            growth = GROWTH
+            spent = total.seconds
+            times_by_clock = clock.remaining / 2 / max(clock.elapsed - started, 1e-3)
             if outcome.finished and (ceiling == 0 or len(outcome.configurations)):
                 self._affordable = max(self._affordable, GROWTH * outcome.work)
             yield outcome
@@ -97,11 +106,19 @@ class Prover:
             level, work = ceiling, outcome.work
             change = math.log(GROWTH) / max(rise, 1e-3)
             step *= min(max(change, shortest if work > QUICK_WORK / 100 else 1), STEP_CHANGE[1])
-            affordable_seconds = min(clock.remaining / 2, patience(bracket) - spent)
-            reach = OPTIMISM * step * math.log(max(affordable_seconds, 1e-9) / seconds, GROWTH)
-            if work > QUICK_WORK and not (provable and level + reach >= 0):
+            if work <= QUICK_WORK:
+                continue
+            times_by_patience = (patience(bracket) - spent) * WORK_PER_SECOND / work
+            in_reach = provable and _reaches_zero(level, step, times_by_patience)
+            if in_reach and not _reaches_zero(level, step, times_by_clock):
+                clock.note_decision()
+                in_reach = False
+            if not in_reach:
                 gain = min(step, bracket.width + level + step)
-                times = min(THRIFT * worth(bracket, gain) * WORK_PER_SECOND / work, clock.remaining / 2 / seconds)
+                times = THRIFT * worth(bracket, gain) * WORK_PER_SECOND / work
+                if times_by_clock < min(times, GROWTH**2):
+                    clock.note_decision()
+                    times = times_by_clock
                 if times < GROWTH or (provable and not bracket.problem.has_pure_optimum):
                     return
                 if times < GROWTH**2:  # One last step takes all the time that it is worth.

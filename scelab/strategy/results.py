@@ -1,5 +1,6 @@
 """The result of a run, of whatever problem."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,12 @@ class KohnSham:
 
     @property
     def homo(self) -> float:
-        return float(self.eigenvalues[self.fillings > OCCUPIED].max())
+        """This is the highest level that holds electrons.
+
+        Far from convergence the orbitals may lie in none of the lowest levels. Then it is NaN.
+        """
+        occupied = self.eigenvalues[self.fillings > OCCUPIED]
+        return float(occupied.max()) if len(occupied) else math.nan
 
     @property
     def density_matrix(self) -> Array:
@@ -57,6 +63,8 @@ class Result:
     notes: tuple[str, ...] = ()
     continuum: Continuum | None = None
     kohn_sham: KohnSham | None = None
+    clock_decided: bool | None = None
+    """If this is False, the time had no say, and the run repeats. It is None in a run of release 0.2."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(self.kohn_sham, name):

@@ -1,6 +1,10 @@
-"""Shares the time among methods that could each go on for ever."""
+"""Shares the work among methods that could each go on for ever. Its seconds count work, not time."""
+
+import math
 
 from scelab.core.settings import Settings
+from scelab.runtime.clock import Clock
+from scelab.runtime.work import Meter
 from scelab.strategy.bracket import Bracket, Task
 
 LEAST_GAIN = 0.02
@@ -28,18 +32,25 @@ def pays(bracket: Bracket, gain: float, seconds: float) -> bool:
     return seconds < worth(bracket, gain)
 
 
-def schedule(bracket: Bracket, seconds: float) -> None:
-    """Give each turn to the method that expects most for the time it has had, while any expects enough."""
+def schedule(bracket: Bracket, clock: Clock, most_seconds: float = math.inf) -> None:
+    """Give each turn to the method that expects most for the work it has done, while any expects enough."""
 
     def deserves(task: Task) -> bool:
         return task.turns < task.least_turns or pays(bracket, task.expected_gain, task.seconds)
 
-    until = bracket.clock.elapsed + seconds
-    while bracket.clock.elapsed < until and (live := list(filter(deserves, bracket.tasks))) and not bracket.finished():
+    total = Meter()
+    while total.seconds < most_seconds and (live := list(filter(deserves, bracket.tasks))) and not bracket.finished():
+        if not clock.remaining:
+            clock.note_decision()
+            return
         task = max(live, key=lambda task: min(task.expected_gain, bracket.width) / task.seconds)
-        started, gain = bracket.clock.elapsed, next(task.gains, None)
+        turn = Meter()
+        gain = None
+        with bracket.report.turn_of(task.method):
+            gain = next(task.gains, None)
         if gain is None:
             bracket.tasks.remove(task)
         else:
-            task.expected_gain, task.turns = gain, task.turns + 1
-            task.seconds += bracket.clock.elapsed - started
+            task.expected_gain = gain
+            task.turns += 1
+            task.seconds += turn.seconds

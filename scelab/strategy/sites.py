@@ -32,6 +32,7 @@ def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) 
     if bracket.density and not bracket.density.crossed:
         own = Clock(clock.remaining / (1 if bracket.closed else 2))
         bracket.notes.append(f"The density: {persist(bracket.density, settings, own, bracket.report)}")
+        clock.decided |= own.decided
     if bracket.closed or not settings.tightens:
         return
     with contextlib.suppress(OutOfTime):
@@ -48,7 +49,8 @@ def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) 
 def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Result:
     def take(step: Step) -> None:
         try:
-            ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
+            with bracket.report.turn_of(str(step)):
+                ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
         except ChildDied as death:
             deaths.add(str(death))
 
@@ -117,6 +119,7 @@ def round_again(
         status = earlier.status
     bracket.report(settings.rounding)
     step = replace(bracket.report.history[-1], seconds=earlier.seconds + new.seconds)
+    earlier = replace(earlier, clock_decided=new.clock_decided or earlier.clock_decided)
     notes = tuple(dict.fromkeys(earlier.notes + new.notes))
     updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
     updated = replace(updated, upper_bound=step.upper_bound, seconds=step.seconds, history=(*earlier.history, step))

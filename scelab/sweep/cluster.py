@@ -3,23 +3,47 @@
 import contextlib
 import hashlib
 import logging
+import os
 import signal
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from scelab import __version__
 from scelab.errors import InputError
+from scelab.runtime.memory import memory_limit
 from scelab.runtime.threads import threads
 
 CONNECT_SECONDS = 10
+POLL_SECONDS = 1
+"""So often the sweep looks for workers that have joined."""
+WORKER_MEMORY_SHARE = 0.75
+"""Dask pauses a worker at 80% of its memory limit, and kills it at 95%."""
 
 
 def dask_setup(worker: Any) -> None:
     """Dask calls this in each local worker. A terminal sends Ctrl-C to them too, but it is the sweep's to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.disable(logging.CRITICAL)  # A run's own failure travels back with its result.
+
+
+def settle_on_worker() -> str | None:
+    """Keep to the memory limit of the Dask worker that this runs on, and return its scratch folder.
+
+    Dask removes that folder when the worker ends, and if it was killed, when the next one starts.
+    """
+    from distributed import get_worker
+
+    try:
+        worker = get_worker()
+    except ValueError:
+        return None
+    if limit := worker.memory_manager.memory_limit:
+        share = WORKER_MEMORY_SHARE * limit / worker.state.nthreads
+        os.environ["SCELAB_MEMORY_GB"] = str(min(share, memory_limit()) / 1e9)
+    return str(worker.local_directory)
 
 
 @contextlib.contextmanager
@@ -35,13 +59,23 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
             raise InputError(
                 f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, or leave out --scheduler."
             ) from None
-        with client:
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # A lost scheduler gets our own message.
+        try:
             yield client
+        except (OSError, CancelledError):
+            raise InputError(
+                f"The Dask scheduler at {scheduler} was lost. The runs that had finished are saved. "
+                "Start it again, and repeat this command for the rest."
+            ) from None
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=CONNECT_SECONDS)
         return
     # Everything is spelled out, so that no address comes from the environment and nothing listens beyond loopback.
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     environment = {
         "SCELAB_THREADS": str(max(1, threads() // workers)),
+        "SCELAB_MEMORY_GB": str(memory_limit() / workers / 1e9),
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
@@ -100,19 +134,26 @@ def run_all(
     it gives up on are tried again alone, where only the culprit can fail.
     """
     with _client(scheduler, min(workers or threads(), len(arguments))) as client:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker, wait
 
         task, waiting, suspects = _shielded(work), list(arguments), list[str]()
         names: dict[Any, tuple[str, bool]] = {}
-        running = as_completed(loop=client.loop)
         while waiting or suspects or names:
+            if client.status != "running":
+                raise ConnectionError
             slots = max(1, sum(client.nthreads().values()))
             while (waiting and len(names) < slots) or (suspects and not waiting and not names):
                 alone = not waiting or slots == 1
                 name = (waiting or suspects).pop(0)
-                names[future := client.submit(task, *arguments[name], pure=False)] = name, alone
-                running.add(future)
-            name, alone = names.pop(future := next(running))
+                names[client.submit(task, *arguments[name], pure=False)] = name, alone
+            with contextlib.suppress(TimeoutError), client.as_current():
+                wait(list(names), timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
+            future = next((future for future in names if future.done()), None)
+            if future is None:
+                continue
+            if future.cancelled():
+                raise ConnectionError
+            name, alone = names.pop(future)
             try:
                 result, failure = future.result(), None
             except Exception as error:

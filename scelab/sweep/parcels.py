@@ -12,6 +12,7 @@ from scelab.files.inputs import prepare
 from scelab.files.runs.ownership import NAMES, Claim
 from scelab.files.text import read_bytes
 from scelab.report.output import finish, save
+from scelab.sweep.cluster import settle_on_worker
 
 
 def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -27,7 +28,7 @@ def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str,
 
 def solve_parcel(values: dict[str, Any], files: dict[str, bytes], figures: bool) -> dict[str, bytes]:
     """Runs on a worker. Returns the files of the run's folder."""
-    with tempfile.TemporaryDirectory(prefix="scelab-") as name:
+    with tempfile.TemporaryDirectory(prefix="scelab-", dir=settle_on_worker()) as name:
         scratch = Path(name)
         for file, content in files.items():
             (scratch / file).parent.mkdir()

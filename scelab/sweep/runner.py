@@ -7,6 +7,7 @@ from pathlib import Path
 from scelab.errors import InputError
 from scelab.files.config import Config
 from scelab.files.inputs import digests_of, input_checksum
+from scelab.files.locks import locked
 from scelab.files.molecules import with_stated_keys
 from scelab.files.runs import claim, is_same_run, read_summary
 from scelab.files.runs.records import config_text
@@ -48,5 +49,7 @@ def run_sweep(
         if failure:
             yield name, "failed", f": {failure if isinstance(failure, InputError) else repr(failure)}"
         else:
-            notes = (summary := unpack(files, folder / name, claims[name][0](), claims[name][1]))["notes"]
-            yield name, summary["status"], "".join(f"\n  {note}" for note in notes if note.startswith("Warning"))
+            with locked(folder / name):
+                summary = unpack(files, folder / name, claims[name][0](), claims[name][1])
+            warnings = [note for note in summary["notes"] if note.startswith("Warning")]
+            yield name, summary["status"], "".join(f"\n  {note}" for note in warnings)

@@ -1,6 +1,7 @@
 """The entries for a density's own bracket, and for a molecule's KS-SCE run."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from scelab.density.continuum import Continuum, is_physical
 from scelab.density.local import LocalQuantities
 from scelab.density.models import Semilocal
 from scelab.density.molecules import Molecule
+from scelab.strategy.levels import level_error
 from scelab.strategy.results import KohnSham, Result
 
 KEYS = {
@@ -26,7 +28,16 @@ KEYS = {
     "resolution_error": "resolution",
 }
 DERIVED = (
-    *("w_inf", "w_inf_lower", "w_inf_upper", "w_inf_gap", "models", "lieb_oxford_lower", "lieb_oxford_upper"),
+    *(
+        "w_inf",
+        "w_inf_error",
+        "w_inf_lower",
+        "w_inf_upper",
+        "w_inf_gap",
+        "models",
+        "lieb_oxford_lower",
+        "lieb_oxford_upper",
+    ),
     *("correlation", "xc_potential_error", "energy_density_error"),
 )
 SECOND_RULE = "rule2_"
@@ -61,9 +72,16 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     }
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
-    parts["local_"] = arrays_of(continuum.local) if continuum.local else {}
     parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
-    return {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
+    named = {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
+    return named | local_arrays(continuum)
+
+
+def local_arrays(continuum: Continuum | None) -> dict[str, Array]:
+    """Return the arrays of v_xc and the energy density, which are added to a run after its bounds."""
+    if not (continuum and continuum.local):
+        return {}
+    return {f"local_{name}": array for name, array in arrays_of(continuum.local).items()}
 
 
 def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> Continuum | None:
@@ -89,9 +107,10 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     return Continuum(**numbers, density=density, physical=is_physical(density, cost))
 
 
-def levels_summary(levels: KohnSham) -> dict[str, Any]:
+def levels_summary(levels: KohnSham, result: Result) -> dict[str, Any]:
     return {
-        "homo": levels.homo,
+        "homo": None if math.isnan(levels.homo) else levels.homo,
+        "homo_error": level_error(levels, result),
         "eigenvalues": levels.eigenvalues.tolist(),
         "fillings": levels.fillings.tolist(),
         "energy_terms": dict(levels.energy_terms),
@@ -103,7 +122,7 @@ def molecule_summary(result: Result, levels: KohnSham) -> dict[str, Any]:
     unused = dict.fromkeys(("sites", "relaxation", "relaxation_bound"))
     methods = {"lower_method": "levels", "upper_method": "product", "lower_proof": "levels"}
     problem = {"problem": "molecule", "kinetic": "kohn-sham", "dimension": 3, "molecule": result.problem.description}
-    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(levels) | problem
+    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(levels, result) | problem
 
 
 def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:

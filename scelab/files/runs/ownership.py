@@ -41,6 +41,8 @@ class Claim:
 
     replaceable: frozenset[str]
     finished: bool = False
+    present: frozenset[str] = frozenset()
+    """These are the names of all that the folder holds."""
 
 
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
@@ -79,7 +81,7 @@ def claim(
         if (path.exists() or path.is_symlink()) and name not in replaceable and not _says(path, config):
             why = "is an input of this run" if name in needed else "was changed, or was not written by scelab"
             raise InputError(f"{path} {why}, so it will not be replaced. Move it, or choose another folder with --out.")
-    return Claim(replaceable, finished and same and not force)
+    return Claim(replaceable, finished and same and not force, frozenset(path.name for path in folder.iterdir()))
 
 
 def _same_file(one: Path, other: Path) -> bool:

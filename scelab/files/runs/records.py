@@ -1,13 +1,15 @@
 """result.json, arrays.npz and config.yaml: a result written out, and read back whole."""
 
+import contextlib
 import hashlib
 import json
 import math
 import os
 import platform
 import zipfile
+from collections.abc import Iterable
 from dataclasses import asdict
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -42,15 +44,34 @@ def summary_of(result: Result) -> dict[str, Any]:
         "upper_bound": result.upper_bound,
         "relative_gap": result.relative_gap,
         "seconds": result.seconds,
+        "clock_decided": result.clock_decided,
         "electrons": problem.electrons,
         "cost": {"kind": problem.cost.kind, **problem.cost.parameters},
         **(densities.molecule_summary(result, result.kohn_sham) if result.kohn_sham else sites.site_summary(result)),
         "notes": list(result.notes),
         "settings": asdict(result.settings),
         "threads": threads(),
-        "versions": {"scelab": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("numpy", "scipy", "numba", "highspy", "cvxpy")},
+        "versions": {"scelab": __version__, "python": platform.python_version()} | versions_of(_packages_used(result)),
     }
+
+
+def _packages_used(result: Result) -> list[str]:
+    packages = ["numpy", "scipy", "numba", "highspy", "cvxpy"]
+    density = getattr(result.problem, "source", None)
+    if result.kohn_sham or (density and density.description and density.description["kind"] == "gaussians"):
+        packages.append("pyscf")
+    if any(step.method == "network" for step in result.history):
+        packages.append("pot")
+    return packages
+
+
+def versions_of(packages: Iterable[str]) -> dict[str, str]:
+    """Return the version of each package that is installed. A stored run can be opened without its extras."""
+    versions = {}
+    for name in packages:
+        with contextlib.suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    return versions
 
 
 def input_summary(job: Job | None) -> dict[str, Any]:
@@ -70,8 +91,8 @@ def arrays_of(result: Result) -> dict[str, Array]:
 
 
 def write_arrays(folder: Path, arrays: dict[str, Array]) -> None:
-    """As numpy.savez_compressed does, at a level that is five times quicker."""
-    with zipfile.ZipFile(folder / "arrays.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    """Add arrays to arrays.npz as numpy.savez_compressed would, at a level that is five times quicker."""
+    with zipfile.ZipFile(folder / "arrays.npz", "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -137,6 +158,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
             seconds=summary["seconds"],
             notes=tuple(summary["notes"]),
             continuum=continuum,
+            clock_decided=summary.get("clock_decided"),
             history=tuple(
                 Progress(seconds, str(method), *(None if math.isnan(bound) else bound for bound in bounds))
                 for (seconds, *bounds), method in zip(steps, arrays["history_methods"], strict=True)

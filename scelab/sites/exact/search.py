@@ -5,7 +5,8 @@ Each thread walks a subtree for a moment, and hands back its open nodes for all 
 """
 
 import math
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections import deque
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +14,16 @@ import numpy as np
 from scelab.core.arrays import ROUNDING, Array, squared_norms
 from scelab.runtime.clock import Clock, checkpoint
 from scelab.runtime.threads import pool, row_blocks, threads
+from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.exact.subtrees import Node, Tree, Walk, walk
 from scelab.sites.problems import Problem
 
 SPELL = 10**7
 """The work of one walk: about a hundredth of a second."""
+WALKS_PER_THREAD = 4
+"""So many are given out at once, which keeps the threads busy while the oldest is awaited."""
+WALK_NANOSECONDS = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +61,20 @@ class Search:
         site_costs = self.pruning.potential(electrons) - potential
         tree = Tree(self._gram, self._scale, self.problem.pair_cost, self.pruning.offsets, site_costs, potential)
         waiting = [Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)]
-        running: set[Future[Walk]] = set()
+        running: deque[Future[Walk]] = deque()
         while running or (waiting and work < most_work and not clock.expired()):
-            while waiting and len(running) < 2 * threads() and work < most_work and not clock.expired():
+            while waiting and len(running) < WALKS_PER_THREAD * threads() and work < most_work and not clock.expired():
                 spell = int(min(SPELL, most_work - work))
-                running.add(pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep))
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            for more in (job.result() for job in done):
-                waiting, work = waiting + more.opened, work + more.work
-                found, costs = np.vstack([found, more.configurations]), np.append(costs, more.costs)
+                running.append(pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep))
+            if not running:
+                break
+            # Walks are taken back in the order in which they were given out, so that a search repeats.
+            more = running.popleft().result()
+            waiting += more.opened
+            work += more.work
+            spend(WALK_NANOSECONDS + more.work)
+            found = np.vstack([found, more.configurations])
+            costs = np.append(costs, more.costs)
             best = np.argsort(costs)[:keep]
             found, costs = found[best], costs[best]
             ceiling = min(ceiling, costs[-1]) if len(costs) == keep else ceiling

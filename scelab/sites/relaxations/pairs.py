@@ -12,11 +12,16 @@ import scipy.sparse
 from scelab.core.arrays import Array, squared_norms
 from scelab.runtime.compiled import aligned
 from scelab.runtime.threads import in_parallel, row_blocks, threads, together
+from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.problems import Problem
 from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, gather, pack, penalise, spread
 
 THREADS_FROM_SITES = 500
+CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 3e5, 0.009
+"""The work of one evaluation is the first, and the second for each pair, column and byte."""
+ROUND_NANOSECONDS, PAIR_NANOSECONDS = 2e6, 20
+"""The same for what is done once in a round: multipliers, preconditioner and certificate."""
 
 
 class PairSystem:
@@ -59,6 +64,7 @@ class PairSystem:
         """The penalty and its gradient in u, the occupation that the multipliers supply. R's goes in `gradient`."""
         if vectors.shape[1] != self._rank:
             self._make_room(vectors.shape[1])
+        spend(CALL_NANOSECONDS + len(vectors) ** 2 * (self._rank + 20) * PRODUCT_NANOSECONDS * self._limits.itemsize)
         spread(*self._factors, self._banded_weights, vectors, self._offsets(vectors, potential))
         shared, parts = (self._limits, *self._factors, self._banded_weights), self._parts
         values = together(lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts)
@@ -68,6 +74,7 @@ class PairSystem:
 
     def update(self, vectors: Array, potential: Array) -> Array:
         """Take the multiplier step, and return the occupation."""
+        spend(ROUND_NANOSECONDS + PAIR_NANOSECONDS * len(vectors) ** 2)
         offsets, ones = self._offsets(vectors, potential), np.ones(len(vectors))
         left, right = np.column_stack([vectors, offsets, ones]), np.column_stack([2 * vectors, ones, offsets])
 

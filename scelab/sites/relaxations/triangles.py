@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, minimize
 
 from scelab.core.arrays import Array
 from scelab.runtime.clock import Clock, checkpoint
+from scelab.runtime.work import spend
 from scelab.sites.certificates import CutCertificate, PairCertificate, cut_couplings
 from scelab.sites.problems import Problem
 
@@ -19,6 +20,7 @@ MOST_ROUNDS, EVALUATIONS = 400, 120
 ADDED_PER_SITE = 8
 FIRST_STEP, LAST_STEP, STEP_RATE = 0.05, 1e-3, 0.85
 """The weight of the proximal term, in typical pair costs."""
+CALL_NANOSECONDS, ENTRY_NANOSECONDS = 3e5, 150
 
 
 def _violated(moments: Array, count: int) -> Array:
@@ -63,6 +65,7 @@ def solve_with_cuts(problem: Problem, unit: float, clock: Clock) -> Iterator[tup
 
     def evaluate(scaled: Array, step: float) -> tuple[float, Array]:
         checkpoint()
+        spend(CALL_NANOSECONDS + ENTRY_NANOSECONDS * sites**2)
         trial, spins, signs = next_moments(step * scaled, step), np.abs(cuts) - 1, np.sign(cuts)
         surplus = 1 + sum(
             signs[:, a] * signs[:, b] * trial[spins[:, a], spins[:, b]] for a, b in ((0, 1), (0, 2), (1, 2))

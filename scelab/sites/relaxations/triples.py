@@ -11,8 +11,12 @@ import numpy as np
 from scelab.core.arrays import Array, squared_norms
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import threads, together
+from scelab.runtime.work import spend
 from scelab.sites.certificates import TripleCertificate
 from scelab.sites.problems import Problem
+
+CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 4e5, 0.1
+"""The work of one evaluation is the first, and the second for each triple and column."""
 
 
 @kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)
@@ -84,6 +88,7 @@ class TripleSystem:
             pair_density[some] = own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
             np.multiply(self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some], 2, out=gradient[some])
 
+        spend(CALL_NANOSECONDS + PRODUCT_NANOSECONDS * sites**3 * (vectors.shape[-1] + 40))
         together(multiply, parts)
         shared = self._grams, pairs, self.multipliers, self._weights
         values = together(lambda part: _penalty_triples(*shared, part, parts, self._trial), parts)

@@ -6,6 +6,7 @@ import numpy as np
 
 from scelab.core.arrays import Array
 from scelab.runtime.clock import Clock
+from scelab.runtime.work import spend
 from scelab.sites.plans import distinct
 from scelab.sites.rounding.descent import descend, mutated, sampled
 from scelab.sites.rounding.master import Master
@@ -15,6 +16,8 @@ IDLE_ATTEMPTS = 4
 IMPROVING = 2e-9
 """A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
 SMOOTHING = 0.8
+ROUND_NANOSECONDS, SITE_NANOSECONDS = 1e6, 5e4
+"""This is the work of a round beside its master and its search, which is mostly to repair the plan."""
 
 
 class ColumnGeneration:
@@ -37,6 +40,7 @@ class ColumnGeneration:
                 if len(master.add(self._improving(self._smoothed, attempt))):
                     last = False
                     break
+            spend(ROUND_NANOSECONDS + SITE_NANOSECONDS * master.problem.sites)
             yield last
             if last or clock.expired():
                 return

@@ -5,8 +5,11 @@ import numpy as np
 from scelab.core.arrays import Array
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.work import spend
 
 MOST_MOVES_PER_ELECTRON = 50
+MOVE_NANOSECONDS = 2
+"""This is the work of a descent, for each electron and each site that it could go to."""
 
 
 @kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
@@ -48,6 +51,7 @@ def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float
     configurations = np.array(starts, np.int64, order="C")
     parts = np.array_split(configurations, threads() if starts.size * len(potential) > 100_000 else 1)
     in_parallel(lambda part: _descend(pair_cost, potential, part, least_gain, np.zeros((2, len(potential)))), parts)
+    spend(MOVE_NANOSECONDS * starts.size * (len(potential) + 100))
     return configurations
 
 

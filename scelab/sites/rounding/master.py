@@ -9,6 +9,7 @@ import scipy.sparse
 from scelab.core.arrays import Array
 from scelab.core.points import spatial_order
 from scelab.runtime.clock import Clock
+from scelab.runtime.work import spend
 from scelab.sites.constraints import MOST_PIVOTS
 from scelab.sites.kinetic import Orbitals
 from scelab.sites.plans import Plan, distinct, energies, incidence
@@ -18,6 +19,9 @@ from scelab.sites.rounding.repair import repair
 
 PRICED_EXACTLY = 24
 """Of the columns that look best in floating point."""
+PIVOTS_AT_ONCE = 3000
+"""HiGHS runs in slices, which keep Ctrl-C responsive. Slices of time would not repeat."""
+PIVOT_NANOSECONDS_PER_ENTRY, RATIONAL_PIVOT_NANOSECONDS = 5, 2e6
 
 
 class Master(ABC):
@@ -87,6 +91,7 @@ class LinearMaster(Master):
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in (options | tolerances | {"small_matrix_value": 1e-12}).items():
             self._highs.setOptionValue(name, value)
+        self._highs.setOptionValue("simplex_iteration_limit", PIVOTS_AT_ONCE)
         none = np.zeros(0, np.int32)
         self._highs.addRows(len(values), self._mass * values, self._mass * values, 0, none, none, np.zeros(0))
 
@@ -102,13 +107,16 @@ class LinearMaster(Master):
     def solve(self, clock: Clock) -> bool:
         statuses = highspy.HighsModelStatus
         for attempt in range(2):
-            status = statuses.kTimeLimit
-            # Short slices keep Ctrl-C responsive.
-            while status == statuses.kTimeLimit and not clock.expired():
-                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.remaining, 1.5))
+            status = statuses.kIterationLimit
+            while status == statuses.kIterationLimit and not clock.expired():
+                self._highs.setOptionValue("time_limit", self._highs.getRunTime() + clock.remaining)
                 self._highs.run()
                 status = self._highs.getModelStatus()
-            if status in (statuses.kOptimal, statuses.kTimeLimit) or attempt:
+                pivots = max(self._highs.getInfo().simplex_iteration_count, 0)
+                spend(PIVOT_NANOSECONDS_PER_ENTRY * (1 + pivots) * self._highs.getNumNz())
+            if status == statuses.kTimeLimit:
+                clock.cut_short()
+            if status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kIterationLimit) or attempt:
                 break
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", 1)
@@ -151,6 +159,7 @@ class RationalMaster(Master):
     def solve(self, clock: Clock) -> bool:
         problem = self.problem
         for _ in range(MOST_PIVOTS):
+            spend(RATIONAL_PIVOT_NANOSECONDS)
             duals = rounded(self._mixture.duals[1])
             self._multipliers = duals[1:]
             self.potential = duals[0] / problem.electrons + duals[1:] @ problem.constraints.matrix - problem.external

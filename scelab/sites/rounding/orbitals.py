@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 
 from scelab.core.arrays import Array
 from scelab.runtime.clock import Clock
+from scelab.runtime.work import spend
 from scelab.sites.comb import comb
 from scelab.sites.constraints import Constraints
 from scelab.sites.kinetic import Orbitals
@@ -39,6 +40,7 @@ ACCURACY = 1e-11
 COLUMNS_PER_SITE = 8
 NEWTON_STEPS, CONSTRAINT_MISS = 8, 1e-14
 """For the multipliers of a finished state. The upper bound pays for whatever miss remains."""
+RESPONSE_NANOSECONDS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,7 @@ class OrbitalMaster(Master):
         softness = fillings * (1 - fillings / self._kinetic.capacity) / self._temperature
         response = np.zeros_like(vectors)
         for p in np.flatnonzero(occupied):
+            spend(RESPONSE_NANOSECONDS * len(vectors) ** 3)
             spacing = point.levels - point.levels[p]
             apart = np.abs(spacing) > DEGENERATE * self._temperature
             coupling = np.where(apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p])

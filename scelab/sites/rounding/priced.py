@@ -20,6 +20,7 @@ from scelab.core.rules import in_space
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import FAST, broadcast, kernel
 from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.work import spend
 from scelab.sites.problems import Problem
 
 LANES, ALWAYS, NEAREST = 16, 7, 19
@@ -32,6 +33,9 @@ MOST_HOPS = 11
 """Between neighbouring electrons. On finer sites they wander too slowly, and swaps are better."""
 FOLLOWING = 0.2
 """The share of the price's rise that u takes up in a sweep."""
+HEAD_START = 0.05
+"""The clock hurries a cooling only once it is behind by this share of its time."""
+SWEEP_NANOSECONDS, VISIT_NANOSECONDS = 3e5, 2
 
 
 def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: Any) -> Any:
@@ -162,7 +166,14 @@ class PricedAnnealer:
         # The spare rows keep the threads out of each other's cache lines.
         spaces = np.empty((self._parts, self._electrons + 64, 3), np.float32)
         scratch = [(space[: self._electrons], space[self._electrons :].ravel()) for space in spaces]
-        while (progress := max(done / stage.sweeps, (clock.elapsed - started) / allowed)) < 1:
+        while (progress := done / stage.sweeps) < 1:
+            hurried = ((clock.elapsed - started) / allowed - HEAD_START) / (1 - HEAD_START)
+            if hurried > progress:
+                clock.note_decision()
+                progress = hurried
+            if progress >= 1:
+                break
+            spend(SWEEP_NANOSECONDS + VISIT_NANOSECONDS * populations.size * (self._electrons + LANES))
             if done % 16 == 0:
                 others = rng.permuted(self._nearest[:, ALWAYS:], axis=1)[:, : LANES - ALWAYS]
                 near = np.hstack([self._nearest[:, :ALWAYS], others], dtype=np.int32)

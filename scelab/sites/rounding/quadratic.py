@@ -10,9 +10,11 @@ import scipy.linalg
 from scelab.core.arrays import Array
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
+from scelab.runtime.work import spend
 from scelab.sites.plans import incidence
 
 MOST_STEPS = 60
+STEP_NANOSECONDS, FACTOR_NANOSECONDS, ENTRY_NANOSECONDS = 1e5, 0.025, 50
 
 
 @kernel("i8:2 f8:1 f8:2!")
@@ -39,6 +41,7 @@ def maximise(
     for _ in range(MOST_STEPS):
         if (weights @ slack < accuracy and infeasibility < 0.1 * accuracy) or clock.expired():
             break
+        spend(STEP_NANOSECONDS + FACTOR_NANOSECONDS * len(gradient) ** 3 + ENTRY_NANOSECONDS * configurations.size)
         normal = hessian.copy() if hessian.ndim == 2 else np.diag(hessian)
         stationarity, violation = gradient - normal @ point, rows @ point + slack - limits
         _add_pairs(configurations, weights / slack, normal)
