@@ -63,7 +63,9 @@ def test_a_run_never_replaces_its_input(work):
     work.run("solve-energy", config, "--out", "other", "--no-figures")
 
 
-@pytest.mark.parametrize("source", [path for path in STORED if path.name != "kohn_sham"], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "source", [path for path in STORED if not path.name.startswith(("kohn_sham", "0.2.0"))], ids=lambda path: path.name
+)
 def test_stored_runs_are_rounded_and_replaced(work, source):
     folder = Path(shutil.copytree(source, work.path / "old"))
     (folder / "density.png").write_text("mine")

@@ -369,5 +369,5 @@ def test_verify_keeps_nothing_alive_and_obeys_the_thread_limit(solved, monkeypat
     monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
     assert scelab.verify(folder)
     gc.collect()
-    assert len(started) == 1
+    assert len(started) == 2  # One runs the checks while the caller keeps the time, and one searches.
     assert not [thing for thing in gc.get_objects() if type(thing) is stored.Stored]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import scelab
 from experiments.markdown import table
 from experiments.paper import published
-from experiments.paper.study import Study, gap, proved
+from experiments.paper.study import Number, Study, gap, proved
 
 PAIR_FIGURES = {2: "uniform", 3: "gaussian", 4: "sine", 5: "gaussian2d"}
 DENSITIES = {
@@ -19,12 +19,40 @@ DENSITIES = {
     "gaussian2d": r"$\rho \propto \exp(-r^2/\sqrt{12\pi})$",
 }
 REDUCED = {"uniform": (16, 4), "gaussian": (12, 3), "sine": (16, 4), "gaussian2d": (4, 5)}
+BLOCKS, POTENTIAL_STRIDE = 4, 10
+"""A figure's CSV holds its 2-marginal summed over so many blocks a side, and its potential at every so many sites."""
 
 
 def _caption(marginal: str, result: scelab.Result) -> str:
     dimension = result.problem.points.shape[1]
     grid = " x ".join([str(round(result.problem.sites ** (1 / dimension)))] * dimension)
     return f"{DENSITIES[marginal]}, N = {result.problem.electrons}, {grid} sites"
+
+
+def _numbers_behind(ours: scelab.Result, best: scelab.Result, case: str) -> list[Number]:
+    """Return the bounds of one case of a figure."""
+    numbers = [
+        Number("relaxation_bound", f"{case} {method}", state.value) for method, state in ours.relaxations.items()
+    ]
+    if "tensor" in ours.roundings:
+        numbers.append(Number("tensor_bound", case, ours.roundings["tensor"].value))
+    numbers.append(Number("best_lower_bound", case, best.lower_bound))
+    numbers.append(Number("best_upper_bound", case, best.upper_bound))
+    return numbers
+
+
+def _pair_blocks(result: scelab.Result) -> list[Number]:
+    """Return each 2-marginal that is drawn, summed over blocks."""
+    electrons = result.problem.electrons
+    starts = np.arange(BLOCKS) * result.problem.sites // BLOCKS
+    numbers = []
+    for method, state in result.relaxations.items():
+        gamma = state.pair_density.astype(float) / (electrons * (electrons - 1))
+        blocks = np.add.reduceat(np.add.reduceat(gamma, starts, axis=0), starts, axis=1)
+        numbers += [
+            Number("pair_mass", f"{method} {row} {column}", mass) for (row, column), mass in np.ndenumerate(blocks)
+        ]
+    return numbers
 
 
 def _draw_pairs(study: Study, name: str, marginal: str, result: scelab.Result) -> str:
@@ -53,6 +81,7 @@ def figure_1(study: Study) -> None:
     ]
     title = f"## Figure 1: the Gaussian on {ours.problem.sites} sites\n\nRelative error of the lower bound.\n\n"
     body = table(["paper", "ours, SDP-Coulomb", "our best"], [row])
+    study.record("figure_1", _numbers_behind(ours, best, "gaussian") + _pair_blocks(ours))
     study.write("figure_1", title + body + _draw_pairs(study, "figure_1", "gaussian", ours))
 
 
@@ -80,22 +109,28 @@ def pair_figure(study: Study, number: int) -> None:
     if estimate := re.search(r"energy of (\S+),", rounded.note):
         gaps = " and ".join(f"{gap(state.value, float(estimate[1])):.1e}" for state in ours.relaxations.values())
         note += f"The least-squares weights on those candidates alone give the gaps {gaps}, which are estimates.\n"
+    study.record(name, _numbers_behind(ours, best, marginal) + _pair_blocks(ours))
     study.write(name, title + table(heading, rows) + note + _draw_pairs(study, name, marginal, ours))
 
 
 def figure_6(study: Study) -> None:
     figure, rows = Figure(figsize=(12, 3.6), dpi=110, layout="constrained"), []
+    numbers = []
     for axes, (marginal, printed) in zip(figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True):
         name = f"figure_6_{marginal}"
         result = study.run(name, f"potential_{marginal}")
         electrons = result.problem.electrons
-        study.best(name, f"potential_{marginal}")
+        numbers += _numbers_behind(result, study.best(name, f"potential_{marginal}"), marginal)
         errors = (study.summary(run)["potential_error"] for run in (name, f"best/{name}"))
         rows.append([marginal, f"{printed:.1e}", *(f"{error:.2e}" for error in errors)])
         columns = np.genfromtxt(study.path(name) / "potential.csv", delimiter=",", names=True)
+        for curve in ("potential", "comotion"):
+            drawn = columns[::POTENTIAL_STRIDE]
+            numbers += [Number(curve, f"{marginal} {row['x']:.3f}", electrons * row[curve]) for row in drawn]
         axes.plot(columns["x"], electrons * columns["potential"], label="SDP-Coulomb")
         axes.plot(columns["x"], electrons * columns["comotion"], "--", label="co-motion functions")
         axes.set(title=_caption(marginal, result), xlabel="x", ylabel="w = N u")
+    study.record("figure_6", numbers)
     figure.axes[0].legend()
     figure.savefig(study.folder / "figure_6.png")
     title = "## Figure 6: Kantorovich potentials on 200 sites\n\nRelative distance from the co-motion potential.\n\n"

@@ -5,12 +5,20 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import scelab
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "paper"
 OUR_BEST = ("relaxation=auto", "rounding=auto", "tighten=true", "solver={time_limit: 60, persist: false}")
+
+
+class Number(NamedTuple):
+    """One of the numbers behind a figure."""
+
+    quantity: str
+    where: str
+    value: float
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,11 @@ class Study:
 
     def summary(self, name: str) -> dict[str, Any]:
         return json.loads((self.path(name) / "result.json").read_text())
+
+    def record(self, name: str, numbers: Sequence[Number]) -> None:
+        """Write the numbers behind a figure, for `make paper-check` to compare."""
+        rows = [f"{number.quantity},{number.where},{number.value:.10g}\n" for number in numbers]
+        (self.folder / f"{name}.csv").write_text("quantity,where,value\n" + "".join(rows))
 
     def write(self, name: str, text: str) -> None:
         (self.folder / f"{name}.md").write_text(text)

@@ -1,19 +1,24 @@
 """The claims about a density, each with its check."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 from threadpoolctl import threadpool_limits
 
 from scelab.check.hartree import check_hartree
+from scelab.check.ledger import Claim
 from scelab.check.models import check_models
 from scelab.check.plan import check_product_plan
 from scelab.check.quadrature import quadrature_of
+from scelab.check.sources import check_kind
 from scelab.check.space import check_density_lower, check_density_summary, check_sites
 from scelab.check.stored import Stored
 from scelab.check.two_rules import check_expanded_plan, check_lower_on_two_rules, rules_of
 
-Claims = list[tuple[str, Callable[[], object]]]
+DERIVED_KEYS = ("continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
+DESCRIPTION_KEYS = ("density.digest", "density.input_checksum")
+MODEL_KEYS = ("lieb_oxford_*", "semilocal.rho_4_3", "semilocal.rho_4_3_error", "models.*.verdict", "models.lda.w_inf")
 NOT_RECHECKED = {
     "function": "a Python function is not stored, so its quadrature and that quadrature's error were taken as stored",
     None: "the run has no description of its density, so its quadrature, U and W_inf were taken as stored",
@@ -26,31 +31,44 @@ def _on_one_blas_thread(check: Callable[[], object]) -> object:
         return check()
 
 
-def density_claims(run: Stored, deadline: float) -> Claims:
-    summary, kind = run.summary, (run.summary.get("density") or {}).get("kind")
+def density_claims(run: Stored, deadline: float) -> list[Claim]:
+    summary = run.summary
+    kind = (summary.get("density") or {}).get("kind")
+    if summary.get("density"):
+        check_kind(run)
     quadrature = cache(partial(quadrature_of, run))
 
     def check_density() -> str:
-        for rule in [*rules_of(run), *([quadrature().rule] if kind else [])] if run.is_transport else ():
+        rules = [*rules_of(run), *([quadrature().rule] if kind else [])]
+        for rule in rules if run.is_transport else ():
             check_sites(run, rule)
         return f"not rechecked: {NOT_RECHECKED[kind]}" if kind in NOT_RECHECKED else ""
 
-    claims: Claims = [
-        ("The density", check_density),
-        ("The density's gap and estimate", partial(check_density_summary, run)),
+    def check_upper() -> None:
+        if kind:
+            check_product_plan(run, quadrature())
+        else:
+            check_expanded_plan(run)
+
+    def check_lower() -> None:
+        if kind:
+            check_density_lower(run, deadline, quadrature())
+        else:
+            check_lower_on_two_rules(run, deadline)
+
+    claims = [
+        Claim("The density's gap and estimate", partial(check_density_summary, run), DERIVED_KEYS),
+        Claim("The density", check_density, DESCRIPTION_KEYS if kind else ()),
     ]
     if (upper := summary["continuum_upper"]) is not None:
-        check = (lambda: check_product_plan(run, quadrature())) if kind else partial(check_expanded_plan, run)
-        claims.append((f"The density's upper bound {upper:.10g}", check))
+        claims.append(Claim(f"The density's upper bound {upper:.10g}", check_upper, ("continuum_upper",)))
     if (lower := summary["continuum_lower"]) is not None:
-        check = (
-            (lambda: check_density_lower(run, deadline, quadrature()))
-            if kind
-            else partial(check_lower_on_two_rules, run, deadline)
-        )
-        claims.append((f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}", check))
-    if kind and (hartree := summary["hartree_energy"]) is not None and upper is not None:
-        claims.append((f"The Hartree energy {hartree:.10g}, and so W_inf", lambda: check_hartree(run, quadrature())))
-    if any(summary.get(key) for key in ("models", "lieb_oxford_lower", "lieb_oxford_upper")):
-        claims.append(("The Lieb-Oxford ratio, and the models' verdicts", lambda: check_models(run, quadrature())))
-    return [(claim, partial(_on_one_blas_thread, check)) for claim, check in claims]
+        text = f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}"
+        claims.append(Claim(text, check_lower, ("continuum_lower", "continuum_proof")))
+    if kind and (hartree := summary["hartree_energy"]) is not None:
+        text = f"The Hartree energy {hartree:.10g}, and so W_inf"
+        claims.append(Claim(text, lambda: check_hartree(run, quadrature()), ("hartree_energy", "hartree_error")))
+    if any(summary.get(key) is not None for key in ("models", "lieb_oxford_lower", "lieb_oxford_upper")):
+        text = "The Lieb-Oxford ratio, and the models' verdicts"
+        claims.append(Claim(text, lambda: check_models(run, quadrature()), MODEL_KEYS))
+    return [replace(claim, check=partial(_on_one_blas_thread, claim.check)) for claim in claims]

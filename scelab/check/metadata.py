@@ -15,6 +15,12 @@ IMPLIED = {"persist": False}
 """What runs of release 0.2 leave unsaid."""
 
 
+def keys_in_config(run: Stored) -> tuple[str, ...]:
+    """Return the keys of result.json that `check_config` ties to config.yaml."""
+    keys = ("cost.*", "settings.*")
+    return (*keys, "input_checksum", "input_digests.*") if "input_digests" in run.summary else keys
+
+
 def check_config(run: Stored) -> None:
     text, summary = (run.folder / "config.yaml").read_text(encoding="utf-8"), run.summary
     plain = len(text) < 2**20 and not any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text))

@@ -99,7 +99,7 @@ def check_orbital_upper(run: Stored) -> None:
 
 
 @_on_own_threads()
-def check_level_sum(run: Stored) -> None:
+def check_level_sum(run: Stored) -> str:
     """The potential's feasibility is the density's lower bound's to show."""
     (molecule, overlap, core), potential, sums = _molecule(run), potential_of(run), []
     run.number(run.summary["continuum_lower"])
@@ -115,17 +115,21 @@ def check_level_sum(run: Stored) -> None:
         f"the occupied levels less their margin give {proved:.10g}",
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
-    error = abs(_constant(run, levels) - run.summary["potential_at_infinity"])
-    require(error < agreement, "the potential has another value at infinity")
+    if (constant := _constant(run, levels)) is None:
+        return "not rechecked: the run has no v_xc, so the constant that all its levels share was taken as stored"
+    require(
+        abs(constant - run.summary["potential_at_infinity"]) < agreement, "the potential has another value at infinity"
+    )
+    return ""
 
 
-def _constant(run: Stored, levels: Array) -> float:
-    """The potential's value at infinity. Runs of release 0.2 have no v_xc, and read it just beyond the density."""
-    if "local_spheres" not in run.arrays:
+def _constant(run: Stored, levels: Array) -> float | None:
+    """The potential's value at infinity. The oldest runs know no v_xc, and read it just beyond the density."""
+    if "xc_potential_error" not in run.summary:
         return _far_value(run)
     if run.electrons == 2 and run.summary["continuum_proof"] == "mesh":
         return min(0.0, -float(run.array("space_offsets", -1).max()))  # That of u outside the mesh.
-    return _shift_to_xc_homo(run, levels)
+    return _shift_to_xc_homo(run, levels) if "local_spheres" in run.arrays else None
 
 
 def _far_value(run: Stored) -> float:

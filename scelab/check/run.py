@@ -2,8 +2,10 @@
 
 import math
 import os
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +15,8 @@ import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
-from scelab.check.metadata import check_config, check_potential_table
+from scelab.check.ledger import Claim, Trusted, file_claims, taken_on_trust
+from scelab.check.metadata import check_config, check_potential_table, keys_in_config
 from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
 from scelab.check.stored import Failure, OutOfTime, Stored, require
 from scelab.check.values import check_levels_on_sites, check_lower_value, check_upper_value
@@ -22,6 +25,11 @@ from scelab.runtime.machine import threads
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
 DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
+SUMMARY_KEYS = ("format", "problem", "electrons", "sites", "relative_gap", "relaxation_bound")
+LEAST_SECONDS = 2.0
+"""The quick checks get this long, whatever the limit. A search or a mesh keeps to the limit itself."""
+GRACE_SECONDS = 0.3
+"""A check that watches the time itself gets this long to say how far it got."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,8 @@ class Verification:
     """True only if every claim was rechecked and holds."""
 
     checks: tuple[Check, ...]
+    trusted: tuple[Trusted, ...] = ()
+    """These are the keys, arrays and files of the run that no check covers."""
 
     @property
     def failed(self) -> bool:
@@ -51,14 +61,54 @@ class Verification:
 
 
 def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verification:
-    """Recheck a run from its stored arrays. `time_limit`, in seconds, applies to a search or a mesh's pairs."""
+    """Recheck a run from its stored arrays. What is left after `time_limit` seconds is reported as unchecked."""
     if not time_limit >= 0:
         raise InputError(f"The time limit is {time_limit}. Give a number of seconds.")
-    deadline = time.monotonic() + time_limit
-    claims: list[tuple[str, Callable[[], object]]] = []
-    opened = _attempt("The files", lambda: claims.extend(_claims(Stored(Path(folder)), deadline)))
-    with threadpool_limits(threads(), "blas"):
-        return Verification(tuple(_attempt(*claim) for claim in claims) if claims else (opened,))
+    started = time.monotonic()
+    runs: list[Stored] = []
+    claims: list[Claim] = []
+
+    def open_run() -> None:
+        runs.append(Stored(Path(folder)))
+        claims.extend(_claims(runs[0], started + time_limit))
+
+    opened = _attempt("The files", open_run)
+    if not claims:
+        return Verification((opened,))
+    (run,) = runs
+    checks = _attempt_until(run, claims, started + max(time_limit, LEAST_SECONDS) + GRACE_SECONDS)
+    passed = [claim for claim, check in zip(claims, checks, strict=True) if check.outcome == "passed"]
+    return Verification(tuple(checks), taken_on_trust(run, passed, len(passed) == len(claims)))
+
+
+def _attempt_until(run: Stored, claims: list[Claim], deadline: float) -> list[Check]:
+    """Check the claims on a thread of their own, since a call into a library cannot be stopped."""
+    checks: list[Check] = []
+    ended: Future[None] = Future()
+
+    def work() -> None:
+        try:
+            with threadpool_limits(threads(), "blas"):
+                for claim in claims:
+                    if not run.abandoned:
+                        checks.append(_attempt(claim.text, claim.check))
+            ended.set_result(None)
+        except BaseException as error:
+            ended.set_exception(error)
+
+    worker = threading.Thread(target=work, name="scelab-verify", daemon=True)
+    worker.start()
+    try:
+        while not ended.done() and (left := deadline - time.monotonic()) > 0:
+            wait([ended], timeout=min(left, 1))
+        done = list(checks)
+        if ended.done():
+            worker.join()
+            ended.result()
+            done = checks
+    finally:
+        run.abandoned = True
+    return done + [Check(claim.text, "unchecked", "the time ran out") for claim in claims[len(done) :]]
 
 
 def _attempt(claim: str, check: Callable[[], object]) -> Check:
@@ -88,37 +138,55 @@ def _attempt(claim: str, check: Callable[[], object]) -> Check:
     return Check(claim, "passed", remark if isinstance(remark, str) else "")
 
 
-def _claims(run: Stored, deadline: float) -> list[tuple[str, Callable[[], object]]]:
+def _claims(run: Stored, deadline: float) -> list[Claim]:
     summary = run.summary
-    claims: list[tuple[str, Callable[[], object]]] = [("The problem, status and gap", partial(_check_summary, run))]
-    for name, paper in (("config.yaml", check_config), ("potential.csv", check_potential_table)):
-        if (run.folder / name).exists():
-            claims.append((name, partial(paper, run)))
-    if any(summary.get(key) is not None for key in DENSITY_BOUNDS):
+    keys: tuple[str, ...] = SUMMARY_KEYS
+    if run.density_alone:
+        keys += ("lower_bound", "upper_bound", "roundings.*.upper_bound")
+    claims = [Claim("The problem, status and gap", partial(_check_summary, run), keys)]
+    if (run.folder / "config.yaml").exists():
+        claims.append(Claim("config.yaml", partial(check_config, run), keys_in_config(run)))
+    if (run.folder / "potential.csv").exists():
+        claims.append(Claim("potential.csv", partial(check_potential_table, run)))
+    claims += file_claims(run)
+    if summary.get("density") or any(summary.get(key) is not None for key in DENSITY_BOUNDS):
         from scelab.check.density import density_claims
 
         claims += density_claims(run, deadline)
     if not run.on_sites:
-        from scelab.check.molecule import check_level_sum, check_orbital_upper
+        return claims + _molecule_claims(run)
+    return claims if run.density_alone else claims + _site_claims(run, deadline)
 
-        return [
-            *claims,
-            (f"Upper bound {summary['upper_bound']:.10g}", partial(check_orbital_upper, run)),
-            (f"Lower bound {summary['lower_bound']:.10g}, by levels, and the HOMO", partial(check_level_sum, run)),
-        ]
-    if run.density_alone:
-        return claims
+
+def _molecule_claims(run: Stored) -> list[Claim]:
+    from scelab.check.molecule import check_level_sum, check_orbital_upper
+
+    upper = f"Upper bound {run.summary['upper_bound']:.10g}"
+    lower = f"Lower bound {run.summary['lower_bound']:.10g}, by levels, and the HOMO"
+    return [
+        Claim(upper, partial(check_orbital_upper, run), ("upper_bound", "energy_terms.*")),
+        Claim(lower, partial(check_level_sum, run), ("lower_bound", "homo", "eigenvalues", "fillings")),
+    ]
+
+
+def _site_claims(run: Stored, deadline: float) -> list[Claim]:
+    summary = run.summary
+    claims = []
     if (upper := summary["upper_bound"]) is not None:
-        claims.append((f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, "")))
+        claims.append(Claim(f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, ""), ("upper_bound",)))
     for name, entry in summary["roundings"].items():
         check = partial(check_upper_value, run, entry["upper_bound"], f"{name}_")
-        claims.append((f"Plan from {name}, {entry['upper_bound']:.12g}", check))
+        claims.append(
+            Claim(f"Plan from {name}, {entry['upper_bound']:.12g}", check, (f"roundings.{name}.upper_bound",))
+        )
     for name, entry in summary["relaxations"].items():
-        claims.append((f"Bound of {name}, {entry['bound']:.12g}", partial(_check_relaxation, run, name)))
+        text = f"Bound of {name}, {entry['bound']:.12g}"
+        claims.append(Claim(text, partial(_check_relaxation, run, name), (f"relaxations.{name}.bound",)))
     if summary.get("homo") is not None:
-        claims.append(("The levels and the HOMO", partial(check_levels_on_sites, run)))
+        claims.append(Claim("The levels and the HOMO", partial(check_levels_on_sites, run), ("homo", "eigenvalues")))
     if (lower := summary["lower_bound"]) is not None:
-        claims.append((f"Lower bound {lower:.12g}, by {summary['lower_proof']}", partial(_check_lower, run, deadline)))
+        text = f"Lower bound {lower:.12g}, by {summary['lower_proof']}"
+        claims.append(Claim(text, partial(_check_lower, run, deadline), ("lower_bound", "lower_proof")))
     return claims
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.errors import optional
 
 SPACE = 2.0**100
+DEFINING_ARRAYS = {"grid": "density_roots", "radial": "density_radii", "gaussians": "density_shells"}
 
 
 @dataclass(frozen=True)
@@ -133,4 +134,20 @@ def source_of(run: Stored) -> Source | None:
         digest.update(np.ascontiguousarray(run.arrays[name], "<f8").data)
     same = (description["digest"], description["input_checksum"]) == (digest.hexdigest(), run.summary["input_checksum"])
     require(same, "the stored density is not this run's")
-    return None if description["kind"] in ("points", "function") else SOURCES[description["kind"]](run)
+    if description["kind"] in ("points", "function"):
+        return None
+    source = SOURCES[description["kind"]](run)
+
+    def stoppable(points: Array) -> Array:
+        run.checkpoint()
+        return source.function(points)
+
+    return replace(source, function=stoppable)
+
+
+def check_kind(run: Stored) -> None:
+    """Check that the density is of the kind that it is stored as. The wrong kind would skip its checks."""
+    description = run.summary["density"]
+    kinds = {kind for kind, array in DEFINING_ARRAYS.items() if array in run.arrays}
+    kinds |= {"formula"} if "formula" in description else set()
+    require(kinds == {description["kind"]} - {"points", "function"}, "the density is not of the stated kind")

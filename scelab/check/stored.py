@@ -45,6 +45,9 @@ class Stored:
         if not (folder / "result.json").is_file():
             raise InputError(f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote.")
         self.folder = folder
+        self.arrays_read: set[str] = set()
+        self.abandoned = False
+        """This is set once nobody waits for the checks any more."""
         try:
             self.summary = json.loads((folder / "result.json").read_bytes(), parse_constant=_not_a_number)
             stored = self.summary["format"]
@@ -80,6 +83,11 @@ class Stored:
         )
         self.convex = cost["kind"] != "matrix" and not cost.get("softening")
 
+    def checkpoint(self) -> None:
+        """Stop a check that has outlasted the time limit."""
+        if self.abandoned:
+            raise OutOfTime("the check was abandoned")
+
     def number(self, value: Any) -> Any:
         require(type(value) in (int, float) and abs(value) <= LARGEST**2, f"{value!r:.30} is not a usable number")
         return value
@@ -87,6 +95,8 @@ class Stored:
     def array(self, name: str, *shape: int) -> Array:
         """An array of moderate numbers, in double precision. A length of -1 may be anything."""
         require(name in self.arrays, f"the array `{name}` is missing")
+        self.checkpoint()
+        self.arrays_read.add(name)
         array = self.arrays[name]
         fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
         values = np.asarray(array, float) if array.dtype.kind in "fiub" else np.array(np.nan)
@@ -117,6 +127,7 @@ class Stored:
 
     def cost_at(self, squared: Any) -> Array:
         """The cost at a squared distance."""
+        self.checkpoint()
         cost = self.summary["cost"]
         distance = np.sqrt(squared + cost.get("softening", 0) ** 2)
         decay = np.exp(-cost["screening"] * distance) if "screening" in cost else 1

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from typing import Any
 
 import click
@@ -29,7 +30,9 @@ class _Commands(click.Group):
         except MemoryError:
             message, code = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free.", 2
         except Exception as error:
-            if os.environ.get("SCELAB_DEBUG"):
+            from scelab.runtime.turns import is_debugging
+
+            if is_debugging():
                 raise
             message, code = f"Internal error: {error!r}. Set SCELAB_DEBUG=1 for a traceback.", 1
         click.echo(message, err=True)
@@ -56,9 +59,10 @@ def main() -> None:
     try:
         commands(prog_name="scelab")
     except SystemExit as end:
-        if end.code != 130:
+        still_verifying = any(thread.name == "scelab-verify" for thread in threading.enumerate())
+        if end.code != 130 and not still_verifying:
             raise
         # Everything is saved. Waiting for abandoned threads could take long, or end with another code.
         sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(130)
+        os._exit(int(end.code or 0))

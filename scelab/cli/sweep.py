@@ -31,6 +31,7 @@ def sweep(
     Finished runs are skipped. Failed ones make the exit code 1, and are tried again next time.
     """
     from scelab.files.config import read_document
+    from scelab.files.locks import locked
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
 
@@ -38,7 +39,7 @@ def sweep(
     if (folder / "result.json").exists():
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")
     statuses = {}
-    with Ticker(quiet, f"solving {len(cases)} runs") as ticker:
+    with Ticker(quiet, f"solving {len(cases)} runs") as ticker, locked(folder):
         for name, status, detail in run_sweep(cases, config, folder, force, not no_figures, scheduler, workers):
             statuses[name], ticker.stage = status, f"{len(cases) - len(statuses) - 1} runs to go"
             if not quiet or status == "failed" or "Warning" in detail:

@@ -35,6 +35,7 @@ FORMATS = {
     "continuum_estimate": ".6g",
     "continuum_error": ".1e",
     "homo": ".5g",
+    "homo_error": ".1e",
 }
 OPTIONAL = [key for key in FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))]
 DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
