@@ -36,8 +36,12 @@ TRUSTED_KEYS = {
         "density.misplaced",
         "density.hartree_tolerance",
     ),
-    "it states the problem, and the bounds were rechecked for the problem as stated": ("molecule.*", "cost.*"),
-    NO_PROOF: ("hartree_energy", "hartree_error", "homo", "eigenvalues", "continuum_proof", "density.*"),
+    "it states the problem, and the bounds were rechecked for the problem as stated": (
+        "molecule.*",
+        "cost.*",
+        "density.*",
+    ),
+    NO_PROOF: ("hartree_energy", "hartree_error", "homo", "eigenvalues", "continuum_proof"),
 }
 """The keys of result.json that a run's checks may leave out, by the reason. A star stands for any text."""
 CHECKED_BY_CONTENT = ("result.json", "arrays.npz", "config.yaml", "potential.csv")

@@ -1,6 +1,7 @@
 """Integrate a slow potential on boxes of bricks, which are parted into octants until their error is small."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +10,26 @@ from scelab.check.cells import Rule
 from scelab.check.stored import Array, Potential
 
 CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
-HEAVIEST_BOX = 0.5
-"""Electrons."""
+MOST_BRICKS = 300_000
+"""Boxes with more are parted in batches, since each brick may become eight."""
+
+
+class _Boxes(NamedTuple):
+    """Bricks with the `labels` of their boxes, and for each box its mean, its parent and its parent's change."""
+
+    bricks: Array
+    labels: Array
+    values: Array
+    siblings: Array
+    last_change: Array
+    depth: int
+
+    def only(self, kept: Array) -> "_Boxes":
+        rows = kept[self.labels]
+        labels = (np.cumsum(kept) - 1)[self.labels[rows]]
+        return _Boxes(
+            self.bricks[rows], labels, self.values[kept], self.siblings[kept], self.last_change[kept], self.depth
+        )
 
 
 def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
@@ -31,16 +50,24 @@ def _on_boxes(potential: Potential, means: Array, spreads: Array) -> Array:
     return potential((means[:, None] + CORNERS @ roots).reshape(-1, 3)).reshape(-1, 8).mean(axis=1)
 
 
-def octant_means(potential: Potential, rule: Rule, electrons: int, tolerance: float) -> tuple[Array, Array, Array]:
-    """The masses of boxes, the potential's means on them, and their errors.
+def octant_means(potential: Potential, rule: Rule, heaviest: float, tolerance: float) -> tuple[Array, Array, Array]:
+    """The masses of boxes, the potential's means on them, and their errors. None is above `heaviest`.
 
     An error is the geometric series of further changes, at the ratio of the last two, taken between 1/10 and 1/2.
     """
     bricks = np.column_stack([rule.centres, (rule.high - rule.low).T / 2, rule.masses])
-    labels, settled = np.zeros(len(bricks), int), []
-    masses, means, spreads = _moments(bricks, labels)
-    values, siblings, last_change = _on_boxes(potential, means, spreads), np.zeros(1, int), np.zeros(1)
-    for depth in range(40):
+    labels = np.zeros(len(bricks), int)
+    values = _on_boxes(potential, *_moments(bricks, labels)[1:])
+    waiting = [_Boxes(bricks, labels, values, np.zeros(1, int), np.zeros(1), 0)]
+    settled = []
+    while waiting:
+        boxes = waiting.pop()
+        bricks, labels, values, siblings, last_change, depth = boxes
+        if len(bricks) > MOST_BRICKS and siblings.min() < siblings.max():
+            first_half = siblings <= (siblings.min() + siblings.max()) // 2
+            waiting += [boxes.only(first_half), boxes.only(~first_half)]
+            continue
+        masses, means, spreads = _moments(bricks, labels)
         widths = np.sqrt(np.einsum("baa->ba", spreads))
         large = (bricks[:, 3:6] > 1.2 * widths[labels]).any(axis=1)
         deviations = bricks[:, 6:] * (np.abs(bricks[:, :3] - means[labels]) + bricks[:, 3:6] / 2)
@@ -55,14 +82,14 @@ def octant_means(potential: Potential, rule: Rule, electrons: int, tolerance: fl
         finer = _on_boxes(potential, means, spreads)
         summed = np.bincount(parents, parts * finer) / masses
         change = np.abs(summed - values)
-        done = ((masses * change <= tolerance) & (masses * electrons <= HEAVIEST_BOX)) | (depth == 39)
+        done = ((masses * change <= tolerance) & (masses <= heaviest)) | (depth == 39)
         ratio = (np.bincount(siblings, masses * change)[siblings] / (last_change + 1e-300)).clip(0.1, 0.5)
         settled.append(np.array([masses, summed, change * ratio / (1 - ratio)])[:, done])
-        if done.all() or not np.isfinite(change).all():
-            break
-        kept = ~done[parents]
-        siblings, last_change = parents[kept], (masses * change)[parents[kept]]
-        bricks, labels = bricks[kept[labels]], (np.cumsum(kept) - 1)[labels[kept[labels]]]
-        masses, means, spreads, values = parts[kept], means[kept], spreads[kept], finer[kept]
+        if not np.isfinite(change).all():
+            return masses, summed, np.full(len(masses), np.inf)
+        if not done.all():
+            waiting.append(
+                _Boxes(bricks, labels, finer, parents, (masses * change)[parents], depth + 1).only(~done[parents])
+            )
     masses, means, errors = np.hstack(settled)
-    return masses, means, errors if done.all() else np.full(len(masses), np.inf)
+    return masses, means, errors

@@ -14,6 +14,9 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.swept import swept_potential
 from scelab.check.tools import threaded
 
+HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
+"""A run may ask for boxes of any number of electrons between these."""
+
 
 def _line(run: Stored, deadline: float | None) -> Potential:
     """Tight on a closed walk of single steps, to which any point can be added. So it is feasible everywhere."""
@@ -59,7 +62,9 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
         shares, means, errors = rule.masses, potential(rule.centres), np.zeros(len(rule.masses))
     elif "space_tolerance" in run.arrays:  # It is too slow for every brick.
         tolerance = max(float(run.array("space_tolerance")), 1e-10 * abs(claimed) / run.electrons**2)
-        shares, means, errors = octant_means(potential, rule, run.electrons, tolerance)
+        heaviest = float(run.array("space_heaviest")) if "space_heaviest" in run.arrays else HEAVIEST_BOX
+        heaviest = min(max(heaviest, HEAVIEST_BOX), HEAVIEST_LATE_BOX)
+        shares, means, errors = octant_means(potential, rule, heaviest / run.electrons, tolerance)
     else:
         shares, means = rule.masses, rule.means(potential, 3)
         errors = np.abs(means - rule.means(potential, 2))

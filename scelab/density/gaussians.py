@@ -118,7 +118,8 @@ def _first_boxes(extent: Array) -> Array:
     return counts.round().astype(int)
 
 
-def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
+def gaussian_density(molecule: Any, matrix: Array, atoms: Array, fineness: float = 1.0) -> Density:
+    """Return the density of a matrix, with `fineness` times the usual number of bricks."""
     nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
     reach = max(LEAST_REACH, WIDTHS / softest**0.5)
     low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
@@ -127,6 +128,6 @@ def gaussian_density(molecule: Any, matrix: Array, atoms: Array) -> Density:
     count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
     coarse = graded(nuclei, NUCLEAR_BOX)
     source = Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count)
-    density = integrate(source, max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
+    density = integrate(source, fineness * max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
     hartree = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count)) * (round(count) / count) ** 2
     return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

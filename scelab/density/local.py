@@ -19,12 +19,16 @@ from scelab.density.bracket import Mixture
 from scelab.density.fields import field_of_others, hartree_field, plummer_fields
 from scelab.density.lengths import TEMPERING, LocalLengths
 from scelab.density.plummer import Plummers
+from scelab.runtime.memory import spare_memory
 from scelab.runtime.threads import blas_threads, in_parallel, threads
 
 SPHERES, SIZE_POWER = 750, 0.3
 """For up to ten electrons. More get more, by this power of their number. The fit's time grows as the cube."""
 CELLS_PER_SPHERE, MOST_CELLS = 30, 300_000
 """A small plan gets fewer spheres, and a large one is sampled."""
+ROUGH_CONFIGURATIONS = 64
+"""A plan with no more than these is too rough to repay more spheres."""
+BYTES_PER_SPHERE_SQUARED = 260
 GROUPS_PER_SPHERE, TAIL_TEMPERING = 5, 0.7
 """Cells are fitted in groups, by their means. A quarter of the groups follow the tail, which sets v_xc's constant."""
 WIDTH = 1.8
@@ -105,6 +109,9 @@ class LocalQuantities:
         places = points[kept]
         holes = field_of_others(points, configurations)[kept] - hartree_field(density.rule, electrons, places)
         wanted = min(SPHERES * max(electrons / 10, 1) ** SIZE_POWER, len(places) / CELLS_PER_SPHERE)
+        wanted = min(wanted, (spare_memory() / BYTES_PER_SPHERE_SQUARED) ** 0.5)
+        if len(configurations) <= ROUGH_CONFIGURATIONS:
+            wanted = min(wanted, SPHERES)
         count, half = max(int(wanted), 32), rng.random(len(places)) < 0.5
         with blas_threads(threads()):
             fine = _Fit(places, holes, lengths, count).spheres()

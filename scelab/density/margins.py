@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
+from scelab.core.arrays import Array
 from scelab.core.cells import cut
 from scelab.core.costs import Cost
 from scelab.core.density import Density
-from scelab.runtime.threads import threads
+from scelab.runtime.threads import in_parallel, row_blocks, threads
 
 CELLS_PER_ELECTRON = 32
 CLOSEST_CHARGE = 0.25
@@ -32,6 +34,15 @@ class Margins(NamedTuple):
     price: float
 
 
+def _distances_at_ranks(origins: Array, points: Array, ranks: Array) -> Array:
+    """Return each origin's distances to the points of these ranks. For far ranks, sorting beats a tree."""
+
+    def block(rows: slice) -> Array:
+        return np.sort(cdist(origins[rows], points), axis=1)[:, ranks - 1]
+
+    return np.concatenate(in_parallel(block, row_blocks(len(origins), len(points))))
+
+
 def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
     """A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over which u varies.
 
@@ -42,7 +53,7 @@ def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
         return Margins(0.0, 0.0)
     means = cut(rule, electrons, CELLS_PER_ELECTRON.bit_length() - 1).means[:, : rule.dimension]
     tree, ranks = KDTree(means), CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)
-    radii = tree.query(means[:: 1 + electrons // 100], ranks.astype(int), workers=threads())[0]
+    radii = _distances_at_ranks(means[:: 1 + electrons // 100], means, ranks.astype(int))
     distances, nearest = tree.query(rule.centres, workers=threads())
     sizes = rule.halves.max(axis=1) / np.maximum(tree.query(means, [3])[0][nearest, 0], distances)
     distorted = np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1) * rule.shares

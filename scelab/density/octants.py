@@ -11,6 +11,7 @@ from scelab.core.arrays import Array
 from scelab.core.density import Function
 from scelab.core.rules import BoxMeans, Rule, corners
 from scelab.runtime.clock import Clock
+from scelab.runtime.memory import spare_memory
 
 SIGNS = 2.0 * corners(3) - 1
 OFF_CENTRE = 0.01
@@ -22,6 +23,8 @@ trusted between these."""
 MOST_ROUNDS = 40
 ROUND_SHARE = 0.7
 """Of the time left, for one round of parting."""
+MOST_BRICKS, BYTES_PER_BRICK = 1_200_000, 250
+"""A thin density's bricks multiply eightfold in each round. Boxes are parted in batches that make at most so many."""
 
 
 class Boxes(NamedTuple):
@@ -93,6 +96,40 @@ def light_nodes(rule: Rule, heaviest: float) -> tuple[Array, Array]:
     return np.concatenate(nodes), np.concatenate(weights)
 
 
+class _Batch(NamedTuple):
+    """Boxes that wait to be parted, with what is known of each."""
+
+    boxes: Boxes
+    whole: Array
+    """This is the function's mean on the box taken whole."""
+    families: Array
+    """Boxes that are octants of one parent have the same number here."""
+    earlier: Array
+    """This is the change that parting made to its parent."""
+    reached: Array
+    """The box exists at tolerances below this."""
+    depth: int
+    growth: float
+    """Parting is expected to multiply the bricks by this."""
+
+    def where(self, chosen: Array) -> "_Batch":
+        return self._replace(
+            boxes=self.boxes.where(chosen),
+            whole=self.whole[chosen],
+            families=self.families[chosen],
+            earlier=self.earlier[chosen],
+            reached=self.reached[chosen],
+        )
+
+    def within(self, most_bricks: float) -> list["_Batch"]:
+        """Return the batch in as many parts as keep to the memory. A family stays together."""
+        families = np.unique(self.families)
+        if self.growth * len(self.boxes.labels) <= most_bricks or len(families) < 2:
+            return [self] if len(families) else []
+        first_half = self.families < families[len(families) // 2]
+        return self.where(first_half).within(most_bricks) + self.where(~first_half).within(most_bricks)
+
+
 def adaptive_means(
     function: Function, rule: Rule, heaviest: float, tolerance: float, loosest: float, clock: Clock
 ) -> tuple[BoxMeans, float]:
@@ -106,24 +143,35 @@ def adaptive_means(
     def means_on(boxes: Boxes) -> Array:
         return function(boxes.nodes().reshape(-1, 3)).reshape(-1, len(SIGNS)).mean(axis=1)
 
-    boxes, found = Boxes.whole(rule), []
-    whole, families, earlier, reached = means_on(boxes), np.zeros(1, int), np.zeros(1), np.full(1, np.inf)
-    for to_come in reversed(range(MOST_ROUNDS)):
-        masses, (octants, parents), started = boxes.masses, boxes.parted(), clock.elapsed
+    most_bricks = min(MOST_BRICKS, spare_memory() / BYTES_PER_BRICK)
+    root = Boxes.whole(rule)
+    waiting = [_Batch(root, means_on(root), np.zeros(1, int), np.zeros(1), np.full(1, np.inf), depth=1, growth=1)]
+    found = []
+    while waiting:
+        batch = waiting.pop()
+        if not (needed := batch.reached > tolerance).all():
+            waiting += batch.where(needed).within(most_bricks)
+            continue
+        started = clock.elapsed
+        masses = batch.boxes.masses
+        octants, parents = batch.boxes.parted()
         means = means_on(octants)
         in_parts = np.bincount(parents, octants.masses * means) / masses
-        changes = masses * np.abs(in_parts - whole)
-        rates = np.clip(earlier / (np.bincount(families, changes)[families] + 1e-300), SLOWEST, FASTEST)
-        # A box exists at tolerances below `reached`, and is parted at those below `passed`.
-        passed = np.minimum(reached, np.where(masses > heaviest, np.inf, changes) if to_come else 0)
-        found.append(np.array([reached, passed, masses, in_parts, changes / masses / (rates - 1)]))
-        seconds_to_part = len(SIGNS) * (clock.elapsed - started) / len(masses)
-        if seconds_to_part * np.sum(passed > tolerance) > (allowed := ROUND_SHARE * clock.remaining):
-            tolerance = min(float(-np.sort(-passed)[int(allowed / seconds_to_part)]), loosest)
+        changes = masses * np.abs(in_parts - batch.whole)
+        family_changes = np.bincount(batch.families, changes)[batch.families]
+        rates = np.clip(batch.earlier / (family_changes + 1e-300), SLOWEST, FASTEST)
+        # A box is parted at tolerances below `passed`.
+        urgency = np.where(masses > heaviest, np.inf, changes) if batch.depth < MOST_ROUNDS else 0
+        passed = np.minimum(batch.reached, urgency)
+        found.append(np.array([batch.reached, passed, masses, in_parts, changes / masses / (rates - 1)]))
+        to_part = np.concatenate([passed[parents], *(other.reached for other in waiting)])
+        affordable = ROUND_SHARE * clock.remaining * len(masses) / max(clock.elapsed - started, 1e-9)
+        if np.sum(to_part > tolerance) > affordable:
+            tolerance = min(float(-np.sort(-to_part)[int(affordable)]), loosest)
             clock.cut_short()
-        if not (again := passed > tolerance).any():
-            break
-        families, boxes, whole = parents[again[parents]], octants.where(again[parents]), means[again[parents]]
-        earlier, reached = changes[families], passed[families]
+        growth = min(len(SIGNS), 2 * len(octants.labels) / len(batch.boxes.labels))
+        children = _Batch(octants, means, parents, changes[parents], passed[parents], batch.depth + 1, growth)
+        waiting += children.where(passed[parents] > tolerance).within(most_bricks)
+        del batch, octants, children
     reached, passed, *columns = np.hstack(found)
     return BoxMeans(*np.array(columns)[:, (reached > tolerance) & ~(passed > tolerance)]), tolerance

@@ -9,6 +9,7 @@ from scelab.runtime.machine import CGROUP_MEMBERSHIP, CGROUP_ROOT, control_group
 
 PYSCF_SHARE = 0.5
 """Of the memory limit, for its integrals."""
+RESIDENT_BYTES, LEAST_SPARE_BYTES = 4.5e8, 1e8
 
 
 class TooLittleMemory(InputError):
@@ -30,6 +31,11 @@ def memory_limit() -> float:
             if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(max(most - taken, 0))
     return 0.8 * min(limits)
+
+
+def spare_memory() -> float:
+    """Return the bytes that one method may use for a density, beside the libraries and the density itself."""
+    return max(memory_limit() - RESIDENT_BYTES, LEAST_SPARE_BYTES)
 
 
 def pyscf_megabytes() -> float:

@@ -35,6 +35,8 @@ from scelab.strategy.scheduler import pays, schedule
 
 COLUMN_PATIENCE_SECONDS, ROUNDS_TO_JUDGE = 10.0, 5
 """Column generation gains in bursts, so it is not judged on less."""
+FIRST_BOUND_SECONDS = 0.5
+"""With kinetic energy the master is slow. After this much work, and each doubling of it, its potential is tried."""
 PREVIEW_SECONDS = 0.7
 """For the sites before the density's turn, so that a short limit leaves useful bounds on both."""
 MOST_PRICINGS = 500
@@ -175,6 +177,7 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
         gain = math.inf
         values = []
         work = Meter()
+        next_bound = FIRST_BOUND_SECONDS if prove and bracket.problem.kinetic_operator else math.inf
         for last in generation.rounds(clock):
             values.append(generation.master.value)
             bracket.offer_plan(method, *generation.master.state())
@@ -182,6 +185,10 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
                 gain = 0.0
             elif len(values) > ROUNDS_TO_JUDGE:
                 gain = float(np.ptp(values[len(values) // 2 :]))
+            if work.seconds > next_bound and not last:
+                prover = prover or Prover(bracket)
+                prover.bound_quickly(generation.master)
+                next_bound = 2 * work.seconds
             stalled = work.seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, gain, work.seconds)
             if stalled or (bracket.closed and not always):
                 break

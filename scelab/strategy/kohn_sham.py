@@ -37,6 +37,8 @@ FIELD_FINENESS, MOST_CYCLES = 0.5, 30
 """Of the swept charges within the field's cycles. The bounds feel their error only to second order."""
 SETTLED = 1e-5
 """Hartree for each electron, at full effort. The field's cycles end once the orbitals could gain less."""
+HURRIED_SECONDS, HURRIED_FINENESS = 0.2, 0.1
+"""With a limit below so many seconds for each electron, the first density gets this share of its bricks."""
 LEAST_WEIGHT = 1e-9
 """Electrons. A lighter point of the grid does not train the charges."""
 
@@ -49,10 +51,10 @@ class _Solver:
         self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
         self.stop: Stop | None = None
 
-    def adopt(self, matrix: Array, guess: Smooth | None = None) -> None:
+    def adopt(self, matrix: Array, guess: Smooth | None = None, fineness: float = 1.0) -> None:
         """Make the density `matrix`, in the orthonormal basis, the one that the bounds are for."""
         mole, functions = self.problem.mole, self.hamiltonian.functions
-        density = gaussian_density(mole, functions @ matrix @ functions.T, atoms_of(mole))
+        density = gaussian_density(mole, functions @ matrix @ functions.T, atoms_of(mole), fineness)
         self.matrix = matrix
         self.bracket = DensityBracket(density, self.problem.electrons, Molecule.cost, self.rng, guess=guess)
 
@@ -64,7 +66,8 @@ class _Solver:
         field = with_stored_integrals(scf.RHF(self.problem.mole))
         run_pyscf_repeatably(lambda: field.run(verbose=0, conv_tol=1e-6))
         orbitals = self.hamiltonian.functions.T @ field.get_ovlp() @ field.mo_coeff
-        self.adopt(orbitals * field.mo_occ @ orbitals.T)
+        is_hurried = self.settings.time_limit < HURRIED_SECONDS * self.problem.electrons
+        self.adopt(orbitals * field.mo_occ @ orbitals.T, fineness=HURRIED_FINENESS if is_hurried else 1.0)
         self.prove(ROUGH_EFFORT, Clock())
 
     def train(self, effort: float, clock: Clock) -> None:

@@ -65,6 +65,10 @@ class Prover:
                 break
         return improving
 
+    def bound_quickly(self, master: Master) -> None:
+        """Raise the lower bound with the potential of a master that has yet to converge."""
+        self._run(self._raised(master.potential), master.multipliers, 0.0, QUICK_WORK, 1)
+
     def lift(self, relaxed: Relaxed) -> None:
         """Raise the relaxation's own potential by a constant. No potential is easier to search with its certificate."""
         bracket, electrons = self._bracket, self._bracket.problem.electrons

@@ -26,6 +26,7 @@ from scelab.density.octree import Grading, Octree
 from scelab.density.smooth import Smooth, train
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel, lesser
+from scelab.runtime.memory import spare_memory
 from scelab.runtime.threads import in_parallel, threads
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
@@ -34,6 +35,7 @@ VERTICES, PAIR_VERTICES, STORED_NUMBERS = 240_000, 315_000, 6.5e6
 """At full effort in 3D. Their pairs take most of a minute. Two electrons need no R."""
 FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
 """Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
+BYTES_PER_VERTEX, BYTES_PER_NUMBER = 700, 40
 SITE_EFFORT = 0.5
 ROWS, COLUMNS = 128, 512
 SINGLE = 2.0**-24
@@ -128,7 +130,9 @@ class MeshPotential(Potential):
         electrons, lengths = bracket.electrons, bracket.lengths
         smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
         most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
-        mesh = Grading(lengths).mesh(int(most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)))
+        wanted = most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)
+        fitting = spare_memory() / (BYTES_PER_VERTEX + BYTES_PER_NUMBER * smooth.coefficients.shape[1])
+        mesh = Grading(lengths).mesh(int(min(wanted, fitting)))
         repairing = clock.share(0.9) if effort > ROUGH_EFFORT else Clock()  # Late is better than no lower bound.
         potential = repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, repairing)
         return bracket.offer_potential(potential) if potential else None

@@ -16,6 +16,7 @@ from scelab.density.bracket import DensityBracket, Mixture
 from scelab.density.repulsion import bounded_repulsion
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
+from scelab.runtime.memory import spare_memory
 from scelab.sites.plans import Plan
 
 CELLS, SIZE_POWER, MOST_DEFAULT_CELLS = 420_000, 0.6, 2_200_000
@@ -29,6 +30,9 @@ EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
 MANY_ELECTRONS = 20
 DOUBT, MANY_DOUBT = 0.02, 0.1
 """Of M^(-2/d) / sqrt(N), the order of the plan's relative excess. So much may be in doubt for each pair of cells."""
+HURRIED_DOUBT = 30
+"""A first plan that is late leaves so many times the doubt, and then few pairs need to be parted."""
+BYTES_PER_CELL = 600
 RECHECKING = 0.05
 """Of the doubt that is left. `verify` cuts the cells in other arithmetic, and so bounds them a little differently."""
 MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
@@ -89,7 +93,8 @@ class ProductPlan(Mixture):
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
         density, electrons, cost = bracket.density, bracket.electrons, bracket.cost
         wanted, many = _cells_wanted(bracket, effort), electrons > MANY_ELECTRONS
-        halvings = max(6, int(np.log2(min(wanted, MOST_CELLS) / electrons)))
+        most = min(MOST_CELLS, spare_memory() / BYTES_PER_CELL)
+        halvings = max(6, int(np.log2(min(wanted, most) / electrons)))
         cells = cut(density.rule, electrons, halvings, listed=True)
         offers = (MANY_OFFERS if many else OFFERS) * len(cells.axes) * max(wanted / MOST_CELLS, 1)
         *_, coarse, _, configurations = _dealings(bracket, cells, offers, clock)
@@ -99,6 +104,8 @@ class ProductPlan(Mixture):
         )
         excess = max(len(configurations) ** (-2 / density.dimension) / electrons**0.5, LEAST_MARGIN)
         tolerance = (MANY_DOUBT if many else DOUBT) * excess * abs(energy) / math.comb(electrons, 2)
+        if many and bracket.upper is None and clock.expired():
+            tolerance *= HURRIED_DOUBT
         value, doubt = energy, 0.0
         if bracket.integrable:
             slack = 0.0 if density.continuous else 4 * float(density.rule.halves.max())

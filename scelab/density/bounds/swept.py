@@ -38,8 +38,8 @@ STEP, TRAINING_STEP = 0.03, 0.12
 TOLERANCE, TOLERANCE_POWER = 4e-4, 0.65
 """For one box of the integral, as a share of one electron's energy with its hole. It falls by this power of the effort,
 so that the integral's margin keeps pace with the other losses."""
-HEAVIEST_BOX = 0.5
-"""Electrons."""
+HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
+"""Electrons. The second is for a first bound on many electrons that is already late. Its margin is wider."""
 BOXES_PER_GROUP = 10
 """For training. Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the charges
 fit the nodes and not the density, which loses 0.2% of W_inf."""
@@ -66,6 +66,8 @@ class SweptPotential(Potential):
     step: float
     tolerance: float
     electrons: int
+    heaviest: float = HEAVIEST_BOX
+    """No box of the integral holds more electrons than this."""
 
     proof, title, description = "swept", "swept charges", "a potential from swept charges"
     slow = True
@@ -85,7 +87,11 @@ class SweptPotential(Potential):
         if not bracket.density.continuous:
             return bracket.offer_potential(potential)
         rough = potential.tolerance * max(effort / ROUGH_EFFORT, 1) ** TOLERANCE_POWER
-        on_boxes, met = adaptive_means(potential, rule, HEAVIEST_BOX / electrons, potential.tolerance, rough, clock)
+        if electrons > TYPICAL_ELECTRONS and bracket.lower is None and clock.expired():
+            potential = replace(potential, heaviest=HEAVIEST_LATE_BOX)
+        on_boxes, met = adaptive_means(
+            potential, rule, potential.heaviest / electrons, potential.tolerance, rough, clock
+        )
         return bracket.offer_potential(replace(potential, tolerance=met), on_boxes)
 
     @cached_property
@@ -116,12 +122,15 @@ class SweptPotential(Potential):
         return self.swept(points)[0] - self._constant
 
     def arrays(self) -> dict[str, Array]:
-        return {name: np.asarray(getattr(self, name)) for name in ("plummers", "holes", "step", "tolerance")}
+        return {
+            name: np.asarray(getattr(self, name)) for name in ("plummers", "holes", "step", "tolerance", "heaviest")
+        }
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "SweptPotential":
         plummers = np.ascontiguousarray(arrays["plummers"], float)
-        return cls(plummers, arrays["holes"], float(arrays["step"]), float(arrays["tolerance"]), electrons)
+        heaviest = float(arrays.get("heaviest", HEAVIEST_BOX))
+        return cls(plummers, arrays["holes"], float(arrays["step"]), float(arrays["tolerance"]), electrons, heaviest)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scelab.core.arrays import LARGEST, ROUNDING, Array, frozen
+from scelab.core.arrays import LARGEST, ROUNDING, Array, frozen, squared_norms
 from scelab.core.costs import Cost
 from scelab.core.settings import Settings
 from scelab.errors import InputError
@@ -22,6 +23,10 @@ CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO = 400, 6
 """With more sites than this for each electron, few triangles are violated."""
 SEARCHABLE = 3e8
 """With kinetic energy SDP-Coulomb is slow, so up to this many configurations are searched without it."""
+UNGUIDED_UP_TO_SITES = 250
+"""Beyond a line, the self-consistent field on more sites than this gains from starting at SDP-Coulomb's potential."""
+STRONG_REPULSION = 3
+"""So it does on any number of sites, if the repulsion exceeds so many times the kinetic energy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +185,20 @@ class Quantum(Constrained):
 
     @property
     def needs_relaxation(self) -> bool:
-        return math.comb(self.sites, self.electrons) > SEARCHABLE
+        is_large = self.points.shape[1] > 1 and self.sites > UNGUIDED_UP_TO_SITES
+        return is_large or math.comb(self.sites, self.electrons) > SEARCHABLE or self._is_strongly_correlated
+
+    @cached_property
+    def _is_strongly_correlated(self) -> bool:
+        """Say whether electrons in the orbitals without repulsion would repel by far more than they move."""
+        if self.cost.matrix is not None:
+            return True
+        fillings = self.kinetic.aufbau
+        free = Orbitals(self.kinetic.levels(self.external, len(fillings))[1], fillings)
+        shares = free.occupation / self.electrons
+        variance = shares @ squared_norms(self.points - shares @ self.points)
+        repulsion = math.comb(self.electrons, 2) * self.cost.at(np.sqrt([2 * variance]))[0]
+        return bool(repulsion > STRONG_REPULSION * self.kinetic.energy(free))
 
     def orbitals_for(self, plan: Plan) -> Orbitals:
         """Each of the plan's sites is an orbital."""
