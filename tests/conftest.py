@@ -81,6 +81,12 @@ def modest_effort(monkeypatch):
     monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
 
 
+@pytest.fixture(autouse=True)
+def no_tolerated_crashes(monkeypatch):
+    """A method that crashes only loses its turn, which would hide the crash from a test."""
+    monkeypatch.setattr("scelab.runtime.turns.is_debugging", lambda: True)
+
+
 @pytest.fixture
 def all_bricks(modest_effort, monkeypatch):
     monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)

@@ -1,10 +1,12 @@
 """Each of the verifier's checks has a forgery of its own, and no single edit gets a false claim past."""
 
 import ast
+import functools
 import hashlib
 import json
 import shutil
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from conftest import Workplace, slow
 from test_verify import DOT, RUNS
 
 import scelab
-from scelab.check import stored
+from scelab.check import ledger, stored
 from scelab.strategy.actions import ACTIONS
 
 SPHERE = {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 3, "sites": 12}}
@@ -151,7 +153,25 @@ def with_levels(shift, constant=0.0):
     return forge
 
 
+def without_upper_bound(run):
+    """Take the density's upper bound away, with every number that follows from it."""
+    emptied = "continuum_upper", "continuum_gap", "w_inf_upper", "w_inf_gap", "lieb_oxford_lower", "models"
+    run.summary |= {key: None for key in emptied if key in run.summary}
+    if run.summary["bounds_for"] == "density":
+        run.summary |= {"upper_bound": None, "relative_gap": None, "roundings": {}}
+
+
+def with_false_w_inf(run):
+    with_hartree(factor=0.9)(run)
+    without_upper_bound(run)
+
+
 FORGERIES = [
+    ("helium", with_false_w_inf, "the Hartree energy is"),
+    ("alone", described(kind="function"), "not of the stated kind"),
+    ("helium", described(kind="points"), "not of the stated kind"),
+    ("helium", scaled("w_inf_error", 0.5), "`w_inf_error` is not the sum"),
+    ("helium", lambda run: (run.folder / "potential.cube").write_text("0"), "changed since"),
     ("chain", said(electrons=1), "`electrons` is out of range"),
     ("chain", said(cost={"kind": "riesz", "exponent": -1}), "cost is of an unknown kind"),
     ("chain", said(lower_bound=1e308), "not a usable number"),
@@ -362,7 +382,6 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
 
 def test_verify_keeps_nothing_alive_and_obeys_the_thread_limit(solved, monkeypatch):
     import gc
-    import threading
 
     folder, started, start = solved("search"), [], threading.Thread.start
     monkeypatch.setenv("SCELAB_THREADS", "1")
@@ -371,3 +390,79 @@ def test_verify_keeps_nothing_alive_and_obeys_the_thread_limit(solved, monkeypat
     gc.collect()
     assert len(started) == 2  # One runs the checks while the caller keeps the time, and one searches.
     assert not [thing for thing in gc.get_objects() if type(thing) is stored.Stored]
+
+
+def leaves(values, path=()):
+    for key, value in values.items():
+        if isinstance(value, dict) and key != "basis":
+            yield from leaves(value, (*path, key))
+        else:
+            yield (*path, key), value
+
+
+def edited(value):
+    if isinstance(value, bool):
+        return not value
+    if isinstance(value, str):
+        return {"optimal": "converged", "converged": "time-limit", "sites": "molecule"}.get(value, "other")
+    if isinstance(value, list):
+        return [*value[:-1], edited(value[-1])] if value else ["other"]
+    if isinstance(value, dict):
+        return {key: edited(inner) for key, inner in value.items()}
+    return 1.5 if value is None else value + 1 if isinstance(value, int) else 0.7 * value - 0.01
+
+
+@pytest.mark.parametrize(
+    ("kind", "keeps_upper"),
+    [
+        *((kind, True) for kind in ("search", "triples", "kinetic", "alone")),
+        ("alone", False),
+        *(pytest.param(kind, True, marks=slow) for kind in ("helium", "molecule", "swept", "0.2.0_swept")),
+        *(pytest.param(kind, False, marks=slow) for kind in ("helium", "swept")),
+    ],
+)
+def test_each_key_is_rechecked_or_named(solved, tmp_path, kind, keeps_upper):
+    def copied():
+        run = Copy(solved(kind), tmp_path / "run")
+        if not keeps_upper:
+            without_upper_bound(run)
+        return run
+
+    sound = copied().verify()
+    assert sound, sound.checks
+    named = {item.name for item in sound.trusted}
+    for path, value in leaves(copied().summary):
+        key = ".".join(path)
+        if key in named or f"{key}.H" in named or key == "format":
+            continue
+        for changed_value in (edited(value), *([None] if value is not None else [])):
+            run = copied()
+            functools.reduce(dict.get, path[:-1], run.summary)[path[-1]] = changed_value
+            verification = run.verify()
+            assert verification.failed or key in {item.name for item in verification.trusted}, (key, changed_value)
+
+
+@pytest.mark.parametrize("kind", [*RUNS, "helium", "molecule", "line", "0.2.0_swept", "coarsened", "density_points"])
+def test_every_key_and_file_is_in_one_of_the_two_lists(solved, tmp_path, kind):
+    run = Copy(solved(kind), tmp_path / "run")
+    run.summary["invented"] = {"energy": 1.0}
+    run.arrays["invented"] = np.ones(2)
+    (run.folder / "thesis.tex").write_text("mine")
+    verification = run.verify()
+    reasons = {item.name: item.reason for item in verification.trusted}
+    assert verification
+    assert [name for name, reason in reasons.items() if reason == ledger.UNKNOWN] == ["invented.energy"]
+    assert {"arrays.npz:invented", "thesis.tex", "seconds"} <= set(reasons)
+    if run.summary.get("correlation"):
+        assert {"correlation.isi.estimate", "continuum_error", "models.pc.w_inf", "arrays.npz:atoms"} <= set(reasons)
+
+
+def test_verify_keeps_its_time_limit_inside_a_library(solved, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr("scelab.check.run.LEAST_SECONDS", 0)
+    folder = solved("chain")
+    monkeypatch.setattr("scelab.check.run._check_summary", lambda _: released.wait())
+    verification = scelab.verify(folder, time_limit=0.01)
+    released.set()
+    assert {check.outcome for check in verification.checks} == {"unchecked"}
+    assert "lower_bound" in {item.name for item in verification.trusted}

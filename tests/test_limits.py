@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import scelab
-from scelab.runtime import clock, memory
+from scelab.runtime import clock, machine, memory
 from scelab.runtime.children import in_child, stop_idle_children, stoppably
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import blas_threads
@@ -144,3 +144,21 @@ def test_ulimit_lowers_the_memory_limit():
     script = "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30, 2**30))\n"
     script += "from scelab.runtime.memory import *; print(memory_limit())"
     assert 0 < float(subprocess.check_output([sys.executable, "-c", script])) < 0.8 * 2**30
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
+        ({"cpu/a/b/cpu.cfs_quota_us": "300000", "cpu/a/b/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_cores_follow_a_containers_quota(tmp_path, monkeypatch, files, quota):
+    for name, text in (files | {"membership": "0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "CGROUP_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert machine.cores() == min(np.ceil(quota), 64)

@@ -3,11 +3,15 @@
 import contextlib
 import json
 import os
+import re
+import shlex
 import signal
 import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from conftest import paper_config, slow
@@ -15,6 +19,7 @@ from conftest import paper_config, slow
 import scelab
 from scelab.report.sweeps import sweep_figures
 from scelab.report.table import find_runs
+from scelab.runtime.memory import memory_limit
 from scelab.sweep import cluster
 from scelab.sweep.cases import cases_of
 
@@ -167,3 +172,98 @@ def test_long_values_are_cut_for_reading_but_never_confused(work):
     assert all(formula in (work.path / "results/report.csv").read_text() for formula in formulas)
     ((_, figure),) = sweep_figures(find_runs([work.path / "results"])[0])
     assert list(figure.axes[0].lines[0].get_xdata()) == [1, 2, 3]
+
+
+def test_local_workers_divide_the_memory_and_cores(work, monkeypatch):
+    (work.path / "asking.py").write_text(
+        "from scelab.runtime import machine, memory\ndef run():\n    return memory.memory_limit(), machine.threads()\n"
+    )
+    monkeypatch.syspath_prepend(work.path)
+    for name, value in (("PYTHONPATH", work.path), ("SCELAB_MEMORY_GB", 3), ("SCELAB_THREADS", 4)):
+        monkeypatch.setenv(name, str(value))
+    from asking import run
+
+    assert [value for _, value, _ in cluster.run_all(run, {"a": (), "b": ()}, None, 2)] == [(1.5e9, 2)] * 2
+
+
+@contextlib.contextmanager
+def documented_cluster(work):
+    """Yield the scheduler's process, its address, and a function that starts a worker, as the manual writes them."""
+    manual = (Path(__file__).parents[1] / "docs/clusters.md").read_text().split("\n")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "PYTHONPATH": str(work.path),
+        "DASK_TEMPORARY_DIRECTORY": str(work.path / "scratch"),
+    }
+    (work.path / "scratch").mkdir()
+    with contextlib.ExitStack() as stack:
+
+        def start(word, more):
+            (line,) = [line.partition("#")[0] for line in manual if re.match(rf"(\S+=\S+ )*dask {word} ", line)]
+            command = line.replace("HOST", "127.0.0.1").replace("8786", str(port))
+            arguments = shlex.split(f"env {command} {more} --no-dashboard --dashboard-address 127.0.0.1:0")
+            process = stack.enter_context(subprocess.Popen(arguments, env=environment, start_new_session=True))
+            stack.callback(kill_group, process)
+            return process
+
+        yield (
+            start("scheduler", f"--port {port}"),
+            f"tcp://127.0.0.1:{port}",
+            lambda: start("worker", "--host 127.0.0.1"),
+        )
+
+
+def kill_group(process):
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+
+
+MEETING = """
+import os, pathlib, tempfile, time
+from pyscf import lib
+from scelab.runtime import memory, threads
+from scelab.sweep.cluster import settle_on_worker
+
+def meet(folder, own, other):
+    scratch = tempfile.mkdtemp(prefix="scelab-", dir=settle_on_worker())
+    pathlib.Path(folder, own).write_text(f"{os.getpid()} {scratch}")
+    while not pathlib.Path(folder, other).exists():
+        time.sleep(0.05)
+    with threads.pyscf_threads():
+        return lib.num_threads(), memory.memory_limit()
+"""
+
+
+def test_the_documented_cluster(work, monkeypatch):
+    """Each of two runs waits for the other, so they end only if a worker that joins late is used at once."""
+    pytest.importorskip("pyscf")
+    (work.path / "meeting.py").write_text(MEETING)
+    monkeypatch.syspath_prepend(work.path)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 120)
+    from meeting import meet
+
+    def meetings(*pairs):
+        calls = {own: (str(work.path), own, other) for own, other in pairs}
+        return [value for _, value, _ in cluster.run_all(meet, calls, address, None)]
+
+    def begun(name):
+        return until(lambda: (work.path / name).exists() and (work.path / name).read_text().split())
+
+    with ThreadPoolExecutor() as pool, documented_cluster(work) as (scheduler, address, start_worker):
+        start_worker()
+        sweep = pool.submit(meetings, "ab", "ba")
+        begun("a")
+        start_worker()
+        assert sweep.result(120) == [(8, memory_limit())] * 2
+
+        sweep = pool.submit(meetings, ("c", "never"))
+        process, scratch = begun("c")
+        os.kill(int(process), signal.SIGKILL)
+        until(lambda: not Path(scratch).exists())
+
+        scheduler.kill()
+        with pytest.raises(scelab.InputError, match="was lost. The runs that had finished are saved"):
+            sweep.result(120)

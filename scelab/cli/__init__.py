@@ -30,9 +30,7 @@ class _Commands(click.Group):
         except MemoryError:
             message, code = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free.", 2
         except Exception as error:
-            from scelab.runtime.turns import is_debugging
-
-            if is_debugging():
+            if os.environ.get("SCELAB_DEBUG"):
                 raise
             message, code = f"Internal error: {error!r}. Set SCELAB_DEBUG=1 for a traceback.", 1
         click.echo(message, err=True)

@@ -81,7 +81,8 @@ def libxc_formula(functional: str) -> str:
     (exact_share, _, _), parts = libxc.parse_xc(functional)
     terms = [("exact exchange", exact_share)] if exact_share else []
     terms += [(_libxc_name(number), weight) for number, weight in parts]
-    written = [name if weight == 1 else f"{weight:g} {name}" for name, weight in terms]
+    signs = {1: "", -1: "-"}
+    written = [signs.get(weight, f"{weight:g} ") + name for name, weight in terms]
     return " + ".join(written).replace("+ -", "- ")
 
 

@@ -85,7 +85,7 @@ def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
         lost = "basis functions that were changed after it was built"
     elif not same("int1e_nuc") or given.nelectron != rebuilt.nelectron:
         lost = "fractional nuclear charges, or nuclei of finite size"
-    elif not np.isclose(given.energy_nuc(), rebuilt.energy_nuc(), rtol=1e-9):
+    elif not np.isclose(getattr(given, "enuc", given.energy_nuc()), rebuilt.energy_nuc(), rtol=1e-9):
         lost = "a nuclear repulsion of its own (`enuc`)"
     else:
         return
