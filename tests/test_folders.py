@@ -102,7 +102,7 @@ def test_what_a_killed_save_left_is_cleared(work):
     (work.path / "results/.case.partial-deadbeef").mkdir()
     live = work.path / f"results/.case.partial-{os.getppid():08x}"
     live.mkdir()
-    assert len(os.listdir("results")) == 4
+    assert len(os.listdir("results")) == 5  # The lock is left too.
     work.solve(SMALL)
     assert set(os.listdir("results")) == {"case", live.name}
     assert (work.path / "results/case/notes.txt").read_text() == "mine"

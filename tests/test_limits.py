@@ -77,6 +77,7 @@ def test_a_killed_child_leaves_valid_bounds_and_a_note(work, monkeypatch):
 
 def test_a_killed_diagonalisation_does_not_lose_the_run(work, monkeypatch):
     monkeypatch.setattr("scelab.sites.kinetic.STOPPABLE_FROM_SITES", 1)
+    monkeypatch.setattr("scelab.sites.problems.energy.UNGUIDED_UP_TO_SITES", 1)
     monkeypatch.setattr("scelab.sites.kinetic.stoppably", lambda _: stoppably(killed))
     result = scelab.solve_energy(scelab.grid(4, 2), None, 2, kinetic="kohn-sham")
     assert "process died" in result.notes[0]

@@ -179,8 +179,8 @@ def test_auto_is_as_tight_as_the_named_relaxation():
     assert scelab.solve(job.problem, job.settings).relative_gap <= 6e-4
 
 
-@pytest.mark.parametrize(("distance", "electrons"), [(1000, 2), pytest.param(300, 2, marks=slow)])
-def test_the_printed_error_of_w_inf_includes_that_of_u(work, all_bricks, distance, electrons):
+@pytest.mark.parametrize("distance", [1000, pytest.param(300, marks=slow), pytest.param(40, marks=slow)])
+def test_the_printed_error_of_w_inf_includes_that_of_u(work, distance):
     formula = f"marginal.formula=exp(-r**2)+exp(-((x-{distance})**2+y**2+z**2))"
     arguments = "--set", formula, "--set", "solver={gap: 0.9}", "--no-figures"
     printed = work.run("solve-ot", RUNS / "two_far.yaml", *arguments).stdout

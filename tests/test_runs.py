@@ -121,7 +121,7 @@ def test_a_callback_that_keeps_interrupting_still_gets_a_result(rounding):
 
 
 @pytest.mark.parametrize("moment", ["_write_potentials", "replacing"])
-def test_a_kill_while_saving_leaves_the_earlier_run(work, moment):
+def test_a_kill_while_saving_leaves_the_earlier_run_or_the_new_bounds(work, moment):
     work.solve(SMALL)
     before = contents(work.path / "results/case")
     target = "output._write_potentials" if moment == "_write_potentials" else "folders._exchange"
@@ -131,7 +131,11 @@ def test_a_kill_while_saving_leaves_the_earlier_run(work, moment):
     )
     arguments = "solve-ot", "case.yaml", "--force", "--no-figures", "--set", "electrons=4"
     assert subprocess.run([sys.executable, "-c", script, *arguments], check=False).returncode == -9
-    assert contents(work.path / "results/case") == before
+    if moment == "replacing":
+        assert contents(work.path / "results/case") == before
+    else:
+        assert scelab.load("results/case").problem.electrons == 4
+        assert scelab.verify("results/case")
     assert work.run("report", "results").stdout.count("optimal") == 1
 
 

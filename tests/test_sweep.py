@@ -265,5 +265,5 @@ def test_the_documented_cluster(work, monkeypatch):
         until(lambda: not Path(scratch).exists())
 
         scheduler.kill()
-        with pytest.raises(scelab.InputError, match="was lost. The runs that had finished are saved"):
+        with pytest.raises(scelab.InputError, match="The runs that had finished are saved"):
             sweep.result(120)

@@ -17,7 +17,8 @@ IMPLIED = {"persist": False}
 
 def keys_in_config(run: Stored) -> tuple[str, ...]:
     """Return the keys of result.json that `check_config` ties to config.yaml."""
-    keys = ("cost.*", "settings.*")
+    settings = [name for name in run.summary["settings"] if name not in IMPLIED]
+    keys = ("cost.*", *(f"settings.{name}" for name in settings))
     return (*keys, "input_checksum", "input_digests.*") if "input_digests" in run.summary else keys
 
 

@@ -149,7 +149,8 @@ def _claims(run: Stored, deadline: float) -> list[Claim]:
     if (run.folder / "potential.csv").exists():
         claims.append(Claim("potential.csv", partial(check_potential_table, run)))
     claims += file_claims(run)
-    if summary.get("density") or any(summary.get(key) is not None for key in DENSITY_BOUNDS):
+    has_hartree_energy = summary.get("density") and summary["hartree_energy"] is not None
+    if has_hartree_energy or any(summary.get(key) is not None for key in DENSITY_BOUNDS):
         from scelab.check.density import density_claims
 
         claims += density_claims(run, deadline)

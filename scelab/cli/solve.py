@@ -55,7 +55,7 @@ def _solve(
         from scelab.files.folders import require_writable
         from scelab.files.inputs import prepare
         from scelab.files.locks import locked
-        from scelab.report.output import claim_early, save
+        from scelab.report.output import claim_early, claim_for, save
         from scelab.report.summary import describe_run
 
         document, folder = read_document(config, with_electrons(overrides, electrons)), out or default_folder(config)
@@ -69,8 +69,10 @@ def _solve(
             raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
         require_writable(folder)
         held.enter_context(locked(folder))
-        claim_early(checked, config, folder, force)
+        if checked.molecule:  # Its SCF may take long. Otherwise a fault in the input is the better one to name.
+            claim_early(checked, config, folder, force)
         job = replace(prepare(checked, config.parent), path=config)
+        claim_for(job, folder, force)
         for note in job.reading.notes:
             if not quiet or note.startswith("Warning"):
                 ticker.say(note)

@@ -76,7 +76,8 @@ class Settings:
 
     def start_clock(self) -> Clock:
         """Return the clock of a run that begins now. The default limit is only a safety net."""
-        return Clock(self.time_limit, patient=not self.persist and self.time_limit >= Settings.time_limit)
+        is_only_longer = self.time_limit > Settings.time_limit and not self.persist
+        return Clock(self.time_limit, patient=self.time_limit == Settings.time_limit or is_only_longer)
 
     @property
     def rounded_relaxation(self) -> str | None:

@@ -26,8 +26,13 @@ from scelab.strategy.results import Result
 UNFINISHED = "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
 
 
+def claim_for(job: Job, folder: Path, force: bool) -> None:
+    """Refuse a folder that this job's run could not be saved in."""
+    claim(folder, job.checksum, job.settings, force, job.inputs, config_text(job.config, job.folder, folder))
+
+
 def claim_early(config: Config, path: Path, folder: Path, force: bool) -> None:
-    """Refuse a folder that the run of the config at `path` could not be saved in, before any work is done."""
+    """Do as `claim_for` does, for the config at `path`, before its density has been worked out."""
     base = path.parent
     config = with_stated_keys(config, base)
     checksum = input_checksum(config, digests_of(config, base))
