@@ -21,9 +21,9 @@ from scelab.sites.problems import Problem
 
 SPELL = 10**7
 """The work of one walk: about a hundredth of a second."""
-WALKS_PER_THREAD = 4
+WALKS_PER_THREAD = 8
 """So many are given out at once, which keeps the threads busy while the oldest is awaited."""
-WALK_NANOSECONDS = 1e5
+WALK_NANOSECONDS = 3e4
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from scelab.sites.problems import Problem
 from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, gather, pack, penalise, spread
 
 THREADS_FROM_SITES = 500
-CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 3e5, 0.009
+CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 2.5e5, 0.0075
 """The work of one evaluation is the first, and the second for each pair, column and byte."""
 ROUND_NANOSECONDS, PAIR_NANOSECONDS = 2e6, 20
 """The same for what is done once in a round: multipliers, preconditioner and certificate."""

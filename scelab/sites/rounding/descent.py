@@ -8,7 +8,7 @@ from scelab.runtime.threads import in_parallel, threads
 from scelab.runtime.work import spend
 
 MOST_MOVES_PER_ELECTRON = 50
-MOVE_NANOSECONDS = 2
+MOVE_NANOSECONDS = 1.7
 """This is the work of a descent, for each electron and each site that it could go to."""
 
 

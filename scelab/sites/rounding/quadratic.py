@@ -14,7 +14,7 @@ from scelab.runtime.work import spend
 from scelab.sites.plans import incidence
 
 MOST_STEPS = 60
-STEP_NANOSECONDS, FACTOR_NANOSECONDS, ENTRY_NANOSECONDS = 1e5, 0.025, 50
+STEP_NANOSECONDS, FACTOR_NANOSECONDS, ENTRY_NANOSECONDS = 1e5, 0.021, 42
 
 
 @kernel("i8:2 f8:1 f8:2!")
