@@ -79,7 +79,7 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
     rows.append(("estimate", f"{with_error(summary['continuum_estimate'], summary['continuum_error'])}, not proved"))
     if summary["hartree_energy"] is not None:
-        rows.append(("Hartree U", with_error(summary["hartree_energy"], summary.get("hartree_error") or 0)))
+        rows.append(("Hartree U", with_error(summary["hartree_energy"], summary.get("hartree_error") or 0, digits=9)))
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
         ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
         rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
