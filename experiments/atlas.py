@@ -15,10 +15,10 @@ from ase.build import molecule
 import scelab
 from experiments import geometries
 from experiments.markdown import table
-from scelab.files.runs import read_summary
-from scelab.files.runs.records import digest
 from scelab.report.scorecard import scorecard
 from scelab.report.words import MODEL_NAMES, outwards
+from scelab.runs import read_summary
+from scelab.runs.records import digest
 
 FOLDER = Path("results", "atlas")
 RUNS = FOLDER / "runs"

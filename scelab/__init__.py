@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scelab.api import from_pyscf, solve, solve_density, solve_energy, solve_molecule, solve_ot
     from scelab.check.run import verify
-    from scelab.core.costs import Cost
-    from scelab.core.points import grid
-    from scelab.core.progress import Progress, Status
-    from scelab.core.settings import Settings
     from scelab.errors import InputError
-    from scelab.files.inputs import read_config
-    from scelab.files.runs import load
+    from scelab.inputs.jobs import read_config
+    from scelab.model.costs import Cost
+    from scelab.model.points import grid
+    from scelab.model.progress import Progress, Status
+    from scelab.model.settings import Settings
     from scelab.report.output import save
-    from scelab.strategy.results import Result
+    from scelab.results import Result
+    from scelab.runs import load
 
 __version__ = "0.3.0"
 __all__ = [
@@ -41,14 +41,14 @@ __all__ = [
 ]
 _HOMES = {
     "errors": ("InputError",),
-    "core.costs": ("Cost",),
-    "core.progress": ("Progress", "Status"),
-    "strategy.results": ("Result",),
-    "core.settings": ("Settings",),
-    "core.points": ("grid",),
+    "model.costs": ("Cost",),
+    "model.progress": ("Progress", "Status"),
+    "results": ("Result",),
+    "model.settings": ("Settings",),
+    "model.points": ("grid",),
     "api": ("from_pyscf", "solve", "solve_density", "solve_energy", "solve_molecule", "solve_ot"),
-    "files.inputs": ("read_config",),
-    "files.runs": ("load",),
+    "inputs.jobs": ("read_config",),
+    "runs": ("load",),
     "report.output": ("save",),
     "check.run": ("verify",),
 }

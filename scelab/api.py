@@ -7,27 +7,31 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from scelab.core.arrays import frozen
-from scelab.core.costs import Cost
-from scelab.core.density import Density, PointMasses, Samples
-from scelab.core.formula import Formula
-from scelab.core.points import checked_points
-from scelab.core.progress import Callback
-from scelab.core.settings import Settings
-from scelab.density.calculations import molecular_density, require_molecule
-from scelab.density.hartree import require_w_inf
-from scelab.density.molecules import Molecule
+from scelab.charges.hartree import require_w_inf
+from scelab.chemistry.calculations import molecular_density, require_molecule
+from scelab.chemistry.molecules import Molecule
 from scelab.density.problem import DensityProblem
-from scelab.density.sources import formula_density, function_density
 from scelab.errors import InputError
+from scelab.model.arrays import frozen
+from scelab.model.costs import Cost
+from scelab.model.density import Density, PointMasses, Samples
+from scelab.model.formula import Formula
+from scelab.model.points import checked_points
+from scelab.model.progress import Callback
+from scelab.model.settings import Settings
+from scelab.quadrature.sources import formula_density, function_density
+from scelab.results import Result
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
 from scelab.sites.problems import Energy, Problem, Transport
 from scelab.sites.problems.base import require_electrons
-from scelab.strategy.results import Result
 
-SOLVERS = {"sites": "sites:solve_sites", "density": "density:solve_alone", "molecule": "kohn_sham:solve_kohn_sham"}
-"""In `strategy`, by what the bounds are for."""
+SOLVERS = {
+    "sites": "scelab.strategy.sites.solve:solve_sites",
+    "density": "scelab.strategy.density.solve:solve_alone",
+    "molecule": "scelab.kohn_sham.solve:solve_kohn_sham",
+}
+"""This names the function that solves each kind of problem. It is imported only when it is needed."""
 
 
 def solve(
@@ -42,7 +46,7 @@ def solve(
     problem = problem.as_asked(settings)
     if settings.w_inf_gap is not None and problem.bounds_for != "molecule":
         require_w_inf(getattr(problem, "density", None), problem.cost)
-    return resolve_name(f"scelab.strategy.{SOLVERS[problem.bounds_for]}")(problem, settings, callback)
+    return resolve_name(SOLVERS[problem.bounds_for])(problem, settings, callback)
 
 
 def _checked_settings(settings: Settings | None) -> Settings:
@@ -92,7 +96,7 @@ def solve_density(
 
 def _density_of(given: Any, electrons: int | None, dimension: int, centres: ArrayLike | None) -> Density:
     if isinstance(given, os.PathLike):
-        from scelab.files.inputs import density_in
+        from scelab.inputs.jobs import density_in
 
         return density_in(Path(given), electrons)
     if isinstance(given, tuple) and len(given) == 2:

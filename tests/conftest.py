@@ -8,13 +8,13 @@ import yaml
 from click.testing import CliRunner
 
 import scelab
-import scelab.density.quadrature
+import scelab.quadrature.adaptive
 from scelab.cli import commands
 
 EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
 SEEDS = int(os.environ.get("SCELAB_TEST_SEEDS", 30 if EVERYTHING else 12))
-ALL_BRICKS = scelab.density.quadrature.BRICKS
+ALL_BRICKS = scelab.quadrature.adaptive.BRICKS
 
 # The paper's marginals (Khoo and Ying, section 6.2).
 FORMULAS = {
@@ -77,8 +77,8 @@ def work(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def modest_effort(monkeypatch):
     """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
-    monkeypatch.setattr("scelab.strategy.density.EFFORTS", (0.002, 0.012))
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
+    monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
+    monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
 
 
 @pytest.fixture(autouse=True)
@@ -89,4 +89,4 @@ def no_tolerated_crashes(monkeypatch):
 
 @pytest.fixture
 def all_bricks(modest_effort, monkeypatch):
-    monkeypatch.setattr("scelab.density.quadrature.BRICKS", ALL_BRICKS)
+    monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", ALL_BRICKS)

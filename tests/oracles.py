@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.optimize import linprog
 
-from scelab.core.costs import Cost
+from scelab.model.costs import Cost
 
 COSTS = ("coulomb", "soft-coulomb", "riesz", "yukawa", "matrix")
 

@@ -1,6 +1,7 @@
 """The order of methods and of imports. Nothing here solves anything."""
 
 import ast
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,27 +9,17 @@ import numpy as np
 import pytest
 
 import scelab
-from scelab.core.costs import Cost
-from scelab.core.density import PointMasses, Samples
-from scelab.core.roundings import ROUNDINGS
-from scelab.core.settings import Settings
+from scelab.model.costs import Cost
+from scelab.model.density import PointMasses, Samples
+from scelab.model.roundings import ROUNDINGS
+from scelab.model.settings import Settings
 from scelab.sites.problems import Energy, Transport
-from scelab.strategy.actions import ACTIONS
+from scelab.strategy.sites.actions import ACTIONS
 
 ROOT = Path(scelab.__file__).parent
 LAYERS = [
-    "errors",
-    "runtime",
-    "core",
-    "sites",
-    "density",
-    "strategy",
-    "files",
-    "api",
-    "check",
-    "report",
-    "sweep",
-    "cli",
+    *("errors", "runtime", "model", "quadrature", "annealing", "charges", "sites", "chemistry", "density"),
+    *("estimates", "results", "strategy", "kohn_sham", "inputs", "runs", "api", "check", "report", "sweep", "cli"),
 ]
 
 
@@ -93,3 +84,10 @@ def test_imports_go_one_way():
         modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
         used = {module.split(".")[1] for module in modules if module.startswith("scelab.")}
         assert layer.startswith("__") or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def test_the_architecture_page_names_real_files():
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    named = re.findall(rf"`((?:{'|'.join(LAYERS)})(?:\.py|/[\w/.]*))`", page)
+    assert len(named) > 30
+    assert [name for name in named if not (ROOT / name).exists()] == []

@@ -10,7 +10,7 @@ import click
 from scelab.report.words import method_words, outwards
 
 if TYPE_CHECKING:
-    from scelab.core.progress import Progress
+    from scelab.model.progress import Progress
 
 SECONDS_BETWEEN_LINES = 4.0
 
@@ -57,7 +57,7 @@ class Ticker:
 
     def __call__(self, progress: "Progress") -> None:
         """The density's own bracket leads, once there is one."""
-        from scelab.core.progress import w_inf_gap
+        from scelab.model.progress import w_inf_gap
 
         name, bounds, gap = self.quantity, (progress.lower_bound, progress.upper_bound), None
         if self.leads_with_w_inf and progress.w_inf_upper is not None:

@@ -7,8 +7,8 @@ import click
 
 from scelab.cli.common import EXIT_CODES, PATH, finish, output_options, uninterrupted
 from scelab.cli.progress import Ticker
-from scelab.core.roundings import ROUNDINGS
 from scelab.errors import InputError
+from scelab.model.roundings import ROUNDINGS
 
 METHODS = "; ".join(f"{name}: {method.summary}" for name, method in ROUNDINGS.items()) + "."
 
@@ -25,11 +25,11 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
 
     The method's own result is recorded, and no stored bound gets worse.
     """
-    from scelab.files.folders import require_writable
-    from scelab.files.locks import locked
-    from scelab.files.runs import load, read_summary
     from scelab.report.output import update
     from scelab.report.summary import describe_run
+    from scelab.runs import load, read_summary
+    from scelab.runs.folders import require_writable
+    from scelab.runs.locks import locked
 
     read_summary(run)
     require_writable(run)
@@ -40,7 +40,7 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
     settings = replace(earlier.settings, **changes)
     with Ticker(quiet, "starting") as callback:
-        from scelab.strategy.sites import round_again
+        from scelab.strategy.sites.solve import round_again
 
         callback.quantity = "V_ee on the sites" if earlier.continuum else "E"
         result, own, stopped = round_again(earlier, settings, callback)

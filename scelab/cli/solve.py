@@ -11,7 +11,7 @@ import click
 from scelab.cli.common import EXIT_CODES, config_options, default_folder, finish, uninterrupted, with_electrons
 from scelab.cli.progress import Ticker
 from scelab.errors import InputError
-from scelab.files.formats import KNOWN
+from scelab.inputs.formats import KNOWN
 
 
 @click.command("solve-ot", epilog=f"CONFIG may also be the density's own file: {KNOWN}.")
@@ -51,12 +51,12 @@ def _solve(
 ) -> None:
     with Ticker(quiet) as ticker, contextlib.ExitStack() as held:
         from scelab.api import solve
-        from scelab.files.config import read_document, validate
-        from scelab.files.folders import require_writable
-        from scelab.files.inputs import prepare
-        from scelab.files.locks import locked
+        from scelab.inputs.config import read_document, validate
+        from scelab.inputs.jobs import prepare
         from scelab.report.output import claim_early, claim_for, save
         from scelab.report.summary import describe_run
+        from scelab.runs.folders import require_writable
+        from scelab.runs.locks import locked
 
         document, folder = read_document(config, with_electrons(overrides, electrons)), out or default_folder(config)
         if command != "solve-energy" and isinstance(molecule := document.get("molecule"), dict):

@@ -30,8 +30,8 @@ def sweep(
 
     Finished runs are skipped. Failed ones make the exit code 1, and are tried again next time.
     """
-    from scelab.files.config import read_document
-    from scelab.files.locks import locked
+    from scelab.inputs.config import read_document
+    from scelab.runs.locks import locked
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
 

@@ -1,1 +1,1 @@
-"""A density as its own problem: how it is integrated, and the methods that bound it."""
+"""A density as its own problem, and the methods that bound its V_ee^SCE."""

@@ -9,14 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.costs import Cost
-from scelab.core.density import Density
-from scelab.core.progress import require_ordered
-from scelab.core.rules import LEAST_MARGIN, BoxMeans, Rule
-from scelab.density.lengths import LocalLengths
-from scelab.density.margins import SAFETY, Margins, margins_of
-from scelab.density.smooth import Smooth
+from scelab.charges.hartree import Hartree
+from scelab.density.lower.mesh.smooth import Smooth
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.model.progress import require_ordered
+from scelab.model.rules import LEAST_MARGIN, BoxMeans, Rule
+from scelab.quadrature.lengths import LocalLengths
+from scelab.quadrature.margins import SAFETY, Margins, margins_of
 from scelab.runtime.clock import Clock
 from scelab.sites.certificates import Certificate
 from scelab.sites.plans import Plan
@@ -97,13 +98,6 @@ class Mixture(Proof):
     @abstractmethod
     def centroids(self, rule: Rule) -> tuple[Array, Array]:
         """Points (P, 3) of equal mass, with neighbours together, and configurations (M, N) that hold each once."""
-
-
-class Hartree(NamedTuple):
-    value: float
-    margin: float
-    tolerance: float = 0.0
-    """Of each pair of clusters in its sum. Zero if the value is exact."""
 
 
 class Lower(NamedTuple):

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.cells import cut
-from scelab.core.costs import Cost
-from scelab.core.density import Density
-from scelab.core.settings import Settings
-from scelab.density.hartree import require_finite_hartree
+from scelab.charges.hartree import require_finite_hartree
 from scelab.errors import InputError
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.model.settings import Settings
+from scelab.quadrature.cells import cut
 from scelab.sites.coarsen import coarse_problem, require_coarsenable
 from scelab.sites.problems.base import Problem, require_electrons
 from scelab.sites.problems.transport import Transport

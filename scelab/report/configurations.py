@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.report.fields import canvas, draw_atoms, label_plane, planes_of
 
 NEAREST_SHARE = 0.012

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from scelab.core.arrays import Array
-from scelab.density.estimates import at_infinity
-from scelab.files.runs.densities import levels_summary
+from scelab.estimates.potentials import at_infinity
+from scelab.model.arrays import Array
+from scelab.results import Result
+from scelab.runs.densities import levels_summary
 from scelab.runtime.turns import own_turn
 from scelab.sites.exact.comotion import comotion_potential, potential_error
-from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
-from scelab.strategy.results import Result
+from scelab.strategy.sites.levels import kohn_sham_levels, potential_at_infinity
 
 
 def without_estimates(result: Result) -> Result:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.threads import blas_threads, in_parallel, row_blocks
 from scelab.sites.plans import Plan
 from scelab.sites.problems import Problem

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from scelab.core.arrays import Array
-from scelab.core.density import Samples
-from scelab.core.points import Lattice
+from scelab.model.arrays import Array
+from scelab.model.density import Samples
+from scelab.model.points import Lattice
 from scelab.report.words import element
 
 PLANES = ((0, 1), (0, 2), (1, 2))

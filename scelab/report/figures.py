@@ -8,18 +8,18 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from scelab.core.arrays import Array
-from scelab.core.costs import Cost
-from scelab.core.points import Lattice, describe, spatial_order
-from scelab.density.continuum import Continuum
-from scelab.density.estimates import at_infinity, on_many
+from scelab.estimates.continuum import Continuum
+from scelab.estimates.potentials import at_infinity, on_many
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.points import Lattice, describe, spatial_order
 from scelab.report.configurations import conditional, typical
 from scelab.report.fields import canvas, density_of, draw_field, draw_function
 from scelab.report.local import along_bond, frame_of, in_plane
 from scelab.report.potentials import comotion
 from scelab.report.scorecard import scorecard
-from scelab.strategy.levels import kohn_sham_levels, potential_at_infinity
-from scelab.strategy.results import Result
+from scelab.results import Result
+from scelab.strategy.sites.levels import kohn_sham_levels, potential_at_infinity
 
 MOST_PIXELS = 400
 

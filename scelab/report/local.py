@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from scelab.core.arrays import Array
-from scelab.core.density import Density
-from scelab.density.local import LocalQuantities
+from scelab.estimates.local import LocalQuantities
+from scelab.model.arrays import Array
+from scelab.model.density import Density
 from scelab.report.fields import canvas, draw_atoms
 from scelab.report.words import element
 

@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from scelab.errors import InputError
-from scelab.files.config import Config
-from scelab.files.folders import replacing, require_writable
-from scelab.files.inputs import Job, digests_of, input_checksum
-from scelab.files.locks import locked
-from scelab.files.molecules import with_stated_keys
-from scelab.files.runs import arrays_of, claim, read_summary, summary_of
-from scelab.files.runs.densities import local_arrays
-from scelab.files.runs.ownership import ESSENTIAL, FINISHED, NAMES, own_files
-from scelab.files.runs.records import config_text, digest, input_summary, versions_of, write_arrays, write_summary
+from scelab.inputs.config import Config
+from scelab.inputs.jobs import Job, digests_of, input_checksum
+from scelab.inputs.molecules import with_stated_keys
 from scelab.report.estimates import derived_summary, unknown_constants, with_estimates, without_estimates
 from scelab.report.potentials import write_potentials as _write_potentials
 from scelab.report.potentials import write_site_table
+from scelab.results import Result
+from scelab.runs import arrays_of, claim, read_summary, summary_of
+from scelab.runs.densities import local_arrays
+from scelab.runs.folders import replacing, require_writable
+from scelab.runs.locks import locked
+from scelab.runs.ownership import ESSENTIAL, FINISHED, NAMES, own_files
+from scelab.runs.records import config_text, digest, input_summary, versions_of, write_arrays, write_summary
 from scelab.runtime.turns import own_turn
-from scelab.strategy.results import Result
 
 UNFINISHED = "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
 

@@ -12,13 +12,13 @@ from zipfile import BadZipFile
 import numpy as np
 
 from scelab.errors import InputError
-from scelab.files.runs import load
-from scelab.files.runs.ownership import FIGURES
 from scelab.report.scorecard import scorecard
 from scelab.report.summary import describe_run
 from scelab.report.sweeps import Runs, sweep_figures
 from scelab.report.table import DENSITY_COLUMNS, as_text, table_of, with_w_inf_first
 from scelab.report.viewer import SCRIPT, viewer
+from scelab.runs import load
+from scelab.runs.ownership import FIGURES
 
 IN_SECTIONS = [
     "relaxation_bound",

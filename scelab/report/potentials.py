@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.density import Density
-from scelab.density.continuum import Continuum
-from scelab.density.estimates import on_many
-from scelab.density.gaussians import atoms_of, density_function
-from scelab.files.cube import write_cube
-from scelab.files.inputs import Job
-from scelab.files.reading import Cube, Reading
-from scelab.files.tables import write_table
+from scelab.chemistry.gaussians import atoms_of, density_function
+from scelab.estimates.continuum import Continuum
+from scelab.estimates.potentials import on_many
+from scelab.inputs.grids.cube import write_cube
+from scelab.inputs.jobs import Job
+from scelab.inputs.reading import Cube, Reading
+from scelab.inputs.tables.columns import write_table
+from scelab.model.arrays import Array
+from scelab.model.density import Density
 from scelab.report.estimates import comotion
 from scelab.report.extend import extend_potential
+from scelab.results import KohnSham, Result
 from scelab.runtime.threads import pyscf_threads, row_blocks
-from scelab.strategy.results import KohnSham, Result
 
 BOX_POINTS, BOX_MARGIN = 64, 4.0
 """A molecule's cubes have this many points on their longest side, and reach this many bohr beyond its atoms."""

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from scelab.core.progress import w_inf_gap
-from scelab.density.bounds import PROOFS
+from scelab.density.methods import PROOFS
+from scelab.model.progress import w_inf_gap
 from scelab.report.words import (
     INTERPOLATION_NAMES,
     MODEL_NAMES,

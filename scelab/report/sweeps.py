@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from scelab.errors import InputError
-from scelab.files.documents import parse_yaml
-from scelab.files.text import read_text
+from scelab.inputs.documents import parse_yaml
+from scelab.inputs.text import read_text
 from scelab.report.words import printable
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from scelab.errors import InputError
-from scelab.files.runs import read_summary
 from scelab.report.sweeps import mark_varied
 from scelab.report.words import outwards, printable
+from scelab.runs import read_summary
 
 FORMATS = {
     "run": "",

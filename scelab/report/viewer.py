@@ -3,7 +3,7 @@
 import json
 from html import escape
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.report.words import element
 
 SHOWN = 60

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.certificates import Certificate, PairCertificate, TripleCertificate
 from scelab.sites.kinetic import Orbitals
 from scelab.sites.plans import Plan

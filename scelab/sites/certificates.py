@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import ROUNDING, Array, squared_norms
+from scelab.model.arrays import ROUNDING, Array, squared_norms
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.threads import in_parallel, row_blocks
 

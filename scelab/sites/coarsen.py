@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.cells import cut
-from scelab.core.costs import Cost
-from scelab.core.density import Density
-from scelab.core.rules import Rule
 from scelab.errors import InputError
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.model.rules import Rule
+from scelab.quadrature.cells import cut
 from scelab.sites.problems import Transport, require_electrons, require_room, require_single_occupancy
 
 TURN = 1e-4 * np.array([[0, 1, 0.618034], [-1, 0, 0.414214], [-0.618034, -0.414214, 0]])

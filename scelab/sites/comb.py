@@ -5,7 +5,7 @@ It is a feasible plan for any order of the sites, and the optimal one on a line 
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.plans import Plan
 
 # Lengths are whole multiples of 1 / WHOLE, so that ties are exact and no electron is lost to rounding.

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scelab.core.arrays import LARGEST, Array, frozen
 from scelab.errors import InputError
+from scelab.model.arrays import LARGEST, Array, frozen
 from scelab.sites.comb import comb
 from scelab.sites.plans import Plan
 from scelab.sites.rational import Mixture, exactly, least_change, rounded

@@ -9,9 +9,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.special import expit
 
-from scelab.core.arrays import Array
-from scelab.core.points import Lattice
 from scelab.errors import InputError
+from scelab.model.arrays import Array
+from scelab.model.points import Lattice
 from scelab.runtime.children import stoppably
 from scelab.runtime.work import spend
 

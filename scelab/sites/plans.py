@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 
 
 def energies(pair_cost: Array, configurations: Array) -> Array:

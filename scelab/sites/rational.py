@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import LARGEST, Array
+from scelab.model.arrays import LARGEST, Array
 from scelab.runtime.clock import checkpoint
 from scelab.sites.plans import Plan
 

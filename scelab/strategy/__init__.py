@@ -1,1 +1,1 @@
-"""Strategies that put the methods together into a bracket."""
+"""The order in which methods run, and how they share the work and the time."""

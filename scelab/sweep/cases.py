@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from scelab.errors import InputError
-from scelab.files.config import Config, assign, validate
+from scelab.inputs.config import Config, assign, validate
 
 MOST_RUNS = 10_000
 NATURAL_LISTS = (("grid", "box"), ("constraints",))

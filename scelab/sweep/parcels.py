@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from scelab.api import solve
-from scelab.files.config import FILE_KEYS, Config, validate
-from scelab.files.folders import replacing
-from scelab.files.inputs import prepare
-from scelab.files.runs.ownership import NAMES, Claim
-from scelab.files.text import read_bytes
+from scelab.inputs.config import FILE_KEYS, Config, validate
+from scelab.inputs.jobs import prepare
+from scelab.inputs.text import read_bytes
 from scelab.report.output import finish, save
+from scelab.runs.folders import replacing
+from scelab.runs.ownership import NAMES, Claim
 from scelab.sweep.cluster import settle_on_worker
 
 

@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 
 from scelab.errors import InputError
-from scelab.files.config import Config
-from scelab.files.inputs import digests_of, input_checksum
-from scelab.files.locks import locked
-from scelab.files.molecules import with_stated_keys
-from scelab.files.runs import claim, is_same_run, read_summary
-from scelab.files.runs.records import config_text
+from scelab.inputs.config import Config
+from scelab.inputs.jobs import digests_of, input_checksum
+from scelab.inputs.molecules import with_stated_keys
+from scelab.runs import claim, is_same_run, read_summary
+from scelab.runs.locks import locked
+from scelab.runs.records import config_text
 from scelab.sweep.cluster import run_all
 from scelab.sweep.parcels import pack, solve_parcel, unpack
 

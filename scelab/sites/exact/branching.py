@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
 
 PRICE, PULL, HELD, SHARE, NORM = range(5)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.problems import Problem
 
 REFINEMENT = 40

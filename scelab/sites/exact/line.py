@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.certificates import ChainCertificate
 from scelab.sites.comb import sweep, whole_lengths
 from scelab.sites.problems import Problem

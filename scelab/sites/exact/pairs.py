@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint, off_the_clock
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel, row_blocks, threads

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scelab.core.arrays import ROUNDING, Array, squared_norms
+from scelab.model.arrays import ROUNDING, Array, squared_norms
 from scelab.runtime.clock import Clock, checkpoint
 from scelab.runtime.threads import pool, row_blocks, threads
 from scelab.runtime.work import spend

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.exact.branching import (
     BOUND,
     EXCESS,

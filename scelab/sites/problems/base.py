@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from scelab.core.arrays import LARGEST, ROUNDING, Array
-from scelab.core.costs import Cost
-from scelab.core.density import Density
-from scelab.core.points import checked_points
-from scelab.core.settings import Settings
 from scelab.errors import InputError
+from scelab.model.arrays import LARGEST, ROUNDING, Array
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.model.points import checked_points
+from scelab.model.settings import Settings
 from scelab.runtime.memory import require_memory
 from scelab.runtime.threads import pool, row_blocks
 from scelab.sites.kinetic import Kinetic, Orbitals

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scelab.core.arrays import LARGEST, ROUNDING, Array, frozen, squared_norms
-from scelab.core.costs import Cost
-from scelab.core.settings import Settings
 from scelab.errors import InputError
+from scelab.model.arrays import LARGEST, ROUNDING, Array, frozen, squared_norms
+from scelab.model.costs import Cost
+from scelab.model.settings import Settings
 from scelab.sites.constraints import Constraints
 from scelab.sites.kinetic import Kinetic, KineticKind, Orbitals
 from scelab.sites.plans import Plan

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from scelab.core.roundings import ROUNDINGS
-from scelab.core.settings import Settings
 from scelab.errors import InputError
+from scelab.model.roundings import ROUNDINGS
+from scelab.model.settings import Settings
 from scelab.runtime.memory import require_memory
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ BYTES_PER_TRIPLE = 200
 
 @dataclass(frozen=True)
 class Step:
-    """`action` is an entry of `strategy.actions.ACTIONS`. It applies `method`, in `time_share` of the time left."""
+    """`action` is an entry of `ACTIONS` in strategy/sites. It applies `method`, in `time_share` of the time left."""
 
     action: str
     method: str = ""

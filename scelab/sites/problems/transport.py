@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from scelab.core.arrays import Array, frozen
-from scelab.core.costs import Cost
-from scelab.core.density import Density, Samples
-from scelab.core.points import describe, spatial_order
-from scelab.core.settings import Settings
 from scelab.errors import InputError
+from scelab.model.arrays import Array, frozen
+from scelab.model.costs import Cost
+from scelab.model.density import Density, Samples
+from scelab.model.points import describe, spatial_order
+from scelab.model.settings import Settings
 from scelab.runtime.memory import memory_limit
 from scelab.sites.comb import comb
 from scelab.sites.kinetic import Orbitals

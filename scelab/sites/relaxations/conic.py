@@ -16,8 +16,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from scelab.core.arrays import Array
 from scelab.errors import InputError
+from scelab.model.arrays import Array
 from scelab.runtime.children import in_child
 from scelab.runtime.clock import Clock
 from scelab.runtime.memory import require_memory

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scelab.core.arrays import Array, squared_norms
+from scelab.model.arrays import Array, squared_norms
 from scelab.sites.relaxations import lbfgs
 from scelab.sites.relaxations.objectives import Objective
 from scelab.sites.relaxations.pairs import PairSystem

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
 
 MEMORY = 8

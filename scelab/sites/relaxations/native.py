@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock, now
 from scelab.sites.bounds import Relaxed
 from scelab.sites.certificates import PairCertificate

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.problems import Energy, Problem, Quantum, Transport
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from scelab.core.arrays import Array, squared_norms
+from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.compiled import aligned
 from scelab.runtime.threads import in_parallel, row_blocks, threads, together
 from scelab.runtime.work import spend

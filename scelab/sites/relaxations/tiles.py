@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.compiled import FAST, broadcast, kernel
 
 TILE = 32

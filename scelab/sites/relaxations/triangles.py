@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock, checkpoint
 from scelab.runtime.work import spend
 from scelab.sites.certificates import CutCertificate, PairCertificate, cut_couplings

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scelab.core.arrays import Array, squared_norms
+from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import threads, together
 from scelab.runtime.work import spend

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.threads import row_blocks
 from scelab.sites.bounds import Relaxed

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock
 from scelab.runtime.work import spend
 from scelab.sites.plans import distinct

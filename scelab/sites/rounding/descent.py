@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
 from scelab.runtime.threads import in_parallel, threads
 from scelab.runtime.work import spend

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.costs import Cost
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
 from scelab.runtime.clock import Clock
 from scelab.sites.bounds import Relaxed
 from scelab.sites.certificates import PairCertificate

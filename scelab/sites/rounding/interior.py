@@ -6,7 +6,7 @@ set is already smooth, and costs only a handful of dense factorisations.
 
 import numpy as np
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import blas_threads, threads
 from scelab.sites.kinetic import Orbitals

@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 import scipy.sparse
 
-from scelab.core.arrays import Array
-from scelab.core.points import spatial_order
+from scelab.model.arrays import Array
+from scelab.model.points import spatial_order
 from scelab.runtime.clock import Clock
 from scelab.runtime.work import spend
 from scelab.sites.constraints import MOST_PIVOTS

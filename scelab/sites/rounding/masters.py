@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.sites.rounding.interior import InteriorMaster
 from scelab.sites.rounding.master import LinearMaster, Master, RationalMaster
 from scelab.sites.rounding.orbitals import OrbitalMaster

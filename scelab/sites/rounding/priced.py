@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy.spatial import KDTree
 
-from scelab.core.arrays import Array
-from scelab.core.rules import in_space
+from scelab.model.arrays import Array
+from scelab.model.rules import in_space
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import FAST, broadcast, kernel
 from scelab.runtime.threads import in_parallel, threads

@@ -7,7 +7,7 @@ factorisation of the normal equations is much faster.
 import numpy as np
 import scipy.linalg
 
-from scelab.core.arrays import Array
+from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
 from scelab.runtime.work import spend

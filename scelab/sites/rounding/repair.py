@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scelab.core.arrays import Array
-from scelab.core.compiled_cost import cost_at
+from scelab.model.arrays import Array
+from scelab.model.compiled_cost import cost_at
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import row_blocks

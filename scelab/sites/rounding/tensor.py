@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from scelab.core.arrays import Array
-from scelab.core.points import spatial_order
+from scelab.model.arrays import Array
+from scelab.model.points import spatial_order
 from scelab.runtime.clock import Clock
 from scelab.sites.plans import Plan, distinct, incidence
 from scelab.sites.problems import Problem

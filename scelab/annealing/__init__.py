@@ -1,0 +1,1 @@
+"""Simulated annealing, which deals cells of equal mass into configurations of electrons."""

@@ -1,0 +1,1 @@
+"""The potentials and energies of smooth charges, among them the Hartree energy."""

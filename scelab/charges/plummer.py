@@ -1,0 +1,146 @@
+"""A smooth charge, as a sum of Plummer spheres: each has the potential q / sqrt(|z - c|^2 + w^2).
+
+An inversion turns such a potential into another, which is what gives swept charges a closed form. Two of them repel by
+
+    D = q q' F(y) / sqrt(S),    S = |c - c'|^2 + w^2 + w'^2,    y^2 = 2 w w' / S,
+
+where F(y) = (3 pi sqrt(2) / 16) 2F1(1/4, 3/4; 2; 1 - y^4).
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial import KDTree
+from scipy.special import hyp2f1
+
+from scelab.model.arrays import Array
+from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.threads import in_parallel, row_blocks
+
+DEGREE, POLYNOMIAL_ERROR = 24, 5e-10
+"""Of the polynomial that stands for F, and the most that it is off."""
+RIDGE = 1e-5
+"""Of each sphere's own energy. It keeps the charges from growing large and cancelling, which rounding would punish."""
+NEIGHBOURS = 48
+"""In the preconditioner, each sphere is screened by so many."""
+RESIDUAL, MOST_STEPS = 0.02, 40
+"""A fit is one round of several, so it need only be rough."""
+
+
+@cache
+def _polynomial() -> Array:
+    """F in powers of 2 y - 1."""
+
+    def exact(centred: Any) -> Any:
+        return 3 * np.pi * 2**0.5 / 16 * hyp2f1(0.25, 0.75, 2, 1 - ((centred + 1) / 2) ** 4)
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, DEGREE))
+
+
+@helper
+def _repulsion(
+    squared: float, width: float, root: float, other_width: float, other_root: float, powers: Array
+) -> float:
+    inverse = 1 / np.sqrt(squared + width * width + other_width * other_width)
+    centred, value = 2 * np.sqrt(2.0) * root * other_root * inverse - 1, powers[DEGREE]
+    for power in range(DEGREE - 1, -1, -1):
+        value = value * centred + powers[power]
+    return value * inverse
+
+
+@kernel("f8:2 f8:1 f8:1 i8 f8:1!", fast=True)
+def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: Array) -> None:
+    """Rows of D times the `charges`, from the `first`. `shapes` has the rows x, y, z, w and sqrt(w)."""
+    for row in range(len(out)):
+        i, total = first + row, 0.0
+        x, y, z, width, root = shapes[0, i], shapes[1, i], shapes[2, i], shapes[3, i], shapes[4, i]
+        for j in range(len(charges)):
+            squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
+            total += charges[j] * _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
+        out[row] = total
+
+
+@kernel("f8:3 f8:1 f8:3!", fast=True)
+def _matrices(sets: Array, powers: Array, out: Array) -> None:
+    """D within each of many small `sets` of shapes."""
+    for number in range(len(sets)):
+        shapes = sets[number]
+        for i in range(shapes.shape[1]):
+            x, y, z, width, root = shapes[0, i], shapes[1, i], shapes[2, i], shapes[3, i], shapes[4, i]
+            for j in range(shapes.shape[1]):
+                squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
+                out[number, i, j] = _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
+
+
+@dataclass(frozen=True, eq=False)
+class Plummers:
+    """Spheres about `centres` (K, 3), with `widths` (K)."""
+
+    centres: Array
+    widths: Array
+
+    @cached_property
+    def _shapes(self) -> Array:
+        return np.array([*self.centres.T, self.widths, np.sqrt(self.widths)])
+
+    def potentials(self, charges: Array) -> Array:
+        """D between the whole and each sphere at unit charge."""
+        shapes, out, charges = self._shapes, np.empty(len(charges)), np.ascontiguousarray(charges)
+        blocks = row_blocks(len(charges), len(charges) // 8)
+        in_parallel(lambda rows: _potentials(shapes, charges, _polynomial(), rows.start, out[rows]), blocks)
+        return out
+
+    def matrix(self) -> Array:
+        """D between the spheres at unit charge, with the ridge."""
+        out = np.empty((1, len(self.widths), len(self.widths)))
+        _matrices(np.ascontiguousarray(self._shapes[None]), _polynomial(), out)
+        return out[0] + np.diag(self._ridge)
+
+    def energy(self, charges: Array) -> float:
+        """An upper bound on D(eta, eta) / 2."""
+        sizes = np.abs(charges)
+        return float(charges @ self.potentials(charges) + 2 * POLYNOMIAL_ERROR * sizes @ self.potentials(sizes)) / 2
+
+    @cached_property
+    def _ridge(self) -> Array:
+        return RIDGE * 3 * np.pi / 16 / self.widths
+
+    @cached_property
+    def _inverse_factor(self) -> csr_array:
+        """A sparse G with G'G near the inverse of D (Vecchia). In a random order, each row looks at earlier spheres."""
+        count = len(self.widths)
+        order, size = np.random.default_rng(0).permutation(count), min(NEIGHBOURS, count)
+        near = np.tile(np.arange(size), (count, 1))
+        for start in size * 2 ** np.arange(((count - 1) // size).bit_length()):
+            known = self.centres[order[: 2 * start]]
+            found = KDTree(known).query(known[start:], min(4 * size, len(known)))[1]
+            earlier_first = np.argsort(found > np.arange(start, len(known))[:, None], axis=1, kind="stable")
+            near[start : len(known)] = np.take_along_axis(found, earlier_first[:, :size], axis=1)
+        allowed, own = near <= np.arange(count)[:, None], near == np.arange(count)[:, None]
+
+        def factor(rows: slice) -> Array:
+            chosen = order[near[rows]]
+            matrices = np.empty((len(chosen), size, size))
+            _matrices(np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2)), _polynomial(), matrices)
+            matrices *= allowed[rows, :, None] & allowed[rows, None, :]
+            matrices[:, np.arange(size), np.arange(size)] += self._ridge[chosen]
+            columns = np.linalg.solve(matrices, 1.0 * own[rows, :, None])[:, :, 0]
+            return columns / np.sqrt(np.maximum((columns * own[rows]).sum(axis=1, keepdims=True), 1e-300))
+
+        entries = np.concatenate(in_parallel(factor, row_blocks(count, size**2)))
+        return csr_array((entries.ravel(), order[near].ravel(), size * np.arange(count + 1)), (count, count))
+
+    def fitted(self, potentials: Array, start: Array) -> Array:
+        """The charges that have nearly these `potentials`, by conjugate gradients from the `start`."""
+        factor = self._inverse_factor
+
+        def applied(charges: Array) -> Array:
+            return self.potentials(charges) + self._ridge * charges
+
+        system = LinearOperator(factor.shape, lambda whitened: factor @ applied(whitened @ factor), dtype=float)
+        return start + cg(system, factor @ (potentials - applied(start)), rtol=RESIDUAL, maxiter=MOST_STEPS)[0] @ factor

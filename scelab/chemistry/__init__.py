@@ -1,0 +1,1 @@
+"""Molecules in Gaussian bases, through PySCF: their bases, methods, states and densities."""

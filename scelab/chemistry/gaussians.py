@@ -1,0 +1,133 @@
+"""Densities from PySCF."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scelab.errors import InputError
+from scelab.model.arrays import Array, squared_norms
+from scelab.model.density import Density, Function, Source
+from scelab.quadrature.adaptive import integrate
+from scelab.quadrature.sources import graded
+from scelab.runtime.threads import run_pyscf
+
+OCCUPATION_SLACK = 0.1
+"""A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
+LEAST_REACH, WIDTHS, FIRST_BOXES = 30.0, 5.0, 7
+"""The density is zero so many bohr, and widths of the softest Gaussian, from the nuclei. Boxes span that region."""
+MOST_FIRST_BOXES = 3000
+NUCLEAR_BOX = 0.03
+"""Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
+NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
+"""A Gaussian is left out of a block of so many points where it has fallen to exp(-17). The density moves by 1e-10."""
+FEW_ELECTRONS, BRICK_POWER = 20, 0.55
+"""With more, the number of bricks grows by this power of theirs. The margins then stay below 0.1% of W_inf."""
+LEAST_INTEGRAL, LEAST_PRIMITIVE = 1e-15, 1e-3
+"""U may leave out an integral below the first times N^2, and a primitive's part below the second times that."""
+DEBYE_PER_ATOMIC_UNIT = 2.541746
+
+
+def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
+    """In rising order. Refused, with the advice `fix`, unless they could be those of a state."""
+    strengths, axes = np.linalg.eigh(overlap)
+    root = axes * np.sqrt(np.maximum(strengths, 0))
+    occupations = np.linalg.eigvalsh(root.T @ matrix @ root)
+    if not -OCCUPATION_SLACK < occupations[0] <= occupations[-1] < 2 + OCCUPATION_SLACK:
+        raise InputError(
+            f"The density's natural occupations run from {occupations[0]:.3g} to {occupations[-1]:.3g}, and a state's "
+            f"lie between 0 and 2. {fix}"
+        )
+    return occupations
+
+
+def dipole_of(molecule: Any, matrix: Array, atoms: Array) -> float:
+    """Its length in debye, about the centre of the nuclear charge."""
+    with molecule.with_common_origin(np.average(atoms[:, 2:], axis=0, weights=atoms[:, 1])):
+        return DEBYE_PER_ATOMIC_UNIT * float(np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix)))
+
+
+def kind_of_functions(molecule: Any) -> str:
+    """Say whether the basis functions are Cartesian or spherical."""
+    return "Cartesian" if molecule.cart else "spherical"
+
+
+def atoms_of(molecule: Any) -> Array:
+    charges = molecule.atom_charges()
+    numbers = charges + [molecule.atom_nelec_core(atom) for atom in range(molecule.natm)]
+    return np.column_stack([numbers, charges, molecule.atom_coords()])[charges > 0]
+
+
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    strengths, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
+    return strengths[kept], vectors[:, kept]
+
+
+def density_function(molecule: Any, matrix: Array) -> Function:
+    """It is quickest on points that lie together, since each block of them leaves out the shells that are far away."""
+    from pyscf import lib
+
+    (strengths, vectors), shells = _factors(matrix), range(molecule.nbas)
+    places, sizes = np.array([molecule.bas_coord(shell) for shell in shells]), np.diff(molecule.ao_loc)
+    reaches = np.array([NEGLIGIBLE_EXPONENT / molecule.bas_exp(shell).min() for shell in shells])
+
+    def block(points: Array) -> Array:
+        near = squared_norms(places - places.clip(points.min(axis=0), points.max(axis=0))) < reaches
+        if not near.any():
+            return np.zeros(len(points))
+        some, functions = molecule.copy(deep=False), np.flatnonzero(near.repeat(sizes))
+        some._bas = molecule._bas[near]
+        values = some.eval_gto("GTOval", points).T
+        if len(functions) < len(strengths):
+            return np.einsum("ip,ip->p", matrix[functions][:, functions] @ values, values)
+        return strengths @ (vectors[functions].T @ values) ** 2
+
+    def density(points: Array) -> Array:
+        with lib.with_omp_threads(1):  # Our own threads share the points.
+            blocks = np.array_split(points, 1 + len(points) // BLOCK_POINTS)
+            return np.maximum(np.concatenate([block(some) for some in blocks if len(some)]), 0)
+
+    return density
+
+
+def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
+    """A row of `shells` is l, the numbers of primitives and contractions, and the centre. `numbers` follow in order."""
+    shells, numbers = [], []
+    for atom, order, primitives, contractions, _, exponents, coefficients, _ in molecule._bas:
+        shells.append([order, primitives, contractions, *molecule.atom_coord(atom)])
+        numbers += [*molecule._env[exponents:][:primitives], *molecule._env[coefficients:][: primitives * contractions]]
+    strengths, vectors = _factors(matrix)
+    return {"shells": np.array(shells), "numbers": np.array(numbers), "strengths": strengths, "vectors": vectors}
+
+
+def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
+    from pyscf import scf
+
+    field = scf.hf.SCF(molecule).set(direct_scf_tol=LEAST_INTEGRAL * electrons**2)
+    molecule.omega = 0  # A range that was set for another purpose would attenuate the repulsion.
+    with molecule.with_integral_screen(LEAST_PRIMITIVE * field.direct_scf_tol):
+        return float(np.vdot(field.get_j(molecule, matrix), matrix) / 2)
+
+
+def _first_boxes(extent: Array) -> Array:
+    """Return the number of boxes along each axis. They are near cubes, and larger if they would be too many."""
+    counts = FIRST_BOXES * extent / extent.min()
+    while counts.round().prod() > MOST_FIRST_BOXES:
+        counts = np.maximum(counts / 2, 1)
+    return counts.round().astype(int)
+
+
+def gaussian_density(molecule: Any, matrix: Array, atoms: Array, fineness: float = 1.0) -> Density:
+    """Return the density of a matrix, with `fineness` times the usual number of bricks."""
+    nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
+    reach = max(LEAST_REACH, WIDTHS / softest**0.5)
+    low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
+    counts = _first_boxes(high - low)
+    described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
+    count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
+    coarse = graded(nuclei, NUCLEAR_BOX)
+    source = Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count)
+    density = integrate(source, fineness * max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
+    hartree = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count)) * (round(count) / count) ** 2
+    return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

@@ -1,0 +1,217 @@
+"""The state that a chemist means by a method's name: the lowest of the molecule's spin. A failure is refused."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scelab.chemistry.methods import Method, resolve_method
+from scelab.errors import InputError
+from scelab.model.arrays import Array
+from scelab.model.density import WeakLimit
+from scelab.runtime.memory import pyscf_megabytes, require_memory
+from scelab.runtime.threads import pyscf_threads
+
+CONVERGENCE = 1e-10
+"""Hartree. The density's error is about its square root."""
+MOST_INSTABILITIES = 8
+LEAST_DESCENT = 1e-6
+"""Hartree. Following an instability that gains less only turns an open shell in space."""
+LARGE_AMPLITUDE = 0.3
+"""Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found another root."""
+FCI_ROOTS = 3
+"""A search for one root stays in the symmetry of its first guess, which need not be the ground state's."""
+SPIN_PENALTY = 0.2
+"""Hartree for each unit of <S^2>. A stiffer one stalls the search."""
+SMALL_GAP = 0.15
+"""Hartree between the highest filled and the lowest empty level. Below it, a small gradient still leaves a dipole."""
+TRY_FCI = "Use `method: fci`, or give the wavefunction file of a CASSCF calculation."
+
+
+@dataclass(frozen=True)
+class State:
+    """`matrix` is the density matrix in atomic orbitals, summed over spin. `spin_square` is <S^2>."""
+
+    description: str
+    energy: float
+    spin_square: float
+    matrix: Array
+    field: Any = None
+    """The mean field behind it."""
+
+
+def solve_state(molecule: Any, method: str | Method) -> State:
+    """Run a method, given by its name or as resolved, and return the state that it finds."""
+    if isinstance(method, str):
+        method = resolve_method(method)
+    if method.kind == "fci":
+        return _full_ci(molecule)
+    field = _stable(_mean_field(molecule, method))
+    description = f"{_reference_of(field)} {method.description}"
+    if method.kind not in CORRELATED:
+        energy = field.e_tot
+        matrix = field.make_rdm1()
+    elif _has_double_excitations(molecule):
+        solved = CORRELATED[method.kind](field)
+        description += ", unrelaxed"
+        energy = solved.e_tot
+        matrix = solved.make_rdm1(ao_repr=True)
+    else:
+        description += ", which is Hartree-Fock in a basis that has no room for correlation"
+        energy = field.e_tot
+        matrix = field.make_rdm1()
+    total = np.reshape(matrix, (-1, molecule.nao, molecule.nao)).sum(axis=0)
+    return State(description, float(energy), float(field.spin_square()[0]), total, field)
+
+
+def weak_limit(field: Any) -> WeakLimit:
+    """Of Hartree-Fock. MP2 may be far from small here: the interpolations are made to tame it."""
+    from pyscf import mp
+
+    matrix = field.make_rdm1()
+    exchange = -np.sum(matrix * field.get_k(dm=matrix)) / (2 if matrix.ndim == 3 else 4)
+    if not _has_double_excitations(field.mol):
+        return WeakLimit(float(exchange), 0.0)
+    return WeakLimit(float(exchange), float(mp.MP2(field).kernel(with_t2=False)[0]))
+
+
+def with_stored_integrals(field: Any) -> Any:
+    """Give a mean field its two-electron integrals, if they fit in its memory.
+
+    PySCF's threads add up their parts in the order in which they finish, so an SCF repeats only on
+    one thread. Each integral is the same whichever thread computes it, so these use them all.
+    """
+    field.max_memory = pyscf_megabytes()
+    if field._is_mem_enough():
+        with pyscf_threads():
+            field._eri = field.mol.intor("int2e", aosym="s8")
+    return field
+
+
+def _has_double_excitations(molecule: Any) -> bool:
+    """Say whether the basis has room to excite two electrons at once."""
+    excitable = sum(min(count, molecule.nao - count) for count in molecule.nelec)
+    return bool(excitable >= 2)
+
+
+def _reference_of(field: Any) -> str:
+    from pyscf import scf
+
+    if isinstance(field, scf.uhf.UHF):
+        return "unrestricted"
+    return "restricted open-shell" if field.mol.spin else "restricted"
+
+
+def _mean_field(molecule: Any, method: Method) -> Any:
+    from pyscf import dft, scf
+
+    restricted = method.reference == "restricted" or not (method.reference or molecule.spin)
+    if restricted and molecule.spin and method.kind in CORRELATED:
+        raise InputError(f"An open shell's {method.kind} is unrestricted here. Give `method: {method.kind}`.")
+    try:
+        if method.kind == "dft":
+            field = (dft.RKS if restricted else dft.UKS)(molecule, xc=method.functional)
+            field.disp = False
+            if not method.keeps_nonlocal_part:
+                field.nlc = False
+        else:
+            field = (scf.RHF if restricted else scf.UHF)(molecule)
+        return with_stored_integrals(field).run(conv_tol=CONVERGENCE)
+    except (KeyError, ValueError, IndexError, NotImplementedError, RuntimeError, ImportError):
+        raise InputError(
+            f"PySCF cannot run `{method.name:.40}`. Give hf, mp2, ccsd, fci or another functional."
+        ) from None
+
+
+def _stable(field: Any) -> Any:
+    """A minimum among determinants of its own kind. An SCF may stop at a saddle, such as H+ H- for stretched H2."""
+    if all(count in (0, field.mol.nao) for count in field.mol.nelec):  # There is nothing to turn an orbital into.
+        return field
+    levels, filled = np.ravel(field.mo_energy), np.ravel(field.mo_occ) > 0
+    if not field.converged or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP:
+        field = _descended(field, field.mo_coeff)
+    for _ in range(MOST_INSTABILITIES):
+        orbitals, stable = _softest_rotation(field)
+        lower = field if stable else _descended(field, orbitals)
+        if lower.e_tot > field.e_tot - LEAST_DESCENT:
+            if field.converged:
+                return field
+            break
+        field = lower
+    raise InputError(f"The SCF found no stable state. Check the geometry, `units`, `charge` and `spin`. {TRY_FCI}")
+
+
+def _softest_rotation(field: Any) -> tuple[Any, bool]:
+    """Return the orbitals turned along an instability, and whether there was none.
+
+    By default PySCF starts its search from the gradient, which symmetry can make exactly zero.
+    """
+    from pyscf.scf import stability
+
+    analyses = {
+        "unrestricted": stability.uhf_internal,
+        "restricted open-shell": stability.rohf_internal,
+        "restricted": stability.rhf_internal,
+    }
+    return analyses[_reference_of(field)](field, with_symmetry=False, return_status=True)
+
+
+def _descended(field: Any, orbitals: Any) -> Any:
+    """By Newton's method, taken as far as it will go."""
+    solver = field.newton().set(conv_tol_grad=1e-7, ah_lindep=1e-20, ah_conv_tol=1e-20)
+    solver.kernel(orbitals, field.mo_occ)
+    solver.converged = np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < CONVERGENCE**0.5
+    return solver.undo_soscf()
+
+
+def _largest_amplitude(*amplitudes: Any) -> float:
+    blocks = [block for each in amplitudes for block in (each if isinstance(each, tuple | list) else [each])]
+    return max(float(np.abs(block).max(initial=0)) for block in blocks)
+
+
+def _mp2(field: Any) -> Any:
+    from pyscf import mp
+
+    solved = mp.MP2(field).run()
+    if not (largest := _largest_amplitude(solved.t2)) < LARGE_AMPLITUDE:
+        raise InputError(f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small. {TRY_FCI}")
+    return solved
+
+
+def _ccsd(field: Any) -> Any:
+    from pyscf import cc
+
+    solved = cc.CCSD(field).run(max_cycle=200)
+    if solved.converged:
+        solved.solve_lambda()
+    if not (solved.converged and solved.converged_lambda):
+        raise InputError(f"CCSD did not converge. {TRY_FCI}")
+    excited = solved.e_corr > LEAST_DESCENT
+    if not excited and _largest_amplitude(solved.t1, solved.t2) > LARGE_AMPLITUDE:
+        excitations = solved.eomee_ccsd if _reference_of(field) == "unrestricted" else solved.eomee_ccsd_singlet
+        excited = np.min(excitations(nroots=2)[0]) < -100 * LEAST_DESCENT
+    if excited:
+        raise InputError(f"CCSD converged to an excited state. {TRY_FCI}")
+    return solved
+
+
+CORRELATED = {"mp2": _mp2, "ccsd": _ccsd}
+
+
+def _full_ci(molecule: Any) -> State:
+    """The determinants fix only S_z, so states of higher spin are pushed up by a penalty."""
+    from pyscf import fci, scf
+
+    size = math.prod(math.comb(molecule.nao, count) for count in molecule.nelec)
+    require_memory(300.0 * FCI_ROOTS * min(size, 10**100), "Full CI", "Use a smaller basis, or `method: ccsd`.")
+    field, wanted = scf.RHF(molecule).run(verbose=0), molecule.spin / 2 * (molecule.spin / 2 + 1)
+    solver = fci.addons.fix_spin(fci.FCI(field), shift=SPIN_PENALTY, ss=wanted)
+    energies, vectors = solver.kernel(nroots=min(FCI_ROOTS, size), tol=CONVERGENCE, max_cycle=400, max_space=30)
+    shape = solver.norb, solver.nelec
+    vector = vectors[0] if isinstance(vectors, list) else vectors
+    spin_square = float(solver.spin_square(vector, *shape)[0])
+    if not np.ravel(solver.converged)[0] or abs(spin_square - wanted) > 1e-3:
+        raise InputError(f"Full CI found no state with `spin` {molecule.spin}. Check `spin`, or use `method: ccsd`.")
+    matrix = field.mo_coeff @ solver.make_rdm1(vector, *shape) @ field.mo_coeff.T
+    return State("fci", float(np.min(energies)), spin_square, matrix)

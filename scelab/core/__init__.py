@@ -1,1 +1,0 @@
-"""What sites and densities share: costs, settings, densities, and cells of equal mass."""

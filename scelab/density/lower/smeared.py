@@ -1,0 +1,192 @@
+"""A potential that is feasible everywhere because smeared charges repel less than points do.
+
+Let D be the Coulomb energy between two charges, mu_x a unit charge that is spherical about x, and eta any charge.
+By Newton's theorem D(mu_x, mu_y) <= 1/|x - y|, and D is positive definite. So there is no pair to check in
+
+    u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
+
+Here eta is a sum of Gaussians, and mu_x a set of shells that follows eta's spherical average up to unit charge.
+It bounds many sites, and the densities of runs from release 0.2. For a density, swept charges are always tighter.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy.interpolate import CubicHermiteSpline
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.special import erf, erfc
+
+from scelab.density.bracket import DensityBracket, Potential
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
+from scelab.model.rules import Rule
+from scelab.quadrature.cells import cut
+from scelab.runtime.clock import Clock
+from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.threads import in_parallel, row_blocks
+from scelab.sites.certificates import Certificate, SmearedCertificate
+from scelab.sites.problems.base import Problem
+
+RADII = (np.arange(1, 15) / 14) ** 0.7
+"""Of the shells, as shares of a radius that surely holds one electron."""
+FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
+TABLE_END, TABLE_STEPS = 5.0, 1024
+ALLOWANCE = 1e-7
+"""Of the sum of |charge| / distance. It covers the table, its end, and distances held above 1e-4 widths."""
+WIDTH = 1.15
+"""Of each Gaussian, in spacings."""
+MOMENTUM = 0.6
+
+
+@cache
+def _table() -> Array:
+    """Cubics for T(x) = exp(-x^2) / sqrt(pi) - x erfc(x), then a row of zeros."""
+    x, step = np.linspace(0, TABLE_END, TABLE_STEPS + 1, retstep=True)
+    values = np.exp(-(x**2)) / np.sqrt(np.pi) - x * erfc(x)
+    cubics = CubicHermiteSpline(np.arange(len(x)), values, -erfc(x) * step).c.T
+    return np.ascontiguousarray(np.vstack([cubics, np.zeros(4)]))
+
+
+@helper
+def _looked_up(table: Array, place: float) -> float:
+    row = np.uint32(min(place, TABLE_STEPS))
+    t = place - row
+    return ((table[row, 0] * t + table[row, 1]) * t + table[row, 2]) * t + table[row, 3]
+
+
+@kernel("f8:2 f8:1 f8:2 f8:2 f8:1 f8:1! f8:1!", fast=True, allocates=True)
+def _smear(
+    points: Array, weights: Array, gaussians: Array, table: Array, spacing: Array, values: Array, gradient: Array
+) -> None:
+    """D(mu, eta) - D(mu, mu) / 2 at each point. With `weights`, also its weighted gradient in the charges.
+
+    The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d has on a shell of
+    radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
+    """
+    count, shells = gaussians.shape[1], len(spacing)
+    distances, near, means = np.empty(count), np.empty(count, np.int64), np.empty((count, shells))
+    radii, inverses, sums, shares = np.empty(shells), np.empty(shells), np.empty(shells), np.empty(shells)
+    for point in range(len(points)):
+        hole, size, far, nearby = np.inf, 0.0, 0.0, 0
+        for j in range(count):
+            x, y, z = (
+                points[point, 0] - gaussians[0, j],
+                points[point, 1] - gaussians[1, j],
+                points[point, 2] - gaussians[2, j],
+            )
+            distances[j] = max(np.sqrt(x * x + y * y + z * z), 1e-4 * gaussians[3, j])
+            size += abs(gaussians[4, j]) / max(distances[j], gaussians[3, j])
+        for j in range(count):
+            hole = min(hole, distances[j] + gaussians[5, j])
+        for k in range(shells):
+            radii[k], inverses[k], sums[k] = hole * spacing[k], 1 / (hole * spacing[k]), 0.0
+        for j in range(count):
+            distance, width = distances[j], gaussians[3, j]
+            if distance > hole + TABLE_END * width:
+                far += gaussians[4, j] / distance
+                continue
+            rate, inverse = TABLE_STEPS / (TABLE_END * width), 1 / distance
+            for k in range(shells):
+                bend = -_looked_up(table, abs(distance - radii[k]) * rate)
+                if (distance + radii[k]) * rate < TABLE_STEPS:
+                    bend += _looked_up(table, (distance + radii[k]) * rate)
+                means[nearby, k] = min(inverse, inverses[k]) + width / 2 * bend * inverse * inverses[k]
+                sums[k] += gaussians[4, j] * means[nearby, k]
+            near[nearby] = j
+            nearby += 1
+        enclosed, value = 0.0, far - ALLOWANCE * size
+        for k in range(shells):
+            step = inverses[k] - (inverses[k + 1] if k + 1 < shells else 0.0)
+            wanted = min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0) if k + 1 < shells else 1.0
+            shares[k], enclosed = wanted - enclosed, wanted
+            value += shares[k] * sums[k] - enclosed * enclosed * step / 2
+        values[point] = value
+        if len(weights):
+            for j in range(count):
+                gradient[j] += weights[point] / distances[j] * (distances[j] > hole + TABLE_END * gaussians[3, j])
+            for row in range(nearby):
+                for k in range(shells):
+                    gradient[near[row]] += weights[point] * shares[k] * means[row, k]
+
+
+def _coulomb(gaussians: Array) -> Array:
+    """D between the Gaussians, at unit charge."""
+    widths = np.hypot(gaussians[3], gaussians[3, :, None])
+    distances = np.maximum(cdist(gaussians[:3].T, gaussians[:3].T), 1e-9 * widths)
+    return erf(distances / widths) / distances
+
+
+@dataclass(frozen=True, eq=False)
+class SmearedPotential(Potential):
+    """`gaussians` (6, K) is eta, as for `_smear`. The cells of the tree `axes` gave the nodes of its integral."""
+
+    gaussians: Array
+    axes: Array
+    electrons: int
+
+    proof, title, description = "smeared", "smeared charges", "a potential from smeared charges"
+    slow = True
+
+    @classmethod
+    def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
+        """Each site may have its own shells, and for so few points we can afford more of them."""
+        if not bracket.obeys_newton:
+            return None
+        count = min(sites.sites // 4, 8 * sites.electrons, 2000)
+        found = _trained(bracket.density.rule, sites.electrons, count, 8, clock.share(0.3))
+        values = np.maximum(found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant)
+        return "smeared", values - 1e-9 * np.abs(values), SmearedCertificate(found.gaussians)
+
+    @cached_property
+    def _constant(self) -> float:
+        charges, coulomb = self.gaussians[4], _coulomb(self.gaussians)
+        return float(charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)) / (2 * self.electrons)
+
+    def smear(self, points: Array, weights: Array | None = None, radii: Array = RADII) -> tuple[Array, Array]:
+        values, points = np.empty(len(points)), np.ascontiguousarray(points)
+
+        def block(rows: slice) -> Array:
+            gradient = np.zeros(self.gaussians.shape[1])
+            given = np.zeros(0) if weights is None else weights[rows]
+            _smear(points[rows], given, self.gaussians, _table(), radii, values[rows], gradient)
+            return gradient
+
+        gradients = in_parallel(block, row_blocks(len(points), self.gaussians.shape[1]))
+        return values, np.sum(gradients, axis=0)
+
+    def __call__(self, points: Array) -> Array:
+        return self.smear(points)[0] - self._constant
+
+    def arrays(self) -> dict[str, Array]:
+        return {"gaussians": self.gaussians, "axes": self.axes}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "SmearedPotential":
+        return cls(np.ascontiguousarray(arrays["gaussians"]), arrays["axes"], electrons)
+
+
+def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
+    """With up to `count` Gaussians. The best shells for eta and the best eta for those shells take turns."""
+    halvings = max(2, int(np.log2(count / electrons)))
+    cells = cut(rule, electrons, halvings + 4)
+    centres, nodes = cells.merged(4).means, cells.merged(3).nodes()
+    reach = KDTree(centres).query(centres, [1, 2, 3, 4, min(2**halvings + 1, len(centres))])[0]
+    least = 1e-4 * np.median(reach[:, -1])
+    widths, holes = np.maximum(WIDTH * reach[:, 1:4].mean(axis=1), least), np.maximum(reach[:, -1], least)
+    charges = settled = np.full(len(centres), 0.5**halvings)
+    gaussians = np.array([*centres.T, widths, charges, np.maximum(1.05 * holes, widths)])
+    potential, coulomb = SmearedPotential(gaussians, cells.axes, electrons), _coulomb(gaussians)
+    factor = scipy.linalg.cho_factor(coulomb + 1e-5 * np.diag(coulomb.diagonal()))
+    for _ in range(steps):
+        if clock.expired():
+            break
+        gaussians[4] = charges
+        pull = potential.smear(nodes, np.full(len(nodes), electrons / len(nodes)))[1]
+        best = charges + scipy.linalg.cho_solve(factor, pull - coulomb @ charges)
+        charges, settled = best + MOMENTUM * (best - settled), best
+    gaussians[4] = settled
+    return replace(potential)

@@ -1,0 +1,53 @@
+"""Correlation energies, by interpolation along the adiabatic connection from MP2 to W_inf.
+
+Each formula takes the depth d = E_x - W_inf, the MP2 correlation energy E2, and the zero-point term W'_inf.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.density import WeakLimit
+
+TRIALS = 33
+"""Values of W_inf across the bracket, since a formula need not be monotonic in it."""
+
+
+def _spl(depth: Array, mp2: float, _: float) -> Array:
+    """d (sqrt(1 + 2c) - 1 - c) / c, without its cancellation."""
+    c = -2 * mp2 / depth
+    return -depth * c / (np.sqrt(1 + 2 * c) + 1 + c)
+
+
+def _lb(depth: Array, mp2: float, _: float) -> Array:
+    """d ((sqrt(1 + c) - (1 + c/2) / (1 + c)) / c - 1), likewise."""
+    c = -8 * mp2 / (5 * depth)
+    return depth * (1 / (np.sqrt(1 + c) + 1) + 1 / (2 + 2 * c) - 1)
+
+
+def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
+    x, y = -4 * mp2 * zero_point**2 / depth**2, 16 * mp2**2 * zero_point**2 / depth**4
+    z, rise = x / depth - 1, y / (np.sqrt(1 + y) + 1)
+    return -depth + 2 * x / y * (rise - z * np.log1p(rise / (1 + z)))
+
+
+def _revisi(depth: Array, mp2: float, zero_point: float) -> Array:
+    x, y = -4 * mp2 * zero_point**2 / depth**2, 16 * mp2**2 * zero_point**2 / depth**4
+    return -depth + 2 * x / (y / (np.sqrt(1 + y) + 1) + 2 * x / depth)
+
+
+INTERPOLATIONS = {"spl": _spl, "lb": _lb, "isi": _isi, "revisi": _revisi}
+
+
+def correlation_energies(
+    weak: WeakLimit, zero_point: float, w_inf: float, lower: float, upper: float
+) -> dict[str, Any]:
+    """Each formula at the estimate `w_inf`, and its range from `lower` to `upper`. W_inf never exceeds E_x."""
+    depths = weak.exchange - np.append(np.linspace(lower, upper, TRIALS), w_inf)
+    found: dict[str, Any] = weak._asdict()
+    for name, formula in INTERPOLATIONS.items():
+        energies, correlated = np.zeros(len(depths)), (depths > 0) & (weak.mp2 < 0)
+        energies[correlated] = formula(depths[correlated], weak.mp2, zero_point)
+        found[name] = {"estimate": float(energies[-1]), "lower": float(energies.min()), "upper": float(energies.max())}
+    return found

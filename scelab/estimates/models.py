@@ -1,0 +1,83 @@
+"""The field's semilocal models of W_inf. Each is the integral of rho^(4/3) times a factor.
+
+LDA is the bcc Wigner crystal. PC is from Seidl, Perdew and Kurth, Phys. Rev. A 62, 012502, and hPC from J. Chem. Theory
+Comput. 18, 5936. The reduced gradient is s = |grad rho| / (2 (3 pi^2)^(1/3) rho^(4/3)).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.model.density import Density, Function
+from scelab.model.rules import LEAST_MARGIN, Rule
+from scelab.quadrature.margins import SAFETY
+from scelab.runtime.threads import in_parallel, row_blocks
+
+WIGNER_CRYSTAL = -1.44423075
+PC_LOCAL, PC_GRADIENT = -9 / 10 * (4 * np.pi / 3) ** (1 / 3), 3 / 350 * (3 / (4 * np.pi)) ** (1 / 3)
+HPC_MU, HPC_KAPPA = -(3 ** (1 / 3)) * (2 * np.pi) ** (2 / 3) / 35, -7.11
+ZERO_POINT_LOCAL, ZERO_POINT_MU, ZERO_POINT_KAPPA = (3 * np.pi) ** 0.5 / 2, -0.7222, -99.11
+FERMI = 2 * (3 * np.pi**2) ** (1 / 3)
+STEP = 1e-4
+"""Of a brick's half width, for the differences that give the gradient."""
+HEAVIEST_TERM = 1e-3
+"""Of PC. One node adds more only where the integral diverges, or nearly so."""
+MANY_ELECTRONS = 20
+"""With more, one node in each brick does. A second moves benzene's models by under 3e-6 of their size."""
+MOST_ERROR = 0.1
+"""Of the integral of rho^(4/3). With more, as at a strong pole, there are no models."""
+
+
+class Semilocal(NamedTuple):
+    """The integral of rho^(4/3) with its margin, W_inf by PC and by hPC, and hPC's W'_inf."""
+
+    rho_4_3: float
+    rho_4_3_error: float
+    pc: float | None
+    hpc: float
+    hpc_zero_point: float
+
+    @property
+    def models(self) -> dict[str, float | None]:
+        return {"lda": WIGNER_CRYSTAL * self.rho_4_3, "pc": self.pc, "hpc": self.hpc}
+
+
+def _enhancement(s_squared: Array, mu: float, kappa: float) -> Array:
+    return (1 + mu * s_squared * (kappa + 1) / kappa) / (1 + mu * s_squared / kappa)
+
+
+def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
+    """The density and |grad log rho|^2, as (2, B, count), at one random Gauss point of each brick, or two opposite."""
+    arms = np.random.default_rng(0).choice([-1, 1], rule.halves.shape) * rule.halves.astype(float)
+    sides = np.array([[1], [-1]])[:count]
+
+    @np.errstate(all="ignore")
+    def block(rows: slice) -> Array:
+        nodes = rule.centres[rows, None] + arms[rows, None] * sides / 3**0.5
+        points = nodes[:, :, None] + STEP * arms[rows, None, None] * np.eye(4, 3, -1)
+        values = function(points.reshape(-1, 3)).reshape(-1, count, 4)
+        slopes = np.log(values[..., 1:] / values[..., :1]) / (STEP * arms[rows, None])
+        return np.nan_to_num([values[..., 0], (slopes**2).sum(axis=2)], posinf=0)
+
+    return np.concatenate(in_parallel(block, row_blocks(len(arms), 64)), axis=1)
+
+
+def semilocal(density: Density, electrons: int) -> Semilocal | None:
+    """For a density in 3D. None where it has no values, as for bare points. A jump adds nothing to a gradient term."""
+    if not (density.source and density.quadrature):
+        return None
+    local, error = (electrons ** (4 / 3) * value for value in density.quadrature.rho_4_3)
+    error = SAFETY * error + LEAST_MARGIN * local
+    if not error < MOST_ERROR * local:
+        return None
+    count = 1 if electrons > MANY_ELECTRONS else 2
+    values, steepness = _at_nodes(density.source.function, density.rule, count)
+    roots, weights = np.cbrt(values / density.integral * electrons), electrons / count * density.rule.shares[:, None]
+    s_squared = np.divide(steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0)
+    terms = PC_GRADIENT * FERMI**2 * weights * roots * s_squared
+    pc = PC_LOCAL * local + float(terms.sum())
+    hpc = PC_LOCAL * (local + np.sum(weights * roots * (_enhancement(s_squared, HPC_MU, HPC_KAPPA) - 1)))
+    zero_point = np.sum(weights * roots**1.5 * _enhancement(s_squared, ZERO_POINT_MU, ZERO_POINT_KAPPA))
+    resolved = terms.max() < HEAVIEST_TERM * local
+    return Semilocal(local, error, pc if resolved else None, float(hpc), float(ZERO_POINT_LOCAL * zero_point))

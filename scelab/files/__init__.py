@@ -1,1 +1,0 @@
-"""Configs, formulas, tables, cubes and run folders."""

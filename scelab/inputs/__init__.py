@@ -1,0 +1,1 @@
+"""Configs, and the files that they name."""

@@ -1,0 +1,138 @@
+"""The files that a density can come from. --help and the refusals follow from this table."""
+
+import re
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from scelab.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    """`reader` takes the path, the config's `marginal` and its `electrons`, and returns a `Reading`.
+
+    It is named, not imported, so that --help stays quick and an extra is needed only for its own files.
+    """
+
+    endings: tuple[str, ...]
+    reader: str
+    signature: str = "(?!)"
+    """A pattern that the start of the file's text has, for a name that does not tell."""
+    beginnings: tuple[str, ...] = ()
+    counts_electrons: bool = False
+    has_several_densities: bool = False
+
+    def read(self, path: Path, marginal: Any, electrons: int | None) -> Any:
+        if not self.counts_electrons:
+            require_stated(electrons)
+        if marginal.density and not self.has_several_densities:
+            raise InputError(
+                f"`marginal.density` chooses within an fchk or checkpoint file, and {path} is neither. Remove it."
+            )
+        module, _, function = self.reader.rpartition(".")
+        return getattr(import_module(f"scelab.inputs.{module}"), function)(path, marginal, electrons)
+
+
+HEAD_BYTES = 1 << 16
+PUNCH_FILE = r"\s*\$DATA\b"
+REAL = r" +[-+.\dEe]+"
+FORMATS = {
+    "table": Format((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"),
+    "cube": Format(
+        (".cube", ".cub"),
+        "grids.cube.from_cube",
+        rf"\A(.*\n){{2}} *-?\d+({REAL}){{3,4}} *\n( *-?\d+({REAL}){{3}} *\n){{3}} *\d+({REAL}){{4}} *\n",
+    ),
+    "Molden": Format(
+        (".molden", ".molden.input"),
+        "wavefunctions.molden.from_molden",
+        r"^ *\[(molden format|gto)\]",
+        counts_electrons=True,
+    ),
+    "fchk": Format(
+        (".fchk", ".fch"),
+        "wavefunctions.fchk.from_fchk",
+        r"^number of atoms +i +\d+",
+        counts_electrons=True,
+        has_several_densities=True,
+    ),
+    "wfn": Format((".wfn",), "wavefunctions.wfn.from_wfn", r"mol orbitals +\d+ primitives", counts_electrons=True),
+    "wfx": Format((".wfx",), "wavefunctions.wfn.from_wfx", r"^ *<number of nuclei>", counts_electrons=True),
+    "PySCF checkpoint": Format(
+        (".chk",), "wavefunctions.checkpoints.from_checkpoint", counts_electrons=True, has_several_densities=True
+    ),
+    "VASP": Format(
+        (".chgcar",), "grids.libraries.from_chgcar", r"^ *(direct|cartesian) *\n *[-.\d]+ ", ("chgcar", "aeccar")
+    ),
+    "XCrySDen": Format((".xsf",), "grids.libraries.from_xsf", r"^ *begin_block_datagrid_?3d"),
+    "OpenDX": Format((".dx",), "grids.libraries.from_dx", r"^object +\S+ +class +gridpositions"),
+}
+KNOWN = "; ".join(
+    f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})" for name, form in FORMATS.items()
+)
+GEOMETRY_FORMATS = {
+    ".xyz": "xyz",
+    ".extxyz": "xyz",
+    ".pdb": "proteindatabank",
+    ".ent": "proteindatabank",
+    ".sdf": "sdf",
+    ".mol": "sdf",
+    ".gjf": "gaussian-in",
+    ".com": "gaussian-in",
+    ".gen": "gen",
+    ".gro": "gromacs",
+    ".tmol": "turbomole",
+    ".coord": "turbomole",
+    ".cjson": "cjson",
+    ".zmat": "zmatrix",
+}
+"""These are the formats of `molecule.atoms`. ASE knows more, but some of its readers load pickles."""
+
+
+def geometry_format(name: str) -> str | None:
+    """Return the format of a geometry file by its name, or None if that is no such name."""
+    plain = name.lower().removesuffix(".gz")
+    return next((form for ending, form in GEOMETRY_FORMATS.items() if plain.endswith(ending)), None)
+
+
+def require_stated(electrons: int | None) -> None:
+    if electrons is None:
+        raise InputError(
+            "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
+        )
+
+
+def format_by_name(path: Path) -> Format | None:
+    name = path.name.lower().removesuffix(".gz")
+    if name.endswith((".yaml", ".yml")):
+        return None
+    by_ending = (form for form in FORMATS.values() if name.endswith(form.endings))
+    return next(by_ending, None) or next((form for form in FORMATS.values() if name.startswith(form.beginnings)), None)
+
+
+def format_of(path: Path) -> Format | None:
+    """By its name, or else by its content. Any kind of file may end as a table does, in .txt or .dat."""
+    from scelab.inputs.text import read_text
+
+    named = format_by_name(path)
+    if named not in (None, FORMATS["table"]) or path.suffix.lower() in (".yaml", ".yml") or not path.is_file():
+        return named
+    try:
+        head = read_text(path, HEAD_BYTES, whole=False)
+    except InputError:
+        return named
+    if re.match(PUNCH_FILE, head):  # Its wfn block can be far from its start.
+        return FORMATS["wfn"]
+    return next((form for form in FORMATS.values() if re.search(form.signature, head, re.I | re.M)), named)
+
+
+def read_density(path: Path, marginal: Any, electrons: int | None) -> Any:
+    """A file of any other name may still be a table."""
+    if form := format_of(path):
+        return form.read(path, marginal, electrons)
+    try:
+        return FORMATS["table"].read(path, marginal, electrons)
+    except InputError as error:
+        raise InputError(f"{error} It was tried as a table. The known formats are: {KNOWN}.") from None

@@ -1,0 +1,98 @@
+"""A molecule's atoms, and the text that lists them as coordinates or as a Z-matrix."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from scelab.chemistry.elements import GHOST, atomic_number, element_of, is_dummy
+from scelab.errors import InputError
+from scelab.inputs.geometries.zmatrices import zmatrix_places
+from scelab.model.arrays import Array
+
+BONDED, TOUCHING = 1.25, 3.0
+"""Atoms are bonded within this many times their covalent radii. One that is closer than TOUCHING angstrom to a
+periodic image of its molecule is in a condensed phase."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The atoms of a molecule, with all else that their source says about it."""
+
+    labels: list[str]
+    """Each is an element, or `ghost-` and an element."""
+    places: Array
+    """These are the coordinates in the unit that they were written in."""
+    cell: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    """It has a row for each direction in which the geometry is periodic."""
+    stated: dict[str, Any] = field(default_factory=dict)
+    """These are the values that the source gives for `units`, `charge` and `spin`."""
+    notes: tuple[str, ...] = ()
+
+
+def parse_atoms(text: str) -> Geometry:
+    """Read atoms from a config's text, which PySCF would evaluate as Python."""
+    lines = [line.replace(",", " ") for line in re.split(r"[;\n]", text)]
+    rows = [line.split() for line in lines if line.strip()]
+    starts_without_place = rows and len(rows[0]) == 1
+    if not (starts_without_place and (element_of(rows[0][0]) or is_dummy(rows[0][0]))):
+        return geometry_of_rows(rows)
+    geometry = geometry_of(*zmatrix_places(rows))
+    if len(rows) == 1:
+        return geometry
+    note = "The geometry was read as a Z-matrix, with angles in degrees."
+    return Geometry(geometry.labels, geometry.places, notes=(note, *geometry.notes))
+
+
+def geometry_of(labels: list[str], places: Array) -> Geometry:
+    """Return the geometry of labelled places, once each has been checked to be an atom."""
+    rows = [[str(label), *map(str, place)] for label, place in zip(labels, places, strict=True)]
+    return geometry_of_rows(rows)
+
+
+def geometry_of_rows(rows: list[list[str]]) -> Geometry:
+    """Return the geometry of rows that each hold a label and x, y, z, without its dummy atoms."""
+    atoms = [_atom(words) for words in rows if not is_dummy(words[0])]
+    if all(label.startswith(GHOST) for label, _ in atoms):
+        raise InputError("The molecule has no atoms. Give `molecule.atoms`, as in `H 0 0 0; H 0 0 0.74`.")
+    dummies = len(rows) - len(atoms)
+    notes = (f"Dummy atoms were left out: {dummies}.",) if dummies else ()
+    return Geometry([label for label, _ in atoms], np.array([place for _, place in atoms]), notes=notes)
+
+
+def _atom(words: list[str]) -> tuple[str, list[float]]:
+    try:
+        element, place = element_of(words[0]), [float(word) for word in words[1:]]
+    except (ValueError, IndexError):
+        element, place = None, []
+    if not (element and len(place) == 3 and all(abs(coordinate) < 1e4 for coordinate in place)):
+        raise InputError(f"`{' '.join(words):.60}` is not an atom. Write an element and x, y, z, as in `H 0 0 0.74`.")
+    return element, place
+
+
+def joined(geometry: Geometry, angstroms: float) -> Array:
+    """The places, each at the periodic image that is nearest to the rest. A unit of length is so many `angstroms`."""
+    from ase.data import covalent_radii
+    from ase.geometry import find_mic
+    from ase.neighborlist import primitive_neighbor_list
+    from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+    places, periods = geometry.places * angstroms, len(geometry.cell)
+    cell, periodic = np.pad(geometry.cell * angstroms, ((0, 3 - periods), (0, 0))), np.arange(3) < periods
+    if not np.isfinite(cell).all() or np.linalg.matrix_rank(cell) < periods:
+        raise InputError("The geometry is periodic, and its `Lattice` is missing or flat. Correct or remove it.")
+    steps, lengths = find_mic((places - places[:, None]).reshape(-1, 3), cell, periodic)
+    order, parents = breadth_first_order(minimum_spanning_tree(lengths.reshape(len(places), -1) + 1), 0, False)
+    for atom in order[1:]:
+        places[atom] = places[parents[atom]] + steps[parents[atom] * len(places) + atom]
+    radii = covalent_radii[[atomic_number(label) for label in geometry.labels]]
+    reach = np.maximum(BONDED * radii, TOUCHING / 2)
+    tiny = np.linalg.norm(cell[:periods], axis=1).min() < TOUCHING
+    if tiny or primitive_neighbor_list("S", periodic, cell, places, reach.tolist()).any():
+        raise InputError(
+            "The geometry is periodic: its atoms touch their own images, as in a crystal or a liquid. scelab has no "
+            "periodic cells. To take these atoms alone as a molecule, remove the cell, "
+            'or put pbc="F F F" in an xyz file.'
+        )
+    return places / angstroms

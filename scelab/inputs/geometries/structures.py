@@ -1,0 +1,203 @@
+"""Geometry files. ASE reads their atoms, and what it passes over is read here: charges, spins, units."""
+
+import io
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scelab.chemistry.elements import element_of
+from scelab.errors import InputError, optional
+from scelab.inputs.formats import geometry_format
+from scelab.inputs.geometries.atoms import Geometry, geometry_of, parse_atoms
+from scelab.inputs.geometries.xyz import read_xyz
+from scelab.inputs.text import read_text
+
+MOST_GEOMETRY_BYTES = 2**22
+USUAL_VALENCES = {"C": 4, "N": 3, "O": 2}
+MDL_CHARGES = {1: 3, 2: 2, 3: 1, 5: -1, 6: -2, 7: -3}
+"""These are the codes in a molfile's atom block. The code 4 marks a doublet."""
+MDL_UNPAIRED = {1: 0, 2: 1, 3: 2}
+"""These are the codes on a molfile's RAD lines, for a singlet, a doublet and a triplet."""
+MDL_DOUBLET = 4
+MDL_AROMATIC = 4
+
+
+def read_geometry(path: Path, given: set[str]) -> Geometry:
+    """Return the one geometry in a file. `given` are the keys that the config sets itself."""
+    text = read_text(path, MOST_GEOMETRY_BYTES)
+    form = geometry_format(path.name)
+    if form == "xyz":
+        return read_xyz(text, str(path), given)
+    if form == "zmatrix":
+        return parse_atoms(text)
+    if form == "gaussian-in":
+        return _gaussian_input(text, path)
+    geometry = _through_ase(text, path, str(form))
+    if form == "proteindatabank":
+        geometry = _with_pdb_statements(geometry, text, path)
+    elif form == "sdf":
+        geometry = _with_molfile_statements(geometry, text, path)
+    elif form == "gromacs":
+        _require_plain_names([line[10:15] for line in text.split("\n")[2:][: len(geometry.labels)]], path)
+    elif form in ("cjson", "turbomole"):
+        geometry = _with_stated_charge(geometry, text)
+    if form in ("proteindatabank", "gromacs") and "H" not in geometry.labels and set(geometry.labels) & {*"CNO"}:
+        geometry = replace(geometry, notes=(*geometry.notes, _missing_hydrogens(path, "has no hydrogen atoms")))
+    return geometry
+
+
+def _through_ase(text: str, path: Path, form: str) -> Geometry:
+    ase_io = optional("ase.io", f"A {path.suffix} file")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            frames = [atoms for atoms in ase_io.read(io.StringIO(text), ":", format=form) if len(atoms)]
+    except Exception:
+        frames = []
+    if not frames:
+        raise InputError(f"{path} cannot be read as a {form} file. Write it again, or convert it to xyz.")
+    _require_one_geometry(len(frames), path)
+    atoms = frames[0]
+    cell = np.array(atoms.cell)[atoms.pbc]
+    is_placeholder = np.allclose(atoms.cell.lengths(), 1) or not cell.any()
+    geometry = geometry_of(atoms.get_chemical_symbols(), atoms.positions)
+    return replace(geometry, cell=cell[:0] if is_placeholder else cell, stated={"units": "angstrom"})
+
+
+def _require_one_geometry(count: int, path: Path) -> None:
+    if count > 1:
+        raise InputError(f"{path} holds {count} geometries. Keep one in the file.")
+
+
+def _missing_hydrogens(path: Path, evidence: str) -> str:
+    return f"Warning: {path.name} {evidence}. Such files often leave hydrogens out, and scelab adds none."
+
+
+def _require_plain_names(names: list[str], path: Path) -> None:
+    """Refuse atom names that fit two elements: CA is calcium, or the alpha carbon of a protein."""
+    for name in names:
+        letters = re.sub(r"[^A-Za-z]", "", name)
+        if len(letters) > 1 and letters.isupper() and element_of(letters[:2]) and element_of(letters[0]):
+            raise InputError(
+                f"{path} does not give its elements, and the atom name {name.strip()} may be "
+                f"{letters[0]} or {letters[:2].title()}. Write the elements, as in an xyz file."
+            )
+
+
+def _with_pdb_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
+    records = [line.ljust(80) for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))]
+    if len(records) != len(geometry.labels):
+        raise InputError(
+            f"{path} lists {len(records)} atoms, and its first geometry has {len(geometry.labels)}. "
+            "Keep one geometry in the file."
+        )
+    _require_one_geometry(len(re.findall(r"(?m)^MODEL ", text)), path)
+    _require_plain_names([record[12:16] for record in records if not element_of(record[76:78].strip())], path)
+    if len({record[16] for record in records} - {" "}) > 1:
+        raise InputError(f"{path} gives some atoms several alternative locations. Keep one for each.")
+    charges = [record[78:80] for record in records if re.fullmatch(r"\d[-+]", record[78:80])]
+    if not charges:
+        return geometry
+    total = sum(int(sign + size) for size, sign in map(tuple, charges))
+    return replace(geometry, stated=geometry.stated | {"charge": total})
+
+
+def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
+    _require_one_geometry(len(re.findall(r"(?m)^M  END", text)), path)
+    lines = text.split("\n")
+    count = len(geometry.labels)
+    if lines[1][20:22] == "2D" and count > 1 and not geometry.places[:, 2].any():
+        raise InputError(f"{path} says that it is a 2D drawing, whose lengths are not a geometry. Give a 3D one.")
+    try:
+        charges, unpaired = _molfile_charges(lines, count)
+        valences = _molfile_valences(lines, count)
+    except (ValueError, IndexError, KeyError):
+        raise InputError(f"The bonds or charges in {path} cannot be read. Write it again, or as xyz.") from None
+    stated: dict[str, Any] = dict(geometry.stated)
+    if charges:
+        stated["charge"] = sum(charges.values())
+    if unpaired:
+        stated["spin"] = sum(unpaired.values())
+    unsaturated = [
+        f"{label}{atom + 1}"
+        for atom, label in enumerate(geometry.labels)
+        if valences[atom] + 0.5 < USUAL_VALENCES.get(label, 0) and atom not in charges | unpaired
+    ]
+    notes = list(geometry.notes)
+    if unsaturated and (valences.any() or "H" not in geometry.labels):
+        notes.append(_missing_hydrogens(path, f"has too few bonds on {', '.join(unsaturated):.60}"))
+    return replace(geometry, stated=stated, notes=tuple(notes))
+
+
+def _molfile_charges(lines: list[str], count: int) -> tuple[dict[int, int], dict[int, int]]:
+    """Return the charge, and the number of unpaired electrons, of each atom that has any."""
+    listed: dict[str, dict[int, int]] = {"CHG": {}, "RAD": {}}
+    for line in lines:
+        if line.startswith(("M  CHG", "M  RAD")):
+            numbers = [int(word) for word in line[9:].split()]
+            listed[line[3:6]].update(zip([atom - 1 for atom in numbers[::2]], numbers[1::2], strict=True))
+    if any(listed.values()):  # By the format's rule, these lines override the atom block.
+        return listed["CHG"], {atom: MDL_UNPAIRED[code] for atom, code in listed["RAD"].items() if code}
+    codes = [int(line[36:39].strip() or 0) for line in lines[4 : 4 + count]]
+    charges = {atom: MDL_CHARGES[code] for atom, code in enumerate(codes) if code in MDL_CHARGES}
+    return charges, {atom: 1 for atom, code in enumerate(codes) if code == MDL_DOUBLET}
+
+
+def _molfile_valences(lines: list[str], count: int) -> Any:
+    """Return the sum of each atom's bond orders."""
+    valences = np.zeros(count)
+    for line in lines[4 + count :][: int(lines[3][3:6])]:
+        order = int(line[6:9])
+        valences[[int(line[:3]) - 1, int(line[3:6]) - 1]] += 1.5 if order == MDL_AROMATIC else order
+    return valences
+
+
+def _with_stated_charge(geometry: Geometry, text: str) -> Geometry:
+    """Add the charge and spin of a Chemical JSON file, or of the `$eht` line of a Turbomole file."""
+    stated = dict(geometry.stated)
+    if charge := re.search(r'(?:"totalCharge"\s*:|\$eht.*\bcharge\s*=|\$chrg)\s*([-+]?\d{1,3})\b', text):
+        stated["charge"] = int(charge[1])
+    if multiplicity := re.search(r'"totalSpinMultiplicity"\s*:\s*([1-9]\d?)\b', text):
+        stated["spin"] = int(multiplicity[1]) - 1
+    if unpaired := re.search(r"(?:\$eht.*\bunpaired\s*=|\$spin)\s*(\d{1,3})\b", text):
+        stated["spin"] = int(unpaired[1])
+    return replace(geometry, stated=stated)
+
+
+def _gaussian_input(text: str, path: Path) -> Geometry:
+    """Read the molecule of a Gaussian input, whose atoms are written as `molecule.atoms` takes them.
+
+    ASE would read lengths in bohr as angstrom.
+    """
+    _require_one_geometry(len(re.split(r"(?im)^--link1--", text)), path)
+    without_comments = re.sub(r"(?m)^ *[%!].*\n|!.*", "", text)
+    route, _, molecule, *later = [*re.split(r"\n(?:[ \t]*\n)+", without_comments.strip()), "", ""]
+    state, _, atoms = molecule.partition("\n")
+    numbers = re.match(r"\s*([-+]?\d{1,3})[\s,]+([1-9]\d?)\b", state)
+    if not route.startswith("#") or not numbers:
+        raise InputError(
+            f"{path} is not a Gaussian input with a geometry. It needs a route, a title, and then the charge "
+            "and multiplicity above the atoms, with empty lines between the three."
+        )
+    units = re.search(r"(?i)\bunits?\s*[=(]+\s*([\w, ]+?)\s*(?:\)|\s|$)", route)
+    unit_words = units[1].lower() if units else ""
+    if "rad" in unit_words:
+        raise InputError(f"{path} has its angles in radians. Give them in degrees.")
+    atoms = re.sub(r"(?i)\((?:(?:fragment|iso|pdbname|resname|resnum)=[^,)]*,?)+\)", "", atoms)
+    atoms = re.sub(r"(?im)^\s*([a-z]{1,2})-bq\b", r"ghost-\1", atoms)
+    atoms = re.sub(r"(?m)^(\s*\S+)\s+(?:0|-1)((?:\s+\S*\.\S*){3}\s*)$", r"\1\2", atoms)  # It marks frozen atoms.
+    definitions = r"(?i)\s*(variables:?|constants:?|[a-z]\w*[\s=,]+[-+.\d]+)\s*"
+    is_zmatrix = len(atoms.strip().partition("\n")[0].split()) == 1
+    while is_zmatrix and later and all(re.fullmatch(definitions, line) for line in later[0].split("\n")):
+        atoms += "\n" + later.pop(0)
+    geometry = parse_atoms(atoms)
+    stated = {
+        "units": "bohr" if re.search(r"\b(au|bohrs?)\b", unit_words) else "angstrom",
+        "charge": int(numbers[1]),
+        "spin": int(numbers[2]) - 1,
+    }
+    note = f"Only the molecule of {path.name} was read. Its method, basis and other options were not."
+    return replace(geometry, stated=stated, notes=(*geometry.notes, note))

@@ -1,0 +1,1 @@
+"""Densities on grids in 3D: cube, CHGCAR, xsf and dx files."""

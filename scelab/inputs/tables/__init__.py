@@ -1,0 +1,1 @@
+"""Tables of numbers, as text, workbooks or NumPy arrays."""

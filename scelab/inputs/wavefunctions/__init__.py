@@ -1,0 +1,1 @@
+"""Files that hold orbitals or density matrices in a Gaussian basis."""

@@ -1,0 +1,142 @@
+"""PySCF's checkpoint files. Its own loader evaluates their text as Python, so only their arrays are used."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scelab.chemistry.gaussians import atoms_of, kind_of_functions
+from scelab.errors import InputError, optional
+from scelab.inputs.config import MarginalSection
+from scelab.inputs.reading import Reading
+from scelab.inputs.text import MOST_BYTES, read_bytes
+from scelab.inputs.wavefunctions.orbitals import PERIODIC, Wavefunction, reading_of, require_plain_keys
+from scelab.model.arrays import Array
+
+HDF5_SIGNATURE = b"\x89HDF"
+HIGHEST_ORDER, MOST_PRIMITIVES = 8, 64
+"""These are libcint's limits on a shell."""
+
+
+def from_checkpoint(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
+    """Read the density of the CASSCF in a checkpoint file, or else that of its SCF."""
+    require_plain_keys(marginal)
+    h5py = optional("h5py", "A checkpoint file")
+    content = read_bytes(path)
+    if not content.startswith(HDF5_SIGNATURE):
+        raise InputError(f"{path} is not a checkpoint file of PySCF's. If it is Gaussian's, convert it with formchk.")
+    try:
+        with h5py.File(io.BytesIO(content), "r") as stored:
+            wavefunction = _wavefunction(path, stored, marginal.density)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, OverflowError, RuntimeError):
+        raise InputError(
+            f"{path} is damaged, or lacks the molecule or orbitals of a PySCF calculation. Write it again."
+        ) from None
+    return reading_of(path, "a PySCF checkpoint", wavefunction, electrons)
+
+
+def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
+    described = json.loads(stored["mol"][()])
+    if "a" in described or "scf/kpts" in stored or "scf/kpt" in stored:
+        raise InputError(f"{path} {PERIODIC}")
+    molecule = _molecule(described)
+    methods = [method for method in ("scf", "mcscf") if method in stored]
+    chosen = asked or methods[-1]
+    if chosen not in methods:
+        raise InputError(
+            f"{path} has no density `{chosen:.40}`. Set `marginal.density` to one of {', '.join(methods)}."
+        )
+    group = stored[chosen]
+    matrix = _scf_matrix(group, molecule.nao) if chosen == "scf" else _casscf_matrix(group)
+    if matrix.shape != (molecule.nao, molecule.nao):
+        raise InputError(
+            f"The orbitals in {path} have {len(matrix)} coefficients, and its molecule has {molecule.nao} basis "
+            "functions. Write it again, from one calculation."
+        )
+    protons = molecule.atom_charges().sum()
+    count = described.get("_nelectron") or protons - described.get("charge", 0)
+    notes = [
+        f"A checkpoint does not say whether it converged. Its energy is {float(_array(group, 'e_tot')):.8f} hartree."
+    ]
+    if len(methods) > 1:
+        notes.append(f"`marginal.density` chooses between the file's densities: {', '.join(methods)}.")
+    return Wavefunction(
+        molecule=molecule,
+        matrix=matrix,
+        atoms=atoms_of(molecule),
+        electrons=float(count),
+        basis=f"{molecule.nao} {kind_of_functions(molecule)} functions",
+        origin="the SCF density"
+        if chosen == "scf"
+        else "the CASSCF density, averaged over any states that it averaged",
+        notes=tuple(notes),
+        reader="h5py",
+        has_both_spins=True,
+    )
+
+
+def _molecule(described: dict[str, Any]) -> Any:
+    """Return the molecule of libcint's three arrays, once every pointer in them has been checked."""
+    gto = optional("pyscf.gto", "A checkpoint file")
+    atoms = np.array(described["_atm"], np.int32).reshape(-1, gto.ATM_SLOTS)
+    shells = np.array(described["_bas"], np.int32).reshape(-1, gto.BAS_SLOTS)
+    numbers = np.array(described["_env"], float).ravel()
+    primitives = shells[:, gto.NPRIM_OF]
+    contractions = shells[:, gto.NCTR_OF]
+    ranges: list[tuple[Any, Any, Any]] = [
+        (atoms[:, gto.PTR_COORD], gto.PTR_ENV_START, len(numbers) - 3),
+        (atoms[:, gto.PTR_ZETA], 0, len(numbers) - 1),
+        (atoms[:, gto.PTR_FRAC_CHARGE], 0, len(numbers) - 1),
+        (shells[:, gto.ATOM_OF], 0, len(atoms) - 1),
+        (shells[:, gto.ANG_OF], 0, HIGHEST_ORDER),
+        (primitives, 1, MOST_PRIMITIVES),
+        (contractions, 1, MOST_PRIMITIVES),
+        (shells[:, gto.PTR_EXP], gto.PTR_ENV_START, len(numbers) - primitives),
+        (shells[:, gto.PTR_COEFF], gto.PTR_ENV_START, len(numbers) - primitives * contractions),
+    ]
+    if not len(shells) or not all(np.all((least <= values) & (values <= most)) for values, least, most in ranges):
+        raise ValueError("a pointer is out of range")
+    numbers[: gto.PTR_ENV_START] = 0  # These hold settings, such as the origin of the dipole.
+    molecule = gto.Mole(cart=bool(described.get("cart")), verbose=0)
+    molecule._atm = atoms
+    molecule._bas = shells
+    molecule._env = numbers
+    molecule._atom = [(str(label), place) for label, place in described["_atom"]]
+    molecule._built = True
+    if min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas)) <= 0:
+        raise ValueError("an exponent is not positive")
+    return molecule
+
+
+def _array(group: Any, name: str) -> Array:
+    """Return a stored array. PySCF stores a pair of arrays, one for each spin, as a group."""
+    if name not in group:
+        parts = group[f"{name}__from_list__"]
+        return np.array([_array(parts, key) for key in sorted(parts)])
+    if group[name].nbytes > MOST_BYTES:
+        raise ValueError("the array is too large")
+    return np.array(group[name])
+
+
+def _scf_matrix(group: Any, size: int) -> Array:
+    """Return the density matrix, summed over spin, of restricted, unrestricted or general orbitals."""
+    orbitals = _array(group, "mo_coeff")
+    occupations = _array(group, "mo_occ")
+    matrices = np.real((orbitals * occupations[..., None, :]) @ orbitals.conj().swapaxes(-1, -2))
+    matrix = matrices.sum(axis=0) if matrices.ndim == 3 else matrices
+    if matrix.shape == (2 * size, 2 * size):
+        return matrix[:size, :size] + matrix[size:, size:]
+    return matrix
+
+
+def _casscf_matrix(group: Any) -> Array:
+    orbitals = _array(group, "mo_coeff")
+    core_count = int(_array(group, "ncore"))
+    active_count = int(_array(group, "ncas"))
+    core = orbitals[:, :core_count]
+    active = orbitals[:, core_count : core_count + active_count]
+    return 2 * core @ core.T + active @ _array(group, "casdm1") @ active.T

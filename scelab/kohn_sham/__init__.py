@@ -1,0 +1,1 @@
+"""Self-consistent KS-SCE for a molecule, with its total energy bracketed."""

@@ -1,0 +1,1 @@
+"""What a problem is made of: costs, settings, formulas, points and densities."""

@@ -1,0 +1,152 @@
+"""Pair costs."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from scelab.errors import InputError
+from scelab.model.arrays import LARGEST, Array, frozen
+from scelab.model.points import describe
+from scelab.runtime.threads import in_parallel, row_blocks
+
+CostKind = Literal["coulomb", "soft-coulomb", "riesz", "yukawa", "matrix"]
+PARAMETERS = {
+    "coulomb": None,
+    "soft-coulomb": "softening",
+    "riesz": "exponent",
+    "yukawa": "screening",
+    "matrix": "matrix",
+}
+DROPPED_DIAGONAL = (
+    "Warning: the cost matrix has finite entries on its diagonal, which were left out. "
+    "Sites are never shared: no two electrons are on one site, whatever that would cost."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The energy of two electrons at distance d, in hartree and bohr.
+
+    coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa: exp(-screening d)/d.
+    matrix: any symmetric (L, L) array; its diagonal is ignored, and `inf` forbids a pair.
+    """
+
+    kind: CostKind = "coulomb"
+    softening: float | None = None
+    exponent: float | None = None
+    screening: float | None = None
+    matrix: Array | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = field(default=(), init=False, repr=False)
+    """These say what was left out of a matrix."""
+
+    def __post_init__(self) -> None:
+        if self.kind not in PARAMETERS:
+            raise InputError(f"Unknown cost {self.kind!r}. Choose from {', '.join(PARAMETERS)}.")
+        for kind, name in PARAMETERS.items():
+            if name and kind == self.kind and getattr(self, name) is None:
+                raise InputError(f"The {kind} cost needs `{name}`. Add it.")
+            if name and kind != self.kind and getattr(self, name) is not None:
+                raise InputError(f"`{name}` belongs to the {kind} cost, not to {self.kind}. Remove it or set the kind.")
+        for name, value in self.parameters.items():
+            if not math.isfinite(value) or value < 0 or (value == 0 and name == "exponent"):
+                raise InputError(f"The cost's {name} is {value}. Give a positive number.")
+        if self.matrix is not None:
+            given = np.asarray(self.matrix)
+            object.__setattr__(self, "matrix", _checked_matrix(given))
+            diagonal = given.diagonal().astype(float)
+            if np.any(np.isfinite(diagonal) & (diagonal != 0)):
+                object.__setattr__(self, "notes", (DROPPED_DIAGONAL,))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        name = PARAMETERS[self.kind]
+        return {name: float(getattr(self, name))} if name and self.matrix is None else {}
+
+    @property
+    def convex(self) -> bool:
+        """Whether the cost is a convex, decreasing function of distance."""
+        return self.matrix is None and not self.softening
+
+    @property
+    def law(self) -> Array:
+        """(softening^2, exponent, screening), for `compiled_cost.cost_at`."""
+        return np.array([(self.softening or 0) ** 2, self.exponent or 1, self.screening or 0], float)
+
+    @property
+    def coulomb_like(self) -> bool:
+        """Whether the cost is 1/d, softened or not."""
+        return self.matrix is None and (self.exponent or 1) == 1 and not self.screening
+
+    def at(self, distance: Array) -> Array:
+        with np.errstate(all="ignore"):
+            if self.softening:
+                return 1 / np.hypot(distance, self.softening)
+            if self.exponent:
+                return distance**-self.exponent
+            if self.screening:
+                return np.exp(-self.screening * distance) / distance
+            return 1 / distance
+
+    def slope(self, distance: Array) -> Array:
+        """The derivative in distance of a convex cost."""
+        return -self.at(distance) * ((self.exponent or 1) / distance + (self.screening or 0))
+
+    def of_pairs(self, points: Array, first: Array, second: Array) -> Array:
+        """C between the distinct sites `first` and `second`, which broadcast."""
+        if self.matrix is not None:
+            return self.matrix[first, second]
+        return self.at(np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T)))
+
+    def range_on(self, points: Array) -> tuple[float, float]:
+        """The least and greatest entries of C, its zero diagonal included, without building it."""
+        if self.matrix is not None:
+            return float(self.matrix.min()), float(self.matrix.max())
+        distances, partners = KDTree(points).query(points, 2)
+        site = int(np.argmin(distances[:, 1]))
+        greatest = float(self.at(distances[site, 1:])[0])
+        if not greatest < LARGEST:
+            raise InputError(
+                f"The cost between {' and '.join(describe(points[k]) for k in partners[site])} overflows. "
+                "Merge the two points, or rescale the lengths."
+            )
+        return 0.0, greatest
+
+    def floors(self, points: Array) -> Array:
+        """For each site, a number below its cost with every other."""
+        if self.matrix is not None:
+            return np.minimum(np.where(np.eye(len(points), dtype=bool), np.inf, self.matrix).min(axis=1), 1e50)
+        farthest = np.maximum(points - points.min(axis=0), points.max(axis=0) - points)
+        return self.at(np.linalg.norm(farthest, axis=1) * (1 + 1e-12))
+
+    def between(self, points: Array) -> Array:
+        """The (L, L) matrix C, with a zero diagonal."""
+        if self.matrix is not None:
+            return self.matrix
+        matrix = np.empty((len(points), len(points)))
+
+        def fill(rows: slice) -> None:
+            matrix[rows] = self.at(cdist(points[rows], points))
+            np.fill_diagonal(matrix[rows, rows], 0)
+
+        in_parallel(fill, row_blocks(len(points), len(points)))
+        matrix.flags.writeable = False
+        return matrix
+
+
+def _checked_matrix(values: Array) -> Array:
+    matrix = np.array(values)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"The cost matrix has shape {matrix.shape}. Give a square one, with a row for each site.")
+    np.fill_diagonal(matrix, 0)
+    matrix = frozen(matrix, "cost matrix", infinite=True)
+    if matrix.min() < -LARGEST:
+        raise InputError("The cost matrix has entries below -1e100. Give it in hartree.")
+    uneven = np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0))
+    if len(uneven):
+        i, j = uneven[0]
+        raise InputError(f"The cost matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ. Symmetrise it.")
+    return frozen(matrix / 2 + matrix.T / 2, "cost matrix", infinite=True)

@@ -1,0 +1,101 @@
+"""Quadrature rules: what stands for a continuous density in a proof's last integral."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.runtime.threads import in_parallel, row_blocks
+
+LEAST_MARGIN = 2e-6
+"""Every integral gives up this share besides its measured margin, since two rules may agree by chance."""
+LEAST_SHARE = 1e-15
+"""A lighter brick is left out."""
+
+
+def corners(dimension: int) -> Array:
+    """The (2^d, d) corners of the unit cube, last axis fastest."""
+    return np.indices((2,) * dimension).reshape(dimension, -1).T
+
+
+def in_space(points: Array) -> Array:
+    """Points of a line or a plane, with zeros for the other coordinates."""
+    return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), float)
+
+
+class BoxMeans(NamedTuple):
+    """Boxes that part a density: their shares, a function's mean on each, and that mean's error."""
+
+    shares: Array
+    means: Array
+    errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Uniform bricks about `centres` (B, d), with `halves` (B, d) of their widths and `masses` (B) in any unit.
+
+    Each has the mass, mean and variances of the density in a small box, so smooth integrals are of fourth order.
+    Unlike points, bricks can be cut by a plane without noise.
+    """
+
+    centres: Array
+    halves: Array
+    masses: Array
+
+    @classmethod
+    def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
+        """Widths and masses are kept in single precision, which halves a run's folder."""
+        kept = masses > LEAST_SHARE * masses.sum()
+        return cls(centres[kept], halves[kept].astype(np.float32), (masses[kept] / masses.sum()).astype(np.float32))
+
+    @classmethod
+    def of_points(cls, points: Array, weights: Array) -> "Rule":
+        """Bricks just wide enough for a cut to share them."""
+        middle = np.average(points, axis=0, weights=weights)
+        size = float(np.average(np.linalg.norm(points - middle, axis=1), weights=weights))
+        width = 1e-6 * size + 1e-8 * float(np.abs(middle).max())
+        return cls.of(points, np.full(points.shape, width), weights / weights.max())
+
+    @property
+    def dimension(self) -> int:
+        return self.centres.shape[1]
+
+    @property
+    def shares(self) -> Array:
+        return self.masses.astype(float) / self.masses.sum(dtype=float)
+
+    @property
+    def pieces(self) -> Array:
+        """A row for each brick: its low and high corners in space, and its share."""
+        return np.column_stack(
+            [in_space(self.centres - self.halves), in_space(self.centres + self.halves), self.shares]
+        )
+
+    @cached_property
+    def middle(self) -> Array:
+        """The median along each axis. A density with a long tail may have no mean."""
+        return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
+
+    def radius(self, share: float) -> float:
+        """Of the cube about the middle that holds this `share` of the mass."""
+        distances = (np.abs(self.centres - self.middle) + self.halves).max(axis=1)
+        return float(np.quantile(distances, share, weights=self.shares, method="inverted_cdf"))
+
+    def nodes(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """`order` Gauss points along each axis of each brick, (order^d, B, d), and their weights, which sum to 1."""
+        places, weights = np.polynomial.legendre.leggauss(order)
+        chosen = np.indices((order,) * self.dimension).reshape(self.dimension, -1).T
+        return self.centres[rows] + places[chosen][:, None] * self.halves[rows], (weights[chosen] / 2).prod(axis=1)
+
+    def means(self, function: Callable[[Array], Array], order: int) -> Array:
+        """On each brick. `function` must not use the worker threads."""
+
+        def block(rows: slice) -> Array:
+            nodes, weights = self.nodes(order, rows)
+            return weights @ function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
+
+        return np.concatenate(in_parallel(block, row_blocks(len(self.masses), 128)))

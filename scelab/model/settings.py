@@ -1,0 +1,108 @@
+"""How to solve: the choice of methods, and when to stop."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from scelab.errors import InputError
+from scelab.model.roundings import ROUNDING_NAMES, ROUNDINGS
+from scelab.runtime.clock import Clock
+
+RelaxationName = Literal["auto", "sdp-coulomb", "sdp-coulomb2"]
+BackendName = Literal["native", "scs", "clarabel", "mosek"]
+
+
+class _Default(float):
+    """A value that nobody asked for."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults choose the methods themselves."""
+
+    relaxation: RelaxationName = "auto"
+    """A named relaxation is always solved; auto may skip it."""
+    rounding: str = "auto"
+    """The method for the upper bound: auto, none, or an entry of `ROUNDINGS`."""
+    tighten: bool = True
+    """Also use exact methods where they are affordable."""
+    backend: BackendName = "native"
+    """The relaxation's solver. All but native go through cvxpy."""
+    tolerance: float = 1e-4
+    """Relative distance from the certified bound to the relaxation's optimum."""
+    gap: float = 1e-8
+    """Stop once the bracket is this tight; a named relaxation, once its own bound is."""
+    time_limit: float = _Default(600)
+    """Seconds of solving."""
+    delta: float = 0.5
+    """Tensor rounding takes a site as a candidate if its entry exceeds delta / N."""
+    seed: int = 0
+    w_inf_gap: float | None = None
+    """Stop once a density's bracket on W_inf is this tight."""
+    persist: bool | None = None
+    """Go on beyond the default effort. Unless it is given, that follows from whether a gap or a time limit is."""
+
+    def __post_init__(self) -> None:
+        asked = self.asks_for_gap or not isinstance(self.time_limit, _Default)
+        object.__setattr__(self, "persist", asked if self.persist is None else bool(self.persist))
+        optional = () if self.w_inf_gap is None else ("w_inf_gap",)
+        choices = {"relaxation": get_args(RelaxationName), "rounding": ROUNDING_NAMES, "backend": get_args(BackendName)}
+        for name, known in choices.items():
+            if getattr(self, name) not in known:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
+        # NumPy's scalars become Python's, which JSON can store.
+        for name in ("tolerance", "gap", "time_limit", "delta", "seed", *optional):
+            value, whole = getattr(self, name), name == "seed"
+            if not isinstance(value, numbers.Integral if whole else numbers.Real):
+                raise InputError(f"`{name}` is {value!r}. Give a {'whole ' * whole}number.")
+            object.__setattr__(self, name, (int if whole else float)(getattr(self, name)))
+        object.__setattr__(self, "tighten", bool(self.tighten))
+        for name, most in (("tolerance", 1), ("delta", 1), ("time_limit", math.inf)):
+            if not 0 < getattr(self, name) < most:
+                limit = " below 1" if most == 1 else ""
+                raise InputError(f"`{name}` is {getattr(self, name)}. Give a positive number{limit}.")
+        for name in ("gap", "seed", *optional):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
+        if self.rounded_relaxation == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
+            raise InputError(
+                f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
+            )
+
+    @property
+    def asks_for_gap(self) -> bool:
+        return self.gap != Settings.gap or self.w_inf_gap is not None
+
+    def start_clock(self) -> Clock:
+        """Return the clock of a run that begins now. The default limit is only a safety net."""
+        is_only_longer = self.time_limit > Settings.time_limit and not self.persist
+        return Clock(self.time_limit, patient=self.time_limit == Settings.time_limit or is_only_longer)
+
+    @property
+    def rounded_relaxation(self) -> str | None:
+        """The relaxation that the rounding starts from, if it is one of the paper's."""
+        return ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
+
+    @property
+    def required_relaxation(self) -> str | None:
+        """The relaxation that must be solved to the tolerance, because the settings name it or depend on it."""
+        if self.relaxation != "auto":
+            return self.relaxation
+        optional = self.tightens and self.backend == "native"
+        return self.rounded_relaxation or (None if optional else "sdp-coulomb")
+
+    @property
+    def tightens(self) -> bool:
+        """The exact methods need a plan to start from."""
+        return self.tighten and self.rounding != "none"
+
+    @property
+    def rounds_alone(self) -> bool:
+        """The paper's roundings are reported on their own merits, unless the run is to be tightened anyway."""
+        return bool(self.rounded_relaxation) and not self.tighten
+
+    @property
+    def ask_for_sites(self) -> bool:
+        """Whether they name a method that only a problem on sites has."""
+        return (self.relaxation, self.rounding, self.backend) != ("auto", "auto", "native")

@@ -1,0 +1,1 @@
+"""Integrals over a density: its bricks, their errors, and the boxes and cells that they form."""

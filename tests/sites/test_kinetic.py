@@ -1,0 +1,85 @@
+"""Kinetic energy in solve-energy."""
+
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from oracles import cost_matrix, enumerate_all
+from scipy import sparse
+from scipy.signal import find_peaks
+from scipy.sparse.linalg import eigsh
+
+import scelab
+from scelab.inputs.config import read_document
+from scelab.inputs.jobs import prepare
+from scelab.model.costs import Cost
+from scelab.sweep.cases import cases_of
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def line_operator(points):
+    count = len(points)
+    return (np.eye(count) - (np.eye(count, k=1) + np.eye(count, k=-1)) / 2) / (points[1] - points[0]) ** 2
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_against_the_full_convex_program(work, seed):
+    """Odd seeds are a symmetric square, whose second level is degenerate. Deep wells fill a site completely."""
+    rng = np.random.default_rng(seed)
+    axis = np.linspace(-2, 2, 3 if seed % 2 else 9)
+    line, points = line_operator(axis), scelab.grid(len(axis), 1 + seed % 2)
+    operator = sparse.kronsum(sparse.coo_array(line), line).toarray() if seed % 2 else line
+    external = 0.3 * (points**2).sum(axis=1) if seed % 2 else rng.choice([0.5, 10]) * rng.normal(size=9)
+    kind, electrons = ("weizsacker" if seed % 4 == 0 else "kohn-sham"), int(rng.integers(2, 6))
+    constraints = (points[:, 0], 0.5) if seed % 3 == 0 else None
+    holds, energies = enumerate_all(cost_matrix(points, Cost()), electrons)
+    matrix, weights = cp.Variable((9, 9), PSD=True), cp.Variable(len(holds), nonneg=True)
+    conditions = [cp.sum(weights) == 1, cp.diag(matrix) == holds.T @ weights]
+    conditions += [matrix << 2 * np.eye(9)] * (kind == "kohn-sham") + [points[:, 0] @ cp.diag(matrix) == 0.5] * bool(
+        constraints
+    )
+    objective = cp.trace((operator + np.diag(external)) @ matrix) + energies @ weights
+    exact = cp.Problem(cp.Minimize(objective), conditions).solve("CLARABEL")
+    result = work.verified(scelab.solve_energy(points, external, electrons, kinetic=kind, constraints=constraints))
+    assert result.lower_bound == pytest.approx(exact, rel=1e-6)
+    assert result.upper_bound == pytest.approx(exact, rel=1e-6)
+
+
+def test_stretched_h2_lies_below_exact_diagonalisation(work):
+    problem = scelab.read_config(CONFIGS / "h2.yaml", ["grid.points=80"]).problem
+    one = sparse.csr_array(line_operator(problem.points[:, 0]) + np.diag(problem.external))
+    two = sparse.csr_array(
+        sparse.kronsum(one, one) + sparse.diags_array(cost_matrix(problem.points, problem.cost).ravel())
+    )
+    apart = np.flatnonzero(1 - np.eye(problem.sites))
+    exact = eigsh(two[apart][:, apart].tocsc(), k=1, sigma=-3)[0][0]
+    result = work.verified(scelab.solve(problem))
+    assert exact - 0.02 < result.lower_bound <= result.upper_bound < exact
+
+
+def test_the_wire_goes_from_two_peaks_to_four(work):
+    cases, peaks = list(cases_of(read_document(CONFIGS / "wire.yaml")).values()), []
+    for config in (cases[0], cases[-1]):
+        result = work.verified(scelab.solve(prepare(config, CONFIGS).problem))
+        assert result.relative_gap <= 1e-5
+        peaks.append(len(find_peaks(result.occupation, prominence=1e-3 * result.occupation.max())[0]))
+    assert peaks == [2, 4]
+
+
+def test_uneven_points_are_refused():
+    with pytest.raises(scelab.InputError, match="evenly spaced"):
+        scelab.solve_energy([0, 1, 3, 4], None, 2, kinetic="kohn-sham")
+
+
+def test_levels_and_terms_are_reported_for_the_potential_that_vanishes_at_infinity(work):
+    summary = work.solve((CONFIGS / "h2.yaml").read_text(), command="solve-energy")
+    assert sum(summary["fillings"]) == pytest.approx(2)
+    assert sum(summary["energy_terms"].values()) == pytest.approx(summary["upper_bound"])
+    columns = np.genfromtxt("results/case/potential.csv", delimiter=",", names=True)
+    lowest = np.linalg.eigvalsh(line_operator(columns["x"]) + np.diag(columns["kohn_sham"]))[0]
+    assert lowest == pytest.approx(summary["eigenvalues"][0])
+    # With one electron far out, the other is at the middle of the bond.
+    outer = abs(abs(columns["x"]) - 9) < 0.2
+    assert columns["shifted"][outer] == pytest.approx(1 / np.hypot(columns["x"][outer], 1), abs=5e-3)
