@@ -22,7 +22,8 @@ from scelab.runs.records import digest
 
 FOLDER = Path("results", "atlas")
 RUNS = FOLDER / "runs"
-JAXSCE, SCE1 = "DerkKooi/jaxsce (arXiv 2211.07512)", "gchirchir/SCE1, in another basis"
+JAXSCE = "DerkKooi/jaxsce (arXiv 2211.07512)"
+SCE1 = "gchirchir/SCE1, in another basis"
 INTRODUCTION = """# An atlas of W_inf
 
 Written by `make atlas`, with scelab's default settings. Every run passed `scelab verify`. Energies are in hartree, and
@@ -85,7 +86,8 @@ ENTRIES = [
 
 
 def _verified(run: Path) -> dict[str, Any]:
-    record, stamp = run.with_name(f"{run.name}.verified"), digest(run / "result.json")
+    record = run.with_name(f"{run.name}.verified")
+    stamp = digest(run / "result.json")
     if not record.exists() or record.read_text() != stamp:
         print(f"verifying {run}", flush=True)
         if not (verification := scelab.verify(run)):
@@ -107,7 +109,8 @@ def _record(entry: Entry, run: dict[str, Any]) -> dict[str, Any]:
 
 
 def page(records: list[dict[str, Any]]) -> str:
-    arrows, rows = {"below": " ↓", "inside": "", "above": " ↑"}, []
+    arrows = {"below": " ↓", "inside": "", "above": " ↑"}
+    rows = []
     for record in records:
         bounds = outwards(record["w_inf_lower"], False, 6), outwards(record["w_inf_upper"], True, 6)
         models = [f"{record[name]:#.5g}{arrows[record[f'{name}_verdict']]}" for name in MODEL_NAMES]

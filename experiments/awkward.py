@@ -37,7 +37,8 @@ class Case:
 
 
 def _shape(kind: str, dimension: int, rng: np.random.Generator) -> Shape:
-    power, pole = round(dimension / 2 + rng.uniform(0.4, 2), 2), round(dimension * rng.uniform(0.1, 0.6), 2)
+    power = round(dimension / 2 + rng.uniform(0.4, 2), 2)
+    pole = round(dimension * rng.uniform(0.1, 0.6), 2)
     width = round(10 ** rng.uniform({1: -4, 2: -3, 3: -1.8}[dimension], -1), 6)
     return {
         "bell": Shape("exp(-{s}**2)", lambda s: np.exp(-(s**2))),
@@ -66,7 +67,8 @@ def _masses(profile: Profile, edges: np.ndarray, dimension: int) -> np.ndarray:
 
 def _mean_over_shares(cost: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> float:
     """Over t from 0 to 1, in panels that end wherever the cost may jump."""
-    edges, (places, weights) = np.unique(np.append(edges, [0, 1])), np.polynomial.legendre.leggauss(2)
+    edges = np.unique(np.append(edges, [0, 1]))
+    places, weights = np.polynomial.legendre.leggauss(2)
     shares = (edges[1:] + edges[:-1])[:, None] / 2 + np.diff(edges)[:, None] / 2 * places
     return float(cost(shares) @ weights @ np.diff(edges) / 2)
 
@@ -91,11 +93,13 @@ def radial_energy(edges: np.ndarray, masses: np.ndarray) -> float:
 def radial_hartree(edges: np.ndarray, masses: np.ndarray, dimension: int) -> float:
     """For two electrons. A ring repels a point at q times its radius by 2 K(q^2) / pi over that radius."""
     inside = np.append(0, np.cumsum(masses)) / masses.sum()
-    middles, shares = (edges[1:] + edges[:-1]) / 2, np.diff(inside)
+    middles = (edges[1:] + edges[:-1]) / 2
+    shares = np.diff(inside)
     if dimension == 3:
         return float(4 * shares @ ((inside[1:] + inside[:-1]) / 2 / middles))
     # Over the ratio q, in place of the inner radius: the mean of F(q r) / r is integrated against dK.
-    used, steps = shares > 1e-13, np.linspace(-16, 28, 881)
+    used = shares > 1e-13
+    steps = np.linspace(-16, 28, 881)
     ratios = special.expit(steps)
     rest = special.expit(-steps) * (1 + ratios)
     slopes = 2 / np.pi * (special.ellipe(1 - rest) / rest - special.ellipkm1(rest)) * special.expit(-steps)
@@ -106,12 +110,15 @@ def radial_hartree(edges: np.ndarray, masses: np.ndarray, dimension: int) -> flo
 
 def case(seed: int) -> Case:
     rng = np.random.default_rng(seed)
-    dimension, length = (1, 1, 2, 1, 3, 2)[seed % 6], 10 ** rng.uniform(-3, 3)
+    dimension = (1, 1, 2, 1, 3, 2)[seed % 6]
+    length = 10 ** rng.uniform(-3, 3)
     kinds = rng.choice(["bell", "cusp", "tail", "jump", "kink", "pole", "shell"], rng.integers(1, 4))
     centre = [float(f"{place:.5g}") for place in length * rng.normal(size=dimension) * 10 ** rng.uniform(-1, 1.5)]
-    terms, parts = [], []
+    terms = []
+    parts = []
     for kind in kinds:
-        shape, size = _shape(kind, dimension, rng), float(f"{length * 10 ** rng.uniform(-1, 1):.5g}")
+        shape = _shape(kind, dimension, rng)
+        size = float(f"{length * 10 ** rng.uniform(-1, 1):.5g}")
         unit = _masses(shape.profile, _panels(shape.breaks), dimension).sum() * size**dimension
         height = float(f"{rng.uniform(0.2, 1) / unit:.5g}")
         if dimension == 1:  # Fragments, near and far.
@@ -121,7 +128,8 @@ def case(seed: int) -> Case:
         terms.append(f"{height}*{shape.formula.format(s=f'({distance}/{size})')}")
         edges = size * _panels(shape.breaks)
         parts.append((centre[0], edges, height * size**dimension * _masses(shape.profile, edges / size, dimension)))
-    formula, names = "+".join(terms), " ".join(kinds)
+    formula = "+".join(terms)
+    names = " ".join(kinds)
     if dimension == 1:
         electrons = int(rng.integers(2, 13))
         mirrored = [
@@ -141,7 +149,8 @@ def faults(known: Case, continuum: object) -> list[str]:
     """The bounds that exclude their exact value."""
     brackets = {"V": (continuum.lower, known.energy, continuum.upper)}
     if known.hartree is not None:
-        hartree, margin = continuum.hartree_energy, continuum.hartree_error
+        hartree = continuum.hartree_energy
+        margin = continuum.hartree_error
         brackets["U"] = hartree - margin, known.hartree, hartree + margin
         brackets["W_inf"] = continuum.w_inf_bounds[0], known.energy - known.hartree, continuum.w_inf_bounds[1]
     return [

@@ -4,7 +4,9 @@ import numpy as np
 
 Atoms = list[tuple[str, tuple[float, ...]]]
 ANGSTROM_PER_BOHR = 0.52917721092
-BOND, HALF_ANGLE, OXYGENS_APART = 0.9578, np.radians(52.24), 2.76
+BOND = 0.9578
+HALF_ANGLE = np.radians(52.24)
+OXYGENS_APART = 2.76
 ATOMS = {
     "He": ("aug-cc-pvqz", -1.4995903),
     "Be": ("aug-cc-pvqz", -4.0042706),

@@ -9,7 +9,8 @@ from pyscf import fci, scf
 import scelab
 from experiments.markdown import table
 
-RUNS, OUT = Path("results", "h2_curve"), Path("results", "bench")
+RUNS = Path("results", "h2_curve")
+OUT = Path("results", "bench")
 
 
 def main() -> None:

@@ -17,7 +17,8 @@ def local_errors(continuum: Any, density: Any) -> list[float]:
     shells = radii**2 * density(CENTRE + np.outer(radii, [0, 0, 1]))
     shells *= 2 / np.trapezoid(shells, radii)
     inside, outwards = (cumulative_trapezoid(values, radii, initial=0) for values in (shells, shells / radii))
-    hartree, apart = inside / radii + outwards[-1] - outwards, radii + np.interp(2 - inside, inside, radii)
+    hartree = inside / radii + outwards[-1] - outwards
+    apart = radii + np.interp(2 - inside, inside, radii)
     work = cumulative_trapezoid(apart**-2, radii, initial=0)
     exact = work[-1] - work + 1 / radii[-1] - hartree, (1 / apart - hartree) / 2
     drawn = np.interp((np.arange(4000) + 0.5) / 2000, inside, radii)
@@ -29,8 +30,11 @@ def local_errors(continuum: Any, density: Any) -> list[float]:
 
 def sum_rules(continuum: Any) -> list[float]:
     """The virial of v_xc, and the integral of rho w. Each should be W_inf."""
-    rule, electrons, step = continuum.density.rule, continuum.plan.examples.shape[1], 1e-4
-    points, weights = rule.nodes()[0].reshape(-1, 3), electrons * np.tile(rule.shares, 8) / 8
+    rule = continuum.density.rule
+    electrons = continuum.plan.examples.shape[1]
+    step = 1e-4
+    points = rule.nodes()[0].reshape(-1, 3)
+    weights = electrons * np.tile(rule.shares, 8) / 8
     stretch = step * (points - rule.middle)
     slopes = (continuum.xc_potential(points + stretch) - continuum.xc_potential(points - stretch)) / (2 * step)
     return [float(-weights @ slopes), float(weights @ continuum.energy_density(points))]

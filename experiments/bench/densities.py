@@ -40,10 +40,12 @@ TWO_SEEDS = "Be", "Water"
 
 def _comotion_potential(field: Any) -> tuple[np.ndarray, np.ndarray]:
     """Radii of equal mass for an atom, and the potential whose slope is the radial force at the best angles."""
-    count, grid = field.mol.nelectron, np.geomspace(1e-4, 20, 8000)
+    count = field.mol.nelectron
+    grid = np.geomspace(1e-4, 20, 8000)
     values = field.mol.eval_gto("GTOval", np.outer(grid, [0, 0, 1]))
     inside = cumulative_trapezoid(grid**2 * (values @ field.make_rdm1() * values).sum(axis=1), grid, initial=0)
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
 
     def energy(flat: np.ndarray, radii: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         lengths = np.linalg.norm(flat.reshape(-1, 3), axis=1, keepdims=True)
@@ -83,7 +85,8 @@ def _density(name: str) -> Measured:
 
 
 def continuum() -> str:
-    rows, errors = [], []
+    rows = []
+    errors = []
     for name, (*_, value) in DENSITIES.items():
         run = alone(_density, name)
         against = f"{run.lower / value - 1:+.1e}, {run.upper / value - 1:+.1e}" if value else ""

@@ -26,7 +26,8 @@ CASES = {
 
 def _hard_case(name: str) -> Measured:
     points, dimension, electrons, width, options = CASES[name]
-    sites, settings = scelab.grid(points, dimension), scelab.Settings(persist=False, **options)
+    sites = scelab.grid(points, dimension)
+    settings = scelab.Settings(persist=False, **options)
     result = scelab.solve_ot(sites, np.exp(-(sites**2).sum(axis=1) / width), electrons, settings=settings)
     bracketed = [step for step in result.history if step.lower_bound and step.upper_bound]
     useful = [step.seconds for step in bracketed if step.upper_bound < (1 + USEFUL_GAP) * step.lower_bound]
@@ -37,7 +38,8 @@ def _first_run() -> Measured:
     """By the wall clock, in an empty folder and with nothing compiled."""
     command = [sys.executable, "-m", "scelab", "solve-ot", str(CONFIGS / "gaussian2d.yaml"), "--quiet"]
     with tempfile.TemporaryDirectory() as scratch:
-        environment, start = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/compiled"}, time.perf_counter()
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/compiled"}
+        start = time.perf_counter()
         subprocess.run(command, cwd=scratch, env=environment, check=True, capture_output=True)
         return Measured(time.perf_counter() - start)
 

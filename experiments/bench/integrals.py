@@ -25,13 +25,16 @@ VERIFIED_EVERY = 5
 
 def outcome(seed: int) -> tuple[int, str, float]:
     """The dimension, what came of it, and the gap."""
-    known, kind, gap = awkward.case(seed), "true", float("nan")
+    known = awkward.case(seed)
+    kind = "true"
+    gap = float("nan")
     try:
         result = scelab.solve_density(
             known.formula, known.electrons, dimension=known.dimension, settings=SETTINGS[known.dimension]
         )
         detail = awkward.faults(known, result.continuum)
-        kind, gap = "false" if detail else kind, (result.upper_bound - result.lower_bound) / known.energy
+        kind = "false" if detail else kind
+        gap = (result.upper_bound - result.lower_bound) / known.energy
         with tempfile.TemporaryDirectory() as folder:
             if not (detail or seed % VERIFIED_EVERY):
                 scelab.save(result, Path(folder, "run"), figures=False)
@@ -56,7 +59,8 @@ def awkward_densities(seeds: range = range(COUNT)) -> str:
             outcomes = list(processes.map(kept_outcome, seeds))
     finally:
         del os.environ["SCELAB_THREADS"]
-    kinds, rows = ("true", "false", "crashed", "refused", "unverified"), []
+    kinds = ("true", "false", "crashed", "refused", "unverified")
+    rows = []
     for dimension in (1, 2, 3):
         own = [(kind, gap) for where, kind, gap in outcomes if where == dimension]
         gaps = sorted(gap for kind, gap in own if kind == "true")

@@ -33,7 +33,8 @@ def _measured(name: str) -> Measured:
         given = (scf.RHF(gto.M(atom=MOLECULES[name][0], basis=MOLECULES[name][1], verbose=0)).run(),)
     start = time.perf_counter()
     result = scelab.solve_density(*given)
-    solving, continuum = time.perf_counter() - start, result.continuum
+    solving = time.perf_counter() - start
+    continuum = result.continuum
     without = _seconds_to_save(replace(result, continuum=replace(continuum, physical=False)))
     added = _seconds_to_save(result) - without
     pair = result.problem.electrons == 2

@@ -43,9 +43,11 @@ def _hartree_fock(name: str) -> Measured:
 
 
 def _bracket(name: str, settings: dict[str, float]) -> Measured:
-    given, start = (_molecule(name), np.load(_matrix_file(name))), time.perf_counter()
+    given = (_molecule(name), np.load(_matrix_file(name)))
+    start = time.perf_counter()
     result = scelab.solve_density(given, settings=scelab.Settings(**settings))
-    seconds, gigabytes = time.perf_counter() - start, peak_gigabytes()
+    seconds = time.perf_counter() - start
+    gigabytes = peak_gigabytes()
     extra = {"electrons": result.problem.electrons, "estimate": result.continuum.w_inf}
     extra["verify"], extra["MB"] = saved_and_verified(result, figures=False)
     return Measured(seconds, *result.continuum.w_inf_bounds, extra=extra, gigabytes=gigabytes)

@@ -40,7 +40,9 @@ def _beside_pot(shape: tuple[int, ...], scattered: bool) -> Measured:
     if scattered:
         rng = np.random.default_rng(0)
         points, weights = rng.normal(size=points.shape), rng.uniform(0.5, 1.5, len(points))
-    density, theirs, ours = weights / weights.sum(), [], []
+    density = weights / weights.sum()
+    theirs = []
+    ours = []
     for _ in range(3):
         start = time.perf_counter()
         value = ot.emd2(
@@ -76,7 +78,8 @@ def _ott(shape: tuple[int, ...], electrons: int) -> Measured:
             return 1 / jax.numpy.maximum(jax.numpy.linalg.norm(x - y), 1 / FORBIDDEN)
 
     points, density, _ = _inputs(shape)
-    clouds, marginals = (jax.numpy.array(points),) * electrons, (jax.numpy.array(density),) * electrons
+    clouds = (jax.numpy.array(points),) * electrons
+    marginals = (jax.numpy.array(density),) * electrons
 
     @jax.jit
     def energy(clouds: tuple, marginals: tuple) -> jax.Array:
@@ -96,7 +99,8 @@ def against_peers() -> str:
         ("OTT's multi-marginal Sinkhorn", _ott, [((10, 10), 3), ((6, 6), 4)]),
     ):
         for case in cases:
-            theirs, ours = alone(peer, *case), alone(solve_gaussian, *case)
+            theirs = alone(peer, *case)
+            ours = alone(solve_gaussian, *case)
             rows.append(
                 [
                     name,

@@ -6,7 +6,8 @@ import scelab
 from experiments.bench.measure import Measured, alone, gaussian, label, solve_config, solve_gaussian
 from experiments.markdown import table
 
-ACCURACY, CAP = 1e-4, 300.0
+ACCURACY = 1e-4
+CAP = 300.0
 
 
 def _settings(relaxation: str, backend: str = "native", tolerance: float = 1e-7) -> scelab.Settings:

@@ -42,7 +42,8 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
     problem = Transport.of(*gaussian(*shape), 10, scelab.Cost())
     system = PairSystem(problem, 1.0, problem.occupation, single=True)
     system.weigh(problem.occupation, 1.0)
-    vectors, potential = 0.01 * rng.standard_normal((problem.sites, RANK)), np.full(problem.sites, 100.0)
+    vectors = 0.01 * rng.standard_normal((problem.sites, RANK))
+    potential = np.full(problem.sites, 100.0)
     with blas_threads(1):
         seconds = _fastest(
             lambda: system.penalty(vectors, potential, np.empty_like(vectors)), 12 + 100_000 // problem.sites

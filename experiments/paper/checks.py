@@ -12,7 +12,8 @@ Comparison = tuple[str, float, float]
 
 def _transport(study: Study) -> Iterator[Comparison]:
     for (marginal, points, electrons), (*relaxed, exact) in published.TRANSPORT.items():
-        name, config = f"checks/{marginal}_{points}", f"pairs_{marginal}"
+        name = f"checks/{marginal}_{points}"
+        config = f"pairs_{marginal}"
         size = [f"grid.points={points}", f"electrons={electrons}"]
         best = study.best(name, config, size)
         yield f"{marginal}, {points}: upper bound from exact", abs(best.upper_bound / exact - 1), 1e-8
@@ -33,10 +34,8 @@ def _potentials(study: Study) -> Iterator[Comparison]:
 def _energies(study: Study) -> Iterator[Comparison]:
     for (number, electrons), (energy, known_gap) in published.ENERGY.items():
         changes = [f"electrons={electrons}", "rounding=auto", "tighten=true"]
-        result, name = (
-            study.run(f"checks/table_{number}_{electrons}", f"table_{number}", changes),
-            f"Table {number}, N = {electrons}",
-        )
+        result = study.run(f"checks/table_{number}_{electrons}", f"table_{number}", changes)
+        name = f"Table {number}, N = {electrons}"
         yield f"{name}: upper bound above the known one", result.upper_bound / energy - 1, 1e-9
         yield f"{name}: gap to SDP-Coulomb", gap(result.relaxation_bound, result.upper_bound), known_gap + 1e-4
         yield f"{name}: proved gap", result.relative_gap, 1e-8

@@ -57,7 +57,8 @@ def _pair_blocks(result: scelab.Result) -> list[Number]:
 
 def _draw_pairs(study: Study, name: str, marginal: str, result: scelab.Result) -> str:
     figure = Figure(figsize=(4.6 * len(result.relaxations), 4), dpi=110, layout="constrained")
-    on_line, electrons = result.problem.points.shape[1] == 1, result.problem.electrons
+    on_line = result.problem.points.shape[1] == 1
+    electrons = result.problem.electrons
     ends, label = ((-2, 2), "x") if on_line else ((0, result.problem.sites), "site")
     panels = figure.subplots(1, len(result.relaxations), squeeze=False)[0]
     for axes, (method, state) in zip(panels, result.relaxations.items(), strict=True):
@@ -72,7 +73,8 @@ def _draw_pairs(study: Study, name: str, marginal: str, result: scelab.Result) -
 
 def figure_1(study: Study) -> None:
     size = ["grid.points=200"] if study.reduced else []
-    ours, best = study.run("figure_1", "figure_1", size), study.best("figure_1", "figure_1", size)
+    ours = study.run("figure_1", "figure_1", size)
+    best = study.best("figure_1", "figure_1", size)
     printed = published.FIGURE_1
     row = [
         f"{printed['error']:.1e}, {printed['seconds']} s",
@@ -86,11 +88,14 @@ def figure_1(study: Study) -> None:
 
 
 def pair_figure(study: Study, number: int) -> None:
-    marginal, name = PAIR_FIGURES[number], f"figure_{number}"
+    marginal = PAIR_FIGURES[number]
+    name = f"figure_{number}"
     points, electrons = REDUCED[marginal]
     size = [f"grid.points={points}", f"electrons={electrons}"] if study.reduced else []
-    ours, best = study.run(name, f"pairs_{marginal}", size), study.best(name, f"pairs_{marginal}", size)
-    rounded, seconds = ours.roundings["tensor"], published.SECONDS[ours.problem.points.shape[1]]
+    ours = study.run(name, f"pairs_{marginal}", size)
+    best = study.best(name, f"pairs_{marginal}", size)
+    rounded = ours.roundings["tensor"]
+    seconds = published.SECONDS[ours.problem.points.shape[1]]
     rows = [
         [
             method,
@@ -114,7 +119,8 @@ def pair_figure(study: Study, number: int) -> None:
 
 
 def figure_6(study: Study) -> None:
-    figure, rows = Figure(figsize=(12, 3.6), dpi=110, layout="constrained"), []
+    figure = Figure(figsize=(12, 3.6), dpi=110, layout="constrained")
+    rows = []
     numbers = []
     for axes, (marginal, printed) in zip(figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True):
         name = f"figure_6_{marginal}"

@@ -33,7 +33,8 @@ class Study:
 
     def run(self, name: str, config: str, overrides: Sequence[str] = ()) -> scelab.Result:
         """The stored run, if it is finished and of this config. Otherwise it is solved, stored and verified."""
-        job, path = scelab.read_config(CONFIGS / f"{config}.yaml", overrides), self.path(name)
+        job = scelab.read_config(CONFIGS / f"{config}.yaml", overrides)
+        path = self.path(name)
         if (path / "result.json").exists() and self.summary(name)["input_checksum"] == job.checksum:
             stored = scelab.load(path)
             if stored.settings == job.settings and stored.status != scelab.Status.INTERRUPTED:

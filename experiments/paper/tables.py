@@ -11,7 +11,8 @@ from experiments.paper import published
 from experiments.paper.study import Study, gap
 
 DRAWS = 12
-REDUCED_DRAWS, REDUCED_POINTS = 2, {1: 8, 2: 4}
+REDUCED_DRAWS = 2
+REDUCED_POINTS = {1: 8, 2: 4}
 # The paper can be read in two ways. Each gives the energy v of one electron from the paper's random vector c.
 READINGS: dict[str, Callable[[int], float]] = {"c(N-1)/2": lambda n: (n - 1) / 2, "c/N": lambda n: 1 / n}
 
@@ -39,7 +40,9 @@ def _repulsion_gap(result: scelab.Result) -> float:
 
 def closer_reading(study: Study) -> str:
     """Run Table 2's first row both ways, and keep the reading whose gaps are nearer the printed ones."""
-    printed, rows, distances = published.TABLES[2][5][1:], [], {}
+    printed = published.TABLES[2][5][1:]
+    rows = []
+    distances = {}
     for reading in READINGS:
         cells = [_cell(study, 2, 5, sigma, reading, best=False) for sigma in published.SIGMAS[1:]]
         means = [fmean(result.relative_gap for result in cell) for cell in cells]
@@ -56,7 +59,9 @@ def closer_reading(study: Study) -> str:
 
 
 def energy_table(study: Study, number: int) -> None:
-    reading, rows, draws = closer_reading(study), [], []
+    reading = closer_reading(study)
+    rows = []
+    draws = []
     for electrons, printed_row in published.TABLES[number].items():
         for sigma, printed in zip(published.SIGMAS, printed_row, strict=True):
             ours, best = (_cell(study, number, electrons, sigma, reading, best) for best in (False, True))

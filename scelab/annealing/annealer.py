@@ -70,8 +70,10 @@ class Annealer:
 
     def _cooled(self, start: Array, offers: float, clock: Clock, rng: np.random.Generator) -> Array:
         """Each thread sweeps a range of cells, and sees the others where the last sweep left them."""
-        (count, electrons), cells = start.shape, np.array(start, np.int32, order="C")
-        means, addresses = self.means.reshape(start.size, -1, 3).mean(axis=1), np.empty(start.size, np.int32)
+        count, electrons = start.shape
+        cells = np.array(start, np.int32, order="C")
+        means = self.means.reshape(start.size, -1, 3).mean(axis=1)
+        addresses = np.empty(start.size, np.int32)
         addresses[cells] = (np.arange(count)[:, None] << SLOT_BITS) + np.arange(electrons)
         # Where many cells share a spot, neighbours are looked for among groups of that size.
         shift = min(max(1, (start.size // self.spots).bit_length()), 10, count.bit_length() - 2)
@@ -82,12 +84,15 @@ class Annealer:
         places = np.full((count, 3, -(-electrons // 16) * 16 if electrons >= 6 and coulomb else electrons), NOWHERE)
         places[:, :, :electrons] = points[cells].transpose(0, 2, 1)
         expansions = np.empty((count if coulomb and electrons >= LEAST_EXPANDED else 0, EXPANSION), np.float32)
-        parts, tries = min(threads(), 4) if start.size > 1000 else 1, round(TRIES * max(electrons / 10, 1) ** 0.3)
+        parts = min(threads(), 4) if start.size > 1000 else 1
+        tries = round(TRIES * max(electrons / 10, 1) ** 0.3)
         listed = cells[:0] if self.matrix is None else cells
         views = [[_aligned(array) for array in (places, listed, addresses, expansions)] for _ in range(parts)]
         far_tries = -(-tries // 4) if count <= FAR_OFFERS_UP_TO else 0
-        sweeps, progress = max(LEAST_SWEEPS, offers / (tries * start.size)), 0.0
-        started, allowed = clock.elapsed, max(clock.remaining, 1e-9)
+        sweeps = max(LEAST_SWEEPS, offers / (tries * start.size))
+        progress = 0.0
+        started = clock.elapsed
+        allowed = max(clock.remaining, 1e-9)
         while progress < 1:
             temperature = HOT * (COLD / HOT) ** progress * (progress < QUENCH) * count ** (-2 / self.dimension)
             shared = addresses, points, near, scales, *costs, temperature * rng.exponential(size=1024), tries, far_tries
@@ -112,7 +117,8 @@ class Annealer:
 
     def _costs(self, means: Array, cells: Array, groups: int) -> tuple[Array, Array, tuple[Array, Array, Array]]:
         """The points, in lengths of order 1; a near pair's cost in each of the `groups`; the law, matrix and sites."""
-        some, per_electron = cells[:500], min(1 << FIRST_HALVINGS, groups // self.electrons)
+        some = cells[:500]
+        per_electron = min(1 << FIRST_HALVINGS, groups // self.electrons)
         length = float(np.median(np.linalg.norm(means[some[:, 1:]] - means[some[:, :1]], axis=2))) or 1.0
         law = (self.cost.law * [length**-2, 1, length] + [1e-10, 0, 0]).astype(np.float32)
         points = ((means - np.median(means, axis=0)) / length).astype(np.float32)

@@ -29,13 +29,24 @@ NOWHERE = np.float32(1e15)
 @helper
 def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: int) -> Any:
     """Of swapping slot i of configuration `one` with slot j of `two`. The Coulomb branch is kept apart to vectorise."""
-    x, y, z = places[one, 0, i], places[one, 1, i], places[one, 2, i]
-    p, q, r = places[two, 0, j], places[two, 1, j], places[two, 2, j]
-    change, soft, unit, zero = np.float32(0), law[0], np.float32(1), np.float32(0)
+    x = places[one, 0, i]
+    y = places[one, 1, i]
+    z = places[one, 2, i]
+    p = places[two, 0, j]
+    q = places[two, 1, j]
+    r = places[two, 2, j]
+    change = np.float32(0)
+    soft = law[0]
+    unit = np.float32(1)
+    zero = np.float32(0)
     coulomb = law[1] == 1 and law[2] == 0
     for k in range(places.shape[2] if coulomb else 0):
-        a, b, c = places[one, 0, k], places[one, 1, k], places[one, 2, k]
-        d, e, f = places[two, 0, k], places[two, 1, k], places[two, 2, k]
+        a = places[one, 0, k]
+        b = places[one, 1, k]
+        c = places[one, 2, k]
+        d = places[two, 0, k]
+        e = places[two, 1, k]
+        f = places[two, 2, k]
         first = unit / np.sqrt((p - a) * (p - a) + (q - b) * (q - b) + (r - c) * (r - c) + soft)
         first -= unit / np.sqrt((x - a) * (x - a) + (y - b) * (y - b) + (z - c) * (z - c) + soft)
         second = unit / np.sqrt((x - d) * (x - d) + (y - e) * (y - e) + (z - f) * (z - f) + soft)
@@ -43,7 +54,9 @@ def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: i
         change += (first if k != i else zero) + (second if k != j else zero)
     for k in range(0 if coulomb else places.shape[2]):
         for row, slot, sign in ((one, i, unit), (two, j, -unit)):
-            a, b, c = places[row, 0, k], places[row, 1, k], places[row, 2, k]
+            a = places[row, 0, k]
+            b = places[row, 1, k]
+            c = places[row, 2, k]
             if k != slot:
                 new = cost_at(law, (p - a) ** 2 + (q - b) ** 2 + (r - c) ** 2)
                 change += np.float32(sign * (new - cost_at(law, (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)))
@@ -53,9 +66,12 @@ def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: i
 @helper
 def _change_on_sites(matrix: Array, sites: Array, mine: Array, i: int, theirs: Array, j: int) -> float:
     """The same from a cost matrix, for the cells `mine` and `theirs`. No site may take two electrons."""
-    here, there, change = sites[mine[i]], sites[theirs[j]], 0.0
+    here = sites[mine[i]]
+    there = sites[theirs[j]]
+    change = 0.0
     for k in range(len(mine)):
-        a, b = sites[mine[k]], sites[theirs[k]]
+        a = sites[mine[k]]
+        b = sites[theirs[k]]
         if k != i:
             change += matrix[there, a] - matrix[here, a] + 1e30 * (int(a == there) - int(a == here))
         if k != j:
@@ -66,17 +82,30 @@ def _change_on_sites(matrix: Array, sites: Array, mine: Array, i: int, theirs: A
 @helper
 def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) -> None:
     """To second order, the potential of a configuration's other electrons about the one in `slot`."""
-    x, y, z, least = places[row, 0, slot], places[row, 1, slot], places[row, 2, slot], NOWHERE
+    x = places[row, 0, slot]
+    y = places[row, 1, slot]
+    z = places[row, 2, slot]
+    least = NOWHERE
     gx = gy = gz = xx = yy = zz = xy = xz = yz = cubes = np.float32(0)
     for k in range(places.shape[2]):
-        a, b, c = places[row, 0, k] - x, places[row, 1, k] - y, places[row, 2, k] - z
+        a = places[row, 0, k] - x
+        b = places[row, 1, k] - y
+        c = places[row, 2, k] - z
         squared = lesser(a * a + b * b + c * c + soft, NOWHERE) if k != slot else NOWHERE
         inverse = np.float32(1) / np.sqrt(squared)
         cubed = inverse * inverse * inverse if squared < NOWHERE else np.float32(0)
-        fifth, least = np.float32(3) * cubed * inverse * inverse, lesser(least, squared)
-        gx, gy, gz, cubes = gx + cubed * a, gy + cubed * b, gz + cubed * c, cubes + cubed
-        xx, yy, zz = xx + fifth * a * a, yy + fifth * b * b, zz + fifth * c * c
-        xy, xz, yz = xy + fifth * a * b, xz + fifth * a * c, yz + fifth * b * c
+        fifth = np.float32(3) * cubed * inverse * inverse
+        least = lesser(least, squared)
+        gx = gx + cubed * a
+        gy = gy + cubed * b
+        gz = gz + cubed * c
+        cubes = cubes + cubed
+        xx = xx + fifth * a * a
+        yy = yy + fifth * b * b
+        zz = zz + fifth * c * c
+        xy = xy + fifth * a * b
+        xz = xz + fifth * a * c
+        yz = yz + fifth * b * c
     for column, entry in enumerate((x, y, z, gx, gy, gz, xx - cubes, yy - cubes, zz - cubes, xy, xz, yz)):
         expansions[row, CENTRE + column] = entry
     expansions[row, SLOT], expansions[row, NEARNESS] = slot, np.float32(1) / np.sqrt(least)
@@ -85,10 +114,17 @@ def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) 
 @helper
 def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float]:
     """Of moving an electron in the expansion `field`, and the square of how far out it ends, in least distances."""
-    dx, dy, dz, half = new[0] - old[0], new[1] - old[1], new[2] - old[2], np.float32(0.5)
-    x, y, z = new[0] - field[CENTRE], new[1] - field[CENTRE + 1], new[2] - field[CENTRE + 2]
+    dx = new[0] - old[0]
+    dy = new[1] - old[1]
+    dz = new[2] - old[2]
+    half = np.float32(0.5)
+    x = new[0] - field[CENTRE]
+    y = new[1] - field[CENTRE + 1]
+    z = new[2] - field[CENTRE + 2]
     reach = max(x * x + y * y + z * z, dx * dx + dy * dy + dz * dz) * field[NEARNESS] * field[NEARNESS]
-    x, y, z = x - half * dx, y - half * dy, z - half * dz
+    x = x - half * dx
+    y = y - half * dy
+    z = z - half * dz
     change = dx * (field[GRADIENT] + field[HESSIAN] * x + field[HESSIAN + 3] * y + field[HESSIAN + 4] * z)
     change += dy * (field[GRADIENT + 1] + field[HESSIAN + 3] * x + field[HESSIAN + 1] * y + field[HESSIAN + 5] * z)
     change += dz * (field[GRADIENT + 2] + field[HESSIAN + 4] * x + field[HESSIAN + 5] * y + field[HESSIAN + 2] * z)
@@ -97,7 +133,8 @@ def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float
 
 @helper
 def _seat(places: Array, cells: Array, addresses: Array, points: Array, cell: int, address: int) -> None:
-    row, slot = address >> SLOT_BITS, address & ((1 << SLOT_BITS) - 1)
+    row = address >> SLOT_BITS
+    slot = address & ((1 << SLOT_BITS) - 1)
     addresses[cell] = address
     if len(cells):
         cells[row, slot] = cell
@@ -133,7 +170,9 @@ def sweep(
     Each cell is offered `tries` cells that are `near`, and `far_tries` from anywhere. A row of `near`, and an entry of
     `scales` for the `noise`, is for a group of cells. `bits` seeds the choices.
     """
-    count, slots, shift = len(addresses), (1 << SLOT_BITS) - 1, 0
+    count = len(addresses)
+    slots = (1 << SLOT_BITS) - 1
+    shift = 0
     while len(near) << shift < count:
         shift += 1
     for cell in range(count):
@@ -143,7 +182,8 @@ def sweep(
         expansions[row, SLOT] = -1
     for step in range(length):
         cell = first + step - count * (first + step >= count)
-        coming, entries = addresses[min(cell + AHEAD, count - 1)] >> SLOT_BITS, 3 * places.shape[2]
+        coming = addresses[min(cell + AHEAD, count - 1)] >> SLOT_BITS
+        entries = 3 * places.shape[2]
         for entry in range(0, entries, CACHE_LINE):
             prefetch(places, coming * entries + entry)
         prefetch(expansions, coming * EXPANSION)
@@ -154,18 +194,25 @@ def sweep(
             other = (neighbour << shift) + ((draw >> 26) & ((1 << shift) - 1))
             if attempt >= tries:
                 other = (first + (((draw & 0xFFFF) * length) >> 16)) % count
-            mine, theirs = addresses[cell], addresses[other]
-            one, two, i, j = mine >> SLOT_BITS, theirs >> SLOT_BITS, mine & slots, theirs & slots
+            mine = addresses[cell]
+            theirs = addresses[other]
+            one = mine >> SLOT_BITS
+            two = theirs >> SLOT_BITS
+            i = mine & slots
+            j = theirs & slots
             if one == two or other - first + count * (other < first) >= length:
                 continue
-            allowed, change, reach = scales[cell >> shift] * noise[(draw >> 16) & 1023], 0.0, np.inf
+            allowed = scales[cell >> shift] * noise[(draw >> 16) & 1023]
+            change = 0.0
+            reach = np.inf
             if len(expansions) and attempt < tries:
                 for row, slot in ((one, i), (two, j)):
                     if expansions[row, SLOT] != slot:
                         _expand(places, law[0], row, slot, expansions)
                 there, my_reach = _expanded_change(expansions[one], points[cell], points[other])
                 here, their_reach = _expanded_change(expansions[two], points[other], points[cell])
-                change, reach = there + here, max(my_reach, their_reach)
+                change = there + here
+                reach = max(my_reach, their_reach)
                 if change > allowed + DOUBT * reach * reach * expansions[one, NEARNESS]:
                     continue
             if len(matrix):

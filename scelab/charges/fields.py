@@ -18,16 +18,31 @@ LIGHTEST = 1 / 500
 
 @helper
 def _add_cluster(node: Array, batch: Array, sums: Array) -> None:
-    mass, trace, cx, cy, cz = node[MASS], spread(node), node[MEAN], node[MEAN + 1], node[MEAN + 2]
-    xx, yy, zz = node[VARIANCE] - trace / 3, node[VARIANCE + 1] - trace / 3, node[VARIANCE + 2] - trace / 3
-    yz, zx, xy, ball = node[COVARIANCE], node[COVARIANCE + 1], node[COVARIANCE + 2], 5 / 3 * trace
+    mass = node[MASS]
+    trace = spread(node)
+    cx = node[MEAN]
+    cy = node[MEAN + 1]
+    cz = node[MEAN + 2]
+    xx = node[VARIANCE] - trace / 3
+    yy = node[VARIANCE + 1] - trace / 3
+    zz = node[VARIANCE + 2] - trace / 3
+    yz = node[COVARIANCE]
+    zx = node[COVARIANCE + 1]
+    xy = node[COVARIANCE + 2]
+    ball = 5 / 3 * trace
     for k in range(BATCH):
-        x, y, z = batch[0, k] - cx, batch[1, k] - cy, batch[2, k] - cz
+        x = batch[0, k] - cx
+        y = batch[1, k] - cy
+        z = batch[2, k] - cz
         squared = x * x + y * y + z * z
         inverse = 1 / np.sqrt(max(squared, ball))
-        second, monopole = inverse * inverse, mass * inverse
-        qx, qy, qz = xx * x + xy * y + zx * z, xy * x + yy * y + yz * z, zx * x + yz * y + zz * z
-        along, fifth = x * qx + y * qy + z * qz, 3 * monopole * second * second
+        second = inverse * inverse
+        monopole = mass * inverse
+        qx = xx * x + xy * y + zx * z
+        qy = xy * x + yy * y + yz * z
+        qz = zx * x + yz * y + zz * z
+        along = x * qx + y * qy + z * qz
+        fifth = 3 * monopole * second * second
         radial = -second * (monopole + 2.5 * fifth * along * (squared > ball))
         sums[0, k] += monopole * (1.5 - 0.5 * squared * second) + 0.5 * fifth * along
         sums[1, k] += radial * x + fifth * qx
@@ -37,7 +52,9 @@ def _add_cluster(node: Array, batch: Array, sums: Array) -> None:
 
 @kernel("f8:2 f8:2 f8 f8:2!", fast=True, allocates=True)
 def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
-    batch, sums, waiting = np.empty((3, BATCH)), np.empty((4, BATCH)), np.empty(STACK, np.int64)
+    batch = np.empty((3, BATCH))
+    sums = np.empty((4, BATCH))
+    waiting = np.empty(STACK, np.int64)
     box = np.empty((2, 3))
     for first in range(0, len(points), BATCH):
         for axis in range(3):
@@ -48,7 +65,8 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
         sums[:], waiting[0], depth = 0.0, 0, 1
         while depth:
             depth -= 1
-            node, gap = nodes[waiting[depth]], 0.0
+            node = nodes[waiting[depth]]
+            gap = 0.0
             for axis in range(3):
                 gap += max(box[0, axis] - node[MEAN + axis], node[MEAN + axis] - box[1, axis], 0.0) ** 2
             if node[CHILD] and node[MASS] > lightest and gap * gap < DISTANT**4 * node[FOURTH] and depth + 2 < STACK:
@@ -63,7 +81,8 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
 
 def hartree_field(rule: Rule, electrons: int, points: Array) -> Array:
     """Of the whole density, by Barnes and Hut's descent. Points that follow one another should lie together."""
-    nodes, out = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)])), np.empty((len(points), 4))
+    nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))
+    out = np.empty((len(points), 4))
     blocks = row_blocks(len(points), 256)
     in_parallel(lambda rows: _of_tree(nodes, points[rows], LIGHTEST / electrons, out[rows]), blocks)
     return electrons * out
@@ -78,17 +97,22 @@ def _of_others(points: Array, configurations: Array, out: Array) -> None:
         for i, cell in enumerate(row):
             value = along_x = along_y = along_z = 0.0
             for j in range(len(row)):
-                x, y, z = places[0, j] - places[0, i], places[1, j] - places[1, i], places[2, j] - places[2, i]
+                x = places[0, j] - places[0, i]
+                y = places[1, j] - places[1, i]
+                z = places[2, j] - places[2, i]
                 inverse = (j != i) / np.sqrt(x * x + y * y + z * z + 1e-200)
                 cubed = inverse * inverse * inverse
-                value, along_x = value + inverse, along_x + cubed * x
-                along_y, along_z = along_y + cubed * y, along_z + cubed * z
+                value = value + inverse
+                along_x = along_x + cubed * x
+                along_y = along_y + cubed * y
+                along_z = along_z + cubed * z
             out[cell, 0], out[cell, 1], out[cell, 2], out[cell, 3] = value, along_x, along_y, along_z
 
 
 def field_of_others(points: Array, configurations: Array) -> Array:
     """At each of the `points`, from the other electrons of the one configuration that holds it."""
-    out, blocks = np.empty((len(points), 4)), row_blocks(len(configurations), configurations.shape[1] ** 2)
+    out = np.empty((len(points), 4))
+    blocks = row_blocks(len(configurations), configurations.shape[1] ** 2)
     in_parallel(lambda rows: _of_others(points, np.ascontiguousarray(configurations[rows], np.int32), out), blocks)
     return out
 
@@ -98,17 +122,23 @@ def _of_spheres(spheres: Array, points: Array, out: Array) -> None:
     for i in range(len(points)):
         first = second = along_x = along_y = along_z = 0.0
         for k in range(spheres.shape[1]):
-            x, y, z = spheres[0, k] - points[i, 0], spheres[1, k] - points[i, 1], spheres[2, k] - points[i, 2]
+            x = spheres[0, k] - points[i, 0]
+            y = spheres[1, k] - points[i, 1]
+            z = spheres[2, k] - points[i, 2]
             inverse = 1 / np.sqrt(x * x + y * y + z * z + spheres[3, k] ** 2)
             cubed = spheres[4, k] * inverse * inverse * inverse
-            first, second = first + spheres[4, k] * inverse, second + spheres[5, k] * inverse
-            along_x, along_y, along_z = along_x + cubed * x, along_y + cubed * y, along_z + cubed * z
+            first = first + spheres[4, k] * inverse
+            second = second + spheres[5, k] * inverse
+            along_x = along_x + cubed * x
+            along_y = along_y + cubed * y
+            along_z = along_z + cubed * z
         out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4] = first, along_x, along_y, along_z, second
 
 
 def plummer_fields(spheres: Array, points: Array) -> Array:
     """`spheres` has the rows x, y, z, width and two charges. The second's potential comes as a fifth column."""
-    spheres, points = np.ascontiguousarray(spheres, float), np.ascontiguousarray(points, float)
+    spheres = np.ascontiguousarray(spheres, float)
+    points = np.ascontiguousarray(points, float)
     out = np.empty((len(points), 5))
     in_parallel(lambda rows: _of_spheres(spheres, points[rows], out[rows]), row_blocks(len(points), 64))
     return out

@@ -57,10 +57,13 @@ def _with_region(
     for place, other in enumerate(others):
         assign(stack[0, 0], nodes[region])
         assign(stack[0, 1], nodes[other])
-        total, depth = 0.0, 0
+        total = 0.0
+        depth = 0
         while depth >= 0:
-            one, two = stack[depth, 0], stack[depth, 1]
-            (squared, trace, along), masses = separation(one, two), one[MASS] * two[MASS]
+            one = stack[depth, 0]
+            two = stack[depth, 1]
+            squared, trace, along = separation(one, two)
+            masses = one[MASS] * two[MASS]
             closeness = min(trace / (squared + law[0] + 1e-300), 1.0)
             if closeness * TOUCHING < 1:
                 value = mean_cost(law, squared, trace, along)
@@ -69,7 +72,8 @@ def _with_region(
             # A heavy tail makes the fourth moment far larger than the square of the second.
             fourth = min((one[FOURTH] + two[FOURTH] + trace * trace) / (squared + law[0] + 1e-300) ** 2, 1.0)
             if masses * value * max(fourth, closeness**2) <= tolerance or depth == len(stack) - 1:
-                total, depth = total + masses * value, depth - 1
+                total = total + masses * value
+                depth = depth - 1
                 continue
             larger = int(spread(two) > spread(one))
             part(nodes, stack[depth, larger], stack[depth + 1, larger])
@@ -80,10 +84,14 @@ def _with_region(
 
 def _regions(nodes: Array, cost: Cost) -> tuple[Array, float]:
     """Nodes that part the mass into about REGIONS, and about the greatest potential that the whole has anywhere."""
-    rows, potentials, regions, greatest = np.zeros(1, int), np.zeros(1), [], 0.0
+    rows = np.zeros(1, int)
+    potentials = np.zeros(1)
+    regions = []
+    greatest = 0.0
     above = np.ones(1, bool)
     while len(rows):
-        across, parents = cost.at(np.sqrt(nodes[rows, VARIANCE : VARIANCE + 3].sum(axis=1))), nodes[rows, CHILD] > 0
+        across = cost.at(np.sqrt(nodes[rows, VARIANCE : VARIANCE + 3].sum(axis=1)))
+        parents = nodes[rows, CHILD] > 0
         greatest = max(greatest, float((potentials + nodes[rows, MASS] * across).max()))
         heavy = parents & (nodes[rows, MASS] > 1 / REGIONS)
         regions.append(rows[above & ~heavy])
@@ -124,9 +132,11 @@ def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: floa
     """None where it diverges, or where single points carry the charge. `misplaced` is that of `Margins`."""
     if _diverges(density.dimension, cost):
         return None
-    rule, quadrature = density.rule if density.continuous else spread_out(density.rule), density.quadrature
+    rule = density.rule if density.continuous else spread_out(density.rule)
+    quadrature = density.quadrature
     nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))
-    (regions, potential), contact = _regions(nodes, cost), SELF_DISTANCE[density.dimension] ** 2 / 2
+    regions, potential = _regions(nodes, cost)
+    contact = SELF_DISTANCE[density.dimension] ** 2 / 2
 
     def by_region(tolerance: float) -> Array:
         pairs = np.zeros((len(regions), len(regions)))
@@ -146,7 +156,8 @@ def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: floa
     # A brick's own charge curves the potential inside it, which weighs the moments that the brick does not match.
     mismatch = quadrature.covariances + 10 * quadrature.skews**2 if quadrature else 1.0
     own = rule.shares**2 * cost.at(np.linalg.norm(rule.halves.astype(float), axis=1))
-    value, error = fine.sum(), quadrature.error if quadrature else 0.0
+    value = fine.sum()
+    error = quadrature.error if quadrature else 0.0
     margin = 1.5 * np.abs(fine - coarse).sum() + 2 * np.sum(own * mismatch) + error * potential + misplaced * value
     if not (density.continuous or margin < MOST_POINT_MARGIN * value):
         return None

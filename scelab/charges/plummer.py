@@ -47,7 +47,8 @@ def _repulsion(
     squared: float, width: float, root: float, other_width: float, other_root: float, powers: Array
 ) -> float:
     inverse = 1 / np.sqrt(squared + width * width + other_width * other_width)
-    centred, value = 2 * np.sqrt(2.0) * root * other_root * inverse - 1, powers[DEGREE]
+    centred = 2 * np.sqrt(2.0) * root * other_root * inverse - 1
+    value = powers[DEGREE]
     for power in range(DEGREE - 1, -1, -1):
         value = value * centred + powers[power]
     return value * inverse
@@ -57,8 +58,13 @@ def _repulsion(
 def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: Array) -> None:
     """Rows of D times the `charges`, from the `first`. `shapes` has the rows x, y, z, w and sqrt(w)."""
     for row in range(len(out)):
-        i, total = first + row, 0.0
-        x, y, z, width, root = shapes[0, i], shapes[1, i], shapes[2, i], shapes[3, i], shapes[4, i]
+        i = first + row
+        total = 0.0
+        x = shapes[0, i]
+        y = shapes[1, i]
+        z = shapes[2, i]
+        width = shapes[3, i]
+        root = shapes[4, i]
         for j in range(len(charges)):
             squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
             total += charges[j] * _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
@@ -71,7 +77,11 @@ def _matrices(sets: Array, powers: Array, out: Array) -> None:
     for number in range(len(sets)):
         shapes = sets[number]
         for i in range(shapes.shape[1]):
-            x, y, z, width, root = shapes[0, i], shapes[1, i], shapes[2, i], shapes[3, i], shapes[4, i]
+            x = shapes[0, i]
+            y = shapes[1, i]
+            z = shapes[2, i]
+            width = shapes[3, i]
+            root = shapes[4, i]
             for j in range(shapes.shape[1]):
                 squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
                 out[number, i, j] = _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
@@ -90,7 +100,9 @@ class Plummers:
 
     def potentials(self, charges: Array) -> Array:
         """D between the whole and each sphere at unit charge."""
-        shapes, out, charges = self._shapes, np.empty(len(charges)), np.ascontiguousarray(charges)
+        shapes = self._shapes
+        out = np.empty(len(charges))
+        charges = np.ascontiguousarray(charges)
         blocks = row_blocks(len(charges), len(charges) // 8)
         in_parallel(lambda rows: _potentials(shapes, charges, _polynomial(), rows.start, out[rows]), blocks)
         return out
@@ -114,14 +126,16 @@ class Plummers:
     def _inverse_factor(self) -> csr_array:
         """A sparse G with G'G near the inverse of D (Vecchia). In a random order, each row looks at earlier spheres."""
         count = len(self.widths)
-        order, size = np.random.default_rng(0).permutation(count), min(NEIGHBOURS, count)
+        order = np.random.default_rng(0).permutation(count)
+        size = min(NEIGHBOURS, count)
         near = np.tile(np.arange(size), (count, 1))
         for start in size * 2 ** np.arange(((count - 1) // size).bit_length()):
             known = self.centres[order[: 2 * start]]
             found = KDTree(known).query(known[start:], min(4 * size, len(known)))[1]
             earlier_first = np.argsort(found > np.arange(start, len(known))[:, None], axis=1, kind="stable")
             near[start : len(known)] = np.take_along_axis(found, earlier_first[:, :size], axis=1)
-        allowed, own = near <= np.arange(count)[:, None], near == np.arange(count)[:, None]
+        allowed = near <= np.arange(count)[:, None]
+        own = near == np.arange(count)[:, None]
 
         def factor(rows: slice) -> Array:
             chosen = order[near[rows]]

@@ -26,7 +26,9 @@ class Rule:
     def means(self, function: Potential, order: int) -> Array:
         """On each brick, by `order` Gauss points along each axis."""
         places, weights = np.polynomial.legendre.leggauss(order)
-        centres, halves, total = self.centres, (self.high - self.low).T / 2, np.zeros(len(self.masses))
+        centres = self.centres
+        halves = (self.high - self.low).T / 2
+        total = np.zeros(len(self.masses))
         for node in map(list, itertools.product(range(order), repeat=len(self.low))):
             total += np.prod(weights[node] / 2) * function(centres + places[node] * halves)
         return total
@@ -34,7 +36,8 @@ class Rule:
 
 def rule_of(run: Stored, prefix: str) -> Rule:
     centres = run.array(f"{prefix}centres", -1, run.summary["dimension"])
-    halves, masses = run.array(f"{prefix}halves", *centres.shape), run.array(f"{prefix}masses", len(centres))
+    halves = run.array(f"{prefix}halves", *centres.shape)
+    masses = run.array(f"{prefix}masses", len(centres))
     valid = halves.min() >= 0 and masses.min() > 0 and abs(masses.sum() - 1) < 1e-6
     require(valid, "a quadrature rule is not a density")
     return Rule((centres - halves).T.copy(), (centres + halves).T.copy(), masses / masses.sum())
@@ -42,7 +45,8 @@ def rule_of(run: Stored, prefix: str) -> Rule:
 
 def bricks_in_space(columns: Array) -> Array:
     """Rows of low corner, high corner and mass, from such columns in any dimension."""
-    bricks, dimension = np.zeros((columns.shape[1], 7)), len(columns) // 2
+    bricks = np.zeros((columns.shape[1], 7))
+    dimension = len(columns) // 2
     bricks[:, [*range(dimension), *range(3, 3 + dimension), 6]] = columns.T
     return bricks
 
@@ -53,10 +57,12 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
     To `keep` them is to return each leaf's pieces, from the last leaf to the first.
     """
     dimension = means.shape[1]
-    pending, kept = [(pieces, 0, len(axes))], [pieces][:0]
+    pending = [(pieces, 0, len(axes))]
+    kept = [pieces][:0]
     while pending:
         pieces, first, last = pending.pop()
-        count, masses = pieces.shape[1], pieces[-1]
+        count = pieces.shape[1]
+        masses = pieces[-1]
         if last - first == 1:
             total = masses.sum()
             if keep:
@@ -74,10 +80,15 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
             continue
         middle = first + ((last - first) // (2 * group) * group if last - first > group else (last - first) // 2)
         axis = axes[middle]
-        low, high, wanted = pieces[axis], pieces[dimension + axis], masses.sum() * (middle - first) / (last - first)
-        left, right, shares = low.min(), high.max(), np.empty(count)
+        low = pieces[axis]
+        high = pieces[dimension + axis]
+        wanted = masses.sum() * (middle - first) / (last - first)
+        left = low.min()
+        right = high.max()
+        shares = np.empty(count)
         for _ in range(60):
-            plane, below = (left + right) / 2, 0.0
+            plane = (left + right) / 2
+            below = 0.0
             for k in range(count):
                 shares[k] = min(max((plane - low[k]) / (high[k] - low[k] + 1e-300), 0.0), 1.0)
             for k in range(count):
@@ -104,10 +115,12 @@ _compiled_leaves = compiled(_leaves)
 
 def cells_of(run: Stored, axes: Array, rule: Rule, keep: bool = False) -> tuple[Array, Array, list[Array]]:
     """The means and covariances of the cells of the tree `axes`, and, to `keep` them, their pieces."""
-    (group, rest), dimension = divmod(len(axes), run.electrons), len(rule.low)
+    group, rest = divmod(len(axes), run.electrons)
+    dimension = len(rule.low)
     valid = not rest and group.bit_count() == 1 and group >= 4 and 0 <= axes.min() <= axes.max() < dimension
     require(valid, "the stored axes are not a tree of cuts")
-    means, spreads = np.zeros((len(axes), dimension)), np.zeros((len(axes), dimension, dimension))
+    means = np.zeros((len(axes), dimension))
+    spreads = np.zeros((len(axes), dimension, dimension))
     pieces = np.vstack([rule.low, rule.high, rule.masses])
     return means, spreads, _compiled_leaves(pieces, axes.astype(np.int64), group, means, spreads, keep)[::-1]
 

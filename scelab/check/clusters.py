@@ -10,7 +10,12 @@ import numpy as np
 from scelab.check.stored import Array, Stored
 from scelab.check.tools import compiled
 
-MEAN, SHAPE, FOURTH, LOW, HIGH, CHILD = 1, 4, 13, 14, 17, 20
+MEAN = 1
+SHAPE = 4
+FOURTH = 13
+LOW = 14
+HIGH = 17
+CHILD = 20
 PLAN, POINTS, HARTREE = range(3)
 """What is summed: an upper bound; the same for bricks that stand for points; or an estimate."""
 
@@ -31,34 +36,48 @@ def _describe(bricks: Array, node: Array) -> None:
             node[MEAN + a] += brick[6] / node[0] * (brick[a] + brick[3 + a]) / 2
             node[LOW + a], node[HIGH + a] = min(node[LOW + a], brick[a]), max(node[HIGH + a], brick[3 + a])
     for brick in bricks:
-        share, square, rest = brick[6] / node[0], 0.0, 0.0
+        share = brick[6] / node[0]
+        square = 0.0
+        rest = 0.0
         for a in range(3):
-            offset, variance = (brick[a] + brick[3 + a]) / 2 - node[MEAN + a], (brick[3 + a] - brick[a]) ** 2 / 12
+            offset = (brick[a] + brick[3 + a]) / 2 - node[MEAN + a]
+            variance = (brick[3 + a] - brick[a]) ** 2 / 12
             for b in range(3):
                 node[SHAPE + 3 * a + b] += share * (
                     offset * ((brick[b] + brick[3 + b]) / 2 - node[MEAN + b]) + variance * (a == b)
                 )
-            square, rest = square + offset**2 + variance, rest + variance * (4 * offset**2 + 0.8 * variance)
+            square = square + offset**2 + variance
+            rest = rest + variance * (4 * offset**2 + 0.8 * variance)
         node[FOURTH] += share * (square**2 + rest)
 
 
 @compiled
 def trees(bricks: Array, ends: Array) -> Array:
     """One for each run of `bricks`, up to its entry of `ends`. The roots come first. The bricks are reordered."""
-    nodes, count = np.zeros((2 * len(bricks) - len(ends), CHILD + 1)), len(ends)
-    firsts, lasts = np.zeros(len(nodes), np.int64), np.zeros(len(nodes), np.int64)
+    nodes = np.zeros((2 * len(bricks) - len(ends), CHILD + 1))
+    count = len(ends)
+    firsts = np.zeros(len(nodes), np.int64)
+    lasts = np.zeros(len(nodes), np.int64)
     firsts[1:count], lasts[:count] = ends[:-1], ends
     for row in range(len(nodes)):
-        some, axis, longest, plane, below = bricks[firsts[row] : lasts[row]], 0, -1.0, 0.0, 0
+        some = bricks[firsts[row] : lasts[row]]
+        axis = 0
+        longest = -1.0
+        plane = 0.0
+        below = 0
         _describe(some, nodes[row])
         if len(some) == 1:
             continue
         for a in range(3):
-            least, most = np.inf, -np.inf
+            least = np.inf
+            most = -np.inf
             for brick in some:
-                least, most = min(least, brick[a] + brick[3 + a]), max(most, brick[a] + brick[3 + a])
+                least = min(least, brick[a] + brick[3 + a])
+                most = max(most, brick[a] + brick[3 + a])
             if most - least > 1.001 * longest:
-                axis, longest, plane = a, most - least, least + 0.499 * (most - least)
+                axis = a
+                longest = most - least
+                plane = least + 0.499 * (most - least)
         for k in range(len(some)):
             if some[k, axis] + some[k, 3 + axis] < plane:
                 for column in range(7):
@@ -79,16 +98,23 @@ def _cost(law: Array, squared: float) -> float:
 @compiled
 def _pair(law: Array, one: Array, two: Array, dimension: int, mode: int, length: float) -> tuple[float, float]:
     """The mean cost between two nodes, and the doubt in it. `length` is the points' slack, or the contact distance."""
-    squared, gap, along, first, second = 0.0, 0.0, 0.0, 0.0, 0.0
+    squared = 0.0
+    gap = 0.0
+    along = 0.0
+    first = 0.0
+    second = 0.0
     for a in range(3):
         apart = one[MEAN + a] - two[MEAN + a]
-        squared, first, second = squared + apart**2, first + one[SHAPE + 4 * a], second + two[SHAPE + 4 * a]
+        squared = squared + apart**2
+        first = first + one[SHAPE + 4 * a]
+        second = second + two[SHAPE + 4 * a]
         gap += max(0.0, one[LOW + a] - two[HIGH + a], two[LOW + a] - one[HIGH + a]) ** 2
         for b in range(3):
             along += apart * (one[MEAN + b] - two[MEAN + b]) * (one[SHAPE + 3 * a + b] + two[SHAPE + 3 * a + b])
     if mode == POINTS:
         return _cost(law, max(math.sqrt(squared) - length, 0.0) ** 2), np.inf if one[CHILD] or two[CHILD] else 0.0
-    soft, trace = squared + law[0] + 1e-300, first + second
+    soft = squared + law[0] + 1e-300
+    trace = first + second
     distance = math.sqrt(soft)
     decay = law[1] / distance + law[2]
     curvature = (decay**2 + law[1] / soft) * along / soft - decay / distance * (trace - along / soft)
@@ -125,11 +151,14 @@ def pair_sums(
     nodes: Array, pairs: Array, law: Array, dimension: int, mode: int, length: float, tolerance: float
 ) -> Array:
     """The mean cost between each pair of nodes. The larger is parted while its doubt exceeds the `tolerance`."""
-    sums, stack, brick = np.zeros(len(pairs)), np.empty((2048, 2, CHILD + 1)), np.empty((1, 7))
+    sums = np.zeros(len(pairs))
+    stack = np.empty((2048, 2, CHILD + 1))
+    brick = np.empty((1, 7))
     for k in range(len(pairs)):
         for column in range(CHILD + 1):
             stack[0, 0, column], stack[0, 1, column] = nodes[pairs[k, 0], column], nodes[pairs[k, 1], column]
-        top, masses = 0, stack[0, 0, 0] * stack[0, 1, 0]
+        top = 0
+        masses = stack[0, 0, 0] * stack[0, 1, 0]
         while top >= 0 and sums[k] < np.inf:
             value, doubt = _pair(law, stack[top, 0], stack[top, 1], dimension, mode, length)
             weight = stack[top, 0, 0] * stack[top, 1, 0]
@@ -137,7 +166,8 @@ def pair_sums(
                 sums[k], top = sums[k] + weight / masses * value, top - 1
                 continue
             side = int(_size(stack[top, 1], mode) > _size(stack[top, 0], mode))
-            child, axis = int(stack[top, side, CHILD]), 0
+            child = int(stack[top, side, CHILD])
+            axis = 0
             for column in range(CHILD + 1):
                 stack[top + 1, 0, column], stack[top + 1, 1, column] = stack[top, 0, column], stack[top, 1, column]
             for a in (1, 2):

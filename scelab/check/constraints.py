@@ -20,7 +20,8 @@ def reweighting(run: Stored, groups: Array, weights: Array, occupation: Array) -
     Each constraint is a vector over the groups. Taking their span out of the vector of ones leaves exact factors.
     """
     matrix, values = constraints_of(run)
-    factors, done = np.full(len(weights), Fraction(1)), list[tuple[Array, Fraction]]()
+    factors = np.full(len(weights), Fraction(1))
+    done = list[tuple[Array, Fraction]]()
     for row, value in zip(matrix.tolist(), values.tolist(), strict=True):
         demanded = Fraction(value) * groups.shape[1] / run.electrons
         sums = [sum(Fraction(row[site]) for site in group) - demanded for group in groups.tolist()]

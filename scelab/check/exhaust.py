@@ -22,7 +22,8 @@ DRIFT = 1e-12
 
 @compiled
 def _add_share(gram: Array, names: Array, state: Array, place: int, amount: float) -> None:
-    products, pull = gram[names[place]], state[PULL]
+    products = gram[names[place]]
+    pull = state[PULL]
     state[SHARE, place] += amount
     for k in range(len(names)):
         pull[k] += amount * products[names[k]]
@@ -31,30 +32,43 @@ def _add_share(gram: Array, names: Array, state: Array, place: int, amount: floa
 @compiled
 def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: int) -> None:
     """A few steps towards the shares, of sum N and at most 1, with the least sum(x owed) + |y|^2."""
-    owed, pull, share, norm = state[OWED], state[PULL], state[SHARE], state[NORM]
+    owed = state[OWED]
+    pull = state[PULL]
+    share = state[SHARE]
+    norm = state[NORM]
     for _ in range(8):
-        dear, cheap, high, low, excess = placed, placed, -np.inf, np.inf, float(placed - electrons)
+        dear = placed
+        cheap = placed
+        high = -np.inf
+        low = np.inf
+        excess = float(placed - electrons)
         for k in range(placed, len(names)):
             rate = owed[k] + 2 * pull[k]
             if rate < low and share[k] < 1:
-                cheap, low = k, rate
+                cheap = k
+                low = rate
             if share[k] > 0:
                 excess += share[k]
                 if rate > high:
-                    dear, high = k, rate
+                    dear = k
+                    high = rate
         if excess > 1e-9:
             _add_share(gram, names, state, dear, -min(excess, share[dear]))
         elif excess < -1e-9:
             _add_share(gram, names, state, cheap, min(-excess, 1 - share[cheap]))
         else:
-            products, best, amount = gram[names[dear]], 0.0, 0.0
+            products = gram[names[dear]]
+            best = 0.0
+            amount = 0.0
             for k in range(placed, len(names)):
                 slope = high - owed[k] - 2 * pull[k]
                 if slope * share[dear] > best:
                     bend = abs(norm[dear] + norm[k] - 2 * products[names[k]])
                     step = min(slope / (2 * bend), share[dear], 1 - share[k])
                     if step * (slope - step * bend) > best:
-                        cheap, best, amount = k, step * (slope - step * bend), step
+                        cheap = k
+                        best = step * (slope - step * bend)
+                        amount = step
             if not amount:
                 return
             _add_share(gram, names, state, dear, -amount)
@@ -69,7 +83,8 @@ def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> 
         least[k] = np.inf
     for k in range(size):
         floor -= trust * trust * state[SHARE, k] * state[PULL, k]
-        rate, at = state[OWED, k] + 2 * trust * state[PULL, k], len(least) - 1
+        rate = state[OWED, k] + 2 * trust * state[PULL, k]
+        at = len(least) - 1
         if k < placed:
             floor += rate
         elif rate < least[at]:
@@ -92,16 +107,24 @@ def _cheaper_than_zero(
     A node lists the sites that it has placed, and then those still free. It places one more in its child, and goes on
     without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees below.
     """
-    electrons, sites, potential, offsets = len(chosen), len(cost), own[0], own[1]
-    lists, states = np.empty((electrons, sites), np.uint32), np.empty((electrons, 4, sites))
-    sizes, least = np.empty(electrons, np.int64), np.empty(electrons)
+    electrons = len(chosen)
+    sites = len(cost)
+    potential = own[0]
+    offsets = own[1]
+    lists = np.empty((electrons, sites), np.uint32)
+    states = np.empty((electrons, 4, sites))
+    sizes = np.empty(electrons, np.int64)
+    least = np.empty(electrons)
     for k in range(sites):
         lists[0, k], states[0, OWED, k], states[0, NORM, k] = k, own[2, k], gram[k, k]
         states[0, PULL, k] = states[0, SHARE, k] = 0.0
     sizes[0], placed, subtrees, drift = sites, 0, 0, DRIFT * sites * electrons * electrons * longest
     while placed >= 0 and not stop[0]:
-        size, state, needed = sizes[placed], states[placed], electrons - placed
-        names, floor = lists[placed, :size], -np.inf
+        size = sizes[placed]
+        state = states[placed]
+        needed = electrons - placed
+        names = lists[placed, :size]
+        floor = -np.inf
         for k in range(placed, size if needed == 1 else 0):
             chosen[placed], reduced = names[k], 0.0
             for i in range(electrons):
@@ -115,7 +138,8 @@ def _cheaper_than_zero(
             continue
         for _ in range(16):
             _reshare(gram, names, state, placed, electrons)
-            floor, reachable = _floor(state, size, placed, 1.0, least[:needed]) - drift, 0.0
+            floor = _floor(state, size, placed, 1.0, least[:needed]) - drift
+            reachable = 0.0
             for k in range(size):
                 reachable += state[SHARE, k] * (state[OWED, k] + state[PULL, k])
             if floor >= 0 or reachable - floor < max(-1.5 * reachable, 2 * drift):
@@ -124,22 +148,33 @@ def _cheaper_than_zero(
             placed -= 1
             continue
 
-        pick, best = placed, 0.0
+        pick = placed
+        best = 0.0
         for k in range(placed, size):
             bargain = (state[OWED, k] + 2 * state[PULL, k] - least[needed - 1]) / floor
             weight = state[SHARE, k] * ((state[NORM, k] / longest + 0.01) ** 4 + max(bargain, 0.0))
             if weight > best:
-                pick, best = k, weight
+                pick = k
+                best = weight
         site = chosen[placed] = names[pick]
-        child, child_names, share = states[placed + 1], lists[placed + 1], state[SHARE, pick]
+        child = states[placed + 1]
+        child_names = lists[placed + 1]
+        share = state[SHARE, pick]
         # A site goes if, beside the cheapest others, it lifts the floor to zero. One that y needs stays.
-        room, kept, passed = least[needed - 1] - floor, 0, placed + 1
+        room = least[needed - 1] - floor
+        kept = 0
+        passed = placed + 1
         child_room = room - max(state[OWED, pick] + 2 * state[PULL, pick] - least[needed - 2], 0.0)
         for k in range(size):
-            name, owed, pull, held, norm = names[k], state[OWED, k], state[PULL, k], state[SHARE, k], state[NORM, k]
+            name = names[k]
+            owed = state[OWED, k]
+            pull = state[PULL, k]
+            held = state[SHARE, k]
+            norm = state[NORM, k]
             if k >= placed and k != pick and held == 0 and owed + 2 * pull >= room:
                 continue
-            product, free = gram[site, name], k >= placed and k != pick
+            product = gram[site, name]
+            free = k >= placed and k != pick
             slack = cost[site, name] - offsets[site] - offsets[name] - 2 * product if free else 0.0
             if not free or held != 0 or owed + 2 * pull + slack < child_room:
                 at = passed if free else min(k, placed)
@@ -164,7 +199,9 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
     lengths = (vectors**2).sum(axis=1)
     potential = potential + SLOP * (np.abs(potential) + run.electrons * (np.abs(offsets) + lengths))
     own = np.array([potential - 1e-300, offsets, (run.electrons - 1) * offsets - lengths - potential])
-    cost, parts, stop = np.empty((run.sites, run.sites)), threads(), np.zeros(1, np.int64)
+    cost = np.empty((run.sites, run.sites))
+    parts = threads()
+    stop = np.zeros(1, np.int64)
     for some, rows in run.cost_rows():
         cost[some] = rows
     shared = vectors @ vectors.T, cost, own, lengths.max() + 1e-300

@@ -29,8 +29,10 @@ STEP_SLOPES = {
 
 def _range(one: Any, other: Any, rough: Any = 0.0, followed: Any = True) -> Range:
     undefined = np.isnan(one), np.isnan(other)
-    one, other = np.where(undefined[0], -np.inf, one), np.where(undefined[1], np.inf, other)
-    low, high = np.minimum(one, other), np.maximum(one, other)
+    one = np.where(undefined[0], -np.inf, one)
+    other = np.where(undefined[1], np.inf, other)
+    low = np.minimum(one, other)
+    high = np.maximum(one, other)
     width = np.where(low == high, 0, high - low)
     return low, high, np.where(followed, np.fmin(rough, width), width)
 
@@ -49,22 +51,27 @@ def _power(x: Range, exponent: float) -> Range:
         _sizes(x) if exponent % 2 == 0 else (np.maximum(x[0], 0), np.maximum(x[1], 0)) if exponent % 1 else x[:2]
     )
     least, most = _sizes((low, high, x[2]))
-    folds, pole = np.log(most / least), (low < 0) & (high > 0) & (exponent < 0)
+    folds = np.log(most / least)
+    pole = (low < 0) & (high > 0) & (exponent < 0)
     followed = (folds <= math.log(4)) & (abs(exponent) * folds <= 30) | (exponent in range(9))
     rough = _product(x[2], abs(exponent) * (most if exponent > 1 else least) ** (exponent - 1))
-    first, last = np.where(low < 0, low, np.abs(low)), np.where(low < 0, np.where(high == 0, -0.0, high), np.abs(high))
+    first = np.where(low < 0, low, np.abs(low))
+    last = np.where(low < 0, np.where(high == 0, -0.0, high), np.abs(high))
     return _range(np.where(pole, -np.inf, first**exponent), np.where(pole, np.inf, last**exponent), rough, followed)
 
 
 def _unary(name: str, x: Range) -> Range:
-    (low, high, rough), (least, most), function = x, _sizes(x), PLAIN[name]
+    low, high, rough = x
+    least, most = _sizes(x)
+    function = PLAIN[name]
     match name:
         case "UAdd" | "USub":
             return _range(function(low), function(high), rough)
         case "sqrt":
             return _power(x, 0.5)
         case "log":
-            low, high = np.maximum(low, 0), np.maximum(high, 0)
+            low = np.maximum(low, 0)
+            high = np.maximum(high, 0)
             return _range(np.log(low), np.log(high), _product(rough, 1 / low), high <= 4 * low)
         case "exp" | "sinh":
             slope = np.exp(high) if name == "exp" else np.cosh(most)
@@ -78,7 +85,8 @@ def _unary(name: str, x: Range) -> Range:
         case "tan":
             return _binary("Div", _unary("sin", x), _unary("cos", x))
         case "sin" | "cos":
-            crest, ends = math.pi / 2 * (name == "sin"), (function(low), function(high))
+            crest = math.pi / 2 * (name == "sin")
+            ends = (function(low), function(high))
             top, bottom = (~((peak - low) % (2 * math.pi) > high - low) for peak in (crest, crest + math.pi))
             return _range(
                 np.where(bottom, -1, np.minimum(*ends)), np.where(top, 1, np.maximum(*ends)), rough, high - low <= 3
@@ -101,7 +109,8 @@ def _binary(name: str, x: Range, y: Range) -> Range:
             return _binary("Mult", x, _power(y, -1))
         case "Pow":
             return _unary("exp", _binary("Mult", y, _unary("log", x))) if np.ndim(y[0]) else _power(x, float(y[0]))
-    above, below = x[0] >= y[1], x[1] <= y[0]
+    above = x[0] >= y[1]
+    below = x[1] <= y[0]
     rough = np.where(above if name == "max" else below, x[2], y[2])
     return _range(PLAIN[name](x[0], y[0]), PLAIN[name](x[1], y[1]), rough, above | below)
 
@@ -118,7 +127,8 @@ class Formula:
             return leaf(float(node.value) if isinstance(node, ast.Constant) else node.id)  # type: ignore[arg-type]
         require(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call), "the stored formula is not arithmetic")
         if isinstance(node, ast.Call):
-            name, arguments = getattr(node.func, "id", ""), node.args
+            name = getattr(node.func, "id", "")
+            arguments = node.args
         else:
             name = type(node.op).__name__
             arguments = [node.operand] if isinstance(node, ast.UnaryOp) else [node.left, node.right]

@@ -28,22 +28,19 @@ def _exactly(run: Stored) -> tuple[float, float]:
 
 def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
     """For unit charge. Its margin is from a coarser extrapolation, region by region, and from the quadrature."""
-    rule, dimension = quadrature.rule, len(quadrature.rule.low)
+    rule = quadrature.rule
+    dimension = len(quadrature.rule.low)
     if run.summary["density"]["kind"] == "points":  # Each reaches halfway to its neighbours.
         spacings = KDTree(rule.centres).query(rule.centres, 2 * dimension + 1)[0][:, 1:].mean(axis=1)
         halves = np.minimum(spacings, np.ptp(rule.centres)) / 2
         rule = Rule(rule.centres.T - halves, rule.centres.T + halves, rule.masses)
     nodes = trees(bricks_in_space(np.vstack([rule.low, rule.high, rule.masses])), np.array([len(rule.masses)]))
-    masses, children, across = (
-        nodes[:, 0],
-        nodes[:, CHILD].astype(int),
-        run.cost_at(nodes[:, SHAPE : SHAPE + 9 : 4].sum(axis=1)),
-    )
-    parted, potentials, level = (
-        np.flatnonzero((masses > 1 / 64) & (children > 0)),
-        np.zeros(len(nodes)),
-        np.zeros(1, int),
-    )
+    masses = nodes[:, 0]
+    children = nodes[:, CHILD].astype(int)
+    across = run.cost_at(nodes[:, SHAPE : SHAPE + 9 : 4].sum(axis=1))
+    parted = np.flatnonzero((masses > 1 / 64) & (children > 0))
+    potentials = np.zeros(len(nodes))
+    level = np.zeros(1, int)
     regions = np.setdiff1d([0, *children[parted], *children[parted] + 1], parted)
     while len(level := level[children[level] > 0]):
         for side in (0, 1):
@@ -55,7 +52,8 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
         costs = pair_sums(nodes, pairs, law, dimension, HARTREE, CONTACT[dimension], tolerance)
         return np.append(np.zeros(row), masses[pairs].prod(axis=1) * costs)
 
-    law, sums = law_of(run), []
+    law = law_of(run)
+    sums = []
     order = dimension - (0 if law[0] else law[1])
     tolerance = max(run.number(run.summary["density"]["hartree_tolerance"]), 1e-13 * across[0])
     for doublings in range(3):

@@ -17,17 +17,16 @@ def _broken_pairs(top: int, places: Array, vectors: Array) -> int:
 
     The rows of `places` are x, y, z, half of the softening, and a.
     """
-    broken, rows = 0, min(128, len(vectors) - top)
+    broken = 0
+    rows = min(128, len(vectors) - top)
     for side in range(0, top + rows, 256):
         columns = min(256, len(vectors) - side)
         products = vectors[top : top + rows] @ vectors[side : side + columns].T
-        xs, ys, zs, softs, offsets = (
-            places[0, side:],
-            places[1, side:],
-            places[2, side:],
-            places[3, side:],
-            places[4, side:],
-        )
+        xs = places[0, side:]
+        ys = places[1, side:]
+        zs = places[2, side:]
+        softs = places[3, side:]
+        offsets = places[4, side:]
         for i in range(rows):
             x, y, z, soft, offset = places[:, top + i]
             row = products[i]
@@ -53,22 +52,32 @@ def softening_of(run: Stored) -> float:
 def mesh_potential(run: Stored, deadline: float | None) -> Potential:
     """Multilinear interpolation of a certificate for 1 / sqrt(d^2 + (h^2 + k^2) / 2), between vertices of cubes of
     sides h and k, is a certificate for 1 / d at all points. The manual has the proof."""
-    dimension, softening = run.summary["dimension"], softening_of(run)
-    root, splits = run.array("space_root", dimension + 1), run.array("space_splits", -1) != 0
-    corners, step = np.array(list(itertools.product((0, 1), repeat=dimension))), root[-1] / 2**DEPTH
-    lows, sides, done = [np.zeros((1, dimension), np.int64)], [np.array([2**DEPTH])], 0
+    dimension = run.summary["dimension"]
+    softening = softening_of(run)
+    root = run.array("space_root", dimension + 1)
+    splits = run.array("space_splits", -1) != 0
+    corners = np.array(list(itertools.product((0, 1), repeat=dimension)))
+    step = root[-1] / 2**DEPTH
+    lows = [np.zeros((1, dimension), np.int64)]
+    sides = [np.array([2**DEPTH])]
+    done = 0
     while len(lows[-1]) and done + len(lows[-1]) <= len(splits) and sides[-1][0]:
-        halved, half = splits[done : done + len(lows[-1])], sides[-1][0] // 2
+        halved = splits[done : done + len(lows[-1])]
+        half = sides[-1][0] // 2
         done += len(halved)
         lows.append((lows[-1][halved, None] + half * corners).reshape(-1, dimension))
         sides.append(np.full(len(lows[-1]), half))
     require(step > 0 and done == len(splits) and not len(lows[-1]), "the mesh does not fill its box")
-    low, side, digits = np.concatenate(lows), np.concatenate(sides), (2**DEPTH + 1) ** np.arange(dimension)[::-1]
+    low = np.concatenate(lows)
+    side = np.concatenate(sides)
+    digits = (2**DEPTH + 1) ** np.arange(dimension)[::-1]
     keys = (low[:, None] + side[:, None, None] * corners) @ digits
     vertices = np.unique(keys[~splits])
-    at_corner, widest = np.searchsorted(vertices, keys), np.zeros(len(vertices))
+    at_corner = np.searchsorted(vertices, keys)
+    widest = np.zeros(len(vertices))
     np.maximum.at(widest, at_corner[~splits], side[~splits, None].astype(float))
-    vectors, offsets = run.array("space_vectors", len(vertices), -1), run.array("space_offsets", len(vertices))
+    vectors = run.array("space_vectors", len(vertices), -1)
+    offsets = run.array("space_offsets", len(vertices))
     if "space_grain" in run.arrays:
         vectors = vectors * run.array("space_grain", 1)
     if deadline is not None:
@@ -84,10 +93,12 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
 
         broken = sum(threaded(band, range(0, len(vertices), 128)))
         require(not broken, f"{broken} pairs of the mesh's vertices break the certificate")
-    first_child, both = 1 + len(corners) * (np.cumsum(splits) - 1), np.column_stack([vectors, offsets])
+    first_child = 1 + len(corners) * (np.cumsum(splits) - 1)
+    both = np.column_stack([vectors, offsets])
 
     def potential(points: Array) -> Array:
-        place, node = (points - root[:-1]) / step, np.zeros(len(points), np.int64)
+        place = (points - root[:-1]) / step
+        node = np.zeros(len(points), np.int64)
         while len(going := np.flatnonzero(splits[node])):
             upper = place[going] >= low[node[going]] + side[node[going], None] / 2
             node[going] = first_child[node[going]] + upper @ 2 ** np.arange(dimension)[::-1]

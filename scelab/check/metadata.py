@@ -23,7 +23,8 @@ def keys_in_config(run: Stored) -> tuple[str, ...]:
 
 
 def check_config(run: Stored) -> None:
-    text, summary = (run.folder / "config.yaml").read_text(encoding="utf-8"), run.summary
+    text = (run.folder / "config.yaml").read_text(encoding="utf-8")
+    summary = run.summary
     plain = len(text) < 2**20 and not any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text))
     require(plain, "it is not a plain config")
     config = yaml.safe_load(text)

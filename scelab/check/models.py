@@ -9,7 +9,9 @@ WIGNER_CRYSTAL = -1.44423075
 
 
 def check_models(run: Stored, quadrature: Quadrature) -> None:
-    summary, lower, upper = run.summary, run.summary["w_inf_lower"], run.summary["w_inf_upper"]
+    summary = run.summary
+    lower = run.summary["w_inf_lower"]
+    upper = run.summary["w_inf_upper"]
     integral, margin = (run.number(summary["semilocal"][key]) for key in ("rho_4_3", "rho_4_3_error"))
     own, error = (integral, 0) if quadrature.rho_4_3 is None else run.electrons ** (4 / 3) * quadrature.rho_4_3
     require(abs(own - integral) + error <= margin < integral, f"the integral of rho^(4/3) is {own:.10g}")

@@ -17,7 +17,8 @@ from scelab.check.values import check_levels
 from scelab.errors import optional
 from scelab.runtime.machine import threads
 
-GRIDS, SWEPT_GRIDS = ((120, 974), (170, 1454)), ((60, 302), (80, 434))
+GRIDS = ((120, 974), (170, 1454))
+SWEPT_GRIDS = ((60, 302), (80, 434))
 
 
 @contextlib.contextmanager
@@ -32,7 +33,8 @@ def _molecule(run: Stored) -> tuple[Any, Array, Array]:
     def numbers(given: Any) -> Any:
         return [numbers(inner) for inner in given] if isinstance(given, list) else run.number(given)
 
-    gto, stored = optional("pyscf.gto", "Verifying a molecule"), run.summary["molecule"]
+    gto = optional("pyscf.gto", "Verifying a molecule")
+    stored = run.summary["molecule"]
     atoms = [(str(name), numbers(place)) for name, place in stored["atoms"]]
     basis = {name: numbers(list(shells)) for name, shells in stored["basis"].items()}
     molecule = gto.M(
@@ -52,7 +54,8 @@ def _values(molecule: Any, points: Array) -> Any:
 
 def _matrix(molecule: Any, overlap: Array, potential: Potential, size: tuple[int, int]) -> Array:
     grids = optional("pyscf.dft", "Verifying a molecule").gen_grid.Grids(molecule)
-    grids.atom_grid, grids.prune = size, None
+    grids.atom_grid = size
+    grids.prune = None
     grids.build(sort_grids=False)
     field = potential(grids.coords)
     level = np.median(field)
@@ -81,7 +84,8 @@ def check_orbital_upper(run: Stored) -> None:
         same = np.allclose((stored.eval_gto("GTOval", points) @ vectors) ** 2 @ strengths, own, rtol=1e-7, atol=1e-10)
         require(same and run.summary["density"]["kind"] == "gaussians", "the stored density is not the orbitals'")
     for rule in () if run.summary.get("density") else rules_of(run):
-        widths, density = (rule.high - rule.low).T, np.zeros(len(rule.masses))
+        widths = (rule.high - rule.low).T
+        density = np.zeros(len(rule.masses))
         for some, values in _values(molecule, (rule.low + rule.high).T / 2):
             density[some] = (values @ matrix * values).sum(axis=1)
         nearly = np.abs(density * widths.prod(axis=1) / run.electrons - rule.masses).sum() < 0.02
@@ -101,7 +105,9 @@ def check_orbital_upper(run: Stored) -> None:
 @_on_own_threads()
 def check_level_sum(run: Stored) -> str:
     """The potential's feasibility is the density's lower bound's to show."""
-    (molecule, overlap, core), potential, sums = _molecule(run), potential_of(run), []
+    molecule, overlap, core = _molecule(run)
+    potential = potential_of(run)
+    sums = []
     run.number(run.summary["continuum_lower"])
     swept = run.summary["continuum_proof"] == "swept"
     agreement = 1e-3 if swept else 1e-5  # Our own search finds slightly different swept charges.
@@ -109,7 +115,8 @@ def check_level_sum(run: Stored) -> str:
         levels = scipy.linalg.eigvalsh(core + _matrix(molecule, overlap, potential, size), overlap)
         sums.append(levels[np.arange(run.electrons) // 2].sum())
     margin = abs(sums[1] - sums[0]) + 1e-6 * abs(sums[1])
-    proved, claimed = sums[1] - margin + molecule.energy_nuc(), run.number(run.summary["lower_bound"])
+    proved = sums[1] - margin + molecule.energy_nuc()
+    claimed = run.number(run.summary["lower_bound"])
     require(
         proved - 2 * margin - 10 * agreement <= claimed <= proved,
         f"the occupied levels less their margin give {proved:.10g}",
@@ -144,8 +151,10 @@ def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
     """What makes the HOMO that of v_H + v_xc."""
     from pyscf import scf
 
-    (molecule, overlap, core), spheres = _molecule(run), run.array("local_spheres", 6, -1)
-    orbitals, fillings = run.array("orbitals", molecule.nao, -1), run.array("fillings", -1)
+    molecule, overlap, core = _molecule(run)
+    spheres = run.array("local_spheres", 6, -1)
+    orbitals = run.array("orbitals", molecule.nao, -1)
+    fillings = run.array("fillings", -1)
 
     def xc_potential(points: Array) -> Array:
         return (1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)) @ spheres[4]

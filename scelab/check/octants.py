@@ -78,7 +78,8 @@ def octant_means(potential: Potential, rule: Rule, heaviest: float, tolerance: f
         labels = np.append(labels[~large], labels[large].repeat(8))
         sides = bricks[:, :3] > meeting[labels]
         octants, labels = np.unique(8 * labels + sides @ [4, 2, 1], return_inverse=True)
-        parents, (parts, means, spreads) = octants // 8, _moments(bricks, labels)
+        parents = octants // 8
+        parts, means, spreads = _moments(bricks, labels)
         finer = _on_boxes(potential, means, spreads)
         summed = np.bincount(parents, parts * finer) / masses
         change = np.abs(summed - values)

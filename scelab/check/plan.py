@@ -27,7 +27,8 @@ def energy_bounds(run: Stored, rule: Rule, parts: int, points: bool, tolerances:
     """On the plan's energy for this rule, at each tolerance."""
     configurations = configurations_of(run, parts)
     cells = cells_of(run, run.array("product_axes", -1)[::parts], rule, keep=True)[2]
-    within, slack = np.transpose(np.triu_indices(run.electrons, 1)), 2 * float((rule.high - rule.low).max())
+    within = np.transpose(np.triu_indices(run.electrons, 1))
+    slack = 2 * float((rule.high - rule.low).max())
 
     def block(tolerance: float, rows: Array) -> float:
         held = [cells[cell] for cell in rows.ravel().tolist()]
@@ -44,9 +45,11 @@ def energy_bounds(run: Stored, rule: Rule, parts: int, points: bool, tolerances:
 
 def check_product_plan(run: Stored, quadrature: Quadrature) -> None:
     """A finer descent gives a lower bound on the same energy, so it is tried where the stored one falls short."""
-    claimed, tolerance = run.number(run.summary["continuum_upper"]), float(run.array("product_tolerance"))
+    claimed = run.number(run.summary["continuum_upper"])
+    tolerance = float(run.array("product_tolerance"))
     tolerance = max(tolerance, 1e-9 * abs(claimed) / run.electrons**2, 1e-100)
-    margin, points = run.electrons * quadrature.misplaced * quadrature.price, run.summary["density"]["kind"] == "points"
+    margin = run.electrons * quadrature.misplaced * quadrature.price
+    points = run.summary["density"]["kind"] == "points"
     for energy in energy_bounds(run, quadrature.rule, 1, points, tolerance * 0.2 ** np.arange(3)):
         if (proved := (1 + LEAST_MARGIN) * energy + margin) <= claimed:
             break

@@ -33,13 +33,15 @@ def check_pairs(
 def check_cuts(run: Stored, potential: Array) -> None:
     """Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1. That sum is odd, so no cut is negative."""
     cuts = run.array("proof_cuts", -1, 3).astype(np.int64)
-    strengths, spins = run.array("proof_strengths", len(cuts)), np.abs(cuts) - 1
+    strengths = run.array("proof_strengths", len(cuts))
+    spins = np.abs(cuts) - 1
     require(((spins >= 0) & (spins <= run.sites)).all() and (strengths >= 0).all(), "a cut is not a valid inequality")
     # t = rows.x + levels, where the first spin is always up.
     rows = sparse.csr_array(
         (2.0 * np.sign(cuts).ravel(), (np.repeat(np.arange(len(cuts)), 3), spins.ravel())), (len(cuts), run.sites + 1)
     )
-    levels, rows = np.where(spins == 0, np.sign(cuts), -np.sign(cuts)).sum(axis=1), rows[:, 1:]
+    levels = np.where(spins == 0, np.sign(cuts), -np.sign(cuts)).sum(axis=1)
+    rows = rows[:, 1:]
     pairs = (rows.T @ (rows * strengths[:, None])).toarray()
     own = pairs.diagonal() / 2 + rows.T @ (strengths * levels) + strengths @ (levels**2 - 1) / (2 * run.electrons)
     rounding = 5e-11 * strengths.sum() + 5e-12 * run.electrons * max(map(abs, run.cost_range))
@@ -48,12 +50,14 @@ def check_cuts(run: Stored, potential: Array) -> None:
 
 def check_triples(run: Stored, prefix: str, potential: Array) -> None:
     """With the squares |sum over i of R^k_i|^2 taken from E(s) - sum(u[s]), what is left is no triple's debt."""
-    electrons, everyone = run.electrons, np.arange(run.sites)
+    electrons = run.electrons
+    everyone = np.arange(run.sites)
     vectors = run.array(f"{prefix}vectors", run.sites, run.sites, -1)
     require(electrons >= 3 and vectors.shape[2] <= 2000, "the certificate does not fit the problem")
     potential = np.maximum(potential, run.array(f"{prefix}values", run.sites))
     lengths = (vectors**2).sum(axis=2)
-    cost, lengths = run.cost(everyone[:, None], everyone), lengths + lengths.T
+    cost = run.cost(everyone[:, None], everyone)
+    lengths = lengths + lengths.T
     own = (potential + SLOP * np.abs(potential)) / (electrons - 1)
     pairs = (cost - SLOP * np.abs(cost) - lengths - own - own[:, None]) / (electrons - 2) - 2 * SLOP * lengths
     np.fill_diagonal(pairs, np.inf)

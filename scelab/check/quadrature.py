@@ -28,13 +28,13 @@ class Quadrature:
 
 def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
     """The centres and half sides of the boxes that are left. Each entry of `splits` halves one, and adds its parts."""
-    dimension, splits = run.summary["dimension"], run.array("density_splits", -1).astype(np.int64)
-    (low, high), counts = run.array("density_corners", 2, dimension), run.array("density_counts", dimension).astype(int)
-    signs, roots, slack = (
-        np.array(list(itertools.product((-1, 1), repeat=dimension))),
-        counts.prod(),
-        1e-12 * (high - low),
-    )
+    dimension = run.summary["dimension"]
+    splits = run.array("density_splits", -1).astype(np.int64)
+    low, high = run.array("density_corners", 2, dimension)
+    counts = run.array("density_counts", dimension).astype(int)
+    signs = np.array(list(itertools.product((-1, 1), repeat=dimension)))
+    roots = counts.prod()
+    slack = 1e-12 * (high - low)
     known = roots + len(signs) * np.arange(len(splits))
     tiled = 0 < roots < 1e8 and len(np.unique(splits)) == len(splits) and ((splits >= 0) & (splits < known)).all()
     require(
@@ -43,7 +43,8 @@ def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
     centres, halves = np.empty((2, roots + len(signs) * len(splits), dimension))
     halves[:roots] = (high - low) / counts / 2
     centres[:roots] = low + (np.indices(tuple(counts)).reshape(dimension, -1).T + 0.5) * 2 * halves[0]
-    done, latest = 0, np.maximum.accumulate(splits)
+    done = 0
+    latest = np.maximum.accumulate(splits)
     while done < len(splits):
         parents = splits[done : np.searchsorted(latest, known[done])]
         new = slice(known[done], known[done] + len(signs) * len(parents))
@@ -76,7 +77,8 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(len(centres), -1).clip(0)
     low, high, rough = source.ranges(centres, halves) if source.ranges else (0, np.inf, 0)
     cautious = np.abs(seventh) / np.abs(seventh).sum()
-    fine, difference = values @ seventh, np.abs(values @ (seventh - fifth))
+    fine = values @ seventh
+    difference = np.abs(values @ (seventh - fifth))
     trusted = difference + 3 * rough < fine / 2
     mean = np.where(trusted, fine, values @ cautious)
     error = np.minimum(difference + 3 * rough + np.abs(fine - mean), np.maximum(high - mean, mean - np.maximum(low, 0)))
@@ -86,7 +88,8 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     second -= first[:, :, None] * first[:, None]
     variances = np.einsum("baa->ba", second)
     skews = np.abs(weights @ nodes**3 - 3 * first * variances - first**3).sum(axis=1)
-    power, tallest = values ** (4 / 3), np.where(high < 1e250, high, values.max(axis=1))
+    power = values ** (4 / 3)
+    tallest = np.where(high < 1e250, high, values.max(axis=1))
     powers = np.where(trusted, power @ seventh, power @ cautious)
     unresolved = np.where(rough < 1e250, 4 / 3 * np.cbrt(tallest) * error, 100 * power.max(axis=1))
     doubts = np.abs(power @ (seventh - fifth)) + unresolved
@@ -100,10 +103,12 @@ def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Ar
     """The rule, its share of error, its bricks' unmatched covariances and skews, and `rho_4_3`."""
     centres, halves = _boxes(run, source)
     together = KDTree(centres, balanced_tree=False).indices
-    centres, halves = centres[together], halves[together]
+    centres = centres[together]
+    halves = halves[together]
     blocks = np.array_split(np.arange(len(centres)), 1 + len(centres) // 1500)
     found = np.vstack(threaded(lambda rows: _measure(source, centres[rows], halves[rows]), blocks))
-    (masses, errors, sampled, unseen), total = found[:, :4].T, found[:, 0].sum()
+    masses, errors, sampled, unseen = found[:, :4].T
+    total = found[:, 0].sum()
     distances = np.abs(centres - centres[np.argmax(masses)]).max(axis=1)
     median, tail = np.quantile(distances, [0.5, 1 - 1e-9], weights=masses, method="inverted_cdf")
     kept = (masses > 2e-15 * total) & (distances <= max(tail, 1e3 * median))
@@ -112,10 +117,8 @@ def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Ar
     error = (np.sum(np.where(unseen <= 1e3 * total, errors, sampled)) + left_out) / total
     require(error < 0.6, "the boxes do not resolve the density")
     means, variances = np.hsplit(found[kept, 8:], 2)
-    middles, reach = (
-        centres[kept] + halves[kept] * means.clip(-0.95, 0.95),
-        halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5)),
-    )
+    middles = centres[kept] + halves[kept] * means.clip(-0.95, 0.95)
+    reach = halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5))
     rule = Rule((middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum())
     power, doubt = found[:, 4:6].sum(axis=0) / total / np.cbrt(total)
     error /= 1 - error
@@ -123,14 +126,17 @@ def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Ar
 
 
 def quadrature_of(run: Stored) -> Quadrature:
-    source, rule, electrons = source_of(run), rule_of(run, "rule_"), run.electrons
+    source = source_of(run)
+    rule = rule_of(run, "rule_")
+    electrons = run.electrons
     if run.summary["density"]["kind"] == "points":
         return Quadrature(rule, 0.0, 0.0, 1.0)
     if source:
         rule, error, covariances, skews, rho_4_3 = _rebuilt(run, source)
     axes = run.array("product_axes", -1)
     means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
-    tree, ranks = KDTree(means), 32 * np.arange(1, electrons) - 8
+    tree = KDTree(means)
+    ranks = 32 * np.arange(1, electrons) - 8
     price = float(run.cost_at(tree.query(means[:: 1 + electrons // 100], ranks)[0] ** 2).sum(axis=1).max())
     if not source:
         return Quadrature(rule, abs(run.number(run.summary["density"]["misplaced"])) / 1.04, price, 0.0)

@@ -193,7 +193,9 @@ def _site_claims(run: Stored, deadline: float) -> list[Claim]:
 
 def _check_summary(run: Stored) -> None:
     summary = run.summary
-    lower, upper, gap = summary["lower_bound"], summary["upper_bound"], None
+    lower = summary["lower_bound"]
+    upper = summary["upper_bound"]
+    gap = None
     require(lower is not None or upper is not None, "the run has no bounds")
     require(summary["status"] in STATUSES, "the status is of an unknown kind")
     distinct = run.density_alone or len(np.unique(run.points, axis=0)) == run.sites
@@ -221,7 +223,8 @@ def _check_summary(run: Stored) -> None:
 
 
 def _check_relaxation(run: Stored, name: str) -> None:
-    entry, prefix = run.summary["relaxations"][name], "certificate_" if name == "sdp-coulomb" else "certificate2_"
+    entry = run.summary["relaxations"][name]
+    prefix = "certificate_" if name == "sdp-coulomb" else "certificate2_"
     if entry["proof"] == "triples":
         potential = run.array(f"{prefix}values", run.sites)
         check_triples(run, prefix, potential)
@@ -233,7 +236,8 @@ def _check_relaxation(run: Stored, name: str) -> None:
 
 
 def _check_lower(run: Stored, deadline: float) -> None:
-    potential, proof = run.array("potential", run.sites), run.summary["lower_proof"]
+    potential = run.array("potential", run.sites)
+    proof = run.summary["lower_proof"]
     check_lower_value(run, run.summary["lower_bound"], potential, "multipliers")
     if proof == "chain":
         check_chain(run, potential)

@@ -9,28 +9,36 @@ from scelab.check.mesh import softening_of
 from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled, threaded
 
-SHELLS, FINE_SHELLS = 14, 56
+SHELLS = 14
+FINE_SHELLS = 56
 STEPS = 1024
 """Of the table of T, in each unit of its argument."""
 
 
 def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Array) -> Array:
     """D(mu, eta) - D(mu, mu) / 2 at each point, for shells mu that hold unit charge."""
-    values, distances = np.empty(len(points)), np.empty(gaussians.shape[1])
+    values = np.empty(len(points))
+    distances = np.empty(gaussians.shape[1])
     for p in range(len(points)):
-        hole, size = np.inf, 0.0
+        hole = np.inf
+        size = 0.0
         for j in range(len(distances)):
             squared = (points[p, 0] - gaussians[0, j]) ** 2 + (points[p, 1] - gaussians[1, j]) ** 2
             distances[j] = max(math.sqrt(squared + (points[p, 2] - gaussians[2, j]) ** 2), 1e-4 * gaussians[3, j])
             hole = min(hole, distances[j] + gaussians[5, j])
             size += abs(gaussians[4, j]) / max(distances[j], gaussians[3, j])
-        radii, means, far = hole * shells, np.zeros(len(shells)), 0.0
+        radii = hole * shells
+        means = np.zeros(len(shells))
+        far = 0.0
         for j in range(len(distances)):
-            distance, width, charge = distances[j], gaussians[3, j], gaussians[4, j]
+            distance = distances[j]
+            width = gaussians[3, j]
+            charge = gaussians[4, j]
             if distance > hole + 5 * width:
                 far += charge / distance
                 continue
-            rate, weight = STEPS / width, charge / distance
+            rate = STEPS / width
+            weight = charge / distance
             for k in range(len(radii)):
                 bend = 0.0
                 for place, sign in (((distance + radii[k]) * rate, 1.0), (abs(distance - radii[k]) * rate, -1.0)):
@@ -42,7 +50,8 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Arr
                         )
                 means[k] += weight * (min(distance, radii[k]) + width * bend / 2)
         means /= radii
-        inside, values[p] = 0.0, far - 0.9e-7 * size
+        inside = 0.0
+        values[p] = far - 0.9e-7 * size
         for k in range(len(radii)):
             enclosed = 1.0
             if k + 1 < len(radii):

@@ -45,7 +45,8 @@ def _formula(run: Stored) -> Source:
 
 def _grid(run: Stored) -> Source:
     dimension = run.summary["dimension"]
-    origin, voxel = run.array("density_origin", dimension), run.array("density_voxel", dimension, dimension)
+    origin = run.array("density_origin", dimension)
+    voxel = run.array("density_voxel", dimension, dimension)
     spline = ndimage.spline_filter(run.array("density_roots", *[-1] * dimension), mode="reflect")
 
     def density(points: Array) -> Array:
@@ -77,18 +78,22 @@ def _radial(run: Stored) -> Source:
 
 def gaussians_of(run: Stored) -> tuple[Any, Array, Array]:
     """A PySCF molecule with the stored shells, and the factors of the density matrix: strengths and vectors."""
-    gto, shells = optional("pyscf.gto", "Verifying a molecule's density"), run.array("density_shells", -1, 6)
+    gto = optional("pyscf.gto", "Verifying a molecule's density")
+    shells = run.array("density_shells", -1, 6)
     orders, primitives, contractions = shells[:, :3].astype(int).T
-    sizes, numbers = primitives * (1 + contractions), run.array("density_numbers", -1)
+    sizes = primitives * (1 + contractions)
+    numbers = run.array("density_numbers", -1)
     usable = 0 <= orders.min() <= orders.max() <= 8 and 1 <= shells[:, 1:3].min() <= shells[:, 1:3].max() <= 64
     require(usable and sizes.sum() == len(numbers), "the stored shells are not a basis")
     places, atoms = np.unique(shells[:, 3:], axis=0, return_inverse=True)
-    starts, zeros = gto.PTR_ENV_START + places.size + np.cumsum(sizes) - sizes, 0 * sizes
+    starts = gto.PTR_ENV_START + places.size + np.cumsum(sizes) - sizes
+    zeros = 0 * sizes
     molecule = gto.Mole(cart=bool(run.summary["density"]["cartesian"]), verbose=0)
     molecule._atm = np.array([[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32)
     columns = atoms.ravel(), orders, primitives, contractions, zeros, starts, starts + primitives, zeros
     molecule._bas = np.ascontiguousarray(np.transpose(columns), np.int32)
-    molecule._env, molecule._built = np.concatenate([np.zeros(gto.PTR_ENV_START), places.ravel(), numbers]), True
+    molecule._env = np.concatenate([np.zeros(gto.PTR_ENV_START), places.ravel(), numbers])
+    molecule._built = True
     strengths = run.array("density_strengths", -1)
     return molecule, strengths, run.array("density_vectors", molecule.nao, len(strengths))
 
@@ -97,7 +102,8 @@ def _gaussians(run: Stored) -> Source:
     molecule, strengths, vectors = gaussians_of(run)
     one_thread = optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads
 
-    matrix, owners = vectors * strengths @ vectors.T, np.repeat(np.arange(molecule.nbas), np.diff(molecule.ao_loc))
+    matrix = vectors * strengths @ vectors.T
+    owners = np.repeat(np.arange(molecule.nbas), np.diff(molecule.ao_loc))
     places = run.array("density_shells", -1, 6)[:, 3:]
     softest = np.array([molecule.bas_exp(shell).min() for shell in range(molecule.nbas)])
 
@@ -105,11 +111,13 @@ def _gaussians(run: Stored) -> Source:
         """Block by block, without the shells that have fallen below exp(-17) there."""
         found = np.zeros(len(points))
         for start in range(0, len(points), 2000):
-            block, reduced = points[start : start + 2000], molecule.copy(deep=False)
+            block = points[start : start + 2000]
+            reduced = molecule.copy(deep=False)
             gaps = np.maximum(np.maximum(block.min(axis=0) - places, places - block.max(axis=0)), 0)
             if not (needed := softest * (gaps**2).sum(axis=1) < 17).any():
                 continue
-            reduced._bas, rows = molecule._bas[needed], needed[owners]
+            reduced._bas = molecule._bas[needed]
+            rows = needed[owners]
             with one_thread(1):
                 values = reduced.eval_gto("GTOval", block).T
             if len(values) < len(strengths):
@@ -129,7 +137,8 @@ SOURCES = {"formula": _formula, "grid": _grid, "radial": _radial, "gaussians": _
 
 def source_of(run: Stored) -> Source | None:
     """None for bare points and for a Python function, which leave only their rule."""
-    description, digest = run.summary["density"], hashlib.sha256()
+    description = run.summary["density"]
+    digest = hashlib.sha256()
     for name in sorted(name for name in run.arrays if name.startswith("density_")):
         digest.update(np.ascontiguousarray(run.arrays[name], "<f8").data)
     same = (description["digest"], description["input_checksum"]) == (digest.hexdigest(), run.summary["input_checksum"])

@@ -20,13 +20,15 @@ HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
 
 def _line(run: Stored, deadline: float | None) -> Potential:
     """Tight on a closed walk of single steps, to which any point can be added. So it is feasible everywhere."""
-    stops, electrons = run.array("space_stops", -1), run.electrons
+    stops = run.array("space_stops", -1)
+    electrons = run.electrons
     rounds, rest = divmod(len(stops) - 1, electrons)
     valid = run.convex and run.summary["dimension"] == 1 and not rest and rounds >= 2 and (np.diff(stops) > 0).all()
     require(valid, "the stops are not a walk along a line with a convex cost")
 
     def felt(steps: Array, at: Array) -> Array:
-        mover, total = steps // rounds, np.zeros(len(at))
+        mover = steps // rounds
+        total = np.zeros(len(at))
         for shift in range(1, electrons):
             other = (mover + shift) % electrons
             total += run.cost_at((stops[other * rounds + steps % rounds + (other < mover)] - at) ** 2)
@@ -57,18 +59,24 @@ def potential_of(run: Stored, deadline: float | None = None) -> Potential:
 
 def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) -> None:
     """The integral, less each box's difference between two rules, and less the misplaced mass at the worst price."""
-    claimed, potential, rule = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), quadrature.rule
+    claimed = run.number(run.summary["continuum_lower"])
+    potential = potential_of(run, deadline)
+    rule = quadrature.rule
     if run.summary["density"]["kind"] == "points":
-        shares, means, errors = rule.masses, potential(rule.centres), np.zeros(len(rule.masses))
+        shares = rule.masses
+        means = potential(rule.centres)
+        errors = np.zeros(len(rule.masses))
     elif "space_tolerance" in run.arrays:  # It is too slow for every brick.
         tolerance = max(float(run.array("space_tolerance")), 1e-10 * abs(claimed) / run.electrons**2)
         heaviest = float(run.array("space_heaviest")) if "space_heaviest" in run.arrays else HEAVIEST_BOX
         heaviest = min(max(heaviest, HEAVIEST_BOX), HEAVIEST_LATE_BOX)
         shares, means, errors = octant_means(potential, rule, heaviest / run.electrons, tolerance)
     else:
-        shares, means = rule.masses, rule.means(potential, 3)
+        shares = rule.masses
+        means = rule.means(potential, 3)
         errors = np.abs(means - rule.means(potential, 2))
-    mean, far = float(shares @ means), potential(np.full((1, len(rule.low)), 1e40))
+    mean = float(shares @ means)
+    far = potential(np.full((1, len(rule.low)), 1e40))
     worst = np.abs(np.append(means, far) - mean).max()
     margin = run.electrons * (shares @ errors + quadrature.misplaced * worst)
     proved = run.electrons * (mean - LEAST_MARGIN * abs(mean)) - margin
@@ -90,11 +98,13 @@ def check_density_summary(run: Stored) -> None:
         <= (math.inf if upper is None else upper)
     )
     require(inside, "the estimate is outside the density's bracket")
-    hartree, margin = summary["hartree_energy"], summary["hartree_error"]
+    hartree = summary["hartree_energy"]
+    margin = summary["hartree_error"]
     for key, bound, sign in (("w_inf_lower", lower, -1), ("w_inf_upper", upper, 1)):
         expected = None if bound is None or hartree is None else bound - hartree + sign * abs(margin)
         require(summary[key] == expected, f"`{key}` is not the bound less the Hartree energy")
-    low, high = summary["w_inf_lower"], summary["w_inf_upper"]
+    low = summary["w_inf_lower"]
+    high = summary["w_inf_upper"]
     width = (high - low) / abs(high) if low is not None and high else None
     require(summary.get("w_inf_gap", width) == width, "`w_inf_gap` is not that of the bounds on W_inf")
     require(
@@ -108,6 +118,7 @@ def check_density_summary(run: Stored) -> None:
 def check_sites(run: Stored, rule: Rule) -> None:
     """That they stand in for the density of this rule. Its tail may have no mean, so both are clipped to its bulk."""
     low, high = np.quantile(rule.centres, [0.1, 0.9], axis=0, weights=rule.masses, method="inverted_cdf")
-    weights, size = run.array("occupation", run.sites) / run.electrons, np.linalg.norm(high - low)
+    weights = run.array("occupation", run.sites) / run.electrons
+    size = np.linalg.norm(high - low)
     apart = np.linalg.norm(rule.masses @ rule.centres.clip(low, high) - weights @ run.points.clip(low, high))
     require(apart <= 0.25 * size + 1e-9 * np.abs(high).max(), "the rule and the sites are not one density")

@@ -67,8 +67,11 @@ class Stored:
             raise Failure(f"the files cannot be read: {error}") from None
         if stored != 1:
             raise InputError(f"{folder} has format {stored!r:.20}, and this scelab reads format 1. Upgrade scelab.")
-        self.electrons, kind, cost = self.summary["electrons"], self.summary["problem"], self.summary["cost"]
-        self.is_transport, self.on_sites = kind == "transport", kind != "molecule"
+        self.electrons = self.summary["electrons"]
+        kind = self.summary["problem"]
+        cost = self.summary["cost"]
+        self.is_transport = kind == "transport"
+        self.on_sites = kind != "molecule"
         self.density_alone = self.summary.get("bounds_for") == "density"
         self.points = self.array("points", -1, self.summary["dimension"]) if self.on_sites else np.zeros((0, 3))
         self.sites = len(self.points)
@@ -156,7 +159,8 @@ class Stored:
         dearest = 0.0
         for k in range(1, self.electrons):
             pairs = self.cost(configurations[:, [k]], configurations[:, :k], precision, np.inf)
-            total, dearest = total + pairs.sum(axis=1), max(dearest, float(pairs.max()))
+            total = total + pairs.sum(axis=1)
+            dearest = max(dearest, float(pairs.max()))
         return total, dearest
 
     def kinetic_matrix(self) -> Any:

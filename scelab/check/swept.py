@@ -12,17 +12,22 @@ from scelab.check.mesh import softening_of
 from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled, roughly_compiled, threaded
 
-GROUP, LANES, MOST_SPHERES = 16, 32, 96
+GROUP = 16
+LANES = 32
+MOST_SPHERES = 96
 SINGLE = 2.0**-24
-ONE, HALF = np.float32(1), np.float32(0.5)
+ONE = np.float32(1)
+HALF = np.float32(0.5)
 
 
 @compiled
 def _inverted(plummers: Array, point: Array, unit: float, out: Array) -> None:
     """Each Plummer sphere under inversion about the point: its centre, width and charge."""
     for j in range(plummers.shape[1]):
-        x, y = np.float32((plummers[0, j] - point[0]) * unit), np.float32((plummers[1, j] - point[1]) * unit)
-        z, width = np.float32((plummers[2, j] - point[2]) * unit), np.float32(plummers[3, j] * unit)
+        x = np.float32((plummers[0, j] - point[0]) * unit)
+        y = np.float32((plummers[1, j] - point[1]) * unit)
+        z = np.float32((plummers[2, j] - point[2]) * unit)
+        width = np.float32(plummers[3, j] * unit)
         factor = ONE / (x * x + y * y + z * z + width * width)
         out[0, j], out[1, j], out[2, j], out[3, j] = x * factor, y * factor, z * factor, width * factor
         out[4, j] = np.float32(plummers[4, j]) * np.sqrt(factor)
@@ -35,22 +40,26 @@ def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
     for k in range(len(shares)):
         if not shares[k] > 0:
             continue
-        length, share = np.float32(spheres[k, 0]), np.float32(shares[k])
-        tx, ty, tz = np.float32(spheres[k, 1]), np.float32(spheres[k, 2]), np.float32(spheres[k, 3])
+        length = np.float32(spheres[k, 0])
+        share = np.float32(shares[k])
+        tx = np.float32(spheres[k, 1])
+        ty = np.float32(spheres[k, 2])
+        tz = np.float32(spheres[k, 3])
         for j in range(len(sums)):  # The mean of a Plummer potential over a unit sphere.
-            x, y, z, width = (
-                tx - length * terms[0, j],
-                ty - length * terms[1, j],
-                tz - length * terms[2, j],
-                length * terms[3, j],
-            )
+            x = tx - length * terms[0, j]
+            y = ty - length * terms[1, j]
+            z = tz - length * terms[2, j]
+            width = length * terms[3, j]
             beyond = HALF * (x * x + y * y + z * z + width * width - ONE)
             sums[j] += share / np.sqrt(ONE + beyond + np.sqrt(beyond * beyond + width * width))
         value -= shares[k] * (held + shares[k] / 2) / spheres[k, 0]
-        held, roundings = held + shares[k], max(roundings, 15 * max(1.0, math.sqrt(tx * tx + ty * ty + tz * tz)))
-    lanes, allowance = np.zeros(GROUP), SINGLE * (20 + roundings + len(shares))
+        held = held + shares[k]
+        roundings = max(roundings, 15 * max(1.0, math.sqrt(tx * tx + ty * ty + tz * tz)))
+    lanes = np.zeros(GROUP)
+    allowance = SINGLE * (20 + roundings + len(shares))
     for start in range(0, len(sums), GROUP):
-        charges, factors = terms[4, start:], sums[start:]
+        charges = terms[4, start:]
+        factors = sums[start:]
         for lane in range(GROUP):
             term = np.float64(charges[lane]) * factors[lane]
             lanes[lane] += term - allowance * abs(term)
@@ -60,35 +69,44 @@ def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
 @roughly_compiled
 def _newton_step(terms: Array, count: int, length: float, offset: Array, step: Array) -> tuple[float, float]:
     """A sphere's energy H and what the `step` in its `offset` t should gain."""
-    scale, tx, ty, tz = np.float32(length), np.float32(offset[0]), np.float32(offset[1]), np.float32(offset[2])
+    scale = np.float32(length)
+    tx = np.float32(offset[0])
+    ty = np.float32(offset[1])
+    tz = np.float32(offset[2])
     energy = trace = gx = gy = gz = xx = yy = zz = xy = xz = yz = np.float32(0)
     for j in range(count):
-        x, y, z, width = (
-            tx - scale * terms[0, j],
-            ty - scale * terms[1, j],
-            tz - scale * terms[2, j],
-            scale * terms[3, j],
-        )
-        beyond, blur = HALF * (x * x + y * y + z * z + width * width - ONE), width * width + np.float32(1e-12)
+        x = tx - scale * terms[0, j]
+        y = ty - scale * terms[1, j]
+        z = tz - scale * terms[2, j]
+        width = scale * terms[3, j]
+        beyond = HALF * (x * x + y * y + z * z + width * width - ONE)
+        blur = width * width + np.float32(1e-12)
         sharpness = ONE / np.sqrt(beyond * beyond + blur)
-        mean, rate = ONE / np.sqrt(ONE + beyond + (beyond * beyond + blur) * sharpness), ONE + beyond * sharpness
+        mean = ONE / np.sqrt(ONE + beyond + (beyond * beyond + blur) * sharpness)
+        rate = ONE + beyond * sharpness
         weight = terms[4, j] * mean * mean * mean
-        first, second = weight * rate, weight * (blur * sharpness**3 - np.float32(1.5) * (rate * mean) ** 2)
-        energy, trace, gx, gy, gz = (
-            energy + terms[4, j] * mean,
-            trace + first,
-            gx + first * x,
-            gy + first * y,
-            gz + first * z,
-        )
-        xx, yy, zz = xx + second * x * x, yy + second * y * y, zz + second * z * z
-        xy, xz, yz = xy + second * x * y, xz + second * x * z, yz + second * y * z
+        first = weight * rate
+        second = weight * (blur * sharpness**3 - np.float32(1.5) * (rate * mean) ** 2)
+        energy = energy + terms[4, j] * mean
+        trace = trace + first
+        gx = gx + first * x
+        gy = gy + first * y
+        gz = gz + first * z
+        xx = xx + second * x * x
+        yy = yy + second * y * y
+        zz = zz + second * z * z
+        xy = xy + second * x * y
+        xz = xz + second * x * z
+        yz = yz + second * y * z
     limit = 0.3 * max(1.0, math.sqrt(tx * tx + ty * ty + tz * tz))
     damping = 1e-5 + 0.1 * math.sqrt(gx * gx + gy * gy + gz * gz) / limit
     for _ in range(30):  # Elimination, with more damping until the pivots are positive and the step is short.
-        a, damped = xx + (trace + damping), trace + damping
-        b, across = yy + damped - xy / a * xy, yz - xy / a * xz
-        c, along = zz + damped - xz / a * xz - across / b * across, gy - xy / a * gx
+        a = xx + (trace + damping)
+        damped = trace + damping
+        b = yy + damped - xy / a * xy
+        across = yz - xy / a * xz
+        c = zz + damped - xz / a * xz - across / b * across
+        along = gy - xy / a * gx
         step[2] = -(gz - xz / a * gx - across / b * along) / c
         step[1] = -(along + across * step[2]) / b
         step[0] = -(gx + xy * step[1] + xz * step[2]) / a
@@ -123,8 +141,13 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
 @compiled
 def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
     """Fills `spheres` with rising L, and returns their shares: the steps of the isotonic slope of H against 1 / L."""
-    slopes, top, length = np.zeros(MOST_SPHERES + 1), -1, 0.13
-    last, trend, trial, move = np.zeros(4), np.zeros(3), np.empty(3), np.empty(3)
+    slopes = np.zeros(MOST_SPHERES + 1)
+    top = -1
+    length = 0.13
+    last = np.zeros(4)
+    trend = np.zeros(3)
+    trial = np.empty(3)
+    move = np.empty(3)
     for _ in range(MOST_SPHERES):
         sphere = spheres[top + 1]
         sphere[0] = length
@@ -156,15 +179,17 @@ def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
 @compiled
 def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Array:
     """The search sees each far group as one term. Lengths are in units of the hole."""
-    values, spheres, size = np.empty(len(points)), np.empty((MOST_SPHERES, 5)), plummers.shape[1]
-    terms, merged = np.empty((5, size), np.float32), np.empty((5, groups.shape[1]), np.float32)
-    seen, sums, distances = (
-        np.empty((5, size + LANES), np.float32),
-        np.empty(size, np.float32),
-        np.empty(groups.shape[1]),
-    )
+    values = np.empty(len(points))
+    spheres = np.empty((MOST_SPHERES, 5))
+    size = plummers.shape[1]
+    terms = np.empty((5, size), np.float32)
+    merged = np.empty((5, groups.shape[1]), np.float32)
+    seen = np.empty((5, size + LANES), np.float32)
+    sums = np.empty(size, np.float32)
+    distances = np.empty(groups.shape[1])
     for row, point in enumerate(points):
-        hole, count = np.inf, 0
+        hole = np.inf
+        count = 0
         for g in range(len(distances)):
             distances[g] = (
                 (groups[0, g] - point[0]) ** 2 + (groups[1, g] - point[1]) ** 2 + (groups[2, g] - point[2]) ** 2
@@ -197,11 +222,16 @@ def _self_energy(plummers: Array, rows: Array) -> float:
             apart = (plummers[0, i] - plummers[0, j]) ** 2 + (plummers[1, i] - plummers[1, j]) ** 2
             apart += (plummers[2, i] - plummers[2, j]) ** 2 + (plummers[3, i] - plummers[3, j]) ** 2
             product = plummers[3, i] * plummers[3, j]
-            high, low, first = math.sqrt(apart / 4 + product), math.sqrt(product), math.sqrt(apart / 4)
-            series, ratio, weight = 1.0, 1.0, 1.0
+            high = math.sqrt(apart / 4 + product)
+            low = math.sqrt(product)
+            first = math.sqrt(apart / 4)
+            series = 1.0
+            ratio = 1.0
+            weight = 1.0
             while high - low > 1e-14 * high:
                 high, low = (high + low) / 2, math.sqrt(high * low)
-                ratio, weight = ratio * ratio * first / (4 * high), 2 * weight
+                ratio = ratio * ratio * first / (4 * high)
+                weight = 2 * weight
                 series += weight * ratio * ratio
             energy = math.pi / (2 * high) * (0.5 - (apart + 2 * product) / (4 * apart + 16 * product) * series)
             term = plummers[4, i] * plummers[4, j] * energy / (2 if i == j else 1)
@@ -212,10 +242,12 @@ def _self_energy(plummers: Array, rows: Array) -> float:
 def swept_potential(run: Stored, deadline: float | None) -> Potential:
     """Feasible for any Plummer spheres, since no swept charge has more potential than its electron."""
     plummers = np.ascontiguousarray(run.array("space_plummers", 5, -1))
-    holes, step = run.array("space_holes", plummers.shape[1] / GROUP), float(run.array("space_step"))
+    holes = run.array("space_holes", plummers.shape[1] / GROUP)
+    step = float(run.array("space_step"))
     valid = not softening_of(run) and run.summary["dimension"] == 3 and min(plummers[3].min(), holes.min(), step) > 0
     require(valid, "swept charges need positive lengths, and the bare Coulomb cost in 3D")
-    members, numbers = plummers.reshape(5, -1, GROUP), np.arange(plummers.shape[1])
+    members = plummers.reshape(5, -1, GROUP)
+    numbers = np.arange(plummers.shape[1])
     sizes = np.sqrt(members[:3].var(axis=2).sum(axis=0) / 1.5 + (members[3] ** 2).mean(axis=1))
     groups = np.vstack([members[:3].mean(axis=2), sizes, members[4].sum(axis=1), holes])
     constant = sum(threaded(lambda rows: _self_energy(plummers, rows), np.array_split(numbers, 16))) / run.electrons

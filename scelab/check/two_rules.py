@@ -22,15 +22,21 @@ def rules_of(run: Stored) -> list[Rule]:
 
 def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) -> float:
     """Each pair of parts repels by the cost between their means, plus half its curvature along their covariances."""
-    cost, parts = run.summary["cost"], len(means) // configurations.size
-    soft, power, screening = cost.get("softening", 0) ** 2, cost.get("exponent", 1), cost.get("screening", 0)
+    cost = run.summary["cost"]
+    parts = len(means) // configurations.size
+    soft = cost.get("softening", 0) ** 2
+    power = cost.get("exponent", 1)
+    screening = cost.get("screening", 0)
 
     def block(rows: Array) -> float:
-        members, total = (rows[:, :, None] * parts + np.arange(parts)).reshape(len(rows), -1), 0.0
-        places, shapes = means[members], spreads[members]
+        members = (rows[:, :, None] * parts + np.arange(parts)).reshape(len(rows), -1)
+        total = 0.0
+        places = means[members]
+        shapes = spreads[members]
         for one in range(parts, members.shape[1]):
             earlier = one // parts * parts
-            apart, shape = places[:, :earlier] - places[:, one, None], shapes[:, :earlier] + shapes[:, one, None]
+            apart = places[:, :earlier] - places[:, one, None]
+            shape = shapes[:, :earlier] + shapes[:, one, None]
             distance = np.sqrt(np.einsum("kja,kja->kj", apart, apart) + soft)
             along = np.einsum("kja,kja->kj", np.einsum("kjab,kjb->kja", shape, apart), apart) / distance**2
             decay = power / distance + screening
@@ -45,7 +51,8 @@ def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) ->
 
 
 def check_expanded_plan(run: Stored) -> None:
-    claimed, rules = run.number(run.summary["continuum_upper"]), rules_of(run)
+    claimed = run.number(run.summary["continuum_upper"])
+    rules = rules_of(run)
     if len(rules) == 2:
         seen, unseen = threaded(lambda rule: cells_of(run, run.array("product_axes", -1), rule)[:2], rules)
         value, other, whole = (
@@ -64,7 +71,9 @@ def _means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
 
 
 def check_lower_on_two_rules(run: Stored, deadline: float) -> None:
-    claimed, potential, rules = run.number(run.summary["continuum_lower"]), potential_of(run, deadline), rules_of(run)
+    claimed = run.number(run.summary["continuum_lower"])
+    potential = potential_of(run, deadline)
+    rules = rules_of(run)
     if len(rules) == 1:
         seen = unseen = float(potential(rules[0].centres) @ rules[0].masses)
     elif run.summary["continuum_proof"] == "smeared":

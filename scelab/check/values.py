@@ -28,7 +28,8 @@ def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers
         proved = math.fsum(terms) + 2 * np.finfo(float).eps * size
     else:
         matrix, values = constraints_of(run)
-        multipliers, external = run.array(multipliers_name, len(values)), run.array("external", run.sites)
+        multipliers = run.array(multipliers_name, len(values))
+        external = run.array("external", run.sites)
         sizes = np.abs(potential) + np.abs(external) + np.abs(multipliers) @ np.abs(matrix)
         field = potential + external - multipliers @ matrix - SLOP * sizes
         size = np.abs(multipliers) @ np.abs(values)
@@ -54,9 +55,12 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
     held = np.zeros(run.sites, np.longdouble)
     for column in configurations.T:
         np.add.at(held, column, weights.astype(np.longdouble))
-    (energies, dearest), (least, greatest) = run.energies(configurations), run.cost_range
+    energies, dearest = run.energies(configurations)
+    least, greatest = run.cost_range
     repulsion = energy = math.fsum(energies * weights)
-    size, occupation, change = abs(energy) - run.electrons**2 * least, held, 0.0
+    size = abs(energy) - run.electrons**2 * least
+    occupation = held
+    change = 0.0
     allowance = SLOP * size
     if run.is_transport:
         occupation = given_occupation(run)
@@ -64,13 +68,21 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
         external = run.array("external", run.sites)
         if run.capacity:
             occupation, kinetic, norm = _orbital_state(run, prefix)
-            energy, size, allowance = energy + kinetic, size + norm, allowance + 0.02 * SLOP * norm
-            groups, shares, scale = np.arange(run.sites)[:, None], occupation, 2 * norm + run.electrons * abs(repulsion)
+            energy = energy + kinetic
+            size = size + norm
+            allowance = allowance + 0.02 * SLOP * norm
+            groups = np.arange(run.sites)[:, None]
+            shares = occupation
+            scale = 2 * norm + run.electrons * abs(repulsion)
         else:
-            groups, shares, scale = configurations, weights, np.abs(energies) @ weights
+            groups = configurations
+            shares = weights
+            scale = np.abs(energies) @ weights
         one_body = float(np.abs(external) @ occupation)
         change = 2 * reweighting(run, groups, shares, occupation) * (scale + one_body)
-        energy, size, allowance = energy + float(external @ occupation), size + one_body, allowance + SLOP * one_body
+        energy = energy + float(external @ occupation)
+        size = size + one_body
+        allowance = allowance + SLOP * one_body
         if not prefix:
             require(np.abs(run.array("occupation", run.sites) - held).max() <= 1e-9, "the occupation is not the plan's")
     miss = np.abs(held - occupation)
@@ -80,7 +92,8 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
     dearly = float(miss.sum()) * (run.electrons - 1) * (greatest - least) if miss.any() else 0.0
     rounded = run.summary["cost"]["kind"] == "matrix" and (miss <= 1.1e-14 * occupation).all()
     mending = float(miss.sum()) * (run.electrons - 1) * (min(greatest, 1e3 * dearest) - least) if rounded else dearly
-    proved, slack = energy + allowance + mending + change, AGREEMENT * size + 2 * (dearly + change) + 1e-300
+    proved = energy + allowance + mending + change
+    slack = AGREEMENT * size + 2 * (dearly + change) + 1e-300
     require(run.number(claimed) >= proved - 1e-300, f"the plan's energy is {energy:.15g}, which is more")
     require(claimed - energy <= slack, f"the plan's energy is {energy:.15g}, which is not the stored number")
 

@@ -26,7 +26,8 @@ def molecular_density(source: Any, density_matrix: Any | None) -> Density:
     """The density of a finished calculation, or of a molecule's density matrix."""
     molecule = require_molecule(getattr(source, "mol", source))
     matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
-    overlap, electrons = molecule.intor("int1e_ovlp"), int(molecule.nelectron)
+    overlap = molecule.intor("int1e_ovlp")
+    electrons = int(molecule.nelectron)
     count = float(np.sum(matrix * overlap))
     if electrons < 2:
         raise InputError(f"The molecule has {electrons} electrons, and scelab needs two or more. Check its `charge`.")

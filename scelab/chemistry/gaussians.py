@@ -68,15 +68,18 @@ def density_function(molecule: Any, matrix: Array) -> Function:
     """It is quickest on points that lie together, since each block of them leaves out the shells that are far away."""
     from pyscf import lib
 
-    (strengths, vectors), shells = _factors(matrix), range(molecule.nbas)
-    places, sizes = np.array([molecule.bas_coord(shell) for shell in shells]), np.diff(molecule.ao_loc)
+    strengths, vectors = _factors(matrix)
+    shells = range(molecule.nbas)
+    places = np.array([molecule.bas_coord(shell) for shell in shells])
+    sizes = np.diff(molecule.ao_loc)
     reaches = np.array([NEGLIGIBLE_EXPONENT / molecule.bas_exp(shell).min() for shell in shells])
 
     def block(points: Array) -> Array:
         near = squared_norms(places - places.clip(points.min(axis=0), points.max(axis=0))) < reaches
         if not near.any():
             return np.zeros(len(points))
-        some, functions = molecule.copy(deep=False), np.flatnonzero(near.repeat(sizes))
+        some = molecule.copy(deep=False)
+        functions = np.flatnonzero(near.repeat(sizes))
         some._bas = molecule._bas[near]
         values = some.eval_gto("GTOval", points).T
         if len(functions) < len(strengths):
@@ -93,7 +96,8 @@ def density_function(molecule: Any, matrix: Array) -> Function:
 
 def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
     """A row of `shells` is l, the numbers of primitives and contractions, and the centre. `numbers` follow in order."""
-    shells, numbers = [], []
+    shells = []
+    numbers = []
     for atom, order, primitives, contractions, _, exponents, coefficients, _ in molecule._bas:
         shells.append([order, primitives, contractions, *molecule.atom_coord(atom)])
         numbers += [*molecule._env[exponents:][:primitives], *molecule._env[coefficients:][: primitives * contractions]]
@@ -120,9 +124,11 @@ def _first_boxes(extent: Array) -> Array:
 
 def gaussian_density(molecule: Any, matrix: Array, atoms: Array, fineness: float = 1.0) -> Density:
     """Return the density of a matrix, with `fineness` times the usual number of bricks."""
-    nuclei, softest = molecule.atom_coords(), min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
+    nuclei = molecule.atom_coords()
+    softest = min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
     reach = max(LEAST_REACH, WIDTHS / softest**0.5)
-    low, high = nuclei.min(axis=0) - reach, nuclei.max(axis=0) + reach
+    low = nuclei.min(axis=0) - reach
+    high = nuclei.max(axis=0) + reach
     counts = _first_boxes(high - low)
     described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
     count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))

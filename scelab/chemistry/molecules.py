@@ -94,9 +94,11 @@ def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
 
 def without_core(molecule: Any) -> list[str]:
     """The elements that have all their electrons, in a basis that cannot hold their 1s shell."""
-    gto, lacking = optional("pyscf.gto", "A molecule"), []
+    gto = optional("pyscf.gto", "A molecule")
+    lacking = []
     for atom in {molecule.atom_symbol(atom): atom for atom in range(molecule.natm)}.values():
-        element, charge = molecule.atom_pure_symbol(atom), molecule.atom_charge(atom)
+        element = molecule.atom_pure_symbol(atom)
+        charge = molecule.atom_charge(atom)
         shells = molecule._basis.get(molecule.atom_symbol(atom)) or molecule._basis.get(element)
         if charge > 2 and charge == gto.charge(element) and shells:
             ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)

@@ -128,7 +128,8 @@ def _stable(field: Any) -> Any:
     """A minimum among determinants of its own kind. An SCF may stop at a saddle, such as H+ H- for stretched H2."""
     if all(count in (0, field.mol.nao) for count in field.mol.nelec):  # There is nothing to turn an orbital into.
         return field
-    levels, filled = np.ravel(field.mo_energy), np.ravel(field.mo_occ) > 0
+    levels = np.ravel(field.mo_energy)
+    filled = np.ravel(field.mo_occ) > 0
     if not field.converged or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP:
         field = _descended(field, field.mo_coeff)
     for _ in range(MOST_INSTABILITIES):
@@ -205,7 +206,8 @@ def _full_ci(molecule: Any) -> State:
 
     size = math.prod(math.comb(molecule.nao, count) for count in molecule.nelec)
     require_memory(300.0 * FCI_ROOTS * min(size, 10**100), "Full CI", "Use a smaller basis, or `method: ccsd`.")
-    field, wanted = scf.RHF(molecule).run(verbose=0), molecule.spin / 2 * (molecule.spin / 2 + 1)
+    field = scf.RHF(molecule).run(verbose=0)
+    wanted = molecule.spin / 2 * (molecule.spin / 2 + 1)
     solver = fci.addons.fix_spin(fci.FCI(field), shift=SPIN_PENALTY, ss=wanted)
     energies, vectors = solver.kernel(nroots=min(FCI_ROOTS, size), tol=CONVERGENCE, max_cycle=400, max_space=30)
     shape = solver.norb, solver.nelec

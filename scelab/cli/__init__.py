@@ -24,15 +24,19 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except InputError as error:
-            message, code = f"Error: {error}", 2
+            message = f"Error: {error}"
+            code = 2
         except KeyboardInterrupt:
-            message, code = "Interrupted.", 130
+            message = "Interrupted."
+            code = 130
         except MemoryError:
-            message, code = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free.", 2
+            message = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free."
+            code = 2
         except Exception as error:
             if os.environ.get("SCELAB_DEBUG"):
                 raise
-            message, code = f"Internal error: {error!r}. Set SCELAB_DEBUG=1 for a traceback.", 1
+            message = f"Internal error: {error!r}. Set SCELAB_DEBUG=1 for a traceback."
+            code = 1
         click.echo(message, err=True)
         context.exit(code)
 

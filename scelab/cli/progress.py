@@ -19,8 +19,11 @@ class Ticker:
     """Has a thread of its own, so that reading, compiling and saving are never silent either."""
 
     def __init__(self, quiet: bool, stage: str = "reading the input") -> None:
-        self.stage, self._bounds, self._quiet = stage, "", quiet
-        self._started, self._done = time.monotonic(), threading.Event()
+        self.stage = stage
+        self._bounds = ""
+        self._quiet = quiet
+        self._started = time.monotonic()
+        self._done = threading.Event()
         self._status: Any = None
         self.quantity = "E"
         """What `lower_bound` and `upper_bound` bound."""
@@ -59,14 +62,19 @@ class Ticker:
         """The density's own bracket leads, once there is one."""
         from scelab.model.progress import w_inf_gap
 
-        name, bounds, gap = self.quantity, (progress.lower_bound, progress.upper_bound), None
+        name = self.quantity
+        bounds = (progress.lower_bound, progress.upper_bound)
+        gap = None
         if self.leads_with_w_inf and progress.w_inf_upper is not None:
-            name, bounds = "W_inf", (progress.w_inf_lower, progress.w_inf_upper)
+            name = "W_inf"
+            bounds = (progress.w_inf_lower, progress.w_inf_upper)
             gap = w_inf_gap(*bounds)
         elif progress.continuum_upper is not None:
-            name, bounds = "V_ee of the density", (progress.continuum_lower, progress.continuum_upper)
+            name = "V_ee of the density"
+            bounds = (progress.continuum_lower, progress.continuum_upper)
         lower, upper = ("?" if bound is None else outwards(bound, bool(side), 8) for side, bound in enumerate(bounds))
-        first, self.stage = not self._bounds, method_words(progress.method)
+        first = not self._bounds
+        self.stage = method_words(progress.method)
         if bounds[0] is not None or progress.continuum_upper is not None:
             self._bounds = f"{lower} <= {name} <= {upper}  " + ("" if gap is None else f"gap {gap:.2%}  ")
             if first and not self._quiet:

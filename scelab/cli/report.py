@@ -32,7 +32,8 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     runs, skipped = find_runs(folders)
     for reason in skipped:
         click.echo(f"Left out: {reason}", err=True)
-    table, out = table_of(list(runs.values())), out or folders[0]
+    table = table_of(list(runs.values()))
+    out = out or folders[0]
     rows = as_text(table)
     forms = {"csv": as_csv(table), "md": as_markdown(rows), "tex": as_latex(rows), "html": as_page(runs)}
     write_report(out, forms)

@@ -58,7 +58,8 @@ def _solve(
         from scelab.runs.folders import require_writable
         from scelab.runs.locks import locked
 
-        document, folder = read_document(config, with_electrons(overrides, electrons)), out or default_folder(config)
+        document = read_document(config, with_electrons(overrides, electrons))
+        folder = out or default_folder(config)
         if command != "solve-energy" and isinstance(molecule := document.get("molecule"), dict):
             molecule["method"] = molecule.get("method") or "hf"
         checked = validate(document)

@@ -35,7 +35,8 @@ def sweep(
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
 
-    cases, folder = cases_of(read_document(config, with_electrons(overrides, electrons))), out or default_folder(config)
+    cases = cases_of(read_document(config, with_electrons(overrides, electrons)))
+    folder = out or default_folder(config)
     if (folder / "result.json").exists():
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")
     statuses = {}

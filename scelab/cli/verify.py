@@ -30,11 +30,14 @@ def verify(run: Path, time_limit: float) -> None:
     if not verification.failed:
         _list_trusted(verification.trusted)
     if verification.failed:
-        verdict, code = "Verification failed.", 1
+        verdict = "Verification failed."
+        code = 1
     elif verification:
-        verdict, code = "Verified, but for what was not rechecked." if verification.caveats else "Verified.", 0
+        verdict = "Verified, but for what was not rechecked." if verification.caveats else "Verified."
+        code = 0
     else:
-        verdict, code = "Some claims were not rechecked in time, and the rest hold. Raise --time-limit to finish.", 3
+        verdict = "Some claims were not rechecked in time, and the rest hold. Raise --time-limit to finish."
+        code = 3
     click.echo(verdict)
     click.get_current_context().exit(code)
 

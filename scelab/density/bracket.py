@@ -165,7 +165,10 @@ class DensityBracket:
         return margins_of(self.density, self.electrons, self.cost)
 
     def start_over(self, density: Density) -> None:
-        self.density, self.lower, self.upper, self.attempts = density, None, None, {}
+        self.density = density
+        self.lower = None
+        self.upper = None
+        self.attempts = {}
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)
 
@@ -182,11 +185,13 @@ class DensityBracket:
         rule = self.density.rule
         if self.density.continuous:
             shares, means, errors = on_boxes or potential.box_means(rule)
-            mean, far = float(shares @ means), potential(np.full((1, rule.dimension), FAR))
+            mean = float(shares @ means)
+            far = potential(np.full((1, rule.dimension), FAR))
             worst = np.abs(np.append(means, far) - mean).max()
             margin = SAFETY * float(shares @ errors + self.margins.misplaced * worst)
         else:
-            mean, margin = float(potential(rule.centres) @ rule.shares), 0.0
+            mean = float(potential(rule.centres) @ rule.shares)
+            margin = 0.0
         value = self.electrons * (mean - margin - LEAST_MARGIN * abs(mean))
         if math.isfinite(value) and (self.lower is None or value > self.lower.value):
             require_ordered(value, self.upper.value if self.upper else None)

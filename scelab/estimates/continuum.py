@@ -49,7 +49,8 @@ class Continuum:
         """None until there is a plan."""
         if bracket is None or bracket.upper is None:
             return None
-        (upper, plan, error), (lower, potential) = bracket.upper, bracket.lower or (None, None)
+        upper, plan, error = bracket.upper
+        lower, potential = bracket.lower or (None, None)
         if lower is not None:
             half_width = 0.4999 * (upper - lower)
             if not bracket.density.continuous:
@@ -150,7 +151,8 @@ class Continuum:
 
     @property
     def correlation(self) -> dict[str, Any] | None:
-        weak, (lower, upper) = self.density.weak_limit if self.density else None, self.w_inf_bounds
+        weak = self.density.weak_limit if self.density else None
+        lower, upper = self.w_inf_bounds
         if not (weak and self.semilocal and self.w_inf and lower and upper):
             return None
         return correlation_energies(weak, self.semilocal.hpc_zero_point, self.w_inf, lower, upper)

@@ -27,13 +27,16 @@ def _lb(depth: Array, mp2: float, _: float) -> Array:
 
 
 def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
-    x, y = -4 * mp2 * zero_point**2 / depth**2, 16 * mp2**2 * zero_point**2 / depth**4
-    z, rise = x / depth - 1, y / (np.sqrt(1 + y) + 1)
+    x = -4 * mp2 * zero_point**2 / depth**2
+    y = 16 * mp2**2 * zero_point**2 / depth**4
+    z = x / depth - 1
+    rise = y / (np.sqrt(1 + y) + 1)
     return -depth + 2 * x / y * (rise - z * np.log1p(rise / (1 + z)))
 
 
 def _revisi(depth: Array, mp2: float, zero_point: float) -> Array:
-    x, y = -4 * mp2 * zero_point**2 / depth**2, 16 * mp2**2 * zero_point**2 / depth**4
+    x = -4 * mp2 * zero_point**2 / depth**2
+    y = 16 * mp2**2 * zero_point**2 / depth**4
     return -depth + 2 * x / (y / (np.sqrt(1 + y) + 1) + 2 * x / depth)
 
 
@@ -47,7 +50,8 @@ def correlation_energies(
     depths = weak.exchange - np.append(np.linspace(lower, upper, TRIALS), w_inf)
     found: dict[str, Any] = weak._asdict()
     for name, formula in INTERPOLATIONS.items():
-        energies, correlated = np.zeros(len(depths)), (depths > 0) & (weak.mp2 < 0)
+        energies = np.zeros(len(depths))
+        correlated = (depths > 0) & (weak.mp2 < 0)
         energies[correlated] = formula(depths[correlated], weak.mp2, zero_point)
         found[name] = {"estimate": float(energies[-1]), "lower": float(energies.min()), "upper": float(energies.max())}
     return found

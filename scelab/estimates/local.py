@@ -47,13 +47,17 @@ class _Fit:
     """Weighted least squares on about `count` spheres, to the `holes` of electrons at `places`."""
 
     def __init__(self, places: Array, holes: Array, lengths: LocalLengths, count: int) -> None:
-        groups, self.places, self.holes = GROUPS_PER_SPHERE * count, places, holes
+        groups = GROUPS_PER_SPHERE * count
+        self.places = places
+        self.holes = holes
         for_spheres = count, TEMPERING
-        for_bulk, for_tail = (3 * groups // 4, TEMPERING), (groups // 4, TAIL_TEMPERING)
+        for_bulk = (3 * groups // 4, TEMPERING)
+        for_tail = (groups // 4, TAIL_TEMPERING)
         centres, *seeds = in_parallel(lambda wanted: lengths.points(*wanted), [for_spheres, for_bulk, for_tail])
         labels = KDTree(np.vstack(seeds)).query(places, workers=threads())[1]
         _, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
-        self.means, tree = csr_array((1 / counts[labels], (labels, np.arange(len(labels))))), KDTree(centres)
+        self.means = csr_array((1 / counts[labels], (labels, np.arange(len(labels)))))
+        tree = KDTree(centres)
         self.basis = Plummers(centres, WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1))
         spacings = self.basis.widths[tree.query(self.means @ places, 4)[1]].mean(axis=1) / WIDTH
         # Forces are weighted by volume too, since each step inwards from infinity counts towards the constant.
@@ -62,9 +66,11 @@ class _Fit:
 
     def _designs(self) -> tuple[Array, Array]:
         """A column for each sphere. The rows are the groups' forces for v_xc, and their values for w."""
-        places, centres = self.means @ self.places, self.basis.centres
+        places = self.means @ self.places
+        centres = self.basis.centres
         inverse = 1 / np.sqrt(cdist(places, centres, "sqeuclidean") + self.basis.widths**2)
-        cubed, slopes = self.weights[0, :, None] * inverse * inverse * inverse, np.empty((3, *inverse.shape))
+        cubed = self.weights[0, :, None] * inverse * inverse * inverse
+        slopes = np.empty((3, *inverse.shape))
         for axis in range(3):
             np.multiply(centres[:, axis] - places[:, [axis]], cubed, out=slopes[axis])
         return slopes.reshape(-1, len(centres)), self.weights[1, :, None] * inverse
@@ -75,7 +81,9 @@ class _Fit:
         return forces.ravel(), self.weights[1] * (self.means @ (self.holes[:, 0] / 2 - fitted[:, 4]))
 
     def spheres(self) -> Array:
-        designs, energies, widths = self._designs(), self.basis.matrix(), self.basis.widths
+        designs = self._designs()
+        energies = self.basis.matrix()
+        widths = self.basis.widths
         spheres = np.array([*self.basis.centres.T, widths, *np.zeros((2, len(widths)))])
         factors = [
             cho_factor(rows.T @ rows + ridge * energies) for rows, ridge in zip(designs, self.ridges, strict=True)
@@ -103,16 +111,19 @@ class LocalQuantities:
 
         That of v_xc also has the doubt in its constant, which is how far it ends from the hole's potential.
         """
-        rng, electrons = np.random.default_rng(0), plan.examples.shape[1]
+        rng = np.random.default_rng(0)
+        electrons = plan.examples.shape[1]
         points, configurations = plan.centroids(density.rule)
-        kept, lengths = rng.random(len(points)) < MOST_CELLS / len(points), LocalLengths.of(density, electrons)
+        kept = rng.random(len(points)) < MOST_CELLS / len(points)
+        lengths = LocalLengths.of(density, electrons)
         places = points[kept]
         holes = field_of_others(points, configurations)[kept] - hartree_field(density.rule, electrons, places)
         wanted = min(SPHERES * max(electrons / 10, 1) ** SIZE_POWER, len(places) / CELLS_PER_SPHERE)
         wanted = min(wanted, (spare_memory() / BYTES_PER_SPHERE_SQUARED) ** 0.5)
         if len(configurations) <= ROUGH_CONFIGURATIONS:
             wanted = min(wanted, SPHERES)
-        count, half = max(int(wanted), 32), rng.random(len(places)) < 0.5
+        count = max(int(wanted), 32)
+        half = rng.random(len(places)) < 0.5
         with blas_threads(threads()):
             fine = _Fit(places, holes, lengths, count).spheres()
             rough = _Fit(places[half], holes[half], lengths, count // 2).spheres()

@@ -15,9 +15,13 @@ from scelab.quadrature.margins import SAFETY
 from scelab.runtime.threads import in_parallel, row_blocks
 
 WIGNER_CRYSTAL = -1.44423075
-PC_LOCAL, PC_GRADIENT = -9 / 10 * (4 * np.pi / 3) ** (1 / 3), 3 / 350 * (3 / (4 * np.pi)) ** (1 / 3)
-HPC_MU, HPC_KAPPA = -(3 ** (1 / 3)) * (2 * np.pi) ** (2 / 3) / 35, -7.11
-ZERO_POINT_LOCAL, ZERO_POINT_MU, ZERO_POINT_KAPPA = (3 * np.pi) ** 0.5 / 2, -0.7222, -99.11
+PC_LOCAL = -9 / 10 * (4 * np.pi / 3) ** (1 / 3)
+PC_GRADIENT = 3 / 350 * (3 / (4 * np.pi)) ** (1 / 3)
+HPC_MU = -(3 ** (1 / 3)) * (2 * np.pi) ** (2 / 3) / 35
+HPC_KAPPA = -7.11
+ZERO_POINT_LOCAL = (3 * np.pi) ** 0.5 / 2
+ZERO_POINT_MU = -0.7222
+ZERO_POINT_KAPPA = -99.11
 FERMI = 2 * (3 * np.pi**2) ** (1 / 3)
 STEP = 1e-4
 """Of a brick's half width, for the differences that give the gradient."""
@@ -73,7 +77,8 @@ def semilocal(density: Density, electrons: int) -> Semilocal | None:
         return None
     count = 1 if electrons > MANY_ELECTRONS else 2
     values, steepness = _at_nodes(density.source.function, density.rule, count)
-    roots, weights = np.cbrt(values / density.integral * electrons), electrons / count * density.rule.shares[:, None]
+    roots = np.cbrt(values / density.integral * electrons)
+    weights = electrons / count * density.rule.shares[:, None]
     s_squared = np.divide(steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0)
     terms = PC_GRADIENT * FERMI**2 * weights * roots * s_squared
     pc = PC_LOCAL * local + float(terms.sum())

@@ -27,8 +27,10 @@ def on_many(potential: Potential, density: Density, electrons: int, points: Arra
 
 def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | None:
     """The constant in u. Far out, u is tight only for two electrons, so for more its mean is set against v_xc's."""
-    density, potential = continuum.density, continuum.certificate
-    lower, hartree = continuum.lower, continuum.hartree_energy
+    density = continuum.density
+    potential = continuum.certificate
+    lower = continuum.lower
+    hartree = continuum.hartree_energy
     if not (density and potential):
         return None
     if electrons == 2 and isinstance(potential, MeshPotential):
@@ -53,10 +55,12 @@ def resolution_cost(potential: Potential, density: Density, electrons: int) -> f
     For a grid: its values as point charges, and the charge that its integral lacks, put where u is highest.
     For bare points: each one spread as far as its neighbours.
     """
-    rule, samples = density.rule, density.samples
+    rule = density.rule
+    samples = density.samples
     if density.continuous:
         values = on_many(potential, density, electrons, rule.nodes()[0].reshape(-1, rule.dimension))
-        mean, doubt = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares), 0.0
+        mean = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares)
+        doubt = 0.0
         if samples:
             values = on_many(potential, density, electrons, samples.points)
             doubt = abs(values @ samples.occupation(1) - mean)

@@ -20,7 +20,8 @@ def _known_keys(section: type[BaseModel], prefix: str = "") -> list[str]:
 
 
 def explain(fault: Any, schema: type[BaseModel]) -> str:
-    key, given = ".".join(str(part) for part in fault["loc"]), fault["input"]
+    key = ".".join(str(part) for part in fault["loc"])
+    given = fault["input"]
     if fault["type"] == "extra_forbidden":
         if given is None:
             return f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value with a comma."

@@ -232,7 +232,8 @@ class Config(Section):
 
 def _document(path: Path) -> dict[str, Any]:
     """A density's file stands for the config that names it. A config may still be called `a.txt`."""
-    form, named = format_of(path), path.suffix.lower() in (".yaml", ".yml")
+    form = format_of(path)
+    named = path.suffix.lower() in (".yaml", ".yml")
     if form and (
         form is not FORMATS["table"]
         or not re.search(rb"(?im)^\W*(electrons|molecule|marginal)\W*:", read_bytes(path)[:4096].replace(b"# ", b"c"))

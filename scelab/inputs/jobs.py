@@ -128,7 +128,9 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Re
         reading = read_density(folder / marginal.file, marginal, config.electrons)
     else:
         reading = from_formula(marginal, config.grid)
-    density, samples, electrons = reading.density, reading.samples, config.electrons or 0
+    density = reading.density
+    samples = reading.samples
+    electrons = config.electrons or 0
     problem: Problem | DensityProblem
     if density:
         electrons = density.electrons or electrons
@@ -155,13 +157,17 @@ def _kohn_sham(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Re
 
 
 def _energy(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
-    external, values, reading, electrons = config.external, None, Reading(), config.electrons or 0
+    external = config.external
+    values = None
+    reading = Reading()
+    electrons = config.electrons or 0
     if external and external.file:
         table = read_table(folder / external.file, ("potential",))
         points, values = in_bohr(table, bool(config.cost.file))
         reading = Reading((table.described, *table.notes))
         if config.grid:
-            given, points = points, grid_points(config.grid)
+            given = points
+            points = grid_points(config.grid)
             if points.shape != given.shape or np.abs(points - given).max() > 1e-4 * np.ptp(points):
                 raise InputError(f"The points of {external.file} are not those of `grid`. Remove `grid`.")
     elif config.grid:

@@ -27,7 +27,8 @@ def in_bohr(table: Table, keep_order: bool) -> tuple[Array, Array]:
 
 def from_table(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     table = read_table(path, ("density", "weight"), marginal.units, radial=bool(marginal.radial))
-    notes, (points, values) = (table.described, *table.notes), in_bohr(table, marginal.ordered)
+    notes = (table.described, *table.notes)
+    points, values = in_bohr(table, marginal.ordered)
     if marginal.radial:
         return _sphere(points[:, 0], values / table.scale ** (1 if marginal.radial == "shell" else 3), marginal, notes)
     if "weight" in table.columns:
@@ -83,11 +84,13 @@ def _on_lattice(points: Array, density: Array, marginal: MarginalSection, notes:
 
 def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
     order = np.argsort(radii)
-    radii, values = radii[order], values[order]
+    radii = radii[order]
+    values = values[order]
     require_density(radii[:, None], values)
     if radii[0] < 0 or len(radii) < 8:
         raise InputError("A radial table needs eight rows or more, with r from zero upwards. Check its first column.")
-    shells, peak = values if marginal.radial == "shell" else 4 * np.pi * radii**2 * values, int(np.argmax(values))
+    shells = values if marginal.radial == "shell" else 4 * np.pi * radii**2 * values
+    peak = int(np.argmax(values))
     vanishes = values[0] < 1e-3 * values[peak] and values[1] < 0.2 * values[peak]
     if marginal.radial == "shell":
         if (radii[0] < 0.02 * radii[peak] + 1e-300 and values[0] > 0.5 * values[peak]) or (

@@ -170,7 +170,8 @@ def from_molecule(molecule: Any, section: MoleculeSection) -> Reading:
     state = run_pyscf_repeatably(lambda: solve_state(molecule, method))
     atoms = atoms_of(molecule)
     natural_occupations(state.matrix, molecule.intor("int1e_ovlp"), f"The method has failed here. {TRY_FCI}")
-    dipole, pure = dipole_of(molecule, state.matrix, atoms), molecule.spin / 2 * (molecule.spin / 2 + 1)
+    dipole = dipole_of(molecule, state.matrix, atoms)
+    pure = molecule.spin / 2 * (molecule.spin / 2 + 1)
     notes.append(
         f"The density is that of {state.description}: energy {state.energy:.8f} hartree, "
         f"<S^2> {abs(state.spin_square):.3f}, dipole {dipole:.3f} debye."

@@ -17,7 +17,8 @@ GRIDS = (120, 974), (170, 1454)
 """Radial and angular points on each atom, for the two integrals of u. Neither is used in training."""
 SLOW_GRIDS = (60, 302), (80, 434)
 """For a slow potential, whose own bound is far wider than their error."""
-TRAINING_GRID, SLOW_TRAINING_GRID = (60, 302), (44, 110)
+TRAINING_GRID = (60, 302)
+SLOW_TRAINING_GRID = (44, 110)
 TEMPERATURE = 4e-4
 """Hartree. It lets levels share electrons where they cross, as in a stretched bond, at a cost of about itself."""
 
@@ -26,9 +27,11 @@ class Hamiltonian:
     """Matrices are in the orthonormal basis `functions`, whose columns are in atomic orbitals."""
 
     def __init__(self, problem: Molecule) -> None:
-        self.mole, self.electrons = problem.mole, problem.electrons
+        self.mole = problem.mole
+        self.electrons = problem.electrons
         strengths, axes = np.linalg.eigh(self.mole.intor("int1e_ovlp"))
-        self.functions, self._condition = axes / np.sqrt(strengths), strengths[-1] / strengths[0]
+        self.functions = axes / np.sqrt(strengths)
+        self._condition = strengths[-1] / strengths[0]
         self.kinetic, self.attraction = (
             self.functions.T @ self.mole.intor(name) @ self.functions for name in ("int1e_kin", "int1e_nuc")
         )
@@ -42,7 +45,8 @@ class Hamiltonian:
 
         if size not in self._grids:
             grids: Any = dft.gen_grid.Grids(self.mole)
-            grids.atom_grid, grids.prune = size, None
+            grids.atom_grid = size
+            grids.prune = None
             grids.build(sort_grids=False)
             self._grids[size] = grids.coords, grids.weights
         return self._grids[size]
@@ -60,7 +64,8 @@ class Hamiltonian:
         points, weights = self.grid(size)
         values = potential(points)
         level = float(np.median(values))
-        weighted, matrix = weights * (values - level), level * np.eye(len(self.core))
+        weighted = weights * (values - level)
+        matrix = level * np.eye(len(self.core))
         for rows, orbitals in self._on_grid(points):
             matrix += orbitals.T * weighted[rows] @ orbitals
         return matrix
@@ -82,7 +87,8 @@ class Hamiltonian:
 
     def basis_matrices(self, basis: Basis) -> Array:
         """(K + 1, n, n), one for each function of u."""
-        (points, weights), size = self.grid(TRAINING_GRID), len(self.core)
+        points, weights = self.grid(TRAINING_GRID)
+        size = len(self.core)
         first, second = np.triu_indices(size)
         packed = np.zeros((len(basis.centres) + 1, len(first)))
         for start in range(0, len(points), 1000):

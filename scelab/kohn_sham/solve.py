@@ -45,15 +45,20 @@ LEAST_WEIGHT = 1e-9
 
 class _Solver:
     def __init__(self, problem: Molecule, settings: Settings, callback: Callback | None) -> None:
-        self.problem, self.settings, self.hamiltonian = problem, settings, Hamiltonian(problem)
-        self.clock, self.rng = settings.start_clock(), np.random.default_rng(settings.seed)
-        self.best, self.width = Result(problem, settings, Status.CONVERGED, None, None, 0.0), math.inf
+        self.problem = problem
+        self.settings = settings
+        self.hamiltonian = Hamiltonian(problem)
+        self.clock = settings.start_clock()
+        self.rng = np.random.default_rng(settings.seed)
+        self.best = Result(problem, settings, Status.CONVERGED, None, None, 0.0)
+        self.width = math.inf
         self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
         self.stop: Stop | None = None
 
     def adopt(self, matrix: Array, guess: Smooth | None = None, fineness: float = 1.0) -> None:
         """Make the density `matrix`, in the orthonormal basis, the one that the bounds are for."""
-        mole, functions = self.problem.mole, self.hamiltonian.functions
+        mole = self.problem.mole
+        functions = self.hamiltonian.functions
         density = gaussian_density(mole, functions @ matrix @ functions.T, atoms_of(mole), fineness)
         self.matrix = matrix
         self.bracket = DensityBracket(density, self.problem.electrons, Molecule.cost, self.rng, guess=guess)
@@ -71,7 +76,9 @@ class _Solver:
         self.prove(ROUGH_EFFORT, Clock())
 
     def train(self, effort: float, clock: Clock) -> None:
-        hamiltonian, bracket, matrices = self.hamiltonian, self.bracket, []
+        hamiltonian = self.hamiltonian
+        bracket = self.bracket
+        matrices = []
 
         def respond(basis: Basis) -> Response:
             matrices.append(hamiltonian.basis_matrices(basis))
@@ -87,14 +94,15 @@ class _Solver:
         """Pulay's method on the matrix of u. It adopts the orbitals that are nearest to their own ground state."""
         from pyscf.lib.diis import DIIS
 
-        hamiltonian, electrons, matrix, mixer = self.hamiltonian, self.problem.electrons, self.matrix, DIIS(incore=True)
+        hamiltonian = self.hamiltonian
+        electrons = self.problem.electrons
+        matrix = self.matrix
+        mixer = DIIS(incore=True)
         training = Training.of(self.bracket.density.rule, electrons, FIELD_FINENESS)
-        (points, weights), potential, least, best = (
-            hamiltonian.grid(SLOW_TRAINING_GRID),
-            training.start,
-            math.inf,
-            matrix,
-        )
+        points, weights = hamiltonian.grid(SLOW_TRAINING_GRID)
+        potential = training.start
+        least = math.inf
+        best = matrix
         mixer.verbose = 0
         for done in range(MOST_CYCLES):
             masses = weights * hamiltonian.density_at(points, matrix)
@@ -104,7 +112,8 @@ class _Solver:
             orbitals, fillings, _ = hamiltonian.ground_state(field)
             operator = hamiltonian.core + field
             if (gain := float(np.vdot(matrix - orbitals * fillings @ orbitals.T, operator))) < least:
-                least, best = gain, matrix
+                least = gain
+                best = matrix
             if least < electrons * SETTLED / effort or clock.expired():
                 break
             orbitals, fillings, _ = hamiltonian.ground_state(mixer.update(field, operator @ matrix - matrix @ operator))
@@ -120,14 +129,16 @@ class _Solver:
         if not (continuum and continuum.certificate and continuum.upper):
             return
         fillings, orbitals = (part[..., ::-1] for part in np.linalg.eigh(self.matrix))
-        matrices, fillings = hamiltonian.matrices(continuum.certificate), np.clip(fillings, 0, 2).round(14)
+        matrices = hamiltonian.matrices(continuum.certificate)
+        fillings = np.clip(fillings, 0, 2).round(14)
         terms = {
             "kinetic": float(np.vdot(self.matrix, hamiltonian.kinetic)),
             "external": float(np.vdot(self.matrix, hamiltonian.attraction)),
             "interaction": continuum.upper,
             "nuclear_repulsion": float(self.problem.mole.energy_nuc()),
         }
-        lower, upper = hamiltonian.lower_bound(matrices), float(sum(terms.values()) + hamiltonian.rounding + 1e-9)
+        lower = hamiltonian.lower_bound(matrices)
+        upper = float(sum(terms.values()) + hamiltonian.rounding + 1e-9)
         require_ordered(lower, upper)
         if upper - lower < self.width:
             operator = hamiltonian.core + matrices[1]
@@ -141,11 +152,13 @@ class _Solver:
         """Measured from u's value at infinity. Unless u is tight there, that makes the HOMO the one in v_H + v_xc."""
         from pyscf import scf
 
-        hamiltonian, mole = self.hamiltonian, self.problem.mole
+        hamiltonian = self.hamiltonian
+        mole = self.problem.mole
         if self.problem.electrons == 2 and continuum.proof == "mesh":
             constant = at_infinity(continuum, 2, Molecule.cost) or 0.0
         else:
-            functions, coulomb = hamiltonian.functions, scf.hf.SCF(mole).get_j(mole, levels.density_matrix)
+            functions = hamiltonian.functions
+            coulomb = scf.hf.SCF(mole).get_j(mole, levels.density_matrix)
             operator = hamiltonian.core + functions.T @ coulomb @ functions
             operator += hamiltonian.matrix(continuum.xc_potential, TRAINING_GRID)
             constant = levels.homo - float(replace(levels, eigenvalues=np.linalg.eigvalsh(operator)).homo)
@@ -154,7 +167,8 @@ class _Solver:
     @property
     def gap_is_met(self) -> bool:
         """The total energy's width counts against W_inf, since all of it comes from there."""
-        w_inf, wanted = self.best.continuum.w_inf_upper if self.best.continuum else None, self.settings.w_inf_gap
+        w_inf = self.best.continuum.w_inf_upper if self.best.continuum else None
+        wanted = self.settings.w_inf_gap
         on_w_inf = w_inf is not None and wanted is not None and self.width <= wanted * abs(w_inf)
         return on_w_inf or (self.best.relative_gap or math.inf) <= self.settings.gap
 
@@ -185,7 +199,8 @@ class _Solver:
         """Whole levels, since both bounds must be for one density. The last took so many `seconds`."""
         while not self.gap_is_met:
             self.clock.note_decision()
-            own, width = Clock(self.clock.remaining), self.width
+            own = Clock(self.clock.remaining)
+            width = self.width
             if (growth := min(GROWTH, TIME_SHARE * own.remaining / max(seconds, 1e-3))) < LEAST_GROWTH:
                 return Stop.NO_TIME
             self.level(effort := growth * effort, own)
@@ -213,7 +228,8 @@ def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | 
     if solver.best.kohn_sham is None:
         raise KeyboardInterrupt if interrupted else BoundsCrossed("the Hartree-Fock density could not be bracketed")
     status = Status.of(None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out)
-    best, stops = solver.best, [solver.stop.value] if solver.stop else []
+    best = solver.best
+    stops = [solver.stop.value] if solver.stop else []
     return replace(
         best,
         kohn_sham=solver.shifted(best.kohn_sham, best.continuum) if best.kohn_sham and best.continuum else None,

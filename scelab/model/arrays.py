@@ -32,7 +32,8 @@ def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
         raise InputError(f"The {name} must be an array of real numbers.") from None
     wrong = np.atleast_1d(~np.isfinite(array) & ~(infinite & (array > 0)))
     if wrong.any():
-        where, fix = np.argwhere(wrong)[0].tolist(), "minus infinity" if infinite else "infinity"
+        where = np.argwhere(wrong)[0].tolist()
+        fix = "minus infinity" if infinite else "infinity"
         place = where[0] if len(where) == 1 else tuple(where)
         raise InputError(f"Entry {place} of the {name} is not finite. Remove or replace every NaN and {fix}.")
     array.flags.writeable = False

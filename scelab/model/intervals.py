@@ -34,7 +34,8 @@ class Interval(NamedTuple):
 
 def enclosed(low: Array, high: Array, rough: Array | float = 0.0, resolved: Array | bool = True) -> Interval:
     """What is not `resolved` is rough in its whole width. What is undefined is unbounded."""
-    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    low = np.where(np.isnan(low), -np.inf, low)
+    high = np.where(np.isnan(high), np.inf, high)
     width = np.where(high > low, high - low, 0)
     return Interval(low, high, np.where(resolved, np.fmin(rough, width), width))
 
@@ -69,7 +70,8 @@ def _constant_power(x: Interval, exponent: float) -> Interval:
     ratio = np.log(x.size / x.least_size)
     resolved = (ratio <= np.log(WIDEST_RATIO)) & (abs(exponent) * ratio <= WIDEST_EXPONENT)
     slope = abs(exponent) * (x.size if exponent > 1 else x.least_size) ** (exponent - 1)
-    low, high = np.where(pole, -np.inf, np.minimum(*ends)), np.where(pole, np.inf, np.maximum(*ends))
+    low = np.where(pole, -np.inf, np.minimum(*ends))
+    high = np.where(pole, np.inf, np.maximum(*ends))
     return enclosed(low, high, _times(slope, x.rough), resolved | (exponent in range(POLYNOMIAL_DEGREE + 1)))
 
 
@@ -80,7 +82,8 @@ def power(x: Interval, y: Interval) -> Interval:
 
 
 def _log(x: Interval) -> Interval:
-    low, high = np.maximum(x.low, 0), np.maximum(x.high, 0)
+    low = np.maximum(x.low, 0)
+    high = np.maximum(x.high, 0)
     return enclosed(np.log(low), np.log(high), _times(x.rough, 1 / low), high <= WIDEST_RATIO * low)
 
 

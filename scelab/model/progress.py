@@ -79,7 +79,9 @@ class Reporter:
     """Tells the callback how a run stands, and keeps each change. `bounds` gives those of a `Progress`, in order."""
 
     def __init__(self, clock: Clock, callback: Callback | None, bounds: Callable[[], tuple[float | None, ...]]) -> None:
-        self.clock, self.callback, self.bounds = clock, callback, bounds
+        self.clock = clock
+        self.callback = callback
+        self.bounds = bounds
         self.history: list[Progress] = []
         self.failures: list[str] = []
         """These are warnings about methods that lost their turn."""

@@ -53,7 +53,8 @@ class Settings:
                 raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
         # NumPy's scalars become Python's, which JSON can store.
         for name in ("tolerance", "gap", "time_limit", "delta", "seed", *optional):
-            value, whole = getattr(self, name), name == "seed"
+            value = getattr(self, name)
+            whole = name == "seed"
             if not isinstance(value, numbers.Integral if whole else numbers.Real):
                 raise InputError(f"`{name}` is {value!r}. Give a {'whole ' * whole}number.")
             object.__setattr__(self, name, (int if whole else float)(getattr(self, name)))

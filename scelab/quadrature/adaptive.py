@@ -27,7 +27,8 @@ GROWTH, ERROR_SHARE = 0.28, 0.7
 SUSPECT = 1e3
 """A box is searched if it could hide this many times the mass found so far. That may be a peak, a pole, or only the
 pessimism of intervals, which no halving cures."""
-SEARCHED_AT_ONCE, MOST_SEARCHED = 4000, 200_000
+SEARCHED_AT_ONCE = 4000
+MOST_SEARCHED = 200_000
 FINEST, FINEST_AT_ORIGIN = 2.0**-44, 2.0**-90
 """Of a box's distance from the origin, where rounding would move its nodes; and in bohr."""
 OUTERMOST = 2.0**90
@@ -38,14 +39,17 @@ MOST_ROUNDS = 1000
 
 
 def integrate(source: Source, fineness: float = 1.0) -> Density:
-    mesh, wanted = _Mesh(source), fineness * BRICKS[len(source.low)]
+    mesh = _Mesh(source)
+    wanted = fineness * BRICKS[len(source.low)]
     for _ in range(MOST_ROUNDS):
         if not len(chosen := mesh.to_halve(wanted)):
             break
         mesh.halve(chosen)
-    boxes, errors = mesh.boxes, mesh.errors()
+    boxes = mesh.boxes
+    errors = mesh.errors()
     require_density(boxes.centres, boxes.masses)
-    total, distances = float(boxes.masses.sum()), np.abs(boxes.centres).max(axis=1)
+    total = float(boxes.masses.sum())
+    distances = np.abs(boxes.centres).max(axis=1)
     outermost = float(boxes.masses[distances > OUTERMOST].sum())
     if outermost > 1e-6 * total:
         raise InputError(
@@ -73,7 +77,8 @@ def integrate(source: Source, fineness: float = 1.0) -> Density:
             f"Warning: intervals cannot bound the density near {nearest} and beyond. It was only sampled there."
         )
     power, doubt = boxes.rho_4_3.sum(axis=0) / total / np.cbrt(total)
-    boxes, splits = boxes.where(kept), np.concatenate(mesh.splits)
+    boxes = boxes.where(kept)
+    splits = np.concatenate(mesh.splits)
     rule = Rule.of(
         boxes.centres + boxes.halves * boxes.means, boxes.halves * np.sqrt(3 * boxes.variances), boxes.masses
     )
@@ -90,7 +95,8 @@ def integrate(source: Source, fineness: float = 1.0) -> Density:
 
 def _kept(boxes: Boxes) -> Array:
     """The boxes that become bricks."""
-    shares, heaviest = boxes.masses / boxes.masses.sum(), boxes.centres[np.argmax(boxes.masses)]
+    shares = boxes.masses / boxes.masses.sum()
+    heaviest = boxes.centres[np.argmax(boxes.masses)]
     distances = np.abs(boxes.centres - heaviest).max(axis=1)
     median, tail = np.quantile(distances, [0.5, 1 - TAIL_SHARE], weights=shares, method="inverted_cdf")
     return (shares > 2 * LEAST_SHARE) & (distances <= max(tail, TAIL_RADII * median))
@@ -100,11 +106,15 @@ class _Mesh:
     """The boxes that have not been halved."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.splits, self.searched = source, [np.zeros(0, np.int32)], 0
+        self.source = source
+        self.splits = [np.zeros(0, np.int32)]
+        self.searched = 0
         sides = (source.high - source.low) / source.counts
         centres = source.low + (np.indices(tuple(source.counts)).reshape(len(sides), -1).T + 0.5) * sides
-        self.count, first = len(centres), []
-        numbers, halves = np.arange(len(centres)), np.tile(sides / 2, (len(centres), 1))
+        self.count = len(centres)
+        first = []
+        numbers = np.arange(len(centres))
+        halves = np.tile(sides / 2, (len(centres), 1))
         while len(numbers):
             coarse = source.coarse(centres, halves) if source.coarse else np.zeros(len(numbers), bool)
             first.append((numbers[~coarse], centres[~coarse], halves[~coarse]))
@@ -137,15 +147,19 @@ class _Mesh:
 
     def to_halve(self, wanted: float) -> Array:
         """First the suspects, nearest first. Then the boxes of most error, and those too heavy or steep for a brick."""
-        boxes, divisible, dimension = self.boxes, self.divisible(), len(self.source.low)
+        boxes = self.boxes
+        divisible = self.divisible()
+        dimension = len(self.source.low)
         if self.searched < MOST_SEARCHED and len(suspects := np.flatnonzero(self.suspect() & divisible)):
             chosen = suspects[_largest(-np.abs(boxes.centres[suspects]).max(axis=1), SEARCHED_AT_ONCE)]
             self.searched += len(chosen) << dimension
             return chosen
         if not (total := boxes.masses.sum()):
             return np.zeros(0, int)
-        shares, errors = boxes.masses / total, np.where(divisible, self.errors(), 0) / total
-        bricks, chosen = int(np.count_nonzero(shares > LEAST_SHARE)), np.zeros(0, int)
+        shares = boxes.masses / total
+        errors = np.where(divisible, self.errors(), 0) / total
+        bricks = int(np.count_nonzero(shares > LEAST_SHARE))
+        chosen = np.zeros(0, int)
         most = int(1 + GROWTH * max(bricks, wanted / 10) / (2**dimension - 1))
         spent = np.count_nonzero(shares + errors > LEAST_SHARE) / wanted
         if any(errors.sum() > error and spent < budget for error, budget in BUDGETS):

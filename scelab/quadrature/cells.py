@@ -20,20 +20,27 @@ FREE = -1
 @helper
 def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, open_: Array) -> float:
     """The plane with the mass `wanted` below it. Pieces with no face inside the bracket drop out as it narrows."""
-    low, high, count = np.inf, -np.inf, end - start
+    low = np.inf
+    high = -np.inf
+    count = end - start
     for k in range(count):
         open_[k] = start + k
-        low, high = min(low, pieces[start + k, axis]), max(high, pieces[start + k, 3 + axis])
-    at_low, at_high = 0.0, 0.0
+        low = min(low, pieces[start + k, axis])
+        high = max(high, pieces[start + k, 3 + axis])
+    at_low = 0.0
+    at_high = 0.0
     while True:
         kept = 0
         for k in range(count):
-            first, last, mass = pieces[open_[k], axis], pieces[open_[k], 3 + axis], pieces[open_[k], 6]
+            first = pieces[open_[k], axis]
+            last = pieces[open_[k], 3 + axis]
+            mass = pieces[open_[k], 6]
             if low < first < high or low < last < high:
                 open_[kept] = open_[k]
                 kept += 1
             elif last <= low:
-                at_low, at_high = at_low + mass, at_high + mass
+                at_low = at_low + mass
+                at_high = at_high + mass
             elif first < high:
                 at_low += mass * (low - first) / (last - first)
                 at_high += mass * (high - first) / (last - first)
@@ -44,12 +51,15 @@ def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, ope
         pivot = pieces[chosen, axis] if pieces[chosen, axis] > low else pieces[chosen, 3 + axis]
         settled = below = at_low + (at_high - at_low) * (pivot - low) / (high - low)
         for k in range(count):
-            first, last = pieces[open_[k], axis], pieces[open_[k], 3 + axis]
+            first = pieces[open_[k], axis]
+            last = pieces[open_[k], 3 + axis]
             below += pieces[open_[k], 6] * min(max((pivot - first) / max(last - first, 1e-300), 0.0), 1.0)
         if below < wanted:
-            low, at_low = pivot, settled
+            low = pivot
+            at_low = settled
         else:
-            high, at_high = pivot, settled
+            high = pivot
+            at_high = settled
 
 
 @kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1! f8:2!", allocates=True)
@@ -60,11 +70,15 @@ def _cut(
 
     `parts`, if it has room, receives a row (low corner, high corner, mass, cell) for each piece of each cell, in order.
     """
-    open_, stack = np.empty(len(pieces), np.int64), np.zeros((128, 4), np.int64)
+    open_ = np.empty(len(pieces), np.int64)
+    stack = np.zeros((128, 4), np.int64)
     stack[0, 1], stack[0, 3], depth, listed = count, len(axes), 1, 0
     while depth:
         depth -= 1
-        start, end, first, last = stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3]
+        start = stack[depth, 0]
+        end = stack[depth, 1]
+        first = stack[depth, 2]
+        last = stack[depth, 3]
         middle = first + ((last - first) // group // 2 * group if last - first > group else (last - first) // 2)
         mass = 0.0
         for k in range(start, end):
@@ -101,9 +115,12 @@ def _cut(
             return False
         axis = axes[middle]
         plane = planes[middle] = _quantile(pieces, start, end, axis, mass * (middle - first) / (last - first), open_)
-        above, below = start, end
+        above = start
+        below = end
         for k in range(start, end):
-            low, high, weight = pieces[k, axis], pieces[k, 3 + axis], pieces[k, 6]
+            low = pieces[k, axis]
+            high = pieces[k, 3 + axis]
+            weight = pieces[k, 6]
             share = min(max((plane - low) / (high - low), 0.0), 1.0) if high > low else 0.5 + np.sign(plane - low) / 2
             if share > 0:
                 for i in range(6):
@@ -162,7 +179,8 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, liste
     bricks = rule.pieces
     cells = Cells(tree, np.zeros(count), np.empty((count, 3)), np.empty((count, 3, 3)))
     for room in 3 * 2 ** np.arange(12):
-        pieces, parts = np.empty((room * len(bricks), 7)), np.zeros((listed * room * (len(bricks) + count) * 2, 8))
+        pieces = np.empty((room * len(bricks), 7))
+        parts = np.zeros((listed * room * (len(bricks) + count) * 2, 8))
         pieces[: len(bricks)] = bricks
         if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes, parts):
             return replace(cells, parts=parts[: np.count_nonzero(parts[:, 6])]) if listed else cells
@@ -171,10 +189,13 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, liste
 
 def cell_of(points: Array, cells: Cells, groups: int) -> Array:
     """The number of the cell that holds each point."""
-    first, last = np.zeros(len(points), np.int64), np.full(len(points), len(cells.axes))
-    group, rows = len(cells.axes) // groups, np.arange(len(points))
+    first = np.zeros(len(points), np.int64)
+    last = np.full(len(points), len(cells.axes))
+    group = len(cells.axes) // groups
+    rows = np.arange(len(points))
     while ((sizes := last - first) > 1).any():
         middle = first + np.where(sizes > group, sizes // group // 2 * group, sizes // 2)
         above = (sizes == 1) | (points[rows, cells.axes[middle]] > cells.planes[middle])
-        first, last = np.where(above, middle, first), np.where(above, last, middle)
+        first = np.where(above, middle, first)
+        last = np.where(above, last, middle)
     return first

@@ -9,7 +9,15 @@ import numpy as np
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
 
-MASS, MEAN, VARIANCE, COVARIANCE, FOURTH, LOW, HIGH, CHILD, WIDTH = 0, 1, 4, 7, 10, 11, 14, 17, 18
+MASS = 0
+MEAN = 1
+VARIANCE = 4
+COVARIANCE = 7
+FOURTH = 10
+LOW = 11
+HIGH = 14
+CHILD = 17
+WIDTH = 18
 STACK = 2048
 """Pairs of nodes that wait. Each halving adds one or two, and a float can be halved only so often."""
 
@@ -33,27 +41,31 @@ def _summarise(pieces: Array, order: Array, start: int, end: int, node: Array) -
         node[MEAN + axis] = min(max(node[MEAN + axis] / node[MASS], node[LOW + axis]), node[HIGH + axis])
     for k in range(start, end):
         piece = pieces[order[k]]
-        share, squared, spread = piece[6] / node[MASS], 0.0, 0.0
+        share = piece[6] / node[MASS]
+        squared = 0.0
+        spread = 0.0
         for axis in range(3):
-            i, j = (axis + 1) % 3, (axis + 2) % 3
-            offset, own = (
-                (piece[axis] + piece[3 + axis]) / 2 - node[MEAN + axis],
-                (piece[3 + axis] - piece[axis]) ** 2 / 12,
-            )
+            i = (axis + 1) % 3
+            j = (axis + 2) % 3
+            offset = (piece[axis] + piece[3 + axis]) / 2 - node[MEAN + axis]
+            own = (piece[3 + axis] - piece[axis]) ** 2 / 12
             node[VARIANCE + axis] += share * (offset * offset + own)
             node[COVARIANCE + axis] += (
                 share
                 * ((piece[i] + piece[3 + i]) / 2 - node[MEAN + i])
                 * ((piece[j] + piece[3 + j]) / 2 - node[MEAN + j])
             )
-            squared, spread = squared + offset * offset + own, spread + own * (4 * offset * offset + 0.8 * own)
+            squared = squared + offset * offset + own
+            spread = spread + own * (4 * offset * offset + 0.8 * own)
         node[FOURTH] += share * (squared * squared + spread)
 
 
 @kernel("f8:2 i8:1 i8:1 f8:2!", allocates=True)
 def _grow(pieces: Array, starts: Array, ends: Array, nodes: Array) -> None:
     """Each node is parted across the middle of its pieces' centres, along their longest extent."""
-    order, spans, count = np.empty(len(nodes), np.int64), np.empty((len(nodes), 2), np.int64), 0
+    order = np.empty(len(nodes), np.int64)
+    spans = np.empty((len(nodes), 2), np.int64)
+    count = 0
     for root in range(len(starts)):
         spans[root, 0] = count
         for piece in range(starts[root], ends[root]):
@@ -62,18 +74,25 @@ def _grow(pieces: Array, starts: Array, ends: Array, nodes: Array) -> None:
         spans[root, 1] = count
     count = len(starts)
     for row in range(len(nodes)):
-        start, end = spans[row, 0], spans[row, 1]
+        start = spans[row, 0]
+        end = spans[row, 1]
         _summarise(pieces, order, start, end, nodes[row])
         if end - start == 1:
             continue
-        longest, axis, plane = -1.0, 0, 0.0
+        longest = -1.0
+        axis = 0
+        plane = 0.0
         for trial in range(3):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for k in range(start, end):
                 doubled = pieces[order[k], trial] + pieces[order[k], 3 + trial]
-                low, high = min(low, doubled), max(high, doubled)
+                low = min(low, doubled)
+                high = max(high, doubled)
             if high - low > 1.001 * longest:  # Ties are common, and rounding should not decide them.
-                longest, axis, plane = high - low, trial, low + 0.499 * (high - low)
+                longest = high - low
+                axis = trial
+                plane = low + 0.499 * (high - low)
         middle = start
         for k in range(start, end):
             if pieces[order[k], axis] + pieces[order[k], 3 + axis] < plane:
@@ -111,7 +130,9 @@ def part(nodes: Array, first: Array, second: Array) -> None:
         if first[VARIANCE + trial] > 1.001 * first[VARIANCE + axis]:
             axis = trial
     first[MASS], first[VARIANCE + axis] = first[MASS] / 2, first[VARIANCE + axis] / 4
-    x, y, z = first[VARIANCE], first[VARIANCE + 1], first[VARIANCE + 2]
+    x = first[VARIANCE]
+    y = first[VARIANCE + 1]
+    z = first[VARIANCE + 2]
     first[FOURTH] = (x + y + z) ** 2 + 0.8 * (x * x + y * y + z * z)
     assign(second, first)
     first[HIGH + axis] = second[LOW + axis] = first[MEAN + axis]
@@ -133,7 +154,9 @@ def spread(node: Array) -> float:
 @helper
 def separation(one: Array, two: Array) -> tuple[float, float, float]:
     """For the vector z between their means and the sum S of their covariances: z.z, tr(S) and z.S z."""
-    x, y, z = one[MEAN] - two[MEAN], one[MEAN + 1] - two[MEAN + 1], one[MEAN + 2] - two[MEAN + 2]
+    x = one[MEAN] - two[MEAN]
+    y = one[MEAN + 1] - two[MEAN + 1]
+    z = one[MEAN + 2] - two[MEAN + 2]
     along = 0.0
     for column, product in enumerate((x * x, y * y, z * z, 2 * y * z, 2 * z * x, 2 * x * y)):
         along += product * (one[VARIANCE + column] + two[VARIANCE + column])

@@ -50,7 +50,8 @@ class Boxes(NamedTuple):
 @cache
 def _rule(dimension: int) -> tuple[Array, Array, Array]:
     """Nodes in [-1, 1]^d, and the weights of degree 7 and of degree 5, which each sum to 1."""
-    n, axes = dimension, np.eye(dimension)
+    n = dimension
+    axes = np.eye(dimension)
     single = np.vstack([axes, -axes])
     double = [
         a * axes[i] + b * axes[j] for i, j in itertools.combinations(range(n), 2) for a in (1, -1) for b in (1, -1)
@@ -70,14 +71,17 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
 def measured(source: Source, numbers: Array, centres: Array, halves: Array) -> Boxes:
     """The boxes come back in an order that keeps neighbours together, which a molecule's density is quicker for."""
     order = KDTree(centres, balanced_tree=False).indices
-    numbers, centres, halves = numbers[order], centres[order], halves[order]
+    numbers = numbers[order]
+    centres = centres[order]
+    halves = halves[order]
     blocks = in_parallel(lambda rows: _block(source, centres[rows], halves[rows]), row_blocks(len(centres), 256))
     return Boxes(numbers, centres, halves, *map(np.concatenate, zip(*blocks, strict=True)))
 
 
 @np.errstate(all="ignore")
 def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
-    (nodes, seventh, fifth), volumes = _rule(centres.shape[1]), (2 * halves).prod(axis=1)
+    nodes, seventh, fifth = _rule(centres.shape[1])
+    volumes = (2 * halves).prod(axis=1)
     points = (centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1])
     values = source.function(points).reshape(len(centres), -1)
     low, high, rough = source.enclose(centres, halves) if source.enclose else (0.0, np.inf, np.zeros(len(centres)))
@@ -85,13 +89,16 @@ def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
     if values.any():
         require_density(points, values.ravel())
     # Where the rule cannot follow the density, its negative weights could make a mass negative.
-    cautious, sampled = np.abs(seventh) / np.abs(seventh).sum(), np.abs(values @ (seventh - fifth))
-    precise, estimated = values @ seventh, sampled + ROUGH_GAIN * rough
+    cautious = np.abs(seventh) / np.abs(seventh).sum()
+    sampled = np.abs(values @ (seventh - fifth))
+    precise = values @ seventh
+    estimated = sampled + ROUGH_GAIN * rough
     weights = values * np.where((estimated < precise / 2)[:, None], seventh, cautious)
     means = weights.sum(axis=1)
     errors = np.minimum(estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means))
     totals = means, errors, np.where(rough > 0, POLE_GAIN * values.max(axis=1), sampled), rough
-    roots, at_pole = np.cbrt(values), POLE_GAIN * values.max(axis=1) ** (4 / 3)
+    roots = np.cbrt(values)
+    at_pole = POLE_GAIN * values.max(axis=1) ** (4 / 3)
     unresolved = 4 / 3 * np.cbrt(np.where(high < UNBOUNDED, high, values.max(axis=1))) * errors
     doubts = np.abs((values * roots) @ (seventh - fifth)) + np.where(rough < UNBOUNDED, unresolved, at_pole)
     powers = volumes[:, None] * np.column_stack([(weights * roots).sum(axis=1), doubts])

@@ -27,7 +27,9 @@ class LocalLengths:
 
     @classmethod
     def of(cls, given: Density, electrons: int) -> "LocalLengths":
-        rule, dimension, per_electron = given.rule, given.dimension, 32
+        rule = given.rule
+        dimension = given.dimension
+        per_electron = 32
         means = cut(rule, electrons, 5).means[:, :dimension]
         tree = KDTree(means)
         radii = tree.query(means, [int(HOLE_ELECTRONS * per_electron)])[0][:, 0]
@@ -51,7 +53,8 @@ class LocalLengths:
     def gathered(self, count: int) -> tuple[Array, Array, Array, Array]:
         """About `count` points, each at the mean of the bricks nearest to it, with their occupation, hole and
         density."""
-        rule, shares = self.rule, self.rule.shares
+        rule = self.rule
+        shares = self.rule.shares
         nearest = KDTree(self.points(count)).query(rule.centres, workers=threads())[1]
         masses = np.bincount(nearest, shares)
         columns = (*rule.centres.T, self.holes, self.density)

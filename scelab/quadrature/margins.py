@@ -48,16 +48,19 @@ def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
 
     They pay only the local price of its neighbours, which falls as the curvature of their potential does.
     """
-    rule, quadrature = density.rule, density.quadrature
+    rule = density.rule
+    quadrature = density.quadrature
     if quadrature is None:
         return Margins(0.0, 0.0)
     means = cut(rule, electrons, CELLS_PER_ELECTRON.bit_length() - 1).means[:, : rule.dimension]
-    tree, ranks = KDTree(means), CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)
+    tree = KDTree(means)
+    ranks = CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)
     radii = _distances_at_ranks(means[:: 1 + electrons // 100], means, ranks.astype(int))
     distances, nearest = tree.query(rule.centres, workers=threads())
     sizes = rule.halves.max(axis=1) / np.maximum(tree.query(means, [3])[0][nearest, 0], distances)
     distorted = np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1) * rule.shares
     near = tree.query(means, ranks[:NEIGHBOURS].astype(int), workers=threads())[0]
-    price, local = float(cost.at(radii).sum(axis=1).max()), (cost.at(near) * (near[:, :1] / near) ** 2).sum(axis=1)
+    price = float(cost.at(radii).sum(axis=1).max())
+    local = (cost.at(near) * (near[:, :1] / near) ** 2).sum(axis=1)
     misplaced = quadrature.error + distorted @ np.minimum(local / price, 1)[nearest]
     return Margins(SAFETY * float(misplaced) + STORED_ROUNDING, SAFETY * price)

@@ -58,7 +58,8 @@ class Boxes(NamedTuple):
         return means[:, None] + SIGNS @ (axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1))
 
     def where(self, chosen: Array) -> "Boxes":
-        kept, numbers = chosen[self.labels], np.cumsum(chosen) - 1
+        kept = chosen[self.labels]
+        numbers = np.cumsum(chosen) - 1
         return Boxes(self.centres[kept], self.halves[kept], self.shares[kept], numbers[self.labels[kept]])
 
     def parted(self) -> tuple["Boxes", Array]:
@@ -83,7 +84,9 @@ class Boxes(NamedTuple):
 
 def light_nodes(rule: Rule, heaviest: float) -> tuple[Array, Array]:
     """Nodes and weights, from boxes that each hold at most the `heaviest` share."""
-    boxes, nodes, weights = Boxes.whole(rule), [], []
+    boxes = Boxes.whole(rule)
+    nodes = []
+    weights = []
     while len(boxes.labels):
         masses = boxes.masses
         light = masses <= heaviest

@@ -22,7 +22,8 @@ from scelab.quadrature.cubature import ROUGH_GAIN
 
 SPACE, FUNCTION_SPACE = 2.0**100, 2.0**40
 """Bohr. Boxes double in size out to here, which maps a tail onto a finite range of scales."""
-SMALLEST_FEATURE, FARTHEST_FEATURE = 2.0**-14, 2.0**14
+SMALLEST_FEATURE = 2.0**-14
+FARTHEST_FEATURE = 2.0**14
 SHARPNESS = {1: 256, 2: 32, 3: 6}
 """Between those distances from a centre, a function is first sampled on boxes this many times smaller than that."""
 STEEPEST = 1e5
@@ -39,7 +40,8 @@ def graded(places: Array, finest: float, sharpness: float = 1.0) -> Callable[[Ar
     tree = KDTree(places)
 
     def coarse(centres: Array, halves: Array) -> Array:
-        distances, sides = tree.query(centres, p=np.inf)[0], 2 * halves.max(axis=1)
+        distances = tree.query(centres, p=np.inf)[0]
+        sides = 2 * halves.max(axis=1)
         return (sides > finest) & (sides * np.where(distances < FARTHEST_FEATURE, sharpness, 1) > distances)
 
     return coarse
@@ -55,7 +57,8 @@ def _probed(function: Function) -> Callable[[Array, Array], Interval]:
     def enclose(centres: Array, halves: Array) -> Interval:
         points = centres[:, None] + (1 - 1e-9) * (2 * corners(centres.shape[1]) - 1) * halves[:, None]
         values = function(points.reshape(-1, centres.shape[1])).reshape(len(centres), -1)
-        least, most = values.min(axis=1), values.max(axis=1)
+        least = values.min(axis=1)
+        most = values.max(axis=1)
         rough = np.where(most <= STEEPEST * least, 0, most / ROUGH_GAIN)
         return Interval(np.zeros(len(centres)), np.full(len(centres), np.inf), rough)
 
@@ -64,13 +67,15 @@ def _probed(function: Function) -> Callable[[Array, Array], Interval]:
 
 def formula_density(formula: Formula, dimension: int) -> Density:
     formula.values(np.ones((1, dimension)))  # An unknown name is refused before any work.
-    description, coarse = {"kind": "formula", "formula": formula.text}, graded(np.zeros((1, dimension)), 1.0)
+    description = {"kind": "formula", "formula": formula.text}
+    coarse = graded(np.zeros((1, dimension)), 1.0)
     return integrate(Source(formula.density, *_cube(SPACE, dimension), description, {}, formula.enclose, coarse))
 
 
 def function_density(function: Callable[[Array], Any], dimension: int, centres: ArrayLike | None) -> Density:
     """A user's function is a black box, and need not be safe to call from several threads."""
-    places, lock = frozen(np.zeros((0, dimension)) if centres is None else centres, "centres"), threading.Lock()
+    places = frozen(np.zeros((0, dimension)) if centres is None else centres, "centres")
+    lock = threading.Lock()
     places = places[:, None] if places.ndim == dimension == 1 else places
     if places.ndim != 2 or places.shape[1] != dimension:
         raise InputError(f"The centres have shape {places.shape}. Give a row of {dimension} for each.")
@@ -106,7 +111,9 @@ def grid_density(
 
     Unlike constant or linear pieces, a cubic spline adds nothing to the variance. The square keeps it positive.
     """
-    dimension, shape, inverse = values.ndim, np.array(values.shape), np.linalg.inv(voxel)
+    dimension = values.ndim
+    shape = np.array(values.shape)
+    inverse = np.linalg.inv(voxel)
     roots = np.sqrt(values / values.max()).astype(np.float32)
     spline = ndimage.spline_filter(roots, mode="reflect")
 
@@ -116,10 +123,12 @@ def grid_density(
         return inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
 
     ends = origin + (corners(dimension) * shape - 0.5) @ voxel
-    low, high = ends.min(axis=0), ends.max(axis=0)
+    low = ends.min(axis=0)
+    high = ends.max(axis=0)
     most = max(FIRST_BOXES, shape.max() // (VOXELS_PER_BOX if dimension == 3 else 1))
     counts = np.ceil(most * (high - low) / (high - low).max()).astype(int)
-    arrays, upright = {"origin": origin, "voxel": voxel, "roots": roots}, np.count_nonzero(voxel) == dimension
+    arrays = {"origin": origin, "voxel": voxel, "roots": roots}
+    upright = np.count_nonzero(voxel) == dimension
     found = integrate(
         Source(density, low, high, counts, {"kind": "grid"}, arrays, None if upright else _probed(density))
     )
@@ -132,7 +141,8 @@ def grid_density(
 
 def radial_density(radii: Array, values: Array) -> Density:
     """Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh. A logarithmic one stays level."""
-    spline, innermost = CubicSpline(radii, np.sqrt(values)), max(0.0, 3 * radii[0] - 2 * radii[1])
+    spline = CubicSpline(radii, np.sqrt(values))
+    innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
 
     def along(distances: Array) -> Array:
         return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2

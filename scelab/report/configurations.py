@@ -14,7 +14,8 @@ NEAREST_SHARE = 0.012
 
 def _frame(axes: Any, plane: tuple[int, int], places: Array, atoms: Array | None) -> None:
     low, high = np.quantile(places.reshape(-1, places.shape[-1]), [0.004, 0.996], axis=0)
-    middle, half = (low + high) / 2, 0.56 * (high - low).max()
+    middle = (low + high) / 2
+    half = 0.56 * (high - low).max()
     axes.set(xlim=middle[plane[0]] + [-half, half], ylim=middle[plane[1]] + [-half, half])
     label_plane(axes, plane)
     draw_atoms(axes, atoms, plane)
@@ -39,7 +40,8 @@ def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array)
 def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
     """For an inner and an outer electron, the others of every configuration that has one near it."""
     _, electrons, dimension = places.shape
-    flat, shares = places.reshape(-1, dimension), np.repeat(weights, electrons) / (electrons * weights.sum())
+    flat = places.reshape(-1, dimension)
+    shares = np.repeat(weights, electrons) / (electrons * weights.sum())
     outwards = np.argsort(np.linalg.norm(flat - shares @ flat, axis=1))
     planes = planes_of(dimension)
     figure, panels = canvas(3, 2) if dimension == 3 else canvas(2)

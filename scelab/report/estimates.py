@@ -48,7 +48,8 @@ def comotion(result: Result) -> Array | None:
 
 def derived_summary(result: Result) -> dict[str, Any]:
     """The entries of result.json that are estimated from the potentials."""
-    continuum, problem = result.continuum, result.problem
+    continuum = result.continuum
+    problem = result.problem
     far = at_infinity(continuum, problem.electrons, problem.cost) if continuum else None
     far = result.kohn_sham.constant if result.kohn_sham else far
     found = {"potential_error": None, "continuum_potential_at_infinity": far}

@@ -13,7 +13,8 @@ from scelab.model.points import Lattice
 from scelab.report.words import element
 
 PLANES = ((0, 1), (0, 2), (1, 2))
-PIXELS, MOST_ATOMS = 120, 200
+PIXELS = 120
+MOST_ATOMS = 200
 
 
 def canvas(panels: int = 1, rows: int = 1, wide: bool = False) -> tuple[Figure, Any]:
@@ -47,7 +48,8 @@ def label_plane(axes: Any, plane: tuple[int, int]) -> None:
 
 def draw_field(points: Array, values: Array, label: str, centre: Array, logarithmic: bool = False) -> Figure:
     """A curve in 1D, a map in 2D, and in 3D the three slices through `centre`."""
-    dimension, lattice = points.shape[1], Lattice.of(points)
+    dimension = points.shape[1]
+    lattice = Lattice.of(points)
     if dimension == 1:
         figure, (axes,) = canvas()
         order = np.argsort(points[:, 0])
@@ -86,7 +88,8 @@ def _draw_cuts(
 ) -> Figure:
     figure, panels = canvas(len(cuts))
     shown = np.concatenate([image.ravel() for *_, image in cuts])
-    low, high = np.nanmin(shown), np.nanmax(shown)
+    low = np.nanmin(shown)
+    high = np.nanmax(shown)
     norm = (
         LogNorm(max(low, 1e-6 * high), high, clip=True)
         if logarithmic and high > 300 * low >= 0
@@ -108,10 +111,12 @@ def _cut(
     """A plane of the lattice if there is one, or else a plane of pixels, each with its nearest site's value."""
     normal = 3 - sum(plane)
     if lattice.full:
-        image, level = lattice.arrange(values), 0.0
+        image = lattice.arrange(values)
+        level = 0.0
         if points.shape[1] == 3:
             layer = int(np.argmin(np.abs(lattice.axes[normal] - centre[normal])))
-            image, level = image.take(layer, axis=normal), lattice.axes[normal][layer]
+            image = image.take(layer, axis=normal)
+            level = lattice.axes[normal][layer]
         return lattice.axes[plane[0]], lattice.axes[plane[1]], level, image
     from scipy.spatial import KDTree
 

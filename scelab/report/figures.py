@@ -43,10 +43,15 @@ def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tu
     if local := continuum.local:
         frame = frame_of(given)
         yield from (("along_bond", along_bond(local, frame)), ("in_plane", in_plane(local, frame)))
-    rule, atoms, certificate = given.rule, given.atoms, continuum.certificate
-    centre, shares, reach = rule.middle, rule.shares, 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
+    rule = given.rule
+    atoms = given.atoms
+    certificate = continuum.certificate
+    centre = rule.middle
+    shares = rule.shares
+    reach = 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
     if given.continuous:
-        tree, values = KDTree(rule.centres), electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
+        tree = KDTree(rule.centres)
+        values = electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
 
         def density(points: Array) -> Array:
             apart, near = tree.query(points, 8)
@@ -70,7 +75,9 @@ def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tu
 
 
 def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
-    problem, occupation, plan = result.problem, result.occupation, result.plan
+    problem = result.problem
+    occupation = result.occupation
+    plan = result.plan
     if occupation is None:
         return
     centre = _centre(problem.points, occupation)
@@ -102,14 +109,17 @@ def _centre(points: Array, occupation: Array) -> Array:
 
 
 def _potential(result: Result, potential: Array, centre: Array) -> Figure:
-    problem, title, reference = result.problem, "Kantorovich potential", comotion(result)
+    problem = result.problem
+    title = "Kantorovich potential"
+    reference = comotion(result)
     constant = potential_at_infinity(result)
     if (levels := kohn_sham_levels(result, constant)) and result.lower:
         field = problem.one_electron_field(potential, result.lower.multipliers) - levels.constant
         figure = draw_field(problem.points, field, "hartree", centre)
         figure.suptitle("Kohn-Sham potential, with its SCE part zero at infinity")
         if problem.points.shape[1] == 1:
-            axes, order = figure.axes[0], np.argsort(problem.points[:, 0])
+            axes = figure.axes[0]
+            order = np.argsort(problem.points[:, 0])
             axes.plot(
                 problem.points[order, 0],
                 np.column_stack([problem.site_energies, potential - levels.constant])[order],
@@ -124,11 +134,13 @@ def _potential(result: Result, potential: Array, centre: Array) -> Figure:
             )
         return figure
     if problem.marginal is None:
-        potential, title = problem.site_energies, "External potential"
+        potential = problem.site_energies
+        title = "External potential"
     figure = draw_field(problem.points, potential, "hartree", centre)
     figure.suptitle(title)
     if reference is not None:
-        axes, order = figure.axes[0], np.argsort(problem.points[:, 0])
+        axes = figure.axes[0]
+        order = np.argsort(problem.points[:, 0])
         axes.plot(problem.points[order, 0], reference[order], "--")
         axes.legend(["proved feasible", "co-motion functions"])
     return figure

@@ -31,9 +31,11 @@ class Frame(NamedTuple):
 
 def frame_of(density: Density) -> Frame:
     """From the heaviest atom to its heaviest neighbour, and the nearest atom off that line. Or else the main axes."""
-    rule, atoms = density.rule, np.zeros((0, 5)) if density.atoms is None else density.atoms
+    rule = density.rule
+    atoms = np.zeros((0, 5)) if density.atoms is None else density.atoms
     if len(atoms) < 2:
-        origin, reach = atoms[0, 2:] if len(atoms) else rule.middle, min(rule.radius(0.995), 8 * rule.radius(0.6))
+        origin = atoms[0, 2:] if len(atoms) else rule.middle
+        reach = min(rule.radius(0.995), 8 * rule.radius(0.6))
         offsets = (rule.centres - origin).clip(-reach, reach)
         axes = np.linalg.eigh(offsets.T * rule.shares @ offsets)[1].T[::-1]
         return Frame(origin, axes, atoms * [1, 1, 0, 0, 0], np.full(3, -reach), np.full(3, reach))
@@ -46,7 +48,8 @@ def frame_of(density: Density) -> Frame:
     turn, signs = np.linalg.qr(np.transpose([bond, *aside[:1], *np.eye(3)]))
     axes = (turn * np.where(np.diag(signs) < 0, -1, 1)).T
     places = offsets @ axes.T
-    low, high = places.min(axis=0) - MARGIN, places.max(axis=0) + MARGIN
+    low = places.min(axis=0) - MARGIN
+    high = places.max(axis=0) + MARGIN
     return Frame(origin, axes, np.column_stack([atoms[:, :2], places]), low, high)
 
 

@@ -26,7 +26,8 @@ LOCAL_TITLES = {"xc_potential": "SCE exchange-correlation potential", "energy_de
 
 
 def write_site_table(staging: Path, result: Result, constant: float | None) -> None:
-    problem, lower = result.problem.on_sites, result.lower
+    problem = result.problem.on_sites
+    lower = result.lower
     if problem is None or lower is None or result.occupation is None:
         return
     columns = {"occupation": result.occupation, "potential": lower.potential, "comotion": comotion(result)}
@@ -72,7 +73,8 @@ def _filled(cube: Cube, reading: Reading, values: Array) -> Cube:
 def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
     if not ((local := continuum.local) and (density := continuum.density)):
         return
-    middle, reach = density.rule.middle, min(density.rule.radius(0.999), 8 * density.rule.radius(0.6))
+    middle = density.rule.middle
+    reach = min(density.rule.radius(0.999), 8 * density.rule.radius(0.6))
     cube = _grid_for(density, reading) or _box(middle - reach, middle + reach, np.zeros((0, 5)))
     for (name, title), error in zip(LOCAL_TITLES.items(), local.errors, strict=True):
         filled = _filled(cube, reading, getattr(local, name)(_opened(cube, reading)))
@@ -104,7 +106,8 @@ def _write_molecule(staging: Path, result: Result, levels: KohnSham) -> None:
     from pyscf.tools import molden
 
     mole = result.problem.mole
-    box, function = _about_atoms(atoms_of(mole)), density_function(mole, levels.density_matrix)
+    box = _about_atoms(atoms_of(mole))
+    function = density_function(mole, levels.density_matrix)
     points = box.points
     density = np.concatenate([function(points[rows]) for rows in row_blocks(len(points), mole.nao)])
     potential = np.asarray(_between_sites(result, points)) - levels.constant

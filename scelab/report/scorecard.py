@@ -12,7 +12,8 @@ from scelab.report.words import MODEL_NAMES
 MARKS = {"lda": ("s", "C1", 0), "pc": ("^", "C2", -0.15), "hpc": ("o", "C3", 0.15)}
 """Each model's marker, colour, and shift within its row, so that close values do not hide each other."""
 BRACKET = "#9ecae1"
-MOST_ROWS, LONGEST_LABEL = 60, 40
+MOST_ROWS = 60
+LONGEST_LABEL = 40
 LINEAR_PER_CENT = 1
 PER_CENT_TICKS = [0.5, 1, 2, 5, 10, 30, 100, 1000]
 
@@ -30,7 +31,8 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
     """A row for each label and summary. One run is drawn in hartree, and several as per cent from their estimates."""
     runs, alone = runs[:MOST_ROWS], len(runs) == 1
     figure = Figure(figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained")
-    axes, handles = figure.subplots(), dict[str, Any]()
+    axes = figure.subplots()
+    handles = dict[str, Any]()
     if alone:
         axes.set_xlabel(r"$W_\infty$ (hartree)")
     else:

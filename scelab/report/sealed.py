@@ -28,7 +28,8 @@ def _is_ours(path: Path, page: bytes) -> bool:
     """The page's last line lists the digests of all four, its own without that line."""
     if path.is_symlink() or not path.is_file():
         return False
-    content, suffix = path.read_bytes(), path.suffix[1:]
+    content = path.read_bytes()
+    suffix = path.suffix[1:]
     if seal := SEAL.search(page):
         return _digest(SEAL.sub(b"", content)) in seal[1].decode().split()
     text = content.decode(errors="replace").replace("\r\n", "\n")

@@ -108,7 +108,8 @@ def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
-    electrons, molecule = f"{summary['electrons']} electrons", summary["problem"] == "molecule"
+    electrons = f"{summary['electrons']} electrons"
+    molecule = summary["problem"] == "molecule"
     methods = summary["lower_method"], summary["upper_method"]
     rows = _bracket(
         summary["lower_bound"], summary["upper_bound"], methods, summary["relative_gap"], 8 if molecule else 11
@@ -120,7 +121,8 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
         rows.append((named, outwards(summary["roundings"][named]["upper_bound"], upper=True)))
     if "homo" in summary:
         rows += _levels(summary)
-    sites, density = f"{summary['sites']} sites in {summary['dimension']}D", summary["continuum_estimate"] is not None
+    sites = f"{summary['sites']} sites in {summary['dimension']}D"
+    density = summary["continuum_estimate"] is not None
     if molecule:
         lines = _block(f"KS-SCE total energy for {electrons} in this basis, in hartree", rows)
         lines += _w_inf(summary) + _block("V_ee^SCE of its density", _density(summary))

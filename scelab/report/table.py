@@ -59,7 +59,8 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
         for path in folder.rglob("result.json")
         if not any(part.startswith(".") for part in path.relative_to(folder).parts)
     }
-    runs, skipped = {}, []
+    runs = {}
+    skipped = []
     root = os.path.commonpath([path.parent for path in paths]) if paths else ""
     for path in sorted(paths, key=_in_numerical_order):
         try:

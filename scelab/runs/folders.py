@@ -41,7 +41,8 @@ def _beside(folder: Path, kind: str) -> Path:
 
 def _abandoned(folder: Path, kind: str) -> list[Path]:
     """The hidden folders of saves whose process is gone."""
-    pattern, found = re.escape(f".{folder.name[:100]}.{kind}-") + "([0-9a-f]{8})", []
+    pattern = re.escape(f".{folder.name[:100]}.{kind}-") + "([0-9a-f]{8})"
+    found = []
     for path in folder.parent.iterdir() if folder.parent.is_dir() else ():
         if (match := re.fullmatch(pattern, path.name)) and path.is_dir() and not path.is_symlink():
             process = int(match[1], 16)
@@ -126,7 +127,9 @@ def _exchange(one: Path, other: Path) -> bool:
     """Swap two folders atomically, where the system can: Linux's renameat2 or macOS's renamex_np."""
     if os.name != "posix":
         return False
-    system, here, swap = ctypes.CDLL(None), -100, 2
+    system = ctypes.CDLL(None)
+    here = -100
+    swap = 2
     if hasattr(system, "renameat2"):
         return bool(system.renameat2(here, bytes(one), here, bytes(other), swap) == 0)
     return hasattr(system, "renamex_np") and system.renamex_np(bytes(one), bytes(other), swap) == 0

@@ -69,7 +69,8 @@ def claim(
     earlier = read_summary(folder)
     if not isinstance(earlier.get("versions"), dict) or "scelab" not in earlier["versions"]:
         raise InputError(f"{folder / 'result.json'} was not written by scelab, so it will not be replaced. {ELSEWHERE}")
-    same, finished = is_same_run(earlier, checksum, settings), earlier.get("status") in FINISHED
+    same = is_same_run(earlier, checksum, settings)
+    finished = earlier.get("status") in FINISHED
     if not (force or same or (not finished and checksum and earlier.get("input_checksum") == checksum)):
         raise InputError(
             f"{folder} holds a run of a different config. Choose another folder with --out, or add --force."

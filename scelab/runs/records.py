@@ -83,7 +83,8 @@ def input_summary(job: Job | None) -> dict[str, Any]:
 
 
 def arrays_of(result: Result) -> dict[str, Array]:
-    levels, arrays = result.kohn_sham, densities.continuum_arrays(result.continuum)
+    levels = result.kohn_sham
+    arrays = densities.continuum_arrays(result.continuum)
     arrays |= {"orbitals": levels.orbitals, "fillings": levels.fillings} if levels else sites.site_arrays(result)
     steps = [(s.seconds, s.lower_bound, s.upper_bound, s.continuum_lower, s.continuum_upper) for s in result.history]
     arrays["history"], arrays["continuum_history"] = np.hsplit(np.array(steps, float).reshape(-1, 5), [3])
@@ -140,7 +141,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """A stored run. Its proofs are not rechecked: `verify` does that."""
-    summary, arrays = read_summary(Path(folder)), read_arrays(Path(folder, "arrays.npz"), int(memory_limit()))
+    summary = read_summary(Path(folder))
+    arrays = read_arrays(Path(folder, "arrays.npz"), int(memory_limit()))
     try:
         cost = Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
         steps = np.hstack([arrays["history"], arrays.get("continuum_history", arrays["history"][:, :0])]).tolist()

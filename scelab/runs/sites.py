@@ -35,7 +35,9 @@ PROOFS: dict[type, str] = {
 
 
 def site_summary(result: Result) -> dict[str, Any]:
-    problem, lower, upper = result.problem.on_sites, result.lower, result.upper
+    problem = result.problem.on_sites
+    lower = result.lower
+    upper = result.upper
     return {
         **problem.stored()[0],
         "sites": problem.sites,
@@ -106,21 +108,21 @@ def restored_sites(
 
     def upper_bound(name: str, entry: dict[str, Any]) -> UpperBound:
         prefix = "" if alone else f"{name}_"
-        plan, vectors = (
-            Plan(arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"]),
-            arrays.get(f"{prefix}orbitals"),
-        )
+        plan = Plan(arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"])
+        vectors = arrays.get(f"{prefix}orbitals")
         orbitals = None if vectors is None else Orbitals(vectors, arrays[f"{prefix}fillings"])
         return UpperBound(entry["upper_bound"], name, plan, orbitals, entry["note"])
 
     def relaxed(name: str, entry: dict[str, Any]) -> Relaxed:
-        prefix, estimate = PREFIXES[name], math.inf if entry["estimate"] is None else entry["estimate"]
+        prefix = PREFIXES[name]
+        estimate = math.inf if entry["estimate"] is None else entry["estimate"]
         proved = entry["bound"], arrays[f"{prefix}multipliers"], certificate(prefix, entry["proof"])
         densities = arrays.get(f"{prefix}pair_density"), arrays.get(f"{prefix}triple_density")
         return Relaxed(name, *proved, estimate, arrays[f"{prefix}occupation"], *densities, entry["seconds"])
 
     problem: Any = STORED[summary["problem"]].restored(summary, arrays, cost)
-    lower, alone = None, summary.get("bounds_for") == DensityProblem.bounds_for
+    lower = None
+    alone = summary.get("bounds_for") == DensityProblem.bounds_for
     if summary["lower_bound"] is not None:
         proof = None if alone else certificate("proof_", summary["lower_proof"])
         lower = LowerBound(

@@ -63,7 +63,8 @@ def _stop(child: "subprocess.Popen[bytes]") -> None:
 
 def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
     """What `produce`, which must be importable, yields. It ends with this generator, at a deadline or on Ctrl-C."""
-    idle, pipe = _idle.setdefault(os.getpid(), []), subprocess.PIPE
+    idle = _idle.setdefault(os.getpid(), [])
+    pipe = subprocess.PIPE
     try:
         child = idle.pop()
     except IndexError:

@@ -13,7 +13,9 @@ LEAST_GROWTH, HASTE = 3.0, 2.0
 """A level of effort is worth beginning at three times the last. Its methods can hurry by about a factor of two."""
 
 _LOCK = threading.Lock()
-_paused_seconds, _paused_since, _pauses = 0.0, math.inf, 0
+_paused_seconds = 0.0
+_paused_since = math.inf
+_pauses = 0
 
 
 def now() -> float:
@@ -135,7 +137,8 @@ class Clock:
 
 def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
     """Each effort in turn, or as much of it as the time left allows, judged by how long the last one took."""
-    done, seconds = 0.0, 0.0
+    done = 0.0
+    seconds = 0.0
     for wanted in efforts:
         effort = min(wanted, HASTE * done * clock.remaining / seconds) if seconds else wanted
         if effort < wanted:
@@ -144,4 +147,5 @@ def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
             return
         started = clock.elapsed
         yield effort
-        done, seconds = effort, clock.elapsed - started
+        done = effort
+        seconds = clock.elapsed - started

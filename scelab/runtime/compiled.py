@@ -97,7 +97,8 @@ def compile_ahead(wanted: Any) -> None:
         folder = Path(numba.njit(cache=True)(function).stats.cache_path)
         if threads() > 1 and sys.executable and not any(folder.glob(f"*.{function.__name__}-*.nbi")):
             where = str(Path(__file__).parents[2]), f"{function.__module__}:{function.__name__}"
-            command, quiet = [sys.executable, "-P", "-c", _BUILD_ONE, *where], subprocess.DEVNULL
+            command = [sys.executable, "-P", "-c", _BUILD_ONE, *where]
+            quiet = subprocess.DEVNULL
             child = _AHEAD[function] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
             atexit.register(child.wait)
             atexit.register(child.kill)
@@ -122,7 +123,8 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
 def _prefetch(context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         entry = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         builder.call(function, [builder.bitcast(entry, pointer), word(0), word(3), word(1)])

@@ -9,7 +9,8 @@ from scelab.runtime.machine import CGROUP_MEMBERSHIP, CGROUP_ROOT, control_group
 
 PYSCF_SHARE = 0.5
 """Of the memory limit, for its integrals."""
-RESIDENT_BYTES, LEAST_SPARE_BYTES = 4.5e8, 1e8
+RESIDENT_BYTES = 4.5e8
+LEAST_SPARE_BYTES = 1e8
 
 
 class TooLittleMemory(InputError):

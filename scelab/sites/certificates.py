@@ -163,11 +163,10 @@ class CutCertificate:
 
 def cut_couplings(cuts: Array, strengths: Array, sites: int) -> Array:
     """W (L + 1, L + 1), such that the cuts times their strengths sum to sum(strengths) + s.W s / 2."""
-    spins, signs = np.abs(cuts) - 1, np.sign(cuts)
-    places, values = (
-        spins * (sites + 1) + np.roll(spins, 1, axis=1),
-        signs * np.roll(signs, 1, axis=1) * strengths[:, None],
-    )
+    spins = np.abs(cuts) - 1
+    signs = np.sign(cuts)
+    places = spins * (sites + 1) + np.roll(spins, 1, axis=1)
+    values = signs * np.roll(signs, 1, axis=1) * strengths[:, None]
     couplings = np.bincount(places.ravel(), values.ravel(), (sites + 1) ** 2).reshape(sites + 1, -1)
     return couplings + couplings.T
 

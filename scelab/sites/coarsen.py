@@ -26,14 +26,16 @@ def require_coarsenable(electrons: int, sites: int, cost: Cost) -> None:
 
 def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
     require_coarsenable(electrons, sites, cost)
-    rule, samples = density.rule, density.samples
+    rule = density.rule
+    samples = density.samples
     if samples and samples.voxel is not None and density.continuous:  # Each voxel as a brick of the same variances.
         halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)
         rule = Rule.of(samples.points, halves, samples.occupation(1))
     if density.continuous or samples is None:
         centroids = cut(rule, sites, 0).means[:, : density.dimension]
         return Transport.of(centroids, np.ones(sites), electrons, cost, density)
-    points, occupation = samples.points, samples.occupation(electrons)
+    points = samples.points
+    occupation = samples.occupation(electrons)
     require_single_occupancy(points, occupation, electrons)
     return Transport.of(*coarsen(points, occupation, sites), electrons, cost, density)
 
@@ -46,7 +48,8 @@ def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
         return points[weights > 0], masses[weights > 0]
     cell_masses = np.cumsum(masses[order][::-1])[::-1][:count] / np.arange(count, 0, -1)
     heavy, light = np.split(order, [np.argmin(masses[order[:count]] >= cell_masses)])
-    dimension, cells = points.shape[1], count - len(heavy)
+    dimension = points.shape[1]
+    cells = count - len(heavy)
     turn = np.eye(dimension) + TURN[:dimension, :dimension]
     means = cut(Rule.of_points(points[light] @ turn, masses[light]), cells, 0).means[:, :dimension] @ np.linalg.inv(
         turn

@@ -43,7 +43,8 @@ class Constraints:
         if np.abs(matrix).max(initial=0) > LARGEST:
             raise InputError("A constraint has coefficients beyond 1e100. Rescale it, or use a smaller box.")
         for number, (row, value) in enumerate(zip(np.sort(matrix), values, strict=True)):
-            least, greatest = math.fsum(row[:electrons]), math.fsum(row[-electrons:])
+            least = math.fsum(row[:electrons])
+            greatest = math.fsum(row[-electrons:])
             slop = INPUT_ROUNDING * np.abs([row[:electrons], row[-electrons:]]).sum(axis=1)
             if not least - slop[0] <= value <= greatest + slop[1]:
                 raise InputError(
@@ -112,7 +113,8 @@ class Constraints:
     @cached_property
     def _start(self) -> Mixture:
         """A feasible mixture, if there is one. Pricing is exact too, so its failure proves that there is none."""
-        mixture, matrix = Mixture(self.matrix, self.values), exactly(self.matrix)
+        mixture = Mixture(self.matrix, self.values)
+        matrix = exactly(self.matrix)
         for _ in range(MOST_PIVOTS):
             prices = -mixture.duals[0, 1:] @ matrix
             if mixture.feasible or not mixture.offer(np.argsort(prices, kind="stable")[: self.electrons], 0.0):

@@ -55,7 +55,8 @@ class Kinetic:
         for direction, axis in enumerate(lattice.axes):
             if len(axis) > 1:
                 rows = np.moveaxis(numbers, direction, 0)
-                left, right = rows[:-1].ravel(), rows[1:].ravel()
+                left = rows[:-1].ravel()
+                right = rows[1:].ravel()
                 hops = scipy.sparse.csr_array((np.ones(len(left)), (left, right)), (sites, sites))
                 step = (axis[-1] - axis[0]) / (len(axis) - 1)
                 operator = operator + (scipy.sparse.eye_array(sites) - (hops + hops.T) / 2) / step**2
@@ -94,7 +95,8 @@ def fermi_fillings(levels: Array, electrons: int, capacity: int, temperature: fl
     """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the aufbau sum."""
     highest = levels[(electrons - 1) // capacity]
     shifted = (levels - highest) / temperature
-    low, high = -40.0, 40.0
+    low = -40.0
+    high = 40.0
     for _ in range(56):
         fermi = (low + high) / 2
         fillings = capacity * expit(fermi - shifted)

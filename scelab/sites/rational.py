@@ -36,10 +36,12 @@ class Mixture:
     """
 
     def __init__(self, matrix: Array, values: Array) -> None:
-        self._matrix, size = matrix, len(values) + 1
+        self._matrix = matrix
+        size = len(values) + 1
         demanded = exactly(np.append(1.0, values))
         signs = np.where(demanded < 0, -1, 1)
-        self._inverse, self._weights = exactly(np.diag(signs).astype(float)), demanded * signs
+        self._inverse = exactly(np.diag(signs).astype(float))
+        self._weights = demanded * signs
         self._costs = exactly(np.array([np.ones(size), np.zeros(size)]))
         self._basis: list[Sequence[int] | None] = [None] * size
         self.duals = self._costs @ self._inverse
@@ -69,7 +71,8 @@ class Mixture:
             row = min(np.flatnonzero(direction > 0).tolist(), key=lambda row: tuple(ratios[row] / direction[row]))
         else:
             return False
-        pivot, weight = self._inverse[row] / direction[row], self._weights[row] / direction[row]
+        pivot = self._inverse[row] / direction[row]
+        weight = self._weights[row] / direction[row]
         self._inverse, self._weights = self._inverse - np.outer(direction, pivot), self._weights - direction * weight
         self._inverse[row], self._weights[row] = pivot, weight
         self._basis[row], self._costs[:, row] = configuration.tolist(), (Fraction(0), Fraction(cost))

@@ -48,7 +48,8 @@ def _expanded(document: dict[str, Any], labels: tuple[str, ...]) -> Iterator[tup
     if math.prod(len(values) for _, values in lists) > MOST_RUNS:
         raise InputError(f"The sweep has more than {MOST_RUNS:,} runs. Shorten its lists.")
     for places in itertools.product(*(range(len(values)) for _, values in lists)):
-        case, more = copy.deepcopy(document), []
+        case = copy.deepcopy(document)
+        more = []
         for (path, values), place in zip(lists, places, strict=True):
             assign(case, path, copy.deepcopy(values[place]))
             more.append(_label(path, values, place))

@@ -109,7 +109,9 @@ def _release() -> str:
 
 def _shielded(work: Callable[..., Any]) -> Callable[..., Any]:
     """A closure travels by value, so it runs even where scelab is missing or older. `work` is found by name."""
-    module, name, release = work.__module__, work.__name__, _release()
+    module = work.__module__
+    name = work.__name__
+    release = _release()
 
     def task(*arguments: Any) -> Any:
         import importlib
@@ -136,7 +138,9 @@ def run_all(
     with _client(scheduler, min(workers or threads(), len(arguments))) as client:
         from distributed import KilledWorker, wait
 
-        task, waiting, suspects = _shielded(work), list(arguments), list[str]()
+        task = _shielded(work)
+        waiting = list(arguments)
+        suspects = list[str]()
         names: dict[Any, tuple[str, bool]] = {}
         while waiting or suspects or names:
             if client.status != "running":
@@ -155,9 +159,11 @@ def run_all(
                 raise ConnectionError
             name, alone = names.pop(future)
             try:
-                result, failure = future.result(), None
+                result = future.result()
+                failure = None
             except Exception as error:
-                result, failure = None, error
+                result = None
+                failure = error
             future.release()
             if isinstance(failure, KilledWorker) and not alone:
                 suspects.append(name)

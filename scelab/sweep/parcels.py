@@ -17,7 +17,8 @@ from scelab.sweep.cluster import settle_on_worker
 
 def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The config with its files renamed to plain names, and those files. `read` saves reading a file twice."""
-    values, files = config.filled(), {}
+    values = config.filled()
+    files = {}
     for section, name in config.files.items():
         if base / name not in read:
             read[base / name] = read_bytes(base / name)

@@ -25,7 +25,10 @@ def run_sweep(
     workers: int | None,
 ) -> Iterator[tuple[str, str, str]]:
     """Each case's name, its status or `failed`, and a remark. A failure is never stored, so it is retried."""
-    base, pending, claims, read = path.parent, {}, {}, dict[Path, bytes]()
+    base = path.parent
+    pending = {}
+    claims = {}
+    read = dict[Path, bytes]()
     inputs = [path, *{base / name for config in cases.values() for name in config.files.values()}]
     for name, case in cases.items():
         try:

@@ -32,7 +32,9 @@ class LinePotential(Potential):
     electrons: int
     cost: Cost
 
-    proof, title, description = "line", "co-motion", "exact construction on a line"
+    proof = "line"
+    title = "co-motion"
+    description = "exact construction on a line"
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
@@ -40,7 +42,8 @@ class LinePotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
-        rule, electrons = bracket.density.rule, bracket.electrons
+        rule = bracket.density.rule
+        electrons = bracket.electrons
         planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
         stops = np.array([(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()])
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))
@@ -49,7 +52,8 @@ class LinePotential(Potential):
     def _field(self, steps: Array, places: Array) -> Array:
         """The repulsion at `places` from the others, while one electron takes each of the `steps`."""
         rounds = (len(self.stops) - 1) // self.electrons
-        others, field = np.arange(self.electrons), np.empty(len(steps))
+        others = np.arange(self.electrons)
+        field = np.empty(len(steps))
         for rows in row_blocks(len(steps), self.electrons):
             mover, turn = np.divmod(steps[rows, None], rounds)
             distances = np.abs(self.stops[others * rounds + turn + (others < mover)] - places[rows, None])
@@ -60,7 +64,8 @@ class LinePotential(Potential):
     def _constants(self) -> Array:
         """u less the field, for each step."""
         steps = np.arange(len(self.stops) - 1)
-        before, after = self._field(steps, self.stops[:-1]), self._field(steps, self.stops[1:])
+        before = self._field(steps, self.stops[:-1])
+        after = self._field(steps, self.stops[1:])
         values = np.append(0, np.cumsum(after - before)[:-1])
         first = steps[:: len(steps) // self.electrons]
         energy = self.cost.at(np.abs(self.stops[first] - self.stops[first, None]))[np.triu_indices(len(first), 1)].sum()

@@ -34,7 +34,8 @@ from scelab.sites.problems.base import Problem
 RADII = (np.arange(1, 15) / 14) ** 0.7
 """Of the shells, as shares of a radius that surely holds one electron."""
 FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
-TABLE_END, TABLE_STEPS = 5.0, 1024
+TABLE_END = 5.0
+TABLE_STEPS = 1024
 ALLOWANCE = 1e-7
 """Of the sum of |charge| / distance. It covers the table, its end, and distances held above 1e-4 widths."""
 WIDTH = 1.15
@@ -67,17 +68,24 @@ def _smear(
     The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d has on a shell of
     radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
     """
-    count, shells = gaussians.shape[1], len(spacing)
-    distances, near, means = np.empty(count), np.empty(count, np.int64), np.empty((count, shells))
-    radii, inverses, sums, shares = np.empty(shells), np.empty(shells), np.empty(shells), np.empty(shells)
+    count = gaussians.shape[1]
+    shells = len(spacing)
+    distances = np.empty(count)
+    near = np.empty(count, np.int64)
+    means = np.empty((count, shells))
+    radii = np.empty(shells)
+    inverses = np.empty(shells)
+    sums = np.empty(shells)
+    shares = np.empty(shells)
     for point in range(len(points)):
-        hole, size, far, nearby = np.inf, 0.0, 0.0, 0
+        hole = np.inf
+        size = 0.0
+        far = 0.0
+        nearby = 0
         for j in range(count):
-            x, y, z = (
-                points[point, 0] - gaussians[0, j],
-                points[point, 1] - gaussians[1, j],
-                points[point, 2] - gaussians[2, j],
-            )
+            x = points[point, 0] - gaussians[0, j]
+            y = points[point, 1] - gaussians[1, j]
+            z = points[point, 2] - gaussians[2, j]
             distances[j] = max(np.sqrt(x * x + y * y + z * z), 1e-4 * gaussians[3, j])
             size += abs(gaussians[4, j]) / max(distances[j], gaussians[3, j])
         for j in range(count):
@@ -85,11 +93,13 @@ def _smear(
         for k in range(shells):
             radii[k], inverses[k], sums[k] = hole * spacing[k], 1 / (hole * spacing[k]), 0.0
         for j in range(count):
-            distance, width = distances[j], gaussians[3, j]
+            distance = distances[j]
+            width = gaussians[3, j]
             if distance > hole + TABLE_END * width:
                 far += gaussians[4, j] / distance
                 continue
-            rate, inverse = TABLE_STEPS / (TABLE_END * width), 1 / distance
+            rate = TABLE_STEPS / (TABLE_END * width)
+            inverse = 1 / distance
             for k in range(shells):
                 bend = -_looked_up(table, abs(distance - radii[k]) * rate)
                 if (distance + radii[k]) * rate < TABLE_STEPS:
@@ -98,7 +108,8 @@ def _smear(
                 sums[k] += gaussians[4, j] * means[nearby, k]
             near[nearby] = j
             nearby += 1
-        enclosed, value = 0.0, far - ALLOWANCE * size
+        enclosed = 0.0
+        value = far - ALLOWANCE * size
         for k in range(shells):
             step = inverses[k] - (inverses[k + 1] if k + 1 < shells else 0.0)
             wanted = min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0) if k + 1 < shells else 1.0
@@ -128,7 +139,9 @@ class SmearedPotential(Potential):
     axes: Array
     electrons: int
 
-    proof, title, description = "smeared", "smeared charges", "a potential from smeared charges"
+    proof = "smeared"
+    title = "smeared charges"
+    description = "a potential from smeared charges"
     slow = True
 
     @classmethod
@@ -143,11 +156,13 @@ class SmearedPotential(Potential):
 
     @cached_property
     def _constant(self) -> float:
-        charges, coulomb = self.gaussians[4], _coulomb(self.gaussians)
+        charges = self.gaussians[4]
+        coulomb = _coulomb(self.gaussians)
         return float(charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)) / (2 * self.electrons)
 
     def smear(self, points: Array, weights: Array | None = None, radii: Array = RADII) -> tuple[Array, Array]:
-        values, points = np.empty(len(points)), np.ascontiguousarray(points)
+        values = np.empty(len(points))
+        points = np.ascontiguousarray(points)
 
         def block(rows: slice) -> Array:
             gradient = np.zeros(self.gaussians.shape[1])
@@ -173,13 +188,16 @@ def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -
     """With up to `count` Gaussians. The best shells for eta and the best eta for those shells take turns."""
     halvings = max(2, int(np.log2(count / electrons)))
     cells = cut(rule, electrons, halvings + 4)
-    centres, nodes = cells.merged(4).means, cells.merged(3).nodes()
+    centres = cells.merged(4).means
+    nodes = cells.merged(3).nodes()
     reach = KDTree(centres).query(centres, [1, 2, 3, 4, min(2**halvings + 1, len(centres))])[0]
     least = 1e-4 * np.median(reach[:, -1])
-    widths, holes = np.maximum(WIDTH * reach[:, 1:4].mean(axis=1), least), np.maximum(reach[:, -1], least)
+    widths = np.maximum(WIDTH * reach[:, 1:4].mean(axis=1), least)
+    holes = np.maximum(reach[:, -1], least)
     charges = settled = np.full(len(centres), 0.5**halvings)
     gaussians = np.array([*centres.T, widths, charges, np.maximum(1.05 * holes, widths)])
-    potential, coulomb = SmearedPotential(gaussians, cells.axes, electrons), _coulomb(gaussians)
+    potential = SmearedPotential(gaussians, cells.axes, electrons)
+    coulomb = _coulomb(gaussians)
     factor = scipy.linalg.cho_factor(coulomb + 1e-5 * np.diag(coulomb.diagonal()))
     for _ in range(steps):
         if clock.expired():
@@ -187,6 +205,7 @@ def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -
         gaussians[4] = charges
         pull = potential.smear(nodes, np.full(len(nodes), electrons / len(nodes)))[1]
         best = charges + scipy.linalg.cho_solve(factor, pull - coulomb @ charges)
-        charges, settled = best + MOMENTUM * (best - settled), best
+        charges = best + MOMENTUM * (best - settled)
+        settled = best
     gaussians[4] = settled
     return replace(potential)

@@ -35,7 +35,8 @@ HURRIED_DOUBT = 30
 BYTES_PER_CELL = 600
 RECHECKING = 0.05
 """Of the doubt that is left. `verify` cuts the cells in other arithmetic, and so bounds them a little differently."""
-MOST_DRAWS, EXAMPLE_ELECTRONS = 4_000_000, 60_000
+MOST_DRAWS = 4_000_000
+EXAMPLE_ELECTRONS = 60_000
 
 
 @kernel("f8:2 f8:3 i4:2 f8:1")
@@ -45,7 +46,11 @@ def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -
     for row in configurations:
         for i in range(len(row)):
             for j in range(i):
-                one, two, squared, trace, along = row[i], row[j], 0.0, 0.0, 0.0
+                one = row[i]
+                two = row[j]
+                squared = 0.0
+                trace = 0.0
+                along = 0.0
                 for a in range(3):
                     z = means[one, a] - means[two, a]
                     squared += z * z
@@ -63,7 +68,9 @@ def _cells_wanted(bracket: DensityBracket, effort: float) -> float:
 
 def _dealings(bracket: DensityBracket, cells: Cells, offers: float, clock: Clock) -> Iterable[Array]:
     """Configurations of ever finer cells. On a line with a convex cost, the k-th cells of each electron go together."""
-    density, electrons, count = bracket.density, bracket.electrons, len(cells.axes)
+    density = bracket.density
+    electrons = bracket.electrons
+    count = len(cells.axes)
     if bracket.on_convex_line:
         return [np.arange(count >> times, dtype=np.int32).reshape(electrons, -1).T.copy() for times in (2, 1, 0)]
     spots = count if density.continuous else len(density.rule.masses)
@@ -82,7 +89,9 @@ class ProductPlan(Mixture):
     examples: Array
     tolerance: Array | None = None
 
-    proof, title, description = "product", "product plan", "a plan with exactly this density"
+    proof = "product"
+    title = "product plan"
+    description = "a plan with exactly this density"
     order = 0.55
 
     @classmethod
@@ -91,8 +100,11 @@ class ProductPlan(Mixture):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
-        density, electrons, cost = bracket.density, bracket.electrons, bracket.cost
-        wanted, many = _cells_wanted(bracket, effort), electrons > MANY_ELECTRONS
+        density = bracket.density
+        electrons = bracket.electrons
+        cost = bracket.cost
+        wanted = _cells_wanted(bracket, effort)
+        many = electrons > MANY_ELECTRONS
         most = min(MOST_CELLS, spare_memory() / BYTES_PER_CELL)
         halvings = max(6, int(np.log2(min(wanted, most) / electrons)))
         cells = cut(density.rule, electrons, halvings, listed=True)
@@ -106,7 +118,8 @@ class ProductPlan(Mixture):
         tolerance = (MANY_DOUBT if many else DOUBT) * excess * abs(energy) / math.comb(electrons, 2)
         if many and bracket.upper is None and clock.expired():
             tolerance *= HURRIED_DOUBT
-        value, doubt = energy, 0.0
+        value = energy
+        doubt = 0.0
         if bracket.integrable:
             slack = 0.0 if density.continuous else 4 * float(density.rule.halves.max())
             value, doubt = bounded_repulsion(cells.parts, configurations, cost, density.dimension, tolerance, slack)
@@ -138,17 +151,21 @@ class ProductPlan(Mixture):
 
     def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
         """Each electron is the first of many draws from the density that falls in its cell."""
-        electrons, dimension = self.configurations.shape[1], rule.dimension
+        electrons = self.configurations.shape[1]
+        dimension = rule.dimension
         wanted = self.configurations[rng.integers(len(self.configurations), size=count)].ravel()
-        cells, cumulative = self._cells(rule), np.cumsum(rule.shares)
-        positions, waiting = cells.means[wanted], np.argsort(wanted, kind="stable")
+        cells = self._cells(rule)
+        cumulative = np.cumsum(rule.shares)
+        positions = cells.means[wanted]
+        waiting = np.argsort(wanted, kind="stable")
         batch = int(np.clip(2 * len(cells.axes) + 2 * len(wanted), 100_000, MOST_DRAWS))
         for _ in range(40 + 4 * len(wanted) // batch):
             if not len(waiting):
                 break
             bricks = np.minimum(np.searchsorted(cumulative, np.sort(rng.random(batch))), len(cumulative) - 1)
             points = in_space(rule.centres[bricks] + rule.halves[bricks] * rng.uniform(-1, 1, (batch, dimension)))
-            homes, shuffle = cell_of(points, cells, electrons), rng.permutation(batch)
+            homes = cell_of(points, cells, electrons)
+            shuffle = rng.permutation(batch)
             order = shuffle[np.argsort(homes[shuffle], kind="stable")]
             queue = wanted[waiting]
             turn = np.searchsorted(homes[order], queue) + np.arange(len(queue)) - np.searchsorted(queue, queue)

@@ -49,10 +49,13 @@ def _bounded(law: Array, one: Array, two: Array, dimension: int) -> tuple[float,
     nearest = 0.0
     for axis in range(3):
         nearest += max(one[LOW + axis] - two[HIGH + axis], two[LOW + axis] - one[HIGH + axis], 0.0) ** 2
-    most, (squared, trace, along) = cost_at(law, nearest), separation(one, two)
+    most = cost_at(law, nearest)
+    squared, trace, along = separation(one, two)
     if nearest < trace:
         most = min(most, _touching(law, one, dimension), _touching(law, two, dimension))
-    inverse, exponent, screening = 1 / np.sqrt(nearest + law[0]), law[1], law[2]
+    inverse = 1 / np.sqrt(nearest + law[0])
+    exponent = law[1]
+    screening = law[2]
     third_derivative = cost_at(law, nearest)
     for k in range(3):
         third_derivative *= screening + (exponent + k) * inverse
@@ -72,28 +75,37 @@ def _configurations(
 
     With a `slack`, each brick stands for a point within that distance of its mean, and all pairs of them are summed.
     """
-    total, doubt = 0.0, 0.0
+    total = 0.0
+    doubt = 0.0
     for first in range(roots):
         for second in range(first - first % electrons, first):
             value, excess = _bounded(law, nodes[first], nodes[second], dimension)
             if excess <= tolerance and not slack:
-                total, doubt = total + value, doubt + excess
+                total = total + value
+                doubt = doubt + excess
                 continue
             assign(stack[0, 0], nodes[first])
             assign(stack[0, 1], nodes[second])
-            depth, masses = 0, nodes[first, MASS] * nodes[second, MASS]
+            depth = 0
+            masses = nodes[first, MASS] * nodes[second, MASS]
             while depth >= 0:
-                one, two = stack[depth, 0], stack[depth, 1]
-                weight, larger = one[MASS] * two[MASS] / masses, int(diagonal(two) > diagonal(one))
+                one = stack[depth, 0]
+                two = stack[depth, 1]
+                weight = one[MASS] * two[MASS] / masses
+                larger = int(diagonal(two) > diagonal(one))
                 if slack:
                     distance = np.sqrt(separation(one, two)[0])
-                    value, excess, larger = cost_at(law, max(distance - slack, 0.0) ** 2), 0.0, int(two[CHILD] > 0)
+                    value = cost_at(law, max(distance - slack, 0.0) ** 2)
+                    excess = 0.0
+                    larger = int(two[CHILD] > 0)
                     settled = not (one[CHILD] or two[CHILD])
                 else:
                     value, excess = _bounded(law, one, two, dimension)
                     settled = weight * excess <= tolerance or depth == len(stack) - 1
                 if settled:
-                    total, doubt, depth = total + weight * value, doubt + weight * excess, depth - 1
+                    total = total + weight * value
+                    doubt = doubt + weight * excess
+                    depth = depth - 1
                     if not total < np.inf:
                         return np.inf, np.inf
                     continue
@@ -110,7 +122,8 @@ def bounded_repulsion(
     starts = np.searchsorted(parts[:, 7], np.arange(configurations.size + 1))
 
     def block(rows: Array) -> tuple[float, float]:
-        nodes, stack = forest(parts, starts[rows.ravel()], starts[rows.ravel() + 1]), np.empty((STACK, 2, WIDTH))
+        nodes = forest(parts, starts[rows.ravel()], starts[rows.ravel() + 1])
+        stack = np.empty((STACK, 2, WIDTH))
         return _configurations(nodes, rows.size, rows.shape[1], cost.law, dimension, tolerance, slack, stack)
 
     blocks = np.array_split(configurations, min(len(configurations), 8 + configurations.size // CELLS_AT_ONCE))

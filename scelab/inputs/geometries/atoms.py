@@ -65,7 +65,8 @@ def _atom(words: list[str]) -> tuple[str, list[float]]:
     try:
         element, place = element_of(words[0]), [float(word) for word in words[1:]]
     except (ValueError, IndexError):
-        element, place = None, []
+        element = None
+        place = []
     if not (element and len(place) == 3 and all(abs(coordinate) < 1e4 for coordinate in place)):
         raise InputError(f"`{' '.join(words):.60}` is not an atom. Write an element and x, y, z, as in `H 0 0 0.74`.")
     return element, place
@@ -78,8 +79,10 @@ def joined(geometry: Geometry, angstroms: float) -> Array:
     from ase.neighborlist import primitive_neighbor_list
     from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-    places, periods = geometry.places * angstroms, len(geometry.cell)
-    cell, periodic = np.pad(geometry.cell * angstroms, ((0, 3 - periods), (0, 0))), np.arange(3) < periods
+    places = geometry.places * angstroms
+    periods = len(geometry.cell)
+    cell = np.pad(geometry.cell * angstroms, ((0, 3 - periods), (0, 0)))
+    periodic = np.arange(3) < periods
     if not np.isfinite(cell).all() or np.linalg.matrix_rank(cell) < periods:
         raise InputError("The geometry is periodic, and its `Lattice` is missing or flat. Correct or remove it.")
     steps, lengths = find_mic((places - places[:, None]).reshape(-1, 3), cell, periodic)

@@ -35,7 +35,8 @@ def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
 
 
 def _values(body: str) -> Array:
-    parts, start = [np.zeros(0)], 0
+    parts = [np.zeros(0)]
+    start = 0
     while start < len(body):
         checkpoint()
         end = body.find("\n", start + CHUNK) + 1 or len(body)
@@ -72,7 +73,8 @@ def read_density_cube(
     if not ignore_title:
         require_density_title(path, lines[:2])
     atoms = _atoms(path, atom_lines, atom_count)
-    shape, per_voxel = tuple(abs(count) for count in counts), max(per_voxel, 1)
+    shape = tuple(abs(count) for count in counts)
+    per_voxel = max(per_voxel, 1)
     if not np.isfinite([*voxel.ravel(), *origin]).all() or not abs(np.linalg.det(voxel)) > 0 or not all(shape):
         raise InputError(f"The axes in {path} enclose no volume. Check lines 4 to 6.")
     try:

@@ -11,7 +11,8 @@ from scelab.inputs.grids.voxels import NOT_A_DENSITY
 from scelab.inputs.reading import BOHR_PER_ANGSTROM
 from scelab.model.arrays import Array
 
-SPIN_DENSITY, ONE_SPIN = "a spin density", "the density of one spin"
+SPIN_DENSITY = "a spin density"
+ONE_SPIN = "the density of one spin"
 TITLES = {
     ONE_SPIN: r"property: d[ab]\b|^(?!.*alpha.*beta)(?!.*up.*down).*"
     r"(\b(alpha|beta|spin[ _-]?(up|down)|(up|down)[ _-]?spin)[ _-]+(\w+[ _-]){0,2}dens"

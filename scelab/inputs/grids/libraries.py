@@ -51,7 +51,8 @@ def from_chgcar(path: Path, marginal: MarginalSection, electrons: int) -> Readin
         raise InputError(f"{path} is in the format of CHGCAR, but its name says that it is no density. {NOT_A_DENSITY}")
     with plain_copy(path, with_plain_numbers(read_text(path)), "CHGCAR") as name:
         found = vasp.VaspChargeDensity(name)
-        atoms, values = found.atoms[-1], found.chg[-1]
+        atoms = found.atoms[-1]
+        values = found.chg[-1]
         voxel = np.array(atoms.cell) / np.array(values.shape)[:, None]
     reading = _in_angstrom(path, np.zeros(3), voxel, atoms, values, marginal, electrons, True)
     return reading.noting(f"The last of its {len(found.chg)} steps was read.") if len(found.chg) > 1 else reading
@@ -116,7 +117,8 @@ def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
         field.read(name)
         grid = field.components["positions"]
         values = np.reshape(field.components["data"].array, grid.shape)
-        origin, voxel = np.array(grid.origin, float), np.array(grid.delta, float).reshape(3, 3)
+        origin = np.array(grid.origin, float)
+        voxel = np.array(grid.delta, float).reshape(3, 3)
     return _in_angstrom(path, origin, voxel, None, values, marginal, electrons, None)
 
 
@@ -131,7 +133,8 @@ def _in_angstrom(
     periodic: bool | None,
 ) -> Reading:
     """These formats have lengths in angstrom. The density's unit only affects the integral that is reported."""
-    values, units = np.array(values, float), marginal.units or "angstrom"
+    values = np.array(values, float)
+    units = marginal.units or "angstrom"
     if values.ndim != 3 or not np.isfinite(values).all() or not abs(np.linalg.det(voxel)) > 0:
         raise InputError(f"{path} does not hold finite values on a 3D grid. Write it again.")
     scale = BOHR_PER_ANGSTROM if units == "angstrom" else 1.0

@@ -90,7 +90,8 @@ def reading_of(
     path: Path, cube: Cube, notes: list[str], marginal: MarginalSection, electrons: int, periodic: bool | None = None
 ) -> Reading:
     """`cube` has no negative values. `periodic` is what the format says, and the config's key overrides it."""
-    total, periodic = float(cube.values.sum()), periodic if marginal.periodic is None else marginal.periodic
+    total = float(cube.values.sum())
+    periodic = periodic if marginal.periodic is None else marginal.periodic
     if not total > 0:
         raise InputError(f"The density in {path} is zero everywhere. {NOT_A_DENSITY}")
     if (heaviest := cube.values.max() / total) > 0.5:
@@ -110,7 +111,8 @@ def reading_of(
         notes.append(f"Warning: the box {cut_off}")
     opened = cube
     if any(moved):
-        origin, box = cube.origin + moved @ cube.voxel, cube.voxel * np.array(cube.values.shape)[:, None]
+        origin = cube.origin + moved @ cube.voxel
+        box = cube.voxel * np.array(cube.values.shape)[:, None]
         atoms = cube.atoms.copy()
         atoms[:, 2:] -= np.floor((atoms[:, 2:] - origin) @ np.linalg.inv(box)) @ box
         opened = replace(cube, origin=origin, atoms=atoms, values=np.roll(cube.values, np.negative(moved), (0, 1, 2)))

@@ -56,12 +56,15 @@ def read_table(path: Path, quantities: tuple[str, ...], units: str | None = None
         raise InputError(f"{path} seems to be a radial table. {RADIAL} For a line, head its first column `x`.")
     if radial and (table.points.shape[1] > 1 or set(table.columns) != {"density"}):
         raise InputError(f"A radial table has two columns, r and the density, and {path} has others. Remove them.")
-    table.units, table.radial = units or table.units, radial
+    table.units = units or table.units
+    table.radial = radial
     return table
 
 
 def _from_sheet(sheet: Sheet, quantities: tuple[str, ...], units: str | None, radial: bool) -> Table:
-    path, header, said = sheet.path, header_of(sheet), mentions(sheet)
+    path = sheet.path
+    header = header_of(sheet)
+    said = mentions(sheet)
     if header and radial and sheet.width == len(header) == 2 and heading(header[0])[0] in ("r", "x"):
         header = [header[0], "density"]
     if header:
@@ -127,7 +130,8 @@ def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
     ):
         if not Lattice.of(numbers[:, 1:-1]).full or quantity != "density":
             raise InputError(f"The first column of {path} may count rows or be x. Add a header that names the columns.")
-        numbers, notes = numbers[:, 1:], ["The first column counts the rows, and was left out."]
+        numbers = numbers[:, 1:]
+        notes = ["The first column counts the rows, and was left out."]
     if not 2 <= numbers.shape[1] <= 4:
         raise InputError(f"{path} has {numbers.shape[1]} columns. Add a header that names x (y, z) and {quantity}.")
     return Table(path, numbers[:, :-1], {quantity: numbers[:, -1]}, notes=notes)
@@ -135,7 +139,8 @@ def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
 
 def _without_numbered_header(sheet: Sheet) -> list[str]:
     """A first line of whole numbers may be pandas' default header, or Fortran's count of rows. Or it may be data."""
-    first, rest = sheet.rows[0], sheet.rows[1:]
+    first = sheet.rows[0]
+    rest = sheet.rows[1:]
     cells = [cell for cell in first if cell]
     numbered = cells == [str(number) for number in range(len(cells))]
     if len(rest) < 3 or not (numbered or (cells[0] == str(len(rest)) and all(map(str.isdecimal, cells)))):
@@ -143,7 +148,8 @@ def _without_numbered_header(sheet: Sheet) -> list[str]:
     is_header = len(cells) < sheet.width
     if not is_header:
         points = sheet.numbers(list(range(sheet.width - 1)), sheet.width)
-        with_it, without = Lattice.of(points), Lattice.of(points[1:])
+        with_it = Lattice.of(points)
+        without = Lattice.of(points[1:])
         pointed = numbered and any(cell.endswith(".0") for row in rest for cell in row[:-1]) and sheet.separator == ","
         fits = with_it.full and (with_it.even or not without.even)
         if fits and with_it.even and pointed:
@@ -188,7 +194,8 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
     if "?" in units or len(units) > 1:
         raise InputError(f"{path} names a unit that is not known. Give lengths in bohr or angstrom, all alike.")
     ignored = [key for key in arrays if key not in map(names.get, parts) and key not in ("unit", "units")]
-    points, columns = np.column_stack([parts[axis] for axis in axes]), {name: parts[name] for name in values}
+    points = np.column_stack([parts[axis] for axis in axes])
+    columns = {name: parts[name] for name in values}
     return Table(path, points, columns, units.pop() if units else None, axes == ["r"], ignored)
 
 

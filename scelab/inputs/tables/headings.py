@@ -64,7 +64,8 @@ def _with_units_joined(preamble: list[tuple[bool, list[str]]]) -> list[tuple[boo
     for at in (-2, -3):
         if len(preamble) < -at:
             break
-        (comment, names), (remark, units) = preamble[at], preamble[at + 1]
+        comment, names = preamble[at]
+        remark, units = preamble[at + 1]
         known = [sum(bool(heading(field)[0]) for field in row) for row in (names, units)]
         if known[0] >= 2 and not known[1] and len(units) <= len(names) and (comment or not remark):
             if remark and (len(units) != len(names) or units[0].strip("()[]").lower() not in (*LENGTHS, "nm", "pm")):

@@ -194,10 +194,13 @@ def _in_pyscf(basis: Any, places: Array) -> tuple[Any, Array]:
     from iodata.overlap_cartpure import tfs
     from pyscf import gto
 
-    numbers, shells, blocks = [0.0] * gto.PTR_ENV_START + places.ravel().tolist(), [], []
+    numbers = [0.0] * gto.PTR_ENV_START + places.ravel().tolist()
+    shells = []
+    blocks = []
     for shell in basis.shells:
         for order, kind, contraction in zip(shell.angmoms, shell.kinds, shell.coeffs.T, strict=True):
-            exponents, size = shell.exponents, len(shell.exponents)
+            exponents = shell.exponents
+            size = len(shell.exponents)
             norms = (2 * exponents / np.pi) ** 0.75 * (4 * exponents) ** (order / 2) / ANGULAR.get(int(order), 1)
             shells.append([shell.icenter, order, size, 1, 0, len(numbers), len(numbers) + size, 0])
             numbers += [*exponents, *(contraction * norms)]

@@ -47,7 +47,8 @@ def _key(value: float, place: int) -> Any:
 def _row(gram: Array, free: Array, cache: Array, tags: Array, place: Any) -> int:
     """Where `cache` has one free site's products with all of them. Gathering is the dearest part of a step."""
     slot = place % min(len(cache) // len(free), len(free))
-    row, source = cache[slot * len(free) :], gram[free[place]]
+    row = cache[slot * len(free) :]
+    source = gram[free[place]]
     if tags[slot] != place:
         tags[slot] = place
         for k in range(len(free)):
@@ -63,19 +64,30 @@ def _improve(
 
     `scale` times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m is mended first.
     """
-    price, pull, held, share, norm = sites[PRICE], sites[PULL], sites[HELD], sites[SHARE], sites[NORM]
+    price = sites[PRICE]
+    pull = sites[PULL]
+    held = sites[HELD]
+    share = sites[SHARE]
+    norm = sites[NORM]
     taker: Any = np.int64(0)  # Not a literal, which would compile `_row` twice.
-    taken, steps, count = 0.0, 0, len(free)
+    taken = 0.0
+    steps = 0
+    count = len(free)
     while True:
-        row, dearest = cache[_row(gram, free, cache, tags, taker) :], 0
+        row = cache[_row(gram, free, cache, tags, taker) :]
+        dearest = 0
         for k in range(count):
             pull[k] += scale * taken * row[k]
             dearest = max(dearest, _key(price[k] + 2 * pull[k] - least if share[k] > 0 else 0.0, k))
-        giver, best, excess = dearest & PLACES, 0, node[EXCESS]
+        giver = dearest & PLACES
+        best = 0
+        excess = node[EXCESS]
         if steps >= STEPS and abs(excess) < 1e-9:
             return steps
         steps += 1
-        row, given, taken = cache[_row(gram, free, cache, tags, giver) :], 0.0, 0.0
+        row = cache[_row(gram, free, cache, tags, giver) :]
+        given = 0.0
+        taken = 0.0
         if excess > 1e-9:
             given = min(excess, share[giver])
         elif excess < -1e-9:
@@ -84,13 +96,17 @@ def _improve(
             taker = best & PLACES
             taken = min(-excess, 1 - share[taker])
         else:
-            top, most, own = price[giver] + 2 * pull[giver], share[giver], norm[giver]
+            top = price[giver] + 2 * pull[giver]
+            most = share[giver]
+            own = norm[giver]
             for k in range(count):
-                slope, bend = max(top - price[k] - 2 * pull[k], 0.0), own + norm[k] - 2 * scale * row[k]
+                slope = max(top - price[k] - 2 * pull[k], 0.0)
+                bend = own + norm[k] - 2 * scale * row[k]
                 moved = min(slope / (2 * abs(bend) + 1e-200), most, 1 - share[k])
                 best = max(best, _key(moved * (slope - moved * bend), k))
             taker = best & PLACES
-            slope, bend = max(top - price[taker] - 2 * pull[taker], 0.0), own + norm[taker] - 2 * scale * row[taker]
+            slope = max(top - price[taker] - 2 * pull[taker], 0.0)
+            bend = own + norm[taker] - 2 * scale * row[taker]
             given = taken = min(slope / (2 * abs(bend) + 1e-200), most, 1 - share[taker])
         if given + taken <= 0 or price[taker] == FAR:
             return steps
@@ -105,7 +121,10 @@ def _improve(
 @helper
 def _look(sites: Array, count: int, node: Array, lowest: Array) -> tuple[float, float]:
     """The bound, and the program's value at these shares. Fills `lowest` with the m least p_j + 2 y.R_j, in order."""
-    price, pull, share, left = sites[PRICE], sites[PULL], sites[SHARE], len(lowest)
+    price = sites[PRICE]
+    pull = sites[PULL]
+    share = sites[SHARE]
+    left = len(lowest)
     spread = spent = 0.0
     for k in range(count):
         spread += share[k] * pull[k]
@@ -113,7 +132,8 @@ def _look(sites: Array, count: int, node: Array, lowest: Array) -> tuple[float, 
     for k in range(left):
         lowest[k] = FAR
     for k in range(count):
-        rate, at = price[k] + 2 * pull[k], left - 1
+        rate = price[k] + 2 * pull[k]
+        at = left - 1
         if rate < lowest[at]:
             while at and lowest[at - 1] > rate:
                 lowest[at] = lowest[at - 1]
@@ -128,7 +148,8 @@ def _look(sites: Array, count: int, node: Array, lowest: Array) -> tuple[float, 
 @helper
 def _keep(pair_cost: Array, potential: Array, path: Array, found: Array, costs: Array, ceiling: float) -> float:
     """Put `path` in place of the worst that was found, if it is below the ceiling. Returns the new ceiling."""
-    cost, worst = 0.0, 0
+    cost = 0.0
+    worst = 0
     for d in range(len(path)):
         cost -= potential[path[d]]
         for e in range(d):
@@ -149,12 +170,14 @@ def _keep(pair_cost: Array, potential: Array, path: Array, found: Array, costs: 
 def _choose(sites: Array, count: int, scale: float, level: float, wanted: float) -> int:
     """A large share on a long R_j moves y most, whether the site is placed or left out. And leaving out a site that is
     far cheaper than `level` gains much of what the bound has `wanted`."""
-    chosen, best = 0, -1.0
+    chosen = 0
+    best = -1.0
     for k in range(count):
         bargain = max(level - sites[PRICE, k] - 2 * sites[PULL, k], 0.0) / wanted
         score = sites[SHARE, k] * ((sites[NORM, k] / (scale + 1e-300) + 0.01) ** 4 + bargain)
         if score > best and sites[PRICE, k] < FAR:
-            chosen, best = k, score
+            chosen = k
+            best = score
     return chosen
 
 
@@ -195,12 +218,22 @@ def branch(
 
     Returns the work done and a depth: the nodes from `top` to there are still open.
     """
-    electrons, depth, work = len(path), top, 0
+    electrons = len(path)
+    depth = top
+    work = 0
     allowance = SINGLE_ROUNDING * electrons * electrons * scale
     while depth >= top and work <= most_work:
-        sites, node, count, left = states[depth], nodes[depth], counts[depth], electrons - depth
-        price, pull, held, share, norm = sites[PRICE], sites[PULL], sites[HELD], sites[SHARE], sites[NORM]
-        free, bound = frees[depth, :count], 0.0
+        sites = states[depth]
+        node = nodes[depth]
+        count = counts[depth]
+        left = electrons - depth
+        price = sites[PRICE]
+        pull = sites[PULL]
+        held = sites[HELD]
+        share = sites[SHARE]
+        norm = sites[NORM]
+        free = frees[depth, :count]
+        bound = 0.0
         for k in range(count if left == 1 else 0):
             if node[PAID] + price[k] + node[SQUARE] + 2 * held[k] + norm[k] < ceiling + allowance:
                 path[depth] = free[k]
@@ -222,7 +255,10 @@ def branch(
             continue
 
         chosen = _choose(sites, count, scale, lowest[left - 1], ceiling - bound)
-        site, part, child, below = free[chosen], share[chosen], nodes[depth + 1], states[depth + 1]
+        site = free[chosen]
+        part = share[chosen]
+        child = nodes[depth + 1]
+        below = states[depth + 1]
         child[PAID], child[SQUARE] = node[PAID] + price[chosen], node[SQUARE] + 2 * held[chosen] + norm[chosen]
         child[OWN_PULL] = node[OWN_PULL] + pull[chosen] + (1 - part) * (held[chosen] + norm[chosen])
         child[EXCESS], child[BOUND] = node[EXCESS] + 1 - part, node[BOUND]
@@ -232,7 +268,8 @@ def branch(
         child_limit = limit - max(price[chosen] + 2 * pull[chosen] - lowest[left - 2], 0.0)
         price[chosen], share[chosen], alive, passed = FAR, 0.0, 0, 0
         for k in range(count):
-            other, rate = free[k], price[k] + 2 * pull[k]
+            other = free[k]
+            rate = price[k] + 2 * pull[k]
             if price[k] == FAR or (share[k] == 0 and rate >= limit):
                 price[k] = FAR
                 continue

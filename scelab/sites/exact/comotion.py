@@ -14,7 +14,9 @@ def comotion_potential(problem: Problem) -> Array:
 
     Each site's occupation fills its cell. The constant makes u.n equal the co-motion energy.
     """
-    order, electrons, cost = np.argsort(problem.points[:, 0]), problem.electrons, problem.cost
+    order = np.argsort(problem.points[:, 0])
+    electrons = problem.electrons
+    cost = problem.cost
     sites = problem.points[order, 0]
     middles = (sites[1:] + sites[:-1]) / 2
     edges = np.concatenate([[2 * sites[0] - middles[0]], middles, [2 * sites[-1] - middles[-1]]])

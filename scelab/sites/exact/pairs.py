@@ -30,9 +30,14 @@ def _tightest(cost: Array, potential: Array, first: int, last: int, partners: Ar
     """For each row, the partners of least slack, in order. Most blocks of a row hold none, and are passed over."""
     kept = partners.shape[1]
     for i in range(first, last):
-        best, names, row = slacks[i], partners[i], cost[i]
+        best = slacks[i]
+        names = partners[i]
+        row = cost[i]
         for start in range(0, len(row), 64):
-            block, values, hits, worst = row[start : start + 64], potential[start : start + 64], 0, best[kept - 1]
+            block = row[start : start + 64]
+            values = potential[start : start + 64]
+            hits = 0
+            worst = best[kept - 1]
             for j in range(len(block)):
                 hits += block[j] - values[j] < worst
             for j in range(len(block) if hits else 0):
@@ -48,11 +53,10 @@ def _tightest(cost: Array, potential: Array, first: int, last: int, partners: Ar
 
 
 def tightest(cost: Array, potential: Array, count: int) -> tuple[Array, Array]:
-    sites, parts = len(cost), threads() if len(cost) > 500 else 1
-    partners, slacks = (
-        np.zeros((sites, min(count, sites - 1)), np.int64),
-        np.full((sites, min(count, sites - 1)), 1e300),
-    )
+    sites = len(cost)
+    parts = threads() if len(cost) > 500 else 1
+    partners = np.zeros((sites, min(count, sites - 1)), np.int64)
+    slacks = np.full((sites, min(count, sites - 1)), 1e300)
     ends = [sites * part // parts for part in range(parts + 1)]
     in_parallel(lambda k: _tightest(cost, potential, ends[k], ends[k + 1], partners, slacks), range(parts))
     return partners, slacks
@@ -81,7 +85,8 @@ def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array
     if len(order) <= DENSE_UP_TO:
         return order[np.column_stack(np.triu_indices(len(order), 1))], np.zeros(len(cost))
     firsts = np.arange(0, len(order), GROUP)
-    coarse_masses, middles = np.add.reduceat(masses[order], firsts), order[np.minimum(firsts + 1, len(order) - 1)]
+    coarse_masses = np.add.reduceat(masses[order], firsts)
+    middles = order[np.minimum(firsts + 1, len(order) - 1)]
     spread = comb(masses * 2 / masses.sum(), 2, order).configurations
     coarser = solutions(cost[np.ix_(middles, middles)], coarse_masses, np.arange(len(middles)), unit, 1e-3)
     if coarse_masses.max() > masses.sum() / 2 or not (solved := list(coarser)):
@@ -101,8 +106,11 @@ def solutions(
     cost: Array, masses: Array, order: Array, unit: float, tolerance: float = VIOLATED
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Ever better pairs (K, 2), their weights, a potential, and each site's least slack. The last is optimal."""
-    emd, sites, order = network_simplex(), len(cost), order[masses[order] > 0]
-    (pairs, potential), empty = _start(cost, masses, order, unit), masses == 0
+    emd = network_simplex()
+    sites = len(cost)
+    order = order[masses[order] > 0]
+    pairs, potential = _start(cost, masses, order, unit)
+    empty = masses == 0
     for done in range(MOST_ROUNDS):
         checkpoint()
         keys = np.sort(pairs.min(axis=1) * sites + pairs.max(axis=1))

@@ -40,7 +40,8 @@ class Search:
     """Searches pruned by one certificate, for any potential."""
 
     def __init__(self, problem: Problem, pruning: PairCertificate) -> None:
-        self.problem, self.pruning = problem, pruning
+        self.problem = problem
+        self.pruning = pruning
         self._scale = float(squared_norms(pruning.vectors).max())
         vectors = pruning.vectors / math.sqrt(self._scale or 1)
         self._gram = np.empty((problem.sites, problem.sites), np.float32)
@@ -56,8 +57,11 @@ class Search:
         self, potential: Array, ceiling: float, clock: Clock, most_work: float = math.inf, keep: int = 1
     ) -> Outcome:
         """Look for up to `keep` configurations below `ceiling`. The floor is valid however it stops."""
-        electrons, root = self.problem.electrons, self.root_bound(potential)
-        found, costs, work = np.zeros((0, electrons), np.int64), np.zeros(0), 0
+        electrons = self.problem.electrons
+        root = self.root_bound(potential)
+        found = np.zeros((0, electrons), np.int64)
+        costs = np.zeros(0)
+        work = 0
         site_costs = self.pruning.potential(electrons) - potential
         tree = Tree(self._gram, self._scale, self.problem.pair_cost, self.pruning.offsets, site_costs, potential)
         waiting = [Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)]
@@ -76,7 +80,8 @@ class Search:
             found = np.vstack([found, more.configurations])
             costs = np.append(costs, more.costs)
             best = np.argsort(costs)[:keep]
-            found, costs = found[best], costs[best]
+            found = found[best]
+            costs = costs[best]
             ceiling = min(ceiling, costs[-1]) if len(costs) == keep else ceiling
         floor = min([ceiling, *costs[:1], *(node.bound for node in waiting)])
         return Outcome(float(max(floor, root)), found, not waiting, work)

@@ -55,8 +55,12 @@ class Walk(NamedTuple):
 
 def _resume(tree: Tree, start: Node, sites: Array, node: Array, electrons: int) -> None:
     """Work out the state of a node afresh, so that no rounding error is handed on."""
-    placed, free, shares, top = start.placed, start.free, start.shares, len(start.placed)
-    everyone, sharing = np.append(placed, free), shares > 0
+    placed = start.placed
+    free = start.free
+    shares = start.shares
+    top = len(start.placed)
+    everyone = np.append(placed, free)
+    sharing = shares > 0
     products = tree.scale * tree.gram[placed[:, None], everyone].astype(float)
     slacks = tree.pair_cost[placed[:, None], everyone] - tree.offsets[placed, None] - tree.offsets[everyone]
     slacks -= 2 * products
@@ -73,12 +77,17 @@ def _resume(tree: Tree, start: Node, sites: Array, node: Array, electrons: int) 
 
 def walk(tree: Tree, start: Node, electrons: int, ceiling: float, most_work: int, keep: int) -> Walk:
     """Search below `start` for about `most_work`, and keep the best `keep` configurations below `ceiling`."""
-    top, count = len(start.placed), len(start.free)
-    path, counts = np.zeros(electrons, np.int64), np.full(electrons, count)
-    frees, tags = np.empty((electrons, count), np.uint32), np.empty((electrons, count), np.int64)
-    states, nodes = np.empty((electrons, 5, count)), np.empty((electrons, 5))
+    top = len(start.placed)
+    count = len(start.free)
+    path = np.zeros(electrons, np.int64)
+    counts = np.full(electrons, count)
+    frees = np.empty((electrons, count), np.uint32)
+    tags = np.empty((electrons, count), np.int64)
+    states = np.empty((electrons, 5, count))
+    nodes = np.empty((electrons, 5))
     caches = np.empty((electrons, max(count, min(count**2, CACHE))), np.float32)
-    found, costs = np.zeros((keep, electrons), np.int64), np.full(keep, FAR)
+    found = np.zeros((keep, electrons), np.int64)
+    costs = np.full(keep, FAR)
     path[:top], frees[top], tags[top] = start.placed, start.free, -1
     _resume(tree, start, states[top], nodes[top], electrons)
     stack = path, frees, counts, states, nodes, caches, tags, np.empty(electrons)

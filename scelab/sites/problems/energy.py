@@ -116,7 +116,8 @@ class Energy(Problem):
 
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
         """y.b + the lowest N one-electron energies in the field u + v - F'y."""
-        matrix, values = self.constraints.matrix, self.constraints.values
+        matrix = self.constraints.matrix
+        values = self.constraints.values
         size = np.abs(potential) + np.abs(self.external) + np.abs(multipliers) @ np.abs(matrix)
         if not size.max() < LARGEST**2:
             return -math.inf
@@ -217,7 +218,8 @@ class Quantum(Constrained):
         """Includes the change from rescaling the orbitals site by site so that they meet the constraints exactly."""
         if orbitals is None:
             return math.inf
-        occupation, stiffest = orbitals.occupation, self.electrons * self.kinetic.operator.diagonal().max()
+        occupation = orbitals.occupation
+        stiffest = self.electrons * self.kinetic.operator.diagonal().max()
         reweighting = self.constraints.reweighting(np.arange(self.sites)[:, None], occupation)
         repulsion = self._repulsion(plan, occupation)
         size = 2 * stiffest + np.abs(self.external) @ occupation + self.electrons * abs(repulsion)

@@ -39,7 +39,8 @@ def queue_pairs(problem: "Problem", settings: Settings) -> list[Step]:
 
 def requested(settings: Settings, time_share: float = 0.9) -> list[Step]:
     """The relaxation and the rounding that the settings name, with the queue's first turns between them."""
-    steps, relaxation = [], settings.required_relaxation
+    steps = []
+    relaxation = settings.required_relaxation
     if settings.rounded_relaxation not in (None, relaxation):
         steps.append(Step("relax", "sdp-coulomb", 0.3))
     if relaxation:

@@ -56,8 +56,10 @@ class _Model:
     """The variables are N^2 Lambda and N^3 Theta, and the cost is in `unit`s, so that the numbers are of order 1."""
 
     def __init__(self, problem: Problem, unit: float, triples: bool) -> None:
-        sites, electrons = problem.sites, problem.electrons
-        self.problem, self.unit = problem, unit
+        sites = problem.sites
+        electrons = problem.electrons
+        self.problem = problem
+        self.unit = unit
         self.theta = None
         if triples:
             # One variable for each unordered triple makes Theta symmetric.
@@ -89,7 +91,8 @@ class _Model:
         occupation = cp.Variable(problem.sites)
         rows, values = problem.rows()
         self.linear = rows @ occupation == values
-        energy, demands = problem.external / self.unit @ occupation, [self.linear]
+        energy = problem.external / self.unit @ occupation
+        demands = [self.linear]
         if problem.kinetic:
             density_matrix = cp.Variable((problem.sites, problem.sites), PSD=True)
             energy += cp.sum(cp.multiply(problem.kinetic.operator.toarray() / self.unit, density_matrix))
@@ -98,7 +101,9 @@ class _Model:
         return occupation, energy, demands
 
     def relaxed(self) -> Relaxed:
-        problem, electrons, sites = self.problem, self.problem.electrons, np.arange(self.problem.sites)
+        problem = self.problem
+        electrons = self.problem.electrons
+        sites = np.arange(self.problem.sites)
         potential = -self.unit * self.marginal.dual_value  # cvxpy's dual is minus the derivative.
         strengths, axes = np.linalg.eigh(self.unit * np.array([cone.dual_value for cone in self.cones]))
         rank = max(1, int((strengths > 1e-12 * strengths.max()).sum(axis=1).max()))
@@ -118,7 +123,8 @@ class _Model:
             triples = np.maximum(self.theta.value, 0)[self.places].astype(np.float32)
             triples[sites, sites, :] = triples[sites, :, sites] = triples[:, sites, sites] = 0
         value, multipliers = self._lower_bound(certificate.potential(electrons))
-        method, estimate = "sdp-coulomb" if triples is None else "sdp-coulomb2", self.program.value * self.unit
+        method = "sdp-coulomb" if triples is None else "sdp-coulomb2"
+        estimate = self.program.value * self.unit
         return Relaxed(method, value, multipliers, certificate, estimate, occupation, pairs.astype(np.float32), triples)
 
     def _lower_bound(self, potential: Array) -> tuple[float, Array]:
@@ -150,7 +156,8 @@ def _states(
     problem: Problem, unit: float, tolerance: float, seconds: float, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
     """SCS is warm-started at finer accuracies until its certificate is within the tolerance."""
-    clock, model = Clock(seconds), _Model(problem, unit, triples)
+    clock = Clock(seconds)
+    model = _Model(problem, unit, triples)
     best = None
     for accuracy in np.geomspace(1e-3, 1e-10, 15) if backend == "scs" else [math.nan]:
         printed = io.StringIO()

@@ -39,15 +39,19 @@ def descend(
     stop: Callable[[], bool],
 ) -> Iterate:
     """Improve (R, z) at fixed multipliers, until the residual is below `enough`."""
-    shape, split, occupation = start.vectors.shape, start.vectors.size, objective.occupation
+    shape = start.vectors.shape
+    split = start.vectors.size
+    occupation = objective.occupation
     constant = system.weigh(occupation, penalty)
     for_vectors, site_curvature = system.preconditioner(start.vectors, occupation, objective.sparse)
     for_variables = objective.inverse_curvature(site_curvature)
-    vector_norm, variable_norm = 1 / system.stiffness(occupation), objective.inverse_curvature(occupation)
+    vector_norm = 1 / system.stiffness(occupation)
+    variable_norm = objective.inverse_curvature(occupation)
 
     def evaluate(point: Array) -> tuple[float, Array]:
         gradient = np.empty_like(point)
-        vectors, potential = point[:split].reshape(shape), objective.potential(point[split:])
+        vectors = point[:split].reshape(shape)
+        potential = objective.potential(point[split:])
         value, supplied = system.penalty(vectors, potential, gradient[:split].reshape(shape))
         gain, gradient[split:] = objective.evaluate(point[split:], supplied)
         return value - gain, gradient
@@ -74,7 +78,8 @@ def principal_axes(vectors: Array, occupation: Array, gap: float, rng: np.random
     """
     sites = len(occupation)
     strengths, axes = np.linalg.eigh(np.swapaxes(vectors, -1, -2) * (occupation / occupation.sum()) @ vectors)
-    strengths, vectors = strengths[..., ::-1], vectors @ axes[..., ::-1]
+    strengths = strengths[..., ::-1]
+    vectors = vectors @ axes[..., ::-1]
     faint = 1e-3 * min(gap, 1e-2) / (1 if vectors.ndim == 2 else occupation.sum())
     used = int(np.quantile((strengths > faint).sum(axis=-1), 0.9))
     rank = min(sites, MOST_COLUMNS, used + max(SPARE_COLUMNS, used // 6))

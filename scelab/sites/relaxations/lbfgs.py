@@ -43,7 +43,8 @@ def minimise(
     steps, changes = np.empty((2, MEMORY, len(point)), np.float32)
     curvatures, shares = np.empty((2, MEMORY))
     order: list[int] = []
-    taken, scale = 0, 0.5
+    taken = 0
+    scale = 0.5
     while evaluations > 0 and not stop():
         direction = gradient.astype(np.float32)
         _recursion(direction, steps, changes, curvatures, np.array(order[::-1], np.int64), shares, True)
@@ -72,7 +73,9 @@ def minimise(
             scale = curvature / max(float(changes[order[-1]] @ precondition(changes[order[-1]])), 1e-3 * curvature)
         else:
             scale = min(2 * scale, 1e3)
-        point, value, gradient = trial, trial_value, trial_gradient
+        point = trial
+        value = trial_value
+        gradient = trial_gradient
         taken += 1
         if taken >= 10 and taken % 2 == 0 and solved(gradient):
             break

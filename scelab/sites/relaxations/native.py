@@ -40,7 +40,8 @@ def solve_pairs(
         rough = max(2 * tolerance, warm.useful_tolerance(coarse))
         (state,) = deque(solve_pairs(coarse, unit, rough, clock.share(0.3), rng), maxlen=1)
         vectors, potential = warm.carry_over(coarse, state, problem.points, system.multipliers)
-        vectors, potential = vectors / np.sqrt(unit), potential / unit
+        vectors = vectors / np.sqrt(unit)
+        potential = potential / unit
         schedule = Rising(problem.sites / (2e3 * min(rough, warm.ROUGHEST)))
     else:
         vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
@@ -55,7 +56,8 @@ def solve_triples(
     """Ever better states of SDP-Coulomb2, the first of which is the state `start` of SDP-Coulomb."""
     if not isinstance(start.certificate, PairCertificate):
         raise TypeError("SDP-Coulomb2 starts from SDP-Coulomb")
-    electrons, pair = problem.electrons, start.certificate
+    electrons = problem.electrons
+    pair = start.certificate
     objective = objective_of(problem, unit, tolerance)
     objective.adapt(start.occupation, np.inf)
     system = TripleSystem(problem, unit, objective.occupation, start.pair_density, tolerance >= SINGLE_DOWN_TO)
@@ -85,10 +87,14 @@ class _Rounds:
 
     def run(self, vectors: Array, potential: Array, best: Relaxed | None = None) -> Iterator[Relaxed]:
         """Stops when the bound is within the tolerance of the estimated optimum, or stalls, or diverges."""
-        system, objective, schedule, unit = self.system, self.objective, self.schedule, self.unit
+        system = self.system
+        objective = self.objective
+        schedule = self.schedule
+        unit = self.unit
         point = Iterate(vectors, objective.variables(potential))
         pairs = self.electrons * (self.electrons - 1) / 2
-        gap, closing_seconds = 0.1 * pairs, 0.0
+        gap = 0.1 * pairs
+        closing_seconds = 0.0
         bounds: list[float] = []
 
         def stop() -> bool:
@@ -96,7 +102,8 @@ class _Rounds:
 
         for _ in range(MOST_ROUNDS):
             point = Iterate(principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng), point.variables)
-            enough, certify = schedule.exactness * gap, schedule.worth_certifying
+            enough = schedule.exactness * gap
+            certify = schedule.worth_certifying
             point = descend(system, objective, point, schedule.penalty, schedule.evaluations, enough, stop)
             if best and not (np.isfinite(point.value) and np.abs(point.vectors).max() < 1e6):
                 return
@@ -123,6 +130,8 @@ class _Rounds:
         certificate = self.system.certify(point.vectors, potential, self.objective.occupation)
         value, multipliers = self.objective.lower_bound(certificate.potential(self.electrons), point.variables)
         if best and not value > best.value:
-            value, multipliers, certificate = best.value, best.multipliers, best.certificate
+            value = best.value
+            multipliers = best.multipliers
+            certificate = best.certificate
         moments = np.minimum(supplied, 1), *self.system.densities()
         return Relaxed(self.system.method, value, multipliers, certificate, np.inf, *moments)

@@ -76,13 +76,15 @@ class External(Objective):
     sparse = True
 
     def __init__(self, problem: Energy, unit: float, trace: float) -> None:
-        self._problem, self._external = problem, problem.external / unit
+        self._problem = problem
+        self._external = problem.external / unit
         self._rows, values = problem.constraints.with_count()
         self.occupation = np.full(problem.sites, problem.electrons / problem.sites)
         self._values = (1 - trace) * values + trace * self._rows @ self.occupation
 
     def variables(self, potential: Array) -> Array:
-        constraints, energies = self._problem.constraints, potential + self._external
+        constraints = self._problem.constraints
+        energies = potential + self._external
         multipliers = constraints.cheapest(energies)[1] * constraints.scales
         level = np.sort(energies - multipliers @ self._rows[1:])[self._problem.electrons - 1]
         return np.concatenate([[level], multipliers])
@@ -108,9 +110,12 @@ class Orbital(Objective):
     """y.b + the occupied levels of T + v + u - F'y, with z = (u, y), smeared so as to be smooth where levels cross."""
 
     def __init__(self, problem: Quantum, unit: float, trace: float) -> None:
-        self._problem, self._kinetic, self._unit = problem, problem.kinetic, unit
+        self._problem = problem
+        self._kinetic = problem.kinetic
+        self._unit = unit
         rows, values = problem.constraints.with_count()
-        self._rows, self._values = rows[1:], values[1:]
+        self._rows = rows[1:]
+        self._values = values[1:]
         self._temperature = 0.02 * unit
         self.occupation = np.full(problem.sites, problem.electrons / problem.sites)
 

@@ -29,15 +29,19 @@ class PairSystem:
 
     def __init__(self, problem: Problem, unit: float, occupation: Array, single: bool = False) -> None:
         """`single` precision is twice as fast, and serves the search at ordinary tolerances."""
-        self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
+        self._cost = problem.pair_cost
+        self._unit = unit
+        self._electrons = problem.electrons
         self._blocks = row_blocks(problem.sites, problem.sites)
         self._bands = -(-problem.sites // TILE)
         self._parts = threads() if problem.sites >= THREADS_FROM_SITES else 1
         self._limits = aligned((self._bands * (self._bands + 1) // 2, TILE, TILE), np.float32 if single else float)
         self._limits[:] = -1e30
-        self._banded_weights, self._rank = aligned((self._bands, TILE), self._limits.dtype), -1
+        self._banded_weights = aligned((self._bands, TILE), self._limits.dtype)
+        self._rank = -1
         narrow = occupation.astype(np.float32)
-        self.multipliers, others = np.empty(self._cost.shape, np.float32), narrow * (1 - 1 / problem.electrons)
+        self.multipliers = np.empty(self._cost.shape, np.float32)
+        others = narrow * (1 - 1 / problem.electrons)
         in_parallel(lambda rows: np.outer(narrow[rows], others, self.multipliers[rows]), self._blocks)
         np.fill_diagonal(self.multipliers, 0)
         self._weights = occupation
@@ -54,7 +58,8 @@ class PairSystem:
         return (potential + squared_norms(vectors)) / (self._electrons - 1)
 
     def _make_room(self, rank: int) -> None:
-        precision, lanes = self._limits.dtype, VECTOR_BYTES // self._limits.itemsize
+        precision = self._limits.dtype
+        lanes = VECTOR_BYTES // self._limits.itemsize
         shape = self._bands, TILE, -(-(rank + 2) // lanes) * lanes
         columns = aligned((self._bands, rank + 2, TILE), precision)
         self._rank, self._factors = rank, (aligned(shape, precision), columns, aligned(shape, precision))
@@ -66,17 +71,21 @@ class PairSystem:
             self._make_room(vectors.shape[1])
         spend(CALL_NANOSECONDS + len(vectors) ** 2 * (self._rank + 20) * PRODUCT_NANOSECONDS * self._limits.itemsize)
         spread(*self._factors, self._banded_weights, vectors, self._offsets(vectors, potential))
-        shared, parts = (self._limits, *self._factors, self._banded_weights), self._parts
+        shared = (self._limits, *self._factors, self._banded_weights)
+        parts = self._parts
         values = together(lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts)
-        sums, supplied = self._sums.reshape(parts, self._bands * TILE, -1), np.empty(len(vectors))
+        sums = self._sums.reshape(parts, self._bands * TILE, -1)
+        supplied = np.empty(len(vectors))
         gather(sums, vectors, self._weights, self._electrons - 1, gradient, supplied)
         return sum(values), supplied
 
     def update(self, vectors: Array, potential: Array) -> Array:
         """Take the multiplier step, and return the occupation."""
         spend(ROUND_NANOSECONDS + PAIR_NANOSECONDS * len(vectors) ** 2)
-        offsets, ones = self._offsets(vectors, potential), np.ones(len(vectors))
-        left, right = np.column_stack([vectors, offsets, ones]), np.column_stack([2 * vectors, ones, offsets])
+        offsets = self._offsets(vectors, potential)
+        ones = np.ones(len(vectors))
+        left = np.column_stack([vectors, offsets, ones])
+        right = np.column_stack([2 * vectors, ones, offsets])
 
         def step(rows: slice) -> Array:
             trial = left[rows] @ right.T - self._cost[rows] / self._unit
@@ -98,11 +107,13 @@ class PairSystem:
         The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1). When a site has
         many partners its diagonal is enough, since R is kept on its principal axes.
         """
-        weights, rank = self._weights, vectors.shape[1]
+        weights = self._weights
+        rank = vectors.shape[1]
         powers = weights[:, None] * np.column_stack([vectors**2, vectors, np.ones(len(vectors))])
         sums = np.concatenate(in_parallel(lambda rows: (self.multipliers[rows] > 0) @ powers, self._blocks))
         sums *= weights[:, None]
-        own, degree = vectors / (self._electrons - 1), sums[:, -1:] + (weights * weights.mean())[:, None]
+        own = vectors / (self._electrons - 1)
+        degree = sums[:, -1:] + (weights * weights.mean())[:, None]
         diagonal = 4 * np.maximum(sums[:, :rank] + 2 * sums[:, rank:-1] * own + degree * own**2, 0)
         inverse = (1 / (diagonal + 2 * occupation[:, None])).astype(np.float32)
         site_curvature = degree[:, 0] / (self._electrons - 1) ** 2

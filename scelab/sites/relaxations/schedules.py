@@ -29,10 +29,13 @@ class Schedule(ABC):
 class Rising(Schedule):
     """For pairs: the penalty doubles whenever an inner problem has really been solved."""
 
-    evaluations, exactness, caution = 80, 0.18, 0.7
+    evaluations = 80
+    exactness = 0.18
+    caution = 0.7
 
     def __init__(self, penalty: float) -> None:
-        self.penalty, self._previous = penalty, np.inf
+        self.penalty = penalty
+        self._previous = np.inf
 
     def advance(self, point: Iterate, gap: float) -> None:
         latest = point.value + 0.5 * point.residual
@@ -51,13 +54,21 @@ class Cycles(Schedule):
     with a steep rise that squeezes out the violations.
     """
 
-    evaluations, exactness, caution = 30, 0.0, 0.85
-    LOW, MIDDLE, HIGH, KNEE = 10.0, 100.0, 3e4, 0.7
+    evaluations = 30
+    exactness = 0.0
+    caution = 0.85
+    LOW = 10.0
+    MIDDLE = 100.0
+    HIGH = 3e4
+    KNEE = 0.7
 
     def __init__(self) -> None:
-        self._length, self._scale, self._previous = 20, 1.0, np.inf
+        self._length = 20
+        self._scale = 1.0
+        self._previous = np.inf
         self._values: list[float] = []
-        self.penalty, self.worth_certifying = self.LOW, False
+        self.penalty = self.LOW
+        self.worth_certifying = False
 
     def advance(self, point: Iterate, gap: float) -> None:
         self._values.append(point.value)
@@ -70,7 +81,9 @@ class Cycles(Schedule):
                 self._scale *= 0.7 if settled > self._previous else 1.5
             self._previous = settled
         if done == self._length:
-            self._length, self._values, done = min(2 * self._length, 400), [], 0
+            self._length = min(2 * self._length, 400)
+            self._values = []
+            done = 0
         phase = done / (self._length - 1)
         corners = np.log([self._scale * self.LOW, self._scale * self.MIDDLE, max(self._scale, 1) * self.HIGH])
         self.penalty = float(np.exp(np.interp(phase, [0, self.KNEE, 1], corners)))

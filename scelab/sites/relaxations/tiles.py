@@ -33,8 +33,10 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, left, right = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
-        (count, row_step, inner_step), whole = values[3:], values[3].type
-        lanes, width = VECTOR_BYTES * 8 // out.dtype.bitwidth, builder.extract_value(target.shape, 1)
+        count, row_step, inner_step = values[3:]
+        whole = values[3].type
+        lanes = VECTOR_BYTES * 8 // out.dtype.bitwidth
+        width = builder.extract_value(target.shape, 1)
         vector = ir.VectorType(context.get_value_type(out.dtype), lanes)
 
         def at(array: Any, row: Any, step: Any, offset: Any) -> Any:
@@ -78,8 +80,11 @@ def pack(
     for site in range(len(inverse) * part // parts, len(inverse) * (part + 1) // parts):
         band = site // TILE
         for column in range(band + 1):
-            row, side = limits[band * (band + 1) // 2 + column, site % TILE], column * TILE
-            cost, old, partner = pair_cost[site, side:], multipliers[site, side:], inverse[side:]
+            row = limits[band * (band + 1) // 2 + column, site % TILE]
+            side = column * TILE
+            cost = pair_cost[site, side:]
+            old = multipliers[site, side:]
+            partner = inverse[side:]
             for j in range(min(TILE, site - side)):
                 shift = old[j] * inverse[site] * partner[j]
                 row[j] = max(shift - per_unit * cost[j], -1e30)
@@ -92,8 +97,11 @@ def spread(left: Array, right: Array, weighted: Array, weights: Array, vectors: 
     """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`, band by band."""
     rank = vectors.shape[1]
     for site in range(len(vectors)):
-        band, i = site // TILE, site % TILE
-        own, scaled, weight = left[band, i], weighted[band, i], weights[band, i]
+        band = site // TILE
+        i = site % TILE
+        own = left[band, i]
+        scaled = weighted[band, i]
+        weight = weights[band, i]
         for c in range(rank):
             own[c] = vectors[site, c]
         own[rank], own[rank + 1] = offsets[site], 1.0
@@ -117,14 +125,18 @@ def penalise(
     sums: Array,
 ) -> float:
     """The penalty over this thread's rows of tiles. With P the pairs' excesses, `sums` becomes P @ `weighted`."""
-    flat, width, zero, total = tile.flat, left.shape[2], limits.dtype.type(0), 0.0
+    flat = tile.flat
+    width = left.shape[2]
+    zero = limits.dtype.type(0)
+    total = 0.0
     for band in range(len(sums)):
         for i in range(TILE):
             for c in range(width):
                 sums[band, i, c] = zero
     for band in range(part, len(left), parts):
         for side in range(band + 1):
-            limit, active = limits[band * (band + 1) // 2 + side].flat, np.int32(0)
+            limit = limits[band * (band + 1) // 2 + side].flat
+            active = np.int32(0)
             for k in range(TILE * TILE):
                 flat[k] = limit[k]
             add_product(tile, left[band], right[side], right.shape[1], width, 1)
@@ -155,7 +167,8 @@ def gather(sums: Array, vectors: Array, weights: Array, others: float, gradient:
     """The gradients in R and in u, from each thread's P @ `weighted`."""
     rank = vectors.shape[1]
     for site in range(len(vectors)):
-        share, twice = 0.0, 2 * weights[site]
+        share = 0.0
+        twice = 2 * weights[site]
         for part in range(len(sums)):
             share += sums[part, site, rank + 1] / others
         supplied[site] = share * weights[site]

@@ -16,16 +16,19 @@ from scelab.runtime.work import spend
 from scelab.sites.certificates import CutCertificate, PairCertificate, cut_couplings
 from scelab.sites.problems import Problem
 
-MOST_ROUNDS, EVALUATIONS = 400, 120
+MOST_ROUNDS = 400
+EVALUATIONS = 120
 ADDED_PER_SITE = 8
 FIRST_STEP, LAST_STEP, STEP_RATE = 0.05, 1e-3, 0.85
 """The weight of the proximal term, in typical pair costs."""
-CALL_NANOSECONDS, ENTRY_NANOSECONDS = 3e5, 150
+CALL_NANOSECONDS = 3e5
+ENTRY_NANOSECONDS = 150
 
 
 def _violated(moments: Array, count: int) -> Array:
     """Up to `count` cuts, as rows of signed spin numbers from 1. Each pair of spins gives only its worst."""
-    found, values = [], []
+    found = []
+    values = []
     for a in range(len(moments) - 1):
         checkpoint()
         for sign in (1, -1):
@@ -47,13 +50,19 @@ def _violated(moments: Array, count: int) -> Array:
 
 def solve_with_cuts(problem: Problem, unit: float, clock: Clock) -> Iterator[tuple[CutCertificate, Array, Array]]:
     """After each round: a certificate, its potential, and Z."""
-    sites, electrons, cost, external = problem.sites, problem.electrons, problem.pair_cost, problem.site_energies
+    sites = problem.sites
+    electrons = problem.electrons
+    cost = problem.pair_cost
+    external = problem.site_energies
     energy = np.pad(cost / 8, (1, 0))
     energy[0, 1:] = energy[1:, 0] = cost.sum(axis=1) / 8 + external / 4
-    constant, energy = cost.sum() / 8 + external.sum() / 2, energy / unit
+    constant = cost.sum() / 8 + external.sum() / 2
+    energy = energy / unit
     # Every configuration is orthogonal to one vector, which says that there are N electrons.
     face = np.linalg.qr(np.append(sites - 2.0 * electrons, np.ones(sites))[:, None], "complete")[0][:, 1:]
-    moments, cuts, duals = np.eye(sites + 1), np.zeros((0, 3), np.int64), np.zeros(sites + 1)
+    moments = np.eye(sites + 1)
+    cuts = np.zeros((0, 3), np.int64)
+    duals = np.zeros(sites + 1)
 
     def slack(duals: Array) -> Array:
         return energy - np.diag(duals[: sites + 1]) - cut_couplings(cuts, duals[sites + 1 :], sites) / 2
@@ -66,7 +75,9 @@ def solve_with_cuts(problem: Problem, unit: float, clock: Clock) -> Iterator[tup
     def evaluate(scaled: Array, step: float) -> tuple[float, Array]:
         checkpoint()
         spend(CALL_NANOSECONDS + ENTRY_NANOSECONDS * sites**2)
-        trial, spins, signs = next_moments(step * scaled, step), np.abs(cuts) - 1, np.sign(cuts)
+        trial = next_moments(step * scaled, step)
+        spins = np.abs(cuts) - 1
+        signs = np.sign(cuts)
         surplus = 1 + sum(
             signs[:, a] * signs[:, b] * trial[spins[:, a], spins[:, b]] for a, b in ((0, 1), (0, 2), (1, 2))
         )
@@ -78,8 +89,10 @@ def solve_with_cuts(problem: Problem, unit: float, clock: Clock) -> Iterator[tup
         floors = Bounds(np.append(np.full(sites + 1, -np.inf), np.zeros(len(cuts))))
         options = {"maxfun": EVALUATIONS, "maxiter": EVALUATIONS, "maxcor": 6, "ftol": 0, "gtol": 1e-4}
         duals = step * minimize(evaluate, duals / step, (step,), "L-BFGS-B", True, bounds=floors, options=options).x
-        moments, used = next_moments(duals, step), duals[sites + 1 :] > 0
-        cuts, duals = cuts[used], np.append(duals[: sites + 1], duals[sites + 1 :][used])
+        moments = next_moments(duals, step)
+        used = duals[sites + 1 :] > 0
+        cuts = cuts[used]
+        duals = np.append(duals[: sites + 1], duals[sites + 1 :][used])
         strengths, axes = np.linalg.eigh(face.T @ slack(duals) @ face)
         bound = constant + unit * (duals[: sites + 1].sum() - duals[sites + 1 :].sum() + (sites + 1) * strengths[0])
         root = face @ axes * np.sqrt(unit * (strengths - strengths[0]))
@@ -93,14 +106,16 @@ def solve_with_cuts(problem: Problem, unit: float, clock: Clock) -> Iterator[tup
             for cut in dict.fromkeys(map(tuple, _violated(moments, ADDED_PER_SITE * sites).tolist()))
             if cut not in known
         ]
-        cuts, duals = np.vstack([cuts, np.reshape(new, (-1, 3))]).astype(np.int64), np.append(duals, np.zeros(len(new)))
+        cuts = np.vstack([cuts, np.reshape(new, (-1, 3))]).astype(np.int64)
+        duals = np.append(duals, np.zeros(len(new)))
 
 
 def _certified(
     problem: Problem, cuts: Array, strengths: Array, vectors: Array, guess: Array
 ) -> tuple[CutCertificate, Array]:
     """The cuts are never negative, so they may be taken from the energy. A pair certificate covers the rest."""
-    couplings, electrons = cut_couplings(cuts, strengths, problem.sites), problem.electrons
+    couplings = cut_couplings(cuts, strengths, problem.sites)
+    electrons = problem.electrons
     among = couplings[1:, 1:]
     moved = (
         2 * couplings[0, 1:]

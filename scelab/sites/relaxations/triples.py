@@ -46,7 +46,9 @@ class TripleSystem:
     def __init__(
         self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False
     ) -> None:
-        self._cost, self._unit, self._electrons = problem.pair_cost, unit, problem.electrons
+        self._cost = problem.pair_cost
+        self._unit = unit
+        self._electrons = problem.electrons
         sites = problem.sites
         self._parts = threads() if sites > 72 else 1
         self._slices = [
@@ -73,10 +75,13 @@ class TripleSystem:
         return float((np.square(self.multipliers, dtype=float) / self._weights).sum()) / 12
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
-        electrons, sites, parts = self._electrons, len(vectors), self._parts
+        electrons = self._electrons
+        sites = len(vectors)
+        parts = self._parts
         norms = squared_norms(vectors) + potential / (electrons - 1)
         pairs = (self._cost / self._unit - norms - norms.T) / (electrons - 2)
-        pair_density, narrow = np.empty_like(pairs), np.empty(vectors.shape, self._trial.dtype)
+        pair_density = np.empty_like(pairs)
+        narrow = np.empty(vectors.shape, self._trial.dtype)
 
         def multiply(part: int) -> None:
             some = self._slices[part]
@@ -105,7 +110,8 @@ class TripleSystem:
 
     def preconditioner(self, vectors: Array, occupation: Array, sparse: bool) -> tuple[Callable[[Array], Array], Array]:
         """The Hessian's diagonal, as for pairs, in each slice."""
-        weights, others = self._weights, self._electrons - 2
+        weights = self._weights
+        others = self._electrons - 2
         active = (self.multipliers > 0) * weights
         degree = active.sum(axis=2, keepdims=True) + 3 * weights.mean(axis=2, keepdims=True)
         own = vectors / others

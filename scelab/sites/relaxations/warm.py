@@ -11,7 +11,8 @@ from scelab.sites.bounds import Relaxed
 from scelab.sites.coarsen import coarsen
 from scelab.sites.problems import Problem, Transport
 
-FROM_SITES, MOST_CELLS = 900, 1200
+FROM_SITES = 900
+MOST_CELLS = 1200
 ROUGHEST = 1e-3
 
 

@@ -24,7 +24,9 @@ class ColumnGeneration:
     """Prices at a smoothed potential, which starts from the `guide`, since the master's own jumps about."""
 
     def __init__(self, master: Master, guide: Array | None, occupation: Array, rng: np.random.Generator) -> None:
-        self.master, self._smoothed, self._rng = master, guide, rng
+        self.master = master
+        self._smoothed = guide
+        self._rng = rng
         self._occupation = occupation + 0.2 * occupation.mean()
 
     def rounds(self, clock: Clock) -> Iterator[bool]:
@@ -46,8 +48,10 @@ class ColumnGeneration:
                 return
 
     def _improving(self, smoothed: Array, attempt: int) -> Array:
-        master, rng = self.master, self._rng
-        problem, least_gain = master.problem, IMPROVING * master.unit
+        master = self.master
+        rng = self._rng
+        problem = master.problem
+        least_gain = IMPROVING * master.unit
         heaviest = np.argsort(-master.weights)[: 2 * problem.sites]
         active = master.pool[heaviest[master.weights[heaviest] > 1e-9 * master.weights.max()]]
         count = min(200 << attempt, max(16, 2 * 10**8 // (problem.sites * problem.electrons**2)))

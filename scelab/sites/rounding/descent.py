@@ -14,8 +14,10 @@ MOVE_NANOSECONDS = 1.7
 
 @kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
 def _descend(pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array) -> None:
-    sites, electrons = len(potential), configurations.shape[1]
-    field, blocked = zeros[0], zeros[1]
+    sites = len(potential)
+    electrons = configurations.shape[1]
+    field = zeros[0]
+    blocked = zeros[1]
     for configuration in configurations:
         for j in range(sites):
             field[j] = -potential[j]
@@ -26,7 +28,9 @@ def _descend(pair_cost: Array, potential: Array, configurations: Array, least_ga
         settled = 0
         for turn in range(MOST_MOVES_PER_ELECTRON * electrons):
             site = configuration[turn % electrons]
-            own, best, target = pair_cost[site], field[site] - least_gain, site
+            own = pair_cost[site]
+            best = field[site] - least_gain
+            target = site
             better = 0
             for j in range(sites):
                 better += field[j] - own[j] + blocked[j] < best
@@ -34,7 +38,8 @@ def _descend(pair_cost: Array, potential: Array, configurations: Array, least_ga
             if better:
                 for j in range(sites):
                     if field[j] - own[j] + blocked[j] < best:
-                        best, target = field[j] - own[j] + blocked[j], j
+                        best = field[j] - own[j] + blocked[j]
+                        target = j
                 for j in range(sites):
                     field[j] += pair_cost[target, j] - own[j]
                 blocked[site], blocked[target] = 0.0, 1e300
@@ -63,9 +68,11 @@ def sampled(occupation: Array, electrons: int, count: int, rng: np.random.Genera
 
 def mutated(configurations: Array, sites: int, moves: int, rng: np.random.Generator) -> Array:
     """Copies with up to `moves` electrons sent to random free sites."""
-    changed, rows = configurations.copy(), np.arange(len(configurations))
+    changed = configurations.copy()
+    rows = np.arange(len(configurations))
     for _ in range(moves):
-        targets, slots = rng.integers(sites, size=len(rows)), rng.integers(changed.shape[1], size=len(rows))
+        targets = rng.integers(sites, size=len(rows))
+        slots = rng.integers(changed.shape[1], size=len(rows))
         free = (changed != targets[:, None]).all(axis=1)
         changed[rows[free], slots[free]] = targets[free]
     return rng.permuted(changed, axis=1)

@@ -23,9 +23,12 @@ def fix_sites(problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng
     """
     if not isinstance(relaxed.certificate, PairCertificate):
         raise TypeError("Algorithm 1 starts from SDP-Coulomb")
-    vectors, offsets, cost = relaxed.certificate.vectors, relaxed.certificate.offsets, problem.pair_cost
+    vectors = relaxed.certificate.vectors
+    offsets = relaxed.certificate.offsets
+    cost = problem.pair_cost
     excess = relaxed.certificate.potential(problem.electrons) + problem.site_energies
-    field, occupation = problem.site_energies.copy(), relaxed.occupation.copy()
+    field = problem.site_energies.copy()
+    occupation = relaxed.occupation.copy()
     fixed: list[int] = []
     while (left := problem.electrons - len(fixed)) > 1:
         site = int(np.argmax(occupation))

@@ -24,11 +24,13 @@ class InteriorMaster(Master):
     def __init__(self, problem: Transport, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, guide)
         self._occupation = problem.occupation
-        self._accuracy, self._slackening = 1.0, 1.0
+        self._accuracy = 1.0
+        self._slackening = 1.0
 
     def solve(self, clock: Clock) -> bool:
         """To an accuracy that follows how far the newest columns undercut the last potential."""
-        unit, occupation = self.unit, self._occupation
+        unit = self.unit
+        occupation = self._occupation
         slack = self.reduced_costs(self.pool) / unit
         undercut = abs(slack.min()) if self.weights.any() else 0.1
         self._accuracy = max(FINEST, 0.01 * self._accuracy, min(self._accuracy, 0.1 * undercut))

@@ -21,14 +21,16 @@ PRICED_EXACTLY = 24
 """Of the columns that look best in floating point."""
 PIVOTS_AT_ONCE = 3000
 """HiGHS runs in slices, which keep Ctrl-C responsive. Slices of time would not repeat."""
-PIVOT_NANOSECONDS_PER_ENTRY, RATIONAL_PIVOT_NANOSECONDS = 5, 2e6
+PIVOT_NANOSECONDS_PER_ENTRY = 5
+RATIONAL_PIVOT_NANOSECONDS = 2e6
 
 
 class Master(ABC):
     """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on the pool."""
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
-        self.problem, self.unit = problem, unit
+        self.problem = problem
+        self.unit = unit
         self.order = spatial_order(problem.points)
         self.pool = np.zeros((0, problem.electrons), np.int64)
         self.weights = np.zeros(0)
@@ -83,7 +85,8 @@ class LinearMaster(Master):
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, None)
         rows, values = problem.rows()
-        self._rows, self._external = scipy.sparse.csr_array(rows), problem.site_energies
+        self._rows = scipy.sparse.csr_array(rows)
+        self._external = problem.site_energies
         # Weights are scaled up, so that the solver's absolute tolerance is small against each site's mass.
         self._mass = 100.0 * len(values)
         self._highs = highspy.Highs()

@@ -55,10 +55,13 @@ class _Point:
 class OrbitalMaster(Master):
     def __init__(self, problem: Quantum, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, guide)
-        self._energy, self._kinetic = problem, problem.kinetic
+        self._energy = problem
+        self._kinetic = problem.kinetic
         rows, values = problem.constraints.with_count()
-        self._rows, self._values = rows[1:], values[1:]
-        self._temperature, self._damping = WARMEST * unit, 1 / unit
+        self._rows = rows[1:]
+        self._values = values[1:]
+        self._temperature = WARMEST * unit
+        self._damping = 1 / unit
         start = np.concatenate([self.potential, np.zeros(len(self._values))])
         self._centre = self._trial = self._at(start)
         self.settled = False
@@ -77,7 +80,8 @@ class OrbitalMaster(Master):
 
     def _response(self, point: _Point, fillings: Array) -> Array:
         """Minus the derivative of the density in the potential, at a fixed number of electrons."""
-        vectors, occupied = point.vectors, fillings > EMPTY
+        vectors = point.vectors
+        occupied = fillings > EMPTY
         softness = fillings * (1 - fillings / self._kinetic.capacity) / self._temperature
         response = np.zeros_like(vectors)
         for p in np.flatnonzero(occupied):
@@ -92,7 +96,9 @@ class OrbitalMaster(Master):
 
     def solve(self, clock: Clock) -> bool:
         """One step. The last trial becomes the centre if it is still the better point now that it has been priced."""
-        sites, electrons, unit = self.problem.sites, self.problem.electrons, self.unit
+        sites = self.problem.sites
+        electrons = self.problem.electrons
+        unit = self.unit
         self._centre = max(self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min())
         centre = self._centre
         fillings, dual = self._fill(centre)
@@ -133,7 +139,8 @@ class OrbitalMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
-        problem, point = self._energy, self._trial
+        problem = self._energy
+        point = self._trial
         for _ in range(NEWTON_STEPS):
             fillings = self._fill(point)[0]
             miss = self._rows @ (point.vectors**2 @ fillings) - self._values
@@ -155,21 +162,25 @@ class OrbitalMaster(Master):
 
 def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
     """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves no site above 1."""
-    occupation, (rows, values) = orbitals.occupation, constraints.with_count()
+    occupation = orbitals.occupation
+    rows, values = constraints.with_count()
     miss = values - rows @ occupation
     size = max(np.abs(miss[1:]).max(initial=0) - 1e-11, occupation.max() - 1)
     if size <= 0:
         return orbitals
     # The variables are the pinned occupation m <= t, and t, in units of the fault's size.
-    size, each = max(size, 1e-11), sparse.eye_array(len(occupation))
+    size = max(size, 1e-11)
+    each = sparse.eye_array(len(occupation))
     miss[0] = 0  # The number of electrons is already right, but for rounding.
     shares = -np.concatenate([np.ones(len(occupation)), occupation])[:, None]
     room = np.concatenate([np.zeros(len(occupation)), np.minimum((1 - occupation) / size, 1e6)])
-    limits, equalities = sparse.hstack([sparse.vstack([each, each]), shares]), np.column_stack([rows, miss - values])
+    limits = sparse.hstack([sparse.vstack([each, each]), shares])
+    equalities = np.column_stack([rows, miss - values])
     answer = linprog(np.append(0 * occupation, 1), limits, room, equalities, miss / size)
     if answer.x is None or answer.x[-1] * size > 1:
         return orbitals
-    pinned, share = size * np.maximum(answer.x[:-1], 0), size * answer.x[-1]
+    pinned = size * np.maximum(answer.x[:-1], 0)
+    share = size * answer.x[-1]
     factor = np.column_stack(
         [orbitals.vectors * np.sqrt((1 - share) * orbitals.fillings), np.diag(pinned**0.5)[:, pinned > 0]]
     )

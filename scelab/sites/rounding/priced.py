@@ -35,7 +35,8 @@ FOLLOWING = 0.2
 """The share of the price's rise that u takes up in a sweep."""
 HEAD_START = 0.05
 """The clock hurries a cooling only once it is behind by this share of its time."""
-SWEEP_NANOSECONDS, VISIT_NANOSECONDS = 3e5, 2
+SWEEP_NANOSECONDS = 3e5
+VISIT_NANOSECONDS = 2
 
 
 def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: Any) -> Any:
@@ -43,7 +44,9 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         out, wanted, held = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
-        vector, whole, fast = ir.VectorType(ir.FloatType(), LANES), context.get_value_type(numba.intp), list(FAST)
+        vector = ir.VectorType(ir.FloatType(), LANES)
+        whole = context.get_value_type(numba.intp)
+        fast = list(FAST)
         root = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector]), f"llvm.sqrt.v{LANES}f32"
         )
@@ -51,10 +54,8 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
         axes = [builder.load(builder.gep(rows, [whole(axis)]), align=4) for axis in range(3)]
         total = cgutils.alloca_once_value(builder, vector(None))
         with cgutils.for_range(builder, builder.extract_value(held.shape, 0)) as loop:
-            place, squared = (
-                builder.gep(held.data, [builder.mul(loop.index, whole(3))]),
-                broadcast(builder, values[3], vector),
-            )
+            place = builder.gep(held.data, [builder.mul(loop.index, whole(3))])
+            squared = broadcast(builder, values[3], vector)
             for axis in range(3):
                 apart = builder.fsub(
                     axes[axis], broadcast(builder, builder.load(builder.gep(place, [whole(axis)])), vector)
@@ -93,11 +94,13 @@ def _sweep(
             site, places[i, 0], turn = sites[i], 1e15, turn + 1 if turn + 1 < len(noise) else 0
             prices[site] -= rise
             fill_field(field, choices[site], places, softening)
-            least, chosen = np.float32(1e30), 0
+            least = np.float32(1e30)
+            chosen = 0
             for j in range(LANES):
                 energy = field[j] + prices[near[site, j]] - noise[turn, j]
                 if energy < least:
-                    least, chosen = energy, j
+                    least = energy
+                    chosen = j
             sites[i] = near[site, chosen]
             prices[sites[i]] += rise
             for axis in range(3):
@@ -130,10 +133,14 @@ class PricedAnnealer:
     """Works on the occupied sites, in units of the distance between neighbouring electrons. It keeps what u learns."""
 
     def __init__(self, problem: Problem, potential: Array, order: Array, rng: np.random.Generator) -> None:
-        self._sites, self._electrons, self._rng = order[problem.require_marginal()[order] > 0], problem.electrons, rng
-        self._occupation, points = problem.require_marginal()[self._sites], in_space(problem.points[self._sites])
+        self._sites = order[problem.require_marginal()[order] > 0]
+        self._electrons = problem.electrons
+        self._rng = rng
+        self._occupation = problem.require_marginal()[self._sites]
+        points = in_space(problem.points[self._sites])
         distances, self._nearest = KDTree(points).query(points, NEAREST)
-        spacings, dimension = distances[:, 1], problem.points.shape[1]
+        spacings = distances[:, 1]
+        dimension = problem.points.shape[1]
         length = float(self._occupation @ (spacings * self._occupation ** (-1 / dimension))) / problem.electrons
         self._hop = float(self._occupation @ (spacings / length) ** 2) / problem.electrons
         self._points = ((points - points.mean(axis=0)) / length).astype(np.float32)
@@ -162,7 +169,10 @@ class PricedAnnealer:
         return self._sites[populations.reshape(-1, self._electrons)]
 
     def _run(self, populations: Array, targets: Array, stage: _Stage, clock: Clock) -> None:
-        rng, started, allowed, done = self._rng, clock.elapsed, max(clock.remaining, 1e-9), 0
+        rng = self._rng
+        started = clock.elapsed
+        allowed = max(clock.remaining, 1e-9)
+        done = 0
         # The spare rows keep the threads out of each other's cache lines.
         spaces = np.empty((self._parts, self._electrons + 64, 3), np.float32)
         scratch = [(space[: self._electrons], space[self._electrons :].ravel()) for space in spaces]

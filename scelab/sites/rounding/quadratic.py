@@ -14,7 +14,9 @@ from scelab.runtime.work import spend
 from scelab.sites.plans import incidence
 
 MOST_STEPS = 60
-STEP_NANOSECONDS, FACTOR_NANOSECONDS, ENTRY_NANOSECONDS = 1e5, 0.021, 42
+STEP_NANOSECONDS = 1e5
+FACTOR_NANOSECONDS = 0.021
+ENTRY_NANOSECONDS = 42
 
 
 @kernel("i8:2 f8:1 f8:2!")
@@ -35,7 +37,8 @@ def maximise(
     """
     rows = incidence(configurations, len(gradient))
     transposed = rows.T
-    point, weights = np.zeros(len(gradient)), np.full(len(limits), 1 / len(limits))
+    point = np.zeros(len(gradient))
+    weights = np.full(len(limits), 1 / len(limits))
     slack = np.maximum(limits, 0) + 0.01
     infeasibility = 1.0
     for _ in range(MOST_STEPS):
@@ -43,7 +46,8 @@ def maximise(
             break
         spend(STEP_NANOSECONDS + FACTOR_NANOSECONDS * len(gradient) ** 3 + ENTRY_NANOSECONDS * configurations.size)
         normal = hessian.copy() if hessian.ndim == 2 else np.diag(hessian)
-        stationarity, violation = gradient - normal @ point, rows @ point + slack - limits
+        stationarity = gradient - normal @ point
+        violation = rows @ point + slack - limits
         _add_pairs(configurations, weights / slack, normal)
         normal[np.diag_indices_from(normal)] *= 1 + 1e-13
         try:
@@ -59,6 +63,8 @@ def maximise(
             length = 0.995 / max(0.995, float(np.max(-slack_step / slack)), float(np.max(-weight_step / weights)))
             reached = (weights + length * weight_step) @ (slack + length * slack_step)
             target = reached**3 / (weights @ slack) ** 2 / len(limits) - weight_step * slack_step
-        point, slack, weights = point + length * step, slack + length * slack_step, weights + length * weight_step
+        point = point + length * step
+        slack = slack + length * slack_step
+        weights = weights + length * weight_step
         infeasibility *= 1 - length
     return point, weights

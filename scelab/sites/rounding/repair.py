@@ -42,22 +42,28 @@ def _move_surplus(
     `marks` (2, L) starts at -1. With `following`, it lists the entries of `configurations` that hold each site.
     """
     capacity, electrons = configurations.shape
-    first, refused, listed = marks[0], marks[1], 0
+    first = marks[0]
+    refused = marks[1]
+    listed = 0
     for site in order:
         while surplus[site] < -NEGLIGIBLE and count < capacity:
             for entry in range(listed * electrons, count * electrons):
                 held = configurations[entry // electrons, entry % electrons]
                 following[entry], first[held] = first[held], entry
             listed = count
-            donor, nearest = -1, -np.inf
+            donor = -1
+            nearest = -np.inf
             for other in range(len(surplus)):
                 if surplus[other] > NEGLIGIBLE and refused[other] != site:
                     closeness = _cost(costs, law, site, other)
                     if closeness > nearest:
-                        donor, nearest = other, closeness
+                        donor = other
+                        nearest = closeness
             if donor < 0:
                 break
-            chosen, cheapest, entry = -1, np.inf, first[donor]
+            chosen = -1
+            cheapest = np.inf
+            entry = first[donor]
             while entry >= 0:
                 change = 0.0 if weights[entry // electrons] > 0 else np.inf
                 for other in configurations[entry // electrons]:
@@ -66,7 +72,8 @@ def _move_surplus(
                     elif other != donor:
                         change += _cost(costs, law, site, other) - _cost(costs, law, donor, other)
                 if change < cheapest:
-                    chosen, cheapest = entry, change
+                    chosen = entry
+                    cheapest = change
                 entry = following[entry]
             if chosen < 0:
                 refused[donor] = site
@@ -104,14 +111,16 @@ def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) 
 
 def complete(plan: Plan, occupation: Array, order: Array) -> Plan:
     """Shrink the plan until it fits under `occupation`, and cover the remainder with a comb."""
-    electrons, sites = plan.configurations.shape[1], len(occupation)
+    electrons = plan.configurations.shape[1]
+    sites = len(occupation)
     fits = np.minimum(1, occupation / np.maximum(plan.occupation(sites), 1e-300))
     weights = plan.weights * fits[plan.configurations].min(axis=1)
     held = Plan(plan.configurations, weights).occupation(sites)
     # A site that is nearly always occupied also limits how often the plan may leave it empty.
     vacant = weights.sum() - held
     shrink = np.min((1 - occupation + 1e-15) / np.maximum(vacant, 1e-300), initial=1.0)
-    weights, rest = shrink * weights, np.maximum(occupation - shrink * held, 0)
+    weights = shrink * weights
+    rest = np.maximum(occupation - shrink * held, 0)
     mass = rest.sum() / electrons
     if mass < 1e-15:
         return Plan.of(plan.configurations, weights)

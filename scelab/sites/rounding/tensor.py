@@ -24,7 +24,8 @@ ROUNDS_OF_MOVES = 100
 
 def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
     """The paper's Theta, the mean of lambda x lambda x lambda, from its entries on distinct sites."""
-    theta, sites = triple_density.astype(float), np.arange(len(occupation))
+    theta = triple_density.astype(float)
+    sites = np.arange(len(occupation))
     pairs = theta.sum(axis=2) / (electrons - 2) + np.diag(occupation)
     theta[sites, sites, :] = theta[sites, :, sites] = theta[:, sites, sites] = pairs
     return theta / electrons**3
@@ -50,10 +51,13 @@ def alternating_least_squares(theta: Array, components: Array, electrons: int, c
     def contract(factor: Array) -> Array:
         return (theta.reshape(-1, len(theta)) @ factor).reshape(len(theta), len(theta), -1)
 
-    middle, last, columns = components, components, np.arange(components.shape[1])
+    middle = components
+    last = components
+    columns = np.arange(components.shape[1])
     for held in range(1, electrons + 1):
         for _ in range(MOST_ALTERNATIONS):
-            with_last, before = contract(last), last
+            with_last = contract(last)
+            before = last
             first = fit(with_last, middle, last)
             middle = _normalised(fit(with_last, first, last), electrons)
             last = fit(contract(middle), first, middle)
@@ -79,10 +83,12 @@ def candidates(factor: Array, electrons: int, delta: float) -> Array:
 def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
     """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra equations."""
     holds = incidence(configurations, len(occupation)).toarray()
-    electrons, rows = configurations.shape[1], configurations
+    electrons = configurations.shape[1]
+    rows = configurations
     overlaps = theta[rows[:, :, None, None], rows[:, None, :, None], rows[:, None, None, :]].sum(axis=(1, 2, 3))
     gram = (holds @ holds.T) ** 3
-    root, emphasis = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))), EMPHASIS * electrons**1.5
+    root = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram)))
+    emphasis = EMPHASIS * electrons**1.5
     matrix = np.vstack([root, emphasis * holds.T])
     fitted = scipy.linalg.solve_triangular(root, overlaps * electrons**3, trans="T")
     weights = scipy.optimize.nnls(matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram))[0]
@@ -98,7 +104,8 @@ def _moves(configurations: Array, sites: int) -> Array:
 
 def _grown(theta: Array, electrons: int) -> Array:
     """From each site and each of its likeliest partners, add in turn the site whose faintest triple is strongest."""
-    sites, pairs = len(theta), theta.sum(axis=2)
+    sites = len(theta)
+    pairs = theta.sum(axis=2)
     np.fill_diagonal(pairs, -1)
     partners = np.argsort(-pairs, axis=1)[:, : min(2 * electrons, sites - 1)]
     rows = np.column_stack([np.repeat(np.arange(sites), partners.shape[1]), partners.ravel()])
@@ -120,7 +127,8 @@ def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: C
     for _ in range(ROUNDS_OF_MOVES):
         if not master.solve(clock):
             break
-        start, moves = master.state()[0], _moves(master.pool[master.weights > 0], problem.sites)
+        start = master.state()[0]
+        moves = _moves(master.pool[master.weights > 0], problem.sites)
         reduced = master.reduced_costs(moves)
         best = np.argsort(reduced)[: 4 * problem.sites]
         if not len(master.add(moves[best[reduced[best] < -1e-9 * master.unit]])):
@@ -132,11 +140,14 @@ def round_tensor(
     problem: Problem, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
 ) -> tuple[Plan, str]:
     """Algorithm 2. Returns a plan that meets the marginal, and a note on the candidates behind it."""
-    electrons, occupation, order = problem.electrons, problem.require_marginal(), spatial_order(problem.points)
+    electrons = problem.electrons
+    occupation = problem.require_marginal()
+    order = spatial_order(problem.points)
     theta = third_moments(triple_density, occupation, electrons)
     factor = alternating_least_squares(theta, jennrich(theta, electrons, rng), electrons, clock)
     found = candidates(factor, electrons, delta)
-    plan, note = regression(theta, found, occupation), f"{len(found)} candidates met the marginal"
+    plan = regression(theta, found, occupation)
+    note = f"{len(found)} candidates met the marginal"
     if (miss := np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons) > 1e-6:
         estimate = float(problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum())
         plan = _completed(problem, theta, found, Plan.of(plan.configurations, plan.weights), clock)

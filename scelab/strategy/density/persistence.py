@@ -37,10 +37,8 @@ def _prospect(bracket: DensityBracket, method: type[Proof], seconds: float) -> S
     if growth < LEAST_GROWTH or last.effort <= earlier.effort:
         return Step(0.0, method, last.effort)
     to_come = (1 - growth**-method.order) / ((last.effort / earlier.effort) ** method.order - 1)
-    foreseen, (sign, best) = (
-        last.bound + to_come * (last.bound - earlier.bound),
-        (1, bracket.lower) if issubclass(method, Potential) else (-1, bracket.upper),
-    )
+    foreseen = last.bound + to_come * (last.bound - earlier.bound)
+    sign, best = (1, bracket.lower) if issubclass(method, Potential) else (-1, bracket.upper)
     gain = sign * (foreseen - best.value) if best else math.inf
     return Step(gain, method, last.effort * (growth if growth < GROWTH**2 else GROWTH))
 

@@ -100,7 +100,8 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
 
 def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> Stop:
     """One method at a time, on whichever side has more to gain. To run out of time misses only a gap that was set."""
-    own, step = Clock(clock.remaining), None
+    own = Clock(clock.remaining)
+    step = None
     with contextlib.suppress(OutOfTime), deadline(own.remaining):
         while not gap_is_met(bracket, settings) and isinstance(step := next_step(bracket, own.remaining), Step):
             clock.note_decision()  # How far the step goes was judged from the time that others took.
@@ -141,7 +142,8 @@ def notes_on(bracket: DensityBracket) -> list[str]:
 def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback | None) -> Result:
     bracket = DensityBracket(problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed))
     clock = settings.start_clock()
-    report, stops = Reporter(clock, callback, lambda: (*bounds_of(bracket)[:2], *bounds_of(bracket))), []
+    report = Reporter(clock, callback, lambda: (*bounds_of(bracket)[:2], *bounds_of(bracket)))
+    stops = []
 
     def work() -> None:
         refine(bracket, settings, clock, report)
@@ -152,8 +154,12 @@ def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback 
     if interrupted and not (bracket.lower and bracket.upper):
         report.callback = None
         guarded(Clock(), lambda: _complete(bracket, report))
-    continuum, cells, (low, high) = Continuum.of(bracket), problem.on_sites, bounds_of(bracket)[:2]
-    gap, lower, upper = relative_gap(low, high), None, None
+    continuum = Continuum.of(bracket)
+    cells = problem.on_sites
+    low, high = bounds_of(bracket)[:2]
+    gap = relative_gap(low, high)
+    lower = None
+    upper = None
     if continuum and continuum.certificate and low is not None:
         lower = LowerBound(low, continuum.certificate.proof, continuum.certificate(cells.points), np.zeros(0), None)
     if continuum and continuum.plan and high is not None:

@@ -45,7 +45,9 @@ FLOORS_FROM_SITES = 2000
 
 
 def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
-    problem, settings, unit = bracket.problem, bracket.settings, bracket.unit
+    problem = bracket.problem
+    settings = bracket.settings
+    unit = bracket.unit
     # Two electrons have no triples, and SDP-Coulomb is already exact for them.
     triples = method == "sdp-coulomb2" and problem.electrons > 2
     if settings.backend != "native":
@@ -65,7 +67,9 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
     bracket.report(method)
     if bracket.settings.tighten:
         compile_ahead(branch)
-    seconds, resumed, state = 0.0, clock.elapsed, None
+    seconds = 0.0
+    resumed = clock.elapsed
+    state = None
     for state in _states(bracket, method, clock):
         seconds += clock.elapsed - resumed
         bracket.offer_relaxed(replace(state, method=method, seconds=seconds))
@@ -81,7 +85,8 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
 
 def _cutting(bracket: Bracket) -> Gains:
     """Its moments also suggest configurations. It expects twice the gain over the last half of the rounds."""
-    problem, values = bracket.problem, []
+    problem = bracket.problem
+    values = []
     for certificate, potential, moments in solve_with_cuts(problem, bracket.unit, bracket.clock):
         values.append(bracket.offer_potential("triangle-cuts", potential, certificate))
         draws = bracket.rng.multivariate_normal(
@@ -93,7 +98,8 @@ def _cutting(bracket: Bracket) -> Gains:
 
 
 def _best_descent(bracket: Bracket, starts: Array) -> Plan:
-    problem, external = bracket.problem, bracket.problem.site_energies
+    problem = bracket.problem
+    external = bracket.problem.site_energies
     found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
     return Plan.single(found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))])
 
@@ -126,7 +132,8 @@ def _pair_minimum(bracket: Bracket, *_: object) -> None:
 
 
 def _network(bracket: Bracket, _: str, clock: Clock) -> None:
-    problem, occupation = bracket.problem, bracket.problem.require_marginal()
+    problem = bracket.problem
+    occupation = bracket.problem.require_marginal()
     order = spatial_order(problem.points)
     for pairs, weights, potential, slacks in solutions(problem.pair_cost, occupation, order, bracket.unit):
         certificate = PairCertificate.of_two(potential, slacks)
@@ -139,7 +146,8 @@ def _network(bracket: Bracket, _: str, clock: Clock) -> None:
 
 def _line(bracket: Bracket, *_: object) -> None:
     """The exact potential for the given occupation, or else for the best plan's."""
-    problem, plan = bracket.problem, bracket.upper.plan if bracket.upper else bracket.start
+    problem = bracket.problem
+    plan = bracket.upper.plan if bracket.upper else bracket.start
     occupation = np.minimum(plan.occupation(problem.sites), 1) if problem.marginal is None else problem.marginal
     bracket.offer_potential("line", *line_potential(problem, occupation))
 
@@ -155,7 +163,8 @@ def _descend(bracket: Bracket, method: str, _: Clock) -> None:
 
 def _column_generation(bracket: Bracket) -> ColumnGeneration:
     """Starts from the best plan so far, guided by the best potential so far."""
-    problem, relaxed = bracket.problem, bracket.relaxations.get("sdp-coulomb")
+    problem = bracket.problem
+    relaxed = bracket.relaxations.get("sdp-coulomb")
     guide = bracket.lower.potential if bracket.lower and bracket.relaxations else None
     master = MASTERS[problem.master](problem, bracket.unit, guide)
     master.add((bracket.upper.plan if bracket.upper else bracket.start).configurations)
@@ -171,7 +180,9 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
     """
     if not always and bracket.finished():
         return
-    clock, generation, prover = bracket.clock, _column_generation(bracket), None
+    clock = bracket.clock
+    generation = _column_generation(bracket)
+    prover = None
     for _ in range(MOST_PRICINGS):
         bracket.report(method)
         gain = math.inf
@@ -215,7 +226,8 @@ def _fixing(bracket: Bracket, method: str) -> None:
 
 
 def _tensor(bracket: Bracket, method: str) -> None:
-    relaxed, clock = bracket.relaxations.get("sdp-coulomb2"), bracket.clock
+    relaxed = bracket.relaxations.get("sdp-coulomb2")
+    clock = bracket.clock
     if relaxed and relaxed.triple_density is not None and not clock.expired():
         bracket.report(method)
         plan, note = round_tensor(bracket.problem, relaxed.triple_density, bracket.settings.delta, clock, bracket.rng)

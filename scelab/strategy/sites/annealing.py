@@ -32,13 +32,16 @@ Cooling = Callable[[float, Clock], Array]
 
 def annealed_plans(bracket: Bracket, clock: Clock) -> Gains:
     """Ever slower coolings. Each is expected to gain three times as much as the last, since it takes that long."""
-    problem, lower, best = bracket.problem, bracket.lower, math.inf
+    problem = bracket.problem
+    lower = bracket.lower
+    best = math.inf
     order = spatial_order(problem.points)
     if lower and lower.method in PRICED_FROM and priced.applies(problem):
         cool: Cooling = priced.PricedAnnealer(problem, lower.potential, order, bracket.rng).cool
         efforts = PRICED_SWEEPS
     else:
-        cool, efforts = _swapping(problem, order, bracket.rng), SWAP_OFFERS
+        cool = _swapping(problem, order, bracket.rng)
+        efforts = SWAP_OFFERS
     for effort in rising_efforts(efforts, clock):
         bracket.report("anneal")
         rows = np.sort(cool(effort, clock.share(0.9)), axis=1)
@@ -54,14 +57,13 @@ def annealed_plans(bracket: Bracket, clock: Clock) -> Gains:
 
 def _swapping(problem: Problem, order: Array, rng: np.random.Generator) -> Cooling:
     """The sites' tokens are annealed as the cells of a density are."""
-    electrons, points = (
-        problem.electrons,
-        problem.points if problem.cost.matrix is None else _embedded(problem.pair_cost),
-    )
+    electrons = problem.electrons
+    points = problem.points if problem.cost.matrix is None else _embedded(problem.pair_cost)
     halvings = max(5, int(np.log2(min(TOKENS_PER_SITE * problem.sites, MOST_TOKENS) / electrons)))
     tokens = np.repeat(order, priced.whole_occupation(problem.require_marginal()[order], electrons, 2**halvings))
     # Each token gets a place of its own beside its site, so that the last cells hold one token each.
-    tree, dimension = KDTree(points), points.shape[1]
+    tree = KDTree(points)
+    dimension = points.shape[1]
     jitter = 0.05 * tree.query(points, [2])[0][tokens] * rng.uniform(-1, 1, (len(tokens), dimension))
     cells = cut(Rule.of_points(points[tokens] + jitter, np.ones(len(tokens))), electrons, halvings)
     sites = tree.query(cells.means[:, :dimension])[1]

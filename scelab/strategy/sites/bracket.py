@@ -40,7 +40,8 @@ class Bracket:
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
         self.given = self.problem = problem
-        self.settings, self.clock = settings, settings.start_clock()
+        self.settings = settings
+        self.clock = settings.start_clock()
         self.report = Reporter(self.clock, callback, self._bounds)
         self.rng = np.random.default_rng(settings.seed)
         self.lower: LowerBound | None = None
@@ -58,12 +59,16 @@ class Bracket:
 
     def work_on(self, problem: Problem) -> None:
         """The given problem, perhaps under a cap on its costs."""
-        self.problem, self.tasks = problem, []
+        self.problem = problem
+        self.tasks = []
         self.measure_unit(self.latest if self.latest is not self.start else self.typical)
 
     def measure_unit(self, plan: Plan) -> None:
-        problem, stride = self.problem, 1 + plan.configurations.size // SAMPLED_ELECTRONS
-        rows, weights, total = plan.configurations[::stride], plan.weights[::stride], 0.0
+        problem = self.problem
+        stride = 1 + plan.configurations.size // SAMPLED_ELECTRONS
+        rows = plan.configurations[::stride]
+        weights = plan.weights[::stride]
+        total = 0.0
         for slot in range(1, problem.electrons):
             pairs = np.abs(problem.cost.of_pairs(problem.points, rows[:, :slot], rows[:, [slot]]))
             total += np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1) @ weights
@@ -135,11 +140,13 @@ class Bracket:
 
     def _continuum(self) -> Continuum | None:
         """Where every point became a site, the sites' own plan is the best estimate."""
-        own, density = Continuum.of(self.density), self.given.density
+        own = Continuum.of(self.density)
+        density = self.given.density
         if not (density and self.upper) or density.continuous or len(density.rule.masses) > self.given.sites:
             return own
         own = own or Continuum(0.0, 0.0, None)
-        low, high = -math.inf if own.lower is None else own.lower, math.inf if own.upper is None else own.upper
+        low = -math.inf if own.lower is None else own.lower
+        high = math.inf if own.upper is None else own.upper
         estimate = min(max(self.upper.value, low), high)
         return replace(own, estimate=estimate, error=min(self.width, estimate - low, high - estimate))
 

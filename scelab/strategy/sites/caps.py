@@ -20,7 +20,8 @@ IMPOSSIBLE = "No plan avoids the pairs of infinite cost. Allow more pairs, or ch
 
 def rising_caps(bracket: Bracket) -> Iterator[None]:
     """Gives the bracket each capped problem in turn."""
-    problem, matrix = bracket.given, bracket.given.cost.matrix
+    problem = bracket.given
+    matrix = bracket.given.cost.matrix
     if matrix is None or problem.cost_range[1] <= STEP**2 * (ordinary := _ordinary(matrix, problem.electrons)):
         bracket.work_on(problem)
         yield

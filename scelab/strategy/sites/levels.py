@@ -15,7 +15,9 @@ EMPTY_LEVELS = 4
 
 def potential_at_infinity(result: Result) -> float | None:
     """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N - 1."""
-    problem, potential, plan = result.problem.on_sites, result.potential, result.plan
+    problem = result.problem.on_sites
+    potential = result.potential
+    plan = result.plan
     if potential is None or plan is None or problem.sites > MOST_SITES:
         return None
     if problem.matrix_free or not problem.has_vacuum_level:
@@ -28,10 +30,12 @@ def potential_at_infinity(result: Result) -> float | None:
 
 
 def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
-    kinetic, upper = result.problem.on_sites.kinetic_operator, result.upper
+    kinetic = result.problem.on_sites.kinetic_operator
+    upper = result.upper
     if not (kinetic and result.lower and upper and upper.orbitals) or result.problem.sites > MOST_SITES:
         return None
-    problem, orbitals = result.problem, upper.orbitals
+    problem = result.problem
+    orbitals = upper.orbitals
     field = problem.one_electron_field(result.lower.potential, result.lower.multipliers) - (constant or 0)
     try:
         levels, vectors = kinetic.levels(field, len(kinetic.aufbau) + EMPTY_LEVELS)

@@ -44,12 +44,14 @@ def _reaches_zero(level: float, step: float, times: float) -> bool:
 
 class Prover:
     def __init__(self, bracket: Bracket) -> None:
-        problem, relaxed = bracket.problem, bracket.relaxations.get("sdp-coulomb")
+        problem = bracket.problem
+        relaxed = bracket.relaxations.get("sdp-coulomb")
         if relaxed and isinstance(relaxed.certificate, PairCertificate):
             pruning = relaxed.certificate
         else:
             pruning = PairCertificate.plain(problem.pair_cost, problem.electrons)
-        self._bracket, self._search = bracket, Search(problem, pruning)
+        self._bracket = bracket
+        self._search = Search(problem, pruning)
         self._affordable = QUICK_WORK
 
     def price(self, master: Master) -> Array:
@@ -71,7 +73,8 @@ class Prover:
 
     def lift(self, relaxed: Relaxed) -> None:
         """Raise the relaxation's own potential by a constant. No potential is easier to search with its certificate."""
-        bracket, electrons = self._bracket, self._bracket.problem.electrons
+        bracket = self._bracket
+        electrons = self._bracket.problem.electrons
         if not bracket.upper:
             return
         bracket.report("branch-and-bound")
@@ -88,12 +91,17 @@ class Prover:
         A `provable` potential may be feasible as it is, and then the ceiling goes on to zero if that seems in reach.
         Otherwise the time is better left to `lift`, except for classical electrons, whose potential is given.
         """
-        bracket, clock = self._bracket, self._bracket.clock
-        level, work, growth = self._search.root_bound(potential), 0.0, GROWTH
+        bracket = self._bracket
+        clock = self._bracket.clock
+        level = self._search.root_bound(potential)
+        work = 0.0
+        growth = GROWTH
         total = Meter()
-        step, least_work = -level / FIRST_STEPS, QUICK_WORK * (1 if provable else patience(bracket) / FIRST_LIFT)
+        step = -level / FIRST_STEPS
+        least_work = QUICK_WORK * (1 if provable else patience(bracket) / FIRST_LIFT)
         while level < 0 and not bracket.finished():
-            started, ceiling = clock.elapsed, min(level + step, 0.0)
+            started = clock.elapsed
+            ceiling = min(level + step, 0.0)
             outcome = self._run(potential, multipliers, ceiling, max(least_work, OVERRUN * growth * work), keep)
             growth = GROWTH
             spent = total.seconds
@@ -106,8 +114,10 @@ class Prover:
                 if step < -SHORTEST_STEP * level or (work > QUICK_WORK and not pays(bracket, step, spent)):
                     return
                 continue
-            rise, shortest = math.log(max(outcome.work, 1) / work if work else GROWTH), STEP_CHANGE[0]
-            level, work = ceiling, outcome.work
+            rise = math.log(max(outcome.work, 1) / work if work else GROWTH)
+            shortest = STEP_CHANGE[0]
+            level = ceiling
+            work = outcome.work
             change = math.log(GROWTH) / max(rise, 1e-3)
             step *= min(max(change, shortest if work > QUICK_WORK / 100 else 1), STEP_CHANGE[1])
             if work <= QUICK_WORK:
@@ -126,7 +136,8 @@ class Prover:
                 if times < GROWTH or (provable and not bracket.problem.has_pure_optimum):
                     return
                 if times < GROWTH**2:  # One last step takes all the time that it is worth.
-                    growth, step = times, step * math.log(times, GROWTH)
+                    growth = times
+                    step = step * math.log(times, GROWTH)
 
     def _run(self, potential: Array, multipliers: Array | None, ceiling: float, most_work: float, keep: int) -> Outcome:
         search = self._search
@@ -138,7 +149,8 @@ class Prover:
     def _raised(self, potential: Array) -> Array:
         """Behind a wall the potential is hugely negative, and its rounding would swamp the bound. Above this floor
         no configuration with such a site can break it."""
-        problem, highest = self._bracket.problem, max(float(potential.max()), self._bracket.unit)
+        problem = self._bracket.problem
+        highest = max(float(potential.max()), self._bracket.unit)
         return np.maximum(potential, problem.electrons**2 * problem.cost_range[0] - 10 * problem.electrons * highest)
 
     @staticmethod

@@ -28,7 +28,9 @@ OPEN_ENDED = ("schedule", "improve", "prove", "lift")
 
 def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) -> None:
     """A density's bracket goes first, with half the time. To run out of time misses only a gap that was set."""
-    settings, clock, stop = bracket.settings, bracket.clock, Stop.NO_TIME
+    settings = bracket.settings
+    clock = bracket.clock
+    stop = Stop.NO_TIME
     if bracket.density and not bracket.density.crossed:
         own = Clock(clock.remaining / (1 if bracket.closed else 2))
         bracket.notes.append(f"The density: {persist(bracket.density, settings, own, bracket.report)}")

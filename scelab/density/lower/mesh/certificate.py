@@ -35,9 +35,11 @@ VERTICES, PAIR_VERTICES, STORED_NUMBERS = 240_000, 315_000, 6.5e6
 """At full effort in 3D. Their pairs take most of a minute. Two electrons need no R."""
 FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
 """Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
-BYTES_PER_VERTEX, BYTES_PER_NUMBER = 700, 40
+BYTES_PER_VERTEX = 700
+BYTES_PER_NUMBER = 40
 SITE_EFFORT = 0.5
-ROWS, COLUMNS = 128, 512
+ROWS = 128
+COLUMNS = 512
 SINGLE = 2.0**-24
 """The unit of rounding. Pairs are checked in single precision, with a margin of this for each operation."""
 PASSES = 3
@@ -59,7 +61,8 @@ def _least_slack(
 ) -> None:
     """Each vertex's share of its least slack, for the rows from `top` to `last`. The rows of `vertices` and `others`
     are x, y, z, h^2 / 2, a and the weight. A surplus is halved, and a deficit is shared in proportion to the weight."""
-    half, one = np.float32(0.5), np.float32(1)
+    half = np.float32(0.5)
+    one = np.float32(1)
     space = np.zeros(ROWS * COLUMNS, np.float32)
     for start in range(top, last, ROWS):
         rows = min(ROWS, last - start)
@@ -69,30 +72,43 @@ def _least_slack(
             tile = space[: rows * columns].reshape(rows, columns)
             if vectors.shape[1]:
                 np.dot(vectors[start : start + rows], doubled[side : side + columns].T, tile)
-            xs, ys, zs, softs = others[0, side:], others[1, side:], others[2, side:], others[3, side:]
-            offsets, weights, out = others[4, side:], others[5, side:], theirs[side:]
+            xs = others[0, side:]
+            ys = others[1, side:]
+            zs = others[2, side:]
+            softs = others[3, side:]
+            offsets = others[4, side:]
+            weights = others[5, side:]
+            out = theirs[side:]
             for i in range(rows):
-                x, y, z, soft = (
-                    vertices[0, start + i],
-                    vertices[1, start + i],
-                    vertices[2, start + i],
-                    vertices[3, start + i],
-                )
-                offset, weight, least, row = vertices[4, start + i], vertices[5, start + i], mine[start + i], tile[i]
+                x = vertices[0, start + i]
+                y = vertices[1, start + i]
+                z = vertices[2, start + i]
+                soft = vertices[3, start + i]
+                offset = vertices[4, start + i]
+                weight = vertices[5, start + i]
+                least = mine[start + i]
+                row = tile[i]
                 for j in range(columns):
-                    dx, dy, dz = x - xs[j], y - ys[j], z - zs[j]
+                    dx = x - xs[j]
+                    dy = y - ys[j]
+                    dz = z - zs[j]
                     slack = one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j]) - row[j] - offset - offsets[j]
                     part = weight / (weight + weights[j])
                     own = slack * (half if slack > 0 else part)
-                    least, out[j] = lesser(least, own), lesser(out[j], slack - own)
+                    least = lesser(least, own)
+                    out[j] = lesser(out[j], slack - own)
                 mine[start + i] = least
 
 
 def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clock: Clock) -> Array | None:
     """None if the time ran out."""
-    same, count, parts = others is vertices, len(vectors), threads()
-    mine, theirs = np.full(count, 1e30, np.float32), np.full((parts, len(partners)), 1e30, np.float32)
-    shared, step = (vertices, vectors, others, 2 * partners), ROWS * max(1, 2_000_000 // len(partners))
+    same = others is vertices
+    count = len(vectors)
+    parts = threads()
+    mine = np.full(count, 1e30, np.float32)
+    theirs = np.full((parts, len(partners)), 1e30, np.float32)
+    shared = (vertices, vectors, others, 2 * partners)
+    step = ROWS * max(1, 2_000_000 // len(partners))
     for top in range(0, count, parts * step):
         if clock.expired():
             return None
@@ -116,8 +132,11 @@ class MeshPotential(Potential):
     electrons: int
     grain: float = 0.0
 
-    proof, title, description = "mesh", "mesh certificate", "a potential checked on all of space"
-    time_weight, order = 2.0, 1 / 3
+    proof = "mesh"
+    title = "mesh certificate"
+    description = "a potential checked on all of space"
+    time_weight = 2.0
+    order = 1 / 3
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
@@ -127,7 +146,8 @@ class MeshPotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float | None:
-        electrons, lengths = bracket.electrons, bracket.lengths
+        electrons = bracket.electrons
+        lengths = bracket.lengths
         smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
         most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
         wanted = most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)
@@ -143,7 +163,8 @@ class MeshPotential(Potential):
         if not sites.matrix_free or (bracket.obeys_newton and bracket.electrons > MOST_ELECTRONS):
             return None
         smooth = train(bracket.lengths, bracket.cost, bracket.unit, SITE_EFFORT, clock.share(0.5), bracket.rng)
-        values, occupation = smooth(sites.points), sites.require_marginal()
+        values = smooth(sites.points)
+        occupation = sites.require_marginal()
         importance = occupation + 1e-3 * occupation.mean()
         fitted = PairCertificate.fit(sites.cost_rows, sites.electrons, values[:, :-1].copy(), values[:, -1], importance)
         return "smooth", fitted.potential(sites.electrons), fitted
@@ -175,7 +196,8 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
     Each vertex first answers alone to the training points, which makes the tail pay for its own errors. What is
     left is shared by the size of the cubes against the hole, which is how the softening itself divides.
     """
-    step, rank = mesh.step, (smooth.coefficients.shape[1] - 1) * (electrons > 2)
+    step = mesh.step
+    rank = (smooth.coefficients.shape[1] - 1) * (electrons > 2)
 
     def packed(coordinates: Array, sides: Array, weight: Array, values: Array) -> tuple[Array, Array]:
         """In units of the mesh's step, where coordinates and their differences are exact."""
@@ -184,7 +206,8 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
         rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, weight / weight.mean()
         return np.array(rows, np.float32), vectors.astype(np.float32)
 
-    values, nearest = smooth(mesh.points), KDTree(smooth.points).query(mesh.points, workers=threads())[1]
+    values = smooth(mesh.points)
+    nearest = KDTree(smooth.points).query(mesh.points, workers=threads())[1]
     grain = 2.0 ** math.frexp(np.abs(values[:, :rank]).max(initial=0) / MOST_GRAINS)[1]
     values[:, :rank] = np.round(values[:, :rank] / grain) * grain
     vertices, vectors = packed(mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2, values)

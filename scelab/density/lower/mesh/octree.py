@@ -38,9 +38,11 @@ def _interpolate(
 ) -> None:
     """u = (N-1) a - |R|^2 at `places` in the unit cube. A negative entry of `children` is the complement of a leaf."""
     dimension = places.shape[1]
-    within, vector = np.empty(dimension), np.empty(vectors.shape[1])
+    within = np.empty(dimension)
+    vector = np.empty(vectors.shape[1])
     for point in range(len(places)):
-        node, inside = 0, True
+        node = 0
+        inside = True
         for k in range(dimension):
             within[k] = places[point, k]
             inside &= 0 <= within[k] <= 1
@@ -51,13 +53,15 @@ def _interpolate(
             corner = 0
             for k in range(dimension):
                 upper = within[k] >= 0.5
-                corner, within[k] = 2 * corner + upper, 2 * within[k] - upper
+                corner = 2 * corner + upper
+                within[k] = 2 * within[k] - upper
             node = children[node] + corner
         offset = 0.0
         for c in range(len(vector)):
             vector[c] = 0.0
         for corner in range(vertices.shape[1]):
-            weight, vertex = 1.0, vertices[~children[node], corner]
+            weight = 1.0
+            vertex = vertices[~children[node], corner]
             for k in range(dimension):
                 weight *= within[k] if corner >> (dimension - 1 - k) & 1 else 1 - within[k]
             offset += weight * offsets[vertex]
@@ -82,22 +86,22 @@ class Octree:
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array]:
         """The vertices' coordinates in sorted order, the side of the largest leaf at each, and each leaf's vertices."""
-        offsets, lows, side, done, leaves = (
-            corners(self.dimension),
-            np.zeros((1, self.dimension), np.int64),
-            SIDE,
-            0,
-            [],
-        )
+        offsets = corners(self.dimension)
+        lows = np.zeros((1, self.dimension), np.int64)
+        side = SIDE
+        done = 0
+        leaves = []
         while len(lows):
             split = self.splits[done : done + len(lows)]
             leaves.append((lows[~split, None] + side * offsets, np.full((~split).sum(), side)))
-            done, side = done + len(lows), side // 2
+            done = done + len(lows)
+            side = side // 2
             lows = (lows[split, None] + side * offsets).reshape(-1, self.dimension)
         places, sides = (np.concatenate(column) for column in zip(*leaves, strict=True))
         shape = (SIDE + 1,) * self.dimension
         keys, vertices = np.unique(np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), shape), return_inverse=True)
-        vertices, largest = vertices.reshape(len(sides), -1), np.zeros(len(keys), np.int64)
+        vertices = vertices.reshape(len(sides), -1)
+        largest = np.zeros(len(keys), np.int64)
         np.maximum.at(largest, vertices, sides[:, None])
         return np.column_stack(np.unravel_index(keys, shape)), largest, vertices
 
@@ -123,7 +127,8 @@ class Octree:
         return np.where(self.splits, 1 + 2**self.dimension * (np.cumsum(self.splits) - 1), -np.cumsum(~self.splits))
 
     def potential(self, points: Array, vectors: Array, offsets: Array, electrons: int, outside: float) -> Array:
-        places, out = np.ascontiguousarray((points - self.root[:-1]) / self.root[-1]), np.empty(len(points))
+        places = np.ascontiguousarray((points - self.root[:-1]) / self.root[-1])
+        out = np.empty(len(points))
         _interpolate(places, self._children, self._layout[2], vectors, offsets, electrons - 1, outside, out)
         return out
 
@@ -133,14 +138,14 @@ class Grading:
 
     def __init__(self, lengths: LocalLengths) -> None:
         points, occupation, self._holes, density = lengths.gathered(8192)
-        self._dimension, self._probes = points.shape[1], KDTree(points)
+        self._dimension = points.shape[1]
+        self._probes = KDTree(points)
         self._wanted = (self._holes**3 / density) ** (1 / (self._dimension + 2))
         self._volume = float(occupation / density @ self._wanted**-self._dimension)
-        rule, resolved = lengths.rule, SIDE * self._holes.min() / STEPS_PER_HOLE
-        middle, side = (
-            rule.middle,
-            float(np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1))),
-        )
+        rule = lengths.rule
+        resolved = SIDE * self._holes.min() / STEPS_PER_HOLE
+        middle = rule.middle
+        side = float(np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1)))
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
         self._root = np.append(middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side)
 
@@ -157,7 +162,9 @@ class Grading:
 
     def _at(self, scale: float, vertices: int) -> Octree:
         widest = WIDEST * max(1.0, (1e5 / vertices) ** (1 / 3))
-        offsets, side, splits = corners(self._dimension) - 0.5, self._root[-1], list[Array]()
+        offsets = corners(self._dimension) - 0.5
+        side = self._root[-1]
+        splits = list[Array]()
         centres = self._root[None, :-1] + side / 2
         while len(centres):
             distances, nearest = self._probes.query(centres, workers=threads())

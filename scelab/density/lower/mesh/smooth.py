@@ -75,7 +75,8 @@ def _start(
     sites, occupation, *_ = lengths.gathered(max(len(points) // 5, 12 * electrons))
     problem = Transport(sites, electrons, cost, np.minimum(occupation, 1))
     (state,) = deque(solve_pairs(problem, unit, 1e-3, clock, rng), maxlen=1)
-    vectors, potential = state.certificate.vectors, state.certificate.potential(electrons)
+    vectors = state.certificate.vectors
+    potential = state.certificate.potential(electrons)
     axes = np.linalg.eigh(vectors.T * occupation @ vectors)[1][:, ::-1]
     known = np.column_stack([vectors @ axes[:, : min(electrons * points.shape[1] + 4, MOST_RANK)], potential])
     size = np.ptp(sites)
@@ -93,32 +94,38 @@ def train(
     respond: Callable[[Basis], Response] | None = None,
 ) -> Smooth:
     """`unit` is the typical cost of a pair. Training starts from the `earlier` functions, if there are any."""
-    electrons, dimension = lengths.electrons, lengths.rule.dimension
+    electrons = lengths.electrons
+    dimension = lengths.rule.dimension
     most = PAIR_FUNCTIONS if electrons == 2 else FUNCTIONS
     functions = max(int(most * effort**0.4 * 0.6 ** (3 - dimension)), 32, 3 * electrons)
-    centres, rounds = lengths.points(functions), round(ROUNDS * (0.4 + 0.6 * effort**0.5))
+    centres = lengths.points(functions)
+    rounds = round(ROUNDS * (0.4 + 0.6 * effort**0.5))
     points, occupation, holes, _ = lengths.gathered(POINTS_PER_FUNCTION * functions)
     spacings = KDTree(centres).query(centres, 4)[0][:, 1:].mean(axis=1)
     basis = Basis(centres, np.maximum(WIDTH * spacings, 0.01 * holes.min()))
-    weights, design = occupation + 0.01 * occupation.mean(), basis(points)
+    weights = occupation + 0.01 * occupation.mean()
+    design = basis(points)
     strengths, axes = np.linalg.eigh(design.T * weights @ design)
     whitening = axes / np.sqrt(np.abs(strengths) + RIDGE * strengths[-1] * (1e3 if respond else 1))
     design = design @ whitening
     values = earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
     scales = np.append(np.full(values.shape[1] - 1, np.sqrt(unit)), unit)
-    coefficients, narrow = design.T * weights @ (values / scales), design.astype(np.float32)
+    coefficients = design.T * weights @ (values / scales)
+    narrow = design.astype(np.float32)
     system = PairSystem(Transport(points, electrons, cost, occupation), unit, occupation, single=True)
     response = respond(basis) if respond else None
 
     def evaluate(flat: Array) -> tuple[float, Array]:
         trial = flat.reshape(coefficients.shape)
-        vectors, potential = narrow @ trial[:, :-1].astype(np.float32), design @ trial[:, -1]
+        vectors = narrow @ trial[:, :-1].astype(np.float32)
+        potential = design @ trial[:, -1]
         pulls = np.empty((len(points), trial.shape[1]), np.float32)
         in_vectors = np.empty(vectors.shape)
         value, supplied = system.penalty(np.ascontiguousarray(vectors, float), potential, in_vectors)
         pulls[:, :-1] = in_vectors
         pulls[:, -1] = supplied - occupation
-        gradient, gain = (narrow.T @ pulls).astype(float), 0.0
+        gradient = (narrow.T @ pulls).astype(float)
+        gain = 0.0
         if response:
             gain, slope = response(whitening @ trial[:, -1] * unit)
             gradient[:, -1] -= slope @ whitening
@@ -144,5 +151,6 @@ def _preconditioner(system: PairSystem, design: Array, vectors: Array, occupatio
     curvature = np.column_stack([1 / inverse(np.ones_like(vectors)), site_curvature])
     columns = curvature.sum(axis=0)
     shared = design.T * (curvature / columns).mean(axis=1) @ design + 1e-3 * np.eye(design.shape[1]) / occupation.sum()
-    factor, columns = np.linalg.inv(shared).astype(np.float32), columns.astype(np.float32)
+    factor = np.linalg.inv(shared).astype(np.float32)
+    columns = columns.astype(np.float32)
     return lambda gradient: (factor @ gradient.reshape(-1, len(columns)).astype(np.float32) / columns).ravel()

@@ -43,7 +43,8 @@ HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
 BOXES_PER_GROUP = 10
 """For training. Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the charges
 fit the nodes and not the density, which loses 0.2% of W_inf."""
-ROUNDS, MOMENTUM = 4, 0.3
+ROUNDS = 4
+MOMENTUM = 0.3
 FEW_ELECTRONS, QUICK_EFFORT = 4, 0.1
 """With so few the mesh is tighter, and these serve only as a quick first bound."""
 MOST_FINENESS = 200
@@ -69,7 +70,9 @@ class SweptPotential(Potential):
     heaviest: float = HEAVIEST_BOX
     """No box of the integral holds more electrons than this."""
 
-    proof, title, description = "swept", "swept charges", "a potential from swept charges"
+    proof = "swept"
+    title = "swept charges"
+    description = "a potential from swept charges"
     slow = True
 
     @classmethod
@@ -79,7 +82,9 @@ class SweptPotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
-        fineness, rule, electrons = _fineness(bracket, effort), bracket.density.rule, bracket.electrons
+        fineness = _fineness(bracket, effort)
+        rule = bracket.density.rule
+        electrons = bracket.electrons
         training = Training.of(rule, electrons, fineness)
         nodes, shares = light_nodes(rule, 1 / (BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes)))
         rounds = max(2, round(ROUNDS * fineness**0.15))
@@ -108,7 +113,9 @@ class SweptPotential(Potential):
 
     def swept(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """u but for its constant, and the potential on each Plummer sphere of the mu_x with these `weights`."""
-        values, points, groups = np.empty(len(points)), np.ascontiguousarray(points), self._groups
+        values = np.empty(len(points))
+        points = np.ascontiguousarray(points)
+        groups = self._groups
 
         def block(rows: slice) -> Array:
             pull = np.zeros(0 if weights is None else self.plummers.shape[1])
@@ -144,12 +151,15 @@ class Training:
     def of(cls, rule: Rule, electrons: int, fineness: float) -> "Training":
         groups = electrons * max(round(GROUPS * fineness**0.35), 1)
         centres = cut(rule, groups, GROUP.bit_length() - 1).means
-        tree, middles = KDTree(centres), centres.reshape(groups, GROUP, 3).mean(axis=1)
+        tree = KDTree(centres)
+        middles = centres.reshape(groups, GROUP, 3).mean(axis=1)
         holes = tree.query(middles, [len(centres) // electrons])[0][:, 0]
         least = 1e-4 * max(float(np.median(holes)), float(np.sqrt(squared_norms(rule.halves)).min()))
         widths = np.maximum(WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1), least)
-        plummers, holes = np.array([*centres.T, widths, np.full(len(widths), electrons / len(widths))]), holes + least
-        step, hole_energy = STEP * fineness**-0.25, float(np.mean(1 / holes))
+        plummers = np.array([*centres.T, widths, np.full(len(widths), electrons / len(widths))])
+        holes = holes + least
+        step = STEP * fineness**-0.25
+        hole_energy = float(np.mean(1 / holes))
         tolerance = TOLERANCE * fineness**-TOLERANCE_POWER * hole_energy / electrons
         return cls(Plummers(centres, widths), SweptPotential(plummers, holes, step, tolerance, electrons))
 
@@ -161,7 +171,8 @@ class Training:
         for done in range(rounds):
             trial = replace(earlier, plummers=np.vstack([earlier.plummers[:4], charges]), step=TRAINING_STEP)
             best = self.basis.fitted(trial.swept(nodes, weights)[1], charges)
-            charges, settled = best + MOMENTUM * (done > 0) * (best - settled), best
+            charges = best + MOMENTUM * (done > 0) * (best - settled)
+            settled = best
             if done + 1 < rounds and clock.expired():
                 break
         return replace(earlier, plummers=np.vstack([earlier.plummers[:4], settled]))

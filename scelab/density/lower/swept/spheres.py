@@ -24,15 +24,22 @@ NEWTON_STEPS, SETTLED, LONGEST_MOVE = 6, 1e-3, 0.3
 """For each t: at most so many steps, until one gains less than this, and each at most this long."""
 SINGLE, ROUNDINGS, ROUNDINGS_PER_OFFSET = 2.0**-24, 24, 16
 """Each term's size is off by at most so many units of rounding, as many more for each unit of |t|, and one a sphere."""
-ONE, HALF = np.float32(1), np.float32(0.5)
+ONE = np.float32(1)
+HALF = np.float32(0.5)
 
 
 @helper
 def _invert(plummers: Array, point: Array, hole: float, inverted: Array) -> None:
     """Fills the rows a (3), b, and 1 / sqrt(S)."""
     for j in range(plummers.shape[1]):
-        x, y, z, width = plummers[0, j] - point[0], plummers[1, j] - point[1], plummers[2, j] - point[2], plummers[3, j]
-        x, y, z, width = np.float32(x / hole), np.float32(y / hole), np.float32(z / hole), np.float32(width / hole)
+        x = plummers[0, j] - point[0]
+        y = plummers[1, j] - point[1]
+        z = plummers[2, j] - point[2]
+        width = plummers[3, j]
+        x = np.float32(x / hole)
+        y = np.float32(y / hole)
+        z = np.float32(z / hole)
+        width = np.float32(width / hole)
         inverse = ONE / (x * x + y * y + z * z + width * width)
         inverted[0, j], inverted[1, j], inverted[2, j] = x * inverse, y * inverse, z * inverse
         inverted[3, j], inverted[4, j] = width * inverse, np.sqrt(inverse)
@@ -65,16 +72,18 @@ def _likeness(plummers: Array, groups: Array, inverted: Array, merged: Array, li
 @helper
 def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: float) -> tuple[float, ...]:
     """H at t, a step towards its maximum, and what that should gain."""
-    scale, px, py, pz = np.float32(length), np.float32(tx), np.float32(ty), np.float32(tz)
+    scale = np.float32(length)
+    px = np.float32(tx)
+    py = np.float32(ty)
+    pz = np.float32(tz)
     value = slopes = gx = gy = gz = xx = yy = zz = xy = xz = yz = np.float32(0)
     for j in range(count):
-        x, y, z, width = (
-            px - scale * terms[0, j],
-            py - scale * terms[1, j],
-            pz - scale * terms[2, j],
-            scale * terms[3, j],
-        )
-        outside, soft = (x * x + y * y + z * z + width * width - ONE) * HALF, width * width + np.float32(1e-12)
+        x = px - scale * terms[0, j]
+        y = py - scale * terms[1, j]
+        z = pz - scale * terms[2, j]
+        width = scale * terms[3, j]
+        outside = (x * x + y * y + z * z + width * width - ONE) * HALF
+        soft = width * width + np.float32(1e-12)
         inverse_root = ONE / np.sqrt(outside * outside + soft)
         rise = ONE + outside * inverse_root
         factor = ONE / np.sqrt(ONE + outside + (outside * outside + soft) * inverse_root)
@@ -82,17 +91,28 @@ def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: f
         cubed = term * factor * factor
         slope = cubed * rise
         bend = cubed * (soft * inverse_root * inverse_root * inverse_root - np.float32(1.5) * (rise * factor) ** 2)
-        value, slopes = value + term, slopes + slope
-        gx, gy, gz = gx + slope * x, gy + slope * y, gz + slope * z
-        xx, yy, zz = xx + bend * x * x, yy + bend * y * y, zz + bend * z * z
-        xy, xz, yz = xy + bend * x * y, xz + bend * x * z, yz + bend * y * z
+        value = value + term
+        slopes = slopes + slope
+        gx = gx + slope * x
+        gy = gy + slope * y
+        gz = gz + slope * z
+        xx = xx + bend * x * x
+        yy = yy + bend * y * y
+        zz = zz + bend * z * z
+        xy = xy + bend * x * y
+        xz = xz + bend * x * z
+        yz = yz + bend * y * z
     # The gradient is -g / 2, and the Hessian -(slopes + the matrix) / 2. A shift makes that definite.
     steepness = np.sqrt(gx * gx + gy * gy + gz * gz)
     longest = LONGEST_MOVE * max(1.0, np.sqrt(tx * tx + ty * ty + tz * tz))
     shift = 0.1 * steepness / longest + 1e-5
     for _ in range(30):
-        a, b, c = slopes + shift + xx, slopes + shift + yy, slopes + shift + zz
-        first, second, third = b * c - yz * yz, xz * yz - xy * c, xy * yz - xz * b
+        a = slopes + shift + xx
+        b = slopes + shift + yy
+        c = slopes + shift + zz
+        first = b * c - yz * yz
+        second = xz * yz - xy * c
+        third = xy * yz - xz * b
         determinant = a * first + xy * second + xz * third
         if c > 0 and first > 0 and determinant > 0:
             dx = -(first * gx + second * gy + third * gz) / determinant
@@ -107,12 +127,19 @@ def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: f
 @helper
 def _best_offset(terms: Array, count: int, sphere: Array) -> None:
     """Moves the t of a `sphere`, a row of L, t and H, to where H is greatest."""
-    dx, dy, dz, sphere[4] = 0.0, 0.0, 0.0, -np.inf
+    dx = 0.0
+    dy = 0.0
+    dz = 0.0
+    sphere[4] = -np.inf
     for _ in range(NEWTON_STEPS):
-        x, y, z = sphere[1] + dx, sphere[2] + dy, sphere[3] + dz
+        x = sphere[1] + dx
+        y = sphere[2] + dy
+        z = sphere[3] + dz
         value, next_x, next_y, next_z, gain = _newton(terms, count, sphere[0], x, y, z)
         if not value > sphere[4]:
-            dx, dy, dz = dx / 3, dy / 3, dz / 3
+            dx = dx / 3
+            dy = dy / 3
+            dz = dz / 3
         elif gain < SETTLED and next_x**2 + next_y**2 + next_z**2 < 0.01:
             sphere[1], sphere[2], sphere[3], sphere[4] = x + next_x, y + next_y, z + next_z, value + gain
             return
@@ -129,14 +156,22 @@ def _slope(inner: Array, outer: Array) -> float:
 @helper
 def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
     """Ever larger spheres, until they hold the whole share. Only those on the upper hull of H are kept."""
-    kept, length, enclosed = 0, FIRST_LENGTH, 0.0
+    kept = 0
+    length = FIRST_LENGTH
+    enclosed = 0.0
     last_length = x = y = z = dx = dy = dz = 0.0
     for _ in range(MOST_SPHERES):
-        sphere, advance = spheres[kept], length - last_length
+        sphere = spheres[kept]
+        advance = length - last_length
         sphere[0], sphere[1], sphere[2], sphere[3] = length, x + advance * dx, y + advance * dy, z + advance * dz
         _best_offset(terms, count, sphere)
-        dx, dy, dz = (sphere[1] - x) / advance, (sphere[2] - y) / advance, (sphere[3] - z) / advance
-        last_length, x, y, z = length, sphere[1], sphere[2], sphere[3]
+        dx = (sphere[1] - x) / advance
+        dy = (sphere[2] - y) / advance
+        dz = (sphere[3] - z) / advance
+        last_length = length
+        x = sphere[1]
+        y = sphere[2]
+        z = sphere[3]
         while kept > 1 and _slope(spheres[kept - 2], spheres[kept - 1]) >= _slope(spheres[kept - 1], spheres[kept]):
             kept -= 1
             for column in range(5):
@@ -151,10 +186,15 @@ def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
 
 @helper
 def _add_sphere(inverted: Array, sphere: Array, share: float, energies: Array) -> None:
-    scale, px, py, pz = np.float32(sphere[0]), np.float32(sphere[1]), np.float32(sphere[2]), np.float32(sphere[3])
+    scale = np.float32(sphere[0])
+    px = np.float32(sphere[1])
+    py = np.float32(sphere[2])
+    pz = np.float32(sphere[3])
     weight = np.float32(share)
     for j in range(len(energies)):
-        x, y, z = px - scale * inverted[0, j], py - scale * inverted[1, j], pz - scale * inverted[2, j]
+        x = px - scale * inverted[0, j]
+        y = py - scale * inverted[1, j]
+        z = pz - scale * inverted[2, j]
         soft = (scale * inverted[3, j]) ** 2
         outside = (x * x + y * y + z * z + soft - ONE) * HALF
         energies[j] += weight / np.sqrt(ONE + outside + np.sqrt(outside * outside + soft))
@@ -169,18 +209,25 @@ def sweep(
     The rows of `plummers` are x, y, z, w and q. Those of `groups` go on with the radius of the hole.
     `step` is that of log L where the share is whole.
     """
-    count, spheres = plummers.shape[1], np.empty((MOST_SPHERES, 5))
-    inverted, merged = np.empty((5, count), np.float32), np.empty((5, groups.shape[1]), np.float32)
-    likeness, energies = np.empty((5, count + 2 * GROUP), np.float32), np.empty(count, np.float32)
+    count = plummers.shape[1]
+    spheres = np.empty((MOST_SPHERES, 5))
+    inverted = np.empty((5, count), np.float32)
+    merged = np.empty((5, groups.shape[1]), np.float32)
+    likeness = np.empty((5, count + 2 * GROUP), np.float32)
+    energies = np.empty(count, np.float32)
     for row in range(len(points)):
-        point, hole = points[row], np.inf
+        point = points[row]
+        hole = np.inf
         for g in range(groups.shape[1]):
             squared = (groups[0, g] - point[0]) ** 2 + (groups[1, g] - point[1]) ** 2 + (groups[2, g] - point[2]) ** 2
             hole = min(hole, np.sqrt(squared) + groups[5, g])
         _invert(plummers, point, hole, inverted)
         _invert(groups, point, hole, merged)
         kept = _march(likeness, _likeness(plummers, groups, inverted, merged, likeness, hole), step, spheres)
-        inside, value, size, farthest = 0.0, 0.0, 0.0, 1.0
+        inside = 0.0
+        value = 0.0
+        size = 0.0
+        farthest = 1.0
         for j in range(count):
             energies[j] = 0
         for k in range(kept):
@@ -190,10 +237,12 @@ def sweep(
             if enclosed > inside:
                 _add_sphere(inverted, sphere, enclosed - inside, energies)
                 value -= (enclosed * enclosed - inside * inside) / (2 * sphere[0])
-                inside, farthest = enclosed, max(farthest, np.sqrt(sphere[1] ** 2 + sphere[2] ** 2 + sphere[3] ** 2))
+                inside = enclosed
+                farthest = max(farthest, np.sqrt(sphere[1] ** 2 + sphere[2] ** 2 + sphere[3] ** 2))
         for j in range(count):
             term = plummers[4, j] * inverted[4, j] * energies[j]
-            value, size = value + term, size + abs(term)
+            value = value + term
+            size = size + abs(term)
         value -= SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
         values[row] = max(value, 0.0) / hole  # Where the search finds only a loss, mu = 0 is feasible and better.
         for j in range(count if len(weights) and value > 0 else 0):
