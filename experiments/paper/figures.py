@@ -19,8 +19,10 @@ DENSITIES = {
     "gaussian2d": r"$\rho \propto \exp(-r^2/\sqrt{12\pi})$",
 }
 REDUCED = {"uniform": (16, 4), "gaussian": (12, 3), "sine": (16, 4), "gaussian2d": (4, 5)}
-BLOCKS, POTENTIAL_STRIDE = 4, 10
-"""A figure's CSV holds its 2-marginal summed over so many blocks a side, and its potential at every so many sites."""
+BLOCKS = 4
+"""A figure's CSV holds its 2-marginal summed over this many blocks on each side."""
+POTENTIAL_STRIDE = 10
+"""A figure's CSV holds its potential at one site in this many."""
 
 
 def _caption(marginal: str, result: scelab.Result) -> str:

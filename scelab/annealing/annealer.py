@@ -29,8 +29,13 @@ TRIES = 6
 """Offers to one cell in a sweep, with ten electrons. More share the cost of an expansion, but move the rest less."""
 FAR_OFFERS_UP_TO = 512
 """Configurations. On these levels some offers are from anywhere, which is how far fragments settle their charges."""
-HOT, COLD, QUENCH = 0.6, 0.05, 0.92
-"""Temperatures, in units of a near pair's cost times M^(-2/d) for M configurations. From QUENCH onwards, zero."""
+HOT = 0.6
+"""A cooling starts at this temperature. The unit is a near pair's cost times M^(-2/d), for M
+configurations."""
+COLD = 0.05
+"""A cooling falls towards this temperature, in the same unit as HOT."""
+QUENCH = 0.92
+"""From this share of a cooling onwards, the temperature is zero."""
 LEAST_SWEEPS = 16
 LEAST_EXPANDED = 17
 """Electrons. With fewer, a swap's exact price is as cheap."""

@@ -14,14 +14,26 @@ from scelab.runtime.compiled import helper, kernel, lesser, prefetch
 
 SLOT_BITS = 10
 """A cell's address is its configuration, followed by this many bits for its slot there."""
-SLOT, CENTRE, GRADIENT, HESSIAN, NEARNESS, EXPANSION = 0, 1, 4, 7, 13, 16
-"""The columns of an expansion. The Hessian's are xx, yy, zz, xy, xz, yz, and nearness is 1 / the least distance."""
+SLOT = 0
+"""This column of an expansion holds the slot of the electron that it is for."""
+CENTRE = 1
+"""The three columns from here hold the point about which the field is expanded."""
+GRADIENT = 4
+"""The three columns from here hold the field's gradient."""
+HESSIAN = 7
+"""The six columns from here hold the field's Hessian, in the order xx, yy, zz, xy, xz, yz."""
+NEARNESS = 13
+"""This column holds one over the distance to the nearest other electron."""
+EXPANSION = 16
+"""An expansion has this many columns."""
 TRUSTED = 0.04
 """An expansion decides a swap within this squared share of the least distance. Further out it only rules swaps out."""
 DOUBT = 0.5
 """It may be off by this times the fourth power of that share, times the nearness."""
-AHEAD, CACHE_LINE = 48, 16
-"""The configuration of the cell so far ahead is fetched into the cache, whose lines hold so many numbers."""
+AHEAD = 48
+"""The configuration of the cell this many places ahead is fetched into the processor's cache."""
+CACHE_LINE = 16
+"""One line of the processor's cache holds this many numbers."""
 NOWHERE = np.float32(1e15)
 """Whole vectors are filled up with electrons this far away."""
 

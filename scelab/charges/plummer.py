@@ -22,14 +22,18 @@ from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import in_parallel, row_blocks
 
-DEGREE, POLYNOMIAL_ERROR = 24, 5e-10
-"""Of the polynomial that stands for F, and the most that it is off."""
+DEGREE = 24
+"""The function F is replaced by a polynomial of this degree."""
+POLYNOMIAL_ERROR = 5e-10
+"""The polynomial differs from F by at most this much."""
 RIDGE = 1e-5
 """Of each sphere's own energy. It keeps the charges from growing large and cancelling, which rounding would punish."""
 NEIGHBOURS = 48
 """In the preconditioner, each sphere is screened by so many."""
-RESIDUAL, MOST_STEPS = 0.02, 40
-"""A fit is one round of several, so it need only be rough."""
+RESIDUAL = 0.02
+"""A fit stops at this relative residual. It is one round of several, so it need only be rough."""
+MOST_STEPS = 40
+"""A fit takes at most this many steps of conjugate gradients."""
 
 
 @cache

@@ -14,8 +14,10 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.swept import swept_potential
 from scelab.check.tools import threaded
 
-HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
-"""A run may ask for boxes of any number of electrons between these."""
+HEAVIEST_BOX = 0.5
+"""A box of the integral holds at most this many electrons, unless the run asks for more."""
+HEAVIEST_LATE_BOX = 4.0
+"""No run may ask for boxes that hold more electrons than this."""
 
 
 def _line(run: Stored, deadline: float | None) -> Potential:

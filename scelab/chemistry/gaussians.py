@@ -14,17 +14,29 @@ from scelab.runtime.threads import run_pyscf
 
 OCCUPATION_SLACK = 0.1
 """A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
-LEAST_REACH, WIDTHS, FIRST_BOXES = 30.0, 5.0, 7
-"""The density is zero so many bohr, and widths of the softest Gaussian, from the nuclei. Boxes span that region."""
+LEAST_REACH = 30.0
+"""The density is taken as zero only beyond this many bohr from the nuclei."""
+WIDTHS = 5.0
+"""The density is taken as zero only beyond this many widths of the softest Gaussian."""
+FIRST_BOXES = 7
+"""The region of the density starts with this many boxes along its shortest side."""
 MOST_FIRST_BOXES = 3000
 NUCLEAR_BOX = 0.03
 """Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
-NEGLIGIBLE_EXPONENT, BLOCK_POINTS = 17.0, 2000
-"""A Gaussian is left out of a block of so many points where it has fallen to exp(-17). The density moves by 1e-10."""
-FEW_ELECTRONS, BRICK_POWER = 20, 0.55
-"""With more, the number of bricks grows by this power of theirs. The margins then stay below 0.1% of W_inf."""
-LEAST_INTEGRAL, LEAST_PRIMITIVE = 1e-15, 1e-3
-"""U may leave out an integral below the first times N^2, and a primitive's part below the second times that."""
+NEGLIGIBLE_EXPONENT = 17.0
+"""A Gaussian is left out where it has fallen to exp(-this). That moves the density by about
+1e-10."""
+BLOCK_POINTS = 2000
+"""The density is evaluated on blocks of this many points, which each leave out far Gaussians."""
+FEW_ELECTRONS = 20
+"""A molecule with up to this many electrons gets the usual number of bricks."""
+BRICK_POWER = 0.55
+"""With more electrons, the bricks grow by this power of their number. The margins then stay below
+0.1% of W_inf."""
+LEAST_INTEGRAL = 1e-15
+"""The Hartree energy may leave out an integral that is smaller than this times N^2."""
+LEAST_PRIMITIVE = 1e-3
+"""A primitive's part of an integral may be left out below this share of the least integral."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
 
 

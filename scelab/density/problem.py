@@ -17,8 +17,11 @@ from scelab.sites.coarsen import coarse_problem, require_coarsenable
 from scelab.sites.problems.base import Problem, require_electrons
 from scelab.sites.problems.transport import Transport
 
-SITES, SITES_PER_ELECTRON = 1000, 8
-"""About so many cells show a density's potential and plan, or stand in for it if the settings ask for sites."""
+SITES = 1000
+"""About this many cells show a density's potential and plan, or stand in for it if the settings ask
+for sites."""
+SITES_PER_ELECTRON = 8
+"""With many electrons there are about this many cells for each."""
 
 
 @dataclass(frozen=True, eq=False)

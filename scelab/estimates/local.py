@@ -22,15 +22,22 @@ from scelab.quadrature.lengths import TEMPERING, LocalLengths
 from scelab.runtime.memory import spare_memory
 from scelab.runtime.threads import blas_threads, in_parallel, threads
 
-SPHERES, SIZE_POWER = 750, 0.3
-"""For up to ten electrons. More get more, by this power of their number. The fit's time grows as the cube."""
-CELLS_PER_SPHERE, MOST_CELLS = 30, 300_000
-"""A small plan gets fewer spheres, and a large one is sampled."""
+SPHERES = 750
+"""Up to ten electrons are fitted with this many spheres. The fit's time grows as the cube of it."""
+SIZE_POWER = 0.3
+"""More electrons get more spheres, by this power of their number."""
+CELLS_PER_SPHERE = 30
+"""A small plan gets only one sphere for this many of its cells."""
+MOST_CELLS = 300_000
+"""A plan with more cells than this is sampled."""
 ROUGH_CONFIGURATIONS = 64
 """A plan with no more than these is too rough to repay more spheres."""
 BYTES_PER_SPHERE_SQUARED = 260
-GROUPS_PER_SPHERE, TAIL_TEMPERING = 5, 0.7
-"""Cells are fitted in groups, by their means. A quarter of the groups follow the tail, which sets v_xc's constant."""
+GROUPS_PER_SPHERE = 5
+"""Cells are fitted in groups, by their means. There are this many groups for each sphere."""
+TAIL_TEMPERING = 0.7
+"""A quarter of the groups are placed with this tempering. They follow the tail, which sets the
+constant of v_xc."""
 WIDTH = 1.8
 """Of each sphere, in spacings."""
 RIDGE = 1e-5

@@ -29,16 +29,23 @@ from scelab.runtime.threads import guarded, pyscf_threads, run_pyscf_repeatably
 from scelab.strategy.density.persistence import GROWTH, LEAST_GAIN, LEAST_GROWTH, TIME_SHARE
 from scelab.strategy.density.solve import improve, notes_on
 
-EFFORTS, FIRST_TRAINING = (0.04, 1.0), 0.2
-"""After the start. Each level trains u twice: at this share of its effort, to move the density, and then in full."""
+EFFORTS = (0.04, 1.0)
+"""These are the efforts of the levels that follow the start from Hartree-Fock."""
+FIRST_TRAINING = 0.2
+"""Each level trains u twice: at this share of its effort to move the density, and then in full."""
 FEW_ELECTRONS = 10
 """Up to here the mesh is about as tight as swept charges, and its potential is far smoother."""
-FIELD_FINENESS, MOST_CYCLES = 0.5, 30
-"""Of the swept charges within the field's cycles. The bounds feel their error only to second order."""
+FIELD_FINENESS = 0.5
+"""Within the field's cycles the swept charges have this fineness. The bounds feel their error only
+to second order."""
+MOST_CYCLES = 30
+"""The self-consistent field runs for at most this many cycles."""
 SETTLED = 1e-5
 """Hartree for each electron, at full effort. The field's cycles end once the orbitals could gain less."""
-HURRIED_SECONDS, HURRIED_FINENESS = 0.2, 0.1
-"""With a limit below so many seconds for each electron, the first density gets this share of its bricks."""
+HURRIED_SECONDS = 0.2
+"""A run is hurried if its time limit is below this many seconds for each electron."""
+HURRIED_FINENESS = 0.1
+"""The first density of a hurried run gets this share of the usual bricks."""
 LEAST_WEIGHT = 1e-9
 """Electrons. A lighter point of the grid does not train the charges."""
 

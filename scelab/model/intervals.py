@@ -11,8 +11,14 @@ import scipy.special
 
 from scelab.model.arrays import Array
 
-WIDEST_EXPONENT, WIDEST_ANGLE, WIDEST_RATIO = 30.0, 3.0, 4.0
-"""An argument may vary this much across a box, and the nodes of a cubature rule still follow the function."""
+WIDEST_EXPONENT = 30.0
+"""An exponent may vary this much across a box, and the nodes of a cubature rule still follow the
+function."""
+WIDEST_ANGLE = 3.0
+"""An angle may vary this much across a box, and the nodes still follow the function."""
+WIDEST_RATIO = 4.0
+"""The base of a power may vary by this factor across a box, and the nodes still follow the
+function."""
 POLYNOMIAL_DEGREE = 8
 
 

@@ -22,19 +22,27 @@ MOST_ERROR = 0.5
 """Of the mass. With more, nothing can be bounded."""
 FOUND_ERROR = 0.05
 """With a larger error than this, mass may still be hidden, so no box is halved only for being heavy."""
-GROWTH, ERROR_SHARE = 0.28, 0.7
-"""A round adds this share of the boxes for their mass, and halves those with this share of the error."""
+GROWTH = 0.28
+"""A round adds about this share of new boxes, where the mass is greatest."""
+ERROR_SHARE = 0.7
+"""A round also halves the worst boxes, which together hold this share of the error."""
 SUSPECT = 1e3
 """A box is searched if it could hide this many times the mass found so far. That may be a peak, a pole, or only the
 pessimism of intervals, which no halving cures."""
 SEARCHED_AT_ONCE = 4000
 MOST_SEARCHED = 200_000
-FINEST, FINEST_AT_ORIGIN = 2.0**-44, 2.0**-90
-"""Of a box's distance from the origin, where rounding would move its nodes; and in bohr."""
+FINEST = 2.0**-44
+"""No box is halved below this share of its distance from the origin, where rounding would move its
+nodes."""
+FINEST_AT_ORIGIN = 2.0**-90
+"""No box is halved below this many bohr, even at the origin."""
 OUTERMOST = 2.0**90
 """Bohr. Mass beyond this is counted ten times as error, for the tail that lies outside every box."""
-TAIL_SHARE, TAIL_RADII = 1e-9, 1e3
-"""So much of the mass is left out, if it lies beyond so many median radii. No method could resolve both."""
+TAIL_SHARE = 1e-9
+"""This share of the mass is left out if it lies far enough away. No method could resolve both it
+and the rest."""
+TAIL_RADII = 1e3
+"""The tail is far enough away to be left out beyond this many median radii."""
 MOST_ROUNDS = 1000
 
 

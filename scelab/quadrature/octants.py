@@ -17,14 +17,19 @@ SIGNS = 2.0 * corners(3) - 1
 OFF_CENTRE = 0.01
 """A box's octants meet this far from its mean, so that rounding does not decide a symmetric case. The unit is its mean
 deviation: a power tail can make the standard one so large that all of the box lies in one octant."""
-SLOWEST, FASTEST = 2.0, 10.0
-"""Parting a box divides its error by 16 where the function is smooth, and by 2 at a jump. What is measured is
-trusted between these."""
+SLOWEST = 2.0
+"""Parting a box divides its error by this at a jump, and a lower measured rate is not trusted."""
+FASTEST = 10.0
+"""Parting divides the error by 16 where the function is smooth, but a measured rate is trusted only
+up to this."""
 MOST_ROUNDS = 40
 ROUND_SHARE = 0.7
 """Of the time left, for one round of parting."""
-MOST_BRICKS, BYTES_PER_BRICK = 1_200_000, 250
-"""A thin density's bricks multiply eightfold in each round. Boxes are parted in batches that make at most so many."""
+MOST_BRICKS = 1_200_000
+"""Boxes are parted in batches that make at most this many bricks. A thin density's bricks multiply
+eightfold in each round."""
+BYTES_PER_BRICK = 250
+"""Parting takes this many bytes for each brick that it makes."""
 
 
 class Boxes(NamedTuple):

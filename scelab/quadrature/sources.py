@@ -20,16 +20,21 @@ from scelab.model.rules import Rule, corners
 from scelab.quadrature.adaptive import integrate
 from scelab.quadrature.cubature import ROUGH_GAIN
 
-SPACE, FUNCTION_SPACE = 2.0**100, 2.0**40
-"""Bohr. Boxes double in size out to here, which maps a tail onto a finite range of scales."""
+SPACE = 2.0**100
+"""A formula is integrated out to this many bohr. Boxes double in size on the way, which maps a tail
+onto a finite range of scales."""
+FUNCTION_SPACE = 2.0**40
+"""A Python function is sampled out to this many bohr."""
 SMALLEST_FEATURE = 2.0**-14
 FARTHEST_FEATURE = 2.0**14
 SHARPNESS = {1: 256, 2: 32, 3: 6}
 """Between those distances from a centre, a function is first sampled on boxes this many times smaller than that."""
 STEEPEST = 1e5
 """Where the values at a box's corners differ by more than this factor, its nodes may miss an edge."""
-FIRST_BOXES, VOXELS_PER_BOX = 40, 4
-"""Along a grid's longest axis, at least and at most."""
+FIRST_BOXES = 40
+"""A grid starts with at least this many boxes along its longest axis."""
+VOXELS_PER_BOX = 4
+"""In 3D, one of a grid's first boxes spans at most this many voxels."""
 MOST_VOXELS = 600_000
 """Of a larger grid the points are not kept, so that time and memory grow only with reading it."""
 INTERPOLATION = "Between its grid points, the density is the square of a cubic spline through its square root."

@@ -12,8 +12,10 @@ from scelab.model.density import Density
 from scelab.report.fields import canvas, draw_atoms
 from scelab.report.words import element
 
-ON_LINE, IN_PLANE = 0.3, 0.6
-"""Bohr. An atom this near is drawn."""
+ON_LINE = 0.3
+"""An atom within this many bohr of a bond's line counts as lying on it."""
+IN_PLANE = 0.6
+"""An atom within this many bohr of the plane is drawn."""
 MARGIN = 4.0
 """Bohr beyond the outermost atoms."""
 LABELS = r"$v_\mathrm{xc}$", "$w$"

@@ -20,8 +20,10 @@ from scelab.report.extend import extend_potential
 from scelab.results import KohnSham, Result
 from scelab.runtime.threads import pyscf_threads, row_blocks
 
-BOX_POINTS, BOX_MARGIN = 64, 4.0
-"""A molecule's cubes have this many points on their longest side, and reach this many bohr beyond its atoms."""
+BOX_POINTS = 64
+"""A molecule's cubes have this many points on their longest side."""
+BOX_MARGIN = 4.0
+"""A molecule's cubes reach this many bohr beyond its atoms."""
 LOCAL_TITLES = {"xc_potential": "SCE exchange-correlation potential", "energy_density": "SCE energy per electron"}
 
 

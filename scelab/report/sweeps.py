@@ -15,8 +15,12 @@ from scelab.report.words import printable
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 MOST_SERIES = 10
-LETTERS_ON_AN_AXIS, LETTERS_IN_A_LEGEND, LETTERS_FOR_A_MARKER = 48, 150, 10
-"""Widths, in letters: of one panel's ticks, of a row of the legend, and of the marker before each entry."""
+LETTERS_ON_AN_AXIS = 48
+"""The tick labels of one panel have room for this many letters."""
+LETTERS_IN_A_LEGEND = 150
+"""A row of the legend has room for this many letters."""
+LETTERS_FOR_A_MARKER = 10
+"""The marker before each entry of the legend is as wide as this many letters."""
 Runs = dict[Path, dict[str, Any]]
 
 

@@ -7,10 +7,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 
-GRACE_SECONDS, GRACE_SHARE = 0.6, 0.03
-"""Methods watch the clock themselves. This long after the limit, they are stopped wherever they are."""
-LEAST_GROWTH, HASTE = 3.0, 2.0
-"""A level of effort is worth beginning at three times the last. Its methods can hurry by about a factor of two."""
+GRACE_SECONDS = 0.6
+"""Methods watch the clock themselves. This long after the limit, they are stopped wherever they
+are."""
+GRACE_SHARE = 0.03
+"""This share of the limit is added to GRACE_SECONDS."""
+LEAST_GROWTH = 3.0
+"""A level of effort is worth beginning only if it is this many times the last one."""
+HASTE = 2.0
+"""The methods of a level can hurry by about this factor."""
 
 _LOCK = threading.Lock()
 _paused_seconds = 0.0

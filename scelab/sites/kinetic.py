@@ -18,8 +18,12 @@ from scelab.runtime.work import spend
 KineticKind = Literal["none", "weizsacker", "kohn-sham"]
 STOPPABLE_FROM_SITES = 2000
 """Beyond this, one diagonalisation takes long enough to overrun a time limit."""
-CALL_NANOSECONDS, BAND_NANOSECONDS, DENSE_NANOSECONDS = 1e6, 200, 0.08
-"""The work of finding levels: for a call, for an entry of the vectors on a line, and otherwise for L^3."""
+CALL_NANOSECONDS = 1e6
+"""Each call for the levels counts as this much work."""
+BAND_NANOSECONDS = 200
+"""On a line, each entry of the eigenvectors adds this much work."""
+DENSE_NANOSECONDS = 0.08
+"""Beyond a line, the work grows by this times the cube of the number of sites."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,17 +19,29 @@ from scelab.runtime.compiled import kernel
 from scelab.runtime.memory import spare_memory
 from scelab.sites.plans import Plan
 
-CELLS, SIZE_POWER, MOST_DEFAULT_CELLS = 420_000, 0.6, 2_200_000
-"""At full effort, up to ten electrons get at most so many cells. More get more, by this power of their number."""
-MOST_CELLS, MOST_SLOWING = 2_700_000, 8
-"""They take about 1.5 GB. Further effort goes into a slower cooling, up to so many times."""
-OFFERS, MANY_OFFERS = 220, 100
-"""For each cell of the last level, with few electrons and with many. Three times as many gain a tenth of the excess."""
+CELLS = 420_000
+"""At full effort, up to ten electrons get at most this many cells."""
+SIZE_POWER = 0.6
+"""More electrons get more cells, by this power of their number."""
+MOST_DEFAULT_CELLS = 2_200_000
+"""The default effort never uses more cells than this."""
+MOST_CELLS = 2_700_000
+"""No plan has more cells than this. They take about 1.5 GB."""
+MOST_SLOWING = 8
+"""Effort beyond the most cells goes into a slower cooling, by up to this factor."""
+OFFERS = 220
+"""With few electrons, each cell of the last level is offered this many swaps. Three times as many
+gain a tenth of the excess."""
+MANY_OFFERS = 100
+"""With many electrons, each cell of the last level is offered this many swaps."""
 EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
 """The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer."""
 MANY_ELECTRONS = 20
-DOUBT, MANY_DOUBT = 0.02, 0.1
-"""Of M^(-2/d) / sqrt(N), the order of the plan's relative excess. So much may be in doubt for each pair of cells."""
+DOUBT = 0.02
+"""The bound on a pair of cells may be too high by this share of M^(-2/d) / sqrt(N), which is the
+order of the plan's relative excess."""
+MANY_DOUBT = 0.1
+"""With many electrons, the bound on a pair of cells may be too high by this share instead."""
 HURRIED_DOUBT = 30
 """A first plan that is late leaves so many times the doubt, and then few pairs need to be parted."""
 BYTES_PER_CELL = 600

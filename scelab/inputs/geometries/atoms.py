@@ -11,9 +11,10 @@ from scelab.errors import InputError
 from scelab.inputs.geometries.zmatrices import zmatrix_places
 from scelab.model.arrays import Array
 
-BONDED, TOUCHING = 1.25, 3.0
-"""Atoms are bonded within this many times their covalent radii. One that is closer than TOUCHING angstrom to a
-periodic image of its molecule is in a condensed phase."""
+BONDED = 1.25
+"""Two atoms are bonded within this many times the sum of their covalent radii."""
+TOUCHING = 3.0
+"""An atom within this many angstrom of a periodic image of its molecule is in a condensed phase."""
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,14 @@ from scelab.quadrature.sources import INTERPOLATION, grid_density
 from scelab.sites.problems import require_room
 
 NOT_A_DENSITY = "Write a grid of the total electron density."
-SLIGHTLY_NEGATIVE, MOST_RIPPLES = 0.01, 0.25
-"""Shares of the mass. Between the two, negative values are accepted only if they look like ripples."""
-VACUUM, NO_VACUUM = 0.01, 0.05
-"""The mass of a plane, as a share of the heaviest plane's."""
+SLIGHTLY_NEGATIVE = 0.01
+"""Negative values up to this share of the mass are always clipped."""
+MOST_RIPPLES = 0.25
+"""Negative values up to this share of the mass are clipped if they look like ripples."""
+VACUUM = 0.01
+"""A plane is vacuum if its mass is below this share of the heaviest plane's."""
+NO_VACUUM = 0.05
+"""A box has no vacuum if even its emptiest plane has this share of the heaviest plane's mass."""
 MISSING_SHARE = 0.02
 """A box that lacks more than this share of its electrons may be too small."""
 AS_IT_IS = "To take the box as it is, set `marginal.periodic: false`."

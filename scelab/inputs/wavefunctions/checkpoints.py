@@ -16,8 +16,10 @@ from scelab.inputs.wavefunctions.orbitals import PERIODIC, Wavefunction, reading
 from scelab.model.arrays import Array
 
 HDF5_SIGNATURE = b"\x89HDF"
-HIGHEST_ORDER, MOST_PRIMITIVES = 8, 64
-"""These are libcint's limits on a shell."""
+HIGHEST_ORDER = 8
+"""This is the highest angular momentum that libcint is given."""
+MOST_PRIMITIVES = 64
+"""This is libcint's limit on the primitives, and on the contractions, of a shell."""
 
 
 def from_checkpoint(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:

@@ -26,8 +26,10 @@ STEPS = 8
 """Between two looks at the bound."""
 FAR = 1e300
 """Stands for infinity, which fast arithmetic does not allow. It is the price of a site that is no longer free."""
-MOST_LOOKS, SETTLED = 12, 1.5
-"""A node branches after this many looks, or once its bound lacks less than this many times the way from the program's
+MOST_LOOKS = 12
+"""A node branches after this many looks at the latest."""
+SETTLED = 1.5
+"""A node also branches once its bound lacks less than this many times the way from the program's
 value to the ceiling."""
 THIN = 0.8
 """A node's list is closed up when only this share of its sites is still free."""

@@ -18,8 +18,10 @@ from scelab.sites.comb import comb
 
 GROUP = 4
 DENSE_UP_TO = 160
-FIRST, ADDED = 24, 6
-"""Partners of least slack that each site starts with, and that it gains in a round."""
+FIRST = 24
+"""Each site starts with this many partners, those of least slack."""
+ADDED = 6
+"""In each round a site gains this many more partners."""
 MOST_ROUNDS = 200
 VIOLATED = 1e-11
 """A pair is violated beyond this share of the typical cost."""

@@ -19,7 +19,9 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
 from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
 
-CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO = 400, 6
+CUTS_UP_TO_SITES = 400
+"""Triangle cuts are used on at most this many sites."""
+CUTS_UP_TO_RATIO = 6
 """With more sites than this for each electron, few triangles are violated."""
 SEARCHABLE = 3e8
 """With kinetic energy SDP-Coulomb is slow, so up to this many configurations are searched without it."""

@@ -23,10 +23,14 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
 from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
 
-ANNEAL_FROM_SITES, COLUMNS_UP_TO_SITES = 150, 3500
-"""Between these, annealing starts column generation. Beyond, the master problem is too slow, and annealing is all."""
-MATRIX_UP_TO_SITES, FEW_ELECTRONS = 12_000, 20
-"""From so many sites SDP-Coulomb no longer repays the cost matrix. With few electrons that comes sooner."""
+ANNEAL_FROM_SITES = 150
+"""On more sites than this, annealing gives column generation its start."""
+COLUMNS_UP_TO_SITES = 3500
+"""On more sites than this the master problem is too slow, so annealing is the only rounding."""
+MATRIX_UP_TO_SITES = 12_000
+"""From this many sites, SDP-Coulomb no longer repays the cost matrix."""
+FEW_ELECTRONS = 20
+"""With at most this many electrons, the cost matrix is given up together with column generation."""
 SMEARED_SUFFICES = 60
 """Electrons. On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges."""
 

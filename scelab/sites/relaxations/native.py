@@ -24,9 +24,11 @@ from scelab.sites.relaxations.triples import TripleSystem
 
 MOST_ROUNDS = 3000
 PATIENCE = 60
-SINGLE_DOWN_TO, SINGLE_FROM_SITES = 5e-5, 250
-"""The search runs in single precision for such tolerances, and pairs for such sizes.
-Certificates are always fitted in double."""
+SINGLE_DOWN_TO = 5e-5
+"""The search runs in single precision for tolerances down to this. Certificates are always fitted
+in double precision."""
+SINGLE_FROM_SITES = 250
+"""SDP-Coulomb uses single precision only from this many sites."""
 
 
 def solve_pairs(

@@ -18,10 +18,15 @@ from scelab.sites.problems import Problem
 from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, gather, pack, penalise, spread
 
 THREADS_FROM_SITES = 500
-CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 2.5e5, 0.0075
-"""The work of one evaluation is the first, and the second for each pair, column and byte."""
-ROUND_NANOSECONDS, PAIR_NANOSECONDS = 2e6, 20
-"""The same for what is done once in a round: multipliers, preconditioner and certificate."""
+CALL_NANOSECONDS = 2.5e5
+"""Each evaluation counts as this much work, whatever its size."""
+PRODUCT_NANOSECONDS = 0.0075
+"""An evaluation adds this much work for each pair of sites, each column and each byte of
+precision."""
+ROUND_NANOSECONDS = 2e6
+"""Each round counts as this much work, for its multipliers, preconditioner and certificate."""
+PAIR_NANOSECONDS = 20
+"""A round adds this much work for each pair of sites."""
 
 
 class PairSystem:

@@ -19,8 +19,12 @@ from scelab.sites.problems import Problem
 MOST_ROUNDS = 400
 EVALUATIONS = 120
 ADDED_PER_SITE = 8
-FIRST_STEP, LAST_STEP, STEP_RATE = 0.05, 1e-3, 0.85
-"""The weight of the proximal term, in typical pair costs."""
+FIRST_STEP = 0.05
+"""The proximal term starts with this weight, in typical pair costs."""
+LAST_STEP = 1e-3
+"""The weight of the proximal term never falls below this."""
+STEP_RATE = 0.85
+"""Each round multiplies the weight of the proximal term by this."""
 CALL_NANOSECONDS = 3e5
 ENTRY_NANOSECONDS = 150
 

@@ -15,8 +15,10 @@ from scelab.runtime.work import spend
 from scelab.sites.certificates import TripleCertificate
 from scelab.sites.problems import Problem
 
-CALL_NANOSECONDS, PRODUCT_NANOSECONDS = 4e5, 0.1
-"""The work of one evaluation is the first, and the second for each triple and column."""
+CALL_NANOSECONDS = 4e5
+"""Each evaluation counts as this much work, whatever its size."""
+PRODUCT_NANOSECONDS = 0.1
+"""An evaluation adds this much work for each triple of sites and each column."""
 
 
 @kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)

@@ -16,8 +16,10 @@ IDLE_ATTEMPTS = 4
 IMPROVING = 2e-9
 """A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
 SMOOTHING = 0.8
-ROUND_NANOSECONDS, SITE_NANOSECONDS = 1e6, 5e4
-"""This is the work of a round beside its master and its search, which is mostly to repair the plan."""
+ROUND_NANOSECONDS = 1e6
+"""Each round counts as this much work, beside that of its master and its search."""
+SITE_NANOSECONDS = 5e4
+"""A round adds this much work for each site, mostly to repair the plan."""
 
 
 class ColumnGeneration:

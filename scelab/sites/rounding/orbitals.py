@@ -25,21 +25,32 @@ from scelab.sites.rounding.repair import repair
 
 EMPTY = 1e-13
 """An orbital with a smaller filling is left out."""
-WARMEST, COLDEST = 0.02, 1e-8
-"""The smearing, in typical pair costs. It halves whenever a step promises less than it."""
+WARMEST = 0.02
+"""The smearing starts at this many typical pair costs. It halves whenever a step promises less than
+it."""
+COLDEST = 1e-8
+"""The smearing ends at this many typical pair costs."""
 DEGENERATE = 1e-4
 """Levels closer than this share of the smearing respond as one, since their difference quotient is noise."""
 DENSITY_FLOOR = 1e-5
 """Of the even occupation. It damps the potential on empty sites, where the response is zero."""
-POOR, GOOD = 0.3, 0.7
-"""A trust region's usual thresholds on the gain of a step, as a share of what it promised."""
-STIFFEN, LEAST_DAMPING = 6, 1e-4
-"""After a poor step the damping grows by the first. After a good one it halves, down to the second."""
+POOR = 0.3
+"""A step is poor if it gains less than this share of what it promised, as is usual for a trust
+region."""
+GOOD = 0.7
+"""A step is good if it gains more than this share of what it promised."""
+STIFFEN = 6
+"""After a poor step the damping grows by this factor."""
+LEAST_DAMPING = 1e-4
+"""After a good step the damping halves, but never below this."""
 ACCURACY = 1e-11
 """Of the quadratic program, and so the relative noise in a step's gain."""
 COLUMNS_PER_SITE = 8
-NEWTON_STEPS, CONSTRAINT_MISS = 8, 1e-14
-"""For the multipliers of a finished state. The upper bound pays for whatever miss remains."""
+NEWTON_STEPS = 8
+"""The multipliers of a finished state get at most this many of Newton's steps."""
+CONSTRAINT_MISS = 1e-14
+"""The steps end once the constraints are missed by less than this. The upper bound pays for what
+remains."""
 RESPONSE_NANOSECONDS = 0.03
 
 

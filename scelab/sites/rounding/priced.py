@@ -23,12 +23,20 @@ from scelab.runtime.threads import in_parallel, threads
 from scelab.runtime.work import spend
 from scelab.sites.problems import Problem
 
-LANES, ALWAYS, NEAREST = 16, 7, 19
-"""An electron chooses among LANES sites: the nearest few, its own included, and a changing choice of the next."""
-VISITS, MOST_ELECTRONS = 3.2, 900_000
-"""A population holds each site this many times on average. At the end it is copied, up to so many electrons in all."""
-HOT, COLD = 0.017, 0.08
-"""The first temperature, of the cost between neighbouring electrons, and the last, of the energy of one hop."""
+LANES = 16
+"""An electron chooses among this many sites at once."""
+ALWAYS = 7
+"""Of those, this many are always the nearest sites, its own included."""
+NEAREST = 19
+"""The rest are a changing choice among this many nearest sites."""
+VISITS = 3.2
+"""A population holds each site this many times on average."""
+MOST_ELECTRONS = 900_000
+"""At the end the populations are copied, up to this many electrons in all."""
+HOT = 0.017
+"""A cooling starts at this share of the cost between neighbouring electrons."""
+COLD = 0.08
+"""A cooling ends at this share of the energy of one hop."""
 MOST_HOPS = 11
 """Between neighbouring electrons. On finer sites they wander too slowly, and swaps are better."""
 FOLLOWING = 0.2

@@ -9,8 +9,12 @@ from scelab.model.progress import Stop
 
 TRIALS = 0.04, 0.25
 """A method that has not run yet is tried at these efforts, which tell what it would give at others."""
-LEAST_GROWTH, GROWTH, MOST_GROWTH = 2.0, 4.0, 1024.0
-"""Of the effort: the least that is worth a step, the usual one, and the most that is foreseen."""
+LEAST_GROWTH = 2.0
+"""A step is worth taking only if it multiplies the effort by at least this."""
+GROWTH = 4.0
+"""A step usually multiplies the effort by this."""
+MOST_GROWTH = 1024.0
+"""No gain is foreseen beyond this many times the last effort."""
 TIME_SHARE = 0.75
 """Of the time left, for one step. The rest allows for a wrong guess."""
 LEAST_GAIN = 0.01

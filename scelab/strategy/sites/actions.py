@@ -33,8 +33,10 @@ from scelab.strategy.sites.point_masses import bracket_density, extended_potenti
 from scelab.strategy.sites.proof import Prover
 from scelab.strategy.sites.scheduler import pays, schedule
 
-COLUMN_PATIENCE_SECONDS, ROUNDS_TO_JUDGE = 10.0, 5
-"""Column generation gains in bursts, so it is not judged on less."""
+COLUMN_PATIENCE_SECONDS = 10.0
+"""Column generation gains in bursts, so it is not judged on fewer seconds of work than this."""
+ROUNDS_TO_JUDGE = 5
+"""Its expected gain is not judged on fewer rounds than this."""
 FIRST_BOUND_SECONDS = 0.5
 """With kinetic energy the master is slow. After this much work, and each doubling of it, its potential is tried."""
 PREVIEW_SECONDS = 0.7

@@ -19,8 +19,11 @@ from scelab.sites.rounding import priced
 from scelab.sites.rounding.repair import repair
 from scelab.strategy.sites.bracket import Bracket, Gains
 
-TOKENS_PER_SITE, MOST_TOKENS = 48, 700_000
-"""Each site is a number of tokens of equal mass. With fewer, repairing the rounded marginal costs too much."""
+TOKENS_PER_SITE = 48
+"""A site stands for about this many tokens of equal mass. With fewer, repairing the rounded
+marginal costs too much."""
+MOST_TOKENS = 700_000
+"""There are at most this many tokens in all."""
 SWAP_OFFERS = 40, 120, 360, 1080, 3240
 """Swaps offered to each token on the last level, in ever slower coolings."""
 PRICED_SWEEPS = 100, 600, 3600, 21_600, 129_600

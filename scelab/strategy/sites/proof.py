@@ -15,8 +15,11 @@ from scelab.sites.rounding.master import Master
 from scelab.strategy.sites.bracket import Bracket
 from scelab.strategy.sites.scheduler import patience, pays, worth
 
-WORK_PER_SECOND, QUICK_WORK = 1e9, 1e8
-"""On two cores. Steps are weighed by their work, so that a busy machine ends with the same bound."""
+WORK_PER_SECOND = 1e9
+"""Two cores do this many units of a search's work in a second. Steps are weighed by work, so that a
+busy machine ends with the same bound."""
+QUICK_WORK = 1e8
+"""A search of this much work is too quick to need weighing."""
 GROWTH = 3.0
 """Each step of the ceiling aims at this many times the last one's work, so all together cost 1.5 times the last."""
 FIRST_STEPS = 8

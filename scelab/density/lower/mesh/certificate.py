@@ -31,10 +31,18 @@ from scelab.runtime.threads import in_parallel, threads
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
 
-VERTICES, PAIR_VERTICES, STORED_NUMBERS = 240_000, 315_000, 6.5e6
-"""At full effort in 3D. Their pairs take most of a minute. Two electrons need no R."""
-FEW_ELECTRONS, MOST_ELECTRONS = 7, 20
-"""Where Newton's theorem holds, swept charges are tighter beyond the first, and beyond the second at any effort."""
+VERTICES = 240_000
+"""At full effort in 3D the mesh has this many vertices. Checking their pairs takes most of a
+minute."""
+PAIR_VERTICES = 315_000
+"""Two electrons get this many vertices, since they need no vectors R."""
+STORED_NUMBERS = 6.5e6
+"""The mesh gets fewer vertices if its vectors R would hold more numbers than this."""
+FEW_ELECTRONS = 7
+"""With more electrons than this, swept charges are tighter at the default effort, where they
+apply."""
+MOST_ELECTRONS = 20
+"""With more electrons than this, swept charges are tighter at any effort, where they apply."""
 BYTES_PER_VERTEX = 700
 BYTES_PER_NUMBER = 40
 SITE_EFFORT = 0.5

@@ -23,8 +23,13 @@ from scelab.sites.relaxations import lbfgs
 from scelab.sites.relaxations.native import solve_pairs
 from scelab.sites.relaxations.pairs import PairSystem
 
-FUNCTIONS, PAIR_FUNCTIONS, ROUNDS = 448, 480, 12
-"""At full effort in 3D, where the mesh then loses more than the guess does. Lower dimensions need fewer."""
+FUNCTIONS = 448
+"""At full effort in 3D the guess has this many functions. The mesh then loses more than the guess
+does."""
+PAIR_FUNCTIONS = 480
+"""The guess for two electrons has this many functions."""
+ROUNDS = 12
+"""At full effort the guess is trained for this many rounds."""
 WIDTH = 2.0
 """Of each function, in spacings."""
 POINTS_PER_FUNCTION = 10

@@ -27,26 +27,39 @@ from scelab.quadrature.octants import adaptive_means, light_nodes
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import in_parallel, row_blocks
 
-TYPICAL_ELECTRONS, SIZE_POWER = 100, 0.6
-"""The figures below are for so many electrons at full effort. Fewer get more each, by this power of their number."""
+TYPICAL_ELECTRONS = 100
+"""The constants below are for this many electrons at full effort."""
+SIZE_POWER = 0.6
+"""Fewer electrons are each treated more finely, by this power of their number."""
 GROUPS = 2
 """For each electron. Twice as many gain 0.02% of W_inf, and half as many lose up to 0.2%."""
 WIDTH = 1.4
 """Of each Plummer sphere, in spacings."""
-STEP, TRAINING_STEP = 0.03, 0.12
-"""In log L. The first loses 0.03% of W_inf, and eta does not feel the second."""
-TOLERANCE, TOLERANCE_POWER = 4e-4, 0.65
-"""For one box of the integral, as a share of one electron's energy with its hole. It falls by this power of the effort,
-so that the integral's margin keeps pace with the other losses."""
-HEAVIEST_BOX, HEAVIEST_LATE_BOX = 0.5, 4.0
-"""Electrons. The second is for a first bound on many electrons that is already late. Its margin is wider."""
+STEP = 0.03
+"""The spheres of a swept charge are this far apart in log L, which loses 0.03% of W_inf."""
+TRAINING_STEP = 0.12
+"""In training the spheres are this far apart in log L. The charge eta does not feel the
+difference."""
+TOLERANCE = 4e-4
+"""One box of the integral may be off by this share of an electron's energy with its hole."""
+TOLERANCE_POWER = 0.65
+"""The tolerance falls by this power of the effort, so that the integral's margin keeps pace with
+the other losses."""
+HEAVIEST_BOX = 0.5
+"""A box of the integral holds at most this many electrons."""
+HEAVIEST_LATE_BOX = 4.0
+"""A first bound on many electrons that is already late has boxes of this many, and a wider
+margin."""
 BOXES_PER_GROUP = 10
 """For training. Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the charges
 fit the nodes and not the density, which loses 0.2% of W_inf."""
 ROUNDS = 4
 MOMENTUM = 0.3
-FEW_ELECTRONS, QUICK_EFFORT = 4, 0.1
-"""With so few the mesh is tighter, and these serve only as a quick first bound."""
+FEW_ELECTRONS = 4
+"""With at most this many electrons the mesh is tighter, so swept charges are only a quick first
+bound."""
+QUICK_EFFORT = 0.1
+"""That quick first bound is tried up to this effort."""
 MOST_FINENESS = 200
 """Off-centre spheres have then nothing left to give."""
 

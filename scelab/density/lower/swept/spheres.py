@@ -18,12 +18,24 @@ GROUP = 16
 """So many Plummer spheres follow one another in a cell, and from afar count as one."""
 NEAR = 1.3
 """A group is near within this many times the sum of its radius and the hole's."""
-FIRST_LENGTH, WIDEST_STEP, MOST_SPHERES = 0.13, 0.3, 96
-"""The least L, in holes, and the largest step in log L."""
-NEWTON_STEPS, SETTLED, LONGEST_MOVE = 6, 1e-3, 0.3
-"""For each t: at most so many steps, until one gains less than this, and each at most this long."""
-SINGLE, ROUNDINGS, ROUNDINGS_PER_OFFSET = 2.0**-24, 24, 16
-"""Each term's size is off by at most so many units of rounding, as many more for each unit of |t|, and one a sphere."""
+FIRST_LENGTH = 0.13
+"""The first sphere has a length L of this share of the hole's radius."""
+WIDEST_STEP = 0.3
+"""From one sphere to the next, L grows by at most this share."""
+MOST_SPHERES = 96
+"""A swept charge is a mixture of at most this many spheres."""
+NEWTON_STEPS = 6
+"""The offset t of each sphere gets at most this many of Newton's steps."""
+SETTLED = 1e-3
+"""The search for t ends once a step gains less than this."""
+LONGEST_MOVE = 0.3
+"""A step moves t by at most this much, or by this share of t's length if that exceeds one."""
+SINGLE = 2.0**-24
+"""This is the unit of rounding in single precision."""
+ROUNDINGS = 24
+"""Each term is off by at most this many units of rounding, and by one more for each sphere."""
+ROUNDINGS_PER_OFFSET = 16
+"""Each unit of the length of t adds at most this many units of rounding."""
 ONE = np.float32(1)
 HALF = np.float32(0.5)
 
