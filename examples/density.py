@@ -7,7 +7,10 @@ import scelab
 points = scelab.grid(8, dimension=2, box=(-2, 2))
 result = scelab.solve_ot(points, np.exp(-(points**2).sum(axis=1) / 4), electrons=5)
 print(result)
-print("the likeliest configuration:", points[result.plan.configurations[result.plan.weights.argmax()]].round(2))
+print(
+    "the likeliest configuration:",
+    points[result.plan.configurations[result.plan.weights.argmax()]].round(2),
+)
 
 scelab.save(result, "results/example", force=True)
 if not scelab.verify("results/example"):

@@ -1,4 +1,6 @@
-"""Self-consistent KS-SCE for two electrons in a harmonic well, with the bounds printed as they improve."""
+"""Self-consistent KS-SCE for two electrons in a harmonic well, with the bounds printed as they
+improve.
+"""
 
 import numpy as np
 

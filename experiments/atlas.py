@@ -1,6 +1,9 @@
-"""python -m experiments.atlas [OPTION...]: reference values of W_inf. The options go to `scelab sweep`.
+"""python -m experiments.atlas [OPTION...]: reference values of W_inf.
 
-Finished runs, and those that have been verified, are kept in results/atlas/runs. So it goes on where it was stopped.
+The options go to `scelab sweep`.
+
+Finished runs, and those that have been verified, are kept in results/atlas/runs. So it goes on
+where it was stopped.
 """
 
 import csv
@@ -26,17 +29,22 @@ JAXSCE = "DerkKooi/jaxsce (arXiv 2211.07512)"
 SCE1 = "gchirchir/SCE1, in another basis"
 INTRODUCTION = """# An atlas of W_inf
 
-Written by `make atlas`, with scelab's default settings. Every run passed `scelab verify`. Energies are in hartree, and
+Written by `make atlas`, with scelab's default settings. Every run passed `scelab verify`. \
+Energies are in hartree, and
 [atlas.csv](atlas.csv) has them in full, with the geometries.
 
 ![W_inf and three models, for each system](atlas.png)
 
-The bracket is proved, and the estimate is not. A [model](../../docs/functionals.md#the-scorecard) marked ↓ or ↑ lies
-below or above the bracket. The densities are Hartree-Fock, except that H2 has that of full CI, with the Kohn-Sham
+The bracket is proved, and the estimate is not. A \
+[model](../../docs/functionals.md#the-scorecard) marked ↓ or ↑ lies
+below or above the bracket. The densities are Hartree-Fock, except that H2 has that of full \
+CI, with the Kohn-Sham
 exchange energy -U/2.
 
-An atom's published value is for the same density. Beyond two electrons it is the energy of one plan, and so an upper
-bound, which may be better or worse than ours. H2's are for other densities, and need not lie in the bracket.
+An atom's published value is for the same density. Beyond two electrons it is the energy of \
+one plan, and so an upper
+bound, which may be better or worse than ours. H2's are for other densities, and need not \
+lie in the bracket.
 """
 
 
@@ -52,7 +60,12 @@ class Entry(NamedTuple):
     @property
     def section(self) -> dict[str, Any]:
         atoms = "; ".join(f"{element} {x:.7f} {y:.7f} {z:.7f}" for element, (x, y, z) in self.atoms)
-        return {"atoms": atoms, "basis": self.basis, "method": self.method, "correlation": self.method == "hf"}
+        return {
+            "atoms": atoms,
+            "basis": self.basis,
+            "method": self.method,
+            "correlation": self.method == "hf",
+        }
 
 
 def _from_g2(name: str, formula: str) -> Entry:
@@ -62,7 +75,15 @@ def _from_g2(name: str, formula: str) -> Entry:
 
 def _hydrogen(bohr: float, published: float, remark: str = "") -> Entry:
     atoms = [("H", (0.0, 0.0, z * geometries.ANGSTROM_PER_BOHR)) for z in (0, bohr)]
-    return Entry(f"H2, {bohr} bohr", atoms, f"H-H {bohr} bohr", "aug-cc-pvtz", "fci", published, SCE1 + remark)
+    return Entry(
+        f"H2, {bohr} bohr",
+        atoms,
+        f"H-H {bohr} bohr",
+        "aug-cc-pvtz",
+        "fci",
+        published,
+        SCE1 + remark,
+    )
 
 
 ENTRIES = [
@@ -97,9 +118,16 @@ def _verified(run: Path) -> dict[str, Any]:
 
 
 def _record(entry: Entry, run: dict[str, Any]) -> dict[str, Any]:
-    record = {"system": entry.name, "electrons": run["electrons"], "method": entry.method, "basis": entry.basis}
+    record = {
+        "system": entry.name,
+        "electrons": run["electrons"],
+        "method": entry.method,
+        "basis": entry.basis,
+    }
     record["hartree_energy"] = run["hartree_energy"]
-    record["exchange"] = run["correlation"]["exchange"] if run["correlation"] else -run["hartree_energy"] / 2
+    record["exchange"] = (
+        run["correlation"]["exchange"] if run["correlation"] else -run["hartree_energy"] / 2
+    )
     record |= {key: run[key] for key in ("w_inf_lower", "w_inf_upper", "w_inf_gap", "w_inf")}
     for name, model in run["models"].items():
         record |= {name: model["w_inf"], f"{name}_verdict": model["verdict"]}
@@ -114,7 +142,12 @@ def page(records: list[dict[str, Any]]) -> str:
     for record in records:
         bounds = outwards(record["w_inf_lower"], False, 6), outwards(record["w_inf_upper"], True, 6)
         models = [f"{record[name]:#.5g}{arrows[record[f'{name}_verdict']]}" for name in MODEL_NAMES]
-        found = f"{record['w_inf_gap']:.2%}", f"{record['w_inf']:#.5g}", *models, record["published"] or ""
+        found = (
+            f"{record['w_inf_gap']:.2%}",
+            f"{record['w_inf']:#.5g}",
+            *models,
+            record["published"] or "",
+        )
         rows.append([record["system"], *bounds, *found])
     heading = ["system", "lower", "upper", "gap", "estimate", *MODEL_NAMES.values(), "published"]
     inputs = [
@@ -134,8 +167,20 @@ def page(records: list[dict[str, Any]]) -> str:
 def main() -> None:
     RUNS.mkdir(parents=True, exist_ok=True)
     order = sorted(ENTRIES, key=lambda entry: -len(entry.atoms))  # The longest runs start first.
-    (config := RUNS / "atlas.yaml").write_text(yaml.safe_dump({"molecule": [entry.section for entry in order]}))
-    sweep = [sys.executable, "-m", "scelab", "sweep", str(config), "--out", str(RUNS), "--no-figures", *sys.argv[1:]]
+    (config := RUNS / "atlas.yaml").write_text(
+        yaml.safe_dump({"molecule": [entry.section for entry in order]})
+    )
+    sweep = [
+        sys.executable,
+        "-m",
+        "scelab",
+        "sweep",
+        str(config),
+        "--out",
+        str(RUNS),
+        "--no-figures",
+        *sys.argv[1:],
+    ]
     if code := subprocess.call(sweep):
         raise SystemExit(code)
     runs = [_verified(RUNS / f"molecule#{order.index(entry) + 1}") for entry in ENTRIES]
@@ -145,7 +190,9 @@ def main() -> None:
         writer.writeheader()
         writer.writerows(records)
     (FOLDER / "README.md").write_text(page(records), encoding="utf-8")
-    scorecard([(entry.name, run) for entry, run in zip(ENTRIES, runs, strict=True)]).savefig(FOLDER / "atlas.png")
+    scorecard([(entry.name, run) for entry, run in zip(ENTRIES, runs, strict=True)]).savefig(
+        FOLDER / "atlas.png"
+    )
 
 
 if __name__ == "__main__":

@@ -14,4 +14,6 @@ def optional(module: str, purpose: str, extra: str = "molecules") -> Any:
         return import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise InputError(f'{purpose} needs {package}. Install it with: pip install "scelab[{extra}]"') from None
+        raise InputError(
+            f'{purpose} needs {package}. Install it with: pip install "scelab[{extra}]"'
+        ) from None

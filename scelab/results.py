@@ -18,7 +18,9 @@ OCCUPIED = 0.01
 
 @dataclass(frozen=True, eq=False)
 class KohnSham:
-    """Levels in the potential u - `constant`, which vanishes at infinity, and the terms of the upper bound's energy."""
+    """Levels in the potential u - `constant`, which vanishes at infinity, and the terms of the
+    upper bound's energy.
+    """
 
     eigenvalues: Array
     fillings: Array
@@ -43,10 +45,12 @@ class KohnSham:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Proved bounds, in hartree, for what `problem.bounds_for` names: sites, a density or a molecule.
+    """Proved bounds, in hartree, for what `problem.bounds_for` names: sites, a density or a
+    molecule.
 
-    `lower` and `upper` hold the potential and the plan on the sites. A molecule has none. It has `kohn_sham`, whose
-    attributes can be read from the result itself, and its `continuum` is for the orbitals' density.
+    `lower` and `upper` hold the potential and the plan on the sites. A molecule has none. It has
+    `kohn_sham`, whose attributes can be read from the result itself, and its `continuum` is for the
+    orbitals' density.
     """
 
     problem: Any
@@ -64,7 +68,10 @@ class Result:
     continuum: Continuum | None = None
     kohn_sham: KohnSham | None = None
     clock_decided: bool | None = None
-    """If this is False, the time had no say, and the run repeats. It is None in a run of release 0.2."""
+    """If this is False, the time had no say, and the run repeats.
+
+    It is None in a run of release 0.2.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(self.kohn_sham, name):

@@ -47,7 +47,11 @@ class Workplace:
         return outcome
 
     def solve(self, config, *arguments, command="solve-ot", code=0):
-        return json.loads(self.run(command, self.write(config), "--json", "--no-figures", *arguments, code=code).stdout)
+        return json.loads(
+            self.run(
+                command, self.write(config), "--json", "--no-figures", *arguments, code=code
+            ).stdout
+        )
 
     def refusal(self, config, *arguments, command="solve-ot"):
         message = self.run(command, self.write(config), *arguments, code=2).stderr
@@ -76,7 +80,10 @@ def work(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def modest_effort(monkeypatch):
-    """A density's bracket takes a minute at full effort. `make bench` measures that, and tests stop short."""
+    """A density's bracket takes a minute at full effort.
+
+    `make bench` measures that, and tests stop short.
+    """
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
     monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
 

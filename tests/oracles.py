@@ -1,4 +1,7 @@
-"""Independent answers, and random problems to compare them on. The oracles use nothing from scelab."""
+"""Independent answers, and random problems to compare them on.
+
+The oracles use nothing from scelab.
+"""
 
 import itertools
 from fractions import Fraction
@@ -33,7 +36,11 @@ def enumerate_all(matrix, electrons):
 
 def full_lp(costs, rows, values):
     unit = np.abs(costs).min() or np.abs(costs).max() or 1
-    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
+    options = {
+        "primal_feasibility_tolerance": 1e-10,
+        "dual_feasibility_tolerance": 1e-10,
+        "presolve": False,
+    }
     answer = linprog(costs / unit, A_eq=rows, b_eq=1e3 * np.asarray(values), options=options)
     assert answer.success
     return answer.fun * unit / 1e3
@@ -61,7 +68,9 @@ def random_sites(seed):
 
 def random_occupation(rng, sites, electrons):
     """Perhaps with weights down to 1e-12, an empty site, and sites that are always occupied."""
-    weights = rng.uniform(0.05, 1, sites) if rng.random() < 0.5 else 10 ** rng.uniform(-12, 0, sites)
+    weights = (
+        rng.uniform(0.05, 1, sites) if rng.random() < 0.5 else 10 ** rng.uniform(-12, 0, sites)
+    )
     weights[rng.integers(sites)] *= rng.choice([0, 1, 30])
     full = np.zeros(sites, bool)
     while True:
@@ -72,7 +81,10 @@ def random_occupation(rng, sites, electrons):
 
 
 def exact_lp(costs, columns, values):
-    """min costs.w with columns.w = values and w >= 0, in fractions, with Bland's rule. None if infeasible."""
+    """min costs.w with columns.w = values and w >= 0, in fractions, with Bland's rule.
+
+    None if infeasible.
+    """
     rows = [
         [Fraction(x) * (-1 if value < 0 else 1) for x in (*row, value)]
         for row, value in zip(columns, values, strict=True)
@@ -82,16 +94,23 @@ def exact_lp(costs, columns, values):
 
     def reduced(j):
         return tuple(
-            prices[j][part] - sum(prices[b][part] * row[j] for b, row in zip(basis, rows, strict=True))
+            prices[j][part]
+            - sum(prices[b][part] * row[j] for b, row in zip(basis, rows, strict=True))
             for part in (0, 1)
         )
 
     while (j := next((j for j in range(count) if reduced(j) < (0, 0)), None)) is not None:
-        at = min((k for k, row in enumerate(rows) if row[j] > 0), key=lambda k: (rows[k][-1] / rows[k][j], basis[k]))
+        at = min(
+            (k for k, row in enumerate(rows) if row[j] > 0),
+            key=lambda k: (rows[k][-1] / rows[k][j], basis[k]),
+        )
         rows[at], basis[at] = [x / rows[at][j] for x in rows[at]], j
         rows = [
             row if k == at else [x - row[j] * p for x, p in zip(row, rows[at], strict=True)]
             for k, row in enumerate(rows)
         ]
-    missing, value = (sum(prices[b][part] * row[-1] for b, row in zip(basis, rows, strict=True)) for part in (0, 1))
+    missing, value = (
+        sum(prices[b][part] * row[-1] for b, row in zip(basis, rows, strict=True))
+        for part in (0, 1)
+    )
     return None if missing else value

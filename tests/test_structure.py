@@ -18,13 +18,37 @@ from scelab.strategy.sites.actions import ACTIONS
 
 ROOT = Path(scelab.__file__).parent
 LAYERS = [
-    *("errors", "runtime", "model", "quadrature", "annealing", "charges", "sites", "chemistry", "density"),
-    *("estimates", "results", "strategy", "kohn_sham", "inputs", "runs", "api", "check", "report", "sweep", "cli"),
+    *(
+        "errors",
+        "runtime",
+        "model",
+        "quadrature",
+        "annealing",
+        "charges",
+        "sites",
+        "chemistry",
+        "density",
+    ),
+    *(
+        "estimates",
+        "results",
+        "strategy",
+        "kohn_sham",
+        "inputs",
+        "runs",
+        "api",
+        "check",
+        "report",
+        "sweep",
+        "cli",
+    ),
 ]
 
 
 def even(points, dimension, electrons):
-    return Transport.of(scelab.grid(points, dimension), np.ones(points**dimension), electrons, Cost())
+    return Transport.of(
+        scelab.grid(points, dimension), np.ones(points**dimension), electrons, Cost()
+    )
 
 
 def problems():
@@ -33,11 +57,15 @@ def problems():
         "A marginal on a line": even(200, 1, 4),
         "A marginal, N = 2": even(20, 2, 2),
         "A marginal on 100 sites": even(10, 2, 6),
-        "A density, on 1000 sites": replace(cube, source=PointMasses.of(Samples(cube.points, cube.occupation))),
+        "A density, on 1000 sites": replace(
+            cube, source=PointMasses.of(Samples(cube.points, cube.occupation))
+        ),
         "A marginal on 8000 sites": even(20, 3, 10),
         "Classical, on 25 sites": Energy.of(plane, None, 4, Cost()),
         "Classical, on crowded sites": Energy.of(plane, None, 9, Cost()),
-        "Constrained, on 25 sites": Energy.of(plane, None, 4, Cost(), constraints=(plane[:, 0], 0.3)),
+        "Constrained, on 25 sites": Energy.of(
+            plane, None, 4, Cost(), constraints=(plane[:, 0], 0.3)
+        ),
         "Kinetic energy on a line": Energy.of(line, None, 4, Cost(), "kohn-sham"),
     }
 
@@ -59,7 +87,11 @@ def test_the_manual_shows_each_kinds_steps():
             Settings(rounding="tensor", tighten=False),
             "pair-minimum, relax sdp-coulomb2, schedule, round tensor",
         ),
-        ("A marginal on 100 sites", Settings(rounding="none"), "start, pair-minimum, relax sdp-coulomb, schedule"),
+        (
+            "A marginal on 100 sites",
+            Settings(rounding="none"),
+            "start, pair-minimum, relax sdp-coulomb, schedule",
+        ),
         (
             "Classical, on 25 sites",
             Settings("sdp-coulomb2", "fixing", tighten=False),
@@ -72,7 +104,10 @@ def test_the_papers_methods_run_alone(name, settings, expected):
 
 
 def test_help_and_refusals_follow_from_the_table_of_roundings(work):
-    shown, refusal = work.run("round", "--help").stdout, work.refusal("electrons: 2\ngrid: {points: 4}\nrounding: best")
+    shown, refusal = (
+        work.run("round", "--help").stdout,
+        work.refusal("electrons: 2\ngrid: {points: 4}\nrounding: best"),
+    )
     assert all(name in shown and name in refusal for name in ROUNDINGS)
 
 
@@ -81,7 +116,9 @@ def test_imports_go_one_way():
         layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
         nodes = list(ast.walk(ast.parse(path.read_text())))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-        modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        modules += [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
         used = {module.split(".")[1] for module in modules if module.startswith("scelab.")}
         assert layer.startswith("__") or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
 

@@ -1,1 +1,4 @@
-"""Speed and memory, beside other solvers. Each part rewrites its own table in docs/performance.md."""
+"""Speed and memory, beside other solvers.
+
+Each part rewrites its own table in docs/performance.md.
+"""

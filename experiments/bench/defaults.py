@@ -12,7 +12,9 @@ from experiments.markdown import table
 
 def _help_seconds() -> float:
     start = time.perf_counter()
-    subprocess.run([Path(sys.executable).with_name("scelab"), "--help"], check=True, capture_output=True)
+    subprocess.run(
+        [Path(sys.executable).with_name("scelab"), "--help"], check=True, capture_output=True
+    )
     return time.perf_counter() - start
 
 
@@ -29,12 +31,21 @@ def typical_problems() -> str:
             "external=",
             "electrons=13",
         ),
-        "KS-SCE wire, 200 sites, N = 4, strong": (solve_config, "wire", "external.formula=(0.5*x)**2/2"),
-        "KS-SCE wire, 200 sites, N = 4, weak": (solve_config, "wire", "external.formula=(0.015*x)**2/2"),
+        "KS-SCE wire, 200 sites, N = 4, strong": (
+            solve_config,
+            "wire",
+            "external.formula=(0.5*x)**2/2",
+        ),
+        "KS-SCE wire, 200 sites, N = 4, weak": (
+            solve_config,
+            "wire",
+            "external.formula=(0.015*x)**2/2",
+        ),
     }
     runs = {name: alone(*case) for name, case in cases.items()}
     rows = [
-        [name, run.status, f"{run.gap:.1e}", f"{run.seconds:.2f}", f"{run.gigabytes:.2f}"] for name, run in runs.items()
+        [name, run.status, f"{run.gap:.1e}", f"{run.seconds:.2f}", f"{run.gigabytes:.2f}"]
+        for name, run in runs.items()
     ]
     start_up = statistics.median(_help_seconds() for _ in range(9))
     return (

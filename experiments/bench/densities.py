@@ -39,11 +39,15 @@ TWO_SEEDS = "Be", "Water"
 
 
 def _comotion_potential(field: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Radii of equal mass for an atom, and the potential whose slope is the radial force at the best angles."""
+    """Radii of equal mass for an atom, and the potential whose slope is the radial force at the
+    best angles.
+    """
     count = field.mol.nelectron
     grid = np.geomspace(1e-4, 20, 8000)
     values = field.mol.eval_gto("GTOval", np.outer(grid, [0, 0, 1]))
-    inside = cumulative_trapezoid(grid**2 * (values @ field.make_rdm1() * values).sum(axis=1), grid, initial=0)
+    inside = cumulative_trapezoid(
+        grid**2 * (values @ field.make_rdm1() * values).sum(axis=1), grid, initial=0
+    )
     rng = np.random.default_rng(0)
     rows = []
 
@@ -54,12 +58,19 @@ def _comotion_potential(field: Any) -> tuple[np.ndarray, np.ndarray]:
         inverse = 1 / (np.linalg.norm(apart, axis=2) + np.diag(np.full(count, np.inf)))
         slopes = -(apart * inverse[:, :, None] ** 3).sum(axis=1)
         radial = (slopes * units).sum(axis=1)
-        return inverse.sum() / 2, ((slopes - radial[:, None] * units) * radii[:, None] / lengths).ravel(), radial
+        return (
+            inverse.sum() / 2,
+            ((slopes - radial[:, None] * units) * radii[:, None] / lengths).ravel(),
+            radial,
+        )
 
     for t in (np.arange(300) + 0.5) / 300:
-        radii = np.interp([k + (1 - t if k % 2 else t) for k in range(count)], count * inside / inside[-1], grid)
+        radii = np.interp(
+            [k + (1 - t if k % 2 else t) for k in range(count)], count * inside / inside[-1], grid
+        )
         fits = [
-            minimize(lambda x, r: energy(x, r)[:2], rng.normal(size=3 * count), (radii,), jac=True) for _ in range(3)
+            minimize(lambda x, r: energy(x, r)[:2], rng.normal(size=3 * count), (radii,), jac=True)
+            for _ in range(3)
         ]
         rows += zip(radii, energy(min(fits, key=lambda fit: fit.fun).x, radii)[2], strict=True)
     radii, slopes = np.array(sorted(rows)).T
@@ -76,7 +87,11 @@ def _potential_error(field: Any, result: scelab.Result) -> float:
 
 def _density(name: str) -> Measured:
     what, how, _ = DENSITIES[name]
-    given = (what, how) if isinstance(how, int) else (scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run(),)
+    given = (
+        (what, how)
+        if isinstance(how, int)
+        else (scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run(),)
+    )
     start = time.perf_counter()
     result = scelab.solve_density(*given)
     measured = Measured(time.perf_counter() - start, result.lower_bound, result.upper_bound)
@@ -90,21 +105,48 @@ def continuum() -> str:
     for name, (*_, value) in DENSITIES.items():
         run = alone(_density, name)
         against = f"{run.lower / value - 1:+.1e}, {run.upper / value - 1:+.1e}" if value else ""
-        costs = f"{run.seconds:.0f}", f"{run.extra[0]:.0f}", f"{run.gigabytes:.2f}", f"{run.extra[1]:.0f}"
+        costs = (
+            f"{run.seconds:.0f}",
+            f"{run.extra[0]:.0f}",
+            f"{run.gigabytes:.2f}",
+            f"{run.extra[1]:.0f}",
+        )
         rows.append(
-            [name, outwards(run.lower, False, 6), outwards(run.upper, True, 6), f"{run.gap:.1e}", against, *costs]
+            [
+                name,
+                outwards(run.lower, False, 6),
+                outwards(run.upper, True, 6),
+                f"{run.gap:.1e}",
+                against,
+                *costs,
+            ]
         )
         errors += [[name, f"{run.extra[2]:.1e}"]] if run.extra[2] else []
-    heading = ["density", "lower", "upper", "gap", "both, from the published value", "seconds", "to verify", "GB", "MB"]
+    heading = [
+        "density",
+        "lower",
+        "upper",
+        "gap",
+        "both, from the published value",
+        "seconds",
+        "to verify",
+        "GB",
+        "MB",
+    ]
     return table(heading, rows) + "\n" + table(["density", "error of u, in hartree"], errors)
 
 
 def _molecule(name: str, seed: int) -> Measured:
     atoms, basis, charge = MOLECULES[name]
     result = scelab.solve_molecule(
-        gto.M(atom=atoms, basis=basis, charge=charge, verbose=0), settings=scelab.Settings(seed=seed)
+        gto.M(atom=atoms, basis=basis, charge=charge, verbose=0),
+        settings=scelab.Settings(seed=seed),
     )
-    extra = abs(result.continuum.w_inf_upper), result.homo, None if seed else saved_and_verified(result)[0]
+    extra = (
+        abs(result.continuum.w_inf_upper),
+        result.homo,
+        None if seed else saved_and_verified(result)[0],
+    )
     return Measured(result.seconds, result.lower_bound, result.upper_bound, extra=extra)
 
 
@@ -125,4 +167,6 @@ def kohn_sham() -> str:
                 f"{run.extra[2]:.0f}",
             ]
         )
-    return table(["system", "lower", "upper", "width", "of W_inf", "HOMO", "seconds", "to verify"], rows)
+    return table(
+        ["system", "lower", "upper", "width", "of W_inf", "HOMO", "seconds", "to verify"], rows
+    )

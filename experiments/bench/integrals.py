@@ -30,7 +30,10 @@ def outcome(seed: int) -> tuple[int, str, float]:
     gap = float("nan")
     try:
         result = scelab.solve_density(
-            known.formula, known.electrons, dimension=known.dimension, settings=SETTINGS[known.dimension]
+            known.formula,
+            known.electrons,
+            dimension=known.dimension,
+            settings=SETTINGS[known.dimension],
         )
         detail = awkward.faults(known, result.continuum)
         kind = "false" if detail else kind
@@ -38,11 +41,20 @@ def outcome(seed: int) -> tuple[int, str, float]:
         with tempfile.TemporaryDirectory() as folder:
             if not (detail or seed % VERIFIED_EVERY):
                 scelab.save(result, Path(folder, "run"), figures=False)
-                detail = [check for check in scelab.verify(Path(folder, "run")).checks if check.outcome != "passed"]
+                detail = [
+                    check
+                    for check in scelab.verify(Path(folder, "run")).checks
+                    if check.outcome != "passed"
+                ]
                 kind = "unverified" if detail else kind
     except Exception as error:
-        kind, detail = "refused" if isinstance(error, scelab.InputError) else "crashed", [repr(error)]
-    print(seed, known.dimension, known.kinds, kind, f"{gap:.1e}", *detail, file=sys.stderr, flush=True)
+        kind, detail = (
+            "refused" if isinstance(error, scelab.InputError) else "crashed",
+            [repr(error)],
+        )
+    print(
+        seed, known.dimension, known.kinds, kind, f"{gap:.1e}", *detail, file=sys.stderr, flush=True
+    )
     return known.dimension, kind, gap
 
 
@@ -65,7 +77,24 @@ def awkward_densities(seeds: range = range(COUNT)) -> str:
         own = [(kind, gap) for where, kind, gap in outcomes if where == dimension]
         gaps = sorted(gap for kind, gap in own if kind == "true")
         counts = [str(sum(kind == name for kind, _ in own)) for name in kinds]
-        rows.append([f"{dimension}D", *counts, f"{statistics.median(gaps):.1e}", f"{gaps[len(gaps) * 9 // 10]:.1e}"])
+        rows.append(
+            [
+                f"{dimension}D",
+                *counts,
+                f"{statistics.median(gaps):.1e}",
+                f"{gaps[len(gaps) * 9 // 10]:.1e}",
+            ]
+        )
     return table(
-        ["", "true brackets", "false", "crashed", "refused", "failed `verify`", "median gap", "90% are under"], rows
+        [
+            "",
+            "true brackets",
+            "false",
+            "crashed",
+            "refused",
+            "failed `verify`",
+            "median gap",
+            "90% are under",
+        ],
+        rows,
     )

@@ -1,4 +1,6 @@
-"""v_xc and w against exact answers and sum rules, and what they and the scorecard add to a run's time."""
+"""v_xc and w against exact answers and sum rules, and what they and the scorecard add to a run's
+time.
+"""
 
 import tempfile
 import time
@@ -30,7 +32,9 @@ def _seconds_to_save(result: scelab.Result) -> float:
 def _measured(name: str) -> Measured:
     given = (spherical.HOOKE, 2)
     if name in MOLECULES:
-        given = (scf.RHF(gto.M(atom=MOLECULES[name][0], basis=MOLECULES[name][1], verbose=0)).run(),)
+        given = (
+            scf.RHF(gto.M(atom=MOLECULES[name][0], basis=MOLECULES[name][1], verbose=0)).run(),
+        )
     start = time.perf_counter()
     result = scelab.solve_density(*given)
     solving = time.perf_counter() - start
@@ -50,5 +54,17 @@ def _measured(name: str) -> Measured:
 
 
 def local_quantities() -> str:
-    heading = ["density", "stated errors", "true errors", "virial and integral of rho w, from `w_inf`", "time added"]
-    return table(heading, [[name, *alone(_measured, name).extra] for name in ("Hooke's atom, off centre", *MOLECULES)])
+    heading = [
+        "density",
+        "stated errors",
+        "true errors",
+        "virial and integral of rho w, from `w_inf`",
+        "time added",
+    ]
+    return table(
+        heading,
+        [
+            [name, *alone(_measured, name).extra]
+            for name in ("Hooke's atom, off centre", *MOLECULES)
+        ],
+    )

@@ -1,7 +1,7 @@
 """Each measurement runs alone, in a fresh process, so that its peak memory is its own.
 
-Finished measurements are kept in results/bench/runs, so a benchmark goes on where it was stopped. A change of the
-processor or of scelab's source starts afresh, and so does deleting that folder.
+Finished measurements are kept in results/bench/runs, so a benchmark goes on where it was stopped. A
+change of the processor or of scelab's source starts afresh, and so does deleting that folder.
 """
 
 import hashlib
@@ -49,7 +49,11 @@ class Measured:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 def _digest(text: str) -> str:
@@ -61,8 +65,14 @@ def kept_folder() -> Path:
     """The folder for measurements of this source on this processor."""
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
-    processor = [platform.processor(), *(line for line in lines if line.startswith(PROCESSOR_FIELDS))]
-    source = [path.read_text(encoding="utf-8") for path in sorted(Path(scelab.__file__).parent.rglob("*.py"))]
+    processor = [
+        platform.processor(),
+        *(line for line in lines if line.startswith(PROCESSOR_FIELDS)),
+    ]
+    source = [
+        path.read_text(encoding="utf-8")
+        for path in sorted(Path(scelab.__file__).parent.rglob("*.py"))
+    ]
     (folder := KEPT / _digest("".join(processor + source))).mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -89,7 +99,9 @@ def saved_and_verified(result: Any, figures: bool = True) -> tuple[float, float]
         start = time.perf_counter()
         if not (verification := scelab.verify(folder)):
             raise SystemExit(str(verification))
-        return time.perf_counter() - start, sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+        return time.perf_counter() - start, sum(
+            path.stat().st_size for path in folder.iterdir()
+        ) / 1e6
 
 
 def solve_config(name: str, *overrides: str) -> Measured:
@@ -98,13 +110,17 @@ def solve_config(name: str, *overrides: str) -> Measured:
 
 
 def gaussian(*shape: int) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's Gaussian, exp(-r^2 / sqrt(pi)), on a grid over [-2, 2] with the given points on each axis."""
+    """The paper's Gaussian, exp(-r^2 / sqrt(pi)), on a grid over [-2, 2] with the given points on
+    each axis.
+    """
     axes = np.meshgrid(*(np.linspace(-2, 2, count) for count in shape), indexing="ij")
     points = np.stack(axes, axis=-1).reshape(-1, len(shape))
     return points, np.exp(-(points**2).sum(axis=1) / np.sqrt(np.pi))
 
 
-def solve_gaussian(shape: tuple[int, ...], electrons: int, settings: scelab.Settings | None = None) -> Measured:
+def solve_gaussian(
+    shape: tuple[int, ...], electrons: int, settings: scelab.Settings | None = None
+) -> Measured:
     return Measured.of(scelab.solve_ot(*gaussian(*shape), electrons, settings=settings))
 
 

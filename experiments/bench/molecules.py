@@ -10,7 +10,14 @@ from pyscf import gto, scf
 
 import scelab
 from experiments import geometries
-from experiments.bench.measure import PLOTS, Measured, alone, kept_folder, peak_gigabytes, saved_and_verified
+from experiments.bench.measure import (
+    PLOTS,
+    Measured,
+    alone,
+    kept_folder,
+    peak_gigabytes,
+    saved_and_verified,
+)
 from experiments.markdown import table
 from scelab.report.words import outwards
 
@@ -65,8 +72,17 @@ def _w_inf_gap(run: Measured) -> float:
 def _row(name: str, run: Measured, published: float | None) -> list[str]:
     bounds = outwards(run.lower, False, 6), outwards(run.upper, True, 6)
     found = f"{_w_inf_gap(run):.2%}", f"{run.extra['estimate']:.5g}"
-    against = [f"{(bound - published) / abs(published):+.2%}" for bound in (run.lower, run.upper) if published]
-    costs = f"{run.seconds:.0f}", f"{run.extra['verify']:.0f}", f"{run.gigabytes:.2f}", f"{run.extra['MB']:.0f}"
+    against = [
+        f"{(bound - published) / abs(published):+.2%}"
+        for bound in (run.lower, run.upper)
+        if published
+    ]
+    costs = (
+        f"{run.seconds:.0f}",
+        f"{run.extra['verify']:.0f}",
+        f"{run.gigabytes:.2f}",
+        f"{run.extra['MB']:.0f}",
+    )
     return [name, str(run.extra["electrons"]), *bounds, *found, ", ".join(against), *costs]
 
 
@@ -92,5 +108,6 @@ def w_inf() -> str:
     bracket = ["lower", "upper", "`w_inf_gap`", "estimate", "bounds, from the published value"]
     return (
         table(["density", "N", *bracket, "seconds", "to verify", "GB", "MB"], rows)
-        + "\n![Water, benzene, caffeine and ice, against their size](../results/bench/molecules.png)\n"
+        + "\n![Water, benzene, caffeine and ice, against their"
+        " size](../results/bench/molecules.png)\n"
     )

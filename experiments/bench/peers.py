@@ -19,21 +19,31 @@ REGULARISATION = 0.01
 
 def _inputs(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points, weights = gaussian(*shape)
-    return points, weights / weights.sum(), 1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN)
+    return (
+        points,
+        weights / weights.sum(),
+        1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN),
+    )
 
 
 def _full_lp(shape: tuple[int, ...], electrons: int) -> Measured:
     start = time.perf_counter()
     _, density, cost = _inputs(shape)
     rows = np.array(list(itertools.combinations(range(len(density)), electrons)))
-    energies = sum(cost[rows[:, i], rows[:, j]] for i, j in itertools.combinations(range(electrons), 2))
-    holds = sparse.csc_array((np.ones(rows.size), rows.ravel(), np.arange(len(rows) + 1) * electrons))
+    energies = sum(
+        cost[rows[:, i], rows[:, j]] for i, j in itertools.combinations(range(electrons), 2)
+    )
+    holds = sparse.csc_array(
+        (np.ones(rows.size), rows.ravel(), np.arange(len(rows) + 1) * electrons)
+    )
     value = linprog(energies, A_eq=holds, b_eq=electrons * density, method="highs-ipm").fun
     return Measured(time.perf_counter() - start, upper=value)
 
 
 def _beside_pot(shape: tuple[int, ...], scattered: bool) -> Measured:
-    """The least of three runs each, by the wall clock, with the cost matrix's build included on both sides."""
+    """The least of three runs each, by the wall clock, with the cost matrix's build included on
+    both sides.
+    """
     import ot
 
     points, weights = gaussian(*shape)
@@ -46,22 +56,31 @@ def _beside_pot(shape: tuple[int, ...], scattered: bool) -> Measured:
     for _ in range(3):
         start = time.perf_counter()
         value = ot.emd2(
-            density, density, 1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN), numItermax=10**9
+            density,
+            density,
+            1 / (cdist(points, points) + np.eye(len(points)) / FORBIDDEN),
+            numItermax=10**9,
         )
         theirs.append(time.perf_counter() - start)
         result = scelab.solve_ot(points, weights, 2)
         ours.append(time.perf_counter() - start - theirs[-1])
-    return Measured(min(ours), status=result.status.value, extra=(min(theirs), value / result.upper_bound - 1))
+    return Measured(
+        min(ours), status=result.status.value, extra=(min(theirs), value / result.upper_bound - 1)
+    )
 
 
 def two_electrons() -> str:
     rows = []
-    for shape, scattered in itertools.product(((10, 10), (10, 10, 10), (16, 16, 16)), (False, True)):
+    for shape, scattered in itertools.product(
+        ((10, 10), (10, 10, 10), (16, 16, 16)), (False, True)
+    ):
         run = alone(_beside_pot, shape, scattered)
         name = f"{np.prod(shape)}, {'scattered' if scattered else 'a grid'}"
         times = f"{run.extra[0]:.3g} s", f"{run.seconds:.3g} s, {run.status}"
         rows.append([name, *times, f"{run.extra[0] / run.seconds:.1f}", f"{run.extra[1]:+.0e}"])
-    return table(["sites", "POT's `emd`", "scelab", "speed against POT", "relative difference"], rows)
+    return table(
+        ["sites", "POT's `emd`", "scelab", "speed against POT", "relative difference"], rows
+    )
 
 
 def _ott(shape: tuple[int, ...], electrons: int) -> Measured:

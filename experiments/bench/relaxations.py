@@ -11,10 +11,14 @@ CAP = 300.0
 
 
 def _settings(relaxation: str, backend: str = "native", tolerance: float = 1e-7) -> scelab.Settings:
-    return scelab.Settings(relaxation, "none", tighten=False, backend=backend, tolerance=tolerance, time_limit=CAP)
+    return scelab.Settings(
+        relaxation, "none", tighten=False, backend=backend, tolerance=tolerance, time_limit=CAP
+    )
 
 
-def _time_to(shape: tuple[int, ...], electrons: int, settings: scelab.Settings, target: float) -> Measured:
+def _time_to(
+    shape: tuple[int, ...], electrons: int, settings: scelab.Settings, target: float
+) -> Measured:
     """Stops at the first certified bound that reaches `target`."""
 
     def watch(progress: scelab.Progress) -> None:
@@ -22,7 +26,9 @@ def _time_to(shape: tuple[int, ...], electrons: int, settings: scelab.Settings, 
             raise KeyboardInterrupt
 
     try:
-        return Measured.of(scelab.solve_ot(*gaussian(*shape), electrons, settings=settings, callback=watch))
+        return Measured.of(
+            scelab.solve_ot(*gaussian(*shape), electrons, settings=settings, callback=watch)
+        )
     except scelab.InputError:
         return Measured(0, status="refused")
 
@@ -35,7 +41,9 @@ def against_cvxpy() -> str:
         ("sdp-coulomb", (200,), 8),
         ("sdp-coulomb2", (20,), 4),
     ):
-        optimum = alone(solve_gaussian, shape, electrons, _settings(relaxation, tolerance=1e-6)).lower
+        optimum = alone(
+            solve_gaussian, shape, electrons, _settings(relaxation, tolerance=1e-6)
+        ).lower
         target = optimum * (1 + 1e-6) * (1 - ACCURACY)
         native, *others = (
             alone(_time_to, shape, electrons, _settings(relaxation, backend), target)
@@ -50,7 +58,8 @@ def against_cvxpy() -> str:
                 cells.append(f"{other.seconds:.1f} s ({ratio:.0f}x)")
             else:
                 cells.append(
-                    f"stopped at {other.seconds:.0f} s (over {ratio:.0f}x), {1 - other.lower / optimum:.1e} short"
+                    f"stopped at {other.seconds:.0f} s (over {ratio:.0f}x),"
+                    f" {1 - other.lower / optimum:.1e} short"
                 )
         reached = f"{native.seconds:.2f} s" if native.lower >= target else "not reached"
         rows.append([relaxation, label(shape, electrons), reached, *cells])
@@ -59,7 +68,9 @@ def against_cvxpy() -> str:
 
 def _relaxation_alone(name: str) -> Measured:
     measured = solve_config(name, "rounding=none")
-    return replace(measured, upper=solve_config(name, "relaxation=auto", "rounding=auto", "tighten=true").upper)
+    return replace(
+        measured, upper=solve_config(name, "relaxation=auto", "rounding=auto", "tighten=true").upper
+    )
 
 
 def at_the_papers_sizes() -> str:
@@ -70,5 +81,9 @@ def at_the_papers_sizes() -> str:
         ("pairs_gaussian2d", "SDP-Coulomb2, 2D Gaussian, 100 sites"),
     ):
         run = alone(_relaxation_alone, f"paper/{name}")
-        rows.append([what, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.gap:.1e}", run.status])
-    return table(["to a tolerance of 1e-4", "seconds", "GB", "below the exact energy", "status"], rows)
+        rows.append(
+            [what, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.gap:.1e}", run.status]
+        )
+    return table(
+        ["to a tolerance of 1e-4", "seconds", "GB", "below the exact energy", "status"], rows
+    )

@@ -46,7 +46,8 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
     potential = np.full(problem.sites, 100.0)
     with blas_threads(1):
         seconds = _fastest(
-            lambda: system.penalty(vectors, potential, np.empty_like(vectors)), 12 + 100_000 // problem.sites
+            lambda: system.penalty(vectors, potential, np.empty_like(vectors)),
+            12 + 100_000 // problem.sites,
         )
     # Three products over half of the pairs, each of two operations for each of RANK + 2 columns.
     return Measured(seconds, extra=(3 * problem.sites**2 * (RANK + 2) / seconds, machine_rate))
@@ -54,7 +55,9 @@ def _kernel(shape: tuple[int, ...]) -> Measured:
 
 def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[float]]) -> str:
     figure = Figure(figsize=(3.2 * len(panels), 3), dpi=110, layout="constrained")
-    for axes, (quantity, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    for axes, (quantity, values) in zip(
+        figure.subplots(1, len(panels)), panels.items(), strict=True
+    ):
         axes.loglog(positions, values, "o-")
         axes.set(xlabel=label, ylabel=quantity)
         if label == "electrons":
@@ -64,7 +67,10 @@ def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[fl
                 axes.set(yscale="linear", ylim=(0, 1.2 * max(values)))
         if label == "sites" and quantity in ("seconds a step", "GB"):
             axes.loglog(
-                positions[-4:], [values[-1] * (x / positions[-1]) ** 2 for x in positions[-4:]], "k:", label="$L^2$"
+                positions[-4:],
+                [values[-1] * (x / positions[-1]) ** 2 for x in positions[-4:]],
+                "k:",
+                label="$L^2$",
             )
             axes.legend()
     PLOTS.mkdir(parents=True, exist_ok=True)
@@ -93,9 +99,20 @@ def against_sites() -> str:
         [count, *_row(run), f"{1e3 * step.seconds:.3g}", f"{step.extra[0] / machine_rate:.0%}"]
         for count, run, step in zip(sites, runs, steps, strict=True)
     ]
-    text = table(["sites", "status", "proved gap", "seconds", "GB", "ms a step", "share of matrix rate"], rows)
-    text += f"\nThe machine multiplies 3000 x 3000 matrices at {machine_rate / 1e9:.0f} GFLOP/s in double precision.\n"
-    return text + _plot("sites", "sites", sites, _panels(runs) | {"seconds a step": [step.seconds for step in steps]})
+    text = table(
+        ["sites", "status", "proved gap", "seconds", "GB", "ms a step", "share of matrix rate"],
+        rows,
+    )
+    text += (
+        f"\nThe machine multiplies 3000 x 3000 matrices at {machine_rate / 1e9:.0f} GFLOP/s in"
+        " double precision.\n"
+    )
+    return text + _plot(
+        "sites",
+        "sites",
+        sites,
+        _panels(runs) | {"seconds a step": [step.seconds for step in steps]},
+    )
 
 
 def against_electrons() -> str:

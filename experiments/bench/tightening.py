@@ -19,7 +19,9 @@ def _solve(kind: str, shape: tuple[int, ...], electrons: int, method: str) -> Me
         result = scelab.solve_ot(points, weights, electrons, settings=settings)
     else:
         result = scelab.solve_energy(points, None, electrons, settings=settings)
-    return Measured(result.seconds, result.lower_bound, result.upper_bound, extra=result.lower.method)
+    return Measured(
+        result.seconds, result.lower_bound, result.upper_bound, extra=result.lower.method
+    )
 
 
 def beyond_the_relaxation() -> str:

@@ -11,21 +11,28 @@ from experiments.paper.study import Study
 
 PARTS = {
     "figure-1": figures.figure_1,
-    **{f"figure-{number}": partial(figures.pair_figure, number=number) for number in figures.PAIR_FIGURES},
+    **{
+        f"figure-{number}": partial(figures.pair_figure, number=number)
+        for number in figures.PAIR_FIGURES
+    },
     "figure-6": figures.figure_6,
     **{f"table-{number}": partial(tables.energy_table, number=number) for number in (1, 2)},
 }
 INTRODUCTION = """# Khoo and Ying, regenerated
 
-Written by `make paper`. "Paper" is the printed value, "ours" is by the paper's own method, and "our best" is the
-proved gap of scelab's defaults. Every run passed `scelab verify`. Our times are seconds of solving, and the paper's
+Written by `make paper`. "Paper" is the printed value, "ours" is by the paper's own method, \
+and "our best" is the
+proved gap of scelab's defaults. Every run passed `scelab verify`. Our times are seconds of \
+solving, and the paper's
 are from its own hardware. [docs/paper.md](../../docs/paper.md) explains the differences.
 """
 
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option("--quick", is_flag=True, help="Start afresh at reduced size, and compare with reference values.")
+@click.option(
+    "--quick", is_flag=True, help="Start afresh at reduced size, and compare with reference values."
+)
 def main(parts: tuple[str, ...], quick: bool) -> None:
     study = Study(Path("results", "paper-quick" if quick else "paper"), reduced=quick)
     if quick:
@@ -34,7 +41,10 @@ def main(parts: tuple[str, ...], quick: bool) -> None:
     for part in parts or PARTS:
         PARTS[part](study)
     sections = [study.folder / f"{name.replace('-', '_')}.md" for name in (*PARTS, "noise-scale")]
-    study.write("README", "\n".join([INTRODUCTION, *(path.read_text() for path in sections if path.exists())]))
+    study.write(
+        "README",
+        "\n".join([INTRODUCTION, *(path.read_text() for path in sections if path.exists())]),
+    )
     if quick:
         checks.compare(study)
 

@@ -34,7 +34,8 @@ def _caption(marginal: str, result: scelab.Result) -> str:
 def _numbers_behind(ours: scelab.Result, best: scelab.Result, case: str) -> list[Number]:
     """Return the bounds of one case of a figure."""
     numbers = [
-        Number("relaxation_bound", f"{case} {method}", state.value) for method, state in ours.relaxations.items()
+        Number("relaxation_bound", f"{case} {method}", state.value)
+        for method, state in ours.relaxations.items()
     ]
     if "tensor" in ours.roundings:
         numbers.append(Number("tensor_bound", case, ours.roundings["tensor"].value))
@@ -52,7 +53,8 @@ def _pair_blocks(result: scelab.Result) -> list[Number]:
         gamma = state.pair_density.astype(float) / (electrons * (electrons - 1))
         blocks = np.add.reduceat(np.add.reduceat(gamma, starts, axis=0), starts, axis=1)
         numbers += [
-            Number("pair_mass", f"{method} {row} {column}", mass) for (row, column), mass in np.ndenumerate(blocks)
+            Number("pair_mass", f"{method} {row} {column}", mass)
+            for (row, column), mass in np.ndenumerate(blocks)
         ]
     return numbers
 
@@ -65,7 +67,9 @@ def _draw_pairs(study: Study, name: str, marginal: str, result: scelab.Result) -
     panels = figure.subplots(1, len(result.relaxations), squeeze=False)[0]
     for axes, (method, state) in zip(panels, result.relaxations.items(), strict=True):
         gamma = state.pair_density / (electrons * (electrons - 1))
-        image = axes.imshow(gamma, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0))
+        image = axes.imshow(
+            gamma, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0)
+        )
         axes.set(title=method.replace("sdp-c", "SDP-C"), xlabel=label, ylabel=label)
         figure.colorbar(image, ax=axes, shrink=0.8, label="2-marginal")
     figure.suptitle(_caption(marginal, result), fontsize=11)
@@ -83,7 +87,10 @@ def figure_1(study: Study) -> None:
         f"{gap(ours.relaxation_bound, best.upper_bound):.1e}, {ours.seconds:.1f} s",
         proved(best),
     ]
-    title = f"## Figure 1: the Gaussian on {ours.problem.sites} sites\n\nRelative error of the lower bound.\n\n"
+    title = (
+        f"## Figure 1: the Gaussian on {ours.problem.sites} sites\n\nRelative error of the lower"
+        " bound.\n\n"
+    )
     body = table(["paper", "ours, SDP-Coulomb", "our best"], [row])
     study.record("figure_1", _numbers_behind(ours, best, "gaussian") + _pair_blocks(ours))
     study.write("figure_1", title + body + _draw_pairs(study, "figure_1", "gaussian", ours))
@@ -110,21 +117,39 @@ def pair_figure(study: Study, number: int) -> None:
             ours.relaxations.items(), published.GAPS[marginal], seconds, strict=True
         )
     ]
-    title = f"## Figure {number}: {marginal}, {ours.problem.electrons} electrons on {ours.problem.sites} sites\n\n"
-    heading = ["gap above", "paper", "ours, to Algorithm 2's plan", "ours, to the optimum", "our best"]
+    title = (
+        f"## Figure {number}: {marginal}, {ours.problem.electrons} electrons on"
+        f" {ours.problem.sites} sites\n\n"
+    )
+    heading = [
+        "gap above",
+        "paper",
+        "ours, to Algorithm 2's plan",
+        "ours, to the optimum",
+        "our best",
+    ]
     note = f"\nAlgorithm 2: {rounded.note}.\n"
     if estimate := re.search(r"energy of (\S+),", rounded.note):
-        gaps = " and ".join(f"{gap(state.value, float(estimate[1])):.1e}" for state in ours.relaxations.values())
-        note += f"The least-squares weights on those candidates alone give the gaps {gaps}, which are estimates.\n"
+        gaps = " and ".join(
+            f"{gap(state.value, float(estimate[1])):.1e}" for state in ours.relaxations.values()
+        )
+        note += (
+            f"The least-squares weights on those candidates alone give the gaps {gaps}, which are"
+            " estimates.\n"
+        )
     study.record(name, _numbers_behind(ours, best, marginal) + _pair_blocks(ours))
-    study.write(name, title + table(heading, rows) + note + _draw_pairs(study, name, marginal, ours))
+    study.write(
+        name, title + table(heading, rows) + note + _draw_pairs(study, name, marginal, ours)
+    )
 
 
 def figure_6(study: Study) -> None:
     figure = Figure(figsize=(12, 3.6), dpi=110, layout="constrained")
     rows = []
     numbers = []
-    for axes, (marginal, printed) in zip(figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True):
+    for axes, (marginal, printed) in zip(
+        figure.subplots(1, 3), published.POTENTIAL_ERRORS.items(), strict=True
+    ):
         name = f"figure_6_{marginal}"
         result = study.run(name, f"potential_{marginal}")
         electrons = result.problem.electrons
@@ -134,13 +159,18 @@ def figure_6(study: Study) -> None:
         columns = np.genfromtxt(study.path(name) / "potential.csv", delimiter=",", names=True)
         for curve in ("potential", "comotion"):
             drawn = columns[::POTENTIAL_STRIDE]
-            numbers += [Number(curve, f"{marginal} {row['x']:.3f}", electrons * row[curve]) for row in drawn]
+            numbers += [
+                Number(curve, f"{marginal} {row['x']:.3f}", electrons * row[curve]) for row in drawn
+            ]
         axes.plot(columns["x"], electrons * columns["potential"], label="SDP-Coulomb")
         axes.plot(columns["x"], electrons * columns["comotion"], "--", label="co-motion functions")
         axes.set(title=_caption(marginal, result), xlabel="x", ylabel="w = N u")
     study.record("figure_6", numbers)
     figure.axes[0].legend()
     figure.savefig(study.folder / "figure_6.png")
-    title = "## Figure 6: Kantorovich potentials on 200 sites\n\nRelative distance from the co-motion potential.\n\n"
+    title = (
+        "## Figure 6: Kantorovich potentials on 200 sites\n\nRelative distance from the co-motion"
+        " potential.\n\n"
+    )
     body = table(["marginal", "paper", "ours, SDP-Coulomb", "our best, exact on the grid"], rows)
     study.write("figure_6", f"{title}{body}\n![Potentials](figure_6.png)\n")

@@ -16,8 +16,10 @@ TABLES = {
     2: {5: (3.7e-2, 8.1e-3, 5.0e-3), 9: (7.9e-3, 5.1e-3, 3.5e-3), 13: (3.2e-3, 2.8e-3, 3.1e-3)},
 }
 
-# Computed separately from scelab. The relaxations are from cvxpy with Clarabel or SCS, good to about 1e-6 relative.
-# Exact values are from the full LP, the construction on a line, or column generation checked by enumeration.
+# Computed separately from scelab. The relaxations are from cvxpy with Clarabel or SCS, good to
+# about 1e-6 relative.
+# Exact values are from the full LP, the construction on a line, or column generation checked by
+# enumeration.
 # (marginal, points on an axis, electrons): (SDP-Coulomb, SDP-Coulomb2, exact)
 TRANSPORT = {
     ("gaussian", 12, 3): (2.692260, 2.722001, 2.7220010220),
@@ -29,7 +31,8 @@ TRANSPORT = {
     ("gaussian2d", 10, 6): (6.986346, None, 7.0052777822),
     ("gaussian", 1600, 8): (None, None, 38.6983523366),
 }
-# (table, electrons) at sigma = 0: (an energy from local search, its gap to a certified SDP-Coulomb bound)
+# (table, electrons) at sigma = 0: (an energy from local search, its gap to a certified SDP-Coulomb
+# bound)
 ENERGY = {
     (1, 5): (2.768753796, 3.30e-3),
     (1, 9): (12.447179381, 3.53e-3),

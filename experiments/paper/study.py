@@ -10,7 +10,12 @@ from typing import Any, NamedTuple
 import scelab
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "paper"
-OUR_BEST = ("relaxation=auto", "rounding=auto", "tighten=true", "solver={time_limit: 60, persist: false}")
+OUR_BEST = (
+    "relaxation=auto",
+    "rounding=auto",
+    "tighten=true",
+    "solver={time_limit: 60, persist: false}",
+)
 
 
 class Number(NamedTuple):
@@ -32,7 +37,10 @@ class Study:
         return self.folder / "runs" / name
 
     def run(self, name: str, config: str, overrides: Sequence[str] = ()) -> scelab.Result:
-        """The stored run, if it is finished and of this config. Otherwise it is solved, stored and verified."""
+        """The stored run, if it is finished and of this config.
+
+        Otherwise it is solved, stored and verified.
+        """
         job = scelab.read_config(CONFIGS / f"{config}.yaml", overrides)
         path = self.path(name)
         if (path / "result.json").exists() and self.summary(name)["input_checksum"] == job.checksum:

@@ -13,11 +13,17 @@ from experiments.paper.study import Study, gap
 DRAWS = 12
 REDUCED_DRAWS = 2
 REDUCED_POINTS = {1: 8, 2: 4}
-# The paper can be read in two ways. Each gives the energy v of one electron from the paper's random vector c.
-READINGS: dict[str, Callable[[int], float]] = {"c(N-1)/2": lambda n: (n - 1) / 2, "c/N": lambda n: 1 / n}
+# The paper can be read in two ways. Each gives the energy v of one electron from the paper's random
+# vector c.
+READINGS: dict[str, Callable[[int], float]] = {
+    "c(N-1)/2": lambda n: (n - 1) / 2,
+    "c/N": lambda n: 1 / n,
+}
 
 
-def _cell(study: Study, number: int, electrons: int, sigma: float, reading: str, best: bool) -> list[scelab.Result]:
+def _cell(
+    study: Study, number: int, electrons: int, sigma: float, reading: str, best: bool
+) -> list[scelab.Result]:
     """Every draw. Without noise they would all be the same, so there is one."""
     noise = sigma * READINGS[reading](electrons)
     size = [f"grid.points={REDUCED_POINTS[number]}"] if study.reduced else []
@@ -32,28 +38,37 @@ def _cell(study: Study, number: int, electrons: int, sigma: float, reading: str,
 
 
 def _repulsion_gap(result: scelab.Result) -> float:
-    """The gap with the external energy left out of both sides, as the paper defines it. It bounds nothing."""
+    """The gap with the external energy left out of both sides, as the paper defines it.
+
+    It bounds nothing.
+    """
     external = result.problem.external
     relaxed = result.relaxation_bound - external @ result.relaxation.occupation
     return gap(relaxed, result.upper_bound - external @ result.occupation)
 
 
 def closer_reading(study: Study) -> str:
-    """Run Table 2's first row both ways, and keep the reading whose gaps are nearer the printed ones."""
+    """Run Table 2's first row both ways, and keep the reading whose gaps are nearer the printed
+    ones.
+    """
     printed = published.TABLES[2][5][1:]
     rows = []
     distances = {}
     for reading in READINGS:
         cells = [_cell(study, 2, 5, sigma, reading, best=False) for sigma in published.SIGMAS[1:]]
         means = [fmean(result.relative_gap for result in cell) for cell in cells]
-        distances[reading] = sum(abs(math.log(mean / value)) for mean, value in zip(means, printed, strict=True))
+        distances[reading] = sum(
+            abs(math.log(mean / value)) for mean, value in zip(means, printed, strict=True)
+        )
         rows.append([f"v = {reading}", *(f"{mean:.1e}" for mean in means)])
     chosen = min(distances, key=distances.__getitem__)
     body = table(
-        ["mean gap, 3D, N = 5", "sigma = 0.25", "sigma = 0.5"], [["paper", *(f"{v:.1e}" for v in printed)], *rows]
+        ["mean gap, 3D, N = 5", "sigma = 0.25", "sigma = 0.5"],
+        [["paper", *(f"{v:.1e}" for v in printed)], *rows],
     )
     study.write(
-        "noise_scale", f"## The scale of the noise\n\n{body}\nThe tables use the closer reading, v = {chosen}.\n"
+        "noise_scale",
+        f"## The scale of the noise\n\n{body}\nThe tables use the closer reading, v = {chosen}.\n",
     )
     return chosen
 
@@ -64,7 +79,9 @@ def energy_table(study: Study, number: int) -> None:
     draws = []
     for electrons, printed_row in published.TABLES[number].items():
         for sigma, printed in zip(published.SIGMAS, printed_row, strict=True):
-            ours, best = (_cell(study, number, electrons, sigma, reading, best) for best in (False, True))
+            ours, best = (
+                _cell(study, number, electrons, sigma, reading, best) for best in (False, True)
+            )
             pairs = list(zip(ours, best, strict=True))
             optimal = sum(result.status == scelab.Status.OPTIMAL for result in best)
             means = [
@@ -73,7 +90,10 @@ def energy_table(study: Study, number: int) -> None:
                 fmean(gap(one.relaxation_bound, other.upper_bound) for one, other in pairs),
             ]
             slowest = max(result.seconds for result in ours), max(result.seconds for result in best)
-            proof = f"{fmean(result.relative_gap for result in best):.0e}, {optimal} of {len(best)} optimal"
+            proof = (
+                f"{fmean(result.relative_gap for result in best):.0e}, {optimal} of {len(best)}"
+                " optimal"
+            )
             rows.append(
                 [
                     electrons,
@@ -107,10 +127,18 @@ def energy_table(study: Study, number: int) -> None:
             "best_upper_bound",
         ]
         csv.writer(file, lineterminator="\n").writerows([names, *draws])
-    heading = ["N", "sigma", "paper", "ours, Algorithm 1", "the same, repulsion only", "SDP-Coulomb to the optimum"]
+    heading = [
+        "N",
+        "sigma",
+        "paper",
+        "ours, Algorithm 1",
+        "the same, repulsion only",
+        "SDP-Coulomb to the optimum",
+    ]
     heading += ["our best", "slowest: ours, best (s)"]
     title = f"## Table {number}: mean gaps in {number + 1}D, on {ours[0].problem.sites} sites\n\n"
     study.write(
         f"table_{number}",
-        f"{title}{table(heading, rows)}\nEvery draw is in [table_{number}.csv](table_{number}.csv).\n",
+        f"{title}{table(heading, rows)}\nEvery draw is in"
+        f" [table_{number}.csv](table_{number}.csv).\n",
     )

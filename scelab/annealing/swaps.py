@@ -1,7 +1,8 @@
 """One sweep of swaps between the cells of different configurations.
 
-A swap's exact price is a sum over 2 N electrons. For a Coulomb cost, each configuration keeps an expansion of the field
-at the electron that was last looked at, and that prices most swaps at once, whatever N is.
+A swap's exact price is a sum over 2 N electrons. For a Coulomb cost, each configuration keeps an
+expansion of the field at the electron that was last looked at, and that prices most swaps at once,
+whatever N is.
 """
 
 from typing import Any
@@ -27,7 +28,10 @@ NEARNESS = 13
 EXPANSION = 16
 """An expansion has this many columns."""
 TRUSTED = 0.04
-"""An expansion decides a swap within this squared share of the least distance. Further out it only rules swaps out."""
+"""An expansion decides a swap within this squared share of the least distance.
+
+Further out it only rules swaps out.
+"""
 DOUBT = 0.5
 """It may be off by this times the fourth power of that share, times the nearness."""
 AHEAD = 48
@@ -40,7 +44,10 @@ NOWHERE = np.float32(1e15)
 
 @helper
 def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: int) -> Any:
-    """Of swapping slot i of configuration `one` with slot j of `two`. The Coulomb branch is kept apart to vectorise."""
+    """Of swapping slot i of configuration `one` with slot j of `two`.
+
+    The Coulomb branch is kept apart to vectorise.
+    """
     x = places[one, 0, i]
     y = places[one, 1, i]
     z = places[one, 2, i]
@@ -71,13 +78,20 @@ def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: i
             c = places[row, 2, k]
             if k != slot:
                 new = cost_at(law, (p - a) ** 2 + (q - b) ** 2 + (r - c) ** 2)
-                change += np.float32(sign * (new - cost_at(law, (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)))
+                change += np.float32(
+                    sign * (new - cost_at(law, (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2))
+                )
     return change
 
 
 @helper
-def _change_on_sites(matrix: Array, sites: Array, mine: Array, i: int, theirs: Array, j: int) -> float:
-    """The same from a cost matrix, for the cells `mine` and `theirs`. No site may take two electrons."""
+def _change_on_sites(
+    matrix: Array, sites: Array, mine: Array, i: int, theirs: Array, j: int
+) -> float:
+    """The same from a cost matrix, for the cells `mine` and `theirs`.
+
+    No site may take two electrons.
+    """
     here = sites[mine[i]]
     there = sites[theirs[j]]
     change = 0.0
@@ -93,7 +107,9 @@ def _change_on_sites(matrix: Array, sites: Array, mine: Array, i: int, theirs: A
 
 @helper
 def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) -> None:
-    """To second order, the potential of a configuration's other electrons about the one in `slot`."""
+    """To second order, the potential of a configuration's other electrons about the one
+    in `slot`.
+    """
     x = places[row, 0, slot]
     y = places[row, 1, slot]
     z = places[row, 2, slot]
@@ -118,14 +134,18 @@ def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) 
         xy = xy + fifth * a * b
         xz = xz + fifth * a * c
         yz = yz + fifth * b * c
-    for column, entry in enumerate((x, y, z, gx, gy, gz, xx - cubes, yy - cubes, zz - cubes, xy, xz, yz)):
+    for column, entry in enumerate(
+        (x, y, z, gx, gy, gz, xx - cubes, yy - cubes, zz - cubes, xy, xz, yz)
+    ):
         expansions[row, CENTRE + column] = entry
     expansions[row, SLOT], expansions[row, NEARNESS] = slot, np.float32(1) / np.sqrt(least)
 
 
 @helper
 def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float]:
-    """Of moving an electron in the expansion `field`, and the square of how far out it ends, in least distances."""
+    """Of moving an electron in the expansion `field`, and the square of how far out it ends, in
+    least distances.
+    """
     dx = new[0] - old[0]
     dy = new[1] - old[1]
     dz = new[2] - old[2]
@@ -133,18 +153,34 @@ def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float
     x = new[0] - field[CENTRE]
     y = new[1] - field[CENTRE + 1]
     z = new[2] - field[CENTRE + 2]
-    reach = max(x * x + y * y + z * z, dx * dx + dy * dy + dz * dz) * field[NEARNESS] * field[NEARNESS]
+    reach = (
+        max(x * x + y * y + z * z, dx * dx + dy * dy + dz * dz) * field[NEARNESS] * field[NEARNESS]
+    )
     x = x - half * dx
     y = y - half * dy
     z = z - half * dz
-    change = dx * (field[GRADIENT] + field[HESSIAN] * x + field[HESSIAN + 3] * y + field[HESSIAN + 4] * z)
-    change += dy * (field[GRADIENT + 1] + field[HESSIAN + 3] * x + field[HESSIAN + 1] * y + field[HESSIAN + 5] * z)
-    change += dz * (field[GRADIENT + 2] + field[HESSIAN + 4] * x + field[HESSIAN + 5] * y + field[HESSIAN + 2] * z)
+    change = dx * (
+        field[GRADIENT] + field[HESSIAN] * x + field[HESSIAN + 3] * y + field[HESSIAN + 4] * z
+    )
+    change += dy * (
+        field[GRADIENT + 1]
+        + field[HESSIAN + 3] * x
+        + field[HESSIAN + 1] * y
+        + field[HESSIAN + 5] * z
+    )
+    change += dz * (
+        field[GRADIENT + 2]
+        + field[HESSIAN + 4] * x
+        + field[HESSIAN + 5] * y
+        + field[HESSIAN + 2] * z
+    )
     return change, reach
 
 
 @helper
-def _seat(places: Array, cells: Array, addresses: Array, points: Array, cell: int, address: int) -> None:
+def _seat(
+    places: Array, cells: Array, addresses: Array, points: Array, cell: int, address: int
+) -> None:
     row = address >> SLOT_BITS
     slot = address & ((1 << SLOT_BITS) - 1)
     addresses[cell] = address
@@ -174,13 +210,16 @@ def sweep(
     length: int,
     bits: Any,
 ) -> None:
-    """Among `length` cells from the `first`. The first four arrays are this thread's own view of the dealing.
+    """Among `length` cells from the `first`.
 
-    `places` (M, 3, padded N) holds the `points` of each configuration, and with a `matrix`, `cells` (M, N) lists them.
-    Both are first brought up to the `latest` addresses.
+    The first four arrays are this thread's own view of the dealing.
 
-    Each cell is offered `tries` cells that are `near`, and `far_tries` from anywhere. A row of `near`, and an entry of
-    `scales` for the `noise`, is for a group of cells. `bits` seeds the choices.
+    `places` (M, 3, padded N) holds the `points` of each configuration, and with a `matrix`, `cells`
+    (M, N) lists them. Both are first brought up to the `latest` addresses.
+
+    Each cell is offered `tries` cells that are `near`, and `far_tries` from anywhere. A row of
+    `near`, and an entry of `scales` for the `noise`, is for a group of cells. `bits` seeds the
+    choices.
     """
     count = len(addresses)
     slots = (1 << SLOT_BITS) - 1

@@ -1,10 +1,23 @@
-"""Coulomb potentials with their gradients, as rows (v, dv/dx, dv/dy, dv/dz). These serve estimates, and no proof."""
+"""Coulomb potentials with their gradients, as rows (v, dv/dx, dv/dy, dv/dz).
+
+These serve estimates, and no proof.
+"""
 
 import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.model.rules import Rule
-from scelab.quadrature.clusters import CHILD, COVARIANCE, FOURTH, MASS, MEAN, STACK, VARIANCE, forest, spread
+from scelab.quadrature.clusters import (
+    CHILD,
+    COVARIANCE,
+    FOURTH,
+    MASS,
+    MEAN,
+    STACK,
+    VARIANCE,
+    forest,
+    spread,
+)
 from scelab.runtime.compiled import helper, kernel
 from scelab.runtime.threads import in_parallel, row_blocks
 
@@ -68,8 +81,16 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
             node = nodes[waiting[depth]]
             gap = 0.0
             for axis in range(3):
-                gap += max(box[0, axis] - node[MEAN + axis], node[MEAN + axis] - box[1, axis], 0.0) ** 2
-            if node[CHILD] and node[MASS] > lightest and gap * gap < DISTANT**4 * node[FOURTH] and depth + 2 < STACK:
+                gap += (
+                    max(box[0, axis] - node[MEAN + axis], node[MEAN + axis] - box[1, axis], 0.0)
+                    ** 2
+                )
+            if (
+                node[CHILD]
+                and node[MASS] > lightest
+                and gap * gap < DISTANT**4 * node[FOURTH]
+                and depth + 2 < STACK
+            ):
                 waiting[depth], waiting[depth + 1] = int(node[CHILD]), int(node[CHILD]) + 1
                 depth += 2
             else:
@@ -80,7 +101,10 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
 
 
 def hartree_field(rule: Rule, electrons: int, points: Array) -> Array:
-    """Of the whole density, by Barnes and Hut's descent. Points that follow one another should lie together."""
+    """Of the whole density, by Barnes and Hut's descent.
+
+    Points that follow one another should lie together.
+    """
     nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))
     out = np.empty((len(points), 4))
     blocks = row_blocks(len(points), 256)
@@ -93,7 +117,11 @@ def _of_others(points: Array, configurations: Array, out: Array) -> None:
     places = np.empty((3, configurations.shape[1]))
     for row in configurations:
         for i, cell in enumerate(row):
-            places[0, i], places[1, i], places[2, i] = points[cell, 0], points[cell, 1], points[cell, 2]
+            places[0, i], places[1, i], places[2, i] = (
+                points[cell, 0],
+                points[cell, 1],
+                points[cell, 2],
+            )
         for i, cell in enumerate(row):
             value = along_x = along_y = along_z = 0.0
             for j in range(len(row)):
@@ -106,14 +134,22 @@ def _of_others(points: Array, configurations: Array, out: Array) -> None:
                 along_x = along_x + cubed * x
                 along_y = along_y + cubed * y
                 along_z = along_z + cubed * z
-            out[cell, 0], out[cell, 1], out[cell, 2], out[cell, 3] = value, along_x, along_y, along_z
+            out[cell, 0], out[cell, 1], out[cell, 2], out[cell, 3] = (
+                value,
+                along_x,
+                along_y,
+                along_z,
+            )
 
 
 def field_of_others(points: Array, configurations: Array) -> Array:
     """At each of the `points`, from the other electrons of the one configuration that holds it."""
     out = np.empty((len(points), 4))
     blocks = row_blocks(len(configurations), configurations.shape[1] ** 2)
-    in_parallel(lambda rows: _of_others(points, np.ascontiguousarray(configurations[rows], np.int32), out), blocks)
+    in_parallel(
+        lambda rows: _of_others(points, np.ascontiguousarray(configurations[rows], np.int32), out),
+        blocks,
+    )
     return out
 
 
@@ -132,13 +168,24 @@ def _of_spheres(spheres: Array, points: Array, out: Array) -> None:
             along_x = along_x + cubed * x
             along_y = along_y + cubed * y
             along_z = along_z + cubed * z
-        out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4] = first, along_x, along_y, along_z, second
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4] = (
+            first,
+            along_x,
+            along_y,
+            along_z,
+            second,
+        )
 
 
 def plummer_fields(spheres: Array, points: Array) -> Array:
-    """`spheres` has the rows x, y, z, width and two charges. The second's potential comes as a fifth column."""
+    """`spheres` has the rows x, y, z, width and two charges.
+
+    The second's potential comes as a fifth column.
+    """
     spheres = np.ascontiguousarray(spheres, float)
     points = np.ascontiguousarray(points, float)
     out = np.empty((len(points), 5))
-    in_parallel(lambda rows: _of_spheres(spheres, points[rows], out[rows]), row_blocks(len(points), 64))
+    in_parallel(
+        lambda rows: _of_spheres(spheres, points[rows], out[rows]), row_blocks(len(points), 64)
+    )
     return out

@@ -1,4 +1,6 @@
-"""The Hartree energy of a density: half its repulsion with itself, by a descent through pairs of clusters."""
+"""The Hartree energy of a density: half its repulsion with itself, by a descent through pairs of
+clusters.
+"""
 
 from typing import NamedTuple
 
@@ -31,11 +33,17 @@ NO_W_INF = "`w_inf_gap` is set, but this problem {}, and so has no W_inf. Set `g
 TOLERANCE = 4e-11
 """At full effort, the error that one pair of clusters may have, as a share of U."""
 REGIONS = 64
-"""Two extrapolations are compared in about so many parts, so that errors in different places cannot cancel."""
+"""Two extrapolations are compared in about so many parts, so that errors in different places cannot
+cancel.
+"""
 SELF_DISTANCE = {1: 0.8165, 2: 0.8238, 3: 1.0625}
-"""A uniform square or cube with root mean square radius s repels itself like two points this many s apart."""
+"""A uniform square or cube with root mean square radius s repels itself like two points this many s
+apart.
+"""
 TOUCHING = 3.0
-"""Clusters are expanded to second order only if their squared distance is this many times their spread."""
+"""Clusters are expanded to second order only if their squared distance is this many times their
+spread.
+"""
 MOST_POINT_MARGIN = 0.1
 
 
@@ -46,14 +54,27 @@ class Hartree(NamedTuple):
     margin: float
     """The true value lies within this of `value`."""
     tolerance: float = 0.0
-    """This error was allowed for each pair of clusters in the sum. It is zero if the value is exact."""
+    """This error was allowed for each pair of clusters in the sum.
+
+    It is zero if the value is exact.
+    """
 
 
 @kernel("f8:2 i8 i8:1 f8:1 f8 f8 f8:3! f8:1!")
 def _with_region(
-    nodes: Array, region: int, others: Array, law: Array, contact: float, tolerance: float, stack: Array, sums: Array
+    nodes: Array,
+    region: int,
+    others: Array,
+    law: Array,
+    contact: float,
+    tolerance: float,
+    stack: Array,
+    sums: Array,
 ) -> None:
-    """The repulsion of `region` with each of the `others`. Touching clusters repel as points that `contact` parts."""
+    """The repulsion of `region` with each of the `others`.
+
+    Touching clusters repel as points that `contact` parts.
+    """
     for place, other in enumerate(others):
         assign(stack[0, 0], nodes[region])
         assign(stack[0, 1], nodes[other])
@@ -70,7 +91,9 @@ def _with_region(
             else:
                 value = cost_at(law, np.sqrt(squared * squared + (contact * trace) ** 2))
             # A heavy tail makes the fourth moment far larger than the square of the second.
-            fourth = min((one[FOURTH] + two[FOURTH] + trace * trace) / (squared + law[0] + 1e-300) ** 2, 1.0)
+            fourth = min(
+                (one[FOURTH] + two[FOURTH] + trace * trace) / (squared + law[0] + 1e-300) ** 2, 1.0
+            )
             if masses * value * max(fourth, closeness**2) <= tolerance or depth == len(stack) - 1:
                 total = total + masses * value
                 depth = depth - 1
@@ -83,7 +106,9 @@ def _with_region(
 
 
 def _regions(nodes: Array, cost: Cost) -> tuple[Array, float]:
-    """Nodes that part the mass into about REGIONS, and about the greatest potential that the whole has anywhere."""
+    """Nodes that part the mass into about REGIONS, and about the greatest potential that the whole
+    has anywhere.
+    """
     rows = np.zeros(1, int)
     potentials = np.zeros(1)
     regions = []
@@ -105,9 +130,15 @@ def _regions(nodes: Array, cost: Cost) -> tuple[Array, float]:
 
 def spread_out(rule: Rule) -> Rule:
     """Bare points, each as a brick that reaches halfway to its neighbours."""
-    spacings = KDTree(rule.centres).query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:].mean(axis=1, keepdims=True)
+    spacings = (
+        KDTree(rule.centres)
+        .query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:]
+        .mean(axis=1, keepdims=True)
+    )
     return Rule(
-        rule.centres, np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2, rule.masses
+        rule.centres,
+        np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2,
+        rule.masses,
     )
 
 
@@ -128,8 +159,13 @@ def require_finite_hartree(dimension: int, cost: Cost) -> None:
         raise InputError(NO_W_INF.format("has an infinite Hartree energy"))
 
 
-def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: float, effort: float) -> Hartree | None:
-    """None where it diverges, or where single points carry the charge. `misplaced` is that of `Margins`."""
+def hartree_energy(
+    density: Density, electrons: int, cost: Cost, misplaced: float, effort: float
+) -> Hartree | None:
+    """None where it diverges, or where single points carry the charge.
+
+    `misplaced` is that of `Margins`.
+    """
     if _diverges(density.dimension, cost):
         return None
     rule = density.rule if density.continuous else spread_out(density.rule)
@@ -143,22 +179,44 @@ def hartree_energy(density: Density, electrons: int, cost: Cost, misplaced: floa
 
         def fill(row: int) -> None:
             stack = np.empty((STACK, 2, WIDTH))
-            _with_region(nodes, regions[row], regions[row:], cost.law, contact, tolerance, stack, pairs[row, row:])
+            _with_region(
+                nodes,
+                regions[row],
+                regions[row:],
+                cost.law,
+                contact,
+                tolerance,
+                stack,
+                pairs[row, row:],
+            )
 
         in_parallel(fill, range(len(regions)))
         return (pairs.sum(axis=0) + pairs.sum(axis=1) - pairs.diagonal()) / 2
 
-    # The error comes from touching clusters. A tolerance 2^(2d - p) times as large stops them at twice the size.
+    # The error comes from touching clusters. A tolerance 2^(2d - p) times as large stops them at
+    # twice the size.
     order = density.dimension - (0 if cost.softening else cost.law[1])
     tolerance = TOLERANCE / effort * by_region(1e-7 * potential).sum()
-    sums = np.array([by_region(tolerance * 2.0 ** (level * (order + density.dimension))) for level in range(3)])
+    sums = np.array(
+        [by_region(tolerance * 2.0 ** (level * (order + density.dimension))) for level in range(3)]
+    )
     fine, coarse = sums[:2] + (sums[:2] - sums[1:]) / (2**order - 1)
-    # A brick's own charge curves the potential inside it, which weighs the moments that the brick does not match.
+    # A brick's own charge curves the potential inside it, which weighs the moments that the brick
+    # does not match.
     mismatch = quadrature.covariances + 10 * quadrature.skews**2 if quadrature else 1.0
     own = rule.shares**2 * cost.at(np.linalg.norm(rule.halves.astype(float), axis=1))
     value = fine.sum()
     error = quadrature.error if quadrature else 0.0
-    margin = 1.5 * np.abs(fine - coarse).sum() + 2 * np.sum(own * mismatch) + error * potential + misplaced * value
+    margin = (
+        1.5 * np.abs(fine - coarse).sum()
+        + 2 * np.sum(own * mismatch)
+        + error * potential
+        + misplaced * value
+    )
     if not (density.continuous or margin < MOST_POINT_MARGIN * value):
         return None
-    return Hartree(float(electrons**2 * value), float(electrons**2 * (margin + LEAST_MARGIN * value)), float(tolerance))
+    return Hartree(
+        float(electrons**2 * value),
+        float(electrons**2 * (margin + LEAST_MARGIN * value)),
+        float(tolerance),
+    )

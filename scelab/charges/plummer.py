@@ -1,6 +1,7 @@
 """A smooth charge, as a sum of Plummer spheres: each has the potential q / sqrt(|z - c|^2 + w^2).
 
-An inversion turns such a potential into another, which is what gives swept charges a closed form. Two of them repel by
+An inversion turns such a potential into another, which is what gives swept charges a closed form.
+Two of them repel by
 
     D = q q' F(y) / sqrt(S),    S = |c - c'|^2 + w^2 + w'^2,    y^2 = 2 w w' / S,
 
@@ -27,7 +28,10 @@ DEGREE = 24
 POLYNOMIAL_ERROR = 5e-10
 """The polynomial differs from F by at most this much."""
 RIDGE = 1e-5
-"""Of each sphere's own energy. It keeps the charges from growing large and cancelling, which rounding would punish."""
+"""Of each sphere's own energy.
+
+It keeps the charges from growing large and cancelling, which rounding would punish.
+"""
 NEIGHBOURS = 48
 """In the preconditioner, each sphere is screened by so many."""
 RESIDUAL = 0.02
@@ -60,7 +64,10 @@ def _repulsion(
 
 @kernel("f8:2 f8:1 f8:1 i8 f8:1!", fast=True)
 def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: Array) -> None:
-    """Rows of D times the `charges`, from the `first`. `shapes` has the rows x, y, z, w and sqrt(w)."""
+    """Rows of D times the `charges`, from the `first`.
+
+    `shapes` has the rows x, y, z, w and sqrt(w).
+    """
     for row in range(len(out)):
         i = first + row
         total = 0.0
@@ -71,7 +78,9 @@ def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: A
         root = shapes[4, i]
         for j in range(len(charges)):
             squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
-            total += charges[j] * _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
+            total += charges[j] * _repulsion(
+                squared, width, root, shapes[3, j], shapes[4, j], powers
+            )
         out[row] = total
 
 
@@ -87,8 +96,12 @@ def _matrices(sets: Array, powers: Array, out: Array) -> None:
             width = shapes[3, i]
             root = shapes[4, i]
             for j in range(shapes.shape[1]):
-                squared = (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
-                out[number, i, j] = _repulsion(squared, width, root, shapes[3, j], shapes[4, j], powers)
+                squared = (
+                    (x - shapes[0, j]) ** 2 + (y - shapes[1, j]) ** 2 + (z - shapes[2, j]) ** 2
+                )
+                out[number, i, j] = _repulsion(
+                    squared, width, root, shapes[3, j], shapes[4, j], powers
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +121,9 @@ class Plummers:
         out = np.empty(len(charges))
         charges = np.ascontiguousarray(charges)
         blocks = row_blocks(len(charges), len(charges) // 8)
-        in_parallel(lambda rows: _potentials(shapes, charges, _polynomial(), rows.start, out[rows]), blocks)
+        in_parallel(
+            lambda rows: _potentials(shapes, charges, _polynomial(), rows.start, out[rows]), blocks
+        )
         return out
 
     def matrix(self) -> Array:
@@ -120,7 +135,13 @@ class Plummers:
     def energy(self, charges: Array) -> float:
         """An upper bound on D(eta, eta) / 2."""
         sizes = np.abs(charges)
-        return float(charges @ self.potentials(charges) + 2 * POLYNOMIAL_ERROR * sizes @ self.potentials(sizes)) / 2
+        return (
+            float(
+                charges @ self.potentials(charges)
+                + 2 * POLYNOMIAL_ERROR * sizes @ self.potentials(sizes)
+            )
+            / 2
+        )
 
     @cached_property
     def _ridge(self) -> Array:
@@ -128,7 +149,10 @@ class Plummers:
 
     @cached_property
     def _inverse_factor(self) -> csr_array:
-        """A sparse G with G'G near the inverse of D (Vecchia). In a random order, each row looks at earlier spheres."""
+        """A sparse G with G'G near the inverse of D (Vecchia).
+
+        In a random order, each row looks at earlier spheres.
+        """
         count = len(self.widths)
         order = np.random.default_rng(0).permutation(count)
         size = min(NEIGHBOURS, count)
@@ -136,7 +160,9 @@ class Plummers:
         for start in size * 2 ** np.arange(((count - 1) // size).bit_length()):
             known = self.centres[order[: 2 * start]]
             found = KDTree(known).query(known[start:], min(4 * size, len(known)))[1]
-            earlier_first = np.argsort(found > np.arange(start, len(known))[:, None], axis=1, kind="stable")
+            earlier_first = np.argsort(
+                found > np.arange(start, len(known))[:, None], axis=1, kind="stable"
+            )
             near[start : len(known)] = np.take_along_axis(found, earlier_first[:, :size], axis=1)
         allowed = near <= np.arange(count)[:, None]
         own = near == np.arange(count)[:, None]
@@ -144,21 +170,39 @@ class Plummers:
         def factor(rows: slice) -> Array:
             chosen = order[near[rows]]
             matrices = np.empty((len(chosen), size, size))
-            _matrices(np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2)), _polynomial(), matrices)
+            _matrices(
+                np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2)),
+                _polynomial(),
+                matrices,
+            )
             matrices *= allowed[rows, :, None] & allowed[rows, None, :]
             matrices[:, np.arange(size), np.arange(size)] += self._ridge[chosen]
             columns = np.linalg.solve(matrices, 1.0 * own[rows, :, None])[:, :, 0]
-            return columns / np.sqrt(np.maximum((columns * own[rows]).sum(axis=1, keepdims=True), 1e-300))
+            return columns / np.sqrt(
+                np.maximum((columns * own[rows]).sum(axis=1, keepdims=True), 1e-300)
+            )
 
         entries = np.concatenate(in_parallel(factor, row_blocks(count, size**2)))
-        return csr_array((entries.ravel(), order[near].ravel(), size * np.arange(count + 1)), (count, count))
+        return csr_array(
+            (entries.ravel(), order[near].ravel(), size * np.arange(count + 1)), (count, count)
+        )
 
     def fitted(self, potentials: Array, start: Array) -> Array:
-        """The charges that have nearly these `potentials`, by conjugate gradients from the `start`."""
+        """The charges that have nearly these `potentials`, by conjugate gradients from
+        the `start`.
+        """
         factor = self._inverse_factor
 
         def applied(charges: Array) -> Array:
             return self.potentials(charges) + self._ridge * charges
 
-        system = LinearOperator(factor.shape, lambda whitened: factor @ applied(whitened @ factor), dtype=float)
-        return start + cg(system, factor @ (potentials - applied(start)), rtol=RESIDUAL, maxiter=MOST_STEPS)[0] @ factor
+        system = LinearOperator(
+            factor.shape, lambda whitened: factor @ applied(whitened @ factor), dtype=float
+        )
+        return (
+            start
+            + cg(system, factor @ (potentials - applied(start)), rtol=RESIDUAL, maxiter=MOST_STEPS)[
+                0
+            ]
+            @ factor
+        )

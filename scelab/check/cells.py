@@ -51,8 +51,12 @@ def bricks_in_space(columns: Array) -> Array:
     return bricks
 
 
-def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array, keep: bool) -> list[Array]:
-    """`pieces` has the rows of the low corners, of the high corners, and of the masses. Each cut is bisected for.
+def _leaves(
+    pieces: Array, axes: Array, group: int, means: Array, spreads: Array, keep: bool
+) -> list[Array]:
+    """`pieces` has the rows of the low corners, of the high corners, and of the masses.
+
+    Each cut is bisected for.
 
     To `keep` them is to return each leaf's pieces, from the last leaf to the first.
     """
@@ -69,7 +73,9 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
                 kept.append(pieces)
             for a in range(dimension):
                 for k in range(count):
-                    means[first, a] += masses[k] / total * (pieces[a, k] + pieces[dimension + a, k]) / 2
+                    means[first, a] += (
+                        masses[k] / total * (pieces[a, k] + pieces[dimension + a, k]) / 2
+                    )
                 for b in range(a + 1):
                     for k in range(count):
                         along = (pieces[a, k] + pieces[dimension + a, k]) / 2 - means[first, a]
@@ -78,7 +84,9 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
                         spreads[first, a, b] += masses[k] / total * (along * across + own)
                     spreads[first, b, a] = spreads[first, a, b]
             continue
-        middle = first + ((last - first) // (2 * group) * group if last - first > group else (last - first) // 2)
+        middle = first + (
+            (last - first) // (2 * group) * group if last - first > group else (last - first) // 2
+        )
         axis = axes[middle]
         low = pieces[axis]
         high = pieces[dimension + axis]
@@ -103,9 +111,15 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
                 for row in range(len(pieces)):
                     part[row, k] = pieces[row, piece]
                 if side:
-                    part[axis, k], part[-1, k] = max(plane, low[piece]), masses[piece] * (1 - shares[piece])
+                    part[axis, k], part[-1, k] = (
+                        max(plane, low[piece]),
+                        masses[piece] * (1 - shares[piece]),
+                    )
                 else:
-                    part[dimension + axis, k], part[-1, k] = min(plane, high[piece]), masses[piece] * shares[piece]
+                    part[dimension + axis, k], part[-1, k] = (
+                        min(plane, high[piece]),
+                        masses[piece] * shares[piece],
+                    )
             pending.append((part, middle, last) if side else (part, first, middle))
     return kept
 
@@ -113,19 +127,34 @@ def _leaves(pieces: Array, axes: Array, group: int, means: Array, spreads: Array
 _compiled_leaves = compiled(_leaves)
 
 
-def cells_of(run: Stored, axes: Array, rule: Rule, keep: bool = False) -> tuple[Array, Array, list[Array]]:
-    """The means and covariances of the cells of the tree `axes`, and, to `keep` them, their pieces."""
+def cells_of(
+    run: Stored, axes: Array, rule: Rule, keep: bool = False
+) -> tuple[Array, Array, list[Array]]:
+    """The means and covariances of the cells of the tree `axes`, and, to `keep` them,
+    their pieces.
+    """
     group, rest = divmod(len(axes), run.electrons)
     dimension = len(rule.low)
-    valid = not rest and group.bit_count() == 1 and group >= 4 and 0 <= axes.min() <= axes.max() < dimension
+    valid = (
+        not rest
+        and group.bit_count() == 1
+        and group >= 4
+        and 0 <= axes.min() <= axes.max() < dimension
+    )
     require(valid, "the stored axes are not a tree of cuts")
     means = np.zeros((len(axes), dimension))
     spreads = np.zeros((len(axes), dimension, dimension))
     pieces = np.vstack([rule.low, rule.high, rule.masses])
-    return means, spreads, _compiled_leaves(pieces, axes.astype(np.int64), group, means, spreads, keep)[::-1]
+    return (
+        means,
+        spreads,
+        _compiled_leaves(pieces, axes.astype(np.int64), group, means, spreads, keep)[::-1],
+    )
 
 
 def joined(means: Array, spreads: Array) -> tuple[Array, Array]:
     """Each two neighbouring cells as one."""
     half = (means[1::2] - means[::2]) / 2
-    return means[::2] + half, (spreads[::2] + spreads[1::2]) / 2 + half[:, :, None] * half[:, None, :]
+    return means[::2] + half, (spreads[::2] + spreads[1::2]) / 2 + half[:, :, None] * half[
+        :, None, :
+    ]

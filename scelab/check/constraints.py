@@ -1,4 +1,6 @@
-"""Recheck that a state meets F n = b, in exact fractions, so that no coefficient is too small to count."""
+"""Recheck that a state meets F n = b, in exact fractions, so that no coefficient is too small to
+count.
+"""
 
 from fractions import Fraction
 
@@ -15,9 +17,11 @@ def constraints_of(run: Stored) -> tuple[Array, Array]:
 
 
 def reweighting(run: Stored, groups: Array, weights: Array, occupation: Array) -> float:
-    """The largest relative change of `weights` in a mixture of `groups` of sites that meets the constraints exactly.
+    """The largest relative change of `weights` in a mixture of `groups` of sites that meets the
+    constraints exactly.
 
-    Each constraint is a vector over the groups. Taking their span out of the vector of ones leaves exact factors.
+    Each constraint is a vector over the groups. Taking their span out of the vector of ones leaves
+    exact factors.
     """
     matrix, values = constraints_of(run)
     factors = np.full(len(weights), Fraction(1))
@@ -25,15 +29,20 @@ def reweighting(run: Stored, groups: Array, weights: Array, occupation: Array) -
     for row, value in zip(matrix.tolist(), values.tolist(), strict=True):
         demanded = Fraction(value) * groups.shape[1] / run.electrons
         sums = [sum(Fraction(row[site]) for site in group) - demanded for group in groups.tolist()]
-        vector = np.array([total * Fraction(weight) for total, weight in zip(sums, weights.tolist(), strict=True)])
+        vector = np.array(
+            [total * Fraction(weight) for total, weight in zip(sums, weights.tolist(), strict=True)]
+        )
         for other, length in done:
             vector = vector - other * (vector @ other / length)
         if length := vector @ vector:
             done.append((vector, length))
             factors = factors - vector * (vector @ factors / length)
     change = float(np.abs(factors - 1).max())
-    # The first release stored no digests. It met constraints to rounding, and its bound is for the values attained.
-    nearly = np.abs(matrix @ occupation - values) <= FIRST_RELEASE_MISS * (np.abs(matrix) @ occupation + np.abs(values))
+    # The first release stored no digests. It met constraints to rounding, and its bound is for the
+    # values attained.
+    nearly = np.abs(matrix @ occupation - values) <= FIRST_RELEASE_MISS * (
+        np.abs(matrix) @ occupation + np.abs(values)
+    )
     if "files" not in run.summary and nearly.all():
         return 0.0
     require(change <= 1e-7, "the plan does not meet the constraints")

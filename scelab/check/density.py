@@ -18,10 +18,22 @@ from scelab.check.two_rules import check_expanded_plan, check_lower_on_two_rules
 
 DERIVED_KEYS = ("continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
 DESCRIPTION_KEYS = ("density.digest", "density.input_checksum")
-MODEL_KEYS = ("lieb_oxford_*", "semilocal.rho_4_3", "semilocal.rho_4_3_error", "models.*.verdict", "models.lda.w_inf")
+MODEL_KEYS = (
+    "lieb_oxford_*",
+    "semilocal.rho_4_3",
+    "semilocal.rho_4_3_error",
+    "models.*.verdict",
+    "models.lda.w_inf",
+)
 NOT_RECHECKED = {
-    "function": "a Python function is not stored, so its quadrature and that quadrature's error were taken as stored",
-    None: "the run has no description of its density, so its quadrature, U and W_inf were taken as stored",
+    "function": (
+        "a Python function is not stored, so its quadrature and that quadrature's error were taken"
+        " as stored"
+    ),
+    None: (
+        "the run has no description of its density, so its quadrature, U and W_inf were taken as"
+        " stored"
+    ),
 }
 
 
@@ -61,14 +73,22 @@ def density_claims(run: Stored, deadline: float) -> list[Claim]:
         Claim("The density", check_density, DESCRIPTION_KEYS if kind else ()),
     ]
     if (upper := summary["continuum_upper"]) is not None:
-        claims.append(Claim(f"The density's upper bound {upper:.10g}", check_upper, ("continuum_upper",)))
+        claims.append(
+            Claim(f"The density's upper bound {upper:.10g}", check_upper, ("continuum_upper",))
+        )
     if (lower := summary["continuum_lower"]) is not None:
         text = f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}"
         claims.append(Claim(text, check_lower, ("continuum_lower", "continuum_proof")))
     if kind and (hartree := summary["hartree_energy"]) is not None:
         text = f"The Hartree energy {hartree:.10g}, and so W_inf"
-        claims.append(Claim(text, lambda: check_hartree(run, quadrature()), ("hartree_energy", "hartree_error")))
-    if any(summary.get(key) is not None for key in ("models", "lieb_oxford_lower", "lieb_oxford_upper")):
+        claims.append(
+            Claim(
+                text, lambda: check_hartree(run, quadrature()), ("hartree_energy", "hartree_error")
+            )
+        )
+    if any(
+        summary.get(key) is not None for key in ("models", "lieb_oxford_lower", "lieb_oxford_upper")
+    ):
         text = "The Lieb-Oxford ratio, and the models' verdicts"
         claims.append(Claim(text, lambda: check_models(run, quadrature()), MODEL_KEYS))
     return [replace(claim, check=partial(_on_one_blas_thread, claim.check)) for claim in claims]

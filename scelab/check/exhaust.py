@@ -1,8 +1,9 @@
 """Repeat an exhaustive search: no configuration has E(s) < sum(u[s]).
 
-E(s) - sum(u[s]) is a sum of `extra` over the sites of s, of a slack >= 0 over its pairs, and |R_s|^2, where R_s is the
-sum of their R_i. For any y, |R_s|^2 >= 2 y.R_s - |y|^2, which is a sum over sites too. Here y is the sum of x_i R_i.
-The choice of the shares x decides only how soon the search ends.
+E(s) - sum(u[s]) is a sum of `extra` over the sites of s, of a slack >= 0 over its pairs, and
+|R_s|^2, where R_s is the sum of their R_i. For any y, |R_s|^2 >= 2 y.R_s - |y|^2, which is a sum
+over sites too. Here y is the sum of x_i R_i. The choice of the shares x decides only how soon the
+search ends.
 """
 
 import time
@@ -15,9 +16,14 @@ from scelab.check.tools import compiled
 from scelab.runtime.machine import threads
 
 OWED, PULL, SHARE, NORM = range(4)
-"""A node's row for each: a site's `extra` and its slacks with those placed, y.R_i, x_i, and |R_i|^2."""
+"""A node's row for each: a site's `extra` and its slacks with those placed, y.R_i, x_i, and
+|R_i|^2.
+"""
 DRIFT = 1e-12
-"""Of L N^2 max |R_i|^2. Along a path, each site's turn adds at most 300 rounding errors to each y.R_i."""
+"""Of L N^2 max |R_i|^2.
+
+Along a path, each site's turn adds at most 300 rounding errors to each y.R_i.
+"""
 
 
 @compiled
@@ -31,7 +37,9 @@ def _add_share(gram: Array, names: Array, state: Array, place: int, amount: floa
 
 @compiled
 def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: int) -> None:
-    """A few steps towards the shares, of sum N and at most 1, with the least sum(x owed) + |y|^2."""
+    """A few steps towards the shares, of sum N and at most 1, with the least sum(x
+    owed) + |y|^2.
+    """
     owed = state[OWED]
     pull = state[PULL]
     share = state[SHARE]
@@ -77,7 +85,10 @@ def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: in
 
 @compiled
 def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> float:
-    """Of every completion, with `trust` times y. Leaves the rates of the cheapest completion in `least`."""
+    """Of every completion, with `trust` times y.
+
+    Leaves the rates of the cheapest completion in `least`.
+    """
     floor = 0.0
     for k in range(len(least)):
         least[k] = np.inf
@@ -99,13 +110,21 @@ def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> 
 
 @compiled
 def _cheaper_than_zero(
-    part: int, parts: int, gram: Array, cost: Array, own: Array, longest: float, chosen: Array, stop: Array
+    part: int,
+    parts: int,
+    gram: Array,
+    cost: Array,
+    own: Array,
+    longest: float,
+    chosen: Array,
+    stop: Array,
 ) -> bool:
     """Whether a configuration breaks the potential. If so, it is left in `chosen`.
 
-    The rows of `own` are u, a and `extra`, and `longest` is max |R_i|^2.
-    A node lists the sites that it has placed, and then those still free. It places one more in its child, and goes on
-    without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees below.
+    The rows of `own` are u, a and `extra`, and `longest` is max |R_i|^2. A node lists the sites
+    that it has placed, and then those still free. It places one more in its child, and goes on
+    without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees
+    below.
     """
     electrons = len(chosen)
     sites = len(cost)
@@ -160,7 +179,8 @@ def _cheaper_than_zero(
         child = states[placed + 1]
         child_names = lists[placed + 1]
         share = state[SHARE, pick]
-        # A site goes if, beside the cheapest others, it lifts the floor to zero. One that y needs stays.
+        # A site goes if, beside the cheapest others, it lifts the floor to zero. One that y needs
+        # stays.
         room = least[needed - 1] - floor
         kept = 0
         passed = placed + 1
@@ -179,7 +199,10 @@ def _cheaper_than_zero(
             if not free or held != 0 or owed + 2 * pull + slack < child_room:
                 at = passed if free else min(k, placed)
                 child_names[at], child[OWED, at], child[NORM, at] = name, owed + slack, norm
-                child[PULL, at], child[SHARE, at] = pull + (1 - share) * product, held if free else 1.0
+                child[PULL, at], child[SHARE, at] = (
+                    pull + (1 - share) * product,
+                    held if free else 1.0,
+                )
                 passed += free
             if k != pick:
                 names[kept], state[OWED, kept], state[NORM, kept] = name, owed, norm
@@ -194,11 +217,15 @@ def _cheaper_than_zero(
     return False
 
 
-def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, deadline: float) -> None:
+def check_search(
+    run: Stored, vectors: Array, offsets: Array, potential: Array, deadline: float
+) -> None:
     """The pair certificate (R, a), already checked, only prunes."""
     lengths = (vectors**2).sum(axis=1)
     potential = potential + SLOP * (np.abs(potential) + run.electrons * (np.abs(offsets) + lengths))
-    own = np.array([potential - 1e-300, offsets, (run.electrons - 1) * offsets - lengths - potential])
+    own = np.array(
+        [potential - 1e-300, offsets, (run.electrons - 1) * offsets - lengths - potential]
+    )
     cost = np.empty((run.sites, run.sites))
     parts = threads()
     stop = np.zeros(1, np.int64)
@@ -208,11 +235,17 @@ def check_search(run: Stored, vectors: Array, offsets: Array, potential: Array, 
     found = np.zeros((parts, run.electrons), np.int64)
     with ThreadPoolExecutor(parts) as pool:
         try:
-            jobs = [pool.submit(_cheaper_than_zero, part, parts, *shared, found[part], stop) for part in range(parts)]
+            jobs = [
+                pool.submit(_cheaper_than_zero, part, parts, *shared, found[part], stop)
+                for part in range(parts)
+            ]
             unfinished = wait(jobs, timeout=min(max(deadline - time.monotonic(), 0), 1e6)).not_done
         finally:
             stop[0] = 1
     for job, sites in zip(jobs, found, strict=True):
-        require(not job.result(), f"the configuration {sorted(sites.tolist())} costs less than the potential allows")
+        require(
+            not job.result(),
+            f"the configuration {sorted(sites.tolist())} costs less than the potential allows",
+        )
     if unfinished:
         raise OutOfTime("the search was not repeated to its end")

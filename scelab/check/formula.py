@@ -1,6 +1,9 @@
-"""A formula's values, and its ranges on boxes, worked out afresh. The text is walked, and never executed.
+"""A formula's values, and its ranges on boxes, worked out afresh.
 
-A range is (low, high, rough): the function is within `rough` of one that a cubature rule can follow across the box.
+The text is walked, and never executed.
+
+A range is (low, high, rough): the function is within `rough` of one that a cubature rule can follow
+across the box.
 """
 
 import ast
@@ -15,7 +18,20 @@ from scelab.check.stored import Array, require
 Range = tuple[Array, Array, Array]
 PLAIN: dict[str, Any] = {
     name: getattr(np, name)
-    for name in ("exp", "log", "sqrt", "abs", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan")
+    for name in (
+        "exp",
+        "log",
+        "sqrt",
+        "abs",
+        "sign",
+        "sin",
+        "cos",
+        "tan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "arctan",
+    )
 } | {"erf": special.erf, "erfc": special.erfc, "min": np.minimum, "max": np.maximum}
 PLAIN |= {"Add": np.add, "Sub": np.subtract, "Mult": np.multiply, "Div": np.divide, "Pow": np.power}
 PLAIN |= {"USub": np.negative, "UAdd": np.positive}
@@ -48,7 +64,11 @@ def _sizes(x: Range) -> tuple[Array, Array]:
 
 def _power(x: Range, exponent: float) -> Range:
     low, high = (
-        _sizes(x) if exponent % 2 == 0 else (np.maximum(x[0], 0), np.maximum(x[1], 0)) if exponent % 1 else x[:2]
+        _sizes(x)
+        if exponent % 2 == 0
+        else (np.maximum(x[0], 0), np.maximum(x[1], 0))
+        if exponent % 1
+        else x[:2]
     )
     least, most = _sizes((low, high, x[2]))
     folds = np.log(most / least)
@@ -57,7 +77,12 @@ def _power(x: Range, exponent: float) -> Range:
     rough = _product(x[2], abs(exponent) * (most if exponent > 1 else least) ** (exponent - 1))
     first = np.where(low < 0, low, np.abs(low))
     last = np.where(low < 0, np.where(high == 0, -0.0, high), np.abs(high))
-    return _range(np.where(pole, -np.inf, first**exponent), np.where(pole, np.inf, last**exponent), rough, followed)
+    return _range(
+        np.where(pole, -np.inf, first**exponent),
+        np.where(pole, np.inf, last**exponent),
+        rough,
+        followed,
+    )
 
 
 def _unary(name: str, x: Range) -> Range:
@@ -77,22 +102,33 @@ def _unary(name: str, x: Range) -> Range:
             slope = np.exp(high) if name == "exp" else np.cosh(most)
             return _range(function(low), function(high), _product(rough, slope), high - low <= 30)
         case "cosh":
-            return _range(np.cosh(least), np.cosh(most), _product(rough, np.cosh(most)), high - low <= 3)
+            return _range(
+                np.cosh(least), np.cosh(most), _product(rough, np.cosh(most)), high - low <= 3
+            )
         case "abs":
             return _range(least, most, rough, (low >= 0) | (high <= 0))
         case "sign":
-            return _range(np.where(low < 0, -1, high > 0), np.where(high > 0, 1, np.sign(low)), 0, False)
+            return _range(
+                np.where(low < 0, -1, high > 0), np.where(high > 0, 1, np.sign(low)), 0, False
+            )
         case "tan":
             return _binary("Div", _unary("sin", x), _unary("cos", x))
         case "sin" | "cos":
             crest = math.pi / 2 * (name == "sin")
             ends = (function(low), function(high))
-            top, bottom = (~((peak - low) % (2 * math.pi) > high - low) for peak in (crest, crest + math.pi))
+            top, bottom = (
+                ~((peak - low) % (2 * math.pi) > high - low) for peak in (crest, crest + math.pi)
+            )
             return _range(
-                np.where(bottom, -1, np.minimum(*ends)), np.where(top, 1, np.maximum(*ends)), rough, high - low <= 3
+                np.where(bottom, -1, np.minimum(*ends)),
+                np.where(top, 1, np.maximum(*ends)),
+                rough,
+                high - low <= 3,
             )
     followed = high - low <= np.maximum(least, 1.5)
-    return _range(function(low), function(high), _product(rough, STEP_SLOPES[name](least)), followed)
+    return _range(
+        function(low), function(high), _product(rough, STEP_SLOPES[name](least)), followed
+    )
 
 
 def _binary(name: str, x: Range, y: Range) -> Range:
@@ -108,7 +144,11 @@ def _binary(name: str, x: Range, y: Range) -> Range:
         case "Div":
             return _binary("Mult", x, _power(y, -1))
         case "Pow":
-            return _unary("exp", _binary("Mult", y, _unary("log", x))) if np.ndim(y[0]) else _power(x, float(y[0]))
+            return (
+                _unary("exp", _binary("Mult", y, _unary("log", x)))
+                if np.ndim(y[0])
+                else _power(x, float(y[0]))
+            )
     above = x[0] >= y[1]
     below = x[1] <= y[0]
     rough = np.where(above if name == "max" else below, x[2], y[2])
@@ -125,7 +165,10 @@ class Formula:
     def _walk(self, node: Any, leaf: Any, apply: Any) -> Any:
         if isinstance(node, ast.Constant | ast.Name):
             return leaf(float(node.value) if isinstance(node, ast.Constant) else node.id)  # type: ignore[arg-type]
-        require(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call), "the stored formula is not arithmetic")
+        require(
+            isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call),
+            "the stored formula is not arithmetic",
+        )
         if isinstance(node, ast.Call):
             name = getattr(node.func, "id", "")
             arguments = node.args
@@ -137,13 +180,21 @@ class Formula:
     def __call__(self, points: Array) -> Array:
         names: dict[str, Any] = {"pi": np.pi, "e": np.e, "r": np.sqrt((points**2).sum(axis=1))}
         names |= zip("xyz", points.T, strict=False)
-        values = self._walk(self.tree, lambda leaf: np.float64(names.get(leaf, leaf)), lambda name, *x: PLAIN[name](*x))
+        values = self._walk(
+            self.tree,
+            lambda leaf: np.float64(names.get(leaf, leaf)),
+            lambda name, *x: PLAIN[name](*x),
+        )
         return values + np.zeros(len(points))
 
     def ranges(self, centres: Array, halves: Array) -> Range:
-        axes = [_range(*ends) for ends in zip((centres - halves).T, (centres + halves).T, strict=True)]
+        axes = [
+            _range(*ends) for ends in zip((centres - halves).T, (centres + halves).T, strict=True)
+        ]
         squares = np.sum([_power(axis, 2) for axis in axes], axis=0)
-        names = {"pi": _range(np.pi, np.pi), "e": _range(np.e, np.e)} | dict(zip("xyz", axes, strict=False))
+        names = {"pi": _range(np.pi, np.pi), "e": _range(np.e, np.e)} | dict(
+            zip("xyz", axes, strict=False)
+        )
         names["r"] = _power(tuple(squares), 0.5) if len(axes) > 1 else _unary("abs", axes[0])
         return self._walk(
             self.tree,

@@ -27,14 +27,21 @@ def _exactly(run: Stored) -> tuple[float, float]:
 
 
 def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
-    """For unit charge. Its margin is from a coarser extrapolation, region by region, and from the quadrature."""
+    """For unit charge.
+
+    Its margin is from a coarser extrapolation, region by region, and from the quadrature.
+    """
     rule = quadrature.rule
     dimension = len(quadrature.rule.low)
     if run.summary["density"]["kind"] == "points":  # Each reaches halfway to its neighbours.
-        spacings = KDTree(rule.centres).query(rule.centres, 2 * dimension + 1)[0][:, 1:].mean(axis=1)
+        spacings = (
+            KDTree(rule.centres).query(rule.centres, 2 * dimension + 1)[0][:, 1:].mean(axis=1)
+        )
         halves = np.minimum(spacings, np.ptp(rule.centres)) / 2
         rule = Rule(rule.centres.T - halves, rule.centres.T + halves, rule.masses)
-    nodes = trees(bricks_in_space(np.vstack([rule.low, rule.high, rule.masses])), np.array([len(rule.masses)]))
+    nodes = trees(
+        bricks_in_space(np.vstack([rule.low, rule.high, rule.masses])), np.array([len(rule.masses)])
+    )
     masses = nodes[:, 0]
     children = nodes[:, CHILD].astype(int)
     across = run.cost_at(nodes[:, SHAPE : SHAPE + 9 : 4].sum(axis=1))
@@ -44,7 +51,9 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
     regions = np.setdiff1d([0, *children[parted], *children[parted] + 1], parted)
     while len(level := level[children[level] > 0]):
         for side in (0, 1):
-            potentials[children[level] + side] = potentials[level] + masses[children[level] + 1 - side] * across[level]
+            potentials[children[level] + side] = (
+                potentials[level] + masses[children[level] + 1 - side] * across[level]
+            )
         level = np.append(children[level], children[level] + 1)
 
     def with_later(tolerance: float, row: int) -> Array:
@@ -58,19 +67,36 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
     tolerance = max(run.number(run.summary["density"]["hartree_tolerance"]), 1e-13 * across[0])
     for doublings in range(3):
         table = np.array(
-            threaded(partial(with_later, tolerance * 2 ** (doublings * (dimension + order))), range(len(regions)))
+            threaded(
+                partial(with_later, tolerance * 2 ** (doublings * (dimension + order))),
+                range(len(regions)),
+            )
         )
         sums.append((table + np.triu(table, 1).T).sum(axis=1) / 2)
     fine, coarse = ((2**order * sums[level] - sums[level + 1]) / (2**order - 1) for level in (0, 1))
     own = rule.masses**2 * run.cost_at(((rule.high - rule.low) ** 2).sum(axis=0) / 4)
-    margin = np.abs(fine - coarse).sum() + 1.9 * np.sum(own * quadrature.mismatch) + LEAST_MARGIN * fine.sum()
+    margin = (
+        np.abs(fine - coarse).sum()
+        + 1.9 * np.sum(own * quadrature.mismatch)
+        + LEAST_MARGIN * fine.sum()
+    )
     return float(fine.sum()), float(
-        margin + quadrature.misplaced * fine.sum() + 0.9 * quadrature.error * (potentials + masses * across).max()
+        margin
+        + quadrature.misplaced * fine.sum()
+        + 0.9 * quadrature.error * (potentials + masses * across).max()
     )
 
 
 def check_hartree(run: Stored, quadrature: Quadrature) -> None:
     claimed, stated = (run.number(run.summary[key]) for key in ("hartree_energy", "hartree_error"))
-    exact = run.summary["density"]["kind"] == "gaussians" and run.summary["cost"]["kind"] == "coulomb"
-    value, margin = (run.electrons**2 * part for part in (_exactly(run) if exact else _by_clusters(run, quadrature)))
-    require(abs(claimed - value) + margin <= stated, f"the Hartree energy is {value:.10g} +- {margin:.2g}")
+    exact = (
+        run.summary["density"]["kind"] == "gaussians" and run.summary["cost"]["kind"] == "coulomb"
+    )
+    value, margin = (
+        run.electrons**2 * part
+        for part in (_exactly(run) if exact else _by_clusters(run, quadrature))
+    )
+    require(
+        abs(claimed - value) + margin <= stated,
+        f"the Hartree energy is {value:.10g} +- {margin:.2g}",
+    )

@@ -1,4 +1,7 @@
-"""What the checks of a run leave out. Every key, array and file is rechecked, or is listed here with a reason."""
+"""What the checks of a run leave out.
+
+Every key, array and file is rechecked, or is listed here with a reason.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +18,25 @@ ESTIMATE = "it is an estimate, which no proof covers"
 NO_PROOF = "this run stores nothing to recheck it with"
 TRUSTED_KEYS = {
     RECORD: (
-        *("notes", "seconds", "threads", "clock_decided", "versions.*", "settings.*", "status", "bounds_for"),
-        *("lower_method", "upper_method", "lower_proof", "relaxation", "kinetic", "dimension", "files.*"),
+        *(
+            "notes",
+            "seconds",
+            "threads",
+            "clock_decided",
+            "versions.*",
+            "settings.*",
+            "status",
+            "bounds_for",
+        ),
+        *(
+            "lower_method",
+            "upper_method",
+            "lower_proof",
+            "relaxation",
+            "kinetic",
+            "dimension",
+            "files.*",
+        ),
         *(
             "relaxations.*.seconds",
             "relaxations.*.proof",
@@ -27,8 +47,20 @@ TRUSTED_KEYS = {
         ),
     ),
     ESTIMATE: (
-        *("continuum_estimate", "continuum_error", "w_inf", "w_inf_error", "resolution_error", "homo_error"),
-        *("xc_potential_error", "energy_density_error", "potential_error", "relaxations.*.estimate"),
+        *(
+            "continuum_estimate",
+            "continuum_error",
+            "w_inf",
+            "w_inf_error",
+            "resolution_error",
+            "homo_error",
+        ),
+        *(
+            "xc_potential_error",
+            "energy_density_error",
+            "potential_error",
+            "relaxations.*.estimate",
+        ),
         *("potential_at_infinity", "continuum_potential_at_infinity", "energy_terms.*", "fillings"),
         *("correlation.*", "semilocal.*", "models.*"),
     ),
@@ -43,7 +75,10 @@ TRUSTED_KEYS = {
     ),
     NO_PROOF: ("hartree_energy", "hartree_error", "homo", "eigenvalues", "continuum_proof"),
 }
-"""The keys of result.json that a run's checks may leave out, by the reason. A star stands for any text."""
+"""The keys of result.json that a run's checks may leave out, by the reason.
+
+A star stands for any text.
+"""
 CHECKED_BY_CONTENT = ("result.json", "arrays.npz", "config.yaml", "potential.csv")
 DATA_ENDINGS = (".cube", ".molden", ".csv")
 CHECKED_COLUMNS = ("x", "y", "z", "potential")
@@ -111,13 +146,17 @@ def _files(run: Stored) -> Iterator[Trusted]:
             with (run.folder / name).open(errors="replace") as table:
                 columns = table.readline(1000).strip().split(",")
             checked = (*CHECKED_COLUMNS, "occupation") if run.is_transport else CHECKED_COLUMNS
-            yield from (Trusted(f"{name}:{column}", ESTIMATE) for column in columns if column not in checked)
+            yield from (
+                Trusted(f"{name}:{column}", ESTIMATE) for column in columns if column not in checked
+            )
         elif name in CHECKED_BY_CONTENT:
             continue
         elif name not in listed:
             yield Trusted(name, "result.json does not list this file as the run's")
         elif name.endswith(DATA_ENDINGS):
-            yield Trusted(name, "only its digest is compared, and its values are not worked out again")
+            yield Trusted(
+                name, "only its digest is compared, and its values are not worked out again"
+            )
         else:
             yield Trusted(name, "it is a picture")
     yield from (Trusted(name, "the file is gone") for name in listed if name not in present)

@@ -50,8 +50,10 @@ def softening_of(run: Stored) -> float:
 
 
 def mesh_potential(run: Stored, deadline: float | None) -> Potential:
-    """Multilinear interpolation of a certificate for 1 / sqrt(d^2 + (h^2 + k^2) / 2), between vertices of cubes of
-    sides h and k, is a certificate for 1 / d at all points. The manual has the proof."""
+    """Multilinear interpolation of a certificate for 1 / sqrt(d^2 + (h^2 + k^2) / 2), between
+    vertices of cubes of sides h and k, is a certificate for 1 / d at all points. The manual has the
+    proof.
+    """
     dimension = run.summary["dimension"]
     softening = softening_of(run)
     root = run.array("space_root", dimension + 1)
@@ -67,7 +69,9 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
         done += len(halved)
         lows.append((lows[-1][halved, None] + half * corners).reshape(-1, dimension))
         sides.append(np.full(len(lows[-1]), half))
-    require(step > 0 and done == len(splits) and not len(lows[-1]), "the mesh does not fill its box")
+    require(
+        step > 0 and done == len(splits) and not len(lows[-1]), "the mesh does not fill its box"
+    )
     low = np.concatenate(lows)
     side = np.concatenate(sides)
     digits = (2**DEPTH + 1) ** np.arange(dimension)[::-1]
@@ -81,9 +85,14 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
     if "space_grain" in run.arrays:
         vectors = vectors * run.array("space_grain", 1)
     if deadline is not None:
-        coordinates = np.pad(vertices[:, None] // digits % (2**DEPTH + 1), ((0, 0), (0, 3 - dimension))).T * step
+        coordinates = (
+            np.pad(vertices[:, None] // digits % (2**DEPTH + 1), ((0, 0), (0, 3 - dimension))).T
+            * step
+        )
         padded = offsets + 1e-9 * (np.abs(offsets) + (vectors**2).sum(axis=1))
-        places = np.vstack([coordinates, ((widest * step) ** 2 + softening**2) / 2 * (1 + 1e-9), padded]).copy()
+        places = np.vstack(
+            [coordinates, ((widest * step) ** 2 + softening**2) / 2 * (1 + 1e-9), padded]
+        ).copy()
         columns = np.pad(vectors, ((0, 0), (0, 1)))
 
         def band(top: int) -> int:
@@ -105,8 +114,15 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
         within = ((place - low[node]) / side[node, None])[:, None]
         weights = np.where(corners, within, 1 - within).prod(axis=2)
         starts = np.arange(len(points) + 1) * len(corners)
-        mixed = sparse.csr_array((weights.ravel(), at_corner[node].ravel(), starts), (len(points), len(both))) @ both
+        mixed = (
+            sparse.csr_array(
+                (weights.ravel(), at_corner[node].ravel(), starts), (len(points), len(both))
+            )
+            @ both
+        )
         values = (run.electrons - 1) * mixed[:, -1] - (mixed[:, :-1] ** 2).sum(axis=1)
-        return np.where((weights >= 0).all(axis=1), values, (run.electrons - 1) * min(0, -offsets.max()))
+        return np.where(
+            (weights >= 0).all(axis=1), values, (run.electrons - 1) * min(0, -offsets.max())
+        )
 
     return potential

@@ -1,4 +1,6 @@
-"""Recheck the bracket on the Lieb-Oxford ratio, and that each model's verdict follows from its value."""
+"""Recheck the bracket on the Lieb-Oxford ratio, and that each model's verdict follows from its
+value.
+"""
 
 import math
 
@@ -12,9 +14,17 @@ def check_models(run: Stored, quadrature: Quadrature) -> None:
     summary = run.summary
     lower = run.summary["w_inf_lower"]
     upper = run.summary["w_inf_upper"]
-    integral, margin = (run.number(summary["semilocal"][key]) for key in ("rho_4_3", "rho_4_3_error"))
-    own, error = (integral, 0) if quadrature.rho_4_3 is None else run.electrons ** (4 / 3) * quadrature.rho_4_3
-    require(abs(own - integral) + error <= margin < integral, f"the integral of rho^(4/3) is {own:.10g}")
+    integral, margin = (
+        run.number(summary["semilocal"][key]) for key in ("rho_4_3", "rho_4_3_error")
+    )
+    own, error = (
+        (integral, 0)
+        if quadrature.rho_4_3 is None
+        else run.electrons ** (4 / 3) * quadrature.rho_4_3
+    )
+    require(
+        abs(own - integral) + error <= margin < integral, f"the integral of rho^(4/3) is {own:.10g}"
+    )
     ratios = (
         None if upper is None else max(-upper, 0) / (integral + margin),
         None if lower is None else -lower / (integral - margin),
@@ -23,6 +33,13 @@ def check_models(run: Stored, quadrature: Quadrature) -> None:
     require(stated == ratios, "the Lieb-Oxford ratio is not that of the bounds on W_inf")
     for name, model in (summary["models"] or {}).items():
         if model:
-            value = WIGNER_CRYSTAL * integral if name == "lda" else run.number(summary["semilocal"][name])
+            value = (
+                WIGNER_CRYSTAL * integral
+                if name == "lda"
+                else run.number(summary["semilocal"][name])
+            )
             verdict = "below" if value < lower else "above" if value > upper else "inside"
-            require(math.isclose(model["w_inf"], value) and model["verdict"] == verdict, "a model's verdict is wrong")
+            require(
+                math.isclose(model["w_inf"], value) and model["verdict"] == verdict,
+                "a model's verdict is wrong",
+            )

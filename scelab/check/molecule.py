@@ -38,13 +38,23 @@ def _molecule(run: Stored) -> tuple[Any, Array, Array]:
     atoms = [(str(name), numbers(place)) for name, place in stored["atoms"]]
     basis = {name: numbers(list(shells)) for name, shells in stored["basis"].items()}
     molecule = gto.M(
-        atom=atoms, basis=basis, unit="bohr", charge=stored["charge"], cart=stored["cart"], spin=None, verbose=0
+        atom=atoms,
+        basis=basis,
+        unit="bohr",
+        charge=stored["charge"],
+        cart=stored["cart"],
+        spin=None,
+        verbose=0,
     )
     require(
         molecule.nelectron == run.electrons and run.summary["cost"] == {"kind": "coulomb"},
         "the molecule is not the stated one",
     )
-    return molecule, molecule.intor("int1e_ovlp"), molecule.intor("int1e_kin") + molecule.intor("int1e_nuc")
+    return (
+        molecule,
+        molecule.intor("int1e_ovlp"),
+        molecule.intor("int1e_kin") + molecule.intor("int1e_nuc"),
+    )
 
 
 def _values(molecule: Any, points: Array) -> Any:
@@ -67,11 +77,15 @@ def _matrix(molecule: Any, overlap: Array, potential: Potential, size: tuple[int
 
 @_on_own_threads()
 def check_orbital_upper(run: Stored) -> None:
-    """The orbitals' own energy, plus the bound on V_ee for the stored density, which must be theirs."""
+    """The orbitals' own energy, plus the bound on V_ee for the stored density, which must be
+    theirs.
+    """
     molecule, overlap, core = _molecule(run)
     orbitals = run.array("orbitals", molecule.nao, -1)
     fillings = run.array("fillings", orbitals.shape[1])
-    admissible = fillings.min() >= 0 and fillings.max() <= 2 and abs(fillings.sum() - run.electrons) < 1e-10
+    admissible = (
+        fillings.min() >= 0 and fillings.max() <= 2 and abs(fillings.sum() - run.electrons) < 1e-10
+    )
     orthonormal = np.abs(orbitals.T @ overlap @ orbitals - np.eye(len(fillings))).max() < 1e-7
     require(admissible and orthonormal, "the orbitals are not a state of that many electrons")
     matrix = orbitals * fillings @ orbitals.T
@@ -81,8 +95,16 @@ def check_orbital_upper(run: Stored) -> None:
             size=(200 * molecule.natm, 3)
         )
         own = (molecule.eval_gto("GTOval", points) @ orbitals) ** 2 @ fillings
-        same = np.allclose((stored.eval_gto("GTOval", points) @ vectors) ** 2 @ strengths, own, rtol=1e-7, atol=1e-10)
-        require(same and run.summary["density"]["kind"] == "gaussians", "the stored density is not the orbitals'")
+        same = np.allclose(
+            (stored.eval_gto("GTOval", points) @ vectors) ** 2 @ strengths,
+            own,
+            rtol=1e-7,
+            atol=1e-10,
+        )
+        require(
+            same and run.summary["density"]["kind"] == "gaussians",
+            "the stored density is not the orbitals'",
+        )
     for rule in () if run.summary.get("density") else rules_of(run):
         widths = (rule.high - rule.low).T
         density = np.zeros(len(rule.masses))
@@ -92,14 +114,32 @@ def check_orbital_upper(run: Stored) -> None:
         # Both are exact for the orbitals, and the rule has them to the accuracy of its quadrature.
         size = np.vdot(matrix, molecule.intor("int1e_r2")) / run.electrons
         second = (((rule.low + rule.high) ** 2 / 4).T + widths**2 / 12).sum(axis=1) @ rule.masses
-        require(nearly and abs(second / size - 1) < 3e-3, "a quadrature rule is not the orbitals' density")
-    energy = float(np.vdot(matrix, core)) + molecule.energy_nuc() + run.number(run.summary["continuum_upper"])
+        require(
+            nearly and abs(second / size - 1) < 3e-3,
+            "a quadrature rule is not the orbitals' density",
+        )
+    energy = (
+        float(np.vdot(matrix, core))
+        + molecule.energy_nuc()
+        + run.number(run.summary["continuum_upper"])
+    )
     claimed = run.number(run.summary["upper_bound"])
-    require(energy <= claimed <= energy + 1e-5 * (1 + abs(energy)), f"the state's energy is {energy:.10g}")
-    kinetic, external = (np.vdot(matrix, molecule.intor(name)) for name in ("int1e_kin", "int1e_nuc"))
-    terms = [run.summary["energy_terms"][name] for name in ("kinetic", "external", "interaction", "nuclear_repulsion")]
+    require(
+        energy <= claimed <= energy + 1e-5 * (1 + abs(energy)),
+        f"the state's energy is {energy:.10g}",
+    )
+    kinetic, external = (
+        np.vdot(matrix, molecule.intor(name)) for name in ("int1e_kin", "int1e_nuc")
+    )
+    terms = [
+        run.summary["energy_terms"][name]
+        for name in ("kinetic", "external", "interaction", "nuclear_repulsion")
+    ]
     expected = kinetic, external, run.summary["continuum_upper"], molecule.energy_nuc()
-    require(np.allclose(terms, expected, rtol=1e-7, atol=1e-7), "the energy's terms are not the orbitals'")
+    require(
+        np.allclose(terms, expected, rtol=1e-7, atol=1e-7),
+        "the energy's terms are not the orbitals'",
+    )
 
 
 @_on_own_threads()
@@ -123,15 +163,22 @@ def check_level_sum(run: Stored) -> str:
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
     if (constant := _constant(run, levels)) is None:
-        return "not rechecked: the run has no v_xc, so the constant that all its levels share was taken as stored"
+        return (
+            "not rechecked: the run has no v_xc, so the constant that all its levels share was"
+            " taken as stored"
+        )
     require(
-        abs(constant - run.summary["potential_at_infinity"]) < agreement, "the potential has another value at infinity"
+        abs(constant - run.summary["potential_at_infinity"]) < agreement,
+        "the potential has another value at infinity",
     )
     return ""
 
 
 def _constant(run: Stored, levels: Array) -> float | None:
-    """The potential's value at infinity. The oldest runs know no v_xc, and read it just beyond the density."""
+    """The potential's value at infinity.
+
+    The oldest runs know no v_xc, and read it just beyond the density.
+    """
     if "xc_potential_error" not in run.summary:
         return _far_value(run)
     if run.electrons == 2 and run.summary["continuum_proof"] == "mesh":
@@ -157,11 +204,17 @@ def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
     fillings = run.array("fillings", -1)
 
     def xc_potential(points: Array) -> Array:
-        return (1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)) @ spheres[4]
+        return (
+            1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)
+        ) @ spheres[4]
 
     def on_all(points: Array) -> Array:
-        return np.concatenate(threaded(xc_potential, np.array_split(points, 1 + len(points) // 200)))
+        return np.concatenate(
+            threaded(xc_potential, np.array_split(points, 1 + len(points) // 200))
+        )
 
     hartree = scf.hf.SCF(molecule).get_j(molecule, orbitals * fillings @ orbitals.T)
-    better = scipy.linalg.eigvalsh(core + hartree + _matrix(molecule, overlap, on_all, SWEPT_GRIDS[0]), overlap)
+    better = scipy.linalg.eigvalsh(
+        core + hartree + _matrix(molecule, overlap, on_all, SWEPT_GRIDS[0]), overlap
+    )
     return float((levels - better)[np.flatnonzero(fillings > 0.01)[-1]])

@@ -1,4 +1,6 @@
-"""Integrate a slow potential on boxes of bricks, which are parted into octants until their error is small."""
+"""Integrate a slow potential on boxes of bricks, which are parted into octants until their error is
+small.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -15,7 +17,9 @@ MOST_BRICKS = 300_000
 
 
 class _Boxes(NamedTuple):
-    """Bricks with the `labels` of their boxes, and for each box its mean, its parent and its parent's change."""
+    """Bricks with the `labels` of their boxes, and for each box its mean, its parent and its
+    parent's change.
+    """
 
     bricks: Array
     labels: Array
@@ -28,12 +32,20 @@ class _Boxes(NamedTuple):
         rows = kept[self.labels]
         labels = (np.cumsum(kept) - 1)[self.labels[rows]]
         return _Boxes(
-            self.bricks[rows], labels, self.values[kept], self.siblings[kept], self.last_change[kept], self.depth
+            self.bricks[rows],
+            labels,
+            self.values[kept],
+            self.siblings[kept],
+            self.last_change[kept],
+            self.depth,
         )
 
 
 def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """Each box's mass, mean and covariance. A row of `bricks` is a centre, half widths and a mass."""
+    """Each box's mass, mean and covariance.
+
+    A row of `bricks` is a centre, half widths and a mass.
+    """
     masses = np.bincount(labels, bricks[:, 6])
     average = sparse.csr_array((bricks[:, 6] / masses[labels], (labels, np.arange(len(labels)))))
     means = average @ bricks[:, :3]
@@ -50,10 +62,15 @@ def _on_boxes(potential: Potential, means: Array, spreads: Array) -> Array:
     return potential((means[:, None] + CORNERS @ roots).reshape(-1, 3)).reshape(-1, 8).mean(axis=1)
 
 
-def octant_means(potential: Potential, rule: Rule, heaviest: float, tolerance: float) -> tuple[Array, Array, Array]:
-    """The masses of boxes, the potential's means on them, and their errors. None is above `heaviest`.
+def octant_means(
+    potential: Potential, rule: Rule, heaviest: float, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The masses of boxes, the potential's means on them, and their errors.
 
-    An error is the geometric series of further changes, at the ratio of the last two, taken between 1/10 and 1/2.
+    None is above `heaviest`.
+
+    An error is the geometric series of further changes, at the ratio of the last two, taken between
+    1/10 and 1/2.
     """
     bricks = np.column_stack([rule.centres, (rule.high - rule.low).T / 2, rule.masses])
     labels = np.zeros(len(bricks), int)
@@ -71,7 +88,9 @@ def octant_means(potential: Potential, rule: Rule, heaviest: float, tolerance: f
         widths = np.sqrt(np.einsum("baa->ba", spreads))
         large = (bricks[:, 3:6] > 1.2 * widths[labels]).any(axis=1)
         deviations = bricks[:, 6:] * (np.abs(bricks[:, :3] - means[labels]) + bricks[:, 3:6] / 2)
-        meeting = means + 0.01 * np.column_stack([np.bincount(labels, column) / masses for column in deviations.T])
+        meeting = means + 0.01 * np.column_stack(
+            [np.bincount(labels, column) / masses for column in deviations.T]
+        )
         eighths = np.repeat(bricks[large, None] / [1, 1, 1, 2, 2, 2, 8], 8, axis=1)
         eighths[..., :3] += CORNERS * eighths[..., 3:6]
         bricks = np.vstack([bricks[~large], eighths.reshape(-1, 7)])
@@ -84,13 +103,17 @@ def octant_means(potential: Potential, rule: Rule, heaviest: float, tolerance: f
         summed = np.bincount(parents, parts * finer) / masses
         change = np.abs(summed - values)
         done = ((masses * change <= tolerance) & (masses <= heaviest)) | (depth == 39)
-        ratio = (np.bincount(siblings, masses * change)[siblings] / (last_change + 1e-300)).clip(0.1, 0.5)
+        ratio = (np.bincount(siblings, masses * change)[siblings] / (last_change + 1e-300)).clip(
+            0.1, 0.5
+        )
         settled.append(np.array([masses, summed, change * ratio / (1 - ratio)])[:, done])
         if not np.isfinite(change).all():
             return masses, summed, np.full(len(masses), np.inf)
         if not done.all():
             waiting.append(
-                _Boxes(bricks, labels, finer, parents, (masses * change)[parents], depth + 1).only(~done[parents])
+                _Boxes(bricks, labels, finer, parents, (masses * change)[parents], depth + 1).only(
+                    ~done[parents]
+                )
             )
     masses, means, errors = np.hstack(settled)
     return masses, means, errors

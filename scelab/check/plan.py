@@ -12,18 +12,24 @@ from scelab.check.stored import Array, Stored, require
 from scelab.check.tools import threaded
 
 AGREEMENT = 1e-3
-"""A stored bound may be weaker than the recomputed one by this share of it, besides a part of its margin."""
+"""A stored bound may be weaker than the recomputed one by this share of it, besides a part of its
+margin.
+"""
 
 
 def configurations_of(run: Stored, parts: int) -> Array:
     """The stored tree has so many `parts` for each cell."""
     configurations = run.array("product_configurations", -1, run.electrons)
-    once = np.array_equal(np.sort(configurations, axis=None), np.arange(len(run.array("product_axes", -1)) / parts))
+    once = np.array_equal(
+        np.sort(configurations, axis=None), np.arange(len(run.array("product_axes", -1)) / parts)
+    )
     require(once, "the plan does not use each cell once")
     return configurations.astype(np.int64)
 
 
-def energy_bounds(run: Stored, rule: Rule, parts: int, points: bool, tolerances: Iterable[float]) -> Iterator[float]:
+def energy_bounds(
+    run: Stored, rule: Rule, parts: int, points: bool, tolerances: Iterable[float]
+) -> Iterator[float]:
     """On the plan's energy for this rule, at each tolerance."""
     configurations = configurations_of(run, parts)
     cells = cells_of(run, run.array("product_axes", -1)[::parts], rule, keep=True)[2]
@@ -35,16 +41,28 @@ def energy_bounds(run: Stored, rule: Rule, parts: int, points: bool, tolerances:
         nodes = trees(bricks_in_space(np.hstack(held)), np.cumsum([cell.shape[1] for cell in held]))
         pairs = (run.electrons * np.arange(len(rows))[:, None, None] + within).reshape(-1, 2)
         return float(
-            pair_sums(nodes, pairs, law_of(run), len(rule.low), POINTS if points else PLAN, slack, tolerance).sum()
+            pair_sums(
+                nodes,
+                pairs,
+                law_of(run),
+                len(rule.low),
+                POINTS if points else PLAN,
+                slack,
+                tolerance,
+            ).sum()
         )
 
-    blocks = np.array_split(configurations, min(len(configurations), 8 + configurations.size // 2000))
+    blocks = np.array_split(
+        configurations, min(len(configurations), 8 + configurations.size // 2000)
+    )
     for tolerance in tolerances:
         yield sum(threaded(partial(block, tolerance), blocks)) / len(configurations)
 
 
 def check_product_plan(run: Stored, quadrature: Quadrature) -> None:
-    """A finer descent gives a lower bound on the same energy, so it is tried where the stored one falls short."""
+    """A finer descent gives a lower bound on the same energy, so it is tried where the stored one
+    falls short.
+    """
     claimed = run.number(run.summary["continuum_upper"])
     tolerance = float(run.array("product_tolerance"))
     tolerance = max(tolerance, 1e-9 * abs(claimed) / run.electrons**2, 1e-100)
@@ -53,5 +71,9 @@ def check_product_plan(run: Stored, quadrature: Quadrature) -> None:
     for energy in energy_bounds(run, quadrature.rule, 1, points, tolerance * 0.2 ** np.arange(3)):
         if (proved := (1 + LEAST_MARGIN) * energy + margin) <= claimed:
             break
-    leeway = AGREEMENT * proved + margin + run.electrons * (1e-6 * quadrature.price + 100 * tolerance)
-    require(proved <= claimed <= proved + leeway, f"the plan's energy with its margin is {proved:.10g}")
+    leeway = (
+        AGREEMENT * proved + margin + run.electrons * (1e-6 * quadrature.price + 100 * tolerance)
+    )
+    require(
+        proved <= claimed <= proved + leeway, f"the plan's energy with its margin is {proved:.10g}"
+    )

@@ -10,46 +10,72 @@ UNDERFLOW = 1e-300
 
 def pair_arrays(run: Stored, prefix: str) -> tuple[Array, Array]:
     vectors = run.array(f"{prefix}vectors", run.sites, -1)
-    require(vectors.shape[1] <= 2000, "the certificate has too many columns for the rounding allowance")
+    require(
+        vectors.shape[1] <= 2000, "the certificate has too many columns for the rounding allowance"
+    )
     return vectors, run.array(f"{prefix}offsets", run.sites)
 
 
 def check_pairs(
-    run: Stored, vectors: Array, offsets: Array, potential: Array | None = None, taken: Array | None = None
+    run: Stored,
+    vectors: Array,
+    offsets: Array,
+    potential: Array | None = None,
+    taken: Array | None = None,
 ) -> None:
-    """a_i + a_j + 2 R_i.R_j <= C_ij, with a raised if need be so that (N-1) a - |R|^2 covers the potential."""
+    """a_i + a_j + 2 R_i.R_j <= C_ij, with a raised if need be so that (N-1) a - |R|^2 covers the
+    potential.
+    """
     lengths = (vectors**2).sum(axis=1)
     if potential is not None:
         offsets = np.maximum(offsets, (potential + lengths) / (run.electrons - 1))
     padded = offsets + SLOP * (np.abs(offsets) + lengths)
     for some, cost in run.cost_rows():
         cost = cost if taken is None else cost - taken[some]
-        slack = cost - SLOP * np.abs(cost) - padded - padded[some, None] - 2 * vectors[some] @ vectors.T
+        slack = (
+            cost - SLOP * np.abs(cost) - padded - padded[some, None] - 2 * vectors[some] @ vectors.T
+        )
         slack[np.arange(len(some)), some] = np.inf
         row, j = np.unravel_index(np.argmin(slack), slack.shape)
-        require(slack[row, j] >= -UNDERFLOW, f"sites {some[row]} and {j} break the certificate by {-slack[row, j]:.3g}")
+        require(
+            slack[row, j] >= -UNDERFLOW,
+            f"sites {some[row]} and {j} break the certificate by {-slack[row, j]:.3g}",
+        )
 
 
 def check_cuts(run: Stored, potential: Array) -> None:
-    """Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1. That sum is odd, so no cut is negative."""
+    """Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1.
+
+    That sum is odd, so no cut is negative.
+    """
     cuts = run.array("proof_cuts", -1, 3).astype(np.int64)
     strengths = run.array("proof_strengths", len(cuts))
     spins = np.abs(cuts) - 1
-    require(((spins >= 0) & (spins <= run.sites)).all() and (strengths >= 0).all(), "a cut is not a valid inequality")
+    require(
+        ((spins >= 0) & (spins <= run.sites)).all() and (strengths >= 0).all(),
+        "a cut is not a valid inequality",
+    )
     # t = rows.x + levels, where the first spin is always up.
     rows = sparse.csr_array(
-        (2.0 * np.sign(cuts).ravel(), (np.repeat(np.arange(len(cuts)), 3), spins.ravel())), (len(cuts), run.sites + 1)
+        (2.0 * np.sign(cuts).ravel(), (np.repeat(np.arange(len(cuts)), 3), spins.ravel())),
+        (len(cuts), run.sites + 1),
     )
     levels = np.where(spins == 0, np.sign(cuts), -np.sign(cuts)).sum(axis=1)
     rows = rows[:, 1:]
     pairs = (rows.T @ (rows * strengths[:, None])).toarray()
-    own = pairs.diagonal() / 2 + rows.T @ (strengths * levels) + strengths @ (levels**2 - 1) / (2 * run.electrons)
+    own = (
+        pairs.diagonal() / 2
+        + rows.T @ (strengths * levels)
+        + strengths @ (levels**2 - 1) / (2 * run.electrons)
+    )
     rounding = 5e-11 * strengths.sum() + 5e-12 * run.electrons * max(map(abs, run.cost_range))
     check_pairs(run, *pair_arrays(run, "proof_"), potential + own + rounding, pairs)
 
 
 def check_triples(run: Stored, prefix: str, potential: Array) -> None:
-    """With the squares |sum over i of R^k_i|^2 taken from E(s) - sum(u[s]), what is left is no triple's debt."""
+    """With the squares |sum over i of R^k_i|^2 taken from E(s) - sum(u[s]), what is left is no
+    triple's debt.
+    """
     electrons = run.electrons
     everyone = np.arange(run.sites)
     vectors = run.array(f"{prefix}vectors", run.sites, run.sites, -1)
@@ -59,18 +85,29 @@ def check_triples(run: Stored, prefix: str, potential: Array) -> None:
     cost = run.cost(everyone[:, None], everyone)
     lengths = lengths + lengths.T
     own = (potential + SLOP * np.abs(potential)) / (electrons - 1)
-    pairs = (cost - SLOP * np.abs(cost) - lengths - own - own[:, None]) / (electrons - 2) - 2 * SLOP * lengths
+    pairs = (cost - SLOP * np.abs(cost) - lengths - own - own[:, None]) / (
+        electrons - 2
+    ) - 2 * SLOP * lengths
     np.fill_diagonal(pairs, np.inf)
     for k in everyone:
         elsewhere = np.einsum("ijc,ic->ij", vectors, vectors[:, k])
-        slack = pairs + pairs[k] + pairs[k, :, None] - 2 * (vectors[k] @ vectors[k].T + elsewhere + elsewhere.T)
-        require(slack.min() >= -UNDERFLOW, f"a triple with site {k} breaks the certificate by {-slack.min():.3g}")
+        slack = (
+            pairs
+            + pairs[k]
+            + pairs[k, :, None]
+            - 2 * (vectors[k] @ vectors[k].T + elsewhere + elsewhere.T)
+        )
+        require(
+            slack.min() >= -UNDERFLOW,
+            f"a triple with site {k} breaks the certificate by {-slack.min():.3g}",
+        )
 
 
 def check_chain(run: Stored, potential: Array) -> None:
-    """On a line with a convex, decreasing cost, a closed chain of single steps through every site is an optimal plan
-    (Colombo, De Pascale and Di Marino). So the potential that is tight on it is feasible.
-    u must not exceed the mean of those of the stored chains."""
+    """On a line with a convex, decreasing cost, a closed chain of single steps through every site
+    is an optimal plan (Colombo, De Pascale and Di Marino). So the potential that is tight on it is
+    feasible. u must not exceed the mean of those of the stored chains.
+    """
     require(
         run.convex and run.points.shape[1] == 1,
         "a chain proves nothing unless the sites are on a line and the cost is convex",
@@ -78,7 +115,9 @@ def check_chain(run: Stored, potential: Array) -> None:
     order = np.argsort(run.points[:, 0])
     ranks = np.sort(np.argsort(order)[run.configurations("proof_configurations")], axis=1)
     require(len(ranks) % run.sites == 0, "the chains are not as long as there are sites")
-    tight = np.mean([_tight_on(run, order, chain) for chain in np.split(ranks, len(ranks) // run.sites)], axis=0)
+    tight = np.mean(
+        [_tight_on(run, order, chain) for chain in np.split(ranks, len(ranks) // run.sites)], axis=0
+    )
     excess = np.sort(potential[order] + 3 * np.finfo(float).eps * np.abs(potential[order]) - tight)[
         -run.electrons :
     ].sum()
@@ -89,7 +128,11 @@ def _tight_on(run: Stored, order: Array, ranks: Array) -> Array:
     """The potential, in that `order`, that is tight on one chain, less its rounding error."""
     steps = np.diff(ranks, axis=0)
     single = (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
-    closed = ranks[0, 0] == 0 and ranks[-1, -1] == run.sites - 1 and (ranks[-1, :-1] == ranks[0, 1:]).all()
+    closed = (
+        ranks[0, 0] == 0
+        and ranks[-1, -1] == run.sites - 1
+        and (ranks[-1, :-1] == ranks[0, 1:]).all()
+    )
     require(single and closed, "the chain does not pass through every site one step at a time")
     energies = run.energies(order[ranks], np.longdouble)[0]
     rises = np.zeros(run.sites, np.longdouble)

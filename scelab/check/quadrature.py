@@ -1,4 +1,6 @@
-"""Integrate the stored density again, on the stored boxes, and work out what that quadrature may be missing."""
+"""Integrate the stored density again, on the stored boxes, and work out what that quadrature may be
+missing.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -14,7 +16,9 @@ from scelab.check.tools import threaded
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The `misplaced` share of the mass, the worst `price` of an electron, and each brick's unmatched moments."""
+    """The `misplaced` share of the mass, the worst `price` of an electron, and each brick's
+    unmatched moments.
+    """
 
     rule: Rule
     misplaced: float
@@ -27,7 +31,10 @@ class Quadrature:
 
 
 def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
-    """The centres and half sides of the boxes that are left. Each entry of `splits` halves one, and adds its parts."""
+    """The centres and half sides of the boxes that are left.
+
+    Each entry of `splits` halves one, and adds its parts.
+    """
     dimension = run.summary["dimension"]
     splits = run.array("density_splits", -1).astype(np.int64)
     low, high = run.array("density_corners", 2, dimension)
@@ -36,19 +43,28 @@ def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
     roots = counts.prod()
     slack = 1e-12 * (high - low)
     known = roots + len(signs) * np.arange(len(splits))
-    tiled = 0 < roots < 1e8 and len(np.unique(splits)) == len(splits) and ((splits >= 0) & (splits < known)).all()
+    tiled = (
+        0 < roots < 1e8
+        and len(np.unique(splits)) == len(splits)
+        and ((splits >= 0) & (splits < known)).all()
+    )
     require(
-        tiled and (low <= source.low + slack).all() and (high >= source.high - slack).all(), "the boxes leave a gap"
+        tiled and (low <= source.low + slack).all() and (high >= source.high - slack).all(),
+        "the boxes leave a gap",
     )
     centres, halves = np.empty((2, roots + len(signs) * len(splits), dimension))
     halves[:roots] = (high - low) / counts / 2
-    centres[:roots] = low + (np.indices(tuple(counts)).reshape(dimension, -1).T + 0.5) * 2 * halves[0]
+    centres[:roots] = (
+        low + (np.indices(tuple(counts)).reshape(dimension, -1).T + 0.5) * 2 * halves[0]
+    )
     done = 0
     latest = np.maximum.accumulate(splits)
     while done < len(splits):
         parents = splits[done : np.searchsorted(latest, known[done])]
         new = slice(known[done], known[done] + len(signs) * len(parents))
-        centres[new] = (centres[parents, None] + signs * halves[parents, None] / 2).reshape(-1, dimension)
+        centres[new] = (centres[parents, None] + signs * halves[parents, None] / 2).reshape(
+            -1, dimension
+        )
         halves[new], done = np.repeat(halves[parents] / 2, len(signs), axis=0), done + len(parents)
     return np.delete(centres, splits, axis=0), np.delete(halves, splits, axis=0)
 
@@ -70,10 +86,13 @@ def _genz_malik(n: int) -> tuple[Array, Array, Array]:
 
 @np.errstate(all="ignore")
 def _measure(source: Source, centres: Array, halves: Array) -> Array:
-    """For each box: its mass, its error, that error by samples alone, the mass that they may miss, the
-    integral of rho^(4/3) with its error, and its moments."""
+    """For each box: its mass, its error, that error by samples alone, the mass that they may miss,
+    the integral of rho^(4/3) with its error, and its moments.
+    """
     nodes, seventh, fifth = _genz_malik(centres.shape[1])
-    values = source.function((centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1]))
+    values = source.function(
+        (centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1])
+    )
     values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(len(centres), -1).clip(0)
     low, high, rough = source.ranges(centres, halves) if source.ranges else (0, np.inf, 0)
     cautious = np.abs(seventh) / np.abs(seventh).sum()
@@ -81,10 +100,19 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     difference = np.abs(values @ (seventh - fifth))
     trusted = difference + 3 * rough < fine / 2
     mean = np.where(trusted, fine, values @ cautious)
-    error = np.minimum(difference + 3 * rough + np.abs(fine - mean), np.maximum(high - mean, mean - np.maximum(low, 0)))
-    weights = values * np.where(trusted[:, None], seventh, cautious) / np.where(mean > 0, mean, 1)[:, None]
+    error = np.minimum(
+        difference + 3 * rough + np.abs(fine - mean),
+        np.maximum(high - mean, mean - np.maximum(low, 0)),
+    )
+    weights = (
+        values
+        * np.where(trusted[:, None], seventh, cautious)
+        / np.where(mean > 0, mean, 1)[:, None]
+    )
     first = weights @ nodes
-    second = (weights @ (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)).reshape(*first.shape, -1)
+    second = (weights @ (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)).reshape(
+        *first.shape, -1
+    )
     second -= first[:, :, None] * first[:, None]
     variances = np.einsum("baa->ba", second)
     skews = np.abs(weights @ nodes**3 - 3 * first * variances - first**3).sum(axis=1)
@@ -96,7 +124,9 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     by_samples = np.where(rough > 0, 100 * values.max(axis=1), difference)
     totals = np.broadcast_arrays(mean, error, by_samples, rough, powers, doubts)
     masses = np.transpose(totals) * (2 * halves).prod(axis=1)[:, None]
-    return np.column_stack([masses, np.abs(np.triu(second, 1)).sum(axis=(1, 2)), skews, first, variances])
+    return np.column_stack(
+        [masses, np.abs(np.triu(second, 1)).sum(axis=(1, 2)), skews, first, variances]
+    )
 
 
 def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Array]:
@@ -119,10 +149,18 @@ def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Ar
     means, variances = np.hsplit(found[kept, 8:], 2)
     middles = centres[kept] + halves[kept] * means.clip(-0.95, 0.95)
     reach = halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5))
-    rule = Rule((middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum())
+    rule = Rule(
+        (middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum()
+    )
     power, doubt = found[:, 4:6].sum(axis=0) / total / np.cbrt(total)
     error /= 1 - error
-    return rule, error, found[kept, 6], found[kept, 7], np.array([power, doubt + 4 / 3 * power * error])
+    return (
+        rule,
+        error,
+        found[kept, 6],
+        found[kept, 7],
+        np.array([power, doubt + 4 / 3 * power * error]),
+    )
 
 
 def quadrature_of(run: Stored) -> Quadrature:
@@ -137,12 +175,25 @@ def quadrature_of(run: Stored) -> Quadrature:
     means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
     tree = KDTree(means)
     ranks = 32 * np.arange(1, electrons) - 8
-    price = float(run.cost_at(tree.query(means[:: 1 + electrons // 100], ranks)[0] ** 2).sum(axis=1).max())
+    price = float(
+        run.cost_at(tree.query(means[:: 1 + electrons // 100], ranks)[0] ** 2).sum(axis=1).max()
+    )
     if not source:
-        return Quadrature(rule, abs(run.number(run.summary["density"]["misplaced"])) / 1.04, price, 0.0)
+        return Quadrature(
+            rule, abs(run.number(run.summary["density"]["misplaced"])) / 1.04, price, 0.0
+        )
     distances, nearest = tree.query(rule.centres)
-    sizes = (rule.high - rule.low).max(axis=0) / 2 / np.maximum(distances, tree.query(means, 3)[0][nearest, 2])
-    reach = tree.query(means, ranks[:16])[0]  # Unmatched moments pay only for the curvature that near electrons cause.
-    discounts = np.minimum((run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2 / price, 1)[nearest]
-    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ (discounts * rule.masses)
+    sizes = (
+        (rule.high - rule.low).max(axis=0)
+        / 2
+        / np.maximum(distances, tree.query(means, 3)[0][nearest, 2])
+    )
+    # Unmatched moments pay only for the curvature that near electrons cause.
+    reach = tree.query(means, ranks[:16])[0]
+    discounts = np.minimum(
+        (run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2 / price, 1
+    )[nearest]
+    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ (
+        discounts * rule.masses
+    )
     return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error, rho_4_3)

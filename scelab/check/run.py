@@ -24,10 +24,20 @@ from scelab.errors import InputError
 from scelab.runtime.machine import threads
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
-DENSITY_BOUNDS = ("continuum_lower", "continuum_upper", "continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
+DENSITY_BOUNDS = (
+    "continuum_lower",
+    "continuum_upper",
+    "continuum_gap",
+    "w_inf_lower",
+    "w_inf_upper",
+    "w_inf_gap",
+)
 SUMMARY_KEYS = ("format", "problem", "electrons", "sites", "relative_gap", "relaxation_bound")
 LEAST_SECONDS = 2.0
-"""The quick checks get this long, whatever the limit. A search or a mesh keeps to the limit itself."""
+"""The quick checks get this long, whatever the limit.
+
+A search or a mesh keeps to the limit itself.
+"""
 GRACE_SECONDS = 0.3
 """A check that watches the time itself gets this long to say how far it got."""
 
@@ -61,7 +71,10 @@ class Verification:
 
 
 def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verification:
-    """Recheck a run from its stored arrays. What is left after `time_limit` seconds is reported as unchecked."""
+    """Recheck a run from its stored arrays.
+
+    What is left after `time_limit` seconds is reported as unchecked.
+    """
     if not time_limit >= 0:
         raise InputError(f"The time limit is {time_limit}. Give a number of seconds.")
     started = time.monotonic()
@@ -77,7 +90,9 @@ def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verific
         return Verification((opened,))
     (run,) = runs
     checks = _attempt_until(run, claims, started + max(time_limit, LEAST_SECONDS) + GRACE_SECONDS)
-    passed = [claim for claim, check in zip(claims, checks, strict=True) if check.outcome == "passed"]
+    passed = [
+        claim for claim, check in zip(claims, checks, strict=True) if check.outcome == "passed"
+    ]
     return Verification(tuple(checks), taken_on_trust(run, passed, len(passed) == len(claims)))
 
 
@@ -108,7 +123,9 @@ def _attempt_until(run: Stored, claims: list[Claim], deadline: float) -> list[Ch
             done = checks
     finally:
         run.abandoned = True
-    return done + [Check(claim.text, "unchecked", "the time ran out") for claim in claims[len(done) :]]
+    return done + [
+        Check(claim.text, "unchecked", "the time ran out") for claim in claims[len(done) :]
+    ]
 
 
 def _attempt(claim: str, check: Callable[[], object]) -> Check:
@@ -166,7 +183,9 @@ def _molecule_claims(run: Stored) -> list[Claim]:
     lower = f"Lower bound {run.summary['lower_bound']:.10g}, by levels, and the HOMO"
     return [
         Claim(upper, partial(check_orbital_upper, run), ("upper_bound", "energy_terms.*")),
-        Claim(lower, partial(check_level_sum, run), ("lower_bound", "homo", "eigenvalues", "fillings")),
+        Claim(
+            lower, partial(check_level_sum, run), ("lower_bound", "homo", "eigenvalues", "fillings")
+        ),
     ]
 
 
@@ -174,20 +193,40 @@ def _site_claims(run: Stored, deadline: float) -> list[Claim]:
     summary = run.summary
     claims = []
     if (upper := summary["upper_bound"]) is not None:
-        claims.append(Claim(f"Upper bound {upper:.12g}", partial(check_upper_value, run, upper, ""), ("upper_bound",)))
+        claims.append(
+            Claim(
+                f"Upper bound {upper:.12g}",
+                partial(check_upper_value, run, upper, ""),
+                ("upper_bound",),
+            )
+        )
     for name, entry in summary["roundings"].items():
         check = partial(check_upper_value, run, entry["upper_bound"], f"{name}_")
         claims.append(
-            Claim(f"Plan from {name}, {entry['upper_bound']:.12g}", check, (f"roundings.{name}.upper_bound",))
+            Claim(
+                f"Plan from {name}, {entry['upper_bound']:.12g}",
+                check,
+                (f"roundings.{name}.upper_bound",),
+            )
         )
     for name, entry in summary["relaxations"].items():
         text = f"Bound of {name}, {entry['bound']:.12g}"
-        claims.append(Claim(text, partial(_check_relaxation, run, name), (f"relaxations.{name}.bound",)))
+        claims.append(
+            Claim(text, partial(_check_relaxation, run, name), (f"relaxations.{name}.bound",))
+        )
     if summary.get("homo") is not None:
-        claims.append(Claim("The levels and the HOMO", partial(check_levels_on_sites, run), ("homo", "eigenvalues")))
+        claims.append(
+            Claim(
+                "The levels and the HOMO",
+                partial(check_levels_on_sites, run),
+                ("homo", "eigenvalues"),
+            )
+        )
     if (lower := summary["lower_bound"]) is not None:
         text = f"Lower bound {lower:.12g}, by {summary['lower_proof']}"
-        claims.append(Claim(text, partial(_check_lower, run, deadline), ("lower_bound", "lower_proof")))
+        claims.append(
+            Claim(text, partial(_check_lower, run, deadline), ("lower_bound", "lower_proof"))
+        )
     return claims
 
 
@@ -199,27 +238,50 @@ def _check_summary(run: Stored) -> None:
     require(lower is not None or upper is not None, "the run has no bounds")
     require(summary["status"] in STATUSES, "the status is of an unknown kind")
     distinct = run.density_alone or len(np.unique(run.points, axis=0)) == run.sites
-    require(distinct and run.sites == (summary["sites"] or 0), "the points are not the stated sites")
+    require(
+        distinct and run.sites == (summary["sites"] or 0), "the points are not the stated sites"
+    )
     if run.density_alone:
         plans = [entry["upper_bound"] for entry in summary["roundings"].values()]
-        same = (lower, upper) == (summary["continuum_lower"], summary["continuum_upper"]) and set(plans) <= {upper}
-        require(same and run.is_transport and not summary["relaxations"], "the run's bounds are not the density's")
+        same = (lower, upper) == (summary["continuum_lower"], summary["continuum_upper"]) and set(
+            plans
+        ) <= {upper}
+        require(
+            same and run.is_transport and not summary["relaxations"],
+            "the run's bounds are not the density's",
+        )
     lowers = [
-        bound for bound in (lower, *(entry["bound"] for entry in summary["relaxations"].values())) if bound is not None
+        bound
+        for bound in (lower, *(entry["bound"] for entry in summary["relaxations"].values()))
+        if bound is not None
     ]
     uppers = [
         bound
         for bound in (upper, *(entry["upper_bound"] for entry in summary["roundings"].values()))
         if bound is not None
     ]
-    require(all(low <= high for low in lowers for high in uppers), "a lower bound is above a plan's energy")
+    require(
+        all(low <= high for low in lowers for high in uppers),
+        "a lower bound is above a plan's energy",
+    )
     if lower is not None and upper is not None:
         gap = (upper - lower) / abs(lower) if lower else 0.0 if upper == 0 else None
     stated = summary["relative_gap"]
-    require(stated is None if gap is None else math.isclose(gap, stated, rel_tol=1e-9), "the gap is not the bounds'")
-    require(summary["status"] != "optimal" or (gap is not None and gap <= 1e-8), "the gap is too wide for `optimal`")
-    named = summary["relaxations"][summary["relaxation"]]["bound"] if summary["relaxation"] else None
-    require(summary["relaxation_bound"] == named, "`relaxation_bound` is not the bound that the certificate proves")
+    require(
+        stated is None if gap is None else math.isclose(gap, stated, rel_tol=1e-9),
+        "the gap is not the bounds'",
+    )
+    require(
+        summary["status"] != "optimal" or (gap is not None and gap <= 1e-8),
+        "the gap is too wide for `optimal`",
+    )
+    named = (
+        summary["relaxations"][summary["relaxation"]]["bound"] if summary["relaxation"] else None
+    )
+    require(
+        summary["relaxation_bound"] == named,
+        "`relaxation_bound` is not the bound that the certificate proves",
+    )
 
 
 def _check_relaxation(run: Stored, name: str) -> None:

@@ -24,7 +24,9 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Arr
         size = 0.0
         for j in range(len(distances)):
             squared = (points[p, 0] - gaussians[0, j]) ** 2 + (points[p, 1] - gaussians[1, j]) ** 2
-            distances[j] = max(math.sqrt(squared + (points[p, 2] - gaussians[2, j]) ** 2), 1e-4 * gaussians[3, j])
+            distances[j] = max(
+                math.sqrt(squared + (points[p, 2] - gaussians[2, j]) ** 2), 1e-4 * gaussians[3, j]
+            )
             hole = min(hole, distances[j] + gaussians[5, j])
             size += abs(gaussians[4, j]) / max(distances[j], gaussians[3, j])
         radii = hole * shells
@@ -41,12 +43,16 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Arr
             weight = charge / distance
             for k in range(len(radii)):
                 bend = 0.0
-                for place, sign in (((distance + radii[k]) * rate, 1.0), (abs(distance - radii[k]) * rate, -1.0)):
+                for place, sign in (
+                    ((distance + radii[k]) * rate, 1.0),
+                    (abs(distance - radii[k]) * rate, -1.0),
+                ):
                     if place < 5 * STEPS:
                         row = np.uint32(place + 0.5)
                         rest = place - row
                         bend += sign * (
-                            table[row, 0] + rest * (table[row, 1] + rest * (table[row, 2] + rest * table[row, 3]))
+                            table[row, 0]
+                            + rest * (table[row, 1] + rest * (table[row, 2] + rest * table[row, 3]))
                         )
                 means[k] += weight * (min(distance, radii[k]) + width * bend / 2)
         means /= radii
@@ -55,7 +61,9 @@ def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Arr
         for k in range(len(radii)):
             enclosed = 1.0
             if k + 1 < len(radii):
-                enclosed = min(max((means[k] - means[k + 1]) / (1 / radii[k] - 1 / radii[k + 1]), inside), 1.0)
+                enclosed = min(
+                    max((means[k] - means[k + 1]) / (1 / radii[k] - 1 / radii[k + 1]), inside), 1.0
+                )
             values[p] += (enclosed - inside) * (means[k] - (enclosed + inside) / (2 * radii[k]))
             inside = enclosed
     return values
@@ -70,22 +78,37 @@ def smeared_potential(
     """Feasible for any Gaussians, by Newton's theorem and the positivity of the Coulomb energy."""
     gaussians = np.ascontiguousarray(run.array(name, 6, -1))
     widths, charges, holes = gaussians[3:]
-    valid = not softening_of(run) and run.summary["dimension"] == 3 and widths.min() > 0 and (holes >= widths).all()
+    valid = (
+        not softening_of(run)
+        and run.summary["dimension"] == 3
+        and widths.min() > 0
+        and (holes >= widths).all()
+    )
     require(valid, "smeared charges need positive widths, and the bare Coulomb cost in 3D")
     both = np.sqrt(widths**2 + widths[:, None] ** 2)
-    apart = np.maximum(np.sqrt(sum((axis - axis[:, None]) ** 2 for axis in gaussians[:3])), 1e-9 * both)
+    apart = np.maximum(
+        np.sqrt(sum((axis - axis[:, None]) ** 2 for axis in gaussians[:3])), 1e-9 * both
+    )
     coulomb = erf(apart / both) / apart
-    constant = (charges @ coulomb @ charges + 5e-12 * np.abs(charges) @ coulomb @ np.abs(charges)) / (2 * run.electrons)
+    constant = (
+        charges @ coulomb @ charges + 5e-12 * np.abs(charges) @ coulomb @ np.abs(charges)
+    ) / (2 * run.electrons)
     x = np.arange(5 * STEPS + 1) / STEPS
     bell = np.exp(-(x**2)) / math.sqrt(math.pi)
-    taylor = np.column_stack([bell - x * erfc(x), -erfc(x), bell, -2 * x * bell / 3]) / STEPS ** np.arange(4.0)
+    taylor = np.column_stack(
+        [bell - x * erfc(x), -erfc(x), bell, -2 * x * bell / 3]
+    ) / STEPS ** np.arange(4.0)
     shells = (np.arange(1, count + 1) / count) ** 0.7
-    return lambda points: _compiled_energies(np.ascontiguousarray(points), gaussians, taylor, shells) - constant
+    return lambda points: (
+        _compiled_energies(np.ascontiguousarray(points), gaussians, taylor, shells) - constant
+    )
 
 
 def check_smeared_sites(run: Stored, potential: Array) -> None:
     """Each site may take whichever set of shells gives it more."""
     blocks = np.array_split(run.points, 1 + run.sites // 2000)
-    potentials = (smeared_potential(run, None, "proof_gaussians", count) for count in (SHELLS, FINE_SHELLS))
+    potentials = (
+        smeared_potential(run, None, "proof_gaussians", count) for count in (SHELLS, FINE_SHELLS)
+    )
     feasible = np.max([np.concatenate(threaded(each, blocks)) for each in potentials], axis=0)
     require((potential <= feasible).all(), "the potential exceeds that of the smeared charges")

@@ -14,12 +14,19 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.errors import optional
 
 SPACE = 2.0**100
-DEFINING_ARRAYS = {"grid": "density_roots", "radial": "density_radii", "gaussians": "density_shells"}
+DEFINING_ARRAYS = {
+    "grid": "density_roots",
+    "radial": "density_radii",
+    "gaussians": "density_shells",
+}
 
 
 @dataclass(frozen=True)
 class Source:
-    """The boxes must cover the region from `low` to `high`. `integral` is given where it is known."""
+    """The boxes must cover the region from `low` to `high`.
+
+    `integral` is given where it is known.
+    """
 
     function: Potential
     low: Any
@@ -31,7 +38,9 @@ class Source:
 def _at_corners(function: Potential) -> Callable[[Array, Array], Range]:
     def ranges(centres: Array, halves: Array) -> Range:
         signs = itertools.product((-1, 1), repeat=centres.shape[1])
-        values = np.array([function(centres + (1 - 1e-9) * np.array(sign) * halves) for sign in signs])
+        values = np.array(
+            [function(centres + (1 - 1e-9) * np.array(sign) * halves) for sign in signs]
+        )
         edge = values.max(axis=0) > 1e5 * values.min(axis=0)
         return np.array(0.0), np.array(np.inf), edge * values.max(axis=0) / 3
 
@@ -51,12 +60,22 @@ def _grid(run: Stored) -> Source:
 
     def density(points: Array) -> Array:
         places = (points - origin) @ np.linalg.inv(voxel)
-        inside = (np.abs(places + 0.5 - np.divide(spline.shape, 2)) <= np.divide(spline.shape, 2)).all(axis=1)
-        return inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
+        inside = (
+            np.abs(places + 0.5 - np.divide(spline.shape, 2)) <= np.divide(spline.shape, 2)
+        ).all(axis=1)
+        return (
+            inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
+        )
 
-    ends = origin + np.array(list(itertools.product(*((-0.5, count - 0.5) for count in spline.shape)))) @ voxel
+    ends = (
+        origin
+        + np.array(list(itertools.product(*((-0.5, count - 0.5) for count in spline.shape))))
+        @ voxel
+    )
     sheared = np.count_nonzero(voxel) > dimension
-    return Source(density, ends.min(axis=0), ends.max(axis=0), _at_corners(density) if sheared else None)
+    return Source(
+        density, ends.min(axis=0), ends.max(axis=0), _at_corners(density) if sheared else None
+    )
 
 
 def _radial(run: Stored) -> Source:
@@ -64,7 +83,11 @@ def _radial(run: Stored) -> Source:
     spline = interpolate.CubicSpline(radii, np.sqrt(run.array("density_values", len(radii))))
 
     def along(r: Array) -> Array:
-        return np.where(r > radii[-1], 0, spline(np.clip(r, max(0, 3 * radii[0] - 2 * radii[1]), radii[-1])) ** 2)
+        return np.where(
+            r > radii[-1],
+            0,
+            spline(np.clip(r, max(0, 3 * radii[0] - 2 * radii[1]), radii[-1])) ** 2,
+        )
 
     def density(points: Array) -> Array:
         return along(np.linalg.norm(points, axis=1))
@@ -73,24 +96,46 @@ def _radial(run: Stored) -> Source:
         r = np.append(0, radii[:-1])[:, None] * (1 - t) + radii[:, None] * t
         return np.diff(radii, prepend=0) @ (4 * np.pi * r**2 * along(r))
 
-    return Source(density, -radii[-1], radii[-1], _at_corners(density), integrate.fixed_quad(shells, 0, 1, n=8)[0])
+    return Source(
+        density,
+        -radii[-1],
+        radii[-1],
+        _at_corners(density),
+        integrate.fixed_quad(shells, 0, 1, n=8)[0],
+    )
 
 
 def gaussians_of(run: Stored) -> tuple[Any, Array, Array]:
-    """A PySCF molecule with the stored shells, and the factors of the density matrix: strengths and vectors."""
+    """A PySCF molecule with the stored shells, and the factors of the density matrix: strengths and
+    vectors.
+    """
     gto = optional("pyscf.gto", "Verifying a molecule's density")
     shells = run.array("density_shells", -1, 6)
     orders, primitives, contractions = shells[:, :3].astype(int).T
     sizes = primitives * (1 + contractions)
     numbers = run.array("density_numbers", -1)
-    usable = 0 <= orders.min() <= orders.max() <= 8 and 1 <= shells[:, 1:3].min() <= shells[:, 1:3].max() <= 64
+    usable = (
+        0 <= orders.min() <= orders.max() <= 8
+        and 1 <= shells[:, 1:3].min() <= shells[:, 1:3].max() <= 64
+    )
     require(usable and sizes.sum() == len(numbers), "the stored shells are not a basis")
     places, atoms = np.unique(shells[:, 3:], axis=0, return_inverse=True)
     starts = gto.PTR_ENV_START + places.size + np.cumsum(sizes) - sizes
     zeros = 0 * sizes
     molecule = gto.Mole(cart=bool(run.summary["density"]["cartesian"]), verbose=0)
-    molecule._atm = np.array([[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32)
-    columns = atoms.ravel(), orders, primitives, contractions, zeros, starts, starts + primitives, zeros
+    molecule._atm = np.array(
+        [[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32
+    )
+    columns = (
+        atoms.ravel(),
+        orders,
+        primitives,
+        contractions,
+        zeros,
+        starts,
+        starts + primitives,
+        zeros,
+    )
     molecule._bas = np.ascontiguousarray(np.transpose(columns), np.int32)
     molecule._env = np.concatenate([np.zeros(gto.PTR_ENV_START), places.ravel(), numbers])
     molecule._built = True
@@ -121,15 +166,22 @@ def _gaussians(run: Stored) -> Source:
             with one_thread(1):
                 values = reduced.eval_gto("GTOval", block).T
             if len(values) < len(strengths):
-                found[start : start + 2000] = np.einsum("ip,ip->p", matrix[rows][:, rows] @ values, values)
+                found[start : start + 2000] = np.einsum(
+                    "ip,ip->p", matrix[rows][:, rows] @ values, values
+                )
             else:
                 found[start : start + 2000] = strengths @ (vectors[rows].T @ values) ** 2
         return found.clip(0)
 
     with one_thread(1):
         count = float((vectors * (molecule.intor("int1e_ovlp") @ vectors)).sum(axis=0) @ strengths)
-    require(abs(count / run.electrons - 1) < 2e-3, "the stored density matrix has another number of electrons")
-    return Source(density, molecule.atom_coords().min(axis=0), molecule.atom_coords().max(axis=0), None, count)
+    require(
+        abs(count / run.electrons - 1) < 2e-3,
+        "the stored density matrix has another number of electrons",
+    )
+    return Source(
+        density, molecule.atom_coords().min(axis=0), molecule.atom_coords().max(axis=0), None, count
+    )
 
 
 SOURCES = {"formula": _formula, "grid": _grid, "radial": _radial, "gaussians": _gaussians}
@@ -141,7 +193,10 @@ def source_of(run: Stored) -> Source | None:
     digest = hashlib.sha256()
     for name in sorted(name for name in run.arrays if name.startswith("density_")):
         digest.update(np.ascontiguousarray(run.arrays[name], "<f8").data)
-    same = (description["digest"], description["input_checksum"]) == (digest.hexdigest(), run.summary["input_checksum"])
+    same = (description["digest"], description["input_checksum"]) == (
+        digest.hexdigest(),
+        run.summary["input_checksum"],
+    )
     require(same, "the stored density is not this run's")
     if description["kind"] in ("points", "function"):
         return None
@@ -155,8 +210,14 @@ def source_of(run: Stored) -> Source | None:
 
 
 def check_kind(run: Stored) -> None:
-    """Check that the density is of the kind that it is stored as. The wrong kind would skip its checks."""
+    """Check that the density is of the kind that it is stored as.
+
+    The wrong kind would skip its checks.
+    """
     description = run.summary["density"]
     kinds = {kind for kind, array in DEFINING_ARRAYS.items() if array in run.arrays}
     kinds |= {"formula"} if "formula" in description else set()
-    require(kinds == {description["kind"]} - {"points", "function"}, "the density is not of the stated kind")
+    require(
+        kinds == {description["kind"]} - {"points", "function"},
+        "the density is not of the stated kind",
+    )

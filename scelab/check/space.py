@@ -1,4 +1,6 @@
-"""Recheck a density's lower bound: that the stored potential is feasible on all of space, and its integral."""
+"""Recheck a density's lower bound: that the stored potential is feasible on all of space, and its
+integral.
+"""
 
 import itertools
 import math
@@ -21,11 +23,20 @@ HEAVIEST_LATE_BOX = 4.0
 
 
 def _line(run: Stored, deadline: float | None) -> Potential:
-    """Tight on a closed walk of single steps, to which any point can be added. So it is feasible everywhere."""
+    """Tight on a closed walk of single steps, to which any point can be added.
+
+    So it is feasible everywhere.
+    """
     stops = run.array("space_stops", -1)
     electrons = run.electrons
     rounds, rest = divmod(len(stops) - 1, electrons)
-    valid = run.convex and run.summary["dimension"] == 1 and not rest and rounds >= 2 and (np.diff(stops) > 0).all()
+    valid = (
+        run.convex
+        and run.summary["dimension"] == 1
+        and not rest
+        and rounds >= 2
+        and (np.diff(stops) > 0).all()
+    )
     require(valid, "the stops are not a walk along a line with a convex cost")
 
     def felt(steps: Array, at: Array) -> Array:
@@ -33,7 +44,9 @@ def _line(run: Stored, deadline: float | None) -> Potential:
         total = np.zeros(len(at))
         for shift in range(1, electrons):
             other = (mover + shift) % electrons
-            total += run.cost_at((stops[other * rounds + steps % rounds + (other < mover)] - at) ** 2)
+            total += run.cost_at(
+                (stops[other * rounds + steps % rounds + (other < mover)] - at) ** 2
+            )
         return total
 
     steps = np.arange(len(stops) - 1)
@@ -49,18 +62,27 @@ def _line(run: Stored, deadline: float | None) -> Potential:
     return potential
 
 
-PROOFS = {"mesh": mesh_potential, "swept": swept_potential, "smeared": smeared_potential, "line": _line}
+PROOFS = {
+    "mesh": mesh_potential,
+    "swept": swept_potential,
+    "smeared": smeared_potential,
+    "line": _line,
+}
 
 
 def potential_of(run: Stored, deadline: float | None = None) -> Potential:
     """The stored potential. Its pairs, if it has any, are checked only with a `deadline`."""
     require(run.summary["continuum_proof"] in PROOFS, "the density's proof is of an unknown kind")
     potential = PROOFS[run.summary["continuum_proof"]](run, deadline)
-    return lambda points: np.concatenate(threaded(potential, np.array_split(points, 1 + len(points) // 2000)))
+    return lambda points: np.concatenate(
+        threaded(potential, np.array_split(points, 1 + len(points) // 2000))
+    )
 
 
 def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) -> None:
-    """The integral, less each box's difference between two rules, and less the misplaced mass at the worst price."""
+    """The integral, less each box's difference between two rules, and less the misplaced mass at
+    the worst price.
+    """
     claimed = run.number(run.summary["continuum_lower"])
     potential = potential_of(run, deadline)
     rule = quadrature.rule
@@ -69,8 +91,12 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
         means = potential(rule.centres)
         errors = np.zeros(len(rule.masses))
     elif "space_tolerance" in run.arrays:  # It is too slow for every brick.
-        tolerance = max(float(run.array("space_tolerance")), 1e-10 * abs(claimed) / run.electrons**2)
-        heaviest = float(run.array("space_heaviest")) if "space_heaviest" in run.arrays else HEAVIEST_BOX
+        tolerance = max(
+            float(run.array("space_tolerance")), 1e-10 * abs(claimed) / run.electrons**2
+        )
+        heaviest = (
+            float(run.array("space_heaviest")) if "space_heaviest" in run.arrays else HEAVIEST_BOX
+        )
         heaviest = min(max(heaviest, HEAVIEST_BOX), HEAVIEST_LATE_BOX)
         shares, means, errors = octant_means(potential, rule, heaviest / run.electrons, tolerance)
     else:
@@ -83,7 +109,10 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
     margin = run.electrons * (shares @ errors + quadrature.misplaced * worst)
     proved = run.electrons * (mean - LEAST_MARGIN * abs(mean)) - margin
     leeway = 1e-3 * abs(proved) + margin + 1e-6 * run.electrons * worst
-    require(proved - leeway <= claimed <= proved, f"the potential's integral less its margin is {proved:.10g}")
+    require(
+        proved - leeway <= claimed <= proved,
+        f"the potential's integral less its margin is {proved:.10g}",
+    )
 
 
 def check_density_summary(run: Stored) -> None:
@@ -103,24 +132,41 @@ def check_density_summary(run: Stored) -> None:
     hartree = summary["hartree_energy"]
     margin = summary["hartree_error"]
     for key, bound, sign in (("w_inf_lower", lower, -1), ("w_inf_upper", upper, 1)):
-        expected = None if bound is None or hartree is None else bound - hartree + sign * abs(margin)
+        expected = (
+            None if bound is None or hartree is None else bound - hartree + sign * abs(margin)
+        )
         require(summary[key] == expected, f"`{key}` is not the bound less the Hartree energy")
     low = summary["w_inf_lower"]
     high = summary["w_inf_upper"]
     width = (high - low) / abs(high) if low is not None and high else None
-    require(summary.get("w_inf_gap", width) == width, "`w_inf_gap` is not that of the bounds on W_inf")
+    require(
+        summary.get("w_inf_gap", width) == width, "`w_inf_gap` is not that of the bounds on W_inf"
+    )
     require(
         summary["w_inf"] == (None if hartree is None else summary["continuum_estimate"] - hartree),
         "`w_inf` is not the estimate's",
     )
     error = None if hartree is None else summary["continuum_error"] + (margin or 0)
-    require(summary.get("w_inf_error", error) == error, "`w_inf_error` is not the sum of the errors of V_ee and U")
+    require(
+        summary.get("w_inf_error", error) == error,
+        "`w_inf_error` is not the sum of the errors of V_ee and U",
+    )
 
 
 def check_sites(run: Stored, rule: Rule) -> None:
-    """That they stand in for the density of this rule. Its tail may have no mean, so both are clipped to its bulk."""
-    low, high = np.quantile(rule.centres, [0.1, 0.9], axis=0, weights=rule.masses, method="inverted_cdf")
+    """That they stand in for the density of this rule.
+
+    Its tail may have no mean, so both are clipped to its bulk.
+    """
+    low, high = np.quantile(
+        rule.centres, [0.1, 0.9], axis=0, weights=rule.masses, method="inverted_cdf"
+    )
     weights = run.array("occupation", run.sites) / run.electrons
     size = np.linalg.norm(high - low)
-    apart = np.linalg.norm(rule.masses @ rule.centres.clip(low, high) - weights @ run.points.clip(low, high))
-    require(apart <= 0.25 * size + 1e-9 * np.abs(high).max(), "the rule and the sites are not one density")
+    apart = np.linalg.norm(
+        rule.masses @ rule.centres.clip(low, high) - weights @ run.points.clip(low, high)
+    )
+    require(
+        apart <= 0.25 * size + 1e-9 * np.abs(high).max(),
+        "the rule and the sites are not one density",
+    )

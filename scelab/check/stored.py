@@ -16,9 +16,16 @@ from scelab.errors import InputError
 Array = NDArray[Any]
 Potential = Callable[[Array], Array]
 
-# The rounding error allowed for, as a share of the size of the terms: over 2000 units in the last place.
+# The rounding error allowed for, as a share of the size of the terms: over 2000 units in the last
+# place.
 SLOP = 5e-13
-PARAMETERS = {"coulomb": "", "matrix": "", "soft-coulomb": "softening", "riesz": "exponent", "yukawa": "screening"}
+PARAMETERS = {
+    "coulomb": "",
+    "matrix": "",
+    "soft-coulomb": "softening",
+    "riesz": "exponent",
+    "yukawa": "screening",
+}
 LARGEST = 1e100
 """No stored number may be larger, so that no product in a check can overflow."""
 
@@ -43,13 +50,17 @@ def _not_a_number(word: str) -> None:
 class Stored:
     def __init__(self, folder: Path) -> None:
         if not (folder / "result.json").is_file():
-            raise InputError(f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote.")
+            raise InputError(
+                f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote."
+            )
         self.folder = folder
         self.arrays_read: set[str] = set()
         self.abandoned = False
         """This is set once nobody waits for the checks any more."""
         try:
-            self.summary = json.loads((folder / "result.json").read_bytes(), parse_constant=_not_a_number)
+            self.summary = json.loads(
+                (folder / "result.json").read_bytes(), parse_constant=_not_a_number
+            )
             stored = self.summary["format"]
             with np.load(folder / "arrays.npz", allow_pickle=False) as arrays:
                 self.arrays = dict(arrays)
@@ -66,20 +77,31 @@ class Stored:
         ) as error:
             raise Failure(f"the files cannot be read: {error}") from None
         if stored != 1:
-            raise InputError(f"{folder} has format {stored!r:.20}, and this scelab reads format 1. Upgrade scelab.")
+            raise InputError(
+                f"{folder} has format {stored!r:.20}, and this scelab reads format 1. Upgrade"
+                " scelab."
+            )
         self.electrons = self.summary["electrons"]
         kind = self.summary["problem"]
         cost = self.summary["cost"]
         self.is_transport = kind == "transport"
         self.on_sites = kind != "molecule"
         self.density_alone = self.summary.get("bounds_for") == "density"
-        self.points = self.array("points", -1, self.summary["dimension"]) if self.on_sites else np.zeros((0, 3))
+        self.points = (
+            self.array("points", -1, self.summary["dimension"])
+            if self.on_sites
+            else np.zeros((0, 3))
+        )
         self.sites = len(self.points)
         require(
-            type(self.electrons) is int and 2 <= self.electrons <= (self.sites or 1000), "`electrons` is out of range"
+            type(self.electrons) is int and 2 <= self.electrons <= (self.sites or 1000),
+            "`electrons` is out of range",
         )
         parameter = PARAMETERS.get(cost["kind"], "?")
-        known = kind in ("transport", "energy", "molecule") and set(cost) == {"kind", parameter or "kind"}
+        known = kind in ("transport", "energy", "molecule") and set(cost) == {
+            "kind",
+            parameter or "kind",
+        }
         require(
             known and (not parameter or self.number(cost[parameter]) >= 0),
             "the problem or its cost is of an unknown kind",
@@ -92,7 +114,10 @@ class Stored:
             raise OutOfTime("the check was abandoned")
 
     def number(self, value: Any) -> Any:
-        require(type(value) in (int, float) and abs(value) <= LARGEST**2, f"{value!r:.30} is not a usable number")
+        require(
+            type(value) in (int, float) and abs(value) <= LARGEST**2,
+            f"{value!r:.30} is not a usable number",
+        )
         return value
 
     def array(self, name: str, *shape: int) -> Array:
@@ -101,7 +126,9 @@ class Stored:
         self.checkpoint()
         self.arrays_read.add(name)
         array = self.arrays[name]
-        fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
+        fits = array.ndim == len(shape) and all(
+            want in (-1, got) for want, got in zip(shape, array.shape, strict=True)
+        )
         values = np.asarray(array, float) if array.dtype.kind in "fiub" else np.array(np.nan)
         # Only a cost may be larger, to forbid its pair.
         usable = values >= -LARGEST if name == "cost_matrix" else np.abs(values) <= LARGEST
@@ -124,8 +151,16 @@ class Stored:
 
     def configurations(self, name: str) -> Array:
         rows = np.sort(self.array(name, -1, self.electrons), axis=1)
-        inside = len(rows) and (rows == np.round(rows)).all() and rows.min() >= 0 and rows.max() < self.sites
-        require(inside and (np.diff(rows) > 0).all(), f"a row of `{name}` is not {self.electrons} distinct sites")
+        inside = (
+            len(rows)
+            and (rows == np.round(rows)).all()
+            and rows.min() >= 0
+            and rows.max() < self.sites
+        )
+        require(
+            inside and (np.diff(rows) > 0).all(),
+            f"a row of `{name}` is not {self.electrons} distinct sites",
+        )
         return rows.astype(np.int64)
 
     def cost_at(self, squared: Any) -> Array:
@@ -136,7 +171,9 @@ class Stored:
         decay = np.exp(-cost["screening"] * distance) if "screening" in cost else 1
         return decay * (distance ** -cost["exponent"] if "exponent" in cost else 1 / distance)
 
-    def cost(self, first: Array, second: Array, precision: type = float, cap: float = LARGEST) -> Array:
+    def cost(
+        self, first: Array, second: Array, precision: type = float, cap: float = LARGEST
+    ) -> Array:
         """C between the sites `first` and `second`, which broadcast. Zero where they are the same.
 
         A lower bound that holds with the costs lowered to `cap` holds without.
@@ -144,7 +181,9 @@ class Stored:
         if self.summary["cost"]["kind"] == "matrix":
             values = self.matrix[first, second]
         else:
-            values = self.cost_at(sum((axis[first] - axis[second]) ** 2 for axis in self.points.T.astype(precision)))
+            values = self.cost_at(
+                sum((axis[first] - axis[second]) ** 2 for axis in self.points.T.astype(precision))
+            )
         return np.where(first == second, 0.0, np.minimum(values, cap))
 
     def cost_rows(self) -> Any:
@@ -169,16 +208,23 @@ class Stored:
 
         axes = [np.unique(column) for column in self.points.T]
         even = all(
-            np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= 5e-3 * np.ptp(axis) / len(axis)
+            np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
+            <= 5e-3 * np.ptp(axis) / len(axis)
             for axis in axes
         )
-        require(even and np.prod([len(axis) for axis in axes]) == self.sites, "kinetic energy needs a full, even grid")
+        require(
+            even and np.prod([len(axis) for axis in axes]) == self.sites,
+            "kinetic energy needs a full, even grid",
+        )
         matrix = sparse.csr_array((1, 1))
         for axis in axes:
             line = sparse.csr_array((1, 1))
             if len(axis) > 1:
                 step = (axis[-1] - axis[0]) / (len(axis) - 1)
-                line = sparse.diags_array([-0.5, 1, -0.5], offsets=[-1, 0, 1], shape=(len(axis),) * 2) / step**2
+                line = (
+                    sparse.diags_array([-0.5, 1, -0.5], offsets=[-1, 0, 1], shape=(len(axis),) * 2)
+                    / step**2
+                )
             matrix = sparse.kronsum(line, matrix)
         place = np.argsort(np.lexsort(self.points.T[::-1]))
         return sparse.csr_array(matrix)[place][:, place]
@@ -186,4 +232,6 @@ class Stored:
     @property
     def capacity(self) -> int:
         """Electrons to an orbital, or 0 without kinetic energy."""
-        return int({"none": 0, "kohn-sham": 2, "weizsacker": self.electrons}[self.summary["kinetic"]])
+        return int(
+            {"none": 0, "kohn-sham": 2, "weizsacker": self.electrons}[self.summary["kinetic"]]
+        )

@@ -1,7 +1,7 @@
 """The potential of swept charges, worked out afresh.
 
-Any mixture of spheres gives a feasible value, so the search for a good one needs no trust, and may round as it likes.
-Only `_energy` and `_self_energy` are part of the proof.
+Any mixture of spheres gives a feasible value, so the search for a good one needs no trust, and may
+round as it likes. Only `_energy` and `_self_energy` are part of the proof.
 """
 
 import math
@@ -29,13 +29,20 @@ def _inverted(plummers: Array, point: Array, unit: float, out: Array) -> None:
         z = np.float32((plummers[2, j] - point[2]) * unit)
         width = np.float32(plummers[3, j] * unit)
         factor = ONE / (x * x + y * y + z * z + width * width)
-        out[0, j], out[1, j], out[2, j], out[3, j] = x * factor, y * factor, z * factor, width * factor
+        out[0, j], out[1, j], out[2, j], out[3, j] = (
+            x * factor,
+            y * factor,
+            z * factor,
+            width * factor,
+        )
         out[4, j] = np.float32(plummers[4, j]) * np.sqrt(factor)
 
 
 @compiled
 def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
-    """D(mu, eta) - D(mu, mu) / 2, for `shares` of `spheres` with rising L. Two repel by at most 1 / max(L, L')."""
+    """D(mu, eta) - D(mu, mu) / 2, for `shares` of `spheres` with rising L. Two repel by at most 1 /
+    max(L, L').
+    """
     sums[:], held, value, roundings = 0, 0.0, 0.0, 0.0
     for k in range(len(shares)):
         if not shares[k] > 0:
@@ -67,7 +74,9 @@ def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
 
 
 @roughly_compiled
-def _newton_step(terms: Array, count: int, length: float, offset: Array, step: Array) -> tuple[float, float]:
+def _newton_step(
+    terms: Array, count: int, length: float, offset: Array, step: Array
+) -> tuple[float, float]:
     """A sphere's energy H and what the `step` in its `offset` t should gain."""
     scale = np.float32(length)
     tx = np.float32(offset[0])
@@ -100,7 +109,8 @@ def _newton_step(terms: Array, count: int, length: float, offset: Array, step: A
         yz = yz + second * y * z
     limit = 0.3 * max(1.0, math.sqrt(tx * tx + ty * ty + tz * tz))
     damping = 1e-5 + 0.1 * math.sqrt(gx * gx + gy * gy + gz * gz) / limit
-    for _ in range(30):  # Elimination, with more damping until the pivots are positive and the step is short.
+    # Elimination, with more damping until the pivots are positive and the step is short.
+    for _ in range(30):
         a = xx + (trace + damping)
         damped = trace + damping
         b = yy + damped - xy / a * xy
@@ -129,7 +139,10 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
         settled = better and gain < 1e-3 and step[0] ** 2 + step[1] ** 2 + step[2] ** 2 < 0.01
         for axis in range(3):
             if better:
-                sphere[1 + axis], trial[axis] = trial[axis] + settled * step[axis], trial[axis] + step[axis]
+                sphere[1 + axis], trial[axis] = (
+                    trial[axis] + settled * step[axis],
+                    trial[axis] + step[axis],
+                )
             else:
                 trial[axis] = sphere[1 + axis] + (trial[axis] - sphere[1 + axis]) / 3
         if better:
@@ -140,7 +153,9 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
 
 @compiled
 def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
-    """Fills `spheres` with rising L, and returns their shares: the steps of the isotonic slope of H against 1 / L."""
+    """Fills `spheres` with rising L, and returns their shares: the steps of the isotonic slope of H
+    against 1 / L.
+    """
     slopes = np.zeros(MOST_SPHERES + 1)
     top = -1
     length = 0.13
@@ -155,7 +170,10 @@ def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
             sphere[1 + axis] = last[1 + axis] + (length - last[0]) * trend[axis]
         _climb(terms, count, sphere, trial, move)
         for axis in range(3):
-            trend[axis], last[1 + axis] = (sphere[1 + axis] - last[1 + axis]) / (length - last[0]), sphere[1 + axis]
+            trend[axis], last[1 + axis] = (
+                (sphere[1 + axis] - last[1 + axis]) / (length - last[0]),
+                sphere[1 + axis],
+            )
         last[0], slope = length, 0.0
         while top >= 0:
             slope = (spheres[top, 4] - sphere[4]) / (1 / spheres[top, 0] - 1 / length)
@@ -192,7 +210,9 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
         count = 0
         for g in range(len(distances)):
             distances[g] = (
-                (groups[0, g] - point[0]) ** 2 + (groups[1, g] - point[1]) ** 2 + (groups[2, g] - point[2]) ** 2
+                (groups[0, g] - point[0]) ** 2
+                + (groups[1, g] - point[1]) ** 2
+                + (groups[2, g] - point[2]) ** 2
             )
             hole = min(hole, math.sqrt(distances[g]) + groups[5, g])
         _inverted(plummers, point, 1 / hole, terms)
@@ -205,7 +225,8 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
                 count += 1
         seen[:, count : count + LANES] = 0
         shares = _mixture(seen, count + -count % LANES, step, spheres)
-        values[row] = max(_energy(terms, spheres, shares, sums), 0.0) / hole  # The empty mixture gives 0.
+        # The empty mixture gives 0.
+        values[row] = max(_energy(terms, spheres, shares, sums), 0.0) / hole
     return values
 
 
@@ -213,8 +234,9 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
 def _self_energy(plummers: Array, rows: Array) -> float:
     """What these rows add to D(eta, eta) / 2, with an allowance for rounding.
 
-    By inversion, two Plummer spheres repel as concentric ones do, with the same product of widths and sum of squares.
-    That is an elliptic integral, and it is summed here by the arithmetic-geometric mean of those widths.
+    By inversion, two Plummer spheres repel as concentric ones do, with the same product of widths
+    and sum of squares. That is an elliptic integral, and it is summed here by the
+    arithmetic-geometric mean of those widths.
     """
     total = 0.0
     for i in rows:
@@ -233,22 +255,35 @@ def _self_energy(plummers: Array, rows: Array) -> float:
                 ratio = ratio * ratio * first / (4 * high)
                 weight = 2 * weight
                 series += weight * ratio * ratio
-            energy = math.pi / (2 * high) * (0.5 - (apart + 2 * product) / (4 * apart + 16 * product) * series)
+            energy = (
+                math.pi
+                / (2 * high)
+                * (0.5 - (apart + 2 * product) / (4 * apart + 16 * product) * series)
+            )
             term = plummers[4, i] * plummers[4, j] * energy / (2 if i == j else 1)
             total += term + 1e-10 * abs(term)
     return total
 
 
 def swept_potential(run: Stored, deadline: float | None) -> Potential:
-    """Feasible for any Plummer spheres, since no swept charge has more potential than its electron."""
+    """Feasible for any Plummer spheres, since no swept charge has more potential than
+    its electron.
+    """
     plummers = np.ascontiguousarray(run.array("space_plummers", 5, -1))
     holes = run.array("space_holes", plummers.shape[1] / GROUP)
     step = float(run.array("space_step"))
-    valid = not softening_of(run) and run.summary["dimension"] == 3 and min(plummers[3].min(), holes.min(), step) > 0
+    valid = (
+        not softening_of(run)
+        and run.summary["dimension"] == 3
+        and min(plummers[3].min(), holes.min(), step) > 0
+    )
     require(valid, "swept charges need positive lengths, and the bare Coulomb cost in 3D")
     members = plummers.reshape(5, -1, GROUP)
     numbers = np.arange(plummers.shape[1])
     sizes = np.sqrt(members[:3].var(axis=2).sum(axis=0) / 1.5 + (members[3] ** 2).mean(axis=1))
     groups = np.vstack([members[:3].mean(axis=2), sizes, members[4].sum(axis=1), holes])
-    constant = sum(threaded(lambda rows: _self_energy(plummers, rows), np.array_split(numbers, 16))) / run.electrons
+    constant = (
+        sum(threaded(lambda rows: _self_energy(plummers, rows), np.array_split(numbers, 16)))
+        / run.electrons
+    )
     return lambda points: _energies(np.ascontiguousarray(points), plummers, groups, step) - constant

@@ -1,4 +1,7 @@
-"""The verifier's threads and compiler. They are all that it shares with the solver, and hold no mathematics."""
+"""The verifier's threads and compiler.
+
+They are all that it shares with the solver, and hold no mathematics.
+"""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,5 @@
-"""Recheck the density of a run that stores two quadrature rules in place of its description, as release 0.2 does.
+"""Recheck the density of a run that stores two quadrature rules in place of its description, as
+release 0.2 does.
 
 Each bound is taken on the second rule, and widened by its difference from the first.
 """
@@ -17,11 +18,15 @@ AGREEMENT = 1e-5
 
 def rules_of(run: Stored) -> list[Rule]:
     """Bare points have only one."""
-    return [rule_of(run, prefix) for prefix in ("rule_", "rule2_") if f"{prefix}masses" in run.arrays]
+    return [
+        rule_of(run, prefix) for prefix in ("rule_", "rule2_") if f"{prefix}masses" in run.arrays
+    ]
 
 
 def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) -> float:
-    """Each pair of parts repels by the cost between their means, plus half its curvature along their covariances."""
+    """Each pair of parts repels by the cost between their means, plus half its curvature along
+    their covariances.
+    """
     cost = run.summary["cost"]
     parts = len(means) // configurations.size
     soft = cost.get("softening", 0) ** 2
@@ -38,12 +43,17 @@ def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) ->
             apart = places[:, :earlier] - places[:, one, None]
             shape = shapes[:, :earlier] + shapes[:, one, None]
             distance = np.sqrt(np.einsum("kja,kja->kj", apart, apart) + soft)
-            along = np.einsum("kja,kja->kj", np.einsum("kjab,kjb->kja", shape, apart), apart) / distance**2
+            along = (
+                np.einsum("kja,kja->kj", np.einsum("kjab,kjb->kja", shape, apart), apart)
+                / distance**2
+            )
             decay = power / distance + screening
             curvature = (decay**2 + power / distance**2) * along - decay / distance * (
                 np.einsum("kjaa->kj", shape) - along
             )
-            total += float((np.exp(-screening * distance) / distance**power * (1 + curvature / 2)).sum())
+            total += float(
+                (np.exp(-screening * distance) / distance**power * (1 + curvature / 2)).sum()
+            )
         return total
 
     blocks = np.array_split(configurations, 1 + configurations.size // 20_000)
@@ -54,14 +64,20 @@ def check_expanded_plan(run: Stored) -> None:
     claimed = run.number(run.summary["continuum_upper"])
     rules = rules_of(run)
     if len(rules) == 2:
-        seen, unseen = threaded(lambda rule: cells_of(run, run.array("product_axes", -1), rule)[:2], rules)
+        seen, unseen = threaded(
+            lambda rule: cells_of(run, run.array("product_axes", -1), rule)[:2], rules
+        )
         value, other, whole = (
-            _energy(run, configurations_of(run, 2), *cells) for cells in (unseen, seen, joined(*unseen))
+            _energy(run, configurations_of(run, 2), *cells)
+            for cells in (unseen, seen, joined(*unseen))
         )
         proved = value + abs(other - value) + 2 * abs(whole - value) + LEAST_MARGIN * abs(value)
     else:
         proved = (1 + LEAST_MARGIN) * next(energy_bounds(run, rules[0], 2, True, [0.0]))
-    require(proved <= claimed <= proved + AGREEMENT * abs(proved), f"the plan's energy on two rules is {proved:.10g}")
+    require(
+        proved <= claimed <= proved + AGREEMENT * abs(proved),
+        f"the plan's energy on two rules is {proved:.10g}",
+    )
 
 
 def _means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
@@ -78,7 +94,9 @@ def check_lower_on_two_rules(run: Stored, deadline: float) -> None:
         seen = unseen = float(potential(rules[0].centres) @ rules[0].masses)
     elif run.summary["continuum_proof"] == "smeared":
         coarse, fine = (cells_of(run, run.array("space_axes", -1), rule)[:2] for rule in rules)
-        seen, unseen = (_means_on_cells(*cells, potential).mean() for cells in (joined(*joined(*coarse)), fine))
+        seen, unseen = (
+            _means_on_cells(*cells, potential).mean() for cells in (joined(*joined(*coarse)), fine)
+        )
     else:
         seen, unseen = (float(rule.means(potential, 2) @ rule.masses) for rule in rules)
     proved = run.electrons * (unseen - abs(unseen - seen) - LEAST_MARGIN * abs(unseen))

@@ -14,7 +14,11 @@ AGREEMENT = 1e-10
 
 def given_occupation(run: Stored) -> Array:
     occupation = run.array("occupation", run.sites)
-    valid = occupation.min() >= 0 and occupation.max() <= 1 and abs(occupation.sum() / run.electrons - 1) < 2e-13
+    valid = (
+        occupation.min() >= 0
+        and occupation.max() <= 1
+        and abs(occupation.sum() / run.electrons - 1) < 2e-13
+    )
     require(valid, f"the occupation is not between 0 and 1 with sum {run.electrons}")
     return occupation
 
@@ -37,7 +41,10 @@ def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers
         if run.capacity:
             operator = run.kinetic_matrix().toarray() + np.diag(field)
             norm = np.abs(operator).sum(axis=1).max()
-            levels = scipy.linalg.eigvalsh(operator) - 4 * np.finfo(float).eps * math.sqrt(run.sites) * norm
+            levels = (
+                scipy.linalg.eigvalsh(operator)
+                - 4 * np.finfo(float).eps * math.sqrt(run.sites) * norm
+            )
             proved += math.fsum(levels[np.arange(run.electrons) // run.capacity])
             size += run.electrons * (norm + sizes.max())
         else:
@@ -45,13 +52,19 @@ def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers
             proved += math.fsum(field[lowest])
             size += np.abs(proved) + sizes[field <= field[lowest].max() + 1e-11 * sizes].sum()
     require(claimed <= proved, f"the potential proves {proved:.15g}, which is less")
-    require(proved - claimed <= AGREEMENT * size, f"the potential gives {proved:.15g}, which is not the stored number")
+    require(
+        proved - claimed <= AGREEMENT * size,
+        f"the potential gives {proved:.15g}, which is not the stored number",
+    )
 
 
 def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
     configurations = run.configurations(f"{prefix}configurations")
     weights = run.array(f"{prefix}weights", len(configurations))
-    require(weights.min() >= 0 and abs(math.fsum(weights) - 1) < 1e-13, "the weights are not probabilities")
+    require(
+        weights.min() >= 0 and abs(math.fsum(weights) - 1) < 1e-13,
+        "the weights are not probabilities",
+    )
     held = np.zeros(run.sites, np.longdouble)
     for column in configurations.T:
         np.add.at(held, column, weights.astype(np.longdouble))
@@ -84,28 +97,51 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
         size = size + one_body
         allowance = allowance + SLOP * one_body
         if not prefix:
-            require(np.abs(run.array("occupation", run.sites) - held).max() <= 1e-9, "the occupation is not the plan's")
+            require(
+                np.abs(run.array("occupation", run.sites) - held).max() <= 1e-9,
+                "the occupation is not the plan's",
+            )
     miss = np.abs(held - occupation)
-    require(miss.max() <= 1e-9, f"the plan misses the occupation by {float(miss.max()):.3g} at site {np.argmax(miss)}")
-    # Two moves of one electron take any surplus to where it is lacking. A miss within the occupation's own rounding
+    require(
+        miss.max() <= 1e-9,
+        f"the plan misses the occupation by {float(miss.max()):.3g} at site {np.argmax(miss)}",
+    )
+    # Two moves of one electron take any surplus to where it is lacking. A miss within the
+    # occupation's own rounding
     # is not charged for the forbidden pairs of a cost matrix.
     dearly = float(miss.sum()) * (run.electrons - 1) * (greatest - least) if miss.any() else 0.0
     rounded = run.summary["cost"]["kind"] == "matrix" and (miss <= 1.1e-14 * occupation).all()
-    mending = float(miss.sum()) * (run.electrons - 1) * (min(greatest, 1e3 * dearest) - least) if rounded else dearly
+    mending = (
+        float(miss.sum()) * (run.electrons - 1) * (min(greatest, 1e3 * dearest) - least)
+        if rounded
+        else dearly
+    )
     proved = energy + allowance + mending + change
     slack = AGREEMENT * size + 2 * (dearly + change) + 1e-300
-    require(run.number(claimed) >= proved - 1e-300, f"the plan's energy is {energy:.15g}, which is more")
-    require(claimed - energy <= slack, f"the plan's energy is {energy:.15g}, which is not the stored number")
+    require(
+        run.number(claimed) >= proved - 1e-300, f"the plan's energy is {energy:.15g}, which is more"
+    )
+    require(
+        claimed - energy <= slack,
+        f"the plan's energy is {energy:.15g}, which is not the stored number",
+    )
 
 
 def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
     """The orbitals' occupation and kinetic energy, and the size of the terms in the latter."""
     orbitals = run.array(f"{prefix}orbitals", run.sites, -1)
     fillings = run.array(f"{prefix}fillings", orbitals.shape[1])
-    require(np.abs(orbitals.T @ orbitals - np.eye(len(fillings))).max() < 1e-11, "the orbitals are not orthonormal")
-    require(fillings.min() >= 0 and fillings.max() <= run.capacity * (1 + 1e-11), "an orbital is overfilled")
     require(
-        abs((orbitals**2 @ fillings).sum() / run.electrons - 1) < 2e-13, "the orbitals do not hold all the electrons"
+        np.abs(orbitals.T @ orbitals - np.eye(len(fillings))).max() < 1e-11,
+        "the orbitals are not orthonormal",
+    )
+    require(
+        fillings.min() >= 0 and fillings.max() <= run.capacity * (1 + 1e-11),
+        "an orbital is overfilled",
+    )
+    require(
+        abs((orbitals**2 @ fillings).sum() / run.electrons - 1) < 2e-13,
+        "the orbitals do not hold all the electrons",
     )
     operator = run.kinetic_matrix()
     kinetic = float((orbitals * (operator @ orbitals)).sum(axis=0) @ fillings)
@@ -132,4 +168,6 @@ def check_levels_on_sites(run: Stored) -> None:
         - run.array("multipliers", len(values)) @ matrix
     )
     levels = scipy.linalg.eigvalsh(run.kinetic_matrix().toarray() + np.diag(field))
-    check_levels(run, levels, np.array(run.summary["fillings"]), 1e-8 + 1e-12 * np.abs(levels).max())
+    check_levels(
+        run, levels, np.array(run.summary["fillings"]), 1e-8 + 1e-12 * np.abs(levels).max()
+    )

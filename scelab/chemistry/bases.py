@@ -16,9 +16,14 @@ CORE_POTENTIALS = {
     r"def2mtzvpp?": "def2svp",
     r"qavgvszps": "ecpqvszp",
 }
-"""The families whose potentials PySCF keeps under another name. Names are as it spells them, without dashes."""
+"""The families whose potentials PySCF keeps under another name.
+
+Names are as it spells them, without dashes.
+"""
 REFUSED = {
-    r".*(fit|ri|etb)|weigend|demon|ahlrichs|sapgrasp.*": "is an auxiliary set, which is not made for orbitals",
+    r".*(fit|ri|etb)|weigend|demon|ahlrichs|sapgrasp.*": (
+        "is an auxiliary set, which is not made for orbitals"
+    ),
     r".*gth.*": "is made for GTH pseudopotentials, which depend on the functional",
 }
 VALENCE_BEYOND_KRYPTON = r"(ma)?def2.*|pob.*"
@@ -44,11 +49,14 @@ def elements_by_basis(basis: str | dict[str, str], elements: set[str]) -> dict[s
         element = key if key == "default" else element_of(key)
         if not element or not re.fullmatch(r"[A-Za-z]+|\d+", key) or element in names:
             raise InputError(
-                f"`molecule.basis` has the key `{key:.20}`. Give each element once, by its symbol, or `default`."
+                f"`molecule.basis` has the key `{key:.20}`. Give each element once, by its symbol,"
+                " or `default`."
             )
         names[element] = name
     if "default" not in names and (lacking := sorted(elements - set(names))):
-        raise InputError(f"`molecule.basis` names no basis for {', '.join(lacking)}. Add one, or a `default`.")
+        raise InputError(
+            f"`molecule.basis` names no basis for {', '.join(lacking)}. Add one, or a `default`."
+        )
     grouped: dict[str, set[str]] = {}
     for element in sorted(elements):
         grouped.setdefault(names.get(element) or names["default"], set()).add(element)
@@ -56,16 +64,20 @@ def elements_by_basis(basis: str | dict[str, str], elements: set[str]) -> dict[s
 
 
 def incomplete_copies(name: str, shells: dict[str, Any]) -> list[str]:
-    """Warn of elements for which PySCF's copy of an augmented basis lacks functions of its parent."""
+    """Warn of elements for which PySCF's copy of an augmented basis lacks functions of
+    its parent.
+    """
     match = re.fullmatch(AUGMENTED, plain_name(name))
     warnings_found = []
     for element in sorted(shells) if match else ():
         parent = match and _looked_up(_shells, match[1], element)
-        if parent and (missing := _functions_by_order(parent) - _functions_by_order(shells[element])):
+        if parent and (
+            missing := _functions_by_order(parent) - _functions_by_order(shells[element])
+        ):
             letters = " and ".join("spdfghiklm"[order] for order in sorted(missing))
             warnings_found.append(
-                f"Warning: PySCF's copy of {name} lacks {letters} functions on {element} that its parent basis "
-                "has. Other programs will give other numbers."
+                f"Warning: PySCF's copy of {name} lacks {letters} functions on {element} that its"
+                " parent basis has. Other programs will give other numbers."
             )
     return warnings_found
 
@@ -85,26 +97,36 @@ def load_basis(name: str, elements: set[str]) -> tuple[dict[str, Any], dict[str,
     plain = potential = plain_name(name)
     for family, reason in REFUSED.items():
         if re.fullmatch(family, plain):
-            raise InputError(f"The basis `{name:.60}` {reason}. Use one such as cc-pvdz or ccecp-cc-pvdz.")
+            raise InputError(
+                f"The basis `{name:.60}` {reason}. Use one such as cc-pvdz or ccecp-cc-pvdz."
+            )
     for family, known_as in CORE_POTENTIALS.items():
         if match := re.fullmatch(family, plain):
             potential = match.expand(known_as)
     shells = {element: _looked_up(_shells, name, element) for element in elements}
     if lacking := sorted(element for element in elements if not shells[element]):
         raise InputError(
-            f"PySCF has no basis `{name:.60}` for {', '.join(lacking)}. Name one of its own, such as def2-svp."
+            f"PySCF has no basis `{name:.60}` for {', '.join(lacking)}. Name one of its own, such"
+            " as def2-svp."
         )
-    cores = {element: core for element in elements if (core := _looked_up(gto.basis.load_ecp, potential, element))}
+    cores = {
+        element: core
+        for element in elements
+        if (core := _looked_up(gto.basis.load_ecp, potential, element))
+    }
     if re.fullmatch(VALENCE_BEYOND_KRYPTON, plain):
-        require_cores(name, [element for element in elements - set(cores) if gto.charge(element) > KRYPTON])
+        require_cores(
+            name, [element for element in elements - set(cores) if gto.charge(element) > KRYPTON]
+        )
     return shells, cores
 
 
 def require_cores(name: str, lacking: list[str]) -> None:
     if lacking:
         raise InputError(
-            f"The basis `{name:.60}` is made for a core potential on {', '.join(sorted(lacking))}, and PySCF has none "
-            "to go with it. Use an all-electron basis, or one with its own potential, such as def2-svp."
+            f"The basis `{name:.60}` is made for a core potential on {', '.join(sorted(lacking))},"
+            " and PySCF has none to go with it. Use an all-electron basis, or one with its own"
+            " potential, such as def2-svp."
         )
 
 
@@ -115,7 +137,10 @@ def _shells(name: str, element: str) -> Any:
 
 
 def _looked_up(load: Any, name: str, element: str) -> Any:
-    """None if PySCF has no such entry. It would rather read a file of that name, and ignores a trailing dash."""
+    """None if PySCF has no such entry.
+
+    It would rather read a file of that name, and ignores a trailing dash.
+    """
     if not re.fullmatch(r"[\w+*(), -]{1,60}", name):
         return None
     while Path(name).exists() or Path(name.removeprefix("unc")).exists():

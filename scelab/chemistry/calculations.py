@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.gaussians import atoms_of, gaussian_density, kind_of_functions, natural_occupations
+from scelab.chemistry.gaussians import (
+    atoms_of,
+    gaussian_density,
+    kind_of_functions,
+    natural_occupations,
+)
 from scelab.chemistry.methods import libxc_formula
 from scelab.chemistry.molecules import without_core
 from scelab.chemistry.states import solve_state
@@ -15,7 +20,8 @@ from scelab.model.density import Density
 from scelab.runtime.threads import pyscf_threads, run_pyscf_repeatably
 
 IN_ATOMIC_ORBITALS = (
-    "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @ C.T."
+    "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @"
+    " C.T."
 )
 ROUNDED_COUNT = 1e-7
 """A count of electrons that is off by less than this share is only rounded."""
@@ -30,25 +36,38 @@ def molecular_density(source: Any, density_matrix: Any | None) -> Density:
     electrons = int(molecule.nelectron)
     count = float(np.sum(matrix * overlap))
     if electrons < 2:
-        raise InputError(f"The molecule has {electrons} electrons, and scelab needs two or more. Check its `charge`.")
+        raise InputError(
+            f"The molecule has {electrons} electrons, and scelab needs two or more. Check its"
+            " `charge`."
+        )
     if not abs(count - electrons) < 1e-3 * electrons:
         raise InputError(
-            f"The density matrix holds {count:.4g} electrons and the molecule {electrons}. {IN_ATOMIC_ORBITALS}"
+            f"The density matrix holds {count:.4g} electrons and the molecule {electrons}."
+            f" {IN_ATOMIC_ORBITALS}"
         )
-    # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so only by a miracle.
-    orthonormal = abs(np.trace(matrix) - electrons) < 1e-6 and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
+    # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so
+    # only by a miracle.
+    orthonormal = (
+        abs(np.trace(matrix) - electrons) < 1e-6
+        and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
+    )
     if density_matrix is not None and orthonormal:
         raise InputError(
-            f"The density matrix seems to be in another basis: its trace counts the electrons. {IN_ATOMIC_ORBITALS}"
+            "The density matrix seems to be in another basis: its trace counts the electrons."
+            f" {IN_ATOMIC_ORBITALS}"
         )
     failed = "The method has failed here. Use ccsd, fci or CASSCF."
     natural_occupations(matrix, overlap, failed if density_matrix is None else IN_ATOMIC_ORBITALS)
     notes = [
-        f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is `ecp` missing?"
+        f"Warning: the basis cannot hold the core of {element}, which has no core potential. Is"
+        " `ecp` missing?"
         for element in without_core(molecule)
     ]
     if abs(count / electrons - 1) > ROUNDED_COUNT:
-        notes.append(f"Warning: the density matrix holds {count:.7g} electrons, and was rescaled to {electrons}.")
+        notes.append(
+            f"Warning: the density matrix holds {count:.7g} electrons, and was rescaled to"
+            f" {electrons}."
+        )
     if molecule.omega:
         notes.append(
             f"Warning: the molecule has omega = {molecule.omega:g}. Its density was kept, "
@@ -70,7 +89,8 @@ def require_molecule(molecule: Any) -> Any:
     gto = optional("pyscf.gto", "A molecule", "pyscf")
     if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
         raise InputError(
-            "Give a PySCF calculation, or a molecule with a density matrix. Periodic cells are not supported."
+            "Give a PySCF calculation, or a molecule with a density matrix. Periodic cells are not"
+            " supported."
         )
     return molecule
 
@@ -91,19 +111,25 @@ def _warnings_on(source: Any) -> list[str]:
     from pyscf import mcscf
 
     notes = []
-    keeps_orbitals = isinstance(source, mcscf.casci.CASCI) and not isinstance(source, mcscf.mc1step.CASSCF)
+    keeps_orbitals = isinstance(source, mcscf.casci.CASCI) and not isinstance(
+        source, mcscf.mc1step.CASSCF
+    )
     if keeps_orbitals and not source._scf.converged:
-        notes.append("Warning: the SCF under this CASCI did not converge, and the density depends on its orbitals.")
+        notes.append(
+            "Warning: the SCF under this CASCI did not converge, and the density depends on its"
+            " orbitals."
+        )
     weights = np.atleast_1d(getattr(source, "weights", 1))
     if np.count_nonzero(weights) > 1:
         notes.append(
-            f"Warning: this density is the average of {np.count_nonzero(weights)} states, with the weights "
-            f"{', '.join(f'{weight:g}' for weight in weights)}. For one state, pass its density matrix."
+            f"Warning: this density is the average of {np.count_nonzero(weights)} states, with the"
+            f" weights {', '.join(f'{weight:g}' for weight in weights)}. For one state, pass its"
+            " density matrix."
         )
     if isinstance(getattr(source, "xc", None), str) and " - " in _origin(source):
         notes.append(
-            f"Warning: `{source.xc}` has a part with a negative weight. PySCF reads a hyphen as a minus sign, "
-            "and a comma joins exchange and correlation."
+            f"Warning: `{source.xc}` has a part with a negative weight. PySCF reads a hyphen as a"
+            " minus sign, and a comma joins exchange and correlation."
         )
     return notes
 
@@ -115,23 +141,32 @@ def _own_matrix(source: Any) -> Any:
     unknown = f"scelab cannot take a density from {type(source).__name__}. {IN_ATOMIC_ORBITALS}"
     solved = getattr(source, "converged", getattr(source, "e_corr", None) is not None)
     if not np.all(solved) or not hasattr(source, "make_rdm1"):
-        raise InputError("There is no converged density. Run the calculation, or pass a density matrix.")
+        raise InputError(
+            "There is no converged density. Run the calculation, or pass a density matrix."
+        )
     if not hasattr(source, "e_tot"):
         raise InputError(unknown)
     if np.ndim(source.e_tot):
-        raise InputError("The calculation has several states. Pass the density matrix of one, in atomic orbitals.")
+        raise InputError(
+            "The calculation has several states. Pass the density matrix of one, in atomic"
+            " orbitals."
+        )
     # CASSCF optimises its own orbitals, and CASCI is defined for whichever it is given.
     if isinstance(source, scf.hf.SCF | mcscf.casci.CASBase):
         return source.make_rdm1()
     if isinstance(source, fci.direct_spin1.FCIBase):
-        # It does not keep its orbitals. Full CI is the same in any, so it is solved again in known ones.
+        # It does not keep its orbitals. Full CI is the same in any, so it is solved again in known
+        # ones.
         again = run_pyscf_repeatably(lambda: solve_state(source.mol, "fci"))
         if not abs(again.energy - source.e_tot) < 1e-6:
-            raise InputError(f"This FCI state is not the lowest of its molecule's spin. {IN_ATOMIC_ORBITALS}")
+            raise InputError(
+                f"This FCI state is not the lowest of its molecule's spin. {IN_ATOMIC_ORBITALS}"
+            )
         return again.matrix
     if not getattr(getattr(source, "_scf", None), "converged", True):
         raise InputError(
-            f"The SCF under this {type(source).__name__} did not converge. Converge it, or pass a density matrix."
+            f"The SCF under this {type(source).__name__} did not converge. Converge it, or pass a"
+            " density matrix."
         )
     try:
         matrix = run_pyscf_repeatably(lambda: source.make_rdm1(ao_repr=True))
@@ -153,5 +188,7 @@ def _total(given: Any, size: int) -> Array:
     elif matrix.shape == (2 * size, 2 * size):
         matrix = matrix[:size, :size] + matrix[size:, size:]
     if matrix.shape != (size, size):
-        raise InputError(f"The density matrix has shape {matrix.shape}. Give it in the {size} atomic orbitals.")
+        raise InputError(
+            f"The density matrix has shape {matrix.shape}. Give it in the {size} atomic orbitals."
+        )
     return (matrix + matrix.T) / 2

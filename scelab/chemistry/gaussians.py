@@ -13,7 +13,10 @@ from scelab.quadrature.sources import graded
 from scelab.runtime.threads import run_pyscf
 
 OCCUPATION_SLACK = 0.1
-"""A relaxed density's natural occupations stray a little outside 0 to 2. By more than this, something has failed."""
+"""A relaxed density's natural occupations stray a little outside 0 to 2.
+
+By more than this, something has failed.
+"""
 LEAST_REACH = 30.0
 """The density is taken as zero only beyond this many bohr from the nuclei."""
 WIDTHS = 5.0
@@ -47,8 +50,8 @@ def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
     occupations = np.linalg.eigvalsh(root.T @ matrix @ root)
     if not -OCCUPATION_SLACK < occupations[0] <= occupations[-1] < 2 + OCCUPATION_SLACK:
         raise InputError(
-            f"The density's natural occupations run from {occupations[0]:.3g} to {occupations[-1]:.3g}, and a state's "
-            f"lie between 0 and 2. {fix}"
+            f"The density's natural occupations run from {occupations[0]:.3g} to"
+            f" {occupations[-1]:.3g}, and a state's lie between 0 and 2. {fix}"
         )
     return occupations
 
@@ -56,7 +59,9 @@ def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
 def dipole_of(molecule: Any, matrix: Array, atoms: Array) -> float:
     """Its length in debye, about the centre of the nuclear charge."""
     with molecule.with_common_origin(np.average(atoms[:, 2:], axis=0, weights=atoms[:, 1])):
-        return DEBYE_PER_ATOMIC_UNIT * float(np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix)))
+        return DEBYE_PER_ATOMIC_UNIT * float(
+            np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix))
+        )
 
 
 def kind_of_functions(molecule: Any) -> str:
@@ -77,7 +82,9 @@ def _factors(matrix: Array) -> tuple[Array, Array]:
 
 
 def density_function(molecule: Any, matrix: Array) -> Function:
-    """It is quickest on points that lie together, since each block of them leaves out the shells that are far away."""
+    """It is quickest on points that lie together, since each block of them leaves out the shells
+    that are far away.
+    """
     from pyscf import lib
 
     strengths, vectors = _factors(matrix)
@@ -107,14 +114,25 @@ def density_function(molecule: Any, matrix: Array) -> Function:
 
 
 def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
-    """A row of `shells` is l, the numbers of primitives and contractions, and the centre. `numbers` follow in order."""
+    """A row of `shells` is l, the numbers of primitives and contractions, and the centre.
+
+    `numbers` follow in order.
+    """
     shells = []
     numbers = []
     for atom, order, primitives, contractions, _, exponents, coefficients, _ in molecule._bas:
         shells.append([order, primitives, contractions, *molecule.atom_coord(atom)])
-        numbers += [*molecule._env[exponents:][:primitives], *molecule._env[coefficients:][: primitives * contractions]]
+        numbers += [
+            *molecule._env[exponents:][:primitives],
+            *molecule._env[coefficients:][: primitives * contractions],
+        ]
     strengths, vectors = _factors(matrix)
-    return {"shells": np.array(shells), "numbers": np.array(numbers), "strengths": strengths, "vectors": vectors}
+    return {
+        "shells": np.array(shells),
+        "numbers": np.array(numbers),
+        "strengths": strengths,
+        "vectors": vectors,
+    }
 
 
 def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
@@ -127,7 +145,10 @@ def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
 
 
 def _first_boxes(extent: Array) -> Array:
-    """Return the number of boxes along each axis. They are near cubes, and larger if they would be too many."""
+    """Return the number of boxes along each axis.
+
+    They are near cubes, and larger if they would be too many.
+    """
     counts = FIRST_BOXES * extent / extent.min()
     while counts.round().prod() > MOST_FIRST_BOXES:
         counts = np.maximum(counts / 2, 1)
@@ -142,10 +163,18 @@ def gaussian_density(molecule: Any, matrix: Array, atoms: Array, fineness: float
     low = nuclei.min(axis=0) - reach
     high = nuclei.max(axis=0) + reach
     counts = _first_boxes(high - low)
-    described = {"kind": "gaussians", "cartesian": bool(molecule.cart)}, _described(molecule, matrix)
+    described = (
+        {"kind": "gaussians", "cartesian": bool(molecule.cart)},
+        _described(molecule, matrix),
+    )
     count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
     coarse = graded(nuclei, NUCLEAR_BOX)
-    source = Source(density_function(molecule, matrix), low, high, counts, *described, None, coarse, count)
+    source = Source(
+        density_function(molecule, matrix), low, high, counts, *described, None, coarse, count
+    )
     density = integrate(source, fineness * max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
-    hartree = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count)) * (round(count) / count) ** 2
+    hartree = (
+        run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count))
+        * (round(count) / count) ** 2
+    )
     return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)

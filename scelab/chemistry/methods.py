@@ -17,7 +17,9 @@ Reference = Literal["restricted", "unrestricted"]
 
 WAVEFUNCTION_METHODS = ("hf", "mp2", "ccsd", "fci")
 PREFIXES: dict[str, Reference] = {"r": "restricted", "ro": "restricted", "u": "unrestricted"}
-DISPERSION_SUFFIX = re.compile(r"[-_ +]g?(d[234]?(?:[-(]?(?:m?bj|m|zero|0|op)m?\)?)?(?:[-(]?(?:atm|2b)\)?)?)$")
+DISPERSION_SUFFIX = re.compile(
+    r"[-_ +]g?(d[234]?(?:[-(]?(?:m?bj|m|zero|0|op)m?\)?)?(?:[-(]?(?:atm|2b)\)?)?)$"
+)
 REFITTED_WITH_DISPERSION = {
     r"wb97x[-_]?d2?": "hyb_gga_xc_wb97x_d",
     r"wb97x[-_]?d3(\(?(0|zero)\)?)?": "hyb_gga_xc_wb97x_d3",
@@ -92,7 +94,9 @@ def _without_prefix(name: str) -> Method | None:
     for pattern, refitted in REFITTED_WITH_DISPERSION.items():
         if re.fullmatch(pattern, name):
             return replace(
-                _checked_functional(name, refitted), keeps_nonlocal_part=False, notes=(_dispersion_note(name),)
+                _checked_functional(name, refitted),
+                keeps_nonlocal_part=False,
+                notes=(_dispersion_note(name),),
             )
     if functional := _spelling_for_pyscf(name):
         return _checked_functional(name, functional)
@@ -107,7 +111,8 @@ def _without_prefix(name: str) -> Method | None:
 
 def _dispersion_note(name: str) -> str:
     return (
-        f"The dispersion correction of {name} does not change the density. It was left out, and is not in the energy."
+        f"The dispersion correction of {name} does not change the density. It was left out, and is"
+        " not in the energy."
     )
 
 
@@ -121,7 +126,7 @@ def _spelling_for_pyscf(name: str) -> str | None:
         other = name.removeprefix("hf-")
         raise InputError(
             f"`{name:.40}` is ambiguous. For {other:.40} on the Hartree-Fock density, that density "
-            f"is all that counts here, so give `hf`. For exact exchange with its correlation, "
+            "is all that counts here, so give `hf`. For exact exchange with its correlation, "
             f"give `hf,{other:.40}`."
         )
     spellings = [name.replace("-", "_"), name.replace("-", "")]

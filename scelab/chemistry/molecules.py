@@ -15,13 +15,18 @@ from scelab.sites.problems.base import MOST_ELECTRONS
 LEAST_OVERLAP = 1e-8
 """The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
 LEAST_CORE_BINDING = 0.8
-"""Of Z^2 / 2, the binding of one electron to a bare nucleus. PySCF's all-electron bases reach over 0.9 of it, unless
-they are contracted for relativity, and its valence bases at most 0.76, lanthanides aside."""
+"""Of Z^2 / 2, the binding of one electron to a bare nucleus.
+
+PySCF's all-electron bases reach over 0.9 of it, unless they are contracted for relativity, and its
+valence bases at most 0.76, lanthanides aside.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Molecule:
-    """`mole` is a PySCF molecule, built from `description` alone so that a stored run can build it again."""
+    """`mole` is a PySCF molecule, built from `description` alone so that a stored run can build it
+    again.
+    """
 
     description: Mapping[str, Any] = field(repr=False)
     mole: Any = field(repr=False)
@@ -35,21 +40,31 @@ class Molecule:
     def of(cls, given: Any) -> "Molecule":
         if given.has_ecp() or given.nucmod or without_core(given):
             raise InputError(
-                "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential or a basis that "
-                "is made for one. Use an all-electron basis, such as cc-pvdz."
+                "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential"
+                " or a basis that is made for one. Use an all-electron basis, such as cc-pvdz."
             )
         if not 2 <= given.nelectron <= MOST_ELECTRONS:
-            raise InputError(f"The molecule has {given.nelectron} electrons. KS-SCE takes from 2 to {MOST_ELECTRONS}.")
+            raise InputError(
+                f"The molecule has {given.nelectron} electrons. KS-SCE takes from 2 to"
+                f" {MOST_ELECTRONS}."
+            )
         if abs(given.spin) > 1:
             raise InputError("KS-SCE fills its levels in pairs. Set `spin` to 0 or 1.")
-        atoms = [[given.atom_symbol(atom), given.atom_coord(atom).tolist()] for atom in range(given.natm)]
+        atoms = [
+            [given.atom_symbol(atom), given.atom_coord(atom).tolist()] for atom in range(given.natm)
+        ]
         basis = {name: _plain(shells) for name, shells in given._basis.items()}
         # `nelectron` and `nelec` can be set directly, and then `charge` no longer tells the truth.
         charge = round(float(given.atom_charges().sum()) - given.nelectron)
-        problem = cls.described({"atoms": atoms, "basis": basis, "charge": charge, "cart": bool(given.cart)})
+        problem = cls.described(
+            {"atoms": atoms, "basis": basis, "charge": charge, "cart": bool(given.cart)}
+        )
         _require_same_hamiltonian(given, problem.mole)
         if np.linalg.eigvalsh(problem.mole.intor("int1e_ovlp"))[0] < LEAST_OVERLAP:
-            raise InputError("The basis is linearly dependent. Use fewer diffuse functions, or remove the ghost atoms.")
+            raise InputError(
+                "The basis is linearly dependent. Use fewer diffuse functions, or remove the ghost"
+                " atoms."
+            )
         return problem
 
     @classmethod
@@ -57,13 +72,22 @@ class Molecule:
         gto = optional("pyscf.gto", "A molecule")
         atoms = [(str(name), [float(x) for x in place]) for name, place in description["atoms"]]
         basis = {name: _plain(list(shells)) for name, shells in description["basis"].items()}
-        options = {"charge": int(description["charge"]), "cart": bool(description["cart"]), "spin": None}
+        options = {
+            "charge": int(description["charge"]),
+            "cart": bool(description["cart"]),
+            "spin": None,
+        }
         return cls(description, gto.M(atom=atoms, basis=basis, unit="bohr", verbose=0, **options))
 
     def as_asked(self, settings: Settings) -> "Molecule":
-        stopping = {name: getattr(settings, name) for name in ("gap", "w_inf_gap", "time_limit", "persist", "seed")}
+        stopping = {
+            name: getattr(settings, name)
+            for name in ("gap", "w_inf_gap", "time_limit", "persist", "seed")
+        }
         if settings != Settings(**stopping):
-            raise InputError("KS-SCE for a molecule chooses its own methods. Set only `seed`, and when to stop.")
+            raise InputError(
+                "KS-SCE for a molecule chooses its own methods. Set only `seed`, and when to stop."
+            )
         return self
 
     @property
@@ -85,11 +109,15 @@ def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
         lost = "basis functions that were changed after it was built"
     elif not same("int1e_nuc") or given.nelectron != rebuilt.nelectron:
         lost = "fractional nuclear charges, or nuclei of finite size"
-    elif not np.isclose(getattr(given, "enuc", given.energy_nuc()), rebuilt.energy_nuc(), rtol=1e-9):
+    elif not np.isclose(
+        getattr(given, "enuc", given.energy_nuc()), rebuilt.energy_nuc(), rtol=1e-9
+    ):
         lost = "a nuclear repulsion of its own (`enuc`)"
     else:
         return
-    raise InputError(f"The molecule has {lost}, which KS-SCE cannot keep. Build it again without that.")
+    raise InputError(
+        f"The molecule has {lost}, which KS-SCE cannot keep. Build it again without that."
+    )
 
 
 def without_core(molecule: Any) -> list[str]:
@@ -103,8 +131,12 @@ def without_core(molecule: Any) -> list[str]:
         if charge > 2 and charge == gto.charge(element) and shells:
             ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
             strengths, axes = np.linalg.eigh(ion.intor("int1e_ovlp"))
-            functions = axes[:, strengths > LEAST_OVERLAP] / np.sqrt(strengths[strengths > LEAST_OVERLAP])
-            lowest = np.linalg.eigvalsh(functions.T @ (ion.intor("int1e_kin") + ion.intor("int1e_nuc")) @ functions)[0]
+            functions = axes[:, strengths > LEAST_OVERLAP] / np.sqrt(
+                strengths[strengths > LEAST_OVERLAP]
+            )
+            lowest = np.linalg.eigvalsh(
+                functions.T @ (ion.intor("int1e_kin") + ion.intor("int1e_nuc")) @ functions
+            )[0]
             if lowest > -LEAST_CORE_BINDING * charge**2 / 2:
                 lacking.append(element)
     return lacking

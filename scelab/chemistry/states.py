@@ -1,4 +1,7 @@
-"""The state that a chemist means by a method's name: the lowest of the molecule's spin. A failure is refused."""
+"""The state that a chemist means by a method's name: the lowest of the molecule's spin.
+
+A failure is refused.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,19 +22,29 @@ MOST_INSTABILITIES = 8
 LEAST_DESCENT = 1e-6
 """Hartree. Following an instability that gains less only turns an open shell in space."""
 LARGE_AMPLITUDE = 0.3
-"""Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found another root."""
+"""Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found
+another root.
+"""
 FCI_ROOTS = 3
-"""A search for one root stays in the symmetry of its first guess, which need not be the ground state's."""
+"""A search for one root stays in the symmetry of its first guess, which need not be the ground
+state's.
+"""
 SPIN_PENALTY = 0.2
 """Hartree for each unit of <S^2>. A stiffer one stalls the search."""
 SMALL_GAP = 0.15
-"""Hartree between the highest filled and the lowest empty level. Below it, a small gradient still leaves a dipole."""
+"""Hartree between the highest filled and the lowest empty level.
+
+Below it, a small gradient still leaves a dipole.
+"""
 TRY_FCI = "Use `method: fci`, or give the wavefunction file of a CASSCF calculation."
 
 
 @dataclass(frozen=True)
 class State:
-    """`matrix` is the density matrix in atomic orbitals, summed over spin. `spin_square` is <S^2>."""
+    """`matrix` is the density matrix in atomic orbitals, summed over spin.
+
+    `spin_square` is <S^2>.
+    """
 
     description: str
     energy: float
@@ -108,7 +121,9 @@ def _mean_field(molecule: Any, method: Method) -> Any:
 
     restricted = method.reference == "restricted" or not (method.reference or molecule.spin)
     if restricted and molecule.spin and method.kind in CORRELATED:
-        raise InputError(f"An open shell's {method.kind} is unrestricted here. Give `method: {method.kind}`.")
+        raise InputError(
+            f"An open shell's {method.kind} is unrestricted here. Give `method: {method.kind}`."
+        )
     try:
         if method.kind == "dft":
             field = (dft.RKS if restricted else dft.UKS)(molecule, xc=method.functional)
@@ -125,12 +140,19 @@ def _mean_field(molecule: Any, method: Method) -> Any:
 
 
 def _stable(field: Any) -> Any:
-    """A minimum among determinants of its own kind. An SCF may stop at a saddle, such as H+ H- for stretched H2."""
-    if all(count in (0, field.mol.nao) for count in field.mol.nelec):  # There is nothing to turn an orbital into.
+    """A minimum among determinants of its own kind.
+
+    An SCF may stop at a saddle, such as H+ H- for stretched H2.
+    """
+    # There is nothing to turn an orbital into.
+    if all(count in (0, field.mol.nao) for count in field.mol.nelec):
         return field
     levels = np.ravel(field.mo_energy)
     filled = np.ravel(field.mo_occ) > 0
-    if not field.converged or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP:
+    if (
+        not field.converged
+        or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP
+    ):
         field = _descended(field, field.mo_coeff)
     for _ in range(MOST_INSTABILITIES):
         orbitals, stable = _softest_rotation(field)
@@ -140,7 +162,10 @@ def _stable(field: Any) -> Any:
                 return field
             break
         field = lower
-    raise InputError(f"The SCF found no stable state. Check the geometry, `units`, `charge` and `spin`. {TRY_FCI}")
+    raise InputError(
+        "The SCF found no stable state. Check the geometry, `units`, `charge` and `spin`."
+        f" {TRY_FCI}"
+    )
 
 
 def _softest_rotation(field: Any) -> tuple[Any, bool]:
@@ -162,12 +187,18 @@ def _descended(field: Any, orbitals: Any) -> Any:
     """By Newton's method, taken as far as it will go."""
     solver = field.newton().set(conv_tol_grad=1e-7, ah_lindep=1e-20, ah_conv_tol=1e-20)
     solver.kernel(orbitals, field.mo_occ)
-    solver.converged = np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < CONVERGENCE**0.5
+    solver.converged = (
+        np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < CONVERGENCE**0.5
+    )
     return solver.undo_soscf()
 
 
 def _largest_amplitude(*amplitudes: Any) -> float:
-    blocks = [block for each in amplitudes for block in (each if isinstance(each, tuple | list) else [each])]
+    blocks = [
+        block
+        for each in amplitudes
+        for block in (each if isinstance(each, tuple | list) else [each])
+    ]
     return max(float(np.abs(block).max(initial=0)) for block in blocks)
 
 
@@ -176,7 +207,10 @@ def _mp2(field: Any) -> Any:
 
     solved = mp.MP2(field).run()
     if not (largest := _largest_amplitude(solved.t2)) < LARGE_AMPLITUDE:
-        raise InputError(f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small. {TRY_FCI}")
+        raise InputError(
+            f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small."
+            f" {TRY_FCI}"
+        )
     return solved
 
 
@@ -190,7 +224,11 @@ def _ccsd(field: Any) -> Any:
         raise InputError(f"CCSD did not converge. {TRY_FCI}")
     excited = solved.e_corr > LEAST_DESCENT
     if not excited and _largest_amplitude(solved.t1, solved.t2) > LARGE_AMPLITUDE:
-        excitations = solved.eomee_ccsd if _reference_of(field) == "unrestricted" else solved.eomee_ccsd_singlet
+        excitations = (
+            solved.eomee_ccsd
+            if _reference_of(field) == "unrestricted"
+            else solved.eomee_ccsd_singlet
+        )
         excited = np.min(excitations(nroots=2)[0]) < -100 * LEAST_DESCENT
     if excited:
         raise InputError(f"CCSD converged to an excited state. {TRY_FCI}")
@@ -205,15 +243,22 @@ def _full_ci(molecule: Any) -> State:
     from pyscf import fci, scf
 
     size = math.prod(math.comb(molecule.nao, count) for count in molecule.nelec)
-    require_memory(300.0 * FCI_ROOTS * min(size, 10**100), "Full CI", "Use a smaller basis, or `method: ccsd`.")
+    require_memory(
+        300.0 * FCI_ROOTS * min(size, 10**100), "Full CI", "Use a smaller basis, or `method: ccsd`."
+    )
     field = scf.RHF(molecule).run(verbose=0)
     wanted = molecule.spin / 2 * (molecule.spin / 2 + 1)
     solver = fci.addons.fix_spin(fci.FCI(field), shift=SPIN_PENALTY, ss=wanted)
-    energies, vectors = solver.kernel(nroots=min(FCI_ROOTS, size), tol=CONVERGENCE, max_cycle=400, max_space=30)
+    energies, vectors = solver.kernel(
+        nroots=min(FCI_ROOTS, size), tol=CONVERGENCE, max_cycle=400, max_space=30
+    )
     shape = solver.norb, solver.nelec
     vector = vectors[0] if isinstance(vectors, list) else vectors
     spin_square = float(solver.spin_square(vector, *shape)[0])
     if not np.ravel(solver.converged)[0] or abs(spin_square - wanted) > 1e-3:
-        raise InputError(f"Full CI found no state with `spin` {molecule.spin}. Check `spin`, or use `method: ccsd`.")
+        raise InputError(
+            f"Full CI found no state with `spin` {molecule.spin}. Check `spin`, or use `method:"
+            " ccsd`."
+        )
     matrix = field.mo_coeff @ solver.make_rdm1(vector, *shape) @ field.mo_coeff.T
     return State("fci", float(np.min(energies)), spin_square, matrix)

@@ -1,4 +1,7 @@
-"""The command line. Each command imports what it needs only when it runs, so that --help is quick."""
+"""The command line.
+
+Each command imports what it needs only when it runs, so that --help is quick.
+"""
 
 import os
 import signal
@@ -30,7 +33,10 @@ class _Commands(click.Group):
             message = "Interrupted."
             code = 130
         except MemoryError:
-            message = "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is free."
+            message = (
+                "Error: the memory ran out. Use fewer sites, or set SCELAB_MEMORY_GB to what is"
+                " free."
+            )
             code = 2
         except Exception as error:
             if os.environ.get("SCELAB_DEBUG"):
@@ -46,8 +52,8 @@ class _Commands(click.Group):
 def commands() -> None:
     """Proved bounds for strictly correlated electrons.
 
-    Exit codes: 0 done; 1 a failed verification or an internal error; 2 bad input; 3 stopped at a limit;
-    130 interrupted. After 3 and 130, the bounds reached so far are saved.
+    Exit codes: 0 done; 1 a failed verification or an internal error; 2 bad input; 3 stopped at a
+    limit; 130 interrupted. After 3 and 130, the bounds reached so far are saved.
     """
 
 
@@ -64,7 +70,8 @@ def main() -> None:
         still_verifying = any(thread.name == "scelab-verify" for thread in threading.enumerate())
         if end.code != 130 and not still_verifying:
             raise
-        # Everything is saved. Waiting for abandoned threads could take long, or end with another code.
+        # Everything is saved. Waiting for abandoned threads could take long, or end with another
+        # code.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(int(end.code or 0))

@@ -18,25 +18,35 @@ Command = Callable[..., None]
 def output_options(command: Command) -> Command:
     command = click.option("--quiet", is_flag=True, help="No progress and no summary.")(command)
     command = click.option("--no-figures", is_flag=True, help="Draw no figures.")(command)
-    return click.option("--json", "as_json", is_flag=True, help="Print the result alone, as JSON.")(command)
+    return click.option("--json", "as_json", is_flag=True, help="Print the result alone, as JSON.")(
+        command
+    )
 
 
 def config_options(command: Command) -> Command:
     command = click.option("--force", is_flag=True, help="Replace a run of a different config.")(
         output_options(command)
     )
-    command = click.option("--set", "overrides", multiple=True, metavar="KEY.PATH=VALUE", help="Override a key.")(
-        command
-    )
-    command = click.option("--electrons", type=int, help="As --set electrons=N, for a file without a config.")(command)
-    command = click.option("--out", type=PATH, metavar="DIR", help="Where to write. [results/<config name>]")(command)
+    command = click.option(
+        "--set", "overrides", multiple=True, metavar="KEY.PATH=VALUE", help="Override a key."
+    )(command)
+    command = click.option(
+        "--electrons", type=int, help="As --set electrons=N, for a file without a config."
+    )(command)
+    command = click.option(
+        "--out", type=PATH, metavar="DIR", help="Where to write. [results/<config name>]"
+    )(command)
     return click.argument("config", type=PATH)(command)
 
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
     """Let saving finish, whatever is pressed meanwhile."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
     handlers = {number: signal.signal(number, signal.SIG_IGN) for number in numbers}
     try:
         yield

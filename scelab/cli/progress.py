@@ -1,4 +1,6 @@
-"""Live progress on standard error: in place on a terminal, and otherwise a line every few seconds."""
+"""Live progress on standard error: in place on a terminal, and otherwise a line every
+few seconds.
+"""
 
 import sys
 import threading
@@ -72,10 +74,15 @@ class Ticker:
         elif progress.continuum_upper is not None:
             name = "V_ee of the density"
             bounds = (progress.continuum_lower, progress.continuum_upper)
-        lower, upper = ("?" if bound is None else outwards(bound, bool(side), 8) for side, bound in enumerate(bounds))
+        lower, upper = (
+            "?" if bound is None else outwards(bound, bool(side), 8)
+            for side, bound in enumerate(bounds)
+        )
         first = not self._bounds
         self.stage = method_words(progress.method)
         if bounds[0] is not None or progress.continuum_upper is not None:
-            self._bounds = f"{lower} <= {name} <= {upper}  " + ("" if gap is None else f"gap {gap:.2%}  ")
+            self._bounds = f"{lower} <= {name} <= {upper}  " + (
+                "" if gap is None else f"gap {gap:.2%}  "
+            )
             if first and not self._quiet:
                 self._show()

@@ -23,11 +23,20 @@ LEFT_TO_THE_FILES = (
 def report(folders: tuple[Path, ...], out: Path | None) -> None:
     """Tabulate the runs found in folders.
 
-    The table is printed, and written as report.csv, .md, .tex and a self-contained report.html with figures.
+    The table is printed, and written as report.csv, .md, .tex and a self-contained report.html with
+    figures.
     """
     from scelab.report.page import as_page
     from scelab.report.sealed import write_report
-    from scelab.report.table import as_csv, as_latex, as_markdown, as_text, find_runs, table_of, with_w_inf_first
+    from scelab.report.table import (
+        as_csv,
+        as_latex,
+        as_markdown,
+        as_text,
+        find_runs,
+        table_of,
+        with_w_inf_first,
+    )
 
     runs, skipped = find_runs(folders)
     for reason in skipped:
@@ -35,10 +44,17 @@ def report(folders: tuple[Path, ...], out: Path | None) -> None:
     table = table_of(list(runs.values()))
     out = out or folders[0]
     rows = as_text(table)
-    forms = {"csv": as_csv(table), "md": as_markdown(rows), "tex": as_latex(rows), "html": as_page(runs)}
+    forms = {
+        "csv": as_csv(table),
+        "md": as_markdown(rows),
+        "tex": as_latex(rows),
+        "html": as_page(runs),
+    }
     write_report(out, forms)
     brief = as_text(with_w_inf_first(table).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
     widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
     for row in brief:
-        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        click.echo(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
     click.echo(f"Report: {out / 'report.html'}, with .csv, .md and .tex beside it")

@@ -20,7 +20,9 @@ METHODS = "; ".join(f"{name}: {method.summary}" for name, method in ROUNDINGS.it
 @click.option("--seed", type=int, help="[the run's]")
 @click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds.")
 @output_options
-def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bool, **given: float | None) -> None:
+def round_run(
+    run: Path, method: str, as_json: bool, no_figures: bool, quiet: bool, **given: float | None
+) -> None:
     """Round a stored relaxation, and update the run.
 
     The method's own result is recorded, and no stored bound gets worse.
@@ -37,7 +39,9 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
     earlier = load(run)
     if earlier.problem.on_sites is None:
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
-    changes: dict = {"relaxation": "auto", "rounding": method} | {k: v for k, v in given.items() if v is not None}
+    changes: dict = {"relaxation": "auto", "rounding": method} | {
+        k: v for k, v in given.items() if v is not None
+    }
     settings = replace(earlier.settings, **changes)
     with Ticker(quiet, "starting") as callback:
         from scelab.strategy.sites.solve import round_again
@@ -46,5 +50,11 @@ def round_run(run: Path, method: str, as_json: bool, no_figures: bool, quiet: bo
         result, own, stopped = round_again(earlier, settings, callback)
     with uninterrupted():
         summary = update(result, run, figures=not no_figures)
-    outcome = f"{method} gave {own.value:.11g}. {own.note}" if own else f"{method} was stopped before it had a plan."
-    finish(summary, f"{outcome.strip()}\n{describe_run(summary)}", as_json, quiet, EXIT_CODES[stopped])
+    outcome = (
+        f"{method} gave {own.value:.11g}. {own.note}"
+        if own
+        else f"{method} was stopped before it had a plan."
+    )
+    finish(
+        summary, f"{outcome.strip()}\n{describe_run(summary)}", as_json, quiet, EXIT_CODES[stopped]
+    )

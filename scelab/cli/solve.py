@@ -8,7 +8,14 @@ from typing import Any
 
 import click
 
-from scelab.cli.common import EXIT_CODES, config_options, default_folder, finish, uninterrupted, with_electrons
+from scelab.cli.common import (
+    EXIT_CODES,
+    config_options,
+    default_folder,
+    finish,
+    uninterrupted,
+    with_electrons,
+)
 from scelab.cli.progress import Ticker
 from scelab.errors import InputError
 from scelab.inputs.formats import KNOWN
@@ -33,7 +40,8 @@ def solve_energy(**options: Any) -> None:
 def kantorovich(**options: Any) -> None:
     """Find the Kantorovich potential of a marginal.
 
-    It is written to potential.csv and drawn. On a line it is compared with that of the co-motion functions.
+    It is written to potential.csv and drawn. On a line it is compared with that of the co-motion
+    functions.
     """
     _solve("kantorovich", **options)
 
@@ -65,12 +73,15 @@ def _solve(
         checked = validate(document)
         if checked.is_transport and command == "solve-energy":
             key = "molecule.method" if checked.molecule and not checked.marginal else "marginal"
-            raise InputError(f"solve-energy finds the density itself. Remove `{key}`, or use solve-ot.")
+            raise InputError(
+                f"solve-energy finds the density itself. Remove `{key}`, or use solve-ot."
+            )
         if not checked.is_transport and command != "solve-energy":
             raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
         require_writable(folder)
         held.enter_context(locked(folder))
-        if checked.molecule:  # Its SCF may take long. Otherwise a fault in the input is the better one to name.
+        # Its SCF may take long. Otherwise a fault in the input is the better one to name.
+        if checked.molecule:
             claim_early(checked, config, folder, force)
         job = replace(prepare(checked, config.parent), path=config)
         claim_for(job, folder, force)
@@ -88,10 +99,13 @@ def _solve(
     for note in later if quiet or as_json else ():
         if note.startswith(("Warning", "This run was not saved")):
             click.echo(note, err=True)
-    # A terminal has shown how the input was read already. A summary that goes to a file must say it too.
+    # A terminal has shown how the input was read already. A summary that goes to a file must say it
+    # too.
     earlier = () if sys.stdout.isatty() else job.reading.notes
     lines = [*earlier, describe_run(summary, command == "kantorovich"), *later]
-    lines.append(f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}")
+    lines.append(
+        f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}"
+    )
     finish(
         summary,
         "\n".join(lines),

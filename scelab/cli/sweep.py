@@ -12,8 +12,14 @@ from scelab.errors import InputError
 
 @click.command()
 @config_options
-@click.option("--scheduler", metavar="ADDRESS", help="An existing Dask scheduler. [a local cluster]")
-@click.option("--workers", type=click.IntRange(1, 1024), help="Processes in the local cluster. [one for each core]")
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="An existing Dask scheduler. [a local cluster]"
+)
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 1024),
+    help="Processes in the local cluster. [one for each core]",
+)
 def sweep(
     config: Path,
     out: Path | None,
@@ -41,12 +47,16 @@ def sweep(
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")
     statuses = {}
     with Ticker(quiet, f"solving {len(cases)} runs") as ticker, locked(folder):
-        for name, status, detail in run_sweep(cases, config, folder, force, not no_figures, scheduler, workers):
+        for name, status, detail in run_sweep(
+            cases, config, folder, force, not no_figures, scheduler, workers
+        ):
             statuses[name], ticker.stage = status, f"{len(cases) - len(statuses) - 1} runs to go"
             if not quiet or status == "failed" or "Warning" in detail:
                 ticker.say(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}")
     counts = Counter(statuses.values())
-    text = f"{len(cases)} runs in {folder}: " + ", ".join(f"{count} {status}" for status, count in counts.items())
+    text = f"{len(cases)} runs in {folder}: " + ", ".join(
+        f"{count} {status}" for status, count in counts.items()
+    )
     finish(
         statuses,
         text,

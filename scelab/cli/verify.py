@@ -15,11 +15,14 @@ LINE_WIDTH = 100
 
 @click.command()
 @click.argument("run", type=PATH)
-@click.option("--time-limit", type=float, default=600.0, show_default=True, help="Seconds for all checks.")
+@click.option(
+    "--time-limit", type=float, default=600.0, show_default=True, help="Seconds for all checks."
+)
 def verify(run: Path, time_limit: float) -> None:
     """Recheck a run's bounds from its stored arrays.
 
-    The checks share no code with the solvers. Exits with 1 if one fails, and with 3 if the time ran out first.
+    The checks share no code with the solvers. Exits with 1 if one fails, and with 3 if the time ran
+    out first.
     """
     from scelab.check.run import verify as recheck
 
@@ -33,10 +36,15 @@ def verify(run: Path, time_limit: float) -> None:
         verdict = "Verification failed."
         code = 1
     elif verification:
-        verdict = "Verified, but for what was not rechecked." if verification.caveats else "Verified."
+        verdict = (
+            "Verified, but for what was not rechecked." if verification.caveats else "Verified."
+        )
         code = 0
     else:
-        verdict = "Some claims were not rechecked in time, and the rest hold. Raise --time-limit to finish."
+        verdict = (
+            "Some claims were not rechecked in time, and the rest hold. Raise --time-limit to"
+            " finish."
+        )
         code = 3
     click.echo(verdict)
     click.get_current_context().exit(code)
@@ -52,5 +60,11 @@ def _list_trusted(trusted: Sequence[Any]) -> None:
     for reason, names in groups.items():
         text = f"{'on trust':<10}Since {reason}: {', '.join(names)}"
         click.echo(
-            textwrap.fill(text, LINE_WIDTH, subsequent_indent=" " * 10, break_on_hyphens=False, break_long_words=False)
+            textwrap.fill(
+                text,
+                LINE_WIDTH,
+                subsequent_indent=" " * 10,
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
         )

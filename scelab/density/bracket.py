@@ -1,4 +1,6 @@
-"""The best bounds so far for one density, and the questions that every way of improving them answers."""
+"""The best bounds so far for one density, and the questions that every way of improving them
+answers.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -30,7 +32,10 @@ ROUGH_EFFORT = 0.002
 
 
 class Proof(ABC):
-    """A way to bound a density. An instance is the proof of one bound, and its fields are what a run stores."""
+    """A way to bound a density.
+
+    An instance is the proof of one bound, and its fields are what a run stores.
+    """
 
     proof: ClassVar[str]
     """Its name in result.json, and in `check.space.PROOFS`."""
@@ -49,14 +54,19 @@ class Proof(ABC):
 
     @classmethod
     def improve(cls, bracket: "DensityBracket", effort: float, clock: Clock) -> float | None:
-        """Offer the bracket a proof, and return its own bound. The time should be roughly proportional to `effort`."""
+        """Offer the bracket a proof, and return its own bound.
+
+        The time should be roughly proportional to `effort`.
+        """
         raise NotImplementedError
 
     @classmethod
     def for_sites(
         cls, bracket: "DensityBracket", sites: Problem, clock: Clock
     ) -> tuple[str, Array, Certificate] | None:
-        """For point masses on many `sites`: a name, a feasible potential on them and its certificate, if it has one."""
+        """For point masses on many `sites`: a name, a feasible potential on them and its
+        certificate, if it has one.
+        """
         return None
 
     @abstractmethod
@@ -84,7 +94,10 @@ class Potential(Proof):
 
 
 class Mixture(Proof):
-    """A plan whose marginal is the density. `examples` (K, N, d) are typical positions, for pictures."""
+    """A plan whose marginal is the density.
+
+    `examples` (K, N, d) are typical positions, for pictures.
+    """
 
     examples: Array
 
@@ -97,7 +110,9 @@ class Mixture(Proof):
 
     @abstractmethod
     def centroids(self, rule: Rule) -> tuple[Array, Array]:
-        """Points (P, 3) of equal mass, with neighbours together, and configurations (M, N) that hold each once."""
+        """Points (P, 3) of equal mass, with neighbours together, and configurations (M, N) that
+        hold each once.
+        """
 
 
 class Lower(NamedTuple):
@@ -120,7 +135,9 @@ class Attempt(NamedTuple):
 
 @dataclass
 class DensityBracket:
-    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves it whole."""
+    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves
+    it whole.
+    """
 
     density: Density
     electrons: int
@@ -154,7 +171,11 @@ class DensityBracket:
     @property
     def integrable(self) -> bool:
         """Whether cells that touch repel by a finite amount, or else never touch."""
-        return self.on_convex_line or bool(self.cost.softening) or (self.cost.exponent or 1) < self.density.dimension
+        return (
+            self.on_convex_line
+            or bool(self.cost.softening)
+            or (self.cost.exponent or 1) < self.density.dimension
+        )
 
     @cached_property
     def lengths(self) -> LocalLengths:
@@ -175,13 +196,20 @@ class DensityBracket:
     def offer_plan(self, plan: Mixture, value: float, excess: float) -> float:
         """Its own bound. `value` bounds the plan's energy on the quadrature rule."""
         margin = self.electrons * self.margins.misplaced * self.margins.price + LEAST_MARGIN * value
-        if math.isfinite(value + margin) and (self.upper is None or value + margin < self.upper.value):
+        if math.isfinite(value + margin) and (
+            self.upper is None or value + margin < self.upper.value
+        ):
             require_ordered(self.lower.value if self.lower else None, value + margin)
-            self.upper, self.unit = Upper(value + margin, plan, excess + margin), value / math.comb(self.electrons, 2)
+            self.upper, self.unit = (
+                Upper(value + margin, plan, excess + margin),
+                value / math.comb(self.electrons, 2),
+            )
         return value + margin
 
     def offer_potential(self, potential: Potential, on_boxes: BoxMeans | None = None) -> float:
-        """Its own bound: its integral, less the boxes' errors in size, and the misplaced mass at the worst price."""
+        """Its own bound: its integral, less the boxes' errors in size, and the misplaced mass at
+        the worst price.
+        """
         rule = self.density.rule
         if self.density.continuous:
             shares, means, errors = on_boxes or potential.box_means(rule)

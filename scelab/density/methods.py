@@ -1,4 +1,7 @@
-"""The ways to bound a density, in the order in which they run. Each is one file, and one line of this table."""
+"""The ways to bound a density, in the order in which they run.
+
+Each is one file, and one line of this table.
+"""
 
 from scelab.density.bracket import Proof
 from scelab.density.lower.comotion import LinePotential

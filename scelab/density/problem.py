@@ -26,7 +26,10 @@ SITES_PER_ELECTRON = 8
 
 @dataclass(frozen=True, eq=False)
 class DensityProblem:
-    """Nothing is solved `on_sites`. They are the centroids of the first cells of every product plan's tree."""
+    """Nothing is solved `on_sites`.
+
+    They are the centroids of the first cells of every product plan's tree.
+    """
 
     density: Density
     electrons: int
@@ -41,7 +44,9 @@ class DensityProblem:
         _require_no_matrix(cost)
         halvings = round(math.log2(max(SITES / electrons, SITES_PER_ELECTRON)))
         centroids = cut(density.rule, electrons, halvings).means[:, : density.dimension]
-        cells = Transport(centroids, int(electrons), cost, np.full(len(centroids), 0.5**halvings), density)
+        cells = Transport(
+            centroids, int(electrons), cost, np.full(len(centroids), 0.5**halvings), density
+        )
         return cls(density, int(electrons), cost, cells)
 
     def as_asked(self, settings: Settings) -> "DensityProblem | Problem":
@@ -68,7 +73,9 @@ class DensityProblem:
         return self.density
 
 
-def require_solvable_in_space(electrons: int, cost: Cost, sites: int | None, settings: Settings) -> None:
+def require_solvable_in_space(
+    electrons: int, cost: Cost, sites: int | None, settings: Settings
+) -> None:
     """Refuse what would be refused for any density in 3D, before time is spent on finding one."""
     require_electrons(electrons)
     if settings.w_inf_gap is not None:
@@ -78,7 +85,8 @@ def require_solvable_in_space(electrons: int, cost: Cost, sites: int | None, set
     if sites or settings.ask_for_sites:
         count = sites or _default_sites(electrons)
         require_coarsenable(electrons, count, cost)
-        # Which methods apply, and the memory that they need, does not depend on where the sites are.
+        # Which methods apply, and the memory that they need, does not depend on where the sites
+        # are.
         anywhere = np.random.default_rng(0).standard_normal((count, 3))
         Transport(anywhere, electrons, cost, np.full(count, electrons / count)).as_asked(settings)
 
@@ -89,4 +97,6 @@ def _default_sites(electrons: int) -> int:
 
 def _require_no_matrix(cost: Cost) -> None:
     if cost.matrix is not None:
-        raise InputError("A cost matrix is for sites, and a density has none. Give the cost by its `kind`.")
+        raise InputError(
+            "A cost matrix is for sites, and a density has none. Give the cost by its `kind`."
+        )

@@ -1,1 +1,3 @@
-"""What follows from a density's bracket and is not proved: models, local quantities and constants."""
+"""What follows from a density's bracket and is not proved: models, local quantities and
+constants.
+"""

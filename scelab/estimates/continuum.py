@@ -18,16 +18,22 @@ from scelab.model.density import Density
 from scelab.model.progress import w_inf_gap
 
 POINT_ERROR = 0.1
-"""Of the bracket, at least. Cells of a few points do not converge regularly enough to be extrapolated."""
+"""Of the bracket, at least.
+
+Cells of a few points do not converge regularly enough to be extrapolated.
+"""
 
 
 @dataclass(frozen=True)
 class Continuum:
-    """V_ee^SCE of the density itself. `lower` and `upper` are bounds, and None where there is no proof.
+    """V_ee^SCE of the density itself.
 
-    `estimate` and `error` lie within them. `resolution` estimates what the spacing of an input's grid may cost.
-    The models and the local quantities need a `physical` density: continuous, in 3D, and with the Coulomb cost. They
-    are worked out when first asked for, unless a run has stored them.
+    `lower` and `upper` are bounds, and None where there is no proof.
+
+    `estimate` and `error` lie within them. `resolution` estimates what the spacing of an input's
+    grid may cost. The models and the local quantities need a `physical` density: continuous, in 3D,
+    and with the Coulomb cost. They are worked out when first asked for, unless a run has stored
+    them.
     """
 
     estimate: float
@@ -57,11 +63,17 @@ class Continuum:
                 error = max(error, POINT_ERROR * (upper - lower))
             error = half_width if bracket.on_convex_line else min(error, half_width)
         hartree, margin, tolerance = bracket.hartree or (None, None, 0.0)
-        found = cls(upper - error, error, hartree, lower, None, margin, bracket.resolution, potential)
-        found = replace(found, density=bracket.density, physical=is_physical(bracket.density, bracket.cost))
+        found = cls(
+            upper - error, error, hartree, lower, None, margin, bracket.resolution, potential
+        )
+        found = replace(
+            found, density=bracket.density, physical=is_physical(bracket.density, bracket.cost)
+        )
         if described := bracket.density.description:
             margins = {"misplaced": bracket.margins.misplaced, "hartree_tolerance": tolerance}
-            found = replace(found, density=replace(bracket.density, description={**described, **margins}))
+            found = replace(
+                found, density=replace(bracket.density, description={**described, **margins})
+            )
         return replace(found, upper=upper, plan=plan) if bracket.integrable else found
 
     @property
@@ -121,7 +133,9 @@ class Continuum:
         """Whether a model's value of W_inf is `below`, `inside` or `above` the bracket."""
         lower, upper = self.w_inf_bounds
         if lower is None or upper is None:
-            raise InputError("This run has no bracket on W_inf, and so no verdict. Its notes say why.")
+            raise InputError(
+                "This run has no bracket on W_inf, and so no verdict. Its notes say why."
+            )
         if not np.isfinite(w_inf):
             raise InputError(f"The model's W_inf is {w_inf}. Give a finite number, in hartree.")
         return "below" if w_inf < lower else "above" if w_inf > upper else "inside"
@@ -170,18 +184,25 @@ class Continuum:
         given = frozen(points, "points")
         given = given[:, None] if given.ndim == dimension == 1 else given
         if given.ndim != 2 or given.shape[1] != dimension:
-            raise InputError(f"The points have shape {given.shape}. Give a row of {dimension} for each.")
+            raise InputError(
+                f"The points have shape {given.shape}. Give a row of {dimension} for each."
+            )
         return given
 
     def potential(self, points: ArrayLike) -> Array:
         """The u behind `lower`, at (K, d) `points` in bohr. It is feasible everywhere."""
         if self.certificate is None or self.density is None:
-            raise InputError("This run has no lower bound for the density, and so no potential. Its notes say why.")
+            raise InputError(
+                "This run has no lower bound for the density, and so no potential. Its notes say"
+                " why."
+            )
         return self.certificate(self._rows(points, self.density.dimension))
 
     def _required_local(self) -> LocalQuantities:
         if self.local is None:
-            raise InputError("v_xc and w need a plan for a continuous density, in 3D and with the Coulomb cost.")
+            raise InputError(
+                "v_xc and w need a plan for a continuous density, in 3D and with the Coulomb cost."
+            )
         return self.local
 
     def xc_potential(self, points: ArrayLike) -> Array:
@@ -189,20 +210,27 @@ class Continuum:
         return self._required_local().xc_potential(self._rows(points, 3))
 
     def energy_density(self, points: ArrayLike) -> Array:
-        """An estimate of w, in the gauge of the exchange-correlation hole. The integral of rho w is W_inf."""
+        """An estimate of w, in the gauge of the exchange-correlation hole.
+
+        The integral of rho w is W_inf.
+        """
         return self._required_local().energy_density(self._rows(points, 3))
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """(count, N, d) positions, drawn from the plan behind `upper`."""
         if self.plan is None or self.density is None:
-            raise InputError("This run has no upper bound for the density, and so no plan. Its notes say why.")
+            raise InputError(
+                "This run has no upper bound for the density, and so no plan. Its notes say why."
+            )
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"`count` is {count!r}. Give a whole number that is at least 0.")
         return self.plan.sample(self.density.rule, int(count), np.random.default_rng(seed))
 
 
 def is_physical(density: Density, cost: Cost) -> bool:
-    return density.continuous and density.dimension == 3 and cost.coulomb_like and not cost.softening
+    return (
+        density.continuous and density.dimension == 3 and cost.coulomb_like and not cost.softening
+    )
 
 
 def bounds_of(bracket: DensityBracket | None) -> tuple[float | None, ...]:

@@ -1,6 +1,7 @@
 """Correlation energies, by interpolation along the adiabatic connection from MP2 to W_inf.
 
-Each formula takes the depth d = E_x - W_inf, the MP2 correlation energy E2, and the zero-point term W'_inf.
+Each formula takes the depth d = E_x - W_inf, the MP2 correlation energy E2, and the zero-point term
+W'_inf.
 """
 
 from typing import Any
@@ -46,12 +47,19 @@ INTERPOLATIONS = {"spl": _spl, "lb": _lb, "isi": _isi, "revisi": _revisi}
 def correlation_energies(
     weak: WeakLimit, zero_point: float, w_inf: float, lower: float, upper: float
 ) -> dict[str, Any]:
-    """Each formula at the estimate `w_inf`, and its range from `lower` to `upper`. W_inf never exceeds E_x."""
+    """Each formula at the estimate `w_inf`, and its range from `lower` to `upper`.
+
+    W_inf never exceeds E_x.
+    """
     depths = weak.exchange - np.append(np.linspace(lower, upper, TRIALS), w_inf)
     found: dict[str, Any] = weak._asdict()
     for name, formula in INTERPOLATIONS.items():
         energies = np.zeros(len(depths))
         correlated = (depths > 0) & (weak.mp2 < 0)
         energies[correlated] = formula(depths[correlated], weak.mp2, zero_point)
-        found[name] = {"estimate": float(energies[-1]), "lower": float(energies.min()), "upper": float(energies.max())}
+        found[name] = {
+            "estimate": float(energies[-1]),
+            "lower": float(energies.min()),
+            "upper": float(energies.max()),
+        }
     return found

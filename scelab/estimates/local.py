@@ -1,8 +1,9 @@
 """v_xc and the energy density w, fitted to a product plan. Both are estimates.
 
-Take an electron of a configuration, and the potential of the others less that of the density: its hole's. The mean of
-that at r is 2 w(r). If the plan is optimal, its gradient is that of v_xc. Each function is fitted as the potential of
-Plummer spheres, whose charges add up to -1 for v_xc and -1/2 for w. That fixes the tails, and leaves no constant free.
+Take an electron of a configuration, and the potential of the others less that of the density: its
+hole's. The mean of that at r is 2 w(r). If the plan is optimal, its gradient is that of v_xc. Each
+function is fitted as the potential of Plummer spheres, whose charges add up to -1 for v_xc and -1/2
+for w. That fixes the tails, and leaves no constant free.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,11 @@ ROUNDS = 2
 TOTALS = np.array([-1.0, -0.5])
 """The charges of the two functions."""
 OUTERMOST = 100
-"""Cells. There v_xc lies above the hole's potential, by what the others gain in relaxing once the electron is gone."""
+"""Cells.
+
+There v_xc lies above the hole's potential, by what the others gain in relaxing once the electron is
+gone.
+"""
 
 
 class _Fit:
@@ -60,19 +65,25 @@ class _Fit:
         for_spheres = count, TEMPERING
         for_bulk = (3 * groups // 4, TEMPERING)
         for_tail = (groups // 4, TAIL_TEMPERING)
-        centres, *seeds = in_parallel(lambda wanted: lengths.points(*wanted), [for_spheres, for_bulk, for_tail])
+        centres, *seeds = in_parallel(
+            lambda wanted: lengths.points(*wanted), [for_spheres, for_bulk, for_tail]
+        )
         labels = KDTree(np.vstack(seeds)).query(places, workers=threads())[1]
         _, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
         self.means = csr_array((1 / counts[labels], (labels, np.arange(len(labels)))))
         tree = KDTree(centres)
         self.basis = Plummers(centres, WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1))
         spacings = self.basis.widths[tree.query(self.means @ places, 4)[1]].mean(axis=1) / WIDTH
-        # Forces are weighted by volume too, since each step inwards from infinity counts towards the constant.
+        # Forces are weighted by volume too, since each step inwards from infinity counts towards
+        # the constant.
         self.weights = np.sqrt([counts * spacings**3, counts])
         self.ridges = RIDGE * GROUPS_PER_SPHERE * np.median([counts, counts / spacings], axis=1)
 
     def _designs(self) -> tuple[Array, Array]:
-        """A column for each sphere. The rows are the groups' forces for v_xc, and their values for w."""
+        """A column for each sphere.
+
+        The rows are the groups' forces for v_xc, and their values for w.
+        """
         places = self.means @ self.places
         centres = self.basis.centres
         inverse = 1 / np.sqrt(cdist(places, centres, "sqeuclidean") + self.basis.widths**2)
@@ -85,7 +96,9 @@ class _Fit:
     def _misfits(self, fitted: Array) -> tuple[Array, Array]:
         """In the order of the designs' rows, given the `plummer_fields` so far."""
         forces = self.weights[0] * (self.means @ (self.holes[:, 1:] - fitted[:, 1:4])).T
-        return forces.ravel(), self.weights[1] * (self.means @ (self.holes[:, 0] / 2 - fitted[:, 4]))
+        return forces.ravel(), self.weights[1] * (
+            self.means @ (self.holes[:, 0] / 2 - fitted[:, 4])
+        )
 
     def spheres(self) -> Array:
         designs = self._designs()
@@ -93,13 +106,18 @@ class _Fit:
         widths = self.basis.widths
         spheres = np.array([*self.basis.centres.T, widths, *np.zeros((2, len(widths)))])
         factors = [
-            cho_factor(rows.T @ rows + ridge * energies) for rows, ridge in zip(designs, self.ridges, strict=True)
+            cho_factor(rows.T @ rows + ridge * energies)
+            for rows, ridge in zip(designs, self.ridges, strict=True)
         ]
         for done in range(ROUNDS):
-            fitted = plummer_fields(spheres, self.places) if done else np.zeros((len(self.places), 5))
+            fitted = (
+                plummer_fields(spheres, self.places) if done else np.zeros((len(self.places), 5))
+            )
             for k, misfit in enumerate(self._misfits(fitted)):
                 charges = spheres[4 + k]
-                charges += cho_solve(factors[k], misfit @ designs[k] - self.ridges[k] * (energies @ charges))
+                charges += cho_solve(
+                    factors[k], misfit @ designs[k] - self.ridges[k] * (energies @ charges)
+                )
                 response = cho_solve(factors[k], np.ones(len(widths)))
                 charges += response * (TOTALS[k] - charges.sum()) / response.sum()
         return spheres
@@ -107,16 +125,21 @@ class _Fit:
 
 @dataclass(frozen=True, eq=False)
 class LocalQuantities:
-    """`spheres` has the rows x, y, z, width, and the charges for v_xc and for w. `errors` are those of the two."""
+    """`spheres` has the rows x, y, z, width, and the charges for v_xc and for w.
+
+    `errors` are those of the two.
+    """
 
     spheres: Array
     errors: Array
 
     @classmethod
     def fitted(cls, density: Density, plan: Mixture, excess: float) -> "LocalQuantities":
-        """Each error adds the distance from a fit on half the spheres and cells to the `excess` of the plan's energy.
+        """Each error adds the distance from a fit on half the spheres and cells to the `excess` of
+        the plan's energy.
 
-        That of v_xc also has the doubt in its constant, which is how far it ends from the hole's potential.
+        That of v_xc also has the doubt in its constant, which is how far it ends from the hole's
+        potential.
         """
         rng = np.random.default_rng(0)
         electrons = plan.examples.shape[1]
@@ -124,7 +147,9 @@ class LocalQuantities:
         kept = rng.random(len(points)) < MOST_CELLS / len(points)
         lengths = LocalLengths.of(density, electrons)
         places = points[kept]
-        holes = field_of_others(points, configurations)[kept] - hartree_field(density.rule, electrons, places)
+        holes = field_of_others(points, configurations)[kept] - hartree_field(
+            density.rule, electrons, places
+        )
         wanted = min(SPHERES * max(electrons / 10, 1) ** SIZE_POWER, len(places) / CELLS_PER_SPHERE)
         wanted = min(wanted, (spare_memory() / BYTES_PER_SPHERE_SQUARED) ** 0.5)
         if len(configurations) <= ROUGH_CONFIGURATIONS:

@@ -1,7 +1,8 @@
 """The field's semilocal models of W_inf. Each is the integral of rho^(4/3) times a factor.
 
-LDA is the bcc Wigner crystal. PC is from Seidl, Perdew and Kurth, Phys. Rev. A 62, 012502, and hPC from J. Chem. Theory
-Comput. 18, 5936. The reduced gradient is s = |grad rho| / (2 (3 pi^2)^(1/3) rho^(4/3)).
+LDA is the bcc Wigner crystal. PC is from Seidl, Perdew and Kurth, Phys. Rev. A 62, 012502, and hPC
+from J. Chem. Theory Comput. 18, 5936. The reduced gradient is s = |grad rho| / (2 (3 pi^2)^(1/3)
+rho^(4/3)).
 """
 
 from typing import NamedTuple
@@ -28,7 +29,10 @@ STEP = 1e-4
 HEAVIEST_TERM = 1e-3
 """Of PC. One node adds more only where the integral diverges, or nearly so."""
 MANY_ELECTRONS = 20
-"""With more, one node in each brick does. A second moves benzene's models by under 3e-6 of their size."""
+"""With more, one node in each brick does.
+
+A second moves benzene's models by under 3e-6 of their size.
+"""
 MOST_ERROR = 0.1
 """Of the integral of rho^(4/3). With more, as at a strong pole, there are no models."""
 
@@ -52,7 +56,9 @@ def _enhancement(s_squared: Array, mu: float, kappa: float) -> Array:
 
 
 def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
-    """The density and |grad log rho|^2, as (2, B, count), at one random Gauss point of each brick, or two opposite."""
+    """The density and |grad log rho|^2, as (2, B, count), at one random Gauss point of each brick,
+    or two opposite.
+    """
     arms = np.random.default_rng(0).choice([-1, 1], rule.halves.shape) * rule.halves.astype(float)
     sides = np.array([[1], [-1]])[:count]
 
@@ -68,7 +74,10 @@ def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
 
 
 def semilocal(density: Density, electrons: int) -> Semilocal | None:
-    """For a density in 3D. None where it has no values, as for bare points. A jump adds nothing to a gradient term."""
+    """For a density in 3D. None where it has no values, as for bare points.
+
+    A jump adds nothing to a gradient term.
+    """
     if not (density.source and density.quadrature):
         return None
     local, error = (electrons ** (4 / 3) * value for value in density.quadrature.rho_4_3)
@@ -79,10 +88,18 @@ def semilocal(density: Density, electrons: int) -> Semilocal | None:
     values, steepness = _at_nodes(density.source.function, density.rule, count)
     roots = np.cbrt(values / density.integral * electrons)
     weights = electrons / count * density.rule.shares[:, None]
-    s_squared = np.divide(steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0)
+    s_squared = np.divide(
+        steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0
+    )
     terms = PC_GRADIENT * FERMI**2 * weights * roots * s_squared
     pc = PC_LOCAL * local + float(terms.sum())
-    hpc = PC_LOCAL * (local + np.sum(weights * roots * (_enhancement(s_squared, HPC_MU, HPC_KAPPA) - 1)))
-    zero_point = np.sum(weights * roots**1.5 * _enhancement(s_squared, ZERO_POINT_MU, ZERO_POINT_KAPPA))
+    hpc = PC_LOCAL * (
+        local + np.sum(weights * roots * (_enhancement(s_squared, HPC_MU, HPC_KAPPA) - 1))
+    )
+    zero_point = np.sum(
+        weights * roots**1.5 * _enhancement(s_squared, ZERO_POINT_MU, ZERO_POINT_KAPPA)
+    )
     resolved = terms.max() < HEAVIEST_TERM * local
-    return Semilocal(local, error, pc if resolved else None, float(hpc), float(ZERO_POINT_LOCAL * zero_point))
+    return Semilocal(
+        local, error, pc if resolved else None, float(hpc), float(ZERO_POINT_LOCAL * zero_point)
+    )

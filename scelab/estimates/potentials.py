@@ -17,16 +17,24 @@ INTERPOLATED_FROM = 40_000
 
 
 def on_many(potential: Potential, density: Density, electrons: int, points: Array) -> Array:
-    """The potential at `points`. Smeared charges are slow to evaluate, so many points are interpolated from a mesh."""
+    """The potential at `points`.
+
+    Smeared charges are slow to evaluate, so many points are interpolated from a mesh.
+    """
     if not potential.slow or len(points) < INTERPOLATED_FROM:
         return np.concatenate([potential(points[rows]) for rows in row_blocks(len(points), 1)])
     mesh = Grading(LocalLengths.of(density, electrons)).mesh(INTERPOLATED_FROM)
     values = potential(mesh.points).astype(np.float32)
-    return mesh.potential(points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min()))
+    return mesh.potential(
+        points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min())
+    )
 
 
 def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | None:
-    """The constant in u. Far out, u is tight only for two electrons, so for more its mean is set against v_xc's."""
+    """The constant in u.
+
+    Far out, u is tight only for two electrons, so for more its mean is set against v_xc's.
+    """
     density = continuum.density
     potential = continuum.certificate
     lower = continuum.lower
@@ -36,7 +44,9 @@ def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | Non
     if electrons == 2 and isinstance(potential, MeshPotential):
         return potential.outside  # This is -max u, which is read where the density holds u tight.
     if (electrons > 2 or potential.slow) and lower and hartree and (local := continuum.local):
-        return (lower - 2 * hartree) / electrons - float(local.xc_potential(density.rule.centres) @ density.rule.shares)
+        return (lower - 2 * hartree) / electrons - float(
+            local.xc_potential(density.rule.centres) @ density.rule.shares
+        )
     return _far_value(potential, density, electrons, cost)
 
 
@@ -44,16 +54,18 @@ def _far_value(potential: Potential, density: Density, electrons: int, cost: Cos
     """u just beyond the density, less the repulsion of N - 1 charges."""
     rule = density.rule
     middle = rule.shares @ rule.centres
-    radius = 3 * min(float(np.abs(rule.centres - middle).max()), 100 * rule.radius(0.99))  # A power law has no end.
+    # A power law has no end.
+    radius = 3 * min(float(np.abs(rule.centres - middle).max()), 100 * rule.radius(0.99))
     arms = radius * np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
     return float(potential(middle + arms).mean() - (electrons - 1) * cost.at(np.array(radius)))
 
 
 def resolution_cost(potential: Potential, density: Density, electrons: int) -> float:
-    """V_ee changes with the density by the integral of u, and each doubt about an input is weighed in that way.
+    """V_ee changes with the density by the integral of u, and each doubt about an input is weighed
+    in that way.
 
-    For a grid: its values as point charges, and the charge that its integral lacks, put where u is highest.
-    For bare points: each one spread as far as its neighbours.
+    For a grid: its values as point charges, and the charge that its integral lacks, put where u is
+    highest. For bare points: each one spread as far as its neighbours.
     """
     rule = density.rule
     samples = density.samples

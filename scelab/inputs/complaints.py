@@ -24,23 +24,34 @@ def explain(fault: Any, schema: type[BaseModel]) -> str:
     given = fault["input"]
     if fault["type"] == "extra_forbidden":
         if given is None:
-            return f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value with a comma."
+            return (
+                f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value"
+                " with a comma."
+            )
         *parents, name = (part for part in fault["loc"] if isinstance(part, str))
 
         def likeness(known: str) -> float:
             *section, last = known.split(".")
-            return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (section == parents)
+            return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (
+                section == parents
+            )
 
         known_keys = _known_keys(schema)
         nearest = max(known_keys, key=likeness)
         if likeness(nearest) >= LEAST_LIKENESS:
             return f"Unknown key `{key:.80}`. Did you mean `{nearest}`?"
-        siblings = [known.split(".")[-1] for known in known_keys if known.split(".")[:-1] == parents]
+        siblings = [
+            known.split(".")[-1] for known in known_keys if known.split(".")[:-1] == parents
+        ]
         return f"Unknown key `{key:.80}`. The keys here are {', '.join(siblings)}."
     if fault["type"] == "missing":
         return f"The config has no `{key}`. Add it."
     if fault["type"] == "model_type":
-        inner = [known.split(".")[1] for known in _known_keys(schema) if known.startswith(f"{fault['loc'][0]}.")]
+        inner = [
+            known.split(".")[1]
+            for known in _known_keys(schema)
+            if known.startswith(f"{fault['loc'][0]}.")
+        ]
         cause = f"it should be a mapping with keys from {', '.join(inner)}"
     else:
         cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")

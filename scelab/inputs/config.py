@@ -10,7 +10,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from scelab.errors import InputError
 from scelab.inputs.complaints import explain
 from scelab.inputs.documents import parse_yaml, plain_key
-from scelab.inputs.formats import FORMATS, KNOWN, format_by_name, format_of, geometry_format, require_stated
+from scelab.inputs.formats import (
+    FORMATS,
+    KNOWN,
+    format_by_name,
+    format_of,
+    geometry_format,
+    require_stated,
+)
 from scelab.inputs.text import read_bytes, read_text
 from scelab.model.costs import CostKind
 from scelab.model.settings import BackendName, RelaxationName, Settings
@@ -27,15 +34,23 @@ def _basis_names(value: Any) -> Any:
     """Accept one basis name, or a mapping from elements to names."""
     if type(value) in (str, int, float):
         return str(value)
-    if isinstance(value, dict) and value and all(isinstance(text, str) for text in (*value, *value.values())):
+    if (
+        isinstance(value, dict)
+        and value
+        and all(isinstance(text, str) for text in (*value, *value.values()))
+    ):
         return value
     raise ValueError("give a name, or a name for each element, as in {O: cc-pvdz, default: sto-3g}")
 
 
-Word = BeforeValidator(lambda value: plain_key(value).replace("_", "-") if isinstance(value, str) else value)
+Word = BeforeValidator(
+    lambda value: plain_key(value).replace("_", "-") if isinstance(value, str) else value
+)
 Whole = Annotated[int, BeforeValidator(_no_truth_value)]
 Real = Annotated[float, BeforeValidator(_no_truth_value)]
-Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Text = Annotated[
+    str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)
+]
 Units = Annotated[Literal["bohr", "angstrom"], Word]
 DEFAULTS = Settings()
 SMALL_TABLE = 100_000
@@ -51,7 +66,11 @@ class Section(BaseModel):
     def _empty_means_default(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
+        return {
+            key: value
+            for key, value in given.items()
+            if value is not None or key not in cls.model_fields
+        }
 
     def _require_one_of(self, *names: str) -> None:
         if sum(getattr(self, name) is not None for name in names) != 1:
@@ -66,7 +85,9 @@ class GridSection(Section):
     @model_validator(mode="after")
     def _ordered(self) -> "GridSection":
         if not -1e100 < self.box[0] < self.box[1] < 1e100:
-            raise ValueError("give `box` as [low, high], with low below high and both under 1e100 in size")
+            raise ValueError(
+                "give `box` as [low, high], with low below high and both under 1e100 in size"
+            )
         return self
 
 
@@ -86,7 +107,9 @@ class MarginalSection(Section):
 
     @property
     def is_density(self) -> bool:
-        """Whether a grid or a table stands for a density, where it would otherwise give the sites."""
+        """Whether a grid or a table stands for a density, where it would otherwise give
+        the sites.
+        """
         return bool(self.sites or self.continuous)
 
     @property
@@ -105,10 +128,14 @@ class MarginalSection(Section):
             self._require_one_of("formula", "file")
         if self.units == "angstrom" and not self.file:
             raise ValueError("formulas are in bohr, so remove `units`")
-        if self.radial and not (self.file and format_by_name(Path(self.file)) in (None, FORMATS["table"])):
+        if self.radial and not (
+            self.file and format_by_name(Path(self.file)) in (None, FORMATS["table"])
+        ):
             raise ValueError("`radial` is for a table, so remove it")
         if self.density and not self.file:
-            raise ValueError("`density` chooses among those in an fchk file, so remove it, or give a `formula`")
+            raise ValueError(
+                "`density` chooses among those in an fchk file, so remove it, or give a `formula`"
+            )
         return self
 
 
@@ -121,7 +148,12 @@ class MoleculeSection(Section):
     multiplicity: Whole | None = Field(default=None, ge=1, exclude=True)
     """This is 2S + 1. It is stored as `spin`, so that both spellings describe the same run."""
     spin: Whole = Field(0, ge=0)
-    method: Annotated[str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)] | None = None
+    method: (
+        Annotated[
+            str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
+        ]
+        | None
+    ) = None
     correlation: bool | None = None
 
     @model_validator(mode="after")
@@ -131,8 +163,8 @@ class MoleculeSection(Section):
         unpaired = self.multiplicity - 1
         if "spin" in self.model_fields_set and self.spin != unpaired:
             raise ValueError(
-                f"`multiplicity` {self.multiplicity} means {unpaired} unpaired electrons and `spin` says "
-                f"{self.spin}, so give only one of them"
+                f"`multiplicity` {self.multiplicity} means {unpaired} unpaired electrons and `spin`"
+                f" says {self.spin}, so give only one of them"
             )
         object.__setattr__(self, "spin", unpaired)
         self.model_fields_set.add("spin")
@@ -140,9 +172,14 @@ class MoleculeSection(Section):
 
     @model_validator(mode="after")
     def _correlation_of_hartree_fock(self) -> "MoleculeSection":
-        unrestricted_or_closed = self.method in ("hf", "uhf") or (self.method == "rhf" and not self.spin)
+        unrestricted_or_closed = self.method in ("hf", "uhf") or (
+            self.method == "rhf" and not self.spin
+        )
         if self.correlation and not unrestricted_or_closed:
-            raise ValueError("`correlation` starts from Hartree-Fock, so use solve-ot with `method: hf`, or remove it")
+            raise ValueError(
+                "`correlation` starts from Hartree-Fock, so use solve-ot with `method: hf`, or"
+                " remove it"
+            )
         return self
 
     @property
@@ -208,7 +245,11 @@ class Config(Section):
     @property
     def settings(self) -> Settings:
         return Settings(
-            self.relaxation, self.rounding, self.tighten, seed=self.seed, **self.solver.model_dump(exclude_unset=True)
+            self.relaxation,
+            self.rounding,
+            self.tighten,
+            seed=self.seed,
+            **self.solver.model_dump(exclude_unset=True),
         )
 
     @property
@@ -231,14 +272,22 @@ class Config(Section):
 
 
 def _document(path: Path) -> dict[str, Any]:
-    """A density's file stands for the config that names it. A config may still be called `a.txt`."""
+    """A density's file stands for the config that names it.
+
+    A config may still be called `a.txt`.
+    """
     form = format_of(path)
     named = path.suffix.lower() in (".yaml", ".yml")
     if form and (
         form is not FORMATS["table"]
-        or not re.search(rb"(?im)^\W*(electrons|molecule|marginal)\W*:", read_bytes(path)[:4096].replace(b"# ", b"c"))
+        or not re.search(
+            rb"(?im)^\W*(electrons|molecule|marginal)\W*:",
+            read_bytes(path)[:4096].replace(b"# ", b"c"),
+        )
     ):
-        needs_no_key = form.counts_electrons or (form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE)
+        needs_no_key = form.counts_electrons or (
+            form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE
+        )
         return {"marginal": {"file": path.name} | ({} if needs_no_key else {"continuous": True})}
     if geometry_format(path.name):
         return {"molecule": {"atoms": path.name}}
@@ -249,8 +298,8 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"{error}{'' if named or not path.is_file() else formats}") from None
     if not isinstance(document, dict):
         raise InputError(
-            f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the colon."
-            + formats * (not named)
+            f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the"
+            " colon." + formats * (not named)
         )
     return document
 
@@ -262,8 +311,14 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key:
-            raise InputError(f"--set {override} has no key or no value. Write it as --set key.path=value.")
-        assign(document, [plain_key(name) for name in key.split(".")], parse_yaml(value, f"--set {key}"))
+            raise InputError(
+                f"--set {override} has no key or no value. Write it as --set key.path=value."
+            )
+        assign(
+            document,
+            [plain_key(name) for name in key.split(".")],
+            parse_yaml(value, f"--set {key}"),
+        )
     if implied and isinstance(marginal := document.get("marginal"), dict) and "sites" in marginal:
         marginal.pop("continuous", None)  # Naming `sites`, even as empty, asks for sites.
     return document
@@ -274,7 +329,9 @@ def assign(document: Any, path: Sequence[str | int], value: Any) -> None:
     if isinstance(document, list) and str(head).isdecimal() and int(head) < len(document):
         head = int(head)
     elif not isinstance(document, dict):
-        raise InputError(f"Cannot set `{head}` inside the value {document!r:.60}. Check the key's path.")
+        raise InputError(
+            f"Cannot set `{head}` inside the value {document!r:.60}. Check the key's path."
+        )
     if len(path) == 1:
         document[head] = value
         return
@@ -291,8 +348,12 @@ def validate(document: dict[str, Any]) -> Config:
         raise InputError(explain(faults[0], Config)) from None
     _ = config.settings
     marginal = config.marginal
-    if marginal and (marginal.formula is None and marginal.file is None) == (config.molecule is None):
-        raise InputError("Give the density by exactly one of `marginal.formula`, `marginal.file` and `molecule`.")
+    if marginal and (marginal.formula is None and marginal.file is None) == (
+        config.molecule is None
+    ):
+        raise InputError(
+            "Give the density by exactly one of `marginal.formula`, `marginal.file` and `molecule`."
+        )
     if not (config.molecule or (marginal and marginal.file)):
         require_stated(config.electrons)
     return config

@@ -1,4 +1,6 @@
-"""YAML as plain values, without PyYAML's surprises: 1e-6 is a number, 010 is ten, and no key hides another."""
+"""YAML as plain values, without PyYAML's surprises: 1e-6 is a number, 010 is ten, and no key hides
+another.
+"""
 
 import re
 from typing import Any
@@ -22,29 +24,41 @@ def plain_key(key: str) -> str:
 
 def parse_yaml(text: str, origin: str) -> Any:
     fix = (
-        "Indent with spaces alone, not tabs." if re.search(r"(?m)^ *\t", text) else "Check its indentation and quotes."
+        "Indent with spaces alone, not tabs."
+        if re.search(r"(?m)^ *\t", text)
+        else "Check its indentation and quotes."
     )
     text = re.sub(r"(?m)^```\w*$| +$", "", text.translate(QUOTES).expandtabs(8))
     try:
         documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+        mark, problem = (
+            getattr(error, "problem_mark", None),
+            getattr(error, "problem", None) or error,
+        )
         where = f", line {mark.line + 1}" if mark else ""
         raise InputError(f"{origin}{where} is not valid YAML: {problem}. {fix}") from None
     except RecursionError:
         raise InputError(f"{origin} is nested too deeply. Write the values out plainly.") from None
     if len(documents) > 1:
-        raise InputError(f"{origin} holds {len(documents)} YAML documents. Keep one, and remove the `---` lines.")
+        raise InputError(
+            f"{origin} holds {len(documents)} YAML documents. Keep one, and remove the `---` lines."
+        )
     visited = 0
 
     def convert(node: yaml.Node, depth: int) -> Any:
         nonlocal visited
         visited += 1
         if visited > MOST_NODES or depth > MOST_DEPTH:
-            raise InputError(f"{origin} is too large or too deep once its aliases are expanded. Write it out plainly.")
+            raise InputError(
+                f"{origin} is too large or too deep once its aliases are expanded. Write it out"
+                " plainly."
+            )
         place = f"{origin}, line {node.start_mark.line + 1}"
         if not re.fullmatch(r"tag:yaml.org,2002:(str|seq|map|int|float|bool|null)", node.tag):
-            raise InputError(f"{place} has the YAML tag {node.tag}. Remove it: only plain values are read.")
+            raise InputError(
+                f"{place} has the YAML tag {node.tag}. Remove it: only plain values are read."
+            )
         if isinstance(node, yaml.ScalarNode):
             return node.value.strip() if node.style else _scalar(node.value)
         if isinstance(node, yaml.SequenceNode):
@@ -54,7 +68,9 @@ def parse_yaml(text: str, origin: str) -> Any:
             if not isinstance(key, yaml.ScalarNode):
                 raise InputError(f"{place} has a list or mapping as a key. Use a name.")
             if (name := plain_key(key.value)) in mapping:
-                raise InputError(f"{origin}, line {key.start_mark.line + 1} repeats the key `{name}`. Keep one.")
+                raise InputError(
+                    f"{origin}, line {key.start_mark.line + 1} repeats the key `{name}`. Keep one."
+                )
             mapping[name] = convert(value, depth + 1)
         return mapping
 
@@ -66,4 +82,6 @@ def _scalar(word: str) -> Any:
         return None
     if INTEGER.fullmatch(word):
         return int(word)
-    return float(word) if len(word) < 400 and NUMBER.fullmatch(word) else WORDS.get(word.lower(), word)
+    return (
+        float(word) if len(word) < 400 and NUMBER.fullmatch(word) else WORDS.get(word.lower(), word)
+    )

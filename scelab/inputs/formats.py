@@ -11,9 +11,11 @@ from scelab.errors import InputError
 
 @dataclass(frozen=True)
 class Format:
-    """`reader` takes the path, the config's `marginal` and its `electrons`, and returns a `Reading`.
+    """`reader` takes the path, the config's `marginal` and its `electrons`, and returns a
+    `Reading`.
 
-    It is named, not imported, so that --help stays quick and an extra is needed only for its own files.
+    It is named, not imported, so that --help stays quick and an extra is needed only for its own
+    files.
     """
 
     endings: tuple[str, ...]
@@ -29,21 +31,27 @@ class Format:
             require_stated(electrons)
         if marginal.density and not self.has_several_densities:
             raise InputError(
-                f"`marginal.density` chooses within an fchk or checkpoint file, and {path} is neither. Remove it."
+                f"`marginal.density` chooses within an fchk or checkpoint file, and {path} is"
+                " neither. Remove it."
             )
         module, _, function = self.reader.rpartition(".")
-        return getattr(import_module(f"scelab.inputs.{module}"), function)(path, marginal, electrons)
+        return getattr(import_module(f"scelab.inputs.{module}"), function)(
+            path, marginal, electrons
+        )
 
 
 HEAD_BYTES = 1 << 16
 PUNCH_FILE = r"\s*\$DATA\b"
 REAL = r" +[-+.\dEe]+"
 FORMATS = {
-    "table": Format((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"),
+    "table": Format(
+        (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"
+    ),
     "cube": Format(
         (".cube", ".cub"),
         "grids.cube.from_cube",
-        rf"\A(.*\n){{2}} *-?\d+({REAL}){{3,4}} *\n( *-?\d+({REAL}){{3}} *\n){{3}} *\d+({REAL}){{4}} *\n",
+        rf"\A(.*\n){{2}} *-?\d+({REAL}){{3,4}} *\n( *-?\d+({REAL}){{3}} *\n){{3}}"
+        rf" *\d+({REAL}){{4}} *\n",
     ),
     "Molden": Format(
         (".molden", ".molden.input"),
@@ -58,19 +66,33 @@ FORMATS = {
         counts_electrons=True,
         has_several_densities=True,
     ),
-    "wfn": Format((".wfn",), "wavefunctions.wfn.from_wfn", r"mol orbitals +\d+ primitives", counts_electrons=True),
-    "wfx": Format((".wfx",), "wavefunctions.wfn.from_wfx", r"^ *<number of nuclei>", counts_electrons=True),
+    "wfn": Format(
+        (".wfn",),
+        "wavefunctions.wfn.from_wfn",
+        r"mol orbitals +\d+ primitives",
+        counts_electrons=True,
+    ),
+    "wfx": Format(
+        (".wfx",), "wavefunctions.wfn.from_wfx", r"^ *<number of nuclei>", counts_electrons=True
+    ),
     "PySCF checkpoint": Format(
-        (".chk",), "wavefunctions.checkpoints.from_checkpoint", counts_electrons=True, has_several_densities=True
+        (".chk",),
+        "wavefunctions.checkpoints.from_checkpoint",
+        counts_electrons=True,
+        has_several_densities=True,
     ),
     "VASP": Format(
-        (".chgcar",), "grids.libraries.from_chgcar", r"^ *(direct|cartesian) *\n *[-.\d]+ ", ("chgcar", "aeccar")
+        (".chgcar",),
+        "grids.libraries.from_chgcar",
+        r"^ *(direct|cartesian) *\n *[-.\d]+ ",
+        ("chgcar", "aeccar"),
     ),
     "XCrySDen": Format((".xsf",), "grids.libraries.from_xsf", r"^ *begin_block_datagrid_?3d"),
     "OpenDX": Format((".dx",), "grids.libraries.from_dx", r"^object +\S+ +class +gridpositions"),
 }
 KNOWN = "; ".join(
-    f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})" for name, form in FORMATS.items()
+    f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})"
+    for name, form in FORMATS.items()
 )
 GEOMETRY_FORMATS = {
     ".xyz": "xyz",
@@ -88,7 +110,10 @@ GEOMETRY_FORMATS = {
     ".cjson": "cjson",
     ".zmat": "zmatrix",
 }
-"""These are the formats of `molecule.atoms`. ASE knows more, but some of its readers load pickles."""
+"""These are the formats of `molecule.atoms`.
+
+ASE knows more, but some of its readers load pickles.
+"""
 
 
 def geometry_format(name: str) -> str | None:
@@ -100,7 +125,8 @@ def geometry_format(name: str) -> str | None:
 def require_stated(electrons: int | None) -> None:
     if electrons is None:
         raise InputError(
-            "The config has no `electrons`, and its input does not state them. Add it, or give --electrons."
+            "The config has no `electrons`, and its input does not state them. Add it, or give"
+            " --electrons."
         )
 
 
@@ -109,15 +135,24 @@ def format_by_name(path: Path) -> Format | None:
     if name.endswith((".yaml", ".yml")):
         return None
     by_ending = (form for form in FORMATS.values() if name.endswith(form.endings))
-    return next(by_ending, None) or next((form for form in FORMATS.values() if name.startswith(form.beginnings)), None)
+    return next(by_ending, None) or next(
+        (form for form in FORMATS.values() if name.startswith(form.beginnings)), None
+    )
 
 
 def format_of(path: Path) -> Format | None:
-    """By its name, or else by its content. Any kind of file may end as a table does, in .txt or .dat."""
+    """By its name, or else by its content.
+
+    Any kind of file may end as a table does, in .txt or .dat.
+    """
     from scelab.inputs.text import read_text
 
     named = format_by_name(path)
-    if named not in (None, FORMATS["table"]) or path.suffix.lower() in (".yaml", ".yml") or not path.is_file():
+    if (
+        named not in (None, FORMATS["table"])
+        or path.suffix.lower() in (".yaml", ".yml")
+        or not path.is_file()
+    ):
         return named
     try:
         head = read_text(path, HEAD_BYTES, whole=False)
@@ -125,7 +160,9 @@ def format_of(path: Path) -> Format | None:
         return named
     if re.match(PUNCH_FILE, head):  # Its wfn block can be far from its start.
         return FORMATS["wfn"]
-    return next((form for form in FORMATS.values() if re.search(form.signature, head, re.I | re.M)), named)
+    return next(
+        (form for form in FORMATS.values() if re.search(form.signature, head, re.I | re.M)), named
+    )
 
 
 def read_density(path: Path, marginal: Any, electrons: int | None) -> Any:
@@ -135,4 +172,6 @@ def read_density(path: Path, marginal: Any, electrons: int | None) -> Any:
     try:
         return FORMATS["table"].read(path, marginal, electrons)
     except InputError as error:
-        raise InputError(f"{error} It was tried as a table. The known formats are: {KNOWN}.") from None
+        raise InputError(
+            f"{error} It was tried as a table. The known formats are: {KNOWN}."
+        ) from None

@@ -50,7 +50,9 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
-        return [self.folder / name for name in self.config.files.values()] + ([self.path] if self.path else [])
+        return [self.folder / name for name in self.config.files.values()] + (
+            [self.path] if self.path else []
+        )
 
 
 def read_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
@@ -58,19 +60,28 @@ def read_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
 
     It is a transport problem if it has a `marginal`, or a `molecule` with a `method`.
     """
-    return replace(prepare(validate(read_document(Path(path), overrides)), Path(path).parent), path=Path(path))
+    return replace(
+        prepare(validate(read_document(Path(path), overrides)), Path(path).parent), path=Path(path)
+    )
 
 
 def density_in(path: Path, electrons: int | None) -> Density:
     """The density of a file or a config, with the notes on how it was read."""
-    document = read_document(path, ["marginal.continuous=true", *([f"electrons={electrons}"] if electrons else [])])
+    document = read_document(
+        path, ["marginal.continuous=true", *([f"electrons={electrons}"] if electrons else [])]
+    )
     job = prepare(validate(document), path.parent)
     density: Any = job.reading.density
-    return replace(density, electrons=job.problem.electrons, notes=(*job.reading.notes, *density.notes))
+    return replace(
+        density, electrons=job.problem.electrons, notes=(*job.reading.notes, *density.notes)
+    )
 
 
 def digests_of(config: Config, folder: Path) -> dict[str, str]:
-    return {section: hashlib.sha256(read_bytes(folder / name)).hexdigest() for section, name in config.files.items()}
+    return {
+        section: hashlib.sha256(read_bytes(folder / name)).hexdigest()
+        for section, name in config.files.items()
+    }
 
 
 def input_checksum(config: Config, digests: dict[str, str]) -> str:
@@ -91,10 +102,13 @@ def prepare(config: Config, folder: Path) -> Job:
         require_electrons(config.electrons)
     matrix = read_matrix(folder / config.cost.file) if config.cost.file else None
     cost = Cost(**config.cost.model_dump(exclude={"file"}), matrix=matrix)
-    if (config.is_transport or config.molecule) and (config.external or config.kinetic != "none" or config.constraints):
+    if (config.is_transport or config.molecule) and (
+        config.external or config.kinetic != "none" or config.constraints
+    ):
         source = "molecule" if config.molecule else "marginal"
         raise InputError(
-            f"`external`, `kinetic` and `constraints` are for solve-energy on sites. Remove them, or the `{source}`."
+            "`external`, `kinetic` and `constraints` are for solve-energy on sites. Remove them,"
+            f" or the `{source}`."
         )
     if config.grid and (config.molecule or (config.marginal and config.marginal.file)):
         raise InputError("The density's file or molecule gives the sites. Remove `grid`.")
@@ -107,12 +121,16 @@ def prepare(config: Config, folder: Path) -> Job:
 
 def _require_as_stated(electrons: int, config: Config) -> None:
     if config.electrons not in (None, electrons):
-        raise InputError(f"The input has {electrons} electrons, not {config.electrons}. Remove `electrons`.")
+        raise InputError(
+            f"The input has {electrons} electrons, not {config.electrons}. Remove `electrons`."
+        )
 
 
 def _require_dimension(dimension: int, marginal: MarginalSection) -> None:
     if marginal.dimension not in (None, dimension):
-        raise InputError("The density has another dimension. Correct or remove `marginal.dimension`.")
+        raise InputError(
+            "The density has another dimension. Correct or remove `marginal.dimension`."
+        )
 
 
 def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Reading]:
@@ -143,9 +161,14 @@ def _transport(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Re
     _require_dimension(problem.points.shape[1], marginal)
     if reading.integral is None:
         return problem, reading
-    note = f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons} electrons."
+    note = (
+        f"The density integrates to {reading.integral:.6g} and was rescaled to {electrons}"
+        " electrons."
+    )
     if abs(reading.integral / electrons - 1) > 0.01:
-        note = f"Warning: t{note[1:]} That is more than 1%: check `electrons`, the units and the grid."
+        note = (
+            f"Warning: t{note[1:]} That is more than 1%: check `electrons`, the units and the grid."
+        )
     return problem, reading.noting(note)
 
 
@@ -169,11 +192,15 @@ def _energy(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Readi
             given = points
             points = grid_points(config.grid)
             if points.shape != given.shape or np.abs(points - given).max() > 1e-4 * np.ptp(points):
-                raise InputError(f"The points of {external.file} are not those of `grid`. Remove `grid`.")
+                raise InputError(
+                    f"The points of {external.file} are not those of `grid`. Remove `grid`."
+                )
     elif config.grid:
         points = grid_points(config.grid)
     else:
-        raise InputError("The config has no sites. Add a `marginal` with its `grid` or file, or a `grid` alone.")
+        raise InputError(
+            "The config has no sites. Add a `marginal` with its `grid` or file, or a `grid` alone."
+        )
     if external and external.formula is not None:
         values = Formula(external.formula)(points)
     rows = [Formula(constraint.formula)(points) for constraint in config.constraints]
@@ -181,6 +208,10 @@ def _energy(config: Config, folder: Path, cost: Cost) -> tuple[AnyProblem, Readi
     problem = Energy.of(points, values, electrons, cost, config.kinetic, constraints)
     if external and external.noise:
         smallest = min(row[site + 1 :].min() for site, row in enumerate(problem.pair_cost[:-1]))
-        values = external.noise * smallest * np.random.default_rng(config.seed).standard_normal(problem.sites)
+        values = (
+            external.noise
+            * smallest
+            * np.random.default_rng(config.seed).standard_normal(problem.sites)
+        )
         problem = Energy.of(points, values, electrons, cost, config.kinetic, constraints)
     return problem, reading

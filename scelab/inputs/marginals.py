@@ -19,7 +19,10 @@ from scelab.sites.problems import require_room
 
 
 def in_bohr(table: Table, keep_order: bool) -> tuple[Array, Array]:
-    """The points, and the product of the columns. Text rows are sorted, unless a cost matrix refers to their order."""
+    """The points, and the product of the columns.
+
+    Text rows are sorted, unless a cost matrix refers to their order.
+    """
     points = checked_points(table.points * table.scale)
     order = slice(None) if keep_order or is_numpy(table.path) else np.lexsort(points.T[::-1])
     return points[order], np.prod(list(table.columns.values()), axis=0)[order]
@@ -30,16 +33,31 @@ def from_table(path: Path, marginal: MarginalSection, electrons: int) -> Reading
     notes = (table.described, *table.notes)
     points, values = in_bohr(table, marginal.ordered)
     if marginal.radial:
-        return _sphere(points[:, 0], values / table.scale ** (1 if marginal.radial == "shell" else 3), marginal, notes)
+        return _sphere(
+            points[:, 0],
+            values / table.scale ** (1 if marginal.radial == "shell" else 3),
+            marginal,
+            notes,
+        )
     if "weight" in table.columns:
         return _of_points(
-            Samples(points, values), marginal, notes, float(values.sum()) if len(table.columns) > 1 else None
+            Samples(points, values),
+            marginal,
+            notes,
+            float(values.sum()) if len(table.columns) > 1 else None,
         )
     return _on_lattice(points, values / table.scale ** points.shape[1], marginal, notes)
 
 
-def _of_points(samples: Samples, marginal: MarginalSection, notes: tuple[str, ...], integral: float | None) -> Reading:
-    return Reading(notes, integral, density=PointMasses.of(samples) if marginal.is_density else None, samples=samples)
+def _of_points(
+    samples: Samples, marginal: MarginalSection, notes: tuple[str, ...], integral: float | None
+) -> Reading:
+    return Reading(
+        notes,
+        integral,
+        density=PointMasses.of(samples) if marginal.is_density else None,
+        samples=samples,
+    )
 
 
 def from_formula(marginal: MarginalSection, section: GridSection | None) -> Reading:
@@ -48,7 +66,9 @@ def from_formula(marginal: MarginalSection, section: GridSection | None) -> Read
         points = grid_points(section, coarsened=marginal.is_density)
         return replace(_on_lattice(points, formula(points), marginal, ()), integral=None)
     if not marginal.dimension:
-        raise InputError("A formula needs a `grid`, or else `marginal.dimension` for all of space. Add one.")
+        raise InputError(
+            "A formula needs a `grid`, or else `marginal.dimension` for all of space. Add one."
+        )
     require_room(marginal.sites or 0, matrix_free=True)
     return Reading(density=formula_density(formula, marginal.dimension))
 
@@ -62,33 +82,45 @@ def grid_points(section: GridSection, coarsened: bool = False) -> Array:
     return grid(section.points, section.dimension, section.box)
 
 
-def _on_lattice(points: Array, density: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
+def _on_lattice(
+    points: Array, density: Array, marginal: MarginalSection, notes: tuple[str, ...]
+) -> Reading:
     """Turn a density per volume into a weight per site, and if asked into a continuous density."""
     lattice = Lattice.of(points)
     require_density(points, density)
     if not (lattice.full or lattice.even):
         raise InputError(
-            "The points are not on a grid, so a `density` there gives no mass. "
-            "Add a column `weight` with each point's volume, or multiply by it and name the column `weight`."
+            "The points are not on a grid, so a `density` there gives no mass. Add a column"
+            " `weight` with each point's volume, or multiply by it and name the column `weight`."
         )
     spacings = [np.ptp(axis) / max(len(axis) - 1, 1) for axis in lattice.axes]
     voxel = np.diag(spacings) if lattice.even and all(spacings) else None
     samples = Samples(points, density * lattice.volumes(), voxel)
     if voxel is None or not marginal.is_density:
         return _of_points(samples, marginal, notes, float(samples.weights.sum()))
-    require_memory(40 * np.prod(lattice.shape, dtype=float), "Filling in this grid", "Give a `weight` for each point.")
+    require_memory(
+        40 * np.prod(lattice.shape, dtype=float),
+        "Filling in this grid",
+        "Give a `weight` for each point.",
+    )
     smooth = grid_density(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
-    smooth = replace(smooth, samples=samples) if smooth.samples else smooth  # The input's own rows, in their order.
+    # The input's own rows, in their order.
+    smooth = replace(smooth, samples=samples) if smooth.samples else smooth
     return Reading((*notes, INTERPOLATION), float(samples.weights.sum()), density=smooth)
 
 
-def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]) -> Reading:
+def _sphere(
+    radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]
+) -> Reading:
     order = np.argsort(radii)
     radii = radii[order]
     values = values[order]
     require_density(radii[:, None], values)
     if radii[0] < 0 or len(radii) < 8:
-        raise InputError("A radial table needs eight rows or more, with r from zero upwards. Check its first column.")
+        raise InputError(
+            "A radial table needs eight rows or more, with r from zero upwards. Check its first"
+            " column."
+        )
     shells = values if marginal.radial == "shell" else 4 * np.pi * radii**2 * values
     peak = int(np.argmax(values))
     vanishes = values[0] < 1e-3 * values[peak] and values[1] < 0.2 * values[peak]
@@ -97,12 +129,23 @@ def _sphere(radii: Array, values: Array, marginal: MarginalSection, notes: tuple
             peak == 0 and radii[0] < 1e-3 * radii[-1]
         ):
             raise InputError(
-                "The table is large at r = 0, so it is not 4 pi r^2 times a density. Set `radial: density`."
+                "The table is large at r = 0, so it is not 4 pi r^2 times a density. Set `radial:"
+                " density`."
             )
         radii, values = radii[radii > 0], values[radii > 0] / (4 * np.pi * radii[radii > 0] ** 2)
     elif vanishes:
-        notes += ("Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set `radial: shell`.",)
+        notes += (
+            (
+                "Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set"
+                " `radial: shell`."
+            ),
+        )
     if shells[-1] > 1e-3 * shells.max():
-        notes += (f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero beyond.",)
+        notes += (
+            (
+                f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero"
+                " beyond."
+            ),
+        )
     sphere = radial_density(radii, values)
     return Reading((*notes, INTERPOLATION), sphere.integral, density=sphere)

@@ -13,7 +13,9 @@ BOHR_PER_ANGSTROM = 1e-10 / physical_constants["Bohr radius"][0]
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """In bohr: `origin` (3), the rows of `voxel` (3, 3), `atoms` as rows of number, charge, x, y, z, and `values`."""
+    """In bohr: `origin` (3), the rows of `voxel` (3, 3), `atoms` as rows of number, charge, x, y,
+    z, and `values`.
+    """
 
     origin: Array
     voxel: Array
@@ -31,10 +33,12 @@ class Cube:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What was found in the input: `notes` for the user, and the density's `integral` before rescaling.
+    """What was found in the input: `notes` for the user, and the density's `integral` before
+    rescaling.
 
-    `cube` is the input's own grid. Along each of its axes, the first `moved` planes were moved to the far side.
-    There is a `density` unless the input's own points, its `samples`, are to be the sites.
+    `cube` is the input's own grid. Along each of its axes, the first `moved` planes were moved to
+    the far side. There is a `density` unless the input's own points, its `samples`, are to be the
+    sites.
     """
 
     notes: tuple[str, ...] = ()

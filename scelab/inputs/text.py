@@ -28,20 +28,28 @@ PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 
 def _too_large(path: Path, limit: int) -> InputError:
     return InputError(
-        f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a smaller file."
+        f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a"
+        " smaller file."
     )
 
 
 def read_bytes(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> bytes:
-    """A file's content, unpacked if it is gzipped. Unless it must be `whole`, it is cut off at the `limit`."""
+    """A file's content, unpacked if it is gzipped.
+
+    Unless it must be `whole`, it is cut off at the `limit`.
+    """
     try:
         with path.open("rb") as stream:
             packed = stream.peek(2)[:2] == b"\x1f\x8b"
             data = (gzip.GzipFile(fileobj=stream) if packed else stream).read(limit + 1)
     except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError(f"{path} is a damaged or truncated gzip file. Copy or write it again.") from None
+        raise InputError(
+            f"{path} is a damaged or truncated gzip file. Copy or write it again."
+        ) from None
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
+        ) from None
     if whole and len(data) > limit:
         raise _too_large(path, limit)
     return data[:limit]
@@ -50,11 +58,14 @@ def read_bytes(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> bytes
 def read_text(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> str:
     """Text with plain newlines, spaces and minus signs.
 
-    Whatever scelab reads is ASCII apart from comments and units, so guessing the code page cannot change a number.
+    Whatever scelab reads is ASCII apart from comments and units, so guessing the code page cannot
+    change a number.
     """
     data = read_bytes(path, limit, whole)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save it as CSV, or name it .xlsx.")
+        raise InputError(
+            f"{path} is a workbook or an archive, not text. Save it as CSV, or name it .xlsx."
+        )
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -69,7 +80,9 @@ def read_text(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> str:
 
 
 def with_plain_numbers(text: str) -> str:
-    """Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together."""
+    """Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields
+    run together.
+    """
     text = re.sub(r"[dD](?<=[0-9.][dD])(?=[-+][0-9])", "E", text)
     text = re.sub(r"[-+](?<=\.[0-9][-+]|[0-9]{2}[-+])(?=[0-9]{3}(?![0-9.]))", r"E\g<0>", text)
     return re.sub(r"-(?<=[0-9]-)(?=[0-9]*\.)", " -", text)
@@ -94,15 +107,22 @@ def workbook_text(path: Path) -> str:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path} is not a readable workbook ({error!s:.100}). Save it again, or as CSV.") from None
+        raise InputError(
+            f"{path} is not a readable workbook ({error!s:.100}). Save it again, or as CSV."
+        ) from None
     filled = {title: text for title, text in sheets.items() if text.strip()}
     if len(filled) > 1:
-        raise InputError(f"{path} has data on the sheets {', '.join(filled):.200}. Keep one, or save it as CSV.")
+        raise InputError(
+            f"{path} has data on the sheets {', '.join(filled):.200}. Keep one, or save it as CSV."
+        )
     return "".join(filled.values()).translate(PLAIN)
 
 
 def read_arrays(path: Path, limit: int = MOST_BYTES) -> dict[str, Array]:
-    """The arrays of an .npz file, or the one array of an .npy file. Pickled objects are never loaded."""
+    """The arrays of an .npz file, or the one array of an .npy file.
+
+    Pickled objects are never loaded.
+    """
     data = io.BytesIO(read_bytes(path, limit))
     try:
         if not zipfile.is_zipfile(data):
@@ -111,9 +131,21 @@ def read_arrays(path: Path, limit: int = MOST_BYTES) -> dict[str, Array]:
         with zipfile.ZipFile(data) as archive:
             if sum(member.file_size for member in archive.infolist()) <= limit:
                 return {
-                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        archive.open(name), allow_pickle=False
+                    )
                     for name in archive.namelist()
                 }
-    except (ValueError, EOFError, OSError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} does not hold plain NumPy arrays ({error}). Write it with numpy.savez.") from None
+    except (
+        ValueError,
+        EOFError,
+        OSError,
+        MemoryError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} does not hold plain NumPy arrays ({error}). Write it with numpy.savez."
+        ) from None
     raise _too_large(path, limit)

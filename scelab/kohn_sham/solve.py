@@ -1,8 +1,9 @@
 """Self-consistent KS-SCE for a molecule.
 
-A potential u that is feasible everywhere bounds the energy from below by the occupied levels of T + v + u. Any
-orbitals, with a product plan for their density, bound it from above. With few electrons u is trained on that lower
-bound itself, so the orbitals follow it. With more it comes from swept charges, in an ordinary self-consistent field.
+A potential u that is feasible everywhere bounds the energy from below by the occupied levels of T +
+v + u. Any orbitals, with a product plan for their density, bound it from above. With few electrons
+u is trained on that lower bound itself, so the orbitals follow it. With more it comes from swept
+charges, in an ordinary self-consistent field.
 """
 
 import math
@@ -41,7 +42,10 @@ to second order."""
 MOST_CYCLES = 30
 """The self-consistent field runs for at most this many cycles."""
 SETTLED = 1e-5
-"""Hartree for each electron, at full effort. The field's cycles end once the orbitals could gain less."""
+"""Hartree for each electron, at full effort.
+
+The field's cycles end once the orbitals could gain less.
+"""
 HURRIED_SECONDS = 0.2
 """A run is hurried if its time limit is below this many seconds for each electron."""
 HURRIED_FINENESS = 0.1
@@ -59,7 +63,9 @@ class _Solver:
         self.rng = np.random.default_rng(settings.seed)
         self.best = Result(problem, settings, Status.CONVERGED, None, None, 0.0)
         self.width = math.inf
-        self.report = Reporter(self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound))
+        self.report = Reporter(
+            self.clock, callback, lambda: (self.best.lower_bound, self.best.upper_bound)
+        )
         self.stop: Stop | None = None
 
     def adopt(self, matrix: Array, guess: Smooth | None = None, fineness: float = 1.0) -> None:
@@ -68,7 +74,9 @@ class _Solver:
         functions = self.hamiltonian.functions
         density = gaussian_density(mole, functions @ matrix @ functions.T, atoms_of(mole), fineness)
         self.matrix = matrix
-        self.bracket = DensityBracket(density, self.problem.electrons, Molecule.cost, self.rng, guess=guess)
+        self.bracket = DensityBracket(
+            density, self.problem.electrons, Molecule.cost, self.rng, guess=guess
+        )
 
     def start(self) -> None:
         """From Hartree-Fock, with a rough bracket."""
@@ -79,7 +87,9 @@ class _Solver:
         run_pyscf_repeatably(lambda: field.run(verbose=0, conv_tol=1e-6))
         orbitals = self.hamiltonian.functions.T @ field.get_ovlp() @ field.mo_coeff
         is_hurried = self.settings.time_limit < HURRIED_SECONDS * self.problem.electrons
-        self.adopt(orbitals * field.mo_occ @ orbitals.T, fineness=HURRIED_FINENESS if is_hurried else 1.0)
+        self.adopt(
+            orbitals * field.mo_occ @ orbitals.T, fineness=HURRIED_FINENESS if is_hurried else 1.0
+        )
         self.prove(ROUGH_EFFORT, Clock())
 
     def train(self, effort: float, clock: Clock) -> None:
@@ -93,12 +103,26 @@ class _Solver:
 
         if bracket.upper is None:  # A plan gives the unit of cost.
             ProductPlan.improve(bracket, ROUGH_EFFORT, clock)
-        guess = train(bracket.lengths, bracket.cost, bracket.unit, effort, clock, self.rng, bracket.guess, respond)
-        orbitals, fillings, _ = hamiltonian.ground_state(np.tensordot(guess.coefficients[:, -1], matrices[0], 1))
+        guess = train(
+            bracket.lengths,
+            bracket.cost,
+            bracket.unit,
+            effort,
+            clock,
+            self.rng,
+            bracket.guess,
+            respond,
+        )
+        orbitals, fillings, _ = hamiltonian.ground_state(
+            np.tensordot(guess.coefficients[:, -1], matrices[0], 1)
+        )
         self.adopt(orbitals * fillings @ orbitals.T, guess)
 
     def cycle(self, effort: float, clock: Clock) -> None:
-        """Pulay's method on the matrix of u. It adopts the orbitals that are nearest to their own ground state."""
+        """Pulay's method on the matrix of u.
+
+        It adopts the orbitals that are nearest to their own ground state.
+        """
         from pyscf.lib.diis import DIIS
 
         hamiltonian = self.hamiltonian
@@ -114,22 +138,31 @@ class _Solver:
         for done in range(MOST_CYCLES):
             masses = weights * hamiltonian.density_at(points, matrix)
             held = masses > LEAST_WEIGHT
-            potential = training.trained(potential, points[held], masses[held], 2 if done else 4, clock)
+            potential = training.trained(
+                potential, points[held], masses[held], 2 if done else 4, clock
+            )
             field = hamiltonian.matrix(replace(potential, step=TRAINING_STEP), SLOW_TRAINING_GRID)
             orbitals, fillings, _ = hamiltonian.ground_state(field)
             operator = hamiltonian.core + field
-            if (gain := float(np.vdot(matrix - orbitals * fillings @ orbitals.T, operator))) < least:
+            if (
+                gain := float(np.vdot(matrix - orbitals * fillings @ orbitals.T, operator))
+            ) < least:
                 least = gain
                 best = matrix
             if least < electrons * SETTLED / effort or clock.expired():
                 break
-            orbitals, fillings, _ = hamiltonian.ground_state(mixer.update(field, operator @ matrix - matrix @ operator))
+            orbitals, fillings, _ = hamiltonian.ground_state(
+                mixer.update(field, operator @ matrix - matrix @ operator)
+            )
             matrix = orbitals * fillings @ orbitals.T
         if best is not self.matrix:
             self.adopt(best)
 
     def prove(self, effort: float, clock: Clock) -> None:
-        """Both bounds for the present density. They are kept together, if they are the narrowest so far."""
+        """Both bounds for the present density.
+
+        They are kept together, if they are the narrowest so far.
+        """
         hamiltonian = self.hamiltonian
         improve(self.bracket, effort, clock.share(0.85), self.report)
         continuum = Continuum.of(self.bracket)
@@ -151,12 +184,21 @@ class _Solver:
             operator = hamiltonian.core + matrices[1]
             orbitals = hamiltonian.functions @ _canonical(orbitals, fillings, operator)
             levels = KohnSham(np.linalg.eigvalsh(operator), fillings, terms, 0.0, orbitals)
-            self.best = replace(self.best, lower_bound=lower, upper_bound=upper, continuum=continuum, kohn_sham=levels)
+            self.best = replace(
+                self.best,
+                lower_bound=lower,
+                upper_bound=upper,
+                continuum=continuum,
+                kohn_sham=levels,
+            )
             self.width = upper - lower
         self.report("bounds for the density")
 
     def shifted(self, levels: KohnSham, continuum: Continuum) -> KohnSham:
-        """Measured from u's value at infinity. Unless u is tight there, that makes the HOMO the one in v_H + v_xc."""
+        """Measured from u's value at infinity.
+
+        Unless u is tight there, that makes the HOMO the one in v_H + v_xc.
+        """
         from pyscf import scf
 
         hamiltonian = self.hamiltonian
@@ -168,7 +210,9 @@ class _Solver:
             coulomb = scf.hf.SCF(mole).get_j(mole, levels.density_matrix)
             operator = hamiltonian.core + functions.T @ coulomb @ functions
             operator += hamiltonian.matrix(continuum.xc_potential, TRAINING_GRID)
-            constant = levels.homo - float(replace(levels, eigenvalues=np.linalg.eigvalsh(operator)).homo)
+            constant = levels.homo - float(
+                replace(levels, eigenvalues=np.linalg.eigvalsh(operator)).homo
+            )
         return replace(levels, eigenvalues=levels.eigenvalues - constant, constant=constant)
 
     @property
@@ -180,7 +224,10 @@ class _Solver:
         return on_w_inf or (self.best.relative_gap or math.inf) <= self.settings.gap
 
     def level(self, effort: float, clock: Clock) -> None:
-        with self.report.turn_of("self-consistent field"), self.report.during("self-consistent field"):
+        with (
+            self.report.turn_of("self-consistent field"),
+            self.report.during("self-consistent field"),
+        ):
             if self.problem.electrons > FEW_ELECTRONS:
                 self.cycle(min(effort, 1), clock.share(0.4))
             else:
@@ -203,12 +250,17 @@ class _Solver:
                 self.clock.cut_short()
 
     def persist(self, effort: float, seconds: float) -> Stop:
-        """Whole levels, since both bounds must be for one density. The last took so many `seconds`."""
+        """Whole levels, since both bounds must be for one density.
+
+        The last took so many `seconds`.
+        """
         while not self.gap_is_met:
             self.clock.note_decision()
             own = Clock(self.clock.remaining)
             width = self.width
-            if (growth := min(GROWTH, TIME_SHARE * own.remaining / max(seconds, 1e-3))) < LEAST_GROWTH:
+            if (
+                growth := min(GROWTH, TIME_SHARE * own.remaining / max(seconds, 1e-3))
+            ) < LEAST_GROWTH:
                 return Stop.NO_TIME
             self.level(effort := growth * effort, own)
             seconds = own.elapsed
@@ -222,27 +274,41 @@ def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
     orbitals = orbitals.copy()
     for group in (fillings > 2 - 1e-11, fillings < 1e-11):
         orbitals[:, group] = (
-            orbitals[:, group] @ np.linalg.eigh(orbitals[:, group].T @ operator @ orbitals[:, group])[1]
+            orbitals[:, group]
+            @ np.linalg.eigh(orbitals[:, group].T @ operator @ orbitals[:, group])[1]
         )
     return orbitals
 
 
 @pyscf_threads()
 def solve_kohn_sham(problem: Molecule, settings: Settings, callback: Callback | None) -> Result:
-    """Until the first bracket there is nothing to return, so only then do the time limit and Ctrl-C end with one."""
+    """Until the first bracket there is nothing to return, so only then do the time limit and Ctrl-C
+    end with one.
+    """
     solver = _Solver(problem, settings, callback)
     interrupted = guarded(Clock(), solver.start)
     if solver.best.kohn_sham is None:
-        raise KeyboardInterrupt if interrupted else BoundsCrossed("the Hartree-Fock density could not be bracketed")
-    status = Status.of(None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out)
+        raise (
+            KeyboardInterrupt
+            if interrupted
+            else BoundsCrossed("the Hartree-Fock density could not be bracketed")
+        )
+    status = Status.of(
+        None, interrupted or guarded(solver.clock, solver.refine), solver.clock.ran_out
+    )
     best = solver.best
     stops = [solver.stop.value] if solver.stop else []
     return replace(
         best,
-        kohn_sham=solver.shifted(best.kohn_sham, best.continuum) if best.kohn_sham and best.continuum else None,
+        kohn_sham=solver.shifted(best.kohn_sham, best.continuum)
+        if best.kohn_sham and best.continuum
+        else None,
         status=status,
         seconds=solver.clock.elapsed,
         history=tuple(solver.report.history),
-        notes=(*(notes_on(solver.bracket) if solver.bracket.crossed else stops), *solver.report.failures),
+        notes=(
+            *(notes_on(solver.bracket) if solver.bracket.crossed else stops),
+            *solver.report.failures,
+        ),
         clock_decided=solver.clock.decided,
     )

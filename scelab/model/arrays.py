@@ -10,7 +10,8 @@ from scelab.errors import InputError
 
 Array = NDArray[Any]
 
-# Every bound gives up this share of the size of the terms that it sums. It is 4500 units of rounding: enough for
+# Every bound gives up this share of the size of the terms that it sums. It is 4500 units of
+# rounding: enough for
 # inner products of 2000 terms together with the error in evaluating the cost.
 ROUNDING = 1e-12
 LARGEST = 1e100
@@ -18,12 +19,21 @@ LARGEST = 1e100
 
 
 def arrays_of(record: Any) -> dict[str, Array]:
-    """The fields of a dataclass that are set, for storing. `vars` would add its cached properties."""
-    return {field.name: array for field in fields(record) if (array := getattr(record, field.name)) is not None}
+    """The fields of a dataclass that are set, for storing.
+
+    `vars` would add its cached properties.
+    """
+    return {
+        field.name: array
+        for field in fields(record)
+        if (array := getattr(record, field.name)) is not None
+    }
 
 
 def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
-    """A read-only copy in double precision, with every entry finite, or else plus infinity if that is allowed."""
+    """A read-only copy in double precision, with every entry finite, or else plus infinity if that
+    is allowed.
+    """
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -35,7 +45,9 @@ def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
         where = np.argwhere(wrong)[0].tolist()
         fix = "minus infinity" if infinite else "infinity"
         place = where[0] if len(where) == 1 else tuple(where)
-        raise InputError(f"Entry {place} of the {name} is not finite. Remove or replace every NaN and {fix}.")
+        raise InputError(
+            f"Entry {place} of the {name} is not finite. Remove or replace every NaN and {fix}."
+        )
     array.flags.writeable = False
     return array
 

@@ -17,7 +17,8 @@ def cost_at(law: Array, squared: float) -> float:
 
 @helper
 def mean_cost(law: Array, squared: float, trace: float, along: float) -> float:
-    """To second order, for a separation with mean z and covariance S: `squared` is z.z, and `along` is z.S z.
+    """To second order, for a separation with mean z and covariance S: `squared` is z.z, and `along`
+    is z.S z.
 
     For a cost g of the squared distance, that is g + g' tr(S) + 2 g'' z.S z.
     """

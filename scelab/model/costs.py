@@ -31,8 +31,9 @@ DROPPED_DIAGONAL = (
 class Cost:
     """The energy of two electrons at distance d, in hartree and bohr.
 
-    coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa: exp(-screening d)/d.
-    matrix: any symmetric (L, L) array; its diagonal is ignored, and `inf` forbids a pair.
+    coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa:
+    exp(-screening d)/d. matrix: any symmetric (L, L) array; its diagonal is ignored, and `inf`
+    forbids a pair.
     """
 
     kind: CostKind = "coulomb"
@@ -50,7 +51,10 @@ class Cost:
             if name and kind == self.kind and getattr(self, name) is None:
                 raise InputError(f"The {kind} cost needs `{name}`. Add it.")
             if name and kind != self.kind and getattr(self, name) is not None:
-                raise InputError(f"`{name}` belongs to the {kind} cost, not to {self.kind}. Remove it or set the kind.")
+                raise InputError(
+                    f"`{name}` belongs to the {kind} cost, not to {self.kind}. Remove it or set the"
+                    " kind."
+                )
         for name, value in self.parameters.items():
             if not math.isfinite(value) or value < 0 or (value == 0 and name == "exponent"):
                 raise InputError(f"The cost's {name} is {value}. Give a positive number.")
@@ -74,7 +78,9 @@ class Cost:
     @property
     def law(self) -> Array:
         """(softening^2, exponent, screening), for `compiled_cost.cost_at`."""
-        return np.array([(self.softening or 0) ** 2, self.exponent or 1, self.screening or 0], float)
+        return np.array(
+            [(self.softening or 0) ** 2, self.exponent or 1, self.screening or 0], float
+        )
 
     @property
     def coulomb_like(self) -> bool:
@@ -110,15 +116,17 @@ class Cost:
         greatest = float(self.at(distances[site, 1:])[0])
         if not greatest < LARGEST:
             raise InputError(
-                f"The cost between {' and '.join(describe(points[k]) for k in partners[site])} overflows. "
-                "Merge the two points, or rescale the lengths."
+                f"The cost between {' and '.join(describe(points[k]) for k in partners[site])}"
+                " overflows. Merge the two points, or rescale the lengths."
             )
         return 0.0, greatest
 
     def floors(self, points: Array) -> Array:
         """For each site, a number below its cost with every other."""
         if self.matrix is not None:
-            return np.minimum(np.where(np.eye(len(points), dtype=bool), np.inf, self.matrix).min(axis=1), 1e50)
+            return np.minimum(
+                np.where(np.eye(len(points), dtype=bool), np.inf, self.matrix).min(axis=1), 1e50
+            )
         farthest = np.maximum(points - points.min(axis=0), points.max(axis=0) - points)
         return self.at(np.linalg.norm(farthest, axis=1) * (1 + 1e-12))
 
@@ -140,7 +148,10 @@ class Cost:
 def _checked_matrix(values: Array) -> Array:
     matrix = np.array(values)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise InputError(f"The cost matrix has shape {matrix.shape}. Give a square one, with a row for each site.")
+        raise InputError(
+            f"The cost matrix has shape {matrix.shape}. Give a square one, with a row for each"
+            " site."
+        )
     np.fill_diagonal(matrix, 0)
     matrix = frozen(matrix, "cost matrix", infinite=True)
     if matrix.min() < -LARGEST:
@@ -148,5 +159,8 @@ def _checked_matrix(values: Array) -> Array:
     uneven = np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0))
     if len(uneven):
         i, j = uneven[0]
-        raise InputError(f"The cost matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ. Symmetrise it.")
+        raise InputError(
+            f"The cost matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ."
+            " Symmetrise it."
+        )
     return frozen(matrix / 2 + matrix.T / 2, "cost matrix", infinite=True)

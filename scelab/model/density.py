@@ -20,10 +20,12 @@ POINTS_FOR_FULL_EFFORT = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A density that can be evaluated anywhere. It is zero outside `counts` (d) equal boxes from `low` to `high`.
+    """A density that can be evaluated anywhere.
 
-    `enclose` bounds it on boxes, given their centres and half sides. Boxes are first halved wherever `coarse` says.
-    `integral` is given where it is known.
+    It is zero outside `counts` (d) equal boxes from `low` to `high`.
+
+    `enclose` bounds it on boxes, given their centres and half sides. Boxes are first halved
+    wherever `coarse` says. `integral` is given where it is known.
     """
 
     function: Function
@@ -39,7 +41,10 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """An input's own `points` (P, d) and `weights` (P). On an even grid, the rows of `voxel` (d, d) span each cell."""
+    """An input's own `points` (P, d) and `weights` (P).
+
+    On an even grid, the rows of `voxel` (d, d) span each cell.
+    """
 
     points: Array
     weights: Array
@@ -63,9 +68,10 @@ class Samples:
 class Quadrature:
     """How far a rule may be from its density, in shares of the mass.
 
-    `error` sums the boxes' errors in mass, with all that was left out. The moments that a brick cannot match are its
-    `covariances` and `skews` (B), in units of its half widths. `splits` lists the boxes that were halved, in order.
-    `rho_4_3` is the integral of that power at unit mass, with its error.
+    `error` sums the boxes' errors in mass, with all that was left out. The moments that a brick
+    cannot match are its `covariances` and `skews` (B), in units of its half widths. `splits` lists
+    the boxes that were halved, in order. `rho_4_3` is the integral of that power at unit mass, with
+    its error.
     """
 
     error: float
@@ -84,11 +90,14 @@ class WeakLimit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """`rule` integrates over it. Its `source` evaluates it, in the normalisation that gives `integral`.
+    """`rule` integrates over it.
 
-    The rest is given where the input has it. `atoms` has rows of number, charge, x, y, z. `hartree_energy` is exact.
-    For values on a grid, `shortfall` is the share of the electrons that their integral misses. `description` and
-    `arrays` are what a run stores, so that `verify` can rebuild it.
+    Its `source` evaluates it, in the normalisation that gives `integral`.
+
+    The rest is given where the input has it. `atoms` has rows of number, charge, x, y, z.
+    `hartree_energy` is exact. For values on a grid, `shortfall` is the share of the electrons that
+    their integral misses. `description` and `arrays` are what a run stores, so that `verify` can
+    rebuild it.
     """
 
     rule: Rule = field(repr=False)
@@ -124,8 +133,16 @@ class PointMasses(Density):
     @classmethod
     def of(cls, samples: Samples) -> "PointMasses":
         rule = Rule.of_points(samples.points, samples.weights)
-        note = "Warning: the density is known only on its points, and its bracket takes them as exact."
-        return cls(rule, {"kind": "points"}, integral=float(samples.weights.sum()), samples=samples, notes=(note,))
+        note = (
+            "Warning: the density is known only on its points, and its bracket takes them as exact."
+        )
+        return cls(
+            rule,
+            {"kind": "points"},
+            integral=float(samples.weights.sum()),
+            samples=samples,
+            notes=(note,),
+        )
 
     @property
     def full_effort(self) -> float:
@@ -137,8 +154,10 @@ def require_density(points: Array, values: Array) -> None:
         if wrong.any():
             site = int(np.argmax(wrong))
             raise InputError(
-                f"The density is {what} at site {site}, {describe(points[site])}: {values[site]:.6g}. "
-                "Give a density that is finite and at least zero everywhere."
+                f"The density is {what} at site {site}, {describe(points[site])}:"
+                f" {values[site]:.6g}. Give a density that is finite and at least zero everywhere."
             )
     if not values.any():
-        raise InputError("The density is zero everywhere. Check the formula or file, and that the box covers it.")
+        raise InputError(
+            "The density is zero everywhere. Check the formula or file, and that the box covers it."
+        )

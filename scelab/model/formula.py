@@ -1,4 +1,7 @@
-"""Arithmetic in x, y, z and r. The text is parsed and walked against a whitelist; it is never executed."""
+"""Arithmetic in x, y, z and r.
+
+The text is parsed and walked against a whitelist; it is never executed.
+"""
 
 import ast
 import warnings
@@ -19,7 +22,20 @@ MOST_NODES = 600
 CONSTANTS = {"pi": np.pi, "e": np.e}
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)
-    for name in ("exp", "log", "sqrt", "abs", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan")
+    for name in (
+        "exp",
+        "log",
+        "sqrt",
+        "abs",
+        "sign",
+        "sin",
+        "cos",
+        "tan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "arctan",
+    )
 } | {"erf": scipy.special.erf, "erfc": scipy.special.erfc, "min": np.minimum, "max": np.maximum}
 OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
@@ -46,7 +62,8 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         too_large = InputError(
-            f"The formula is too large: the limit is {MOST_CHARACTERS} characters and {MOST_NODES} parts. Use a table."
+            f"The formula is too large: the limit is {MOST_CHARACTERS} characters and {MOST_NODES}"
+            " parts. Use a table."
         )
         if len(text) > MOST_CHARACTERS:
             raise too_large
@@ -56,7 +73,8 @@ class Formula:
                 self._tree = ast.parse(self.text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(
-                f"The formula `{text:.80}` cannot be read. Check its brackets, and write 2*x, not 2x."
+                f"The formula `{text:.80}` cannot be read. Check its brackets, and write 2*x,"
+                " not 2x."
             ) from None
         if sum(isinstance(node, ast.expr) for node in ast.walk(self._tree)) > MOST_NODES:
             raise too_large
@@ -65,19 +83,30 @@ class Formula:
         values = self.values(points)
         if not np.isfinite(values).all():
             raise InputError(
-                f"The formula `{self.text:.80}` is not finite at {describe(points[np.argmin(np.isfinite(values))])}. "
-                "Remove the overflow or the singularity, or move the grid off it."
+                f"The formula `{self.text:.80}` is not finite at"
+                f" {describe(points[np.argmin(np.isfinite(values))])}. Remove the overflow or the"
+                " singularity, or move the grid off it."
             )
         return values
 
     def values(self, points: Array, overflow: Any = "ignore") -> Array:
         """Finite or not. `overflow` is as for `numpy.errstate`."""
-        names = CONSTANTS | dict(zip("xyz", points.T, strict=False)) | {"r": np.sqrt(squared_norms(points))}
+        names = (
+            CONSTANTS
+            | dict(zip("xyz", points.T, strict=False))
+            | {"r": np.sqrt(squared_norms(points))}
+        )
         with np.errstate(all="ignore", over=overflow):
-            return np.array(np.broadcast_to(self._walk(names, OPERATORS, FUNCTIONS, np.float64), len(points)), float)
+            return np.array(
+                np.broadcast_to(self._walk(names, OPERATORS, FUNCTIONS, np.float64), len(points)),
+                float,
+            )
 
     def density(self, points: Array) -> Array:
-        """Where a tail overflows to infinity times zero, it is zero. The root of a negative number stays undefined."""
+        """Where a tail overflows to infinity times zero, it is zero.
+
+        The root of a negative number stays undefined.
+        """
         values = self.values(points)
         try:
             self.values(points[np.isnan(values)], overflow="raise")
@@ -91,15 +120,30 @@ class Formula:
         def constant(number: Any) -> Interval:
             return intervals.enclosed(np.asarray(number, float), np.asarray(number, float))
 
-        axes = [intervals.enclosed(*ends) for ends in zip((centres - halves).T, (centres + halves).T, strict=True)]
-        names = {name: constant(value) for name, value in CONSTANTS.items()} | dict(zip("xyz", axes, strict=False))
+        axes = [
+            intervals.enclosed(*ends)
+            for ends in zip((centres - halves).T, (centres + halves).T, strict=True)
+        ]
+        names = {name: constant(value) for name, value in CONSTANTS.items()} | dict(
+            zip("xyz", axes, strict=False)
+        )
         with np.errstate(all="ignore"):
             squared = reduce(intervals.add, [intervals.power(axis, constant(2)) for axis in axes])
-            names["r"] = intervals.FUNCTIONS["abs"](axes[0]) if len(axes) == 1 else intervals.FUNCTIONS["sqrt"](squared)
+            names["r"] = (
+                intervals.FUNCTIONS["abs"](axes[0])
+                if len(axes) == 1
+                else intervals.FUNCTIONS["sqrt"](squared)
+            )
             found = self._walk(names, INTERVAL_OPERATORS, intervals.FUNCTIONS, constant)
         return Interval(*(np.broadcast_to(part, len(centres)) for part in found))
 
-    def _walk(self, names: dict[str, Any], operators: dict[type, Any], functions: dict[str, Any], constant: Any) -> Any:
+    def _walk(
+        self,
+        names: dict[str, Any],
+        operators: dict[type, Any],
+        functions: dict[str, Any],
+        constant: Any,
+    ) -> Any:
         def value(node: ast.expr) -> Any:
             match node:
                 case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
@@ -108,20 +152,27 @@ class Formula:
                     return names[name]
                 case ast.Name(id=name):
                     known = ", ".join(names)
-                    raise InputError(f"The formula uses the unknown name `{name:.40}`. Here it may use {known}.")
+                    raise InputError(
+                        f"The formula uses the unknown name `{name:.40}`. Here it may use {known}."
+                    )
                 case ast.BinOp(op=ast.BitXor()):
                     raise InputError("The formula uses `^`. Write powers as x**2.")
                 case ast.BinOp(left=left, op=operator, right=right) if type(operator) in operators:
                     return operators[type(operator)](value(left), value(right))
                 case ast.UnaryOp(op=sign, operand=operand) if type(sign) in operators:
                     return operators[type(sign)](value(operand))
-                case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in functions:
+                case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if (
+                    name in functions
+                ):
                     if len(arguments) != (count := FUNCTIONS[name].nin):
-                        raise InputError(f"In the formula, `{name}` takes {count} argument(s). Correct the call.")
+                        raise InputError(
+                            f"In the formula, `{name}` takes {count} argument(s). Correct the call."
+                        )
                     return functions[name](*map(value, arguments))
             raise InputError(
-                f"`{ast.get_source_segment(self.text, node) or self.text:.80}` in the formula is not arithmetic. "
-                f"Use numbers, + - * / **, and the functions {', '.join(functions)}."
+                f"`{ast.get_source_segment(self.text, node) or self.text:.80}` in the formula is"
+                " not arithmetic. Use numbers, + - * / **, and the functions"
+                f" {', '.join(functions)}."
             )
 
         return value(self._tree)

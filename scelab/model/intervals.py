@@ -1,6 +1,7 @@
 """Interval arithmetic on boxes, which also tells how much of a function its samples could miss.
 
-Endpoints are not rounded outwards: that would turn the exact zero of 1 - tanh(r) into mass on all of space.
+Endpoints are not rounded outwards: that would turn the exact zero of 1 - tanh(r) into mass on all
+of space.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,9 @@ POLYNOMIAL_DEGREE = 8
 
 
 class Interval(NamedTuple):
-    """On each box the function lies from `low` to `high`, and within `rough` of one that has no feature inside it."""
+    """On each box the function lies from `low` to `high`, and within `rough` of one that has no
+    feature inside it.
+    """
 
     low: Array
     high: Array
@@ -38,7 +41,9 @@ class Interval(NamedTuple):
         return np.maximum(np.maximum(self.low, -self.high), 0)
 
 
-def enclosed(low: Array, high: Array, rough: Array | float = 0.0, resolved: Array | bool = True) -> Interval:
+def enclosed(
+    low: Array, high: Array, rough: Array | float = 0.0, resolved: Array | bool = True
+) -> Interval:
     """What is not `resolved` is rough in its whole width. What is undefined is unbounded."""
     low = np.where(np.isnan(low), -np.inf, low)
     high = np.where(np.isnan(high), np.inf, high)
@@ -70,15 +75,21 @@ def _constant_power(x: Interval, exponent: float) -> Interval:
         x = Interval(x.least_size, x.size, x.rough)
     elif exponent % 1:
         x = Interval(np.maximum(x.low, 0), np.maximum(x.high, 0), x.rough)
-    # A zero at an end takes the sign of the rest of the interval, so that 1/x is infinite on the right side.
-    ends = (x.low + 0.0) ** exponent, np.where((x.high == 0) & (x.low < 0), -0.0, x.high + 0.0) ** exponent
+    # A zero at an end takes the sign of the rest of the interval, so that 1/x is infinite on the
+    # right side.
+    ends = (
+        (x.low + 0.0) ** exponent,
+        np.where((x.high == 0) & (x.low < 0), -0.0, x.high + 0.0) ** exponent,
+    )
     pole = (exponent < 0) & (x.low < 0) & (x.high > 0)
     ratio = np.log(x.size / x.least_size)
     resolved = (ratio <= np.log(WIDEST_RATIO)) & (abs(exponent) * ratio <= WIDEST_EXPONENT)
     slope = abs(exponent) * (x.size if exponent > 1 else x.least_size) ** (exponent - 1)
     low = np.where(pole, -np.inf, np.minimum(*ends))
     high = np.where(pole, np.inf, np.maximum(*ends))
-    return enclosed(low, high, _times(slope, x.rough), resolved | (exponent in range(POLYNOMIAL_DEGREE + 1)))
+    return enclosed(
+        low, high, _times(slope, x.rough), resolved | (exponent in range(POLYNOMIAL_DEGREE + 1))
+    )
 
 
 def power(x: Interval, y: Interval) -> Interval:
@@ -93,19 +104,28 @@ def _log(x: Interval) -> Interval:
     return enclosed(np.log(low), np.log(high), _times(x.rough, 1 / low), high <= WIDEST_RATIO * low)
 
 
-def _growing(function: Callable[[Array], Array], slope: Callable[[Interval], Array]) -> Callable[[Interval], Interval]:
+def _growing(
+    function: Callable[[Array], Array], slope: Callable[[Interval], Array]
+) -> Callable[[Interval], Interval]:
     """For a rising function that is like an exponential."""
     return lambda x: enclosed(
-        function(x.low), function(x.high), _times(slope(x), x.rough), x.high - x.low <= WIDEST_EXPONENT
+        function(x.low),
+        function(x.high),
+        _times(slope(x), x.rough),
+        x.high - x.low <= WIDEST_EXPONENT,
     )
 
 
-def _step(function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> Callable[[Interval], Interval]:
+def _step(
+    function: Callable[[Array], Array], slope: Callable[[Array], Array]
+) -> Callable[[Interval], Interval]:
     """For a function that rises most steeply at zero, and levels off on both sides."""
 
     def bounded(x: Interval) -> Interval:
         resolved = x.high - x.low <= np.maximum(WIDEST_ANGLE / 2, x.least_size)
-        return enclosed(function(x.low), function(x.high), _times(slope(x.least_size), x.rough), resolved)
+        return enclosed(
+            function(x.low), function(x.high), _times(slope(x.least_size), x.rough), resolved
+        )
 
     return bounded
 
@@ -115,7 +135,10 @@ def _sine(x: Interval) -> Interval:
         return ~(np.floor((x.high - angle) / (2 * np.pi)) < (x.low - angle) / (2 * np.pi))
 
     ends = np.sin(x.low), np.sin(x.high)
-    low, high = np.where(reaches(-np.pi / 2), -1, np.minimum(*ends)), np.where(reaches(np.pi / 2), 1, np.maximum(*ends))
+    low, high = (
+        np.where(reaches(-np.pi / 2), -1, np.minimum(*ends)),
+        np.where(reaches(np.pi / 2), 1, np.maximum(*ends)),
+    )
     return enclosed(low, high, x.rough, x.high - x.low <= WIDEST_ANGLE)
 
 
@@ -125,7 +148,12 @@ def _cosine(x: Interval) -> Interval:
 
 def _sign(x: Interval) -> Interval:
     """Its value on a face of the box has no mass."""
-    return enclosed(np.where(x.low >= 0, np.sign(x.high), -1), np.where(x.high <= 0, np.sign(x.low), 1), 0, False)
+    return enclosed(
+        np.where(x.low >= 0, np.sign(x.high), -1),
+        np.where(x.high <= 0, np.sign(x.low), 1),
+        0,
+        False,
+    )
 
 
 def _greater(x: Interval, y: Interval) -> Interval:
@@ -153,7 +181,10 @@ FUNCTIONS: dict[str, Callable[..., Interval]] = {
     "tan": lambda x: divide(_sine(x), _cosine(x)),
     "sinh": _growing(np.sinh, lambda x: np.cosh(x.size)),
     "cosh": lambda x: enclosed(
-        np.cosh(x.least_size), np.cosh(x.size), _times(np.cosh(x.size), x.rough), x.high - x.low <= WIDEST_ANGLE
+        np.cosh(x.least_size),
+        np.cosh(x.size),
+        _times(np.cosh(x.size), x.rough),
+        x.high - x.low <= WIDEST_ANGLE,
     ),
     "tanh": _step(np.tanh, lambda size: np.cosh(size) ** -2),
     "arctan": _step(np.arctan, lambda size: 1 / (1 + size**2)),

@@ -10,7 +10,9 @@ from scelab.model.arrays import Array, frozen
 
 
 def grid(points: int, dimension: int = 1, box: tuple[float, float] = (-2.0, 2.0)) -> Array:
-    """An even grid, (points**dimension, dimension), with both ends included and the last axis fastest."""
+    """An even grid, (points**dimension, dimension), with both ends included and the last axis
+    fastest.
+    """
     axes = np.meshgrid(*[np.linspace(*box, points)] * dimension, indexing="ij")
     return np.stack(axes, axis=-1).reshape(-1, dimension)
 
@@ -25,12 +27,16 @@ def checked_points(values: ArrayLike) -> Array:
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or not len(points):
-        raise InputError(f"The points have shape {points.shape}. Give one row for each site, with 1 to 3 coordinates.")
+        raise InputError(
+            f"The points have shape {points.shape}. Give one row for each site, with 1 to 3"
+            " coordinates."
+        )
     order = np.lexsort(points.T)
     same = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(axis=1))
     if len(same):
         raise InputError(
-            f"The point {describe(points[order[same[0]]])} is repeated. List each point once, with its total weight."
+            f"The point {describe(points[order[same[0]]])} is repeated. List each point once, with"
+            " its total weight."
         )
     return points
 
@@ -45,7 +51,9 @@ class Lattice:
     @classmethod
     def of(cls, points: Array) -> "Lattice":
         found = [np.unique(column, return_inverse=True) for column in points.T]
-        return cls(tuple(axis for axis, _ in found), np.stack([place for _, place in found], axis=1))
+        return cls(
+            tuple(axis for axis, _ in found), np.stack([place for _, place in found], axis=1)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,7 +69,9 @@ class Lattice:
         return all(is_even(axis) for axis in self.axes)
 
     def arrange(self, values: Array) -> Array:
-        """Values on the sites as an array of the lattice's shape, with NaN where there is no site."""
+        """Values on the sites as an array of the lattice's shape, with NaN where there
+        is no site.
+        """
         arranged = np.full(self.shape, np.nan)
         arranged[tuple(self.index.T)] = values
         return arranged
@@ -71,7 +81,9 @@ class Lattice:
         volumes = np.ones(len(self.index))
         for axis, place in zip(self.axes, self.index.T, strict=True):
             if len(axis) > 1:
-                volumes *= np.ptp(axis) / (len(axis) - 1) if is_even(axis) else np.gradient(axis)[place]
+                volumes *= (
+                    np.ptp(axis) / (len(axis) - 1) if is_even(axis) else np.gradient(axis)[place]
+                )
         return volumes
 
 
@@ -81,7 +93,9 @@ def is_even(axis: Array) -> bool:
 
 
 def spatial_order(points: Array) -> Array:
-    """An order in which neighbours are close in space: along a line, or the leaves of a k-d tree."""
+    """An order in which neighbours are close in space: along a line, or the leaves of a
+    k-d tree.
+    """
     if points.shape[1] == 1:
         return np.argsort(points[:, 0])
     from scipy.spatial import KDTree

@@ -76,9 +76,17 @@ Callback = Callable[[Progress], None]
 
 
 class Reporter:
-    """Tells the callback how a run stands, and keeps each change. `bounds` gives those of a `Progress`, in order."""
+    """Tells the callback how a run stands, and keeps each change.
 
-    def __init__(self, clock: Clock, callback: Callback | None, bounds: Callable[[], tuple[float | None, ...]]) -> None:
+    `bounds` gives those of a `Progress`, in order.
+    """
+
+    def __init__(
+        self,
+        clock: Clock,
+        callback: Callback | None,
+        bounds: Callable[[], tuple[float | None, ...]],
+    ) -> None:
         self.clock = clock
         self.callback = callback
         self.bounds = bounds

@@ -11,7 +11,9 @@ from scelab.model.arrays import Array
 from scelab.runtime.threads import in_parallel, row_blocks
 
 LEAST_MARGIN = 2e-6
-"""Every integral gives up this share besides its measured margin, since two rules may agree by chance."""
+"""Every integral gives up this share besides its measured margin, since two rules may agree by
+chance.
+"""
 LEAST_SHARE = 1e-15
 """A lighter brick is left out."""
 
@@ -36,10 +38,11 @@ class BoxMeans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Uniform bricks about `centres` (B, d), with `halves` (B, d) of their widths and `masses` (B) in any unit.
+    """Uniform bricks about `centres` (B, d), with `halves` (B, d) of their widths and `masses` (B)
+    in any unit.
 
-    Each has the mass, mean and variances of the density in a small box, so smooth integrals are of fourth order.
-    Unlike points, bricks can be cut by a plane without noise.
+    Each has the mass, mean and variances of the density in a small box, so smooth integrals are of
+    fourth order. Unlike points, bricks can be cut by a plane without noise.
     """
 
     centres: Array
@@ -50,7 +53,11 @@ class Rule:
     def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
         """Widths and masses are kept in single precision, which halves a run's folder."""
         kept = masses > LEAST_SHARE * masses.sum()
-        return cls(centres[kept], halves[kept].astype(np.float32), (masses[kept] / masses.sum()).astype(np.float32))
+        return cls(
+            centres[kept],
+            halves[kept].astype(np.float32),
+            (masses[kept] / masses.sum()).astype(np.float32),
+        )
 
     @classmethod
     def of_points(cls, points: Array, weights: Array) -> "Rule":
@@ -72,7 +79,11 @@ class Rule:
     def pieces(self) -> Array:
         """A row for each brick: its low and high corners in space, and its share."""
         return np.column_stack(
-            [in_space(self.centres - self.halves), in_space(self.centres + self.halves), self.shares]
+            [
+                in_space(self.centres - self.halves),
+                in_space(self.centres + self.halves),
+                self.shares,
+            ]
         )
 
     @cached_property
@@ -86,10 +97,14 @@ class Rule:
         return float(np.quantile(distances, share, weights=self.shares, method="inverted_cdf"))
 
     def nodes(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
-        """`order` Gauss points along each axis of each brick, (order^d, B, d), and their weights, which sum to 1."""
+        """`order` Gauss points along each axis of each brick, (order^d, B, d), and their weights,
+        which sum to 1.
+        """
         places, weights = np.polynomial.legendre.leggauss(order)
         chosen = np.indices((order,) * self.dimension).reshape(self.dimension, -1).T
-        return self.centres[rows] + places[chosen][:, None] * self.halves[rows], (weights[chosen] / 2).prod(axis=1)
+        return self.centres[rows] + places[chosen][:, None] * self.halves[rows], (
+            weights[chosen] / 2
+        ).prod(axis=1)
 
     def means(self, function: Callable[[Array], Array], order: int) -> Array:
         """On each brick. `function` must not use the worker threads."""

@@ -41,16 +41,25 @@ class Settings:
     w_inf_gap: float | None = None
     """Stop once a density's bracket on W_inf is this tight."""
     persist: bool | None = None
-    """Go on beyond the default effort. Unless it is given, that follows from whether a gap or a time limit is."""
+    """Go on beyond the default effort.
+
+    Unless it is given, that follows from whether a gap or a time limit is.
+    """
 
     def __post_init__(self) -> None:
         asked = self.asks_for_gap or not isinstance(self.time_limit, _Default)
         object.__setattr__(self, "persist", asked if self.persist is None else bool(self.persist))
         optional = () if self.w_inf_gap is None else ("w_inf_gap",)
-        choices = {"relaxation": get_args(RelaxationName), "rounding": ROUNDING_NAMES, "backend": get_args(BackendName)}
+        choices = {
+            "relaxation": get_args(RelaxationName),
+            "rounding": ROUNDING_NAMES,
+            "backend": get_args(BackendName),
+        }
         for name, known in choices.items():
             if getattr(self, name) not in known:
-                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}.")
+                raise InputError(
+                    f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(known)}."
+                )
         # NumPy's scalars become Python's, which JSON can store.
         for name in ("tolerance", "gap", "time_limit", "delta", "seed", *optional):
             value = getattr(self, name)
@@ -62,13 +71,18 @@ class Settings:
         for name, most in (("tolerance", 1), ("delta", 1), ("time_limit", math.inf)):
             if not 0 < getattr(self, name) < most:
                 limit = " below 1" if most == 1 else ""
-                raise InputError(f"`{name}` is {getattr(self, name)}. Give a positive number{limit}.")
+                raise InputError(
+                    f"`{name}` is {getattr(self, name)}. Give a positive number{limit}."
+                )
         for name in ("gap", "seed", *optional):
             if not 0 <= getattr(self, name) < math.inf:
-                raise InputError(f"`{name}` is {getattr(self, name)}. Give a number that is at least 0.")
+                raise InputError(
+                    f"`{name}` is {getattr(self, name)}. Give a number that is at least 0."
+                )
         if self.rounded_relaxation == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
             raise InputError(
-                f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation: sdp-coulomb2`."
+                f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation:"
+                " sdp-coulomb2`."
             )
 
     @property
@@ -78,7 +92,9 @@ class Settings:
     def start_clock(self) -> Clock:
         """Return the clock of a run that begins now. The default limit is only a safety net."""
         is_only_longer = self.time_limit > Settings.time_limit and not self.persist
-        return Clock(self.time_limit, patient=self.time_limit == Settings.time_limit or is_only_longer)
+        return Clock(
+            self.time_limit, patient=self.time_limit == Settings.time_limit or is_only_longer
+        )
 
     @property
     def rounded_relaxation(self) -> str | None:
@@ -87,7 +103,9 @@ class Settings:
 
     @property
     def required_relaxation(self) -> str | None:
-        """The relaxation that must be solved to the tolerance, because the settings name it or depend on it."""
+        """The relaxation that must be solved to the tolerance, because the settings name it or
+        depend on it.
+        """
         if self.relaxation != "auto":
             return self.relaxation
         optional = self.tightens and self.backend == "native"
@@ -100,7 +118,9 @@ class Settings:
 
     @property
     def rounds_alone(self) -> bool:
-        """The paper's roundings are reported on their own merits, unless the run is to be tightened anyway."""
+        """The paper's roundings are reported on their own merits, unless the run is to be tightened
+        anyway.
+        """
         return bool(self.rounded_relaxation) and not self.tighten
 
     @property

@@ -1,8 +1,9 @@
 """Cells of equal mass, as the leaves of a tree of cuts.
 
-The tree is a list of `axes`. Entry k is the axis of the cut between cells k-1 and k, and the cut lies wherever it
-gives both sides their share of the mass. So a tree defines cells for any density, and each rule only locates them.
-The first cuts part `groups` equal groups as evenly as possible. All later ones halve.
+The tree is a list of `axes`. Entry k is the axis of the cut between cells k-1 and k, and the cut
+lies wherever it gives both sides their share of the mass. So a tree defines cells for any density,
+and each rule only locates them. The first cuts part `groups` equal groups as evenly as possible.
+All later ones halve.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,7 +20,10 @@ FREE = -1
 
 @helper
 def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, open_: Array) -> float:
-    """The plane with the mass `wanted` below it. Pieces with no face inside the bracket drop out as it narrows."""
+    """The plane with the mass `wanted` below it.
+
+    Pieces with no face inside the bracket drop out as it narrows.
+    """
     low = np.inf
     high = -np.inf
     count = end - start
@@ -46,14 +50,18 @@ def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, ope
                 at_high += mass * (high - first) / (last - first)
         count = kept
         if count == 0:
-            return low + (high - low) * min(max((wanted - at_low) / max(at_high - at_low, 1e-300), 0.0), 1.0)
+            return low + (high - low) * min(
+                max((wanted - at_low) / max(at_high - at_low, 1e-300), 0.0), 1.0
+            )
         chosen = open_[(count * 618) // 1000]
         pivot = pieces[chosen, axis] if pieces[chosen, axis] > low else pieces[chosen, 3 + axis]
         settled = below = at_low + (at_high - at_low) * (pivot - low) / (high - low)
         for k in range(count):
             first = pieces[open_[k], axis]
             last = pieces[open_[k], 3 + axis]
-            below += pieces[open_[k], 6] * min(max((pivot - first) / max(last - first, 1e-300), 0.0), 1.0)
+            below += pieces[open_[k], 6] * min(
+                max((pivot - first) / max(last - first, 1e-300), 0.0), 1.0
+            )
         if below < wanted:
             low = pivot
             at_low = settled
@@ -64,11 +72,21 @@ def _quantile(pieces: Array, start: int, end: int, axis: int, wanted: float, ope
 
 @kernel("f8:2! i8 i8 i1:1! f8:2! f8:3! f8:1! f8:2!", allocates=True)
 def _cut(
-    pieces: Array, count: int, group: int, axes: Array, means: Array, spreads: Array, planes: Array, parts: Array
+    pieces: Array,
+    count: int,
+    group: int,
+    axes: Array,
+    means: Array,
+    spreads: Array,
+    planes: Array,
+    parts: Array,
 ) -> bool:
-    """Depth first. `pieces` is a stack of rows (low corner, high corner, mass). False if it was too short.
+    """Depth first.
 
-    `parts`, if it has room, receives a row (low corner, high corner, mass, cell) for each piece of each cell, in order.
+    `pieces` is a stack of rows (low corner, high corner, mass). False if it was too short.
+
+    `parts`, if it has room, receives a row (low corner, high corner, mass, cell) for each piece of
+    each cell, in order.
     """
     open_ = np.empty(len(pieces), np.int64)
     stack = np.zeros((128, 4), np.int64)
@@ -79,7 +97,9 @@ def _cut(
         end = stack[depth, 1]
         first = stack[depth, 2]
         last = stack[depth, 3]
-        middle = first + ((last - first) // group // 2 * group if last - first > group else (last - first) // 2)
+        middle = first + (
+            (last - first) // group // 2 * group if last - first > group else (last - first) // 2
+        )
         mass = 0.0
         for k in range(start, end):
             mass += pieces[k, 6]
@@ -94,7 +114,9 @@ def _cut(
                     for k in range(start, end):
                         along = pieces[k, i] + pieces[k, 3 + i] - 2 * means[first, i]
                         across = pieces[k, j] + pieces[k, 3 + j] - 2 * means[first, j]
-                        total += pieces[k, 6] * (along * across + (i == j) * (pieces[k, 3 + i] - pieces[k, i]) ** 2 / 3)
+                        total += pieces[k, 6] * (
+                            along * across + (i == j) * (pieces[k, 3 + i] - pieces[k, i]) ** 2 / 3
+                        )
                     spreads[first, i, j] = spreads[first, j, i] = total / (4 * mass)
             if last - first == 1:
                 for k in range(start, end if len(parts) else start):
@@ -114,14 +136,20 @@ def _cut(
         if 2 * end - start > len(pieces):
             return False
         axis = axes[middle]
-        plane = planes[middle] = _quantile(pieces, start, end, axis, mass * (middle - first) / (last - first), open_)
+        plane = planes[middle] = _quantile(
+            pieces, start, end, axis, mass * (middle - first) / (last - first), open_
+        )
         above = start
         below = end
         for k in range(start, end):
             low = pieces[k, axis]
             high = pieces[k, 3 + axis]
             weight = pieces[k, 6]
-            share = min(max((plane - low) / (high - low), 0.0), 1.0) if high > low else 0.5 + np.sign(plane - low) / 2
+            share = (
+                min(max((plane - low) / (high - low), 0.0), 1.0)
+                if high > low
+                else 0.5 + np.sign(plane - low) / 2
+            )
             if share > 0:
                 for i in range(6):
                     pieces[below, i] = pieces[k, i]
@@ -137,21 +165,30 @@ def _cut(
                 pieces[above + k, i] = pieces[end + k, i]
         stack[depth, 1], stack[depth, 2] = above, middle
         depth += 1
-        stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = above, above + below - end, first, middle
+        stack[depth, 0], stack[depth, 1], stack[depth, 2], stack[depth, 3] = (
+            above,
+            above + below - end,
+            first,
+            middle,
+        )
         depth += 1
     return True
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The tree's `axes` (C) and its `planes` (C) on one rule, with the cells' `means` (C, 3) and covariances."""
+    """The tree's `axes` (C) and its `planes` (C) on one rule, with the cells' `means` (C, 3) and
+    covariances.
+    """
 
     axes: Array
     planes: Array
     means: Array
     spreads: Array
     parts: Array = field(default_factory=lambda: np.zeros((0, 8)))
-    """If asked for, a row (low corner, high corner, mass, cell) for each piece of each cell, in order."""
+    """If asked for, a row (low corner, high corner, mass, cell) for each piece of each cell, in
+    order.
+    """
 
     def merged(self, times: int = 1) -> "Cells":
         """The cells before the last halvings."""
@@ -159,7 +196,10 @@ class Cells:
         parts = self.means.reshape(-1, step, 3)
         means = parts.mean(axis=1)
         offsets = parts - means[:, None]
-        spreads = self.spreads.reshape(-1, step, 3, 3).mean(axis=1) + offsets.transpose(0, 2, 1) @ offsets / step
+        spreads = (
+            self.spreads.reshape(-1, step, 3, 3).mean(axis=1)
+            + offsets.transpose(0, 2, 1) @ offsets / step
+        )
         return Cells(self.axes[::step].copy(), self.planes[::step], means, spreads)
 
     def nodes(self) -> Array:
@@ -169,8 +209,13 @@ class Cells:
         return (self.means[:, None] + np.concatenate([arms, -arms], axis=1)).reshape(-1, 3)
 
 
-def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, listed: bool = False) -> Cells:
-    """`groups` x 2^`halvings` cells. `axes` may fix the tree, or the top of it. `listed` asks for their `parts`."""
+def cut(
+    rule: Rule, groups: int, halvings: int, axes: Array | None = None, listed: bool = False
+) -> Cells:
+    """`groups` x 2^`halvings` cells.
+
+    `axes` may fix the tree, or the top of it. `listed` asks for their `parts`.
+    """
     count = groups << halvings
     tree = np.full(count, FREE, np.int8)
     if axes is not None:
@@ -182,7 +227,16 @@ def cut(rule: Rule, groups: int, halvings: int, axes: Array | None = None, liste
         pieces = np.empty((room * len(bricks), 7))
         parts = np.zeros((listed * room * (len(bricks) + count) * 2, 8))
         pieces[: len(bricks)] = bricks
-        if _cut(pieces, len(bricks), 1 << halvings, tree, cells.means, cells.spreads, cells.planes, parts):
+        if _cut(
+            pieces,
+            len(bricks),
+            1 << halvings,
+            tree,
+            cells.means,
+            cells.spreads,
+            cells.planes,
+            parts,
+        ):
             return replace(cells, parts=parts[: np.count_nonzero(parts[:, 6])]) if listed else cells
     raise RuntimeError("the cuts made too many pieces")
 

@@ -1,7 +1,10 @@
-"""Binary trees of uniform bricks, whose nodes know their moments. Sums over pairs descend them only where they must.
+"""Binary trees of uniform bricks, whose nodes know their moments.
 
-A node is a row: its mass, mean, variances, covariances (yz, zx, xy), mean fourth power of the distance from its mean,
-bounding box, and the row of its first child. The second child follows the first. A single brick has none.
+Sums over pairs descend them only where they must.
+
+A node is a row: its mass, mean, variances, covariances (yz, zx, xy), mean fourth power of the
+distance from its mean, bounding box, and the row of its first child. The second child follows the
+first. A single brick has none.
 """
 
 import numpy as np
@@ -19,7 +22,10 @@ HIGH = 14
 CHILD = 17
 WIDTH = 18
 STACK = 2048
-"""Pairs of nodes that wait. Each halving adds one or two, and a float can be halved only so often."""
+"""Pairs of nodes that wait.
+
+Each halving adds one or two, and a float can be halved only so often.
+"""
 
 
 @helper
@@ -38,7 +44,9 @@ def _summarise(pieces: Array, order: Array, start: int, end: int, node: Array) -
                 max(node[HIGH + axis], piece[3 + axis]),
             )
     for axis in range(3):
-        node[MEAN + axis] = min(max(node[MEAN + axis] / node[MASS], node[LOW + axis]), node[HIGH + axis])
+        node[MEAN + axis] = min(
+            max(node[MEAN + axis] / node[MASS], node[LOW + axis]), node[HIGH + axis]
+        )
     for k in range(start, end):
         piece = pieces[order[k]]
         share = piece[6] / node[MASS]
@@ -89,7 +97,8 @@ def _grow(pieces: Array, starts: Array, ends: Array, nodes: Array) -> None:
                 doubled = pieces[order[k], trial] + pieces[order[k], 3 + trial]
                 low = min(low, doubled)
                 high = max(high, doubled)
-            if high - low > 1.001 * longest:  # Ties are common, and rounding should not decide them.
+            # Ties are common, and rounding should not decide them.
+            if high - low > 1.001 * longest:
                 longest = high - low
                 axis = trial
                 plane = low + 0.499 * (high - low)
@@ -99,13 +108,21 @@ def _grow(pieces: Array, starts: Array, ends: Array, nodes: Array) -> None:
                 order[k], order[middle] = order[middle], order[k]
                 middle += 1
         middle = middle if start < middle < end else (start + end) // 2
-        spans[count, 0], spans[count, 1], spans[count + 1, 0], spans[count + 1, 1] = start, middle, middle, end
+        spans[count, 0], spans[count, 1], spans[count + 1, 0], spans[count + 1, 1] = (
+            start,
+            middle,
+            middle,
+            end,
+        )
         nodes[row, CHILD] = count
         count += 2
 
 
 def forest(pieces: Array, starts: Array, ends: Array) -> Array:
-    """A tree for the rows of `pieces` from each start to its end. The roots come first, and children follow parents."""
+    """A tree for the rows of `pieces` from each start to its end.
+
+    The roots come first, and children follow parents.
+    """
     nodes = np.empty((int(2 * (ends - starts).sum()) - len(starts), WIDTH))
     _grow(pieces, starts, ends, nodes)
     return nodes
@@ -119,7 +136,9 @@ def assign(target: Array, source: Array) -> None:
 
 @helper
 def part(nodes: Array, first: Array, second: Array) -> None:
-    """Puts the two children of `first`, or the halves of a single brick, in `first` and `second`."""
+    """Puts the two children of `first`, or the halves of a single brick, in `first` and
+    `second`.
+    """
     child = int(first[CHILD])
     if child:
         assign(second, nodes[child + 1])
@@ -143,7 +162,11 @@ def part(nodes: Array, first: Array, second: Array) -> None:
 @helper
 def diagonal(node: Array) -> float:
     """The square of its box's."""
-    return (node[HIGH] - node[LOW]) ** 2 + (node[HIGH + 1] - node[LOW + 1]) ** 2 + (node[HIGH + 2] - node[LOW + 2]) ** 2
+    return (
+        (node[HIGH] - node[LOW]) ** 2
+        + (node[HIGH + 1] - node[LOW + 1]) ** 2
+        + (node[HIGH + 2] - node[LOW + 2]) ** 2
+    )
 
 
 @helper
@@ -153,7 +176,9 @@ def spread(node: Array) -> float:
 
 @helper
 def separation(one: Array, two: Array) -> tuple[float, float, float]:
-    """For the vector z between their means and the sum S of their covariances: z.z, tr(S) and z.S z."""
+    """For the vector z between their means and the sum S of their covariances: z.z, tr(S) and z.S
+    z.
+    """
     x = one[MEAN] - two[MEAN]
     y = one[MEAN + 1] - two[MEAN + 1]
     z = one[MEAN + 2] - two[MEAN + 2]

@@ -1,7 +1,7 @@
 """The mass of a density in each of many boxes, with its error and its moments.
 
-The rule is Genz and Malik's, of degree 7 with one of degree 5 on the same nodes. SciPy has it too, but takes one box
-at a time and keeps none of them.
+The rule is Genz and Malik's, of degree 7 with one of degree 5 on the same nodes. SciPy has it too,
+but takes one box at a time and keeps none of them.
 """
 
 import itertools
@@ -19,15 +19,19 @@ from scelab.runtime.threads import in_parallel, row_blocks
 ROUGH_GAIN = 3.0
 """The rule's weights sum to less than this in size."""
 POLE_GAIN = 100.0
-"""Times its largest sample, this covers the mean of a box with a pole of any power up to 0.99 of the dimension."""
+"""Times its largest sample, this covers the mean of a box with a pole of any power up to 0.99 of
+the dimension.
+"""
 UNBOUNDED = 1e250
 
 
 class Boxes(NamedTuple):
-    """A row for each box. `unseen` is the mass that its samples may have missed, and is infinite at a pole.
+    """A row for each box.
 
-    `rho_4_3` (B, 2) is the integral of that power, with its error.
-    `means` and `variances` (B, d), and the sizes `covariances` and `skews`, are in units of the `halves`.
+    `unseen` is the mass that its samples may have missed, and is infinite at a pole.
+
+    `rho_4_3` (B, 2) is the integral of that power, with its error. `means` and `variances` (B, d),
+    and the sizes `covariances` and `skews`, are in units of the `halves`.
     """
 
     numbers: Array
@@ -54,10 +58,17 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
     axes = np.eye(dimension)
     single = np.vstack([axes, -axes])
     double = [
-        a * axes[i] + b * axes[j] for i, j in itertools.combinations(range(n), 2) for a in (1, -1) for b in (1, -1)
+        a * axes[i] + b * axes[j]
+        for i, j in itertools.combinations(range(n), 2)
+        for a in (1, -1)
+        for b in (1, -1)
     ]
     groups: Any = (
-        (np.zeros((1, n)), (12824 - 9120 * n + 400 * n * n) / 19683, (729 - 950 * n + 50 * n * n) / 729),
+        (
+            np.zeros((1, n)),
+            (12824 - 9120 * n + 400 * n * n) / 19683,
+            (729 - 950 * n + 50 * n * n) / 729,
+        ),
         (single * (9 / 70) ** 0.5, 980 / 6561, 245 / 486),
         (single * 0.9**0.5, (1820 - 400 * n) / 19683, (265 - 100 * n) / 1458),
         (np.reshape(double, (-1, n)) * 0.9**0.5, 200 / 19683, 25 / 729),
@@ -69,12 +80,16 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
 
 
 def measured(source: Source, numbers: Array, centres: Array, halves: Array) -> Boxes:
-    """The boxes come back in an order that keeps neighbours together, which a molecule's density is quicker for."""
+    """The boxes come back in an order that keeps neighbours together, which a molecule's density is
+    quicker for.
+    """
     order = KDTree(centres, balanced_tree=False).indices
     numbers = numbers[order]
     centres = centres[order]
     halves = halves[order]
-    blocks = in_parallel(lambda rows: _block(source, centres[rows], halves[rows]), row_blocks(len(centres), 256))
+    blocks = in_parallel(
+        lambda rows: _block(source, centres[rows], halves[rows]), row_blocks(len(centres), 256)
+    )
     return Boxes(numbers, centres, halves, *map(np.concatenate, zip(*blocks, strict=True)))
 
 
@@ -84,8 +99,11 @@ def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
     volumes = (2 * halves).prod(axis=1)
     points = (centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1])
     values = source.function(points).reshape(len(centres), -1)
-    low, high, rough = source.enclose(centres, halves) if source.enclose else (0.0, np.inf, np.zeros(len(centres)))
-    values[~np.isfinite(values) & ~(rough < UNBOUNDED)[:, None]] = 0  # A node on a pole has no mass.
+    low, high, rough = (
+        source.enclose(centres, halves) if source.enclose else (0.0, np.inf, np.zeros(len(centres)))
+    )
+    # A node on a pole has no mass.
+    values[~np.isfinite(values) & ~(rough < UNBOUNDED)[:, None]] = 0
     if values.any():
         require_density(points, values.ravel())
     # Where the rule cannot follow the density, its negative weights could make a mass negative.
@@ -95,12 +113,16 @@ def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
     estimated = sampled + ROUGH_GAIN * rough
     weights = values * np.where((estimated < precise / 2)[:, None], seventh, cautious)
     means = weights.sum(axis=1)
-    errors = np.minimum(estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means))
+    errors = np.minimum(
+        estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means)
+    )
     totals = means, errors, np.where(rough > 0, POLE_GAIN * values.max(axis=1), sampled), rough
     roots = np.cbrt(values)
     at_pole = POLE_GAIN * values.max(axis=1) ** (4 / 3)
     unresolved = 4 / 3 * np.cbrt(np.where(high < UNBOUNDED, high, values.max(axis=1))) * errors
-    doubts = np.abs((values * roots) @ (seventh - fifth)) + np.where(rough < UNBOUNDED, unresolved, at_pole)
+    doubts = np.abs((values * roots) @ (seventh - fifth)) + np.where(
+        rough < UNBOUNDED, unresolved, at_pole
+    )
     powers = volumes[:, None] * np.column_stack([(weights * roots).sum(axis=1), doubts])
     moments = _moments(weights / np.where(means > 0, means, 1)[:, None], nodes)
     return *(volumes * total for total in totals), powers, *moments

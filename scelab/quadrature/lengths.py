@@ -13,12 +13,16 @@ from scelab.runtime.threads import threads
 
 HOLE_ELECTRONS = 1.2
 TEMPERING = 0.35
-"""Thin parts of the density get more points than their mass would earn, by this power of their thinness."""
+"""Thin parts of the density get more points than their mass would earn, by this power of their
+thinness.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class LocalLengths:
-    """At each brick of `rule`: the radius `holes` that holds about one electron, and the `density` per volume."""
+    """At each brick of `rule`: the radius `holes` that holds about one electron, and the `density`
+    per volume.
+    """
 
     rule: Rule
     electrons: int
@@ -38,7 +42,9 @@ class LocalLengths:
         volumes = np.prod(2.0 * rule.halves.astype(float), axis=1)
         density = rule.shares / volumes
         if not given.continuous:  # The volume of a bare point is its spacing.
-            reach, near = KDTree(rule.centres).query(rule.centres, min(12, len(holes)), workers=threads())
+            reach, near = KDTree(rule.centres).query(
+                rule.centres, min(12, len(holes)), workers=threads()
+            )
             density = rule.shares[near].sum(axis=1) / (1.6 * reach[:, -1]) ** dimension
         return cls(rule, electrons, holes, electrons * density)
 
@@ -51,13 +57,16 @@ class LocalLengths:
         return cut(tempered, round(count / 2**halvings), halvings).means[:, : rule.dimension]
 
     def gathered(self, count: int) -> tuple[Array, Array, Array, Array]:
-        """About `count` points, each at the mean of the bricks nearest to it, with their occupation, hole and
-        density."""
+        """About `count` points, each at the mean of the bricks nearest to it, with their
+        occupation, hole and density.
+        """
         rule = self.rule
         shares = self.rule.shares
         nearest = KDTree(self.points(count)).query(rule.centres, workers=threads())[1]
         masses = np.bincount(nearest, shares)
         columns = (*rule.centres.T, self.holes, self.density)
-        means: Array = np.column_stack([np.bincount(nearest, shares * column) for column in columns])[masses > 0]
+        means: Array = np.column_stack(
+            [np.bincount(nearest, shares * column) for column in columns]
+        )[masses > 0]
         means = means / masses[masses > 0, None]
         return means[:, :-2].copy(), self.electrons * masses[masses > 0], means[:, -2], means[:, -1]

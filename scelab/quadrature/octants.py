@@ -1,6 +1,7 @@
 """Adaptive integration of a function that is too slow for every brick, on boxes of bricks.
 
-A box is parted into the octants about its mean, and has eight nodes that match its mean and covariance.
+A box is parted into the octants about its mean, and has eight nodes that match its mean and
+covariance.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,11 @@ from scelab.runtime.memory import spare_memory
 
 SIGNS = 2.0 * corners(3) - 1
 OFF_CENTRE = 0.01
-"""A box's octants meet this far from its mean, so that rounding does not decide a symmetric case. The unit is its mean
-deviation: a power tail can make the standard one so large that all of the box lies in one octant."""
+"""A box's octants meet this far from its mean, so that rounding does not decide a symmetric case.
+
+The unit is its mean deviation: a power tail can make the standard one so large that all of the box
+lies in one octant.
+"""
 SLOWEST = 2.0
 """Parting a box divides its error by this at a jump, and a lower measured rate is not trusted."""
 FASTEST = 10.0
@@ -42,7 +46,9 @@ class Boxes(NamedTuple):
 
     @classmethod
     def whole(cls, rule: Rule) -> "Boxes":
-        return cls(rule.centres, rule.halves.astype(float), rule.shares, np.zeros(len(rule.masses), int))
+        return cls(
+            rule.centres, rule.halves.astype(float), rule.shares, np.zeros(len(rule.masses), int)
+        )
 
     @property
     def masses(self) -> Array:
@@ -51,7 +57,8 @@ class Boxes(NamedTuple):
     def _mean(self, values: Array) -> Array:
         """Of each column, in each box."""
         return (
-            np.array([np.bincount(self.labels, self.shares * column) for column in values.T]).T / self.masses[:, None]
+            np.array([np.bincount(self.labels, self.shares * column) for column in values.T]).T
+            / self.masses[:, None]
         )
 
     def nodes(self) -> Array:
@@ -59,16 +66,25 @@ class Boxes(NamedTuple):
         means = self._mean(self.centres)
         offsets = self.centres - means[self.labels]
         spreads = np.stack([self._mean(offsets * offsets[:, [axis]]) for axis in range(3)], axis=1)
-        variances, axes = np.linalg.eigh(spreads + self._mean(self.halves**2 / 3)[:, None] * np.eye(3))
-        return means[:, None] + SIGNS @ (axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1))
+        variances, axes = np.linalg.eigh(
+            spreads + self._mean(self.halves**2 / 3)[:, None] * np.eye(3)
+        )
+        return means[:, None] + SIGNS @ (
+            axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1)
+        )
 
     def where(self, chosen: Array) -> "Boxes":
         kept = chosen[self.labels]
         numbers = np.cumsum(chosen) - 1
-        return Boxes(self.centres[kept], self.halves[kept], self.shares[kept], numbers[self.labels[kept]])
+        return Boxes(
+            self.centres[kept], self.halves[kept], self.shares[kept], numbers[self.labels[kept]]
+        )
 
     def parted(self) -> tuple["Boxes", Array]:
-        """The octants, and the box that each came from. A brick that fills much of its box is parted too."""
+        """The octants, and the box that each came from.
+
+        A brick that fills much of its box is parted too.
+        """
         offsets = self.centres - self._mean(self.centres)[self.labels]
         spreads = np.sqrt(self._mean(offsets**2 + self.halves**2 / 3))[self.labels]
         pieces = np.where((self.halves > 1.2 * spreads).any(axis=1), len(SIGNS), 1)
@@ -135,7 +151,9 @@ class _Batch(NamedTuple):
         if self.growth * len(self.boxes.labels) <= most_bricks or len(families) < 2:
             return [self] if len(families) else []
         first_half = self.families < families[len(families) // 2]
-        return self.where(first_half).within(most_bricks) + self.where(~first_half).within(most_bricks)
+        return self.where(first_half).within(most_bricks) + self.where(~first_half).within(
+            most_bricks
+        )
 
 
 def adaptive_means(
@@ -143,9 +161,10 @@ def adaptive_means(
 ) -> tuple[BoxMeans, float]:
     """The function on boxes, each taken whole and in octants, and the tolerance that they meet.
 
-    A box is parted while its share is above `heaviest`, or the two integrals differ by more than `tolerance`. If the
-    clock is short, that rises up to `loosest`, and the result is as if it had been so from the start. The error is
-    the sum of the changes still to come, if they go on falling as they did from its parent to it and its siblings.
+    A box is parted while its share is above `heaviest`, or the two integrals differ by more than
+    `tolerance`. If the clock is short, that rises up to `loosest`, and the result is as if it had
+    been so from the start. The error is the sum of the changes still to come, if they go on falling
+    as they did from its parent to it and its siblings.
     """
 
     def means_on(boxes: Boxes) -> Array:
@@ -153,7 +172,17 @@ def adaptive_means(
 
     most_bricks = min(MOST_BRICKS, spare_memory() / BYTES_PER_BRICK)
     root = Boxes.whole(rule)
-    waiting = [_Batch(root, means_on(root), np.zeros(1, int), np.zeros(1), np.full(1, np.inf), depth=1, growth=1)]
+    waiting = [
+        _Batch(
+            root,
+            means_on(root),
+            np.zeros(1, int),
+            np.zeros(1),
+            np.full(1, np.inf),
+            depth=1,
+            growth=1,
+        )
+    ]
     found = []
     while waiting:
         batch = waiting.pop()
@@ -171,14 +200,20 @@ def adaptive_means(
         # A box is parted at tolerances below `passed`.
         urgency = np.where(masses > heaviest, np.inf, changes) if batch.depth < MOST_ROUNDS else 0
         passed = np.minimum(batch.reached, urgency)
-        found.append(np.array([batch.reached, passed, masses, in_parts, changes / masses / (rates - 1)]))
+        found.append(
+            np.array([batch.reached, passed, masses, in_parts, changes / masses / (rates - 1)])
+        )
         to_part = np.concatenate([passed[parents], *(other.reached for other in waiting)])
-        affordable = ROUND_SHARE * clock.remaining * len(masses) / max(clock.elapsed - started, 1e-9)
+        affordable = (
+            ROUND_SHARE * clock.remaining * len(masses) / max(clock.elapsed - started, 1e-9)
+        )
         if np.sum(to_part > tolerance) > affordable:
             tolerance = min(float(-np.sort(-to_part)[int(affordable)]), loosest)
             clock.cut_short()
         growth = min(len(SIGNS), 2 * len(octants.labels) / len(batch.boxes.labels))
-        children = _Batch(octants, means, parents, changes[parents], passed[parents], batch.depth + 1, growth)
+        children = _Batch(
+            octants, means, parents, changes[parents], passed[parents], batch.depth + 1, growth
+        )
         waiting += children.where(passed[parents] > tolerance).within(most_bricks)
         del batch, octants, children
     reached, passed, *columns = np.hstack(found)

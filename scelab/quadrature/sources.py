@@ -1,4 +1,6 @@
-"""Densities from formulas, functions, grids and radial tables: where each is looked for, and what is stored of it."""
+"""Densities from formulas, functions, grids and radial tables: where each is looked for, and what
+is stored of it.
+"""
 
 import threading
 from collections.abc import Callable
@@ -28,16 +30,22 @@ FUNCTION_SPACE = 2.0**40
 SMALLEST_FEATURE = 2.0**-14
 FARTHEST_FEATURE = 2.0**14
 SHARPNESS = {1: 256, 2: 32, 3: 6}
-"""Between those distances from a centre, a function is first sampled on boxes this many times smaller than that."""
+"""Between those distances from a centre, a function is first sampled on boxes this many times
+smaller than that.
+"""
 STEEPEST = 1e5
-"""Where the values at a box's corners differ by more than this factor, its nodes may miss an edge."""
+"""Where the values at a box's corners differ by more than this factor, its nodes may
+miss an edge.
+"""
 FIRST_BOXES = 40
 """A grid starts with at least this many boxes along its longest axis."""
 VOXELS_PER_BOX = 4
 """In 3D, one of a grid's first boxes spans at most this many voxels."""
 MOST_VOXELS = 600_000
 """Of a larger grid the points are not kept, so that time and memory grow only with reading it."""
-INTERPOLATION = "Between its grid points, the density is the square of a cubic spline through its square root."
+INTERPOLATION = (
+    "Between its grid points, the density is the square of a cubic spline through its square root."
+)
 
 
 def graded(places: Array, finest: float, sharpness: float = 1.0) -> Callable[[Array, Array], Array]:
@@ -47,7 +55,9 @@ def graded(places: Array, finest: float, sharpness: float = 1.0) -> Callable[[Ar
     def coarse(centres: Array, halves: Array) -> Array:
         distances = tree.query(centres, p=np.inf)[0]
         sides = 2 * halves.max(axis=1)
-        return (sides > finest) & (sides * np.where(distances < FARTHEST_FEATURE, sharpness, 1) > distances)
+        return (sides > finest) & (
+            sides * np.where(distances < FARTHEST_FEATURE, sharpness, 1) > distances
+        )
 
     return coarse
 
@@ -60,7 +70,9 @@ def _probed(function: Function) -> Callable[[Array, Array], Interval]:
     """No enclosure, but a look at the corners, which the rule's nodes do not reach."""
 
     def enclose(centres: Array, halves: Array) -> Interval:
-        points = centres[:, None] + (1 - 1e-9) * (2 * corners(centres.shape[1]) - 1) * halves[:, None]
+        points = (
+            centres[:, None] + (1 - 1e-9) * (2 * corners(centres.shape[1]) - 1) * halves[:, None]
+        )
         values = function(points.reshape(-1, centres.shape[1])).reshape(len(centres), -1)
         least = values.min(axis=1)
         most = values.max(axis=1)
@@ -74,37 +86,58 @@ def formula_density(formula: Formula, dimension: int) -> Density:
     formula.values(np.ones((1, dimension)))  # An unknown name is refused before any work.
     description = {"kind": "formula", "formula": formula.text}
     coarse = graded(np.zeros((1, dimension)), 1.0)
-    return integrate(Source(formula.density, *_cube(SPACE, dimension), description, {}, formula.enclose, coarse))
+    return integrate(
+        Source(formula.density, *_cube(SPACE, dimension), description, {}, formula.enclose, coarse)
+    )
 
 
-def function_density(function: Callable[[Array], Any], dimension: int, centres: ArrayLike | None) -> Density:
+def function_density(
+    function: Callable[[Array], Any], dimension: int, centres: ArrayLike | None
+) -> Density:
     """A user's function is a black box, and need not be safe to call from several threads."""
     places = frozen(np.zeros((0, dimension)) if centres is None else centres, "centres")
     lock = threading.Lock()
     places = places[:, None] if places.ndim == dimension == 1 else places
     if places.ndim != 2 or places.shape[1] != dimension:
-        raise InputError(f"The centres have shape {places.shape}. Give a row of {dimension} for each.")
+        raise InputError(
+            f"The centres have shape {places.shape}. Give a row of {dimension} for each."
+        )
 
     def checked(points: Array) -> Array:
         with lock, np.errstate(all="ignore"):
             values = np.asarray(function(points.copy()))
-        if values.dtype.kind not in "fiub" or values.shape not in ((len(points),), (len(points), 1)):
+        if values.dtype.kind not in "fiub" or values.shape not in (
+            (len(points),),
+            (len(points), 1),
+        ):
             raise InputError(
-                f"For points of shape {points.shape}, the density's function gave {values.dtype} of shape "
-                f"{values.shape}. Return one real number for each row."
+                f"For points of shape {points.shape}, the density's function gave {values.dtype} of"
+                f" shape {values.shape}. Return one real number for each row."
             )
         values = values.ravel().astype(float)
         # A node on a pole has no mass, and a far tail may overflow.
-        return np.where(np.isposinf(values) | (np.isnan(values) & (np.abs(points).max(axis=1) > 100)), 0, values)
+        return np.where(
+            np.isposinf(values) | (np.isnan(values) & (np.abs(points).max(axis=1) > 100)), 0, values
+        )
 
-    coarse = graded(np.vstack([np.zeros(dimension), places]), SMALLEST_FEATURE, SHARPNESS[dimension])
+    coarse = graded(
+        np.vstack([np.zeros(dimension), places]), SMALLEST_FEATURE, SHARPNESS[dimension]
+    )
     found = integrate(
-        Source(checked, *_cube(FUNCTION_SPACE, dimension), {"kind": "function"}, {}, _probed(checked), coarse)
+        Source(
+            checked,
+            *_cube(FUNCTION_SPACE, dimension),
+            {"kind": "function"},
+            {},
+            _probed(checked),
+            coarse,
+        )
     )
     note = (
-        f"The function was sampled within {FUNCTION_SPACE:.0e} bohr. A feature may be missed if it is narrower than "
-        f"{SMALLEST_FEATURE:.0e} bohr, or than 1/{SHARPNESS[dimension]} of its distance from the nearest centre. "
-        f"The centres were the origin and {len(places)} more, and `centres` names them."
+        f"The function was sampled within {FUNCTION_SPACE:.0e} bohr. A feature may be missed if it"
+        f" is narrower than {SMALLEST_FEATURE:.0e} bohr, or than 1/{SHARPNESS[dimension]} of its"
+        f" distance from the nearest centre. The centres were the origin and {len(places)} more,"
+        " and `centres` names them."
     )
     return replace(found, notes=(note, *found.notes))
 
@@ -114,7 +147,8 @@ def grid_density(
 ) -> Density:
     """The density fills the voxels, and is zero outside them.
 
-    Unlike constant or linear pieces, a cubic spline adds nothing to the variance. The square keeps it positive.
+    Unlike constant or linear pieces, a cubic spline adds nothing to the variance. The square keeps
+    it positive.
     """
     dimension = values.ndim
     shape = np.array(values.shape)
@@ -125,7 +159,9 @@ def grid_density(
     def density(points: Array) -> Array:
         places = (points - origin) @ inverse
         inside = ((places >= -0.5) & (places <= shape - 0.5)).all(axis=1)
-        return inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
+        return (
+            inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
+        )
 
     ends = origin + (corners(dimension) * shape - 0.5) @ voxel
     low = ends.min(axis=0)
@@ -135,7 +171,15 @@ def grid_density(
     arrays = {"origin": origin, "voxel": voxel, "roots": roots}
     upright = np.count_nonzero(voxel) == dimension
     found = integrate(
-        Source(density, low, high, counts, {"kind": "grid"}, arrays, None if upright else _probed(density))
+        Source(
+            density,
+            low,
+            high,
+            counts,
+            {"kind": "grid"},
+            arrays,
+            None if upright else _probed(density),
+        )
     )
     samples = None
     if values.size <= MOST_VOXELS:
@@ -145,7 +189,10 @@ def grid_density(
 
 
 def radial_density(radii: Array, values: Array) -> Density:
-    """Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh. A logarithmic one stays level."""
+    """Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh.
+
+    A logarithmic one stays level.
+    """
     spline = CubicSpline(radii, np.sqrt(values))
     innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
 
@@ -156,8 +203,12 @@ def radial_density(radii: Array, values: Array) -> Density:
         return along(np.sqrt(squared_norms(points)))
 
     edges = np.append(0, radii)
-    shells = Rule(((edges[1:] + edges[:-1]) / 2)[:, None], np.diff(edges)[:, None] / 2, np.diff(edges))
+    shells = Rule(
+        ((edges[1:] + edges[:-1]) / 2)[:, None], np.diff(edges)[:, None] / 2, np.diff(edges)
+    )
     integral = shells.means(lambda r: 4 * np.pi * r[:, 0] ** 2 * along(r[:, 0]), 8) @ shells.masses
     coarse = graded(np.zeros((1, 3)), 1e-6 * radii[-1], SHARPNESS[3])
     described = {"kind": "radial"}, {"radii": radii, "values": values}
-    return integrate(Source(density, *_cube(radii[-1], 3), *described, _probed(density), coarse, float(integral)))
+    return integrate(
+        Source(density, *_cube(radii[-1], 3), *described, _probed(density), coarse, float(integral))
+    )

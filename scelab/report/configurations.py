@@ -22,9 +22,14 @@ def _frame(axes: Any, plane: tuple[int, int], places: Array, atoms: Array | None
 
 
 def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
-    """Configurations (K, N, d) at evenly spaced quantiles of the weight. In 3D, each is seen along the three axes."""
+    """Configurations (K, N, d) at evenly spaced quantiles of the weight.
+
+    In 3D, each is seen along the three axes.
+    """
     count = 3 if places.shape[2] == 3 else 6
-    rows = np.unique(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum()))
+    rows = np.unique(
+        np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+    )
     views = [(row, plane) for row in rows for plane in planes_of(places.shape[2])]
     figure, panels = canvas(min(3, len(views)), -(-len(views) // 3))
     for axes, (row, plane) in zip(panels, views, strict=False):
@@ -38,7 +43,9 @@ def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array)
 
 
 def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
-    """For an inner and an outer electron, the others of every configuration that has one near it."""
+    """For an inner and an outer electron, the others of every configuration that has
+    one near it.
+    """
     _, electrons, dimension = places.shape
     flat = places.reshape(-1, dimension)
     shares = np.repeat(weights, electrons) / (electrons * weights.sum())
@@ -49,7 +56,9 @@ def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Ar
         given = flat[outwards[np.searchsorted(np.cumsum(shares[outwards]), quantile)]]
         distances = np.linalg.norm(flat - given, axis=1)
         order = np.argsort(distances)
-        reach = distances[order[np.searchsorted(np.cumsum(shares[order]), NEAREST_SHARE / electrons * 2)]]
+        reach = distances[
+            order[np.searchsorted(np.cumsum(shares[order]), NEAREST_SHARE / electrons * 2)]
+        ]
         near = (distances <= reach).reshape(-1, electrons)
         others = near.any(axis=1, keepdims=True) & ~near
         spots, place = np.unique(places[others], axis=0, return_inverse=True)

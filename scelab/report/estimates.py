@@ -13,7 +13,9 @@ from scelab.strategy.sites.levels import kohn_sham_levels, potential_at_infinity
 
 
 def without_estimates(result: Result) -> Result:
-    """Return the result with no models and no local quantities, so that asking for them computes nothing."""
+    """Return the result with no models and no local quantities, so that asking for them computes
+    nothing.
+    """
     if result.continuum is None:
         return result
     bare = replace(result.continuum, physical=False, stored_semilocal=None, stored_local=None)
@@ -30,14 +32,22 @@ def with_estimates(result: Result, failures: list[str]) -> Result:
         semilocal = result.continuum.semilocal
     with own_turn("the estimate of v_xc", failures):
         local = result.continuum.local
-    settled = replace(result.continuum, physical=False, stored_semilocal=semilocal, stored_local=local)
+    settled = replace(
+        result.continuum, physical=False, stored_semilocal=semilocal, stored_local=local
+    )
     return replace(result, continuum=settled)
 
 
 def unknown_constants(result: Result) -> dict[str, Any]:
-    """Return the entries of `derived_summary` that every run has, as they stand until they are estimated."""
+    """Return the entries of `derived_summary` that every run has, as they stand until they are
+    estimated.
+    """
     constant = result.kohn_sham.constant if result.kohn_sham else None
-    return {"potential_error": None, "continuum_potential_at_infinity": constant, "potential_at_infinity": constant}
+    return {
+        "potential_error": None,
+        "continuum_potential_at_infinity": constant,
+        "potential_at_infinity": constant,
+    }
 
 
 def comotion(result: Result) -> Array | None:
@@ -59,4 +69,8 @@ def derived_summary(result: Result) -> dict[str, Any]:
         found["potential_error"] = potential_error(result.potential, reference)
     constant = potential_at_infinity(result) if problem.on_sites is problem else far
     levels = kohn_sham_levels(result, constant)
-    return (levels_summary(levels, result) if levels else {}) | found | {"potential_at_infinity": constant}
+    return (
+        (levels_summary(levels, result) if levels else {})
+        | found
+        | {"potential_at_infinity": constant}
+    )

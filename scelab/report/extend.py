@@ -15,8 +15,9 @@ NEIGHBOURS = 8
 def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Array) -> Array:
     """An estimate of u at `targets`, which falls off as N - 1 charges do.
 
-    An electron that moves from site i to x feels the others, placed as the plan has them when i is occupied. A feasible
-    u(x) is at most u_i plus the work done against them, so we take the least such value among the nearest sites.
+    An electron that moves from site i to x feels the others, placed as the plan has them when i is
+    occupied. A feasible u(x) is at most u_i plus the work done against them, so we take the least
+    such value among the nearest sites.
     """
     others = plan.pair_density(problem.sites).toarray() / problem.require_marginal()[:, None]
     constants = potential - np.einsum("ij,ij->i", others, problem.pair_cost)
@@ -27,7 +28,9 @@ def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Ar
         nearest = tree.query(targets[rows], min(NEIGHBOURS, problem.sites))[1]
         used, places = np.unique(nearest, return_inverse=True)
         costs = problem.cost.at(np.maximum(cdist(targets[rows], problem.points), radii))
-        return np.take_along_axis(constants[used] + costs @ others[used].T, places, axis=1).min(axis=1)
+        return np.take_along_axis(constants[used] + costs @ others[used].T, places, axis=1).min(
+            axis=1
+        )
 
     with blas_threads(1):
         return np.concatenate(in_parallel(block, row_blocks(len(targets), problem.sites)))

@@ -29,7 +29,12 @@ def planes_of(dimension: int) -> tuple[tuple[int, int], ...]:
 
 def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
     for number, _, *place in () if atoms is None else atoms[:MOST_ATOMS]:
-        bubble = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "0.3", "alpha": 0.65}
+        bubble = {
+            "boxstyle": "circle,pad=0.15",
+            "facecolor": "white",
+            "edgecolor": "0.3",
+            "alpha": 0.65,
+        }
         axes.text(
             place[plane[0]],
             place[plane[1]],
@@ -46,7 +51,9 @@ def label_plane(axes: Any, plane: tuple[int, int]) -> None:
     axes.set(xlabel=f"{'xyz'[plane[0]]} (bohr)", ylabel=f"{'xyz'[plane[1]]} (bohr)", aspect="equal")
 
 
-def draw_field(points: Array, values: Array, label: str, centre: Array, logarithmic: bool = False) -> Figure:
+def draw_field(
+    points: Array, values: Array, label: str, centre: Array, logarithmic: bool = False
+) -> Figure:
     """A curve in 1D, a map in 2D, and in 3D the three slices through `centre`."""
     dimension = points.shape[1]
     lattice = Lattice.of(points)
@@ -72,7 +79,9 @@ def draw_function(
     cuts = []
     for plane in planes_of(len(centre)):
         across, up = (centre[k] + np.linspace(-reach, reach, PIXELS) for k in plane)
-        image = function(_pixels(centre, plane, across, up).reshape(-1, len(centre))).reshape(PIXELS, PIXELS)
+        image = function(_pixels(centre, plane, across, up).reshape(-1, len(centre))).reshape(
+            PIXELS, PIXELS
+        )
         cuts.append((across, up, centre[(3 - sum(plane)) % len(centre)], image))
     return _draw_cuts(cuts, label, logarithmic, atoms)
 
@@ -84,7 +93,10 @@ def _pixels(centre: Array, plane: tuple[int, int], across: Array, up: Array) -> 
 
 
 def _draw_cuts(
-    cuts: list[tuple[Array, Array, float, Array]], label: str, logarithmic: bool, atoms: Array | None
+    cuts: list[tuple[Array, Array, float, Array]],
+    label: str,
+    logarithmic: bool,
+    atoms: Array | None,
 ) -> Figure:
     figure, panels = canvas(len(cuts))
     shown = np.concatenate([image.ravel() for *_, image in cuts])
@@ -108,7 +120,9 @@ def _draw_cuts(
 def _cut(
     points: Array, lattice: Lattice, values: Array, plane: tuple[int, int], centre: Array
 ) -> tuple[Array, Array, float, Array]:
-    """A plane of the lattice if there is one, or else a plane of pixels, each with its nearest site's value."""
+    """A plane of the lattice if there is one, or else a plane of pixels, each with its nearest
+    site's value.
+    """
     normal = 3 - sum(plane)
     if lattice.full:
         image = lattice.arrange(values)
@@ -121,15 +135,30 @@ def _cut(
     from scipy.spatial import KDTree
 
     margin = 0.03 * np.ptp(points, axis=0).max()
-    across, up = (np.linspace(points[:, k].min() - margin, points[:, k].max() + margin, PIXELS) for k in plane)
-    return across, up, centre[normal % len(centre)], values[KDTree(points).query(_pixels(centre, plane, across, up))[1]]
+    across, up = (
+        np.linspace(points[:, k].min() - margin, points[:, k].max() + margin, PIXELS) for k in plane
+    )
+    return (
+        across,
+        up,
+        centre[normal % len(centre)],
+        values[KDTree(points).query(_pixels(centre, plane, across, up))[1]],
+    )
 
 
-def density_of(points: Array, occupation: Array, source: Samples | None) -> tuple[Array, Array, str]:
-    """Points, values and a label: the input's own grid if it had one, and per volume wherever a volume is known."""
+def density_of(
+    points: Array, occupation: Array, source: Samples | None
+) -> tuple[Array, Array, str]:
+    """Points, values and a label: the input's own grid if it had one, and per volume wherever a
+    volume is known.
+    """
     label = "electrons per bohr" + ("", "$^2$", "$^3$")[points.shape[1] - 1]
     if source is not None and source.voxel is not None:
-        return source.points, source.occupation(round(occupation.sum())) / abs(np.linalg.det(source.voxel)), label
+        return (
+            source.points,
+            source.occupation(round(occupation.sum())) / abs(np.linalg.det(source.voxel)),
+            label,
+        )
     lattice = Lattice.of(points)
     if lattice.full:
         return points, occupation / lattice.volumes(), label

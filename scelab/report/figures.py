@@ -25,8 +25,15 @@ MOST_PIXELS = 400
 
 
 def figures_of(result: Result) -> Iterator[tuple[str, Figure]]:
-    """Each figure that the result has data for, with its name. Those of the density itself come first."""
-    own = dict(_of_density(result.continuum, result.problem.electrons, result.problem.cost)) if result.continuum else {}
+    """Each figure that the result has data for, with its name.
+
+    Those of the density itself come first.
+    """
+    own = (
+        dict(_of_density(result.continuum, result.problem.electrons, result.problem.cost))
+        if result.continuum
+        else {}
+    )
     yield from own.items()
     if result.problem.on_sites:
         yield from _of_sites(replace(result, problem=result.problem.on_sites), set(own))
@@ -58,13 +65,19 @@ def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tu
             weights = np.exp(-3 * (apart / apart[:, -1:]) ** 2)
             return np.exp((np.log(values[near]) * weights).sum(axis=1) / weights.sum(axis=1))
 
-        figure = draw_function(density, centre, reach, f"electrons per bohr$^{rule.dimension}$", atoms, True)
+        figure = draw_function(
+            density, centre, reach, f"electrons per bohr$^{rule.dimension}$", atoms, True
+        )
         figure.suptitle("Density")
         yield "density", figure
     if certificate:
         constant = at_infinity(continuum, electrons, cost) or 0.0
         figure = draw_function(
-            lambda points: on_many(certificate, given, electrons, points) - constant, centre, reach, "hartree", atoms
+            lambda points: on_many(certificate, given, electrons, points) - constant,
+            centre,
+            reach,
+            "hartree",
+            atoms,
         )
         figure.suptitle("SCE potential of the density, zero at infinity")
         yield "potential", figure
@@ -82,7 +95,9 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
         return
     centre = _centre(problem.points, occupation)
     if "density" not in drawn:
-        points, values, label = density_of(problem.points, occupation, problem.density and problem.density.samples)
+        points, values, label = density_of(
+            problem.points, occupation, problem.density and problem.density.samples
+        )
         figure = draw_field(points, values, label, centre, logarithmic=problem.marginal is not None)
         figure.suptitle("Density")
         yield "density", figure
@@ -94,18 +109,29 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
         backdrop = problem.points[np.random.default_rng(0).permutation(problem.sites)[:2000]]
         shown = problem.points[plan.configurations], plan.weights, None, backdrop
         yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
-    elif problem.points.shape[1] == 1 and (plan or (result.relaxation and result.relaxation.pair_density is not None)):
+    elif problem.points.shape[1] == 1 and (
+        plan or (result.relaxation and result.relaxation.pair_density is not None)
+    ):
         yield "pair_density", _pair_density(result)
     elif result.relaxation and (pairs := result.relaxation.pair_density) is not None:
         site = int(np.argmax(occupation))
-        figure = draw_field(problem.points, pairs[site] / occupation[site], "electrons per site", problem.points[site])
+        figure = draw_field(
+            problem.points,
+            pairs[site] / occupation[site],
+            "electrons per site",
+            problem.points[site],
+        )
         figure.suptitle(f"The others, given one electron at {describe(problem.points[site])}")
         yield "pair_density", figure
 
 
 def _centre(points: Array, occupation: Array) -> Array:
     """Where to slice: the centre of mass, or an electron if they sit on a few sites."""
-    return points[np.argmax(occupation)] if occupation.max() > 0.5 else occupation @ points / occupation.sum()
+    return (
+        points[np.argmax(occupation)]
+        if occupation.max() > 0.5
+        else occupation @ points / occupation.sum()
+    )
 
 
 def _potential(result: Result, potential: Array, centre: Array) -> Figure:
@@ -128,9 +154,13 @@ def _potential(result: Result, potential: Array, centre: Array) -> Figure:
             filled = levels.eigenvalues[levels.fillings > 0.01]
             axes.hlines(filled, problem.points.min(), problem.points.max(), "0.4", ":")
             axes.legend(["Kohn-Sham", "external", "SCE", "occupied levels"], fontsize=8)
-            top = max(filled.max() + 2 * (filled.max() - field.min()), (potential - levels.constant).max() * 1.1)
+            top = max(
+                filled.max() + 2 * (filled.max() - field.min()),
+                (potential - levels.constant).max() * 1.1,
+            )
             axes.set_ylim(
-                top=min(top, axes.get_ylim()[1]), bottom=min(problem.site_energies.min(), 0) - 0.05 * abs(top)
+                top=min(top, axes.get_ylim()[1]),
+                bottom=min(problem.site_energies.min(), 0) - 0.05 * abs(top),
             )
         return figure
     if problem.marginal is None:
@@ -158,12 +188,16 @@ def _pair_density(result: Result) -> Figure:
     pooling = (pixel == np.arange(pixel.max() + 1)[:, None]).astype(np.float32)
     on_even_line = Lattice.of(points).even
     ends, label = (
-        ((points.min(), points.max()), "x (bohr)") if on_even_line else ((0, len(points)), "site, from the left")
+        ((points.min(), points.max()), "x (bohr)")
+        if on_even_line
+        else ((0, len(points)), "site, from the left")
     )
     figure, panels = canvas(len(shown))
     for axes, (name, density) in zip(panels, shown.items(), strict=True):
         image = pooling @ (density @ pooling.T)
-        drawn = axes.imshow(image, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0))
+        drawn = axes.imshow(
+            image, origin="lower", extent=ends * 2, cmap="magma_r", norm=PowerNorm(0.5, 0)
+        )
         axes.set(xlabel=label, ylabel=label)
         axes.set_title(name, fontsize=10)
         figure.colorbar(drawn, ax=axes, shrink=0.7)
@@ -172,9 +206,20 @@ def _pair_density(result: Result) -> Figure:
 
 
 def _convergence(result: Result) -> Figure:
-    own = result.continuum if any(step.continuum_upper is not None for step in result.history) else None
+    own = (
+        result.continuum
+        if any(step.continuum_upper is not None for step in result.history)
+        else None
+    )
     steps = [
-        (step.seconds, *((step.continuum_lower, step.continuum_upper) if own else (step.lower_bound, step.upper_bound)))
+        (
+            step.seconds,
+            *(
+                (step.continuum_lower, step.continuum_upper)
+                if own
+                else (step.lower_bound, step.upper_bound)
+            ),
+        )
         for step in result.history
     ]
     last = (own.lower, own.upper) if own else (result.lower_bound, result.upper_bound)

@@ -22,7 +22,10 @@ LABELS = r"$v_\mathrm{xc}$", "$w$"
 
 
 class Frame(NamedTuple):
-    """Rows of `axes` point along the bond, across it in the plane, and out of the plane. The rest is in that frame."""
+    """Rows of `axes` point along the bond, across it in the plane, and out of the plane.
+
+    The rest is in that frame.
+    """
 
     origin: Array
     axes: Array
@@ -32,7 +35,10 @@ class Frame(NamedTuple):
 
 
 def frame_of(density: Density) -> Frame:
-    """From the heaviest atom to its heaviest neighbour, and the nearest atom off that line. Or else the main axes."""
+    """From the heaviest atom to its heaviest neighbour, and the nearest atom off that line.
+
+    Or else the main axes.
+    """
     rule = density.rule
     atoms = np.zeros((0, 5)) if density.atoms is None else density.atoms
     if len(atoms) < 2:
@@ -46,7 +52,11 @@ def frame_of(density: Density) -> Frame:
     nearest = np.argsort(distances)[1:]
     bonded = nearest[distances[nearest] <= 1.5 * distances[nearest[0]]]
     bond = offsets[bonded[np.argmax(atoms[bonded, 0])]]
-    aside = [arm for arm in offsets[nearest] if np.linalg.norm(np.cross(bond, arm)) > ON_LINE * np.linalg.norm(bond)]
+    aside = [
+        arm
+        for arm in offsets[nearest]
+        if np.linalg.norm(np.cross(bond, arm)) > ON_LINE * np.linalg.norm(bond)
+    ]
     turn, signs = np.linalg.qr(np.transpose([bond, *aside[:1], *np.eye(3)]))
     axes = (turn * np.where(np.diag(signs) < 0, -1, 1)).T
     places = offsets @ axes.T
@@ -59,14 +69,20 @@ def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
     figure, (axes,) = canvas()
     line = np.linspace(frame.low[0], frame.high[0], 1500)
     points = frame.origin + np.outer(line, frame.axes[0])
-    for function, label, error in zip((local.xc_potential, local.energy_density), LABELS, local.errors, strict=True):
+    for function, label, error in zip(
+        (local.xc_potential, local.energy_density), LABELS, local.errors, strict=True
+    ):
         axes.plot(line, function(points), label=rf"{label} $\pm$ {error:.1g}")
     for number, _, along, *aside in frame.atoms:
         if np.hypot(*aside) < ON_LINE:
             axes.axvline(along, color="0.8", linewidth=0.8, zorder=0)
-            axes.text(along, 1.01, element(number), ha="center", transform=axes.get_xaxis_transform())
+            axes.text(
+                along, 1.01, element(number), ha="center", transform=axes.get_xaxis_transform()
+            )
     where = "a bond" if len(frame.atoms) > 1 else "the longest axis"
-    axes.set(xlabel=f"along {where} (bohr)", ylabel="hartree", ylim=(None, 0), xlim=(line[0], line[-1]))
+    axes.set(
+        xlabel=f"along {where} (bohr)", ylabel="hartree", ylim=(None, 0), xlim=(line[0], line[-1])
+    )
     axes.legend(loc="lower right")
     figure.suptitle("Exchange-correlation potential and energy density")
     return figure
@@ -75,13 +91,19 @@ def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
 def in_plane(local: LocalQuantities, frame: Frame) -> Figure:
     figure, panels = canvas(2, wide=True)
     across, up = (np.linspace(frame.low[axis], frame.high[axis], 200) for axis in (0, 1))
-    points = frame.origin + np.stack(np.meshgrid(across, up), axis=2).reshape(-1, 2) @ frame.axes[:2]
-    for axes, function, label in zip(panels, (local.xc_potential, local.energy_density), LABELS, strict=True):
+    points = (
+        frame.origin + np.stack(np.meshgrid(across, up), axis=2).reshape(-1, 2) @ frame.axes[:2]
+    )
+    for axes, function, label in zip(
+        panels, (local.xc_potential, local.energy_density), LABELS, strict=True
+    ):
         depths = -function(points).reshape(len(up), -1)
         depths = depths.clip(1e-3 * depths.max())
         levels = np.geomspace(depths.min(), depths.max(), 25)
         filled = axes.contourf(across, up, depths, levels, norm=LogNorm(), cmap="viridis")
-        bar = figure.colorbar(filled, ax=axes, label="hartree", ticks=levels[::4], format=lambda x, _: f"{-x:.2g}")
+        bar = figure.colorbar(
+            filled, ax=axes, label="hartree", ticks=levels[::4], format=lambda x, _: f"{-x:.2g}"
+        )
         bar.ax.invert_yaxis()
         bar.minorticks_off()
         draw_atoms(axes, frame.atoms[np.abs(frame.atoms[:, 4]) < IN_PLANE], (0, 1))

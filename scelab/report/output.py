@@ -11,7 +11,12 @@ from scelab.errors import InputError
 from scelab.inputs.config import Config
 from scelab.inputs.jobs import Job, digests_of, input_checksum
 from scelab.inputs.molecules import with_stated_keys
-from scelab.report.estimates import derived_summary, unknown_constants, with_estimates, without_estimates
+from scelab.report.estimates import (
+    derived_summary,
+    unknown_constants,
+    with_estimates,
+    without_estimates,
+)
 from scelab.report.potentials import write_potentials as _write_potentials
 from scelab.report.potentials import write_site_table
 from scelab.results import Result
@@ -20,15 +25,31 @@ from scelab.runs.densities import local_arrays
 from scelab.runs.folders import replacing, require_writable
 from scelab.runs.locks import locked
 from scelab.runs.ownership import ESSENTIAL, FINISHED, NAMES, own_files
-from scelab.runs.records import config_text, digest, input_summary, versions_of, write_arrays, write_summary
+from scelab.runs.records import (
+    config_text,
+    digest,
+    input_summary,
+    versions_of,
+    write_arrays,
+    write_summary,
+)
 from scelab.runtime.turns import own_turn
 
-UNFINISHED = "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
+UNFINISHED = (
+    "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
+)
 
 
 def claim_for(job: Job, folder: Path, force: bool) -> None:
     """Refuse a folder that this job's run could not be saved in."""
-    claim(folder, job.checksum, job.settings, force, job.inputs, config_text(job.config, job.folder, folder))
+    claim(
+        folder,
+        job.checksum,
+        job.settings,
+        force,
+        job.inputs,
+        config_text(job.config, job.folder, folder),
+    )
 
 
 def claim_early(config: Config, path: Path, folder: Path, force: bool) -> None:
@@ -50,8 +71,9 @@ def save(
 ) -> dict[str, Any]:
     """Write a run's folder, and return what is in its result.json.
 
-    `job`, from `read_config`, adds config.yaml and the input's checksum. Another run is only replaced with `force`.
-    The bounds and their proofs are saved first, so that they outlast whatever happens to estimates and figures.
+    `job`, from `read_config`, adds config.yaml and the input's checksum. Another run is only
+    replaced with `force`. The bounds and their proofs are saved first, so that they outlast
+    whatever happens to estimates and figures.
     """
     folder = Path(folder)
     config = config_text(job.config, job.folder, folder) if job else None
@@ -62,7 +84,9 @@ def save(
         bare = without_estimates(result)
         summary = _summary(bare, job) | unknown_constants(bare)
         if claimed.finished and result.status not in FINISHED:
-            summary["notes"].append("This run was not saved, since its folder holds a finished run of the same config.")
+            summary["notes"].append(
+                "This run was not saved, since its folder holds a finished run of the same config."
+            )
             return summary
         summary["notes"].append(UNFINISHED)
         with replacing(folder, claimed.replaceable, NAMES) as staging:
@@ -72,7 +96,11 @@ def save(
             write_site_table(staging, bare, None)
             finish(staging, folder, claimed.replaceable, summary)
         # A config.yaml that was already there, and says the same, stays the user's own.
-        ours = {name for name in summary["files"] if name in claimed.replaceable or name not in claimed.present}
+        ours = {
+            name
+            for name in summary["files"]
+            if name in claimed.replaceable or name not in claimed.present
+        }
         try:
             return _save_the_rest(result, folder, job, figures, summary, {"result.json", *ours})
         except InputError as error:
@@ -90,9 +118,17 @@ def _summary(result: Result, job: Job | None) -> dict[str, Any]:
 
 
 def _save_the_rest(
-    result: Result, folder: Path, job: Job | None, figures: bool, saved: dict[str, Any], replaceable: set[str]
+    result: Result,
+    folder: Path,
+    job: Job | None,
+    figures: bool,
+    saved: dict[str, Any],
+    replaceable: set[str],
 ) -> dict[str, Any]:
-    """Add the estimates, potentials and figures to a saved run. One that fails is left out, with a warning."""
+    """Add the estimates, potentials and figures to a saved run.
+
+    One that fails is left out, with a warning.
+    """
     failures: list[str] = []
     result = with_estimates(result, failures)
     summary = _summary(result, job) | unknown_constants(result)
@@ -134,12 +170,20 @@ def update(result: Result, folder: Path, figures: bool) -> dict[str, Any]:
     summary["versions"] = earlier["versions"] | summary["versions"]
     own = own_files(folder, earlier)
     # The first release drew a coarsened run's density from its input, which it did not store.
-    skipped = ("density",) if result.continuum and not result.continuum.density and "density.png" in own else ()
-    redrawn = {name for name in own if figures and name.endswith(".png") and name[:-4] not in skipped}
+    skipped = (
+        ("density",)
+        if result.continuum and not result.continuum.density and "density.png" in own
+        else ()
+    )
+    redrawn = {
+        name for name in own if figures and name.endswith(".png") and name[:-4] not in skipped
+    }
     replaceable = {*ESSENTIAL[:2], *redrawn}
     if solved_anew := earlier.get("bounds_for", summary["bounds_for"]) != summary["bounds_for"]:
         if (folder / "potential.csv").exists() and "potential.csv" not in own:
-            raise InputError(f"{folder / 'potential.csv'} was changed, so it will not be replaced. Move it.")
+            raise InputError(
+                f"{folder / 'potential.csv'} was changed, so it will not be replaced. Move it."
+            )
         summary |= derived_summary(result)
         replaceable.add("potential.csv")
     with replacing(folder, replaceable, NAMES) as staging:
@@ -149,7 +193,13 @@ def update(result: Result, folder: Path, figures: bool) -> dict[str, Any]:
         if figures:
             with own_turn("drawing the figures", summary["notes"]), _whole_files(staging):
                 _write_figures(staging, result, skipped)
-        finish(staging, folder, replaceable, summary, {name: digest(folder / name) for name in own - replaceable})
+        finish(
+            staging,
+            folder,
+            replaceable,
+            summary,
+            {name: digest(folder / name) for name in own - replaceable},
+        )
     return summary
 
 
@@ -168,7 +218,9 @@ def finish(
             if other.is_file() and digest(other) == digest(path):
                 kept[path.name] = digest(path)
             elif path.name != "config.yaml":
-                summary["notes"].append(f"Warning: {path.name} is your own file or an input, so it was not replaced.")
+                summary["notes"].append(
+                    f"Warning: {path.name} is your own file or an input, so it was not replaced."
+                )
             path.unlink()
     write_summary(staging, summary, kept)
 

@@ -73,7 +73,10 @@ def _png(figure: Any) -> bytes:
 
 
 def _image(name: str, data: bytes) -> str:
-    return f'<img alt="{escape(name.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+    return (
+        f'<img alt="{escape(name.replace("_", " "))}"'
+        f' src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+    )
 
 
 def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
@@ -90,7 +93,8 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
     )
     head = "".join(f"<th>{escape(cell)}</th>" for cell in heading)
     return (
-        f'<h2>{title}</h2><div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+        f"<h2>{title}</h2><div"
+        f' class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
     )
 
 
@@ -111,35 +115,49 @@ def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
     text = ""
     with contextlib.suppress(KeyError, TypeError, ValueError):
         text = escape(describe_run(summary))
-    shown = [_image(name, data) for name, data in _images(folder, number < MOST_DRAWN) if name != "w_inf"]
+    shown = [
+        _image(name, data) for name, data in _images(folder, number < MOST_DRAWN) if name != "w_inf"
+    ]
     images = "".join(shown) or "<p>No figures were saved.</p>"
-    return f'<h2 id="run-{number}">{escape(summary["run"])}</h2><pre>{text}</pre>{notes}{images}{_molecule(folder)}'
+    heading = f'<h2 id="run-{number}">{escape(summary["run"])}</h2>'
+    return f"{heading}<pre>{text}</pre>{notes}{images}{_molecule(folder)}"
 
 
 def _scorecard(runs: Runs) -> str:
     with contextlib.suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
-        if scored := [(summary["run"], summary) for summary in runs.values() if summary.get("models")]:
-            return f'<div class="scorecard">{_image("W_inf and the models", _png(scorecard(scored)))}</div>'
+        if scored := [
+            (summary["run"], summary) for summary in runs.values() if summary.get("models")
+        ]:
+            return (
+                "<div"
+                ' class="scorecard">'
+                f"{_image('W_inf and the models', _png(scorecard(scored)))}</div>"
+            )
     return ""
 
 
 def as_page(runs: Runs) -> str:
     numbered = list(enumerate(runs.values()))
     repulsions = _table(
-        "W_inf and V_ee in the SCE limit", [run for run in numbered if run[1]["problem"] == "transport"]
+        "W_inf and V_ee in the SCE limit",
+        [run for run in numbered if run[1]["problem"] == "transport"],
     )
     totals = _table("Total energies", [run for run in numbered if run[1]["problem"] != "transport"])
     sweeps = "".join(
-        f"<h2>Sweep: {escape(name)}</h2>{_image(name, _png(figure))}" for name, figure in sweep_figures(runs)
+        f"<h2>Sweep: {escape(name)}</h2>{_image(name, _png(figure))}"
+        for name, figure in sweep_figures(runs)
     )
     sections = "".join(_section(number, *run) for number, run in enumerate(runs.items()))
     script = f"<script>{SCRIPT}</script>" if '<figure class="viewer"' in sections else ""
     return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<html lang="en"><head><meta charset="utf-8">\
+<meta name="viewport" content="width=device-width, initial-scale=1">
 <title>scelab report</title><style>{STYLE}</style></head><body>
 <h1>scelab report</h1>{_scorecard(runs)}
-<p>Energies are in hartree, and <code>scelab verify</code> rechecks each bound. The density's bounds hold for the
-density itself. Where a run's bounds are for sites, its lower and upper bound hold for those alone.</p>
+<p>Energies are in hartree, and <code>scelab verify</code> rechecks each bound. The \
+density's bounds hold for the
+density itself. Where a run's bounds are for sites, its lower and upper bound hold for \
+those alone.</p>
 {repulsions}{totals}{sweeps}{sections}{script}
 </body></html>
 """

@@ -24,7 +24,10 @@ BOX_POINTS = 64
 """A molecule's cubes have this many points on their longest side."""
 BOX_MARGIN = 4.0
 """A molecule's cubes reach this many bohr beyond its atoms."""
-LOCAL_TITLES = {"xc_potential": "SCE exchange-correlation potential", "energy_density": "SCE energy per electron"}
+LOCAL_TITLES = {
+    "xc_potential": "SCE exchange-correlation potential",
+    "energy_density": "SCE energy per electron",
+}
 
 
 def write_site_table(staging: Path, result: Result, constant: float | None) -> None:
@@ -32,14 +35,26 @@ def write_site_table(staging: Path, result: Result, constant: float | None) -> N
     lower = result.lower
     if problem is None or lower is None or result.occupation is None:
         return
-    columns = {"occupation": result.occupation, "potential": lower.potential, "comotion": comotion(result)}
+    columns = {
+        "occupation": result.occupation,
+        "potential": lower.potential,
+        "comotion": comotion(result),
+    }
     columns["shifted"] = None if constant is None else lower.potential - constant
     if problem.kinetic_operator:
-        columns["kohn_sham"] = problem.one_electron_field(lower.potential, lower.multipliers) - (constant or 0)
-    write_table(staging / "potential.csv", problem.points, {k: v for k, v in columns.items() if v is not None})
+        columns["kohn_sham"] = problem.one_electron_field(lower.potential, lower.multipliers) - (
+            constant or 0
+        )
+    write_table(
+        staging / "potential.csv",
+        problem.points,
+        {k: v for k, v in columns.items() if v is not None},
+    )
 
 
-def write_potentials(staging: Path, result: Result, job: Job | None, summary: dict[str, Any]) -> None:
+def write_potentials(
+    staging: Path, result: Result, job: Job | None, summary: dict[str, Any]
+) -> None:
     reading = job.reading if job else Reading()
     if result.continuum:
         _write_local(staging, result.continuum, reading)
@@ -48,12 +63,27 @@ def write_potentials(staging: Path, result: Result, job: Job | None, summary: di
         return
     density = result.problem.density
     if cube := _grid_for(density, reading):
-        if (values := _between_sites(result, _opened(cube, reading)) if density else result.potential) is not None:
-            constant = summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
-            tail = "" if constant is None else f". Subtract {constant:.8g} to make it vanish at infinity"
+        if (
+            values := _between_sites(result, _opened(cube, reading))
+            if density
+            else result.potential
+        ) is not None:
+            constant = (
+                summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
+            )
+            tail = (
+                ""
+                if constant is None
+                else f". Subtract {constant:.8g} to make it vanish at infinity"
+            )
             title = f"SCE potential from scelab, in hartree{tail}"
             write_cube(staging / "potential.cube", _filled(cube, reading, values), title)
-    elif job and density and density.samples and (values := _between_sites(result, density.samples.points)) is not None:
+    elif (
+        job
+        and density
+        and density.samples
+        and (values := _between_sites(result, density.samples.points)) is not None
+    ):
         write_table(staging / "potential_input.csv", density.samples.points, {"potential": values})
 
 
@@ -69,7 +99,9 @@ def _opened(cube: Cube, reading: Reading) -> Array:
 
 
 def _filled(cube: Cube, reading: Reading, values: Array) -> Cube:
-    return replace(cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2)))
+    return replace(
+        cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2))
+    )
 
 
 def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
@@ -80,7 +112,11 @@ def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
     cube = _grid_for(density, reading) or _box(middle - reach, middle + reach, np.zeros((0, 5)))
     for (name, title), error in zip(LOCAL_TITLES.items(), local.errors, strict=True):
         filled = _filled(cube, reading, getattr(local, name)(_opened(cube, reading)))
-        write_cube(staging / f"{name}.cube", filled, f"{title} from scelab, in hartree, estimated to {error:.1g}")
+        write_cube(
+            staging / f"{name}.cube",
+            filled,
+            f"{title} from scelab, in hartree, estimated to {error:.1g}",
+        )
 
 
 def _between_sites(result: Result, points: Array) -> Array | None:
@@ -88,7 +124,11 @@ def _between_sites(result: Result, points: Array) -> Array | None:
     continuum = result.continuum
     if continuum and continuum.certificate and continuum.density:
         return on_many(continuum.certificate, continuum.density, result.problem.electrons, points)
-    if result.potential is None or result.plan is None or result.status not in ("optimal", "converged"):
+    if (
+        result.potential is None
+        or result.plan is None
+        or result.status not in ("optimal", "converged")
+    ):
         return None
     return extend_potential(result.problem, result.potential, result.plan, points)
 
@@ -117,6 +157,14 @@ def _write_molecule(staging: Path, result: Result, levels: KohnSham) -> None:
         ("density", density, "KS-SCE electron density from scelab"),
         ("potential", potential, "SCE potential from scelab, in hartree, zero at infinity"),
     ):
-        write_cube(staging / f"{name}.cube", replace(box, values=values.reshape(box.values.shape)), title)
+        write_cube(
+            staging / f"{name}.cube", replace(box, values=values.reshape(box.values.shape)), title
+        )
     # Molden has no functions beyond g, so PySCF leaves those out.
-    molden.from_mo(mole, str(staging / "orbitals.molden"), levels.orbitals, ene=levels.eigenvalues, occ=levels.fillings)
+    molden.from_mo(
+        mole,
+        str(staging / "orbitals.molden"),
+        levels.orbitals,
+        ene=levels.eigenvalues,
+        occ=levels.fillings,
+    )

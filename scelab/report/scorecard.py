@@ -10,7 +10,9 @@ from matplotlib.ticker import FixedLocator, Formatter
 from scelab.report.words import MODEL_NAMES
 
 MARKS = {"lda": ("s", "C1", 0), "pc": ("^", "C2", -0.15), "hpc": ("o", "C3", 0.15)}
-"""Each model's marker, colour, and shift within its row, so that close values do not hide each other."""
+"""Each model's marker, colour, and shift within its row, so that close values do not hide each
+other.
+"""
 BRACKET = "#9ecae1"
 MOST_ROWS = 60
 LONGEST_LABEL = 40
@@ -19,18 +21,27 @@ PER_CENT_TICKS = [0.5, 1, 2, 5, 10, 30, 100, 1000]
 
 
 def _per_cent_axis(axes: Axes) -> None:
-    """LDA is off by tens of per cent, and would leave no room to see the other two beside the bracket."""
+    """LDA is off by tens of per cent, and would leave no room to see the other two beside the
+    bracket.
+    """
     axes.set_xscale("symlog", linthresh=LINEAR_PER_CENT)
     axes.minorticks_off()
-    axes.xaxis.set_major_locator(FixedLocator([0, *(sign * tick for tick in PER_CENT_TICKS for sign in (-1, 1))]))
+    axes.xaxis.set_major_locator(
+        FixedLocator([0, *(sign * tick for tick in PER_CENT_TICKS for sign in (-1, 1))])
+    )
     axes.xaxis.set_major_formatter(lambda value, _: Formatter.fix_minus(f"{value:g}"))
     axes.set_xlabel(rf"$W_\infty$ from the estimate (%), on a log scale beyond ±{LINEAR_PER_CENT}%")
 
 
 def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
-    """A row for each label and summary. One run is drawn in hartree, and several as per cent from their estimates."""
+    """A row for each label and summary.
+
+    One run is drawn in hartree, and several as per cent from their estimates.
+    """
     runs, alone = runs[:MOST_ROWS], len(runs) == 1
-    figure = Figure(figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained")
+    figure = Figure(
+        figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained"
+    )
     axes = figure.subplots()
     handles = dict[str, Any]()
     if alone:
@@ -39,14 +50,22 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
         _per_cent_axis(axes)
     for row, (_, summary) in enumerate(runs):
         origin, unit = (0, 1) if alone else (summary["w_inf"], abs(summary["w_inf"]) / 100)
-        lower, upper, estimate = ((summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf"))
-        handles["proved bracket"] = axes.barh(row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6)
-        (handles["estimate"],) = axes.plot([estimate] * 2, [row - 0.35, row + 0.35], color="k", linewidth=1)
+        lower, upper, estimate = (
+            (summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf")
+        )
+        handles["proved bracket"] = axes.barh(
+            row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6
+        )
+        (handles["estimate"],) = axes.plot(
+            [estimate] * 2, [row - 0.35, row + 0.35], color="k", linewidth=1
+        )
         for name, (marker, colour, shift) in MARKS.items():
             if model := summary["models"][name]:
                 label = f"{MODEL_NAMES[name]}: {model['verdict']}" if alone else MODEL_NAMES[name]
                 place = (model["w_inf"] - origin) / unit
-                (handles[label],) = axes.plot(place, row + shift, marker, color=colour, markersize=8 if alone else 4)
+                (handles[label],) = axes.plot(
+                    place, row + shift, marker, color=colour, markersize=8 if alone else 4
+                )
     labels = ["" if alone else label[-LONGEST_LABEL:] for label, _ in runs]
     axes.set_yticks(range(len(runs)), labels, parse_math=False)
     axes.use_sticky_edges = False
@@ -54,5 +73,12 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
     axes.tick_params(left=False)
     axes.grid(axis="x", color="0.9")
     axes.set_axisbelow(True)
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False, fontsize=9)
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside upper center",
+        ncols=len(handles),
+        frameon=False,
+        fontsize=9,
+    )
     return figure

@@ -8,15 +8,28 @@ from pathlib import Path
 from scelab.errors import InputError
 
 FIRST_LINES = {
-    "csv": "run,electrons,sites,status,lower_bound,upper_bound,relative_gap,relaxation_bound,lower_method,",
-    "md": "| run | electrons | sites | status | lower bound | upper bound | relative gap | relaxation bound |",
+    "csv": (
+        "run,electrons,sites,status,lower_bound,upper_bound,"
+        "relative_gap,relaxation_bound,lower_method,"
+    ),
+    "md": (
+        "| run | electrons | sites | status | lower bound | upper bound | relative gap | relaxation"
+        " bound |"
+    ),
     "tex": "\\begin{tabular}{lrrrrrrrrrr",
-    "html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-    '<meta name="viewport" content="width=device-width, '
-    'initial-scale=1">\n<title>scelab report</title>',
+    "html": (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, '
+        'initial-scale=1">\n<title>scelab report</title>'
+    ),
 }
 """How the first release's files begin. It recorded no digests."""
-LAST_LINES = {"csv": "\n", "md": "|\n", "tex": "\\hline\n\\end{tabular}\n", "html": "</body></html>\n"}
+LAST_LINES = {
+    "csv": "\n",
+    "md": "|\n",
+    "tex": "\\hline\n\\end{tabular}\n",
+    "html": "</body></html>\n",
+}
 SEAL = re.compile(rb"<!-- written by scelab: ([0-9a-f ]+) -->\n\Z")
 
 
@@ -33,7 +46,11 @@ def _is_ours(path: Path, page: bytes) -> bool:
     if seal := SEAL.search(page):
         return _digest(SEAL.sub(b"", content)) in seal[1].decode().split()
     text = content.decode(errors="replace").replace("\r\n", "\n")
-    return page.startswith(b"<!doctype") and text.startswith(FIRST_LINES[suffix]) and text.endswith(LAST_LINES[suffix])
+    return (
+        page.startswith(b"<!doctype")
+        and text.startswith(FIRST_LINES[suffix])
+        and text.endswith(LAST_LINES[suffix])
+    )
 
 
 def write_report(out: Path, forms: dict[str, str]) -> None:
@@ -45,8 +62,8 @@ def write_report(out: Path, forms: dict[str, str]) -> None:
                 _is_ours(path, page) or (path.is_file() and path.read_bytes() == content)
             ):
                 raise InputError(
-                    f"{path} was changed, or was not written by scelab, so it will not be replaced. "
-                    "Move it, or choose another folder with --out."
+                    f"{path} was changed, or was not written by scelab, so it will not be replaced."
+                    " Move it, or choose another folder with --out."
                 )
         contents[out / "report.html"] += (
             f"<!-- written by scelab: {' '.join(map(_digest, contents.values()))} -->\n".encode()
@@ -59,4 +76,6 @@ def write_report(out: Path, forms: dict[str, str]) -> None:
                 partial.chmod(path.stat().st_mode)
             partial.replace(path)
     except OSError as error:
-        raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another folder with --out.") from None
+        raise InputError(
+            f"Cannot write to {out}: {error.strerror}. Choose another folder with --out."
+        ) from None

@@ -14,7 +14,12 @@ from scelab.report.words import (
     with_error,
 )
 
-TERMS = {"kinetic": "kinetic", "external": "external", "interaction": "V_ee", "nuclear_repulsion": "nuclei"}
+TERMS = {
+    "kinetic": "kinetic",
+    "external": "external",
+    "interaction": "V_ee",
+    "nuclear_repulsion": "nuclei",
+}
 
 
 def _block(title: str, rows: list[tuple[str, str]]) -> list[str]:
@@ -27,7 +32,11 @@ def _bracket(
     rows = [
         (
             f"{side} bound",
-            "none" if value is None else f"{outwards(value, side == 'upper', digits)}  ({method_words(how)})",
+            (
+                "none"
+                if value is None
+                else f"{outwards(value, side == 'upper', digits)}  ({method_words(how)})"
+            ),
         )
         for side, value, how in zip(("lower", "upper"), (lower, upper), hows, strict=True)
     ]
@@ -53,10 +62,16 @@ def _models(summary: dict[str, Any]) -> list[str]:
     if not summary.get("models"):
         return []
     rows = [
-        (MODEL_NAMES[name], f"{model['w_inf']:.6g}, {model['verdict']} the bracket" if model else "diverges")
+        (
+            MODEL_NAMES[name],
+            f"{model['w_inf']:.6g}, {model['verdict']} the bracket" if model else "diverges",
+        )
         for name, model in summary["models"].items()
     ]
-    ratio = outwards(summary["lieb_oxford_lower"], False, 5), outwards(summary["lieb_oxford_upper"], True, 5)
+    ratio = (
+        outwards(summary["lieb_oxford_lower"], False, 5),
+        outwards(summary["lieb_oxford_upper"], True, 5),
+    )
     return _block("Models of W_inf", [*rows, ("Lieb-Oxford", f"the ratio is {' to '.join(ratio)}")])
 
 
@@ -65,7 +80,14 @@ def _correlation(energies: dict[str, Any] | None) -> list[str]:
         return []
     rows = [("exchange", f"{energies['exchange']:.7g}"), ("MP2", f"{energies['mp2']:.5f}")]
     for name, title in INTERPOLATION_NAMES.items():
-        rows.append((title, "{estimate:.5f}, or {lower:.5f} to {upper:.5f} over the bracket".format(**energies[name])))
+        rows.append(
+            (
+                title,
+                "{estimate:.5f}, or {lower:.5f} to {upper:.5f} over the bracket".format(
+                    **energies[name]
+                ),
+            )
+        )
     return _block("Correlation energies, by interpolation to W_inf", rows)
 
 
@@ -77,9 +99,19 @@ def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
     rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
-    rows.append(("estimate", f"{with_error(summary['continuum_estimate'], summary['continuum_error'])}, not proved"))
+    rows.append(
+        (
+            "estimate",
+            f"{with_error(summary['continuum_estimate'], summary['continuum_error'])}, not proved",
+        )
+    )
     if summary["hartree_energy"] is not None:
-        rows.append(("Hartree U", with_error(summary["hartree_energy"], summary.get("hartree_error") or 0, digits=9)))
+        rows.append(
+            (
+                "Hartree U",
+                with_error(summary["hartree_energy"], summary.get("hartree_error") or 0, digits=9),
+            )
+        )
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
         ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
         rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
@@ -89,20 +121,33 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(
             (
                 "resolution",
-                f"the input's spacing may move V_ee by about {summary['resolution_error']:.1g}, beyond this bracket",
+                (
+                    f"the input's spacing may move V_ee by about {summary['resolution_error']:.1g},"
+                    " beyond this bracket"
+                ),
             )
         )
     return rows
 
 
 def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    levels = [(level, filling) for level, filling in zip(summary["eigenvalues"], summary["fillings"], strict=True)]
+    levels = [
+        (level, filling)
+        for level, filling in zip(summary["eigenvalues"], summary["fillings"], strict=True)
+    ]
     shown = levels[: 1 + sum(filling > 0.01 for _, filling in levels)][-8:]
-    terms = ", ".join(f"{TERMS[name]} {value:.6g}" for name, value in summary["energy_terms"].items())
-    listed = ", ".join(f"{level:.5g} ({filling:.3g})" for level, filling in ((a, round(b, 3)) for a, b in shown))
+    terms = ", ".join(
+        f"{TERMS[name]} {value:.6g}" for name, value in summary["energy_terms"].items()
+    )
+    listed = ", ".join(
+        f"{level:.5g} ({filling:.3g})" for level, filling in ((a, round(b, 3)) for a, b in shown)
+    )
     error = summary.get("homo_error") or summary.get("xc_potential_error")
     if summary["homo"] is None or error is None:
-        return [("energy terms", terms), ("HOMO", "not known, since the run gives no error for its levels")]
+        return [
+            ("energy terms", terms),
+            ("HOMO", "not known, since the run gives no error for its levels"),
+        ]
     homo = f"{with_error(summary['homo'], error, 5)}, not proved. Each level has this error"
     return [("energy terms", terms), ("HOMO", homo), ("levels (fill)", listed)]
 
@@ -112,7 +157,11 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
     molecule = summary["problem"] == "molecule"
     methods = summary["lower_method"], summary["upper_method"]
     rows = _bracket(
-        summary["lower_bound"], summary["upper_bound"], methods, summary["relative_gap"], 8 if molecule else 11
+        summary["lower_bound"],
+        summary["upper_bound"],
+        methods,
+        summary["relative_gap"],
+        8 if molecule else 11,
     )
     if summary["relaxation"] not in (None, summary["lower_method"]):
         rows.append((summary["relaxation"], outwards(summary["relaxation_bound"], upper=False)))
@@ -128,27 +177,39 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
         lines += _w_inf(summary) + _block("V_ee^SCE of its density", _density(summary))
     elif density:
         lines = _w_inf(summary)
-        lines += _block(f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary))
+        lines += _block(
+            f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary)
+        )
         if summary.get("bounds_for") != "density":
-            lines += _block(f"On the {sites} that stand in for it. These do not bound the density", rows)
+            lines += _block(
+                f"On the {sites} that stand in for it. These do not bound the density", rows
+            )
     elif summary.get("bounds_for") == "density":
         lines = [f"V_ee^SCE of the density, for {electrons}, has no bounds."]
     else:
         what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
         lines = _block(f"{what} for {electrons} on {sites}, in hartree", rows)
-    constant = summary.get("continuum_potential_at_infinity") or summary.get("potential_at_infinity")
+    constant = summary.get("continuum_potential_at_infinity") or summary.get(
+        "potential_at_infinity"
+    )
     if molecule:
         lines.append("The levels and potential.cube use the potential that vanishes at infinity.")
     elif constant is not None:
         lines.append(
-            f"The potential's constant makes its integral V_ee. Add {-constant:.6g} to make it vanish at infinity."
+            f"The potential's constant makes its integral V_ee. Add {-constant:.6g} to make it"
+            " vanish at infinity."
         )
     if with_potential_error and summary.get("potential_error") is not None:
         lines.append(
-            f"The potential differs from the co-motion functions' by {summary['potential_error']:.2e}, relative."
+            "The potential differs from the co-motion functions' by"
+            f" {summary['potential_error']:.2e}, relative."
         )
-    status = STATUSES[summary["status"]] + (" on the sites" if density and summary["status"] == "optimal" else "")
+    status = STATUSES[summary["status"]] + (
+        " on the sites" if density and summary["status"] == "optimal" else ""
+    )
     lines.append(f"After {summary['seconds']:.2f} s: {status}.")
     if summary.get("clock_decided"):
-        lines.append("The clock decided how far some methods went, so another run may give other bounds.")
+        lines.append(
+            "The clock decided how far some methods went, so another run may give other bounds."
+        )
     return "\n".join(lines)

@@ -25,7 +25,9 @@ Runs = dict[Path, dict[str, Any]]
 
 
 def _flat(values: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(values, dict) or (isinstance(values, list) and any(isinstance(inner, dict) for inner in values)):
+    if isinstance(values, dict) or (
+        isinstance(values, list) and any(isinstance(inner, dict) for inner in values)
+    ):
         for key, inner in values.items() if isinstance(values, dict) else enumerate(values):
             yield from _flat(inner, f"{prefix}{key}.")
     else:
@@ -33,13 +35,17 @@ def _flat(values: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def mark_varied(runs: Runs) -> None:
-    """Give each run `varied`: the keys in which its config differs from those of the other runs of its sweep."""
+    """Give each run `varied`: the keys in which its config differs from those of the other runs of
+    its sweep.
+    """
     sweeps: dict[Path, dict[Path, dict[str, Any]]] = defaultdict(dict)
     for folder, summary in runs.items():
         summary["varied"] = {}
         with contextlib.suppress(InputError):
             if re.fullmatch(r"[a-z0-9_.]+[=#].*", folder.name):
-                sweeps[folder.parent][folder] = dict(_flat(parse_yaml(read_text(folder / "config.yaml", 2**20), "")))
+                sweeps[folder.parent][folder] = dict(
+                    _flat(parse_yaml(read_text(folder / "config.yaml", 2**20), ""))
+                )
     for configs in sweeps.values():
         keys = dict.fromkeys(key for config in configs.values() for key in config)
         varied = [key for key in keys if len({config.get(key) for config in configs.values()}) > 1]
@@ -48,7 +54,8 @@ def mark_varied(runs: Runs) -> None:
 
 
 def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
-    """Numbers where possible: texts that differ in one number, such as a bond length, are placed by it.
+    """Numbers where possible: texts that differ in one number, such as a bond length, are placed by
+    it.
 
     Other texts stand on the axis if they fit, and are counted if not.
     """
@@ -57,7 +64,9 @@ def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
     texts = list(map(str, values))
     if len({NUMBER.sub("0", text) for text in texts}) == 1:
         columns = [
-            column for column in zip(*map(NUMBER.findall, texts), strict=True) if len(set(map(float, column))) > 1
+            column
+            for column in zip(*map(NUMBER.findall, texts), strict=True)
+            if len(set(map(float, column))) > 1
         ]
         if len(columns) == 1:
             return f"the number that varies in {key}", list(map(float, columns[0]))
@@ -75,14 +84,21 @@ def _bounds(summary: dict[str, Any]) -> list[float]:
 
 
 def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
-    """The bracket and its width against the key with the most values. The other keys make the series."""
+    """The bracket and its width against the key with the most values.
+
+    The other keys make the series.
+    """
     from scelab.report.fields import canvas
 
-    key = max(members[0]["varied"], key=lambda key: len({member["varied"][key] for member in members}))
+    key = max(
+        members[0]["varied"], key=lambda key: len({member["varied"][key] for member in members})
+    )
     label, positions = _positions(key, [member["varied"][key] for member in members])
     series = defaultdict(list)
     for position, member in zip(positions, members, strict=True):
-        name = ", ".join(f"{other} = {value}" for other, value in member["varied"].items() if other != key)
+        name = ", ".join(
+            f"{other} = {value}" for other, value in member["varied"].items() if other != key
+        )
         series[name].append((position, *_bounds(member)))
     figure, (energy, width) = canvas(2, wide=True)
     for name, points in list(series.items())[:MOST_SERIES]:
@@ -91,7 +107,11 @@ def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
         (line,) = energy.plot(places, upper, marker="v", markersize=4, linewidth=1, label=shown)
         energy.plot(places, lower, marker="^", markersize=4, linewidth=1, color=line.get_color())
         energy.fill_between(places, lower, upper, alpha=0.25, color=line.get_color())
-        width.semilogy(places, [max(high - low, 1e-16) for low, high in zip(lower, upper, strict=True)], marker="o")
+        width.semilogy(
+            places,
+            [max(high - low, 1e-16) for low, high in zip(lower, upper, strict=True)],
+            marker="o",
+        )
     energy.set(xlabel=label, ylabel=f"{quantity} (hartree)")
     width.set(xlabel=label, ylabel="width of the bracket (hartree)")
     if all(isinstance(position, int) for position in positions):
@@ -99,7 +119,12 @@ def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
             axes.locator_params(axis="x", integer=True)
     if len(series) > 1:
         entry = max(map(len, series)) + LETTERS_FOR_A_MARKER
-        figure.legend(fontsize=7, loc="outside upper left", ncols=max(1, LETTERS_IN_A_LEGEND // entry), frameon=False)
+        figure.legend(
+            fontsize=7,
+            loc="outside upper left",
+            ncols=max(1, LETTERS_IN_A_LEGEND // entry),
+            frameon=False,
+        )
     return figure
 
 
@@ -108,6 +133,8 @@ def sweep_figures(runs: Runs) -> Iterator[tuple[str, Any]]:
     sweeps = defaultdict(list)
     for folder, summary in runs.items():
         if summary["varied"]:
-            sweeps[folder.parent, "V_ee" if summary["problem"] == "transport" else "total energy"].append(summary)
+            sweeps[
+                folder.parent, "V_ee" if summary["problem"] == "transport" else "total energy"
+            ].append(summary)
     for (parent, quantity), members in sweeps.items():
         yield printable(parent.name), _figure(members, quantity)

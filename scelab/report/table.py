@@ -1,4 +1,6 @@
-"""One table of many runs, as CSV, Markdown and LaTeX. A run's name is its user's text, and stays text in each."""
+"""One table of many runs, as CSV, Markdown and LaTeX. A run's name is its user's text, and stays
+text in each.
+"""
 
 import os
 import re
@@ -41,18 +43,31 @@ OPTIONAL = [key for key in FORMATS if key.startswith(("bounds_for", "continuum",
 DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
 LONGEST_VALUE = 40
 """Of a key that a sweep varied, such as a geometry. The CSV has it whole."""
-HEADINGS = {"continuum_lower": "density lower", "continuum_upper": "density upper", "continuum_gap": "density gap"}
-LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+HEADINGS = {
+    "continuum_lower": "density lower",
+    "continuum_upper": "density upper",
+    "continuum_gap": "density gap",
+}
+LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
     mark: "\\" + mark for mark in "&%$#_{}"
 }
 
 
 def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list[str]]:
-    """The summaries of all runs at or below `folders`, each with its `run` name, and why any had to be left out."""
+    """The summaries of all runs at or below `folders`, each with its `run` name, and why any had to
+    be left out.
+    """
     for folder in folders:
         if not folder.is_dir():
-            raise InputError(f"{folder} is not a folder. Give a run's folder, or one that holds runs.")
+            raise InputError(
+                f"{folder} is not a folder. Give a run's folder, or one that holds runs."
+            )
     paths = {
         path.parent.resolve()
         for folder in folders
@@ -68,7 +83,8 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
             _ = [
                 _cell(key, summary[key])
                 for key in FORMATS
-                if key != "run" and (summary.get(key) if key in OPTIONAL else summary[key]) is not None
+                if key != "run"
+                and (summary.get(key) if key in OPTIONAL else summary[key]) is not None
             ]
             _ = summary["problem"]
         except InputError as error:
@@ -79,28 +95,44 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
             runs[path] = summary | {"run": printable(str(path.relative_to(root)))}
     if not runs:
         raise InputError(
-            " ".join([*skipped, f"No runs were found in {', '.join(map(str, folders))}. Solve one first."])
+            " ".join(
+                [
+                    *skipped,
+                    f"No runs were found in {', '.join(map(str, folders))}. Solve one first.",
+                ]
+            )
         )
     mark_varied(runs)
     return dict(sorted(runs.items(), key=lambda run: run[1]["problem"] != "transport")), skipped
 
 
 def _in_numerical_order(path: Path) -> str:
-    return re.sub(r"(\d+)(\.\d+)?", lambda number: number[1].zfill(20) + (number[2] or ".").ljust(20, "0"), str(path))
+    return re.sub(
+        r"(\d+)(\.\d+)?",
+        lambda number: number[1].zfill(20) + (number[2] or ".").ljust(20, "0"),
+        str(path),
+    )
 
 
 def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
     """With V_ee and total energies both present, a column says which each row is."""
-    varied = dict.fromkeys(key for summary in summaries for key in summary["varied"] if key not in FORMATS)
+    varied = dict.fromkeys(
+        key for summary in summaries for key in summary["varied"] if key not in FORMATS
+    )
     rows = [
-        {"run": summary["run"], "quantity": "V_ee" if summary["problem"] == "transport" else "total energy"}
+        {
+            "run": summary["run"],
+            "quantity": "V_ee" if summary["problem"] == "transport" else "total energy",
+        }
         | {key: summary["varied"].get(key) for key in varied}
         | {key: summary.get(key) for key in FORMATS}
         | {"bounds_for": summary.get("bounds_for", "sites" if summary["sites"] else "molecule")}
         for summary in summaries
     ]
     table = pd.DataFrame(rows)
-    unused = [key for key in OPTIONAL if table[key].isna().all()] + ["quantity"] * (table["quantity"].nunique() == 1)
+    unused = [key for key in OPTIONAL if table[key].isna().all()] + ["quantity"] * (
+        table["quantity"].nunique() == 1
+    )
     return table.drop(columns=unused + ["bounds_for"] * ("continuum_upper" in unused))
 
 
@@ -116,9 +148,16 @@ def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """The heading and the rows, rounded for reading. Bounds are rounded outwards."""
     rows = [
-        ["" if pd.isna(value) else _cell(key, value) for key, value in row.items()] for row in table.to_dict("records")
+        ["" if pd.isna(value) else _cell(key, value) for key, value in row.items()]
+        for row in table.to_dict("records")
     ]
-    return [[HEADINGS.get(key, key.replace("_", " ") if key in FORMATS else key) for key in table.columns], *rows]
+    return [
+        [
+            HEADINGS.get(key, key.replace("_", " ") if key in FORMATS else key)
+            for key in table.columns
+        ],
+        *rows,
+    ]
 
 
 def _cell(key: str, value: Any) -> str:
@@ -131,8 +170,13 @@ def _cell(key: str, value: Any) -> str:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """At full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    safe = table.map(lambda cell: f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell)
+    """At full precision.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    safe = table.map(
+        lambda cell: f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
+    )
     safe.columns = [f"'{key}" if re.match(r"\s*[=+\-@]", key) else key for key in table.columns]
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
@@ -147,6 +191,10 @@ def as_markdown(rows: list[list[str]]) -> str:
 
 
 def as_latex(rows: list[list[str]]) -> str:
-    lines = [" & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\" for row in rows]
+    lines = [
+        " & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\" for row in rows
+    ]
     opening = r"\begin{tabular}{l" + "r" * (len(rows[0]) - 1) + "}"
-    return "\n".join([opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""])
+    return "\n".join(
+        [opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
+    )

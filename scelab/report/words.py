@@ -10,8 +10,8 @@ STATUSES = {
     "interrupted": "interrupted, with valid bounds",
 }
 ELEMENTS = (  # noqa: SIM905
-    "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr "
-    "Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe"
+    "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br"
+    " Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe"
 ).split()
 MODEL_NAMES = {"lda": "LDA", "pc": "PC", "hpc": "hPC"}
 INTERPOLATION_NAMES = {"spl": "SPL", "lb": "LB", "isi": "ISI", "revisi": "revISI"}

@@ -54,11 +54,18 @@ def _digest(arrays: Mapping[str, Array]) -> str:
 def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
     derived = {"continuum_gap": "gap", "continuum_proof": "proof"}
     derived |= {name: name for name in DERIVED}
-    summary = {key: getattr(continuum, name) if continuum else None for key, name in (KEYS | derived).items()}
-    summary["semilocal"] = continuum.semilocal._asdict() if continuum and continuum.semilocal else None
+    summary = {
+        key: getattr(continuum, name) if continuum else None
+        for key, name in (KEYS | derived).items()
+    }
+    summary["semilocal"] = (
+        continuum.semilocal._asdict() if continuum and continuum.semilocal else None
+    )
     density = continuum.density if continuum else None
     summary["density"] = (
-        {**density.description, "digest": _digest(density.arrays)} if density and density.description else None
+        {**density.description, "digest": _digest(density.arrays)}
+        if density and density.description
+        else None
     )
     return summary
 
@@ -68,25 +75,37 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
         return {}
     parts = {
         "rule_": arrays_of(continuum.density.rule),
-        "density_" if continuum.density.description else SECOND_RULE: dict(continuum.density.arrays),
+        "density_" if continuum.density.description else SECOND_RULE: dict(
+            continuum.density.arrays
+        ),
     }
     parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
     parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
     parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
-    named = {prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()}
+    named = {
+        prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()
+    }
     return named | local_arrays(continuum)
 
 
 def local_arrays(continuum: Continuum | None) -> dict[str, Array]:
-    """Return the arrays of v_xc and the energy density, which are added to a run after its bounds."""
+    """Return the arrays of v_xc and the energy density, which are added to a run after
+    its bounds.
+    """
     if not (continuum and continuum.local):
         return {}
     return {f"local_{name}": array for name, array in arrays_of(continuum.local).items()}
 
 
-def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> Continuum | None:
+def restored_continuum(
+    summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
+) -> Continuum | None:
     def under(prefix: str) -> dict[str, Array]:
-        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): array
+            for name, array in arrays.items()
+            if name.startswith(prefix)
+        }
 
     if summary["continuum_estimate"] is None:
         return None
@@ -96,12 +115,21 @@ def restored_continuum(summary: Mapping[str, Any], arrays: Mapping[str, Array], 
     from scelab.density.methods import PROOFS
 
     description, own = summary.get("density"), under("density_") or under(SECOND_RULE)
-    weak = WeakLimit(*(given[key] for key in WeakLimit._fields)) if (given := summary.get("correlation")) else None
+    weak = (
+        WeakLimit(*(given[key] for key in WeakLimit._fields))
+        if (given := summary.get("correlation"))
+        else None
+    )
     kind, rule = Density if own else PointMasses, Rule(**under("rule_"))
     density = kind(rule, description, own, atoms=arrays.get("atoms"), weak_limit=weak)
-    numbers["stored_semilocal"] = Semilocal(**summary["semilocal"]) if summary.get("semilocal") else None
+    numbers["stored_semilocal"] = (
+        Semilocal(**summary["semilocal"]) if summary.get("semilocal") else None
+    )
     numbers["stored_local"] = LocalQuantities(**under("local_")) if under("local_") else None
-    for name, proof, prefix in (("certificate", summary["continuum_proof"], "space_"), ("plan", "product", "product_")):
+    for name, proof, prefix in (
+        ("certificate", summary["continuum_proof"], "space_"),
+        ("plan", "product", "product_"),
+    ):
         if under(prefix):
             numbers[name] = PROOFS[proof].restored(under(prefix), summary["electrons"], cost)
     return Continuum(**numbers, density=density, physical=is_physical(density, cost))
@@ -121,8 +149,19 @@ def levels_summary(levels: KohnSham, result: Result) -> dict[str, Any]:
 def molecule_summary(result: Result, levels: KohnSham) -> dict[str, Any]:
     unused = dict.fromkeys(("sites", "relaxation", "relaxation_bound"))
     methods = {"lower_method": "levels", "upper_method": "product", "lower_proof": "levels"}
-    problem = {"problem": "molecule", "kinetic": "kohn-sham", "dimension": 3, "molecule": result.problem.description}
-    return unused | methods | {"relaxations": {}, "roundings": {}} | levels_summary(levels, result) | problem
+    problem = {
+        "problem": "molecule",
+        "kinetic": "kohn-sham",
+        "dimension": 3,
+        "molecule": result.problem.description,
+    }
+    return (
+        unused
+        | methods
+        | {"relaxations": {}, "roundings": {}}
+        | levels_summary(levels, result)
+        | problem
+    )
 
 
 def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:

@@ -1,4 +1,6 @@
-"""Replacing some of a folder's files at once, so that a killed process leaves either the old ones or the new."""
+"""Replacing some of a folder's files at once, so that a killed process leaves either the old ones
+or the new.
+"""
 
 import contextlib
 import ctypes
@@ -19,20 +21,30 @@ def require_writable(folder: Path) -> None:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Choose another folder with --out.")
         if Path.cwd().is_relative_to(folder.resolve()):
-            raise InputError(f"{folder} would be replaced while you are in it. Work from its parent, or use --out.")
+            raise InputError(
+                f"{folder} would be replaced while you are in it. Work from its parent, or use"
+                " --out."
+            )
         if folder.is_mount() if os.name == "posix" else False:
-            raise InputError(f"{folder} is a mount point, which cannot be replaced. Choose a folder in it with --out.")
+            raise InputError(
+                f"{folder} is a mount point, which cannot be replaced. Choose a folder in it with"
+                " --out."
+            )
         if folder.exists() and not os.access(folder, os.W_OK):
             raise PermissionError(0, "Permission denied")
         for previous in _abandoned(folder.resolve(), "previous"):
             if not folder.exists():
                 previous.rename(folder)
-        first_new = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.parent.exists())
+        first_new = next(
+            path for path in (folder.resolve(), *folder.resolve().parents) if path.parent.exists()
+        )
         trial = _beside(first_new, "trial")
         trial.mkdir(exist_ok=True)
         trial.rmdir()
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+        ) from None
 
 
 def _beside(folder: Path, kind: str) -> Path:
@@ -53,8 +65,11 @@ def _abandoned(folder: Path, kind: str) -> list[Path]:
 
 @contextlib.contextmanager
 def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]) -> Iterator[Path]:
-    """Yields an empty folder that then takes `folder`'s place and permissions. All but the `replaceable` files move
-    along, and win over new ones. `names` are all that a save may write."""
+    """Yields an empty folder that then takes `folder`'s place and permissions.
+
+    All but the `replaceable` files move along, and win over new ones. `names` are all that a save
+    may write.
+    """
     folder = folder.resolve()
     for stale in _abandoned(folder, "partial") + _abandoned(folder, "previous"):
         _clear(stale, folder, names)
@@ -78,20 +93,24 @@ def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]
         if not folder.exists():
             staging.rename(folder)
         elif not _exchange(staging, folder):
-            # A kill between these renames leaves the old run whole under a hidden name, and the next solve restores it.
+            # A kill between these renames leaves the old run whole under a hidden name, and the
+            # next solve restores it.
             previous = folder.rename(_beside(folder, "previous"))
             staging.rename(folder)
             staging = previous
     except OSError as error:
         raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder with --out."
+            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder with"
+            " --out."
         ) from None
     finally:
         _clear(staging, folder, names)
 
 
 def _twin(entry: Path, target: Path) -> None:
-    """The same files under a second name, so that they are in both folders until one of those goes."""
+    """The same files under a second name, so that they are in both folders until one of
+    those goes.
+    """
     if entry.is_symlink():
         target.symlink_to(os.readlink(entry))
     elif entry.is_dir():
@@ -107,7 +126,10 @@ def _twin(entry: Path, target: Path) -> None:
 
 
 def _clear(hidden: Path, folder: Path, names: Collection[str]) -> None:
-    """Remove scelab's files, and those that `folder` also has. Any other, such as one saved meanwhile, moves there."""
+    """Remove scelab's files, and those that `folder` also has.
+
+    Any other, such as one saved meanwhile, moves there.
+    """
     with contextlib.suppress(OSError):
         hidden.chmod(0o700)
         for entry in hidden.iterdir():
@@ -118,13 +140,19 @@ def _clear(hidden: Path, folder: Path, names: Collection[str]) -> None:
                 entry.rename(twin)
             elif entry.is_dir() and not entry.is_symlink():
                 _clear(entry, twin, ())
-            elif entry.is_symlink() or entry.samefile(twin) or filecmp.cmp(entry, twin, shallow=False):
+            elif (
+                entry.is_symlink()
+                or entry.samefile(twin)
+                or filecmp.cmp(entry, twin, shallow=False)
+            ):
                 entry.unlink()
         hidden.rmdir()
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swap two folders atomically, where the system can: Linux's renameat2 or macOS's renamex_np."""
+    """Swap two folders atomically, where the system can: Linux's renameat2 or macOS's
+    renamex_np.
+    """
     if os.name != "posix":
         return False
     system = ctypes.CDLL(None)

@@ -36,10 +36,13 @@ def locked(folder: Path) -> Iterator[None]:
         descriptor = _acquire(path)
     except BlockingIOError:
         raise InputError(
-            f"Another run is using {folder}. Wait for it to end, or choose another folder with --out."
+            f"Another run is using {folder}. Wait for it to end, or choose another folder with"
+            " --out."
         ) from None
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+        ) from None
     _held.paths.add(path)
     try:
         yield

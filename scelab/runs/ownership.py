@@ -16,7 +16,16 @@ from scelab.model.settings import Settings
 from scelab.runs.folders import require_writable
 from scelab.runs.records import digest, read_summary
 
-FIGURES = ("w_inf", "along_bond", "in_plane", "density", "potential", "pair_density", "configurations", "convergence")
+FIGURES = (
+    "w_inf",
+    "along_bond",
+    "in_plane",
+    "density",
+    "potential",
+    "pair_density",
+    "configurations",
+    "convergence",
+)
 ESSENTIAL = ("result.json", "arrays.npz", "config.yaml", "potential.csv")
 """`verify` reads these, so another file under one of their names cannot stay beside a run."""
 NAMES = frozenset(
@@ -48,7 +57,10 @@ class Claim:
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
     """Release 0.2 stored neither `w_inf_gap` nor `persist`."""
     stored = summary.get("settings")
-    same = isinstance(stored, dict) and {"w_inf_gap": None, "persist": settings.persist} | stored == asdict(settings)
+    same = isinstance(stored, dict) and {
+        "w_inf_gap": None,
+        "persist": settings.persist,
+    } | stored == asdict(settings)
     return same and checksum is not None and summary.get("input_checksum") == checksum
 
 
@@ -60,29 +72,55 @@ def claim(
     inputs: Sequence[Path] = (),
     config: str | None = None,
 ) -> Claim:
-    """Refuse a folder that must not be written to. `config` is the text of the config.yaml to come."""
+    """Refuse a folder that must not be written to.
+
+    `config` is the text of the config.yaml to come.
+    """
     require_writable(folder)
     if not folder.exists() or not any(folder.iterdir()):
         return Claim(frozenset())
     if not (folder / "result.json").exists():
-        raise InputError(f"{folder} holds other files and is not a run. Choose an empty folder with --out.")
+        raise InputError(
+            f"{folder} holds other files and is not a run. Choose an empty folder with --out."
+        )
     earlier = read_summary(folder)
     if not isinstance(earlier.get("versions"), dict) or "scelab" not in earlier["versions"]:
-        raise InputError(f"{folder / 'result.json'} was not written by scelab, so it will not be replaced. {ELSEWHERE}")
+        raise InputError(
+            f"{folder / 'result.json'} was not written by scelab, so it will not be replaced."
+            f" {ELSEWHERE}"
+        )
     same = is_same_run(earlier, checksum, settings)
     finished = earlier.get("status") in FINISHED
-    if not (force or same or (not finished and checksum and earlier.get("input_checksum") == checksum)):
+    if not (
+        force or same or (not finished and checksum and earlier.get("input_checksum") == checksum)
+    ):
         raise InputError(
-            f"{folder} holds a run of a different config. Choose another folder with --out, or add --force."
+            f"{folder} holds a run of a different config. Choose another folder with --out, or add"
+            " --force."
         )
     needed = {name for name in NAMES for path in inputs if _same_file(folder / name, path)}
     replaceable = frozenset(own_files(folder, earlier) - needed)
     for name in ESSENTIAL:
         path = folder / name
-        if (path.exists() or path.is_symlink()) and name not in replaceable and not _says(path, config):
-            why = "is an input of this run" if name in needed else "was changed, or was not written by scelab"
-            raise InputError(f"{path} {why}, so it will not be replaced. Move it, or choose another folder with --out.")
-    return Claim(replaceable, finished and same and not force, frozenset(path.name for path in folder.iterdir()))
+        if (
+            (path.exists() or path.is_symlink())
+            and name not in replaceable
+            and not _says(path, config)
+        ):
+            why = (
+                "is an input of this run"
+                if name in needed
+                else "was changed, or was not written by scelab"
+            )
+            raise InputError(
+                f"{path} {why}, so it will not be replaced. Move it, or choose another folder with"
+                " --out."
+            )
+    return Claim(
+        replaceable,
+        finished and same and not force,
+        frozenset(path.name for path in folder.iterdir()),
+    )
 
 
 def _same_file(one: Path, other: Path) -> bool:
@@ -101,19 +139,30 @@ def _says(path: Path, config: str | None) -> bool:
 
 
 def own_files(folder: Path, summary: dict[str, Any]) -> set[str]:
-    """By the digests in result.json. The first release kept none, so its files are known by their content."""
-    present = [path for name in NAMES if (path := folder / name).is_file() and not path.is_symlink()]
+    """By the digests in result.json.
+
+    The first release kept none, so its files are known by their content.
+    """
+    present = [
+        path for name in NAMES if (path := folder / name).is_file() and not path.is_symlink()
+    ]
     listed = summary.get("files")
     return {
         path.name
         for path in present
         if path.name in ESSENTIAL[:2]
-        or (listed.get(path.name) == digest(path) if isinstance(listed, dict) else _as_first_released(path, summary))
+        or (
+            listed.get(path.name) == digest(path)
+            if isinstance(listed, dict)
+            else _as_first_released(path, summary)
+        )
     }
 
 
 def _as_first_released(path: Path, summary: dict[str, Any]) -> bool:
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, struct.error, yaml.YAMLError):
+    with contextlib.suppress(
+        OSError, ValueError, KeyError, TypeError, struct.error, yaml.YAMLError
+    ):
         with path.open("rb") as file:
             head = file.read(200)
         if path.suffix == ".png":
@@ -126,16 +175,27 @@ def _as_first_released(path: Path, summary: dict[str, Any]) -> bool:
         if path.name == "config.yaml":
             values = yaml.safe_load(text := path.read_text(encoding="utf-8"))
             rewritten = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
-            return bool(summary["input_checksum"] and text == rewritten and values["electrons"] == summary["electrons"])
+            return bool(
+                summary["input_checksum"]
+                and text == rewritten
+                and values["electrons"] == summary["electrons"]
+            )
         if path.name == "potential.csv":
             columns = np.genfromtxt(path, delimiter=",", names=True)
             stored = read_arrays(path.with_name("arrays.npz"))["potential"]
-            known = set(columns.dtype.names or ()) <= {*"xyz", "occupation", "potential", "comotion"}
+            known = set(columns.dtype.names or ()) <= {
+                *"xyz",
+                "occupation",
+                "potential",
+                "comotion",
+            }
             return known and np.array_equal(columns["potential"], stored)
         first_line = head.partition(b"\n")[0].strip().decode()
         if path.name == "potential_input.csv":
             return summary["continuum_estimate"] is not None and first_line == ",".join(
                 [*"xyz"[: summary["dimension"]], "potential"]
             )
-        return path.name == "potential.cube" and first_line == "SCE potential from scelab, in hartree"
+        return (
+            path.name == "potential.cube" and first_line == "SCE potential from scelab, in hartree"
+        )
     return False

@@ -57,17 +57,25 @@ def site_summary(result: Result) -> dict[str, Any]:
             for name, state in result.relaxations.items()
         },
         "roundings": {
-            name: {"upper_bound": bound.value, "note": bound.note} for name, bound in result.roundings.items()
+            name: {"upper_bound": bound.value, "note": bound.note}
+            for name, bound in result.roundings.items()
         },
     }
 
 
 def site_arrays(result: Result) -> dict[str, Array]:
     problem = result.problem.on_sites
-    arrays = {"points": problem.points, "occupation": result.occupation, "cost_matrix": problem.cost.matrix}
+    arrays = {
+        "points": problem.points,
+        "occupation": result.occupation,
+        "cost_matrix": problem.cost.matrix,
+    }
     arrays |= problem.stored()[1]
     if result.lower:
-        arrays["potential"], arrays["multipliers"] = result.lower.potential, result.lower.multipliers
+        arrays["potential"], arrays["multipliers"] = (
+            result.lower.potential,
+            result.lower.multipliers,
+        )
     if result.lower and result.lower.certificate:
         arrays |= _certificate_arrays("proof_", result.lower.certificate)
     for name, state in result.relaxations.items():
@@ -75,14 +83,20 @@ def site_arrays(result: Result) -> dict[str, Array]:
         arrays |= {PREFIXES[name] + key: getattr(state, key) for key in ("multipliers", *MOMENTS)}
     # A density's plan on its cells is stored once, since `product_configurations` is its proof.
     named = result.roundings if problem is result.problem else {}
-    for prefix, bound in [("", result.upper), *((f"{name}_", bound) for name, bound in named.items())]:
+    for prefix, bound in [
+        ("", result.upper),
+        *((f"{name}_", bound) for name, bound in named.items()),
+    ]:
         if bound:
             arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"] = (
                 bound.plan.configurations,
                 bound.plan.weights,
             )
         if bound and bound.orbitals:
-            arrays[f"{prefix}orbitals"], arrays[f"{prefix}fillings"] = bound.orbitals.vectors, bound.orbitals.fillings
+            arrays[f"{prefix}orbitals"], arrays[f"{prefix}fillings"] = (
+                bound.orbitals.vectors,
+                bound.orbitals.fillings,
+            )
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -100,7 +114,9 @@ def restored_sites(
         if proof == "smeared":
             return SmearedCertificate(arrays[f"{prefix}gaussians"])
         if proof == "cuts":
-            return CutCertificate(*(arrays[prefix + name] for name in ("vectors", "offsets", "cuts", "strengths")))
+            return CutCertificate(
+                *(arrays[prefix + name] for name in ("vectors", "offsets", "cuts", "strengths"))
+            )
         if proof == "triples":
             return TripleCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}values"])
         pairs = PairCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}offsets"])
@@ -118,7 +134,9 @@ def restored_sites(
         estimate = math.inf if entry["estimate"] is None else entry["estimate"]
         proved = entry["bound"], arrays[f"{prefix}multipliers"], certificate(prefix, entry["proof"])
         densities = arrays.get(f"{prefix}pair_density"), arrays.get(f"{prefix}triple_density")
-        return Relaxed(name, *proved, estimate, arrays[f"{prefix}occupation"], *densities, entry["seconds"])
+        return Relaxed(
+            name, *proved, estimate, arrays[f"{prefix}occupation"], *densities, entry["seconds"]
+        )
 
     problem: Any = STORED[summary["problem"]].restored(summary, arrays, cost)
     lower = None
@@ -126,13 +144,21 @@ def restored_sites(
     if summary["lower_bound"] is not None:
         proof = None if alone else certificate("proof_", summary["lower_proof"])
         lower = LowerBound(
-            summary["lower_bound"], summary["lower_method"], arrays["potential"], arrays["multipliers"], proof
+            summary["lower_bound"],
+            summary["lower_method"],
+            arrays["potential"],
+            arrays["multipliers"],
+            proof,
         )
     roundings = {name: upper_bound(name, entry) for name, entry in summary["roundings"].items()}
     return {
-        "problem": DensityProblem(density, problem.electrons, cost, problem) if alone and density else problem,
+        "problem": DensityProblem(density, problem.electrons, cost, problem)
+        if alone and density
+        else problem,
         "lower": lower,
         "upper": roundings[summary["upper_method"]] if summary["upper_method"] else None,
-        "relaxations": {name: relaxed(name, entry) for name, entry in summary["relaxations"].items()},
+        "relaxations": {
+            name: relaxed(name, entry) for name, entry in summary["relaxations"].items()
+        },
         "roundings": roundings,
     }

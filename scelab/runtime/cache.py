@@ -1,4 +1,6 @@
-"""Numba's cache of compiled code, made safe. What is damaged or stale is rebuilt, and a full disk is bypassed.
+"""Numba's cache of compiled code, made safe.
+
+What is damaged or stale is rebuilt, and a full disk is bypassed.
 
 Numba itself notices only changes to a function's own file, and trusts whatever it finds on disk.
 """
@@ -39,7 +41,8 @@ class _SafeCache(FunctionCache):
         super().__init__(function)
         self._function = function
         self._options = sorted(
-            (name, sorted(value) if isinstance(value, set) else value) for name, value in options.items()
+            (name, sorted(value) if isinstance(value, set) else value)
+            for name, value in options.items()
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -67,7 +70,9 @@ def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """Return a digest of all that is compiled into a function: its source, its helpers', and their constants."""
+    """Return a digest of all that is compiled into a function: its source, its helpers', and their
+    constants.
+    """
     digest = hashlib.sha256()
     package = function.__module__.partition(".")[0]
     waiting = [function]
@@ -78,9 +83,14 @@ def fingerprint(function: Callable[..., Any]) -> str:
         with contextlib.suppress(OSError):
             digest.update(Path(inspect.getfile(current)).read_bytes())
         for value in _globals_used(current):
-            # Numba keeps the Python function of a dispatcher, or of an intrinsic, under these names.
+            # Numba keeps the Python function of a dispatcher, or of an intrinsic, under these
+            # names.
             plain = getattr(value, "py_func", None) or getattr(value, "_defn", None) or value
-            if inspect.isfunction(plain) and plain.__module__.partition(".")[0] == package and plain not in seen:
+            if (
+                inspect.isfunction(plain)
+                and plain.__module__.partition(".")[0] == package
+                and plain not in seen
+            ):
                 seen.add(plain)
                 waiting.append(plain)
             elif isinstance(value, np.ndarray):
@@ -91,7 +101,9 @@ def fingerprint(function: Callable[..., Any]) -> str:
 
 
 def _globals_used(function: Any) -> Iterator[Any]:
-    """Yield the global values that a function names, also as attributes of a module of its own package."""
+    """Yield the global values that a function names, also as attributes of a module of its own
+    package.
+    """
     names = sorted(_names_in(function.__code__))
     package = function.__module__.partition(".")[0]
     for name in names:

@@ -1,7 +1,8 @@
 """Work that cannot be interrupted runs in a child process, which can be killed.
 
-The child is a fresh interpreter, since forking is unsafe once threads have started. multiprocessing would run the
-user's script again in it. A child that has finished its work waits for the next, so that it starts only once.
+The child is a fresh interpreter, since forking is unsafe once threads have started. multiprocessing
+would run the user's script again in it. A child that has finished its work waits for the next, so
+that it starts only once.
 """
 
 import atexit
@@ -20,7 +21,9 @@ from scelab.runtime.threads import blas_threads, patiently
 
 Value = TypeVar("Value")
 
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from scelab.runtime.children import _serve; _serve()"
+_SERVE = (
+    "import sys; sys.path[:] = sys.argv[1:]; from scelab.runtime.children import _serve; _serve()"
+)
 _idle: dict[int, list["subprocess.Popen[bytes]"]] = {}
 """By the process that started them: a fork of ours must not share them."""
 
@@ -62,7 +65,10 @@ def _stop(child: "subprocess.Popen[bytes]") -> None:
 
 
 def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
-    """What `produce`, which must be importable, yields. It ends with this generator, at a deadline or on Ctrl-C."""
+    """What `produce`, which must be importable, yields.
+
+    It ends with this generator, at a deadline or on Ctrl-C.
+    """
     idle = _idle.setdefault(os.getpid(), [])
     pipe = subprocess.PIPE
     try:
@@ -81,7 +87,8 @@ def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
             kind, value = _receive(child)
     except (EOFError, OSError, pickle.UnpicklingError):
         raise ChildDied(
-            "Warning: a solver's process died, perhaps killed for lack of memory. The bounds are valid without it."
+            "Warning: a solver's process died, perhaps killed for lack of memory. The bounds are"
+            " valid without it."
         ) from None
     finally:
         if kind == "finished":

@@ -47,7 +47,10 @@ def off_the_clock() -> Iterator[None]:
 
 
 class OutOfTime(BaseException):
-    """The deadline has passed. Like Ctrl-C it may come anywhere, and only the executor catches it."""
+    """The deadline has passed.
+
+    Like Ctrl-C it may come anywhere, and only the executor catches it.
+    """
 
 
 _deadline = ContextVar("deadline", default=math.inf)
@@ -56,8 +59,13 @@ _watcher = ContextVar[Callable[[], None] | None]("watcher", default=None)
 
 @contextlib.contextmanager
 def deadline(seconds: float, watcher: Callable[[], None] | None = None) -> Iterator[None]:
-    """Within this, `checkpoint` calls the `watcher`, and raises OutOfTime once `seconds` have passed."""
-    tokens = _deadline.set(min(_deadline.get(), now() + seconds)), _watcher.set(watcher or _watcher.get())
+    """Within this, `checkpoint` calls the `watcher`, and raises OutOfTime once `seconds` have
+    passed.
+    """
+    tokens = (
+        _deadline.set(min(_deadline.get(), now() + seconds)),
+        _watcher.set(watcher or _watcher.get()),
+    )
     try:
         yield
     finally:
@@ -88,11 +96,13 @@ def checkpoint() -> None:
 class Clock:
     """A deadline, of which methods get shares.
 
-    A `patient` clock is only a safety net. In its first half, every share of it lasts as long as it does
-    itself, so that a run which ends by then does the same however busy the machine is.
+    A `patient` clock is only a safety net. In its first half, every share of it lasts as long as it
+    does itself, so that a run which ends by then does the same however busy the machine is.
     """
 
-    def __init__(self, seconds: float = math.inf, parent: "Clock | None" = None, patient: bool = False) -> None:
+    def __init__(
+        self, seconds: float = math.inf, parent: "Clock | None" = None, patient: bool = False
+    ) -> None:
         self._start = now()
         self._seconds = seconds
         self._parent = parent
@@ -101,7 +111,9 @@ class Clock:
         self.ran_out = False
         """This records whether this clock, or a share of it, ever stopped a method."""
         self.decided = False
-        """This records whether the time had any say in what was done, even if it stopped nothing."""
+        """This records whether the time had any say in what was done, even if it
+        stopped nothing.
+        """
 
     @property
     def elapsed(self) -> float:
@@ -119,7 +131,10 @@ class Clock:
         return max(0.0, self._seconds - self.elapsed)
 
     def expired(self, reserve: float = 0.0) -> bool:
-        """Whether to stop now, keeping `reserve` seconds for finishing. Ask only while there is work left."""
+        """Whether to stop now, keeping `reserve` seconds for finishing.
+
+        Ask only while there is work left.
+        """
         if self.remaining > reserve:
             return False
         self.cut_short()
@@ -141,7 +156,9 @@ class Clock:
 
 
 def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
-    """Each effort in turn, or as much of it as the time left allows, judged by how long the last one took."""
+    """Each effort in turn, or as much of it as the time left allows, judged by how long the last
+    one took.
+    """
     done = 0.0
     seconds = 0.0
     for wanted in efforts:

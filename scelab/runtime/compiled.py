@@ -26,17 +26,26 @@ helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False
 """Marks a function that only kernels call. It allocates nothing, and so counts no references."""
 _BUILDING = threading.Lock()
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
-_BUILD_ONE = "import sys, pkgutil; sys.path.insert(0, sys.argv[1]); pkgutil.resolve_name(sys.argv[2]).build('')"
+_BUILD_ONE = (
+    "import sys, pkgutil; sys.path.insert(0, sys.argv[1]);"
+    " pkgutil.resolve_name(sys.argv[2]).build('')"
+)
 LONGEST_WAIT = 30
 LINE_BYTES = 64
 FAST = ("reassoc", "contract", "arcp", "afn", "nsz")
-"""LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined behaviour."""
+"""LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined
+behaviour.
+"""
 
 
 def _argument_type(word: str, real: str) -> Any:
     name, _, dimensions = word.rstrip("!").partition(":")
     scalar = getattr(numba.types, real if name == "real" else name)
-    return numba.types.Array(scalar, int(dimensions), "C", readonly=not word.endswith("!")) if dimensions else scalar
+    return (
+        numba.types.Array(scalar, int(dimensions), "C", readonly=not word.endswith("!"))
+        if dimensions
+        else scalar
+    )
 
 
 @contextlib.contextmanager
@@ -51,15 +60,24 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
-def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    arguments: str, *, fast: bool = False, allocates: bool = False
+) -> Callable[[Function], Function]:
     """Compile a function that releases the GIL, and cache it on disk if there is anywhere to write.
 
-    `arguments` has a word for each: `i8` is a scalar, `f8:2` a contiguous matrix, `f8:2!` one that is written to.
-    `real` is the precision of the first argument. `fast` lets the compiler reorder sums and approximate roots to a
-    few units of rounding. Unless it `allocates` arrays it counts no references, and compiles sooner.
+    `arguments` has a word for each: `i8` is a scalar, `f8:2` a contiguous matrix, `f8:2!` one that
+    is written to. `real` is the precision of the first argument. `fast` lets the compiler reorder
+    sums and approximate roots to a few units of rounding. Unless it `allocates` arrays it counts no
+    references, and compiles sooner.
     """
     flags = set(FAST) if fast else False
-    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    options = {
+        "nogil": True,
+        "fastmath": flags,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
+    }
     either_precision = arguments.startswith("real")
 
     def decorate(function: Function) -> Function:
@@ -91,15 +109,23 @@ def kernel(arguments: str, *, fast: bool = False, allocates: bool = False) -> Ca
 
 @cache
 def compile_ahead(wanted: Any) -> None:
-    """Let a second process put a kernel in the cache on disk, while this one compiles those that it needs first."""
+    """Let a second process put a kernel in the cache on disk, while this one compiles those that it
+    needs first.
+    """
     function = wanted.__wrapped__
     with contextlib.suppress(RuntimeError, OSError):
         folder = Path(numba.njit(cache=True)(function).stats.cache_path)
-        if threads() > 1 and sys.executable and not any(folder.glob(f"*.{function.__name__}-*.nbi")):
+        if (
+            threads() > 1
+            and sys.executable
+            and not any(folder.glob(f"*.{function.__name__}-*.nbi"))
+        ):
             where = str(Path(__file__).parents[2]), f"{function.__module__}:{function.__name__}"
             command = [sys.executable, "-P", "-c", _BUILD_ONE, *where]
             quiet = subprocess.DEVNULL
-            child = _AHEAD[function] = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            child = _AHEAD[function] = subprocess.Popen(
+                command, stdin=quiet, stdout=quiet, stderr=quiet
+            )
             atexit.register(child.wait)
             atexit.register(child.kill)
 
@@ -114,7 +140,9 @@ def aligned(shape: tuple[int, ...], precision: Any) -> Any:
 def _lesser(context: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
-        function = builder.module.declare_intrinsic("llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind]))
+        function = builder.module.declare_intrinsic(
+            "llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind])
+        )
         return builder.call(function, values, fastmath=(*FAST, "nnan"))
 
     return first(first, first), generate
@@ -122,7 +150,9 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
 
 def _prefetch(context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        entry = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        entry = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, [values[1]]
+        )
         pointer = ir.IntType(8).as_pointer()
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])

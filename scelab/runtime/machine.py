@@ -33,7 +33,9 @@ def threads() -> int:
 
 def cores() -> int:
     """Return the number of cores that this process may run on and has the CPU quota for."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    visible = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     return math.ceil(min(visible, cpu_quota(CGROUP_MEMBERSHIP, CGROUP_ROOT)))
 
 
@@ -57,5 +59,7 @@ def control_groups(membership: Path) -> Iterator[str]:
     """Yield the relative paths of this process's control groups, and of every group above them."""
     groups = [PurePosixPath("/")]
     with contextlib.suppress(OSError, IndexError):
-        groups += [PurePosixPath(line.split(":", 2)[2]) for line in membership.read_text().splitlines()]
+        groups += [
+            PurePosixPath(line.split(":", 2)[2]) for line in membership.read_text().splitlines()
+        ]
     yield from {str(above).lstrip("/") for group in groups for above in (group, *group.parents)}

@@ -14,11 +14,16 @@ LEAST_SPARE_BYTES = 1e8
 
 
 class TooLittleMemory(InputError):
-    """A step would need more memory than the limit. That refuses a problem, or ends one method's turn."""
+    """A step would need more memory than the limit.
+
+    That refuses a problem, or ends one method's turn.
+    """
 
 
 def memory_limit() -> float:
-    """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of what the machine, cgroups and ulimit allow."""
+    """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of what the machine, cgroups and
+    ulimit allow.
+    """
     if chosen := positive_setting("SCELAB_MEMORY_GB"):
         return chosen * 1e9
     import psutil
@@ -35,7 +40,9 @@ def memory_limit() -> float:
 
 
 def spare_memory() -> float:
-    """Return the bytes that one method may use for a density, beside the libraries and the density itself."""
+    """Return the bytes that one method may use for a density, beside the libraries and the density
+    itself.
+    """
     return max(memory_limit() - RESIDENT_BYTES, LEAST_SPARE_BYTES)
 
 
@@ -45,9 +52,14 @@ def pyscf_megabytes() -> float:
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
-    """The memory limits of this process's control group and of every group above it, in either version."""
+    """The memory limits of this process's control group and of every group above it, in either
+    version.
+    """
     for folder in control_groups(membership):
-        for path in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
+        for path in (
+            root / folder / "memory.max",
+            root / "memory" / folder / "memory.limit_in_bytes",
+        ):
             with contextlib.suppress(OSError, ValueError):
                 yield int(path.read_text())
 
@@ -56,6 +68,6 @@ def require_memory(needed: float, what: str, fix: str) -> None:
     limit = memory_limit()
     if needed > limit:
         raise TooLittleMemory(
-            f"{what} would need about {needed / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB "
-            f"(SCELAB_MEMORY_GB sets it). {fix}"
+            f"{what} would need about {needed / 1e9:.3g} GB of memory, and the limit is"
+            f" {limit / 1e9:.3g} GB (SCELAB_MEMORY_GB sets it). {fix}"
         )

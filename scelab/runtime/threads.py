@@ -29,7 +29,9 @@ def pool() -> ThreadPoolExecutor:
 
 
 def patiently(compute: Callable[[], Value]) -> Value:
-    """A long call into a library, on a thread of its own so that progress and Ctrl-C still get through."""
+    """A long call into a library, on a thread of its own so that progress and Ctrl-C still get
+    through.
+    """
     done: Future[Value] = Future()
 
     def work() -> None:
@@ -54,7 +56,9 @@ def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Va
 
 
 def together(work: Callable[[int], Value], parts: int) -> list[Value]:
-    """For work of a millisecond: this thread takes a part, since two that are woken at once often share a core."""
+    """For work of a millisecond: this thread takes a part, since two that are woken at once often
+    share a core.
+    """
     others = [pool().submit(work, part) for part in range(1, parts)]
     values = [work(0), *(other.result() for other in others)]
     checkpoint()
@@ -81,10 +85,11 @@ _blas_limits: list[Any] = []
 
 @contextlib.contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would fight ours.
+    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would
+    fight ours.
 
-    The limit is the whole process's, and solves on several threads end in any order. So limits are undone from the
-    latest to the earliest, whoever set them.
+    The limit is the whole process's, and solves on several threads end in any order. So limits are
+    undone from the latest to the earliest, whoever set them.
     """
     libraries = _blas_libraries()
     with _LOCK:
@@ -98,7 +103,10 @@ def blas_threads(count: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def pyscf_threads(count: int | None = None) -> Iterator[None]:
-    """Give PySCF `count` threads, or else `threads()`. OpenMP's limit belongs to the calling thread."""
+    """Give PySCF `count` threads, or else `threads()`.
+
+    OpenMP's limit belongs to the calling thread.
+    """
     library = optional("pyscf.lib", "A molecule", "pyscf")
     with library.with_omp_threads(count or threads()), blas_threads(1):
         yield

@@ -19,18 +19,25 @@ def is_debugging() -> bool:
 
 
 @contextlib.contextmanager
-def own_turn(title: str, warnings: list[str], foreign: list[BaseException] | None = None) -> Iterator[None]:
-    """Turn a failure within this into a warning. Errors in `foreign` are the caller's own, and pass."""
+def own_turn(
+    title: str, warnings: list[str], foreign: list[BaseException] | None = None
+) -> Iterator[None]:
+    """Turn a failure within this into a warning.
+
+    Errors in `foreign` are the caller's own, and pass.
+    """
     try:
         yield
     except (MemoryError, TooLittleMemory):
-        warnings.append(f"Warning: {title} ran out of memory, and was left out. The bounds hold without it.")
+        warnings.append(
+            f"Warning: {title} ran out of memory, and was left out. The bounds hold without it."
+        )
     except (InputError, Fatal, ChildDied):
         raise
     except Exception as error:
         if is_debugging() or any(error is other for other in foreign or ()):
             raise
         warnings.append(
-            f"Warning: {title} failed with {error!r:.200}, and was left out. The bounds hold without it. "
-            "Set SCELAB_DEBUG=1 for a traceback."
+            f"Warning: {title} failed with {error!r:.200}, and was left out. The bounds hold"
+            " without it. Set SCELAB_DEBUG=1 for a traceback."
         )

@@ -1,7 +1,9 @@
-"""A count of the work done, by which methods are compared. Unlike the time, it is the same in every run.
+"""A count of the work done, by which methods are compared.
 
-Work is measured in seconds on two cores of a reference machine, from the sizes of what each step handles.
-The rates need only be right within a factor of two.
+Unlike the time, it is the same in every run.
+
+Work is measured in seconds on two cores of a reference machine, from the sizes of what each step
+handles. The rates need only be right within a factor of two.
 """
 
 import threading
@@ -10,7 +12,10 @@ NANOSECONDS = 10**9
 
 
 class _Count(threading.local):
-    """Each solve counts on its own thread. Whole numbers keep a difference free of what came before."""
+    """Each solve counts on its own thread.
+
+    Whole numbers keep a difference free of what came before.
+    """
 
     nanoseconds = 0
 

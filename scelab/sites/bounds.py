@@ -10,7 +10,9 @@ from scelab.sites.plans import Plan
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
-    """`certificate` proves that `potential` is feasible, and with the constraints' `multipliers` that gives `value`."""
+    """`certificate` proves that `potential` is feasible, and with the constraints' `multipliers`
+    that gives `value`.
+    """
 
     value: float
     method: str
@@ -22,7 +24,9 @@ class LowerBound:
 
 @dataclass(frozen=True, eq=False)
 class UpperBound:
-    """The energy of a feasible `plan`, with `orbitals` of the same occupation if there is kinetic energy."""
+    """The energy of a feasible `plan`, with `orbitals` of the same occupation if there is kinetic
+    energy.
+    """
 
     value: float
     method: str
@@ -33,9 +37,11 @@ class UpperBound:
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    """A relaxation's state: the proved `value`, and the solver's estimates of the optimum and of the moments.
+    """A relaxation's state: the proved `value`, and the solver's estimates of the optimum and of
+    the moments.
 
-    `pair_density` (L, L) and `triple_density` (L, L, L) are the probabilities that distinct sites are all occupied.
+    `pair_density` (L, L) and `triple_density` (L, L, L) are the probabilities that distinct sites
+    are all occupied.
     """
 
     method: str

@@ -12,9 +12,11 @@ from scelab.runtime.threads import in_parallel, row_blocks
 
 @dataclass(frozen=True, eq=False)
 class PairCertificate:
-    """SDP-Coulomb: `vectors` R (L, r) and `offsets` a (L) with a_i + a_j + 2 R_i.R_j <= C_ij for all i != j.
+    """SDP-Coulomb: `vectors` R (L, r) and `offsets` a (L) with a_i + a_j + 2 R_i.R_j <= C_ij for
+    all i != j.
 
-    Summing over the pairs of s, with |sum of R_i|^2 >= 0, shows that u_i = (N-1) a_i - |R_i|^2 is feasible.
+    Summing over the pairs of s, with |sum of R_i|^2 >= 0, shows that u_i = (N-1) a_i - |R_i|^2 is
+    feasible.
     """
 
     vectors: Array
@@ -27,7 +29,10 @@ class PairCertificate:
     def fit(
         cls, pair_cost: Any, electrons: int, vectors: Array, potential: Array, importance: Array
     ) -> "PairCertificate":
-        """A valid certificate from any R and any guess at u. Sites of low `importance` absorb the violations."""
+        """A valid certificate from any R and any guess at u.
+
+        Sites of low `importance` absorb the violations.
+        """
         sites = len(vectors)
         norms = squared_norms(vectors)
         guess = (potential + norms) / (electrons - 1)
@@ -40,7 +45,10 @@ class PairCertificate:
             return block
 
         def share(rows: Array) -> Array:
-            """The least slack, shared with the partner. A surplus is halved, and the last pass hands out the rest."""
+            """The least slack, shared with the partner.
+
+            A surplus is halved, and the last pass hands out the rest.
+            """
             slack = room(rows)
             slack -= guess
             slack -= guess[rows, None]
@@ -53,22 +61,31 @@ class PairCertificate:
         blocks = [order[rows] for rows in row_blocks(sites, sites)]
         offsets = guess.copy()
         offsets[order] += np.concatenate(in_parallel(share, blocks))
-        # Each site in turn takes the most that all the others allow, so this pass alone ensures validity.
+        # Each site in turn takes the most that all the others allow, so this pass alone ensures
+        # validity.
         for rows in blocks:
             checkpoint()
             for site, row in zip(rows, room(rows), strict=True):
                 offsets[site] = (row - offsets).min()
-        return cls(np.ascontiguousarray(vectors), offsets - 2 * ROUNDING * (np.abs(offsets) + norms))
+        return cls(
+            np.ascontiguousarray(vectors), offsets - 2 * ROUNDING * (np.abs(offsets) + norms)
+        )
 
     @classmethod
     def of_two(cls, potential: Array, slacks: Array) -> "PairCertificate":
         """For two electrons, from a potential and each site's least slack under it."""
         offsets = potential + np.minimum(slacks, 0) / 2
-        return cls(np.zeros((len(offsets), 1)), offsets - 2 * ROUNDING * (np.abs(potential) + np.abs(slacks)))
+        return cls(
+            np.zeros((len(offsets), 1)),
+            offsets - 2 * ROUNDING * (np.abs(potential) + np.abs(slacks)),
+        )
 
     @classmethod
     def instant(cls, floors: Array) -> "PairCertificate":
-        """The certificate with R = 0 from a floor under each site's costs. It needs no pass over the pairs."""
+        """The certificate with R = 0 from a floor under each site's costs.
+
+        It needs no pass over the pairs.
+        """
         return cls(np.zeros((len(floors), 1)), floors / 2 - 2 * ROUNDING * np.abs(floors))
 
     @classmethod
@@ -80,7 +97,8 @@ class PairCertificate:
 
 @dataclass(frozen=True, eq=False)
 class TripleCertificate:
-    """SDP-Coulomb2: `vectors` (L, L, r), where R^k_i = vectors[k, i] and R^k_k = 0, and the potential `values`.
+    """SDP-Coulomb2: `vectors` (L, L, r), where R^k_i = vectors[k, i] and R^k_k = 0, and the
+    potential `values`.
 
     E(s) - sum(u[s]) is the sum over k in s of |sum of R^k_i|^2, plus a slack for each triple of s:
 
@@ -105,7 +123,8 @@ class TripleCertificate:
         norms = squared_norms(vectors)
         pairs = (pair_cost - norms - norms.T) / (electrons - 2)
         np.fill_diagonal(pairs, np.inf)
-        # The margin goes on each term, so that a light site's long vectors cost the other sites nothing.
+        # The margin goes on each term, so that a light site's long vectors cost the other sites
+        # nothing.
         pairs -= ROUNDING * (8 * (norms + norms.T) + np.abs(pair_cost) / (electrons - 2))
         part = pairs - 2 * vectors @ vectors.transpose(0, 2, 1)
         room = part + part.transpose(1, 0, 2) + part.transpose(1, 2, 0)
@@ -125,17 +144,21 @@ class TripleCertificate:
 
 @dataclass(frozen=True, eq=False)
 class SearchCertificate:
-    """An exhaustive search found no configuration with E(s) < sum(u[s]). `pruning` makes it quick to repeat."""
+    """An exhaustive search found no configuration with E(s) < sum(u[s]).
+
+    `pruning` makes it quick to repeat.
+    """
 
     pruning: PairCertificate
 
 
 @dataclass(frozen=True, eq=False)
 class ChainCertificate:
-    """On a line with a convex cost: `configurations` in chains of L, each passing step by step through every site.
+    """On a line with a convex cost: `configurations` in chains of L, each passing step by step
+    through every site.
 
-    Such a chain is an optimal plan for any weights, so the one potential that is tight on all of it is feasible.
-    So is the mean over the chains.
+    Such a chain is an optimal plan for any weights, so the one potential that is tight on all of it
+    is feasible. So is the mean over the chains.
     """
 
     configurations: Array
@@ -143,14 +166,17 @@ class ChainCertificate:
 
 @dataclass(frozen=True, eq=False)
 class SmearedCertificate:
-    """The potential of `continuum.smeared` for these `gaussians` is feasible everywhere, and so on the sites."""
+    """The potential of `continuum.smeared` for these `gaussians` is feasible everywhere, and so on
+    the sites.
+    """
 
     gaussians: Array
 
 
 @dataclass(frozen=True, eq=False)
 class CutCertificate:
-    """Triangle `cuts` (T, 3) with `strengths` (T), and a pair certificate for the costs that they leave.
+    """Triangle `cuts` (T, 3) with `strengths` (T), and a pair certificate for the costs that they
+    leave.
 
     A row holds signed numbers of spins: 1 for the spin that is always up, and i + 2 for site i.
     """
@@ -162,7 +188,9 @@ class CutCertificate:
 
 
 def cut_couplings(cuts: Array, strengths: Array, sites: int) -> Array:
-    """W (L + 1, L + 1), such that the cuts times their strengths sum to sum(strengths) + s.W s / 2."""
+    """W (L + 1, L + 1), such that the cuts times their strengths sum to sum(strengths)
+    + s.W s / 2.
+    """
     spins = np.abs(cuts) - 1
     signs = np.sign(cuts)
     places = spins * (sites + 1) + np.roll(spins, 1, axis=1)
@@ -172,5 +200,10 @@ def cut_couplings(cuts: Array, strengths: Array, sites: int) -> Array:
 
 
 Certificate = (
-    CutCertificate | SmearedCertificate | PairCertificate | TripleCertificate | SearchCertificate | ChainCertificate
+    CutCertificate
+    | SmearedCertificate
+    | PairCertificate
+    | TripleCertificate
+    | SearchCertificate
+    | ChainCertificate
 )

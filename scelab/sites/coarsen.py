@@ -8,17 +8,26 @@ from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.rules import Rule
 from scelab.quadrature.cells import cut
-from scelab.sites.problems import Transport, require_electrons, require_room, require_single_occupancy
+from scelab.sites.problems import (
+    Transport,
+    require_electrons,
+    require_room,
+    require_single_occupancy,
+)
 
 TURN = 1e-4 * np.array([[0, 1, 0.618034], [-1, 0, 0.414214], [-0.618034, -0.414214, 0]])
-"""Points are turned a little before they are cut, so that no cut runs exactly along a plane of a grid."""
+"""Points are turned a little before they are cut, so that no cut runs exactly along a plane of a
+grid.
+"""
 
 
 def require_coarsenable(electrons: int, sites: int, cost: Cost) -> None:
     """Refuse a number of sites or a cost with which no density can be coarsened."""
     require_electrons(electrons)
     if cost.matrix is not None:
-        raise InputError("`sites` makes new sites, which a cost matrix does not cover. Remove one of the two.")
+        raise InputError(
+            "`sites` makes new sites, which a cost matrix does not cover. Remove one of the two."
+        )
     if sites < electrons:
         raise InputError(f"{sites} sites are fewer than the {electrons} electrons. Raise `sites`.")
     require_room(sites, matrix_free=True)
@@ -28,7 +37,8 @@ def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> 
     require_coarsenable(electrons, sites, cost)
     rule = density.rule
     samples = density.samples
-    if samples and samples.voxel is not None and density.continuous:  # Each voxel as a brick of the same variances.
+    # Each voxel as a brick of the same variances.
+    if samples and samples.voxel is not None and density.continuous:
         halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)
         rule = Rule.of(samples.points, halves, samples.occupation(1))
     if density.continuous or samples is None:
@@ -41,7 +51,10 @@ def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> 
 
 
 def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """The centroids and masses of up to `count` cells. A point heavier than a cell is a cell of its own."""
+    """The centroids and masses of up to `count` cells.
+
+    A point heavier than a cell is a cell of its own.
+    """
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     masses = weights / weights.max() / (weights / weights.max()).sum()
     if len(order) <= count:
@@ -51,7 +64,9 @@ def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     dimension = points.shape[1]
     cells = count - len(heavy)
     turn = np.eye(dimension) + TURN[:dimension, :dimension]
-    means = cut(Rule.of_points(points[light] @ turn, masses[light]), cells, 0).means[:, :dimension] @ np.linalg.inv(
-        turn
+    means = cut(Rule.of_points(points[light] @ turn, masses[light]), cells, 0).means[
+        :, :dimension
+    ] @ np.linalg.inv(turn)
+    return np.vstack([points[heavy], means]), np.append(
+        masses[heavy], np.full(cells, cell_masses[len(heavy)])
     )
-    return np.vstack([points[heavy], means]), np.append(masses[heavy], np.full(cells, cell_masses[len(heavy)]))

@@ -16,7 +16,10 @@ from scelab.sites.plans import Plan
 from scelab.sites.rational import Mixture, exactly, least_change, rounded
 
 FEW = 12
-"""Up to this many constraints are solved in exact fractions. With more, only the plans are checked in them."""
+"""Up to this many constraints are solved in exact fractions.
+
+With more, only the plans are checked in them.
+"""
 INPUT_ROUNDING = 2e-14
 MOST_REWEIGHTING = 1e-7
 MOST_PIVOTS = 2000
@@ -25,7 +28,10 @@ INFEASIBLE = "The constraints are infeasible: no occupation meets them all. Remo
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """F n = b, with `matrix` F (M, L) and `values` b (M), for occupations of N electrons. M may be zero."""
+    """F n = b, with `matrix` F (M, L) and `values` b (M), for occupations of N electrons.
+
+    M may be zero.
+    """
 
     matrix: Array
     values: Array
@@ -33,34 +39,44 @@ class Constraints:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, given: tuple[ArrayLike, ArrayLike] | None, sites: int, electrons: int) -> "Constraints":
+    def of(
+        cls, given: tuple[ArrayLike, ArrayLike] | None, sites: int, electrons: int
+    ) -> "Constraints":
         if given is None:
             return cls(np.zeros((0, sites)), np.zeros(0), electrons)
         matrix = np.atleast_2d(frozen(given[0], "constraint matrix"))
         values = np.atleast_1d(frozen(given[1], "constraint values"))
         if values.ndim != 1 or matrix.shape != (len(values), sites):
-            raise InputError(f"The constraints have shape {matrix.shape}. Give a row of {sites} for each value.")
+            raise InputError(
+                f"The constraints have shape {matrix.shape}. Give a row of {sites} for each value."
+            )
         if np.abs(matrix).max(initial=0) > LARGEST:
-            raise InputError("A constraint has coefficients beyond 1e100. Rescale it, or use a smaller box.")
+            raise InputError(
+                "A constraint has coefficients beyond 1e100. Rescale it, or use a smaller box."
+            )
         for number, (row, value) in enumerate(zip(np.sort(matrix), values, strict=True)):
             least = math.fsum(row[:electrons])
             greatest = math.fsum(row[-electrons:])
             slop = INPUT_ROUNDING * np.abs([row[:electrons], row[-electrons:]]).sum(axis=1)
             if not least - slop[0] <= value <= greatest + slop[1]:
                 raise InputError(
-                    f"Constraint {number + 1} is infeasible: it asks for {value:.10g}, and {electrons} electrons on "
-                    f"these sites give {least:.10g} to {greatest:.10g}. Choose a value in that range."
+                    f"Constraint {number + 1} is infeasible: it asks for {value:.10g}, and"
+                    f" {electrons} electrons on these sites give {least:.10g} to {greatest:.10g}."
+                    " Choose a value in that range."
                 )
         kept = _independent(np.column_stack([matrix, values]), electrons)
         notes = tuple(
-            f"Constraint {number + 1} follows from the others and the number of electrons, and was left out."
+            f"Constraint {number + 1} follows from the others and the number of electrons, and was"
+            " left out."
             for number in range(len(values))
             if number not in kept
         )
         return cls(matrix[kept], values[kept], electrons, notes)._attainable()
 
     def _attainable(self) -> "Constraints":
-        """Values that miss the edge of what is feasible by their own rounding are moved just inside it."""
+        """Values that miss the edge of what is feasible by their own rounding are moved just inside
+        it.
+        """
         if not self.few:
             self.cheapest(np.zeros(self.matrix.shape[1]))
             return self
@@ -68,11 +84,17 @@ class Constraints:
             return self
         inwards = self.electrons * self.matrix.mean(axis=1) - self.values
         sizes = np.abs(self.values) + np.abs(self.matrix) @ self._nearest_occupation()
-        step = min(5 * INPUT_ROUNDING / max(float(np.max(np.abs(inwards) / (sizes + 1e-300))), 1e-300), 1e-12)
-        note = (
-            "The constraints' values lie on the edge of what is feasible, and were moved inside it by their rounding."
+        step = min(
+            5 * INPUT_ROUNDING / max(float(np.max(np.abs(inwards) / (sizes + 1e-300))), 1e-300),
+            1e-12,
         )
-        moved = Constraints(self.matrix, self.values + step * inwards, self.electrons, (*self.notes, note))
+        note = (
+            "The constraints' values lie on the edge of what is feasible, and were moved inside it"
+            " by their rounding."
+        )
+        moved = Constraints(
+            self.matrix, self.values + step * inwards, self.electrons, (*self.notes, note)
+        )
         if not moved._start.feasible:
             raise InputError(INFEASIBLE)
         return moved
@@ -101,8 +123,9 @@ class Constraints:
         return rows, np.concatenate([[self.electrons], self.values / self.scales])
 
     def reweighting(self, groups: Array, weights: Array) -> float:
-        """The largest relative change of `weights` that makes a mixture of `groups` of sites meet the constraints
-        exactly. Infinite if no small one does."""
+        """The largest relative change of `weights` that makes a mixture of `groups` of sites meet
+        the constraints exactly. Infinite if no small one does.
+        """
         if not len(self):
             return 0.0
         sums = exactly(self.matrix[:, groups]).sum(axis=2)
@@ -112,12 +135,17 @@ class Constraints:
 
     @cached_property
     def _start(self) -> Mixture:
-        """A feasible mixture, if there is one. Pricing is exact too, so its failure proves that there is none."""
+        """A feasible mixture, if there is one.
+
+        Pricing is exact too, so its failure proves that there is none.
+        """
         mixture = Mixture(self.matrix, self.values)
         matrix = exactly(self.matrix)
         for _ in range(MOST_PIVOTS):
             prices = -mixture.duals[0, 1:] @ matrix
-            if mixture.feasible or not mixture.offer(np.argsort(prices, kind="stable")[: self.electrons], 0.0):
+            if mixture.feasible or not mixture.offer(
+                np.argsort(prices, kind="stable")[: self.electrons], 0.0
+            ):
                 break
         return mixture
 
@@ -130,7 +158,9 @@ class Constraints:
         mixture = self.mixture(lambda configuration: math.fsum(energies[configuration]))
         for _ in range(MOST_PIVOTS):
             multipliers = rounded(mixture.duals[1, 1:])
-            lowest = np.argsort(energies - multipliers @ self.matrix, kind="stable")[: self.electrons]
+            lowest = np.argsort(energies - multipliers @ self.matrix, kind="stable")[
+                : self.electrons
+            ]
             if not mixture.offer(lowest, math.fsum(energies[lowest])):
                 break
         return mixture.plan(), multipliers
@@ -148,8 +178,15 @@ class Constraints:
         shifted = energies - energies.min()
         unit = float(np.median(np.abs(energies))) or float(shifted.max()) or 1.0
         tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        answer = linprog(np.minimum(shifted / unit, 1e9), A_eq=rows, b_eq=values, bounds=(0, 1), options=tolerances)
-        if answer.x is None and shifted.any():  # The LP failed on these energies. Any multipliers give a bound.
+        answer = linprog(
+            np.minimum(shifted / unit, 1e9),
+            A_eq=rows,
+            b_eq=values,
+            bounds=(0, 1),
+            options=tolerances,
+        )
+        # The LP failed on these energies. Any multipliers give a bound.
+        if answer.x is None and shifted.any():
             return self._cheapest_in_floats(np.zeros(len(energies)))
         if answer.x is None:
             raise InputError(INFEASIBLE)
@@ -158,13 +195,18 @@ class Constraints:
 
 
 def _independent(rows: Array, electrons: int) -> list[int]:
-    """The rows (F, b) that are not, entry by entry and to rounding, a combination of earlier ones and sum n = N."""
+    """The rows (F, b) that are not, entry by entry and to rounding, a combination of earlier ones
+    and sum n = N.
+    """
     kept: list[int] = []
     scaled = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
     for number, row in enumerate(scaled):
         earlier = np.vstack([np.append(np.ones(len(row) - 1), electrons), scaled[kept]])
         shares = np.linalg.lstsq(earlier.T, row)[0]
         shares[np.abs(shares) < 1e-13] = 0
-        if (np.abs(row - shares @ earlier) > INPUT_ROUNDING * (np.abs(row) + np.abs(shares) @ np.abs(earlier))).any():
+        if (
+            np.abs(row - shares @ earlier)
+            > INPUT_ROUNDING * (np.abs(row) + np.abs(shares) @ np.abs(earlier))
+        ).any():
             kept.append(number)
     return kept

@@ -1,4 +1,6 @@
-"""Kinetic energy on an even grid: T = -Laplacian / 2 by three-point differences, zero outside the box."""
+"""Kinetic energy on an even grid: T = -Laplacian / 2 by three-point differences, zero outside the
+box.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -40,7 +42,9 @@ class Orbitals:
 
 @dataclass(frozen=True, eq=False)
 class Kinetic:
-    """The operator, and how many electrons an orbital holds: 2 for Kohn-Sham, all N for von Weizsacker."""
+    """The operator, and how many electrons an orbital holds: 2 for Kohn-Sham, all N for von
+    Weizsacker.
+    """
 
     kind: KineticKind
     operator: scipy.sparse.csr_array
@@ -49,10 +53,15 @@ class Kinetic:
     @classmethod
     def on(cls, points: Array, kind: KineticKind, electrons: int) -> "Kinetic":
         if kind not in ("weizsacker", "kohn-sham"):
-            raise InputError(f"Unknown kinetic energy {kind!r}. Choose none, weizsacker or kohn-sham.")
+            raise InputError(
+                f"Unknown kinetic energy {kind!r}. Choose none, weizsacker or kohn-sham."
+            )
         lattice = Lattice.of(points)
         if not (lattice.full and lattice.even):
-            raise InputError("Kinetic energy needs a full, evenly spaced grid. Use `grid`, or set `kinetic: none`.")
+            raise InputError(
+                "Kinetic energy needs a full, evenly spaced grid. Use `grid`, or set `kinetic:"
+                " none`."
+            )
         sites = len(points)
         numbers = lattice.arrange(np.arange(sites)).astype(int)
         operator = scipy.sparse.csr_array((sites, sites))
@@ -63,7 +72,9 @@ class Kinetic:
                 right = rows[1:].ravel()
                 hops = scipy.sparse.csr_array((np.ones(len(left)), (left, right)), (sites, sites))
                 step = (axis[-1] - axis[0]) / (len(axis) - 1)
-                operator = operator + (scipy.sparse.eye_array(sites) - (hops + hops.T) / 2) / step**2
+                operator = (
+                    operator + (scipy.sparse.eye_array(sites) - (hops + hops.T) / 2) / step**2
+                )
         return cls(kind, scipy.sparse.csr_array(operator), electrons)
 
     @property
@@ -76,12 +87,16 @@ class Kinetic:
         return np.minimum(np.arange(self.electrons, 0, -self.capacity), self.capacity).astype(float)
 
     def levels(self, potential: Array, count: int | None = None) -> tuple[Array, Array]:
-        """The lowest `count` eigenvalues and eigenvectors of T + potential; all of them by default."""
+        """The lowest `count` eigenvalues and eigenvectors of T + potential; all of them
+        by default.
+        """
         wanted = None if count is None or count >= len(potential) else (0, count - 1)
         if scipy.sparse.triu(self.operator, 2).nnz == 0:
             spend(CALL_NANOSECONDS + BAND_NANOSECONDS * len(potential) * (count or len(potential)))
             bands = self.operator.diagonal() + potential, self.operator.diagonal(1)
-            return scipy.linalg.eigh_tridiagonal(*bands, select="i" if wanted else "a", select_range=wanted)
+            return scipy.linalg.eigh_tridiagonal(
+                *bands, select="i" if wanted else "a", select_range=wanted
+            )
         spend(CALL_NANOSECONDS + DENSE_NANOSECONDS * len(potential) ** 3 * (1 if wanted else 4))
         matrix = self.operator.toarray()
         matrix[np.diag_indices_from(matrix)] += potential
@@ -92,11 +107,18 @@ class Kinetic:
         return fermi_fillings(levels, self.electrons, self.capacity, temperature)
 
     def energy(self, orbitals: Orbitals) -> float:
-        return float(np.einsum("ik,ik->k", orbitals.vectors, self.operator @ orbitals.vectors) @ orbitals.fillings)
+        return float(
+            np.einsum("ik,ik->k", orbitals.vectors, self.operator @ orbitals.vectors)
+            @ orbitals.fillings
+        )
 
 
-def fermi_fillings(levels: Array, electrons: int, capacity: int, temperature: float) -> tuple[Array, float]:
-    """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the aufbau sum."""
+def fermi_fillings(
+    levels: Array, electrons: int, capacity: int, temperature: float
+) -> tuple[Array, float]:
+    """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the
+    aufbau sum.
+    """
     highest = levels[(electrons - 1) // capacity]
     shifted = (levels - highest) / temperature
     low = -40.0

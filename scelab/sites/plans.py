@@ -20,7 +20,9 @@ def incidence(configurations: Array, sites: int) -> scipy.sparse.csr_array:
     """The (K, L) matrix with a one where a configuration holds a site."""
     count, electrons = configurations.shape
     starts = np.arange(count + 1) * electrons
-    return scipy.sparse.csr_array((np.ones(count * electrons), configurations.flatten(), starts), (count, sites))
+    return scipy.sparse.csr_array(
+        (np.ones(count * electrons), configurations.flatten(), starts), (count, sites)
+    )
 
 
 def distinct(configurations: Array) -> Array:
@@ -29,7 +31,9 @@ def distinct(configurations: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`configurations` (K, N), each N distinct site numbers, with positive `weights` (K) that sum to 1."""
+    """`configurations` (K, N), each N distinct site numbers, with positive `weights` (K) that sum
+    to 1.
+    """
 
     configurations: Array
     weights: Array

@@ -1,4 +1,6 @@
-"""Linear algebra in exact fractions, for constraints whose coefficients no floating-point tolerance can span."""
+"""Linear algebra in exact fractions, for constraints whose coefficients no floating-point tolerance
+can span.
+"""
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -18,7 +20,9 @@ def rounded(values: Array) -> Array:
 
 
 def least_change(columns: Array) -> float:
-    """The largest entry of the shortest t for which the fractions `columns` (M, K), scaled by 1 + t, sum to zero."""
+    """The largest entry of the shortest t for which the fractions `columns` (M, K), scaled by 1 +
+    t, sum to zero.
+    """
     system = np.column_stack([columns @ columns.T, columns.sum(axis=1)])
     for row in range(len(system)):
         checkpoint()
@@ -30,9 +34,11 @@ def least_change(columns: Array) -> float:
 
 
 class Mixture:
-    """The cheapest mixture of the configurations offered so far with F n = b, by the revised simplex method.
+    """The cheapest mixture of the configurations offered so far with F n = b, by the revised
+    simplex method.
 
-    The first basis is artificial. Costs are pairs, of which the first counts the artificial weight and comes first.
+    The first basis is artificial. Costs are pairs, of which the first counts the artificial weight
+    and comes first.
     """
 
     def __init__(self, matrix: Array, values: Array) -> None:
@@ -45,14 +51,18 @@ class Mixture:
         self._costs = exactly(np.array([np.ones(size), np.zeros(size)]))
         self._basis: list[Sequence[int] | None] = [None] * size
         self.duals = self._costs @ self._inverse
-        """Two rows, each with the multiplier of the weights' sum and then those of the constraints."""
+        """Two rows, each with the multiplier of the weights' sum and then those of the
+        constraints.
+        """
 
     @property
     def feasible(self) -> bool:
         return not self._costs[0] @ self._weights
 
     def reprice(self, cost: Callable[[Array], float]) -> None:
-        self._costs[1] = [Fraction(0 if held is None else cost(np.array(held))) for held in self._basis]
+        self._costs[1] = [
+            Fraction(0 if held is None else cost(np.array(held))) for held in self._basis
+        ]
         self.duals = self._costs @ self._inverse
 
     def column(self, configuration: Array) -> Array:
@@ -63,19 +73,31 @@ class Mixture:
         column = self.column(configuration)
         shortfall, price = self.duals @ column
         direction = self._inverse @ column
-        idle = [row for row, held in enumerate(self._basis) if held is None and direction[row]] * self.feasible
-        if idle:  # An artificial weight of zero leaves at the first chance, so that it can never grow.
+        idle = [
+            row for row, held in enumerate(self._basis) if held is None and direction[row]
+        ] * self.feasible
+        # An artificial weight of zero leaves at the first chance, so that it can never grow.
+        if idle:
             row = idle[0]
         elif shortfall > 0 or (shortfall == 0 and price > cost):
             ratios = np.column_stack([self._weights, self._inverse])
-            row = min(np.flatnonzero(direction > 0).tolist(), key=lambda row: tuple(ratios[row] / direction[row]))
+            row = min(
+                np.flatnonzero(direction > 0).tolist(),
+                key=lambda row: tuple(ratios[row] / direction[row]),
+            )
         else:
             return False
         pivot = self._inverse[row] / direction[row]
         weight = self._weights[row] / direction[row]
-        self._inverse, self._weights = self._inverse - np.outer(direction, pivot), self._weights - direction * weight
+        self._inverse, self._weights = (
+            self._inverse - np.outer(direction, pivot),
+            self._weights - direction * weight,
+        )
         self._inverse[row], self._weights[row] = pivot, weight
-        self._basis[row], self._costs[:, row] = configuration.tolist(), (Fraction(0), Fraction(cost))
+        self._basis[row], self._costs[:, row] = (
+            configuration.tolist(),
+            (Fraction(0), Fraction(cost)),
+        )
         self.duals = self._costs @ self._inverse
         return True
 

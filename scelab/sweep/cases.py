@@ -30,21 +30,29 @@ def _lists(value: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
 
 
 def _label(path: Path, values: list[Any], place: int) -> str:
-    """key=value where that makes a safe and distinct folder name, and otherwise the value's place in its list."""
+    """key=value where that makes a safe and distinct folder name, and otherwise the value's place
+    in its list.
+    """
     texts = [str(value).lower() for value in values]
-    plain = len(set(texts)) == len(texts) and all(re.fullmatch(r"[a-z0-9_.+-]{1,24}", text) for text in texts)
+    plain = len(set(texts)) == len(texts) and all(
+        re.fullmatch(r"[a-z0-9_.+-]{1,24}", text) for text in texts
+    )
     key = re.sub(r"[^a-z0-9_.]", "_", ".".join(map(str, path)))
     return f"{key}={texts[place]}" if plain else f"{key}#{place + 1}"
 
 
-def _expanded(document: dict[str, Any], labels: tuple[str, ...]) -> Iterator[tuple[str, dict[str, Any]]]:
+def _expanded(
+    document: dict[str, Any], labels: tuple[str, ...]
+) -> Iterator[tuple[str, dict[str, Any]]]:
     lists = list(_lists(document))
     if not lists:
         yield ",".join(labels) or "run", document
         return
     for path, values in lists:
         if not values:
-            raise InputError(f"The list for `{'.'.join(map(str, path))}` is empty. Give it at least one value.")
+            raise InputError(
+                f"The list for `{'.'.join(map(str, path))}` is empty. Give it at least one value."
+            )
     if math.prod(len(values) for _, values in lists) > MOST_RUNS:
         raise InputError(f"The sweep has more than {MOST_RUNS:,} runs. Shorten its lists.")
     for places in itertools.product(*(range(len(values)) for _, values in lists)):

@@ -24,7 +24,10 @@ WORKER_MEMORY_SHARE = 0.75
 
 
 def dask_setup(worker: Any) -> None:
-    """Dask calls this in each local worker. A terminal sends Ctrl-C to them too, but it is the sweep's to handle."""
+    """Dask calls this in each local worker.
+
+    A terminal sends Ctrl-C to them too, but it is the sweep's to handle.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.disable(logging.CRITICAL)  # A run's own failure travels back with its result.
 
@@ -57,21 +60,24 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
             client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, or leave out --scheduler."
+                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, or"
+                " leave out --scheduler."
             ) from None
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # A lost scheduler gets our own message.
+        # A lost scheduler gets our own message.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
             yield client
         except (OSError, CancelledError):
             raise InputError(
-                f"The Dask scheduler at {scheduler} was lost. The runs that had finished are saved. "
-                "Start it again, and repeat this command for the rest."
+                f"The Dask scheduler at {scheduler} was lost. The runs that had finished are saved."
+                " Start it again, and repeat this command for the rest."
             ) from None
         finally:
             with contextlib.suppress(OSError):
                 client.close(timeout=CONNECT_SECONDS)
         return
-    # Everything is spelled out, so that no address comes from the environment and nothing listens beyond loopback.
+    # Everything is spelled out, so that no address comes from the environment and nothing listens
+    # beyond loopback.
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     environment = {
         "SCELAB_THREADS": str(max(1, threads() // workers)),
@@ -88,7 +94,9 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
     }
     specs = {number: {"cls": Nanny, "options": options} for number in range(workers)}
     with (
-        SpecCluster(specs, {"cls": Scheduler, "options": local | {"port": 0}}, silence_logs=logging.ERROR) as cluster,
+        SpecCluster(
+            specs, {"cls": Scheduler, "options": local | {"port": 0}}, silence_logs=logging.ERROR
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         try:
@@ -101,14 +109,19 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
 
 @cache
 def _release() -> str:
-    """The version, and a digest of the source, which also tells two commits of one version apart."""
+    """The version, and a digest of the source, which also tells two commits of one
+    version apart.
+    """
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     content = b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in sources)
     return f"{__version__}+{hashlib.sha256(content).hexdigest()[:8]}"
 
 
 def _shielded(work: Callable[..., Any]) -> Callable[..., Any]:
-    """A closure travels by value, so it runs even where scelab is missing or older. `work` is found by name."""
+    """A closure travels by value, so it runs even where scelab is missing or older.
+
+    `work` is found by name.
+    """
     module = work.__module__
     name = work.__name__
     release = _release()
@@ -121,19 +134,26 @@ def _shielded(work: Callable[..., Any]) -> Callable[..., Any]:
         except (ImportError, AttributeError):
             theirs = "an older release or none"
         if theirs != release:
-            raise RuntimeError(f"A worker has scelab {theirs}, and this is {release}. Install the same on each.")
+            raise RuntimeError(
+                f"A worker has scelab {theirs}, and this is {release}. Install the same on each."
+            )
         return getattr(importlib.import_module(module), name)(*arguments)
 
     return task
 
 
 def run_all(
-    work: Callable[..., Any], arguments: dict[str, tuple[Any, ...]], scheduler: str | None, workers: int | None
+    work: Callable[..., Any],
+    arguments: dict[str, tuple[Any, ...]],
+    scheduler: str | None,
+    workers: int | None,
 ) -> Iterator[tuple[str, Any, BaseException | None]]:
-    """(name, result, error) for each call as it ends. A call whose worker dies is run again on another.
+    """(name, result, error) for each call as it ends.
 
-    Dask blames a death on every call that the worker had queued. So no more are sent than can run, and those that
-    it gives up on are tried again alone, where only the culprit can fail.
+    A call whose worker dies is run again on another.
+
+    Dask blames a death on every call that the worker had queued. So no more are sent than can run,
+    and those that it gives up on are tried again alone, where only the culprit can fail.
     """
     with _client(scheduler, min(workers or threads(), len(arguments))) as client:
         from distributed import KilledWorker, wait

@@ -15,8 +15,13 @@ from scelab.runs.ownership import NAMES, Claim
 from scelab.sweep.cluster import settle_on_worker
 
 
-def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The config with its files renamed to plain names, and those files. `read` saves reading a file twice."""
+def pack(
+    config: Config, base: Path, read: dict[Path, bytes]
+) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The config with its files renamed to plain names, and those files.
+
+    `read` saves reading a file twice.
+    """
     values = config.filled()
     files = {}
     for section, name in config.files.items():
@@ -27,7 +32,9 @@ def pack(config: Config, base: Path, read: dict[Path, bytes]) -> tuple[dict[str,
     return values, files
 
 
-def solve_parcel(values: dict[str, Any], files: dict[str, bytes], figures: bool) -> dict[str, bytes]:
+def solve_parcel(
+    values: dict[str, Any], files: dict[str, bytes], figures: bool
+) -> dict[str, bytes]:
     """Runs on a worker. Returns the files of the run's folder."""
     with tempfile.TemporaryDirectory(prefix="scelab-", dir=settle_on_worker()) as name:
         scratch = Path(name)

@@ -24,7 +24,10 @@ def run_sweep(
     scheduler: str | None,
     workers: int | None,
 ) -> Iterator[tuple[str, str, str]]:
-    """Each case's name, its status or `failed`, and a remark. A failure is never stored, so it is retried."""
+    """Each case's name, its status or `failed`, and a remark.
+
+    A failure is never stored, so it is retried.
+    """
     base = path.parent
     pending = {}
     claims = {}
@@ -38,7 +41,10 @@ def run_sweep(
             yield name, "failed", f": {error}"
             continue
         text = config_text(config, base, folder / name)
-        claims[name] = partial(claim, folder / name, checksum, config.settings, force, inputs, text), text
+        claims[name] = (
+            partial(claim, folder / name, checksum, config.settings, force, inputs, text),
+            text,
+        )
         try:
             earlier = read_summary(folder / name)
         except InputError:
@@ -48,9 +54,15 @@ def run_sweep(
         else:
             claims[name][0]()
             pending[name] = (*pack(config, base, read), figures)
-    for name, files, failure in run_all(solve_parcel, pending, scheduler, workers) if pending else ():
+    for name, files, failure in (
+        run_all(solve_parcel, pending, scheduler, workers) if pending else ()
+    ):
         if failure:
-            yield name, "failed", f": {failure if isinstance(failure, InputError) else repr(failure)}"
+            yield (
+                name,
+                "failed",
+                f": {failure if isinstance(failure, InputError) else repr(failure)}",
+            )
         else:
             with locked(folder / name):
                 summary = unpack(files, folder / name, claims[name][0](), claims[name][1])

@@ -26,11 +26,15 @@ def number_or_text(cell):
 @pytest.fixture
 def records():
     with (FOLDER / "atlas.csv").open(newline="") as file:
-        return [{key: number_or_text(cell) for key, cell in row.items()} for row in csv.DictReader(file)]
+        return [
+            {key: number_or_text(cell) for key, cell in row.items()} for row in csv.DictReader(file)
+        ]
 
 
 def test_the_page_and_the_table_are_those_of_the_entries(records):
-    inputs = [(record["system"], record["basis"], record["atoms_in_angstrom"]) for record in records]
+    inputs = [
+        (record["system"], record["basis"], record["atoms_in_angstrom"]) for record in records
+    ]
     assert inputs == [(entry.name, entry.basis, entry.section["atoms"]) for entry in atlas.ENTRIES]
     assert (FOLDER / "README.md").read_text(encoding="utf-8") == atlas.page(records)
 
@@ -51,7 +55,8 @@ def test_the_figure_shows_each_model_on_its_side_of_the_bracket(records, tmp_pat
     marks = [line.get_xdata()[0] for line in axes.lines if line.get_marker() != "None"]
     brackets = [bar.get_bbox() for bar in axes.patches for _ in MODEL_NAMES]
     sides = [
-        "below" if x < bar.x0 else "above" if x > bar.x1 else "inside" for x, bar in zip(marks, brackets, strict=True)
+        "below" if x < bar.x0 else "above" if x > bar.x1 else "inside"
+        for x, bar in zip(marks, brackets, strict=True)
     ]
     assert sides == [record[f"{name}_verdict"] for record in records for name in MODEL_NAMES]
     assert axes.get_xlim()[0] < min(marks) < max(marks) < axes.get_xlim()[1]

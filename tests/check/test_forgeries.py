@@ -1,4 +1,6 @@
-"""Each of the verifier's checks has a forgery of its own, and no single edit gets a false claim past."""
+"""Each of the verifier's checks has a forgery of its own, and no single edit gets a false claim
+past.
+"""
 
 import ast
 import functools
@@ -41,7 +43,10 @@ KINDS = RUNS | {
     "other": SPHERE | {"marginal": SPHERE["marginal"] | {"formula": "exp(-1.001*r**2)"}},
     "helium": {"molecule": {"atoms": "He 0 0 0", "basis": "sto-3g", "method": "hf"}},
     "alone": {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
-    "molecule": {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.9}},
+    "molecule": {
+        "molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"},
+        "solver": {"gap": 0.9},
+    },
 }
 
 
@@ -61,7 +66,9 @@ def solved(tmp_path_factory):
                 if kind == "cuts":  # The search would reach this gap first.
                     patch.setitem(ACTIONS, "prove", ACTIONS["improve"])
                 job = scelab.read_config(work.path / work.write(KINDS[kind]))
-                scelab.save(scelab.solve(job.problem, job.settings), work.path / kind, job, figures=False)
+                scelab.save(
+                    scelab.solve(job.problem, job.settings), work.path / kind, job, figures=False
+                )
             assert scelab.verify(work.path / kind)
         return work.path / kind
 
@@ -89,7 +96,9 @@ def said(**changes):
 
 
 def changed(**changes):
-    return lambda run: run.arrays.update({name: change(run.arrays[name]) for name, change in changes.items()})
+    return lambda run: run.arrays.update(
+        {name: change(run.arrays[name]) for name, change in changes.items()}
+    )
 
 
 def scaled(key, factor):
@@ -124,7 +133,9 @@ def sealed(**changes):
     def forge(run):
         changed(**changes)(run)
         own = [run.arrays[name] for name in sorted(run.arrays) if name.startswith("density_")]
-        run.summary["density"]["digest"] = hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in own)).hexdigest()
+        run.summary["density"]["digest"] = hashlib.sha256(
+            b"".join(a.astype("<f8").tobytes() for a in own)
+        ).hexdigest()
 
     return forge
 
@@ -135,7 +146,11 @@ def with_hartree(factor=1.0, margin=1.0):
     def forge(run):
         numbers = run.summary
         hartree, error = factor * numbers["hartree_energy"], margin * numbers["hartree_error"]
-        numbers |= {"hartree_energy": hartree, "hartree_error": error, "w_inf": numbers["continuum_estimate"] - hartree}
+        numbers |= {
+            "hartree_energy": hartree,
+            "hartree_error": error,
+            "w_inf": numbers["continuum_estimate"] - hartree,
+        }
         numbers["w_inf_lower"] = numbers["continuum_lower"] - hartree - error
         numbers["w_inf_upper"] = numbers["continuum_upper"] - hartree + error
 
@@ -155,7 +170,14 @@ def with_levels(shift, constant=0.0):
 
 def without_upper_bound(run):
     """Take the density's upper bound away, with every number that follows from it."""
-    emptied = "continuum_upper", "continuum_gap", "w_inf_upper", "w_inf_gap", "lieb_oxford_lower", "models"
+    emptied = (
+        "continuum_upper",
+        "continuum_gap",
+        "w_inf_upper",
+        "w_inf_gap",
+        "lieb_oxford_lower",
+        "models",
+    )
     run.summary |= {key: None for key in emptied if key in run.summary}
     if run.summary["bounds_for"] == "density":
         run.summary |= {"upper_bound": None, "relative_gap": None, "roundings": {}}
@@ -181,7 +203,11 @@ FORGERIES = [
     ("matrix", changed(cost_matrix=np.triu), "not symmetric"),
     ("chain", changed(configurations=np.zeros_like), "distinct sites"),
     ("kinetic", changed(points=lambda p: p**3), "full, even grid"),
-    ("chain", said(lower_bound=None, upper_bound=None, relative_gap=None, status="converged"), "no bounds"),
+    (
+        "chain",
+        said(lower_bound=None, upper_bound=None, relative_gap=None, status="converged"),
+        "no bounds",
+    ),
     ("chain", said(status="proved"), "status is of an unknown kind"),
     ("chain", said(sites=17), "not the stated sites"),
     ("chain", said(lower_bound=9.0, upper_bound=None), "above a plan's energy"),
@@ -191,7 +217,11 @@ FORGERIES = [
     ("pairs", said(lower_proof="trust"), "proof is of an unknown kind"),
     ("pairs", changed(proof_vectors=lambda r: np.pad(r, ((0, 0), (0, 2000)))), "too many columns"),
     ("pairs", raised(), "break the certificate"),
-    ("triples", changed(proof_vectors=lambda r: np.pad(r, ((0, 0), (0, 0), (0, 2000)))), "does not fit the problem"),
+    (
+        "triples",
+        changed(proof_vectors=lambda r: np.pad(r, ((0, 0), (0, 0), (0, 2000)))),
+        "does not fit the problem",
+    ),
     ("triples", raised(), "breaks the certificate"),
     ("chain", said(cost={"kind": "soft-coulomb", "softening": 1e-12}), "cost is convex"),
     ("chain", changed(proof_configurations=lambda rows: rows[1:]), "not as long as"),
@@ -213,12 +243,28 @@ FORGERIES = [
     ("kinetic", changed(fillings=with_first(2.1)), "overfilled"),
     ("kinetic", changed(fillings=lambda f: (1 - 1e-10) * f), "do not hold all the electrons"),
     ("constrained", changed(constraint_values=lambda b: b + 1e-4), "does not meet the constraints"),
-    ("chain", lambda run: (run.folder / "config.yaml").write_text("a: &a [1]\nb: *a"), "not a plain config"),
+    (
+        "chain",
+        lambda run: (run.folder / "config.yaml").write_text("a: &a [1]\nb: *a"),
+        "not a plain config",
+    ),
     ("chain", configured(electrons=5), "about `electrons`"),
-    ("chain", configured(grid={"dimension": 1, "points": 16, "box": [0, 4]}), "grid is not the stored points"),
-    ("constrained", configured(constraints=[{"formula": "x", "value": 0.4}]), "constraints are not the stored"),
+    (
+        "chain",
+        configured(grid={"dimension": 1, "points": 16, "box": [0, 4]}),
+        "grid is not the stored points",
+    ),
+    (
+        "constrained",
+        configured(constraints=[{"formula": "x", "value": 0.4}]),
+        "constraints are not the stored",
+    ),
     ("chain", configured(marginal={"formula": "2"}), "not the config that was solved"),
-    ("chain", lambda run: (run.folder / "potential.csv").write_text("x,potential\n0,1\n1,1\n"), "column `x` is not"),
+    (
+        "chain",
+        lambda run: (run.folder / "potential.csv").write_text("x,potential\n0,1\n1,1\n"),
+        "column `x` is not",
+    ),
     ("line", changed(rule_masses=lambda m: 0.9 * m), "rule is not a density"),
     ("line", changed(product_axes=with_first(1)), "not a tree of cuts"),
     ("line", described(formula="exp(-x**2/2)"), "its density is not the stored one"),
@@ -226,9 +272,17 @@ FORGERIES = [
     ("line", described(formula="exp(-x**2)/abs(x-0.3)"), "do not resolve the density"),
     ("line", described(input_checksum="0"), "not this run's"),
     ("line", sealed(density_corners=lambda corners: corners / 2), "boxes leave a gap"),
-    ("line", sealed(density_splits=lambda splits: np.append(splits, splits[-1])), "boxes leave a gap"),
+    (
+        "line",
+        sealed(density_splits=lambda splits: np.append(splits, splits[-1])),
+        "boxes leave a gap",
+    ),
     ("helium", sealed(density_numbers=lambda numbers: numbers[1:]), "not a basis"),
-    ("helium", sealed(density_strengths=lambda strengths: 1.5 * strengths), "another number of electrons"),
+    (
+        "helium",
+        sealed(density_strengths=lambda strengths: 1.5 * strengths),
+        "another number of electrons",
+    ),
     ("helium", with_hartree(1 + 1e-7), "the Hartree energy is"),
     ("swept", with_hartree(1.002), "the Hartree energy is"),
     ("mesh", with_hartree(margin=0.1), "the Hartree energy is"),
@@ -240,7 +294,11 @@ FORGERIES = [
     ("molecule", scaled("homo", 1.01), "levels are not the potential's"),
     ("molecule", with_levels(1e-2), "levels are not the potential's"),
     ("molecule", with_levels(1e-2, constant=-1e-2), "another value at infinity"),
-    ("molecule", lambda run: run.summary["energy_terms"].update(kinetic=1.0), "terms are not the orbitals'"),
+    (
+        "molecule",
+        lambda run: run.summary["energy_terms"].update(kinetic=1.0),
+        "terms are not the orbitals'",
+    ),
     ("density_mesh", scaled("continuum_upper", 0.9999), "energy on two rules"),
     ("density_mesh", scaled("continuum_lower", 1.0001), "integral on two rules"),
     ("kohn_sham", changed(orbitals=lambda c: c[:, ::-1]), "not the orbitals' density"),
@@ -252,11 +310,23 @@ FORGERIES = [
     ("mesh", changed(space_offsets=lambda a: a + 2e-3), "vertices break the certificate"),
     ("many", changed(proof_gaussians=lambda g: -g), "positive widths"),
     ("swept", changed(space_plummers=lambda p: -p), "positive lengths"),
-    ("swept", changed(space_plummers=lambda p: p * [[1], [1], [1], [1], [1.2]]), "integral less its margin"),
+    (
+        "swept",
+        changed(space_plummers=lambda p: p * [[1], [1], [1], [1], [1.2]]),
+        "integral less its margin",
+    ),
     ("swept", scaled("w_inf_gap", 0.9), "`w_inf_gap` is not"),
-    ("swept", lambda run: run.summary["semilocal"].update(rho_4_3=1.2), "the integral of rho^(4/3) is"),
+    (
+        "swept",
+        lambda run: run.summary["semilocal"].update(rho_4_3=1.2),
+        "the integral of rho^(4/3) is",
+    ),
     ("swept", scaled("lieb_oxford_lower", 1.001), "Lieb-Oxford ratio is not"),
-    ("swept", lambda run: run.summary["models"]["lda"].update(verdict="inside"), "verdict is wrong"),
+    (
+        "swept",
+        lambda run: run.summary["models"]["lda"].update(verdict="inside"),
+        "verdict is wrong",
+    ),
     ("line", changed(space_stops=lambda stops: stops[::-1]), "not a walk"),
     ("line", said(continuum_proof="trust"), "density's proof is of an unknown kind"),
     ("swept", scaled("continuum_lower", 1.003), "integral less its margin"),
@@ -301,7 +371,10 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("with_description", [False, True])
 def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
-    """The other density is 0.05% narrower. Its potential is feasible, but it proves less for this one."""
+    """The other density is 0.05% narrower.
+
+    Its potential is feasible, but it proves less for this one.
+    """
     run, other = Copy(solved("swept"), tmp_path / "run"), Copy(solved("other"), tmp_path / "other")
     prefixes = (
         "rule_",
@@ -340,7 +413,12 @@ SLOW_TO_VERIFY = ("many", "cuts", "mesh", "helium", "molecule", "search")
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[slow] * (kind in SLOW_TO_VERIFY)) for kind in KINDS if kind != "other"]
+    "kind",
+    [
+        pytest.param(kind, marks=[slow] * (kind in SLOW_TO_VERIFY))
+        for kind in KINDS
+        if kind != "other"
+    ],
 )
 def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
     if "molecule" in KINDS[kind]:
@@ -348,21 +426,29 @@ def test_no_single_edit_gets_a_false_claim_accepted(solved, tmp_path, kind):
     rng, source = np.random.default_rng(0), solved(kind)
     original = Copy(source, tmp_path / "run")
     bounds = [
-        key for key in ("lower_bound", "upper_bound", "continuum_lower", "continuum_upper") if original.summary[key]
+        key
+        for key in ("lower_bound", "upper_bound", "continuum_lower", "continuum_upper")
+        if original.summary[key]
     ]
     arrays = [
         name
         for name, array in original.arrays.items()
         if array.size and not name.startswith(UNPROVED) and not name.endswith("_density")
     ]
-    edits = [(name, value) for name in (*bounds, *arrays) for value in (np.nan, np.inf, 1e308, -1e308, None)]
+    edits = [
+        (name, value)
+        for name in (*bounds, *arrays)
+        for value in (np.nan, np.inf, 1e308, -1e308, None)
+    ]
     if kind in ("alone", "helium"):  # Their arrays on the cells are for pictures.
         edits = [edit for edit in edits if edit[0] not in ("configurations", "weights")]
     costly = "continuum_lower" in bounds or kind == "many"
     for index in rng.permutation(len(edits))[: 6 if costly else None]:
         (name, value), run = edits[index], Copy(source, tmp_path / "run")
         if name in bounds:
-            better = run.summary[name] + (1 if "lower" in name else -1) * 1e-4 * abs(run.summary[name])
+            better = run.summary[name] + (1 if "lower" in name else -1) * 1e-4 * abs(
+                run.summary[name]
+            )
             run.summary[name] = better if value is None else value
             lower, upper = run.summary["lower_bound"], run.summary["upper_bound"]
             run.summary |= {"status": "converged", "relative_gap": (upper - lower) / abs(lower)}
@@ -385,10 +471,13 @@ def test_verify_keeps_nothing_alive_and_obeys_the_thread_limit(solved, monkeypat
 
     folder, started, start = solved("search"), [], threading.Thread.start
     monkeypatch.setenv("SCELAB_THREADS", "1")
-    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+    monkeypatch.setattr(
+        threading.Thread, "start", lambda thread: (started.append(thread), start(thread))
+    )
     assert scelab.verify(folder)
     gc.collect()
-    assert len(started) == 2  # One runs the checks while the caller keeps the time, and one searches.
+    # One runs the checks while the caller keeps the time, and one searches.
+    assert len(started) == 2
     assert not [thing for thing in gc.get_objects() if type(thing) is stored.Stored]
 
 
@@ -404,7 +493,9 @@ def edited(value):
     if isinstance(value, bool):
         return not value
     if isinstance(value, str):
-        return {"optimal": "converged", "converged": "time-limit", "sites": "molecule"}.get(value, "other")
+        return {"optimal": "converged", "converged": "time-limit", "sites": "molecule"}.get(
+            value, "other"
+        )
     if isinstance(value, list):
         return [*value[:-1], edited(value[-1])] if value else ["other"]
     if isinstance(value, dict):
@@ -417,7 +508,10 @@ def edited(value):
     [
         *((kind, True) for kind in ("search", "triples", "kinetic", "alone")),
         ("alone", False),
-        *(pytest.param(kind, True, marks=slow) for kind in ("helium", "molecule", "swept", "0.2.0_swept")),
+        *(
+            pytest.param(kind, True, marks=slow)
+            for kind in ("helium", "molecule", "swept", "0.2.0_swept")
+        ),
         *(pytest.param(kind, False, marks=slow) for kind in ("helium", "swept")),
     ],
 )
@@ -439,10 +533,15 @@ def test_each_key_is_rechecked_or_named(solved, tmp_path, kind, keeps_upper):
             run = copied()
             functools.reduce(dict.get, path[:-1], run.summary)[path[-1]] = changed_value
             verification = run.verify()
-            assert verification.failed or key in {item.name for item in verification.trusted}, (key, changed_value)
+            assert verification.failed or key in {item.name for item in verification.trusted}, (
+                key,
+                changed_value,
+            )
 
 
-@pytest.mark.parametrize("kind", [*RUNS, "helium", "molecule", "line", "0.2.0_swept", "coarsened", "density_points"])
+@pytest.mark.parametrize(
+    "kind", [*RUNS, "helium", "molecule", "line", "0.2.0_swept", "coarsened", "density_points"]
+)
 def test_every_key_and_file_is_in_one_of_the_two_lists(solved, tmp_path, kind):
     run = Copy(solved(kind), tmp_path / "run")
     run.summary["invented"] = {"energy": 1.0}
@@ -451,10 +550,17 @@ def test_every_key_and_file_is_in_one_of_the_two_lists(solved, tmp_path, kind):
     verification = run.verify()
     reasons = {item.name: item.reason for item in verification.trusted}
     assert verification
-    assert [name for name, reason in reasons.items() if reason == ledger.UNKNOWN] == ["invented.energy"]
+    assert [name for name, reason in reasons.items() if reason == ledger.UNKNOWN] == [
+        "invented.energy"
+    ]
     assert {"arrays.npz:invented", "thesis.tex", "seconds"} <= set(reasons)
     if run.summary.get("correlation"):
-        assert {"correlation.isi.estimate", "continuum_error", "models.pc.w_inf", "arrays.npz:atoms"} <= set(reasons)
+        assert {
+            "correlation.isi.estimate",
+            "continuum_error",
+            "models.pc.w_inf",
+            "arrays.npz:atoms",
+        } <= set(reasons)
 
 
 def test_verify_keeps_its_time_limit_inside_a_library(solved, monkeypatch):

@@ -10,7 +10,11 @@ from conftest import paper_config
 
 import scelab
 
-DOT = {"electrons": 4, "grid": {"dimension": 2, "points": 5}, "external": {"formula": "0.1*r**2 + 0.02*x"}}
+DOT = {
+    "electrons": 4,
+    "grid": {"dimension": 2, "points": 5},
+    "external": {"formula": "0.1*r**2 + 0.02*x"},
+}
 RUNS = {
     "chain": paper_config("sine", 16, 4, relaxation="sdp-coulomb"),
     "pairs": paper_config("sine", 16, 4, relaxation="sdp-coulomb", tighten=False),
@@ -26,15 +30,24 @@ class Forgery:
         work.solve(RUNS[kind], command="solve-ot" if "marginal" in RUNS[kind] else "solve-energy")
         work.run("verify", "results/case")
         self.folder = work.path / "results/case"
-        self.summary, self.arrays = json.loads((self.folder / "result.json").read_text()), work.arrays()
+        self.summary, self.arrays = (
+            json.loads((self.folder / "result.json").read_text()),
+            work.arrays(),
+        )
 
     def failures(self, summary=None, **arrays):
         """The forger keeps the gap and status consistent, so only the proofs can give it away."""
         changed = self.summary | {"status": "converged"} | (summary or {})
-        changed["relative_gap"] = (changed["upper_bound"] - changed["lower_bound"]) / abs(changed["lower_bound"])
+        changed["relative_gap"] = (changed["upper_bound"] - changed["lower_bound"]) / abs(
+            changed["lower_bound"]
+        )
         (self.folder / "result.json").write_text(json.dumps(changed))
         np.savez(self.folder / "arrays.npz", **self.arrays | arrays)
-        return " ".join(f"{c.claim}: {c.detail}" for c in scelab.verify(self.folder).checks if c.outcome == "failed")
+        return " ".join(
+            f"{c.claim}: {c.detail}"
+            for c in scelab.verify(self.folder).checks
+            if c.outcome == "failed"
+        )
 
 
 @pytest.mark.parametrize("kind", RUNS)
@@ -43,7 +56,9 @@ def test_changed_bounds_plans_and_potentials_fail(work, kind):
     assert not run.failures()
     for side in ("lower", "upper"):
         for change in (1e-7, -1e-7):
-            assert f"{side.title()} bound" in run.failures({f"{side}_bound": run.summary[f"{side}_bound"] + change})
+            assert f"{side.title()} bound" in run.failures(
+                {f"{side}_bound": run.summary[f"{side}_bound"] + change}
+            )
     rows, weights = run.arrays["configurations"], run.arrays["weights"]
     doubled = rows.copy()
     doubled[0, 0] = doubled[0, 1]
@@ -71,7 +86,9 @@ def test_changed_bounds_plans_and_potentials_fail(work, kind):
 )
 def test_a_changed_certificate_fails(work, kind, name):
     run = Forgery(work, kind)
-    assert run.failures(**{name: run.arrays[name] + 0.01 * np.random.default_rng(0).random(run.arrays[name].shape)})
+    assert run.failures(
+        **{name: run.arrays[name] + 0.01 * np.random.default_rng(0).random(run.arrays[name].shape)}
+    )
 
 
 def test_other_false_claims_fail(work):
@@ -94,6 +111,10 @@ def test_the_verifier_shares_no_code_with_the_solvers():
     for path in (Path(scelab.__file__).parent / "check").glob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text())))
         imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-        imported += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        imported += [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
         shared = "scelab.errors", "scelab.runtime.machine", "scelab.runtime.cache"
-        assert all(name.startswith(("scelab.check", *shared)) for name in imported if "scelab" in name)
+        assert all(
+            name.startswith(("scelab.check", *shared)) for name in imported if "scelab" in name
+        )

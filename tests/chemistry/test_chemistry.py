@@ -1,4 +1,7 @@
-"""The density that a chemist meant: bases, states, geometries and files. The values of U are PySCF's own."""
+"""The density that a chemist meant: bases, states, geometries and files.
+
+The values of U are PySCF's own.
+"""
 
 import contextlib
 import gzip
@@ -34,7 +37,9 @@ def small_rules(monkeypatch):
 
 def read(path, *overrides):
     """Its electrons, U and notes."""
-    method = ["molecule.method=hf"] * (str(path).endswith((".yaml", ".xyz")) and "method" not in Path(path).read_text())
+    method = ["molecule.method=hf"] * (
+        str(path).endswith((".yaml", ".xyz")) and "method" not in Path(path).read_text()
+    )
     job = scelab.read_config(path, [*method, *overrides, "marginal.sites=400"])
     return job.problem.electrons, job.problem.source.hartree_energy, " ".join(job.reading.notes)
 
@@ -42,7 +47,12 @@ def read(path, *overrides):
 @pytest.mark.parametrize(
     ("name", "electrons", "hartree", "note"),
     [
-        ("hcl_lanl2dz.yaml", 8, 15.806, "stands in for 10 electrons, and the density is that of the 8 explicit"),
+        (
+            "hcl_lanl2dz.yaml",
+            8,
+            15.806,
+            "stands in for 10 electrons, and the density is that of the 8 explicit",
+        ),
         ("water_ccecp.yaml", 8, 21.583, "core potential for H, O"),
         ("cd_aug_pp.yaml", 20, 145.055, "20 explicit"),
         ("xe_dyall.yaml", 54, 2880.173, "54 electrons"),
@@ -95,7 +105,10 @@ def test_inputs_that_are_refused(work, name, message):
 
 
 def test_the_config_says_which_spins_are_meant():
-    assert read(FAULTS / "water_occup1.molden", "electrons=10")[:2] == (10, pytest.approx(WATER_U, abs=1e-4))
+    assert read(FAULTS / "water_occup1.molden", "electrons=10")[:2] == (
+        10,
+        pytest.approx(WATER_U, abs=1e-4),
+    )
     assert "one spin only" in read(FAULTS / "li_alpha_only.molden", "electrons=2")[2]
 
 
@@ -111,7 +124,9 @@ def test_ks_sce_refuses_a_valence_basis(work):
 def test_grids(work, name):
     shutil.copy(FAULTS / name, "nameless")
     for path in (FAULTS / name, "nameless"):
-        assert scelab.read_config(path, ["electrons=2"]).reading.integral == pytest.approx(2.009, abs=1e-3)
+        assert scelab.read_config(path, ["electrons=2"]).reading.integral == pytest.approx(
+            2.009, abs=1e-3
+        )
 
 
 @pytest.mark.parametrize(
@@ -126,24 +141,33 @@ def test_xsf_dialects(work, changes):
     text = (FAULTS / "h2_datagrid.xsf").read_text()
     for old, new in changes.items():
         text = text.replace(old, new)
-    assert scelab.read_config(work.write(text, "a.xsf"), ["electrons=2"]).reading.integral == pytest.approx(
-        2.009, abs=1e-3
-    )
+    assert scelab.read_config(
+        work.write(text, "a.xsf"), ["electrons=2"]
+    ).reading.integral == pytest.approx(2.009, abs=1e-3)
 
 
 def with_sp_shells(text):
     s_shell = re.search(r" s +3 1.00\n( +5.033.*\n.*\n.*\n) p +3 1.00\n(.*\n.*\n.*\n)", text)
     rows = zip(s_shell[1].splitlines(), s_shell[2].splitlines(), strict=True)
-    return text.replace(s_shell[0], " SP 3 1.00\n" + "".join(f"{s} {p.split()[1]}\n" for s, p in rows))
+    return text.replace(
+        s_shell[0], " SP 3 1.00\n" + "".join(f"{s} {p.split()[1]}\n" for s, p in rows)
+    )
 
 
 @pytest.mark.parametrize(
     "rewrite",
     [
         lambda text: text.replace("\nO ", "\nO1 ").replace("\nH   2", "\nh_2 2"),
-        lambda text: "A banner\n" + text.replace("[Molden Format]", "[MOLDEN FORMAT]").replace(" Sym=", "\n Sym="),
-        lambda text: re.sub(r"-?\d+\.\d{6,}(e-\d+)?", lambda x: f"{float(x[0]):.12E}".replace("E", "D"), text),
-        lambda text: re.sub(r" (Ene|Spin)=.*\n", "", text).replace("\n\n2 0", "\n2 0") + "[FREQ]\n1595.0\n",
+        lambda text: (
+            "A banner\n"
+            + text.replace("[Molden Format]", "[MOLDEN FORMAT]").replace(" Sym=", "\n Sym=")
+        ),
+        lambda text: re.sub(
+            r"-?\d+\.\d{6,}(e-\d+)?", lambda x: f"{float(x[0]):.12E}".replace("E", "D"), text
+        ),
+        lambda text: (
+            re.sub(r" (Ene|Spin)=.*\n", "", text).replace("\n\n2 0", "\n2 0") + "[FREQ]\n1595.0\n"
+        ),
         with_sp_shells,
     ],
 )
@@ -154,7 +178,9 @@ def test_molden_dialects(work, rewrite):
     assert read("orbitals.txt.gz")[:2] == (10, pytest.approx(WATER_U, abs=1e-4))
 
 
-@pytest.mark.parametrize("name", ["molden.input", "water_banner.wfx", "water_mp4_label.fchk", "CHG", "h2_datagrid.xsf"])
+@pytest.mark.parametrize(
+    "name", ["molden.input", "water_banner.wfx", "water_mp4_label.fchk", "CHG", "h2_datagrid.xsf"]
+)
 def test_a_damaged_file_is_refused_in_our_own_words(work, name):
     text, rng = (FAULTS / name).read_text(), random.Random(0)
     lines = text.split("\n")
@@ -197,15 +223,27 @@ def test_what_a_geometry_file_states(work, comment, keys, expected):
     else:
         job = scelab.read_config(work.write(config))
         used = job.config.molecule
-        assert (used.charge, used.spin, used.units, job.problem.electrons) == (*expected, 10 - expected[0])
+        assert (used.charge, used.spin, used.units, job.problem.electrons) == (
+            *expected,
+            10 - expected[0],
+        )
 
 
 def test_a_wrapped_chain_is_joined_bond_by_bond(work):
-    """It is longer than half of the box, so the image nearest to the first atom is the wrong one."""
+    """It is longer than half of the box, so the image nearest to the first atom is the
+    wrong one.
+    """
     chain = "".join(f"H {(9 + 0.9 * k) % 12:.2f} 0 0 0.25\n" for k in range(8))
-    work.write(f'8\nLattice="12 0 0 0 9 0 3 0 9" Properties=species:S:1:pos:R:3:initial_charges:R:1\n{chain}', "h.xyz")
+    work.write(
+        '8\nLattice="12 0 0 0 9 0 3 0 9"'
+        f" Properties=species:S:1:pos:R:3:initial_charges:R:1\n{chain}",
+        "h.xyz",
+    )
     molecule = scelab.read_config("h.xyz", ["molecule.basis=sto-3g"]).problem.mole
-    assert (np.diff(molecule.atom_coords(unit="angstrom")[:, 0]), molecule.nelectron) == (pytest.approx([0.9] * 7), 6)
+    assert (np.diff(molecule.atom_coords(unit="angstrom")[:, 0]), molecule.nelectron) == (
+        pytest.approx([0.9] * 7),
+        6,
+    )
 
 
 def test_a_file_named_like_the_basis_does_not_hide_it(work):
@@ -219,17 +257,25 @@ BASES = sorted([*gto.basis.ALIAS, *gto.basis.GTH_ALIAS])
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", BASES if EVERYTHING else random.Random(0).sample(BASES, 40))
 def test_each_basis_holds_its_electrons(name):
-    """Atoms in their own core Hamiltonian. The 1s level shows whether the basis suits the electrons that it got."""
+    """Atoms in their own core Hamiltonian.
+
+    The 1s level shows whether the basis suits the electrons that it got.
+    """
     covered = []
     for element in ELEMENTS[3:87]:
-        with contextlib.suppress(RuntimeError, AttributeError, OSError, KeyError, ValueError, IndexError, TypeError):
+        with contextlib.suppress(
+            RuntimeError, AttributeError, OSError, KeyError, ValueError, IndexError, TypeError
+        ):
             covered += [element] * bool(gto.basis.load(name, element))
     for element in [*covered[:1], *covered[len(covered) // 2 :][:1], *covered[-1:]] or ["C"]:
         section = MoleculeSection(atoms=f"{element} 0 0 0; {element} 0 0 9", basis=name)
         try:
             molecule, notes = build(section, Path())
         except scelab.InputError as error:
-            assert re.search("auxiliary|GTH|made for a core potential" if covered else "no basis|auxiliary", str(error))
+            assert re.search(
+                "auxiliary|GTH|made for a core potential" if covered else "no basis|auxiliary",
+                str(error),
+            )
             continue
         number, core = gto.charge(element), molecule.atom_nelec_core(0)
         assert molecule.nelectron == 2 * (number - core)
@@ -242,7 +288,15 @@ def test_each_basis_holds_its_electrons(name):
 @pytest.mark.parametrize("method", ["hf", "pbe", "b3lyp", "mp2", "ccsd", "fci"])
 def test_stretched_hydrogen_has_no_dipole(work, method):
     for length in np.arange(0.5, 10.1, 0.5) if EVERYTHING else (0.5, 3, 10):
-        config = work.write({"molecule": {"atoms": f"H 0 0 0; H 0 0 {length}", "basis": "cc-pvdz", "method": method}})
+        config = work.write(
+            {
+                "molecule": {
+                    "atoms": f"H 0 0 0; H 0 0 {length}",
+                    "basis": "cc-pvdz",
+                    "method": method,
+                }
+            }
+        )
         try:
             _, hartree, notes = read(config)
         except scelab.InputError as error:
@@ -256,7 +310,10 @@ def test_stretched_hydrogen_has_no_dipole(work, method):
 @pytest.mark.parametrize(("gigabytes", "megabytes"), [(64, 32000), (2, 1000)])
 def test_pyscf_gets_its_share_of_the_memory(monkeypatch, gigabytes, megabytes):
     monkeypatch.setenv("SCELAB_MEMORY_GB", str(gigabytes))
-    assert solve_state(gto.M(atom="He", basis="cc-pvdz", verbose=0), "hf").field.max_memory == megabytes
+    assert (
+        solve_state(gto.M(atom="He", basis="cc-pvdz", verbose=0), "hf").field.max_memory
+        == megabytes
+    )
 
 
 @pytest.mark.parametrize("waters", [7, 16, 30] if EVERYTHING else [7])

@@ -1,4 +1,7 @@
-"""Methods, bases, geometries and PySCF objects, as chemists write them. Reference values are PySCF's own."""
+"""Methods, bases, geometries and PySCF objects, as chemists write them.
+
+Reference values are PySCF's own.
+"""
 
 import io
 import re
@@ -21,14 +24,20 @@ from scelab.inputs.geometries.atoms import parse_atoms
 from scelab.inputs.molecules import build
 
 H2 = "H 0 0 0; H 0 0 0.74"
-WATER_ATOMS = Atoms("OH2", [[float(word) for word in line.split()[1:]] for line in WATER.split("\n")])
+WATER_ATOMS = Atoms(
+    "OH2", [[float(word) for word in line.split()[1:]] for line in WATER.split("\n")]
+)
 
 
 def read(path):
     """Return U, the method's energy and the notes."""
     job = scelab.read_config(path, ["marginal.sites=40"])
     notes = " ".join(job.reading.notes)
-    return job.problem.source.hartree_energy, float(re.search(r"energy (\S+) hartree", notes)[1]), notes
+    return (
+        job.problem.source.hartree_energy,
+        float(re.search(r"energy (\S+) hartree", notes)[1]),
+        notes,
+    )
 
 
 def configured(work, **molecule):
@@ -65,14 +74,18 @@ def mole(atoms, basis="6-31g", **options):
 )
 def test_configs_that_are_read(name, hartree, energy, note):
     path = FAULTS / f"{name}.yaml"
-    job = scelab.read_config(path, ["marginal.sites=40"] + ["molecule.method=hf"] * ("method" not in path.read_text()))
+    job = scelab.read_config(
+        path, ["marginal.sites=40"] + ["molecule.method=hf"] * ("method" not in path.read_text())
+    )
     notes = " ".join(job.reading.notes)
     assert note in notes
     assert hartree is None or job.problem.source.hartree_energy == pytest.approx(hartree, abs=2e-5)
     assert energy is None or f"energy {energy:.6f}"[:-1] in notes
 
 
-@pytest.mark.parametrize(("name", "message"), [("h2_hf_scan", "is ambiguous"), ("he_lb94", "without an energy")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("h2_hf_scan", "is ambiguous"), ("he_lb94", "without an energy")]
+)
 def test_configs_that_are_refused(work, name, message):
     assert message in work.run("solve-ot", FAULTS / f"{name}.yaml", code=2).stderr
 
@@ -104,7 +117,9 @@ def test_cartesian_functions(work):
     ],
 )
 def test_a_functionals_name_means_what_a_chemist_means(name, meant):
-    assert str(dft.libxc.parse_xc(resolve_method(name).functional)) == str(dft.libxc.parse_xc(meant))
+    assert str(dft.libxc.parse_xc(resolve_method(name).functional)) == str(
+        dft.libxc.parse_xc(meant)
+    )
 
 
 @pytest.mark.parametrize(
@@ -116,7 +131,8 @@ def test_a_name_that_is_ambiguous_or_has_no_energy_is_refused(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "lacking"), [("b88", "no correlation"), ("slater", "no correlation"), (",lyp", "no exchange")]
+    ("name", "lacking"),
+    [("b88", "no correlation"), ("slater", "no correlation"), (",lyp", "no exchange")],
 )
 def test_half_a_functional_draws_a_warning(name, lacking):
     assert lacking in resolve_method(name).notes[0]
@@ -125,17 +141,29 @@ def test_half_a_functional_draws_a_warning(name, lacking):
 @pytest.mark.parametrize(
     ("keys", "reference"),
     [
-        ({"atoms": "Li", "multiplicity": 2, "method": "ROHF"}, lambda: scf.ROHF(mole("Li", spin=1))),
+        (
+            {"atoms": "Li", "multiplicity": 2, "method": "ROHF"},
+            lambda: scf.ROHF(mole("Li", spin=1)),
+        ),
         ({"atoms": "N", "multiplicity": 4, "method": "uhf"}, lambda: scf.UHF(mole("N", spin=3))),
         ({"atoms": H2, "spin": 2}, lambda: scf.UHF(mole(H2, spin=2))),
         ({"atoms": "Li", "charge": 1, "spin": 2}, lambda: scf.UHF(mole("Li", charge=1, spin=2))),
-        ({"atoms": "Ne", "basis": "sto-3g", "method": "mp2"}, lambda: scf.RHF(mole("Ne", "sto-3g"))),
-        ({"atoms": "F", "spin": 1, "basis": "sto-3g", "method": "ccsd"}, lambda: scf.UHF(mole("F", "sto-3g", spin=1))),
+        (
+            {"atoms": "Ne", "basis": "sto-3g", "method": "mp2"},
+            lambda: scf.RHF(mole("Ne", "sto-3g")),
+        ),
+        (
+            {"atoms": "F", "spin": 1, "basis": "sto-3g", "method": "ccsd"},
+            lambda: scf.UHF(mole("F", "sto-3g", spin=1)),
+        ),
         (
             {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": {"li": "sto-3g", "default": "cc-pvdz"}},
             lambda: scf.RHF(mole("Li 0 0 0; H 0 0 1.6", {"Li": "sto-3g", "H": "cc-pvdz"})),
         ),
-        ({"atoms": "Be", "basis": "cc-pvdz", "cartesian": True}, lambda: scf.RHF(mole("Be", "cc-pvdz", cart=True))),
+        (
+            {"atoms": "Be", "basis": "cc-pvdz", "cartesian": True},
+            lambda: scf.RHF(mole("Be", "cc-pvdz", cart=True)),
+        ),
     ],
 )
 def test_states_and_bases(work, keys, reference):
@@ -165,12 +193,19 @@ def test_molecules_that_are_refused(work, keys, message):
 
 
 def test_multiplicity_and_spin_are_one_run(work):
-    jobs = [scelab.read_config(configured(work, atoms="Li", **key)) for key in ({"multiplicity": 2}, {"spin": 1})]
+    jobs = [
+        scelab.read_config(configured(work, atoms="Li", **key))
+        for key in ({"multiplicity": 2}, {"spin": 1})
+    ]
     assert jobs[0].checksum == jobs[1].checksum
 
 
 def test_incomplete_bases_are_found_by_their_parents(work):
-    for atoms, basis, warned in (("Zn", "ma-def2-SVP", True), (H2, "madef2svp", True), (H2, "aug-cc-pvdz", False)):
+    for atoms, basis, warned in (
+        ("Zn", "ma-def2-SVP", True),
+        (H2, "madef2svp", True),
+        (H2, "aug-cc-pvdz", False),
+    ):
         notes = build(MoleculeSection(atoms=atoms, basis=basis), work.path)[1]
         assert any("lacks" in note for note in notes) == warned
 
@@ -183,12 +218,19 @@ def test_a_zmatrix_has_its_distances_angles_and_dihedrals(seed):
     for atom in range(1, 7):
         partners = rng.permutation(atom)[:3]
         values = [rng.uniform(1, 2), rng.uniform(60, 150), rng.uniform(1, 359)][: len(partners)]
-        rows.append("H " + " ".join(f"{partner + 1} {value}" for partner, value in zip(partners, values, strict=True)))
+        rows.append(
+            "H "
+            + " ".join(
+                f"{partner + 1} {value}" for partner, value in zip(partners, values, strict=True)
+            )
+        )
         wanted.append((atom, partners, values))
     atoms = Atoms("CH6", parse_atoms("; ".join(rows)).places)
     for atom, partners, values in wanted:
         measures = (atoms.get_distance, atoms.get_angle, atoms.get_dihedral)[: len(partners)]
-        assert [measure(atom, *partners[: k + 1]) for k, measure in enumerate(measures)] == pytest.approx(values)
+        assert [
+            measure(atom, *partners[: k + 1]) for k, measure in enumerate(measures)
+        ] == pytest.approx(values)
 
 
 @pytest.mark.parametrize(
@@ -227,13 +269,17 @@ def test_extra_columns_in_an_xyz_file(work, row, outcome):
         )
         for atom in WATER_ATOMS
     ]
-    section = MoleculeSection(atoms=work.write("\n".join(["3", "", *rows]), "a.xyz"), basis="sto-3g")
+    section = MoleculeSection(
+        atoms=work.write("\n".join(["3", "", *rows]), "a.xyz"), basis="sto-3g"
+    )
     if outcome is None:
         with pytest.raises(scelab.InputError, match="extra column"):
             build(section, work.path)
     else:
         molecule, notes = build(section, work.path)
-        assert molecule.atom_coords(unit="angstrom") == pytest.approx(WATER_ATOMS.positions, abs=1e-6)
+        assert molecule.atom_coords(unit="angstrom") == pytest.approx(
+            WATER_ATOMS.positions, abs=1e-6
+        )
         assert outcome in " ".join(notes)
 
 
@@ -266,8 +312,16 @@ def test_what_other_geometry_files_state(work):
         return job.problem.mole, " ".join(job.reading.notes)
 
     molfile = written(WATER_ATOMS, "sdf")
-    assert used(molfile.replace("M  END", "M  CHG  1   1   1\nM  RAD  1   1   2\nM  END"), "a.sdf")[0].nelectron == 9
-    assert "hydrogens out" in used(written(Atoms("CO", [[0, 0, 0], [0, 0, 1.4]]), "proteindatabank"), "a.pdb")[1]
+    assert (
+        used(molfile.replace("M  END", "M  CHG  1   1   1\nM  RAD  1   1   2\nM  END"), "a.sdf")[
+            0
+        ].nelectron
+        == 9
+    )
+    assert (
+        "hydrogens out"
+        in used(written(Atoms("CO", [[0, 0, 0], [0, 0, 1.4]]), "proteindatabank"), "a.pdb")[1]
+    )
     gaussian = "%chk=a\n#p hf/6-31g units=bohr\n\ntitle\n\n1 2\nLi\nH 1 r\n\nr=3.0\n\n"
     molecule, notes = used(gaussian, "a.com")
     assert (molecule.nelectron, *pdist(molecule.atom_coords())) == (3, pytest.approx(3.0))
@@ -277,7 +331,11 @@ def test_what_other_geometry_files_state(work):
     for text, name, message in (
         (molfile * 2, "a.sdf", "2 geometries"),
         (written([WATER_ATOMS] * 3, "proteindatabank"), "a.pdb", "3 geometries"),
-        (written(Atoms("CO", [[0, 0, 0], [1.5, 0, 0]]), "sdf").replace("3D", "2D"), "a.mol", "2D drawing"),
+        (
+            written(Atoms("CO", [[0, 0, 0], [1.5, 0, 0]]), "sdf").replace("3D", "2D"),
+            "a.mol",
+            "2D drawing",
+        ),
         (nameless, "a.pdb", "may be C or Ca"),
         (gaussian + "--Link1--\n" + gaussian, "a.gjf", "2 geometries"),
         ("nonsense", "a.sdf", "cannot be read"),
@@ -290,10 +348,14 @@ def notes_of(*source):
     return " ".join(scelab.from_pyscf(*source, sites=20).notes)
 
 
-@pytest.mark.parametrize(("atoms", "spin", "factor"), [(WATER, 0, 0.9991), ("Li", 1, 1.0005), (H2, 2, 0.9999)])
+@pytest.mark.parametrize(
+    ("atoms", "spin", "factor"), [(WATER, 0, 0.9991), ("Li", 1, 1.0005), (H2, 2, 0.9999)]
+)
 def test_a_rescaled_density_matrix_is_noted(atoms, spin, factor):
     field = scf.HF(mole(atoms, spin=spin)).run()
-    assert f"holds {factor * field.mol.nelectron:.7g} electrons" in notes_of(field.mol, factor * field.make_rdm1())
+    assert f"holds {factor * field.mol.nelectron:.7g} electrons" in notes_of(
+        field.mol, factor * field.make_rdm1()
+    )
     assert "rescaled" not in notes_of(field)
 
 
@@ -316,12 +378,21 @@ def test_ks_sce_keeps_or_refuses_a_molecules_settings():
         setattr(cation, name, value)
         assert Molecule.of(cation).electrons == 2
     fractional = mole("He")
-    fractional._atm[0, [gto.NUC_MOD_OF, gto.PTR_FRAC_CHARGE]] = gto.NUC_FRAC_CHARGE, len(fractional._env)
+    fractional._atm[0, [gto.NUC_MOD_OF, gto.PTR_FRAC_CHARGE]] = (
+        gto.NUC_FRAC_CHARGE,
+        len(fractional._env),
+    )
     fractional._env = np.append(fractional._env, 2.3)
     fractional.nelectron = 2
     smeared = mole("He")
     smeared.set_nuc_mod(0, 50.0)
-    for molecule in (fractional, smeared, mole("He", nucmod="G"), mole("He").set(omega=0.4), mole(H2).set(enuc=3.0)):
+    for molecule in (
+        fractional,
+        smeared,
+        mole("He", nucmod="G"),
+        mole("He").set(omega=0.4),
+        mole(H2).set(enuc=3.0),
+    ):
         with pytest.raises(scelab.InputError, match="cannot"):
             scelab.solve_molecule(molecule, settings=scelab.Settings(gap=0.9))
 
@@ -329,7 +400,11 @@ def test_ks_sce_keeps_or_refuses_a_molecules_settings():
 def test_calculations_that_did_not_converge():
     unconverged = scf.RHF(mole(WATER)).run(max_cycle=1)
     open_shell = scf.UHF(mole("N", spin=3)).run(max_cycle=1)
-    for calculation in (mp.MP2(unconverged).run(), cc.CCSD(unconverged).run(), mp.MP2(open_shell).run()):
+    for calculation in (
+        mp.MP2(unconverged).run(),
+        cc.CCSD(unconverged).run(),
+        mp.MP2(open_shell).run(),
+    ):
         with pytest.raises(scelab.InputError, match="SCF under this"):
             scelab.from_pyscf(calculation)
     assert "SCF under this CASCI" in notes_of(mcscf.CASCI(unconverged, 2, 2).run())
@@ -343,7 +418,9 @@ def test_calculations_that_did_not_converge():
 def test_a_calculation_is_described():
     field = scf.RHF(mole("Li 0 0 0; H 0 0 1.6")).run()
     for weights in ([0.5, 0.5], [0.6, 0.2, 0.2]):
-        assert f"average of {len(weights)} states" in notes_of(mcscf.CASSCF(field, 2, 2).state_average_(weights).run())
+        assert f"average of {len(weights)} states" in notes_of(
+            mcscf.CASSCF(field, 2, 2).state_average_(weights).run()
+        )
     assert "average" not in notes_of(mcscf.CASSCF(field, 2, 2).run())
     subtracted = notes_of(dft.RKS(mole("He"), xc="lda-vwn5").run())
     assert "negative weight" in subtracted
@@ -369,7 +446,15 @@ def test_objects_of_the_wrong_kind():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"molecule": {"atoms": "; ".join(f"Ne 0 0 {3 * k}" for k in range(101)), "basis": "sto-3g"}}, "limit is 1000"),
+        (
+            {
+                "molecule": {
+                    "atoms": "; ".join(f"Ne 0 0 {3 * k}" for k in range(101)),
+                    "basis": "sto-3g",
+                }
+            },
+            "limit is 1000",
+        ),
         ({"electrons": 3}, "has 2 electrons, not 3"),
         ({"marginal": {"sites": 2, "dimension": 2}}, "another dimension"),
         ({"rounding": "fixing"}, "does not apply"),
@@ -383,4 +468,6 @@ def test_refusals_come_before_the_scf(work, monkeypatch, changes, message):
     if not changes:
         (work.path / "out").mkdir()
         work.write("mine", "out/thesis.tex")
-    assert message in work.refusal({"molecule": {"atoms": "He", "basis": "sto-3g"}} | changes, "--out", "out")
+    assert message in work.refusal(
+        {"molecule": {"atoms": "He", "basis": "sto-3g"}} | changes, "--out", "out"
+    )

@@ -73,7 +73,9 @@ def test_water_by_three_routes(work, cart):
     if not cart:
         assert direct.source.hartree_energy == pytest.approx(46.90124, abs=1e-4)
         others.append(
-            scelab.read_config(work.write({"molecule": {"atoms": "water.xyz", "basis": "cc-pvdz", "method": "HF"}}))
+            scelab.read_config(
+                work.write({"molecule": {"atoms": "water.xyz", "basis": "cc-pvdz", "method": "HF"}})
+            )
         )
     for job in others:
         assert (job.problem.electrons, job.problem.source.hartree_energy) == (
@@ -97,7 +99,10 @@ def test_a_wavefunction_file_needs_no_config(work):
     page = (work.path / "results/report.html").read_text()
     assert "<canvas" in page
     assert "http" not in page.replace("base64,", " ").split("<img")[0]
-    assert "has 2 electrons, not 4" in work.run("solve-ot", "he.molden", "--electrons", 4, code=2).stderr
+    assert (
+        "has 2 electrons, not 4"
+        in work.run("solve-ot", "he.molden", "--electrons", 4, code=2).stderr
+    )
     data = iodata.load_one("he.molden")
     data.mo.coeffs *= 0.99
     iodata.dump_one(data, "short.wfx", allow_changes=True)
@@ -127,7 +132,9 @@ def test_a_missing_extra_names_its_command(work, monkeypatch):
     ],
 )
 def test_refusals(work, changes, message):
-    assert message in work.refusal({"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"} | changes})
+    assert message in work.refusal(
+        {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"} | changes}
+    )
 
 
 @pytest.mark.parametrize("method", ["pbe", "mp2", "ccsd", "fci"])
@@ -142,7 +149,8 @@ def test_methods(work, method):
 def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
     monkeypatch.setattr("scelab.kohn_sham.solve.EFFORTS", (0.03,))
     summary = work.solve(
-        {"molecule": {"atoms": "H 0 0 0", "charge": -1, "basis": "aug-cc-pvtz"}}, command="solve-energy"
+        {"molecule": {"atoms": "H 0 0 0", "charge": -1, "basis": "aug-cc-pvtz"}},
+        command="solve-energy",
     )
     # On a radial grid, without a basis, the energy is -0.69728 and the HOMO -0.0983.
     assert -0.69728 < summary["upper_bound"] < summary["lower_bound"] + 4e-3 < -0.69728 + 6e-3
@@ -167,7 +175,12 @@ def test_ks_sce_shares_a_stretched_bond_between_its_atoms(monkeypatch):
     monkeypatch.setattr("scelab.kohn_sham.solve.EFFORTS", (0.03,))
     molecule = gto.M(atom="H 0 0 0; H 0 0 10", unit="bohr", basis="cc-pvdz", verbose=0)
     result = scelab.solve_molecule(molecule)
-    assert -1.01 < result.lower_bound < result.upper_bound < fci.FCI(scf.RHF(molecule).run()).kernel()[0]
+    assert (
+        -1.01
+        < result.lower_bound
+        < result.upper_bound
+        < fci.FCI(scf.RHF(molecule).run()).kernel()[0]
+    )
     with pytest.raises(scelab.InputError, match="chooses its own methods"):
         scelab.solve_molecule(molecule, settings=scelab.Settings(rounding="columns"))
 
@@ -188,9 +201,16 @@ def test_ks_sce_by_either_potential(monkeypatch):
 
 @slow
 def test_ks_sce_for_nitrogen(work, monkeypatch):
-    """Self-consistency must gain on the Hartree-Fock orbitals, and leave little more width than V_ee has."""
+    """Self-consistency must gain on the Hartree-Fock orbitals, and leave little more width than
+    V_ee has.
+    """
     monkeypatch.setattr("scelab.kohn_sham.solve.EFFORTS", (0.02,))
-    result = work.verified(scelab.solve_molecule(gto.M(atom="N 0 0 0; N 0 0 1.098", basis="6-31g", verbose=0)))
-    width, own = result.upper_bound - result.lower_bound, result.continuum.upper - result.continuum.lower
+    result = work.verified(
+        scelab.solve_molecule(gto.M(atom="N 0 0 0; N 0 0 1.098", basis="6-31g", verbose=0))
+    )
+    width, own = (
+        result.upper_bound - result.lower_bound,
+        result.continuum.upper - result.continuum.lower,
+    )
     assert result.continuum.proof == "swept"
     assert width < 1.1 * own < 0.035 * abs(result.continuum.w_inf)

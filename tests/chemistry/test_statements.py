@@ -1,4 +1,7 @@
-"""A file repeats itself, and its reader compares every statement. Reference values are PySCF's own."""
+"""A file repeats itself, and its reader compares every statement.
+
+Reference values are PySCF's own.
+"""
 
 import gzip
 import json
@@ -41,7 +44,10 @@ def edited(work, name, *changes):
 
 
 def array_section(label, numbers):
-    rows = ["".join(f"{number:16.8E}" for number in numbers[k : k + 5]) for k in range(0, len(numbers), 5)]
+    rows = [
+        "".join(f"{number:16.8E}" for number in numbers[k : k + 5])
+        for k in range(0, len(numbers), 5)
+    ]
     return "\n".join([f"{label:<43}R   N={len(numbers):12d}", *rows, ""])
 
 
@@ -74,9 +80,21 @@ def test_dialects(name, hartree, note):
             46.841841,
         ),
         ("water_tag_spaces.wfx", (r"^</(\w+) ", r"  </ \1   "), 46.752980),
-        ("water_tag_spaces.wfx", (r"^</.*", lambda tag: tag[0].upper() + "\n# a comment"), 46.752980),
-        ("water_gamess_punch.wfn", (r"^C1$", "C1\n" + " 1  1 9.94216494E-01 2.58465138E-02\n" * 3000), 46.752980),
-        ("oh_appended.molden", (r"^\[Molden Format\]", "[Molden Format]\n[Title]\nspin"), 41.446478),
+        (
+            "water_tag_spaces.wfx",
+            (r"^</.*", lambda tag: tag[0].upper() + "\n# a comment"),
+            46.752980,
+        ),
+        (
+            "water_gamess_punch.wfn",
+            (r"^C1$", "C1\n" + " 1  1 9.94216494E-01 2.58465138E-02\n" * 3000),
+            46.752980,
+        ),
+        (
+            "oh_appended.molden",
+            (r"^\[Molden Format\]", "[Molden Format]\n[Title]\nspin"),
+            41.446478,
+        ),
     ],
 )
 def test_relatives_of_the_dialects(work, name, change, hartree):
@@ -87,16 +105,28 @@ def test_relatives_of_the_dialects(work, name, change, hartree):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("lih_casscf_no.fch", (r"^(Charge +I +)0", r"\g<1>1"), "`Charge` as 1, but its 2 alpha and 2 beta"),
+        (
+            "lih_casscf_no.fch",
+            (r"^(Charge +I +)0", r"\g<1>1"),
+            "`Charge` as 1, but its 2 alpha and 2 beta",
+        ),
         ("lih_casscf_no.fch", (r"^(Multiplicity +I +)1", r"\g<1>3"), "`Multiplicity` as 3"),
-        ("lih_casscf_no.fch", (r"^(Number of electrons +I +)4", r"\g<1>6"), "`Number of electrons` as 6"),
+        (
+            "lih_casscf_no.fch",
+            (r"^(Number of electrons +I +)4", r"\g<1>6"),
+            "`Number of electrons` as 6",
+        ),
         (
             "lih_casscf_no.fch",
             (r"\Z", array_section("Dipole Moment", [0, 0, 1.5])),
             r"as \(0.000, 0.000, 3.813\).*2.449",
         ),
         ("lih_casscf_no.fch", (r"\Z", array_section("Total SCF Density", [0] * 66)), "twice"),
-        ("lih_casscf_no.fch", (r"\Z", array_section("Total MP2 Density", [0] * 55)), "do not fit its 11"),
+        (
+            "lih_casscf_no.fch",
+            (r"\Z", array_section("Total MP2 Density", [0] * 55)),
+            "do not fit its 11",
+        ),
         (
             "water_tag_spaces.wfx",
             (r"(<Number of Electrons>\s+)10", r"\g<1>9"),
@@ -104,7 +134,11 @@ def test_relatives_of_the_dialects(work, name, change, hartree):
         ),
         ("water_tag_spaces.wfx", (r"(<Net Charge>\s+)\S+", r"\g<1>-1"), "<Net Charge> makes 11"),
         ("water_gamess_punch.wfn", (r"(?s)\A.*", lambda whole: whole[0] * 2), "2 wavefunctions"),
-        ("oh_appended.molden", (r"(?s)\A(.*)^O( +1 +8 +)\S+", r"\1O\g<2>0.5"), r"two different \[Atoms\]"),
+        (
+            "oh_appended.molden",
+            (r"(?s)\A(.*)^O( +1 +8 +)\S+", r"\1O\g<2>0.5"),
+            r"two different \[Atoms\]",
+        ),
         ("oh_appended.molden", (r"^O( +1 +)8", r"N\g<1>8"), "labels atom 1 as N"),
         ("oh_beta_only.molden", ("Beta", "Beta"), "one spin only"),
         ("oh_beta_only.molden", ("Beta", "BETA "), "one spin only"),
@@ -126,7 +160,10 @@ def fchk_with(work, field, job, **densities):
     """In a basis of s and p functions, PySCF's order is the file's."""
     iodata.dump_one(as_iodata(field), "a.fchk", allow_changes=True)
     title, _, rest = (work.path / "a.fchk").read_text().split("\n", 2)
-    extra = [array_section(f"Total {name} Density", m[np.tril_indices(len(m))]) for name, m in densities.items()]
+    extra = [
+        array_section(f"Total {name} Density", m[np.tril_indices(len(m))])
+        for name, m in densities.items()
+    ]
     return work.path / work.write("\n".join([title, job, rest + "".join(extra)]), "a.fchk")
 
 
@@ -136,16 +173,26 @@ def test_the_stored_density_wins_over_the_orbitals(work, atoms, spin):
     matrix = mcscf.CASCI(field, 6, field.mol.nelectron - 2).run().make_rdm1()
     path = fchk_with(work, field, "SP RHF 6-31G", SCF=matrix)
     assert read(path)[1] == pytest.approx(hartree_of(field.mol, matrix), abs=1e-6)
-    assert read(path, density="orbitals")[1] == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
+    assert read(path, density="orbitals")[1] == pytest.approx(
+        hartree_of(field.mol, field.make_rdm1()), abs=1e-6
+    )
     assert abs(read(path)[1] - read(path, density="orbitals")[1]) > 1e-4
 
 
-@pytest.mark.parametrize(("job", "excited"), [("RB3LYP TD-FC", True), ("RCIS-FC", True), ("RCISD-FC", False)])
+@pytest.mark.parametrize(
+    ("job", "excited"), [("RB3LYP TD-FC", True), ("RCIS-FC", True), ("RCISD-FC", False)]
+)
 def test_the_ground_state_is_the_default(work, job, excited):
     field = scf.RHF(mole(LIH)).run()
-    matrices = {"SCF": field.make_rdm1(), "CI": field.make_rdm1(mo_occ=np.array([2, 1, 1] + [0] * 8))}
+    matrices = {
+        "SCF": field.make_rdm1(),
+        "CI": field.make_rdm1(mo_occ=np.array([2, 1, 1] + [0] * 8)),
+    }
     path = fchk_with(work, field, f"SP {job} 6-31G", **matrices)
-    expected = {name: pytest.approx(hartree_of(field.mol, matrix), abs=1e-6) for name, matrix in matrices.items()}
+    expected = {
+        name: pytest.approx(hartree_of(field.mol, matrix), abs=1e-6)
+        for name, matrix in matrices.items()
+    }
     _, hartree, notes = read(path)
     assert (hartree, "excited state's" in notes) == (expected["SCF" if excited else "CI"], excited)
     assert {name: read(path, density=name)[1] for name in matrices} == expected
@@ -156,7 +203,9 @@ def test_the_ground_state_is_the_default(work, job, excited):
 def test_a_dipole_that_agrees_is_accepted(work):
     field = scf.RHF(mole("Li 1 2 3; He 1 2.5 5", charge=1)).run()
     path = fchk_with(work, field, "SP RHF 6-31G")
-    path.write_text(path.read_text() + array_section("Dipole Moment", field.dip_moment(unit="AU", verbose=0)))
+    path.write_text(
+        path.read_text() + array_section("Dipole Moment", field.dip_moment(unit="AU", verbose=0))
+    )
     assert "Dipole Moment" not in read(path)[2]
 
 
@@ -167,7 +216,11 @@ def test_molden_relatives(work):
     field = scf.RHF(mole("Na 0 0 0; H 0 0 1.9", "lanl2dz", ecp={"Na": "lanl2dz"})).run()
     molden.from_scf(field, "core.molden")
     text = (work.path / "core.molden").read_text()
-    standard = re.sub(r"(?s)\[core\].*?(?=\[)", "[Pseudo]\nNa 1 1\n", re.sub(r"(?m)^Na( +1 +)1", r"Na\g<1>11", text))
+    standard = re.sub(
+        r"(?s)\[core\].*?(?=\[)",
+        "[Pseudo]\nNa 1 1\n",
+        re.sub(r"(?m)^Na( +1 +)1", r"Na\g<1>11", text),
+    )
     notes = read(work.path / work.write(standard + "[FREQ]\n1100\n", "pseudo.molden"))[2]
     assert "2 electrons, charge 0" in notes
     assert "not read: [FREQ]" in notes
@@ -175,7 +228,9 @@ def test_molden_relatives(work):
 
 def test_checkpoints(work):
     def checked(calculation, matrix):
-        assert read(work.path / "a.chk")[1] == pytest.approx(hartree_of(calculation.mol, matrix), abs=1e-5)
+        assert read(work.path / "a.chk")[1] == pytest.approx(
+            hartree_of(calculation.mol, matrix), abs=1e-5
+        )
 
     for molecule in (
         mole("B", "cc-pvdz", spin=1, cart=True),
@@ -187,7 +242,9 @@ def test_checkpoints(work):
     for natural in (False, True):
         active = mcscf.CASSCF(field, 2, 2).set(natorb=natural, chkfile="a.chk").run()
         checked(active, active.make_rdm1())
-    assert read(work.path / "a.chk", density="scf")[1] == pytest.approx(hartree_of(field.mol, field.make_rdm1()))
+    assert read(work.path / "a.chk", density="scf")[1] == pytest.approx(
+        hartree_of(field.mol, field.make_rdm1())
+    )
 
 
 def test_a_checkpoint_is_never_evaluated_or_trusted(work):
@@ -228,7 +285,10 @@ def test_every_format_gives_the_density_back(work, monkeypatch, seed):
     elements = [rng.choice(["Li", "Be", "B"]), "H", "He"]
     places = rng.normal(size=(3, 3)) * 0.2 + np.eye(3) * 1.1
     molecule = mole(
-        list(zip(elements, places, strict=True)), {"default": "cc-pvdz", "He": "sto-3g"}, charge=seed % 2, spin=None
+        list(zip(elements, places, strict=True)),
+        {"default": "cc-pvdz", "He": "sto-3g"},
+        charge=seed % 2,
+        spin=None,
     )
     molecule.cart = bool(seed)
     field = scf.HF(molecule).set(chkfile="a.chk").run()
@@ -242,7 +302,9 @@ def test_every_format_gives_the_density_back(work, monkeypatch, seed):
     for name in [*names, "a.chk"]:
         found = read(work.path / name)
         assert found[:2] == (molecule.nelectron, pytest.approx(hartree, rel=1e-7)), name
-        assert float(re.search(r"dipole (\S+)", found[2])[1]) == pytest.approx(dipole, abs=6e-4), name
+        assert float(re.search(r"dipole (\S+)", found[2])[1]) == pytest.approx(dipole, abs=6e-4), (
+            name
+        )
         text = None if name == "a.chk" else (work.path / name).read_text()
         for editor in list(EDITORS)[seed::3] if text else ():
             (work.path / name).write_bytes(EDITORS[editor](text))
@@ -251,17 +313,24 @@ def test_every_format_gives_the_density_back(work, monkeypatch, seed):
 
 
 def gaussians(work, title, bond=1.4, scale=1.0, low=-5.0, numbers=(1, 1)):
-    """Two electrons in unit Gaussians. With a `scale`, all lengths are divided by it, and the density follows."""
+    """Two electrons in unit Gaussians.
+
+    With a `scale`, all lengths are divided by it, and the density follows.
+    """
     atoms = np.array([[numbers[0], 1, 0, 0, -bond / 2], [numbers[1], 1, 0, 0, bond / 2]])
     cube = Cube(np.full(3, low), np.eye(3) * -low / 12, atoms, np.zeros((25, 25, 25)))
-    values = sum(np.exp(-((cube.points - atom[2:]) ** 2).sum(axis=1)) for atom in atoms) / np.pi**1.5
+    values = (
+        sum(np.exp(-((cube.points - atom[2:]) ** 2).sum(axis=1)) for atom in atoms) / np.pi**1.5
+    )
     atoms[:, 2:] /= scale
     write_cube(
         work.path / "a.cube",
         Cube(cube.origin / scale, cube.voxel / scale, atoms, scale**3 * values.reshape(25, 25, 25)),
         "",
     )
-    return work.path / work.write(title + "\n\n" + (work.path / "a.cube").read_text().split("\n", 2)[2], "a.cube")
+    return work.path / work.write(
+        title + "\n\n" + (work.path / "a.cube").read_text().split("\n", 2)[2], "a.cube"
+    )
 
 
 def moments(path, electrons=2, **keys):
@@ -280,7 +349,9 @@ def test_a_cube_gives_its_density_back(work, editor):
 
 
 def test_a_cube_in_angstrom(work):
-    result = scelab.solve_density(FAULTS / "h2_all_angstrom.cube.gz", 2, settings=scelab.Settings(gap=0.9))
+    result = scelab.solve_density(
+        FAULTS / "h2_all_angstrom.cube.gz", 2, settings=scelab.Settings(gap=0.9)
+    )
     assert result.continuum.hartree_energy == pytest.approx(1.300, abs=5e-3)
     assert "lengths were read in angstrom" in result.notes[0]
     for title, bond, numbers in (
@@ -310,36 +381,53 @@ def test_cubes_that_contradict_themselves(work, options, message):
     assert moments(path, ignore_title=True, units="bohr")[0] == pytest.approx(2, rel=1e-4)
 
 
-@pytest.mark.parametrize("title", ["total density, alpha + beta", "density of alpha-pinene", "rho in e/bohr^3"])
+@pytest.mark.parametrize(
+    "title", ["total density, alpha + beta", "density of alpha-pinene", "rho in e/bohr^3"]
+)
 def test_innocent_titles(work, title):
     assert moments(gaussians(work, title))[0] == pytest.approx(2, rel=1e-4)
 
 
 def test_one_spin_and_tight_boxes(work):
-    assert "one spin" in work.run("solve-ot", FAULTS / "li_psi4_Da.cube.gz", "--electrons", 3, code=2).stderr
-    message = work.run("solve-ot", FAULTS / "water_tight_box.cube", "--electrons", 10, code=2).stderr
+    assert (
+        "one spin"
+        in work.run("solve-ot", FAULTS / "li_psi4_Da.cube.gz", "--electrons", 3, code=2).stderr
+    )
+    message = work.run(
+        "solve-ot", FAULTS / "water_tight_box.cube", "--electrons", 10, code=2
+    ).stderr
     assert "cuts the molecule off" in message
     assert "is periodic" not in message
     for low, bond in ((-1.2, 1.4), (-1.6, 2.4)):
         try:
-            said = " ".join(read_density(gaussians(work, "", bond, low=low), MarginalSection(), 2).notes)
+            said = " ".join(
+                read_density(gaussians(work, "", bond, low=low), MarginalSection(), 2).notes
+            )
         except scelab.InputError as error:
             said = str(error)
         assert "cuts the molecule off" in said
 
 
-@pytest.mark.parametrize(("cell", "periodic"), [((5, 5, 5), True), ((5, 6, 7), False), ((5, 6, 7, 80, 90, 100), True)])
+@pytest.mark.parametrize(
+    ("cell", "periodic"), [((5, 5, 5), True), ((5, 6, 7), False), ((5, 6, 7, 80, 90, 100), True)]
+)
 def test_an_xsf_file_from_ase(work, cell, periodic):
     atoms = Atoms("He", cell=cell, pbc=periodic, scaled_positions=[[0.5] * 3])
     points = np.indices((20, 22, 24)).reshape(3, -1).T / (20, 22, 24) @ atoms.cell
     squared = ((points - atoms.positions) ** 2).sum(axis=1) * BOHR_PER_ANGSTROM**2
-    atoms.write("a.xsf", data=(2 * BOHR_PER_ANGSTROM**3 / np.pi**1.5 * np.exp(-squared)).reshape(20, 22, 24))
+    atoms.write(
+        "a.xsf", data=(2 * BOHR_PER_ANGSTROM**3 / np.pi**1.5 * np.exp(-squared)).reshape(20, 22, 24)
+    )
     assert moments(work.path / "a.xsf") == pytest.approx((2, 1.5), rel=1e-3)
 
 
-@pytest.mark.parametrize(("diagonal", "noted"), [(1.0, True), (-2.0, True), (0.0, False), (np.inf, False)])
+@pytest.mark.parametrize(
+    ("diagonal", "noted"), [(1.0, True), (-2.0, True), (0.0, False), (np.inf, False)]
+)
 def test_a_finite_diagonal_of_a_cost_matrix_is_noted(diagonal, noted):
     matrix = np.ones((4, 4))
     np.fill_diagonal(matrix, diagonal)
-    result = scelab.solve_ot(scelab.grid(4), np.ones(4), 2, cost=scelab.Cost("matrix", matrix=matrix))
+    result = scelab.solve_ot(
+        scelab.grid(4), np.ones(4), 2, cost=scelab.Cost("matrix", matrix=matrix)
+    )
     assert any("Sites are never shared" in note for note in result.notes) == noted

@@ -26,7 +26,11 @@ def hydrogenic(points):
 def test_every_way_in_gives_the_same_density(work):
     radii = np.linspace(0, 14, 400)
     np.savetxt(
-        "sphere.csv", np.column_stack([radii, np.exp(-2 * radii)]), delimiter=",", header="r,density", comments=""
+        "sphere.csv",
+        np.column_stack([radii, np.exp(-2 * radii)]),
+        delimiter=",",
+        header="r,density",
+        comments="",
     )
     cube = Cube(np.full(3, -6.9), 0.2 * np.eye(3), np.zeros((0, 5)), np.zeros((70, 70, 70)))
     cube.values[:] = 2 / np.pi * hydrogenic(cube.points).reshape(cube.values.shape)
@@ -34,7 +38,13 @@ def test_every_way_in_gives_the_same_density(work):
     radial = Path(work.write({"marginal": {"file": "sphere.csv", "radial": "density"}}))
     for given in ("exp(-2*r)", hydrogenic, Path("a.cube"), radial):
         result = work.verified(scelab.solve_density(given, 2, settings=ROUGH))
-        assert result.lower_bound == result.continuum.lower < HYDROGENIC < result.upper_bound == result.continuum.upper
+        assert (
+            result.lower_bound
+            == result.continuum.lower
+            < HYDROGENIC
+            < result.upper_bound
+            == result.continuum.upper
+        )
         assert result.continuum.hartree_energy == pytest.approx(1.25, rel=5e-3)
 
 
@@ -69,7 +79,11 @@ def test_refusals(arguments, keys, message):
     "config",
     [
         LINE,
-        {"electrons": 3, "grid": {"dimension": 2, "points": 30}, "marginal": {"formula": "9-r", "continuous": True}},
+        {
+            "electrons": 3,
+            "grid": {"dimension": 2, "points": 30},
+            "marginal": {"formula": "9-r", "continuous": True},
+        },
         pytest.param({"molecule": {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}}, marks=slow),
     ],
 )
@@ -77,7 +91,10 @@ def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
     if "molecule" in config:
         pytest.importorskip("pyscf")
     outcome = work.run("solve-ot", work.write(config))
-    summary, result = json.loads(Path("results/case/result.json").read_text()), scelab.load("results/case")
+    summary, result = (
+        json.loads(Path("results/case/result.json").read_text()),
+        scelab.load("results/case"),
+    )
     lower, upper = summary["continuum_lower"], summary["continuum_upper"]
     assert (summary["lower_bound"], summary["upper_bound"], summary["relative_gap"]) == (
         lower,
@@ -85,23 +102,33 @@ def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
         summary["continuum_gap"],
     )
     assert (result.lower.value, result.upper.value, result.relaxation_bound) == (lower, upper, None)
-    assert all((step.lower_bound or 0) <= lower and upper <= (step.upper_bound or np.inf) for step in result.history)
+    assert all(
+        (step.lower_bound or 0) <= lower and upper <= (step.upper_bound or np.inf)
+        for step in result.history
+    )
     assert "sites" not in outcome.stdout
     named = set(re.findall(r"<= (.*) <=", outcome.stderr))
     assert named and named <= {"V_ee of the density", "W_inf"}
     # What speaks of sites is filled from the density's own potential and plan.
-    table, problem = np.genfromtxt("results/case/potential.csv", delimiter=",", names=True), result.problem
+    table, problem = (
+        np.genfromtxt("results/case/potential.csv", delimiter=",", names=True),
+        result.problem,
+    )
     assert 700 < problem.sites == summary["sites"] == len(table) < 1420
     assert table["potential"] == pytest.approx(result.continuum.potential(problem.points), abs=1e-9)
     assert result.plan.occupation(problem.sites) == pytest.approx(result.occupation)
     assert problem.on_sites.upper_bound(result.plan) == pytest.approx(upper, rel=0.05)
-    assert {"density.png", "potential.png", "pair_density.png", "convergence.png"} <= set(summary["files"])
+    assert {"density.png", "potential.png", "pair_density.png", "convergence.png"} <= set(
+        summary["files"]
+    )
     work.run("verify", "results/case")
 
 
 @pytest.mark.parametrize("key", ["marginal.sites=30", "relaxation=sdp-coulomb", "rounding=none"])
 def test_whoever_asks_for_sites_gets_them_labelled(work, key):
-    outcome = work.run("solve-ot", work.write(LINE), "--set", key, "--set", "solver.gap=0.1", "--no-figures")
+    outcome = work.run(
+        "solve-ot", work.write(LINE), "--set", key, "--set", "solver.gap=0.1", "--no-figures"
+    )
     summary = json.loads(Path("results/case/result.json").read_text())
     assert (summary["bounds_for"], summary["sites"]) == ("sites", 30 if "sites" in key else 1000)
     assert summary["lower_bound"] != summary["continuum_lower"]
@@ -113,7 +140,9 @@ def test_whoever_asks_for_sites_gets_them_labelled(work, key):
 def test_rounding_a_density_solves_its_cells(work, monkeypatch):
     monkeypatch.setattr("scelab.density.problem.SITES", 100)
     before = work.solve(LINE)
-    after = json.loads(work.run("round", "results/case", "--method", "columns", "--json", "--no-figures").stdout)
+    after = json.loads(
+        work.run("round", "results/case", "--method", "columns", "--json", "--no-figures").stdout
+    )
     assert (after["bounds_for"], after["status"], after["continuum_lower"]) == (
         "sites",
         "optimal",
@@ -133,10 +162,14 @@ def test_a_run_that_is_stopped_at_once_still_has_both_bounds(work):
         assert work.verified(result).lower_bound < HYDROGENIC < result.upper_bound
 
 
-@pytest.mark.parametrize(("dimension", "cost"), [(2, scelab.Cost()), (1, scelab.Cost("soft-coulomb", softening=1))])
+@pytest.mark.parametrize(
+    ("dimension", "cost"), [(2, scelab.Cost()), (1, scelab.Cost("soft-coulomb", softening=1))]
+)
 def test_a_mesh_too_gives_a_bound_in_no_time(dimension, cost):
     settings = scelab.Settings(time_limit=1e-3)
-    result = scelab.solve_density("exp(-r**2)", 3, dimension=dimension, cost=cost, settings=settings)
+    result = scelab.solve_density(
+        "exp(-r**2)", 3, dimension=dimension, cost=cost, settings=settings
+    )
     assert result.continuum.proof == "mesh" and result.lower_bound < result.upper_bound
 
 

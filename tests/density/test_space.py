@@ -9,8 +9,13 @@ from scipy.spatial.distance import pdist
 import scelab
 from scelab.density.lower.mesh.octree import Octree
 
-# From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The first is exact, and the others are energies of plans.
-PUBLISHED = {("exp(-2*r)", 2): 0.3391804769, ("sqrt(r)*exp(-r)", 4): 1.1057528399, ("sqrt(r)*exp(-r)", 60): 435.2260145}
+# From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512). The first is exact, and the others are
+# energies of plans.
+PUBLISHED = {
+    ("exp(-2*r)", 2): 0.3391804769,
+    ("sqrt(r)*exp(-r)", 4): 1.1057528399,
+    ("sqrt(r)*exp(-r)", 60): 435.2260145,
+}
 TWO_ATOMS = "exp(-2*sqrt((x-1)**2+y**2)) + 3*exp(-4*sqrt((x+1)**2+(y-0.5)**2))"
 CASES = {
     "pair": ("exp(-2*r)", 2, 3, {}),
@@ -24,17 +29,25 @@ CASES = {
 
 def solved(work, formula, electrons, dimension, cost, **solver):
     marginal = {"formula": formula, "dimension": dimension, "sites": 2 * electrons}
-    config = {"electrons": electrons, "marginal": marginal, "cost": cost, "solver": solver, "rounding": "none"}
+    config = {
+        "electrons": electrons,
+        "marginal": marginal,
+        "cost": cost,
+        "solver": solver,
+        "rounding": "none",
+    }
     job = scelab.read_config(work.write(config))
     return scelab.solve(job.problem, job.settings)
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[slow] * (case in ("pair", "four", "sixty"))) for case in CASES]
+    "case",
+    [pytest.param(case, marks=[slow] * (case in ("pair", "four", "sixty"))) for case in CASES],
 )
 def test_bounds_potential_and_plan(work, all_bricks, monkeypatch, case):
     formula, electrons, dimension, _ = CASES[case]
-    # The bound is only as close to its plan's energy as the plan is fine, so each electron needs enough cells.
+    # The bound is only as close to its plan's energy as the plan is fine, so each electron needs
+    # enough cells.
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.003 * max(electrons, 4)))
     work.verified(solved(work, *CASES[case]))
     result, rng = scelab.load("checked"), np.random.default_rng(0)
@@ -51,12 +64,17 @@ def test_bounds_potential_and_plan(work, all_bricks, monkeypatch, case):
 
     drawn = continuum.sample(40_000 // electrons, seed=1)
     energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
-    assert abs(energies.mean() - continuum.upper) < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
+    assert (
+        abs(energies.mean() - continuum.upper)
+        < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
+    )
     rule = continuum.density.rule
     for power in (1, 2):
         moments = (drawn**power).mean(axis=1)
         error = moments.std(axis=0) / len(drawn) ** 0.5
-        assert (abs(moments.mean(axis=0) - rule.shares @ rule.centres**power) < 4.5 * error + 3e-3).all()
+        assert (
+            abs(moments.mean(axis=0) - rule.shares @ rule.centres**power) < 4.5 * error + 3e-3
+        ).all()
     totals = continuum.potential(drawn.reshape(-1, dimension)).reshape(-1, electrons).sum(axis=1)
     assert totals.mean() > continuum.lower - 4 * totals.std() / len(drawn) ** 0.5
     assert (totals <= energies).all()
@@ -69,28 +87,43 @@ def test_bounds_potential_and_plan(work, all_bricks, monkeypatch, case):
         """Each electron's own move, by one call of the potential."""
         places, step = flat.reshape(electrons, dimension), 1e-6 * (1 + abs(flat).max())
         moved = places[:, None] + step * np.vstack([np.zeros(dimension), np.eye(dimension)])
-        apart = np.linalg.norm(moved[:, :, None] - places, axis=3) + 1e30 * np.eye(electrons)[:, None]
-        own = cost.at(apart + 1e-300).sum(axis=2) - continuum.potential(moved.reshape(-1, dimension)).reshape(
-            electrons, -1
+        apart = (
+            np.linalg.norm(moved[:, :, None] - places, axis=3) + 1e30 * np.eye(electrons)[:, None]
         )
+        own = cost.at(apart + 1e-300).sum(axis=2) - continuum.potential(
+            moved.reshape(-1, dimension)
+        ).reshape(electrons, -1)
         return ((own[:, 1:] - own[:, :1]) / step).ravel()
 
-    # The tightest configurations as they are, and with an electron at the nucleus, in the tail or far outside.
+    # The tightest configurations as they are, and with an electron at the nucleus, in the tail or
+    # far outside.
     for number, start in enumerate(drawn[np.argsort(energies - totals)[: 240 // electrons + 8]]):
         start[0] *= (1, 1e-3, 6, 40, 1e5)[number % 5]
         start *= 1 + 5 * (number % 11 == 10) * rng.random((electrons, 1))
-        assert minimize(slack, start.ravel(), jac=slope, method="L-BFGS-B", options={"maxfun": 120}).fun >= 0
+        assert (
+            minimize(
+                slack, start.ravel(), jac=slope, method="L-BFGS-B", options={"maxfun": 120}
+            ).fun
+            >= 0
+        )
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_softened_cost_interpolates_below_the_coulomb_cost(dimension):
     """The mesh's inequality, for cubes of any two sizes that lie apart, touch or overlap."""
-    rng, corners = np.random.default_rng(dimension), np.indices((2,) * dimension).reshape(dimension, -1).T
-    sides, within = 2.0 ** rng.integers(-4, 2, (2, 20_000, 1, 1)), rng.random((2, 20_000, 1, dimension))
+    rng, corners = (
+        np.random.default_rng(dimension),
+        np.indices((2,) * dimension).reshape(dimension, -1).T,
+    )
+    sides, within = (
+        2.0 ** rng.integers(-4, 2, (2, 20_000, 1, 1)),
+        rng.random((2, 20_000, 1, dimension)),
+    )
     lows = rng.normal(size=within.shape) * 10 ** rng.uniform(-2, 2, sides.shape)
     weights, vertices = np.where(corners, within, 1 - within).prod(axis=3), lows + sides * corners
     softened = (
-        ((vertices[0][:, :, None] - vertices[1][:, None]) ** 2).sum(axis=3) + (sides**2).sum(axis=0) / 2
+        ((vertices[0][:, :, None] - vertices[1][:, None]) ** 2).sum(axis=3)
+        + (sides**2).sum(axis=0) / 2
     ) ** -0.5
     ratios = (
         np.einsum("kv,kvw,kw->k", weights[0], softened, weights[1])
@@ -103,31 +136,41 @@ def test_a_mesh_reproduces_linear_functions():
     mesh = Octree(np.array([-1.0, -2, 4]), np.array([1, 0, 1, 0, 0, 0, 0, 0, 0], bool))
     points, slope = np.random.default_rng(0).uniform(-1, 2, (50, 2)), np.array([0.5, -0.25])
     offsets = (mesh.points @ slope).astype(np.float32)
-    assert mesh.potential(points, np.zeros((len(offsets), 0), np.float32), offsets, 2, 9.0) == pytest.approx(
-        points @ slope
-    )
+    assert mesh.potential(
+        points, np.zeros((len(offsets), 0), np.float32), offsets, 2, 9.0
+    ) == pytest.approx(points @ slope)
 
 
 def test_a_mesh_is_stored_in_16_bits_without_loss(tmp_path):
     result = scelab.solve_density("exp(-r**2)", 3, dimension=2, settings=scelab.Settings(gap=0.5))
     scelab.save(result, tmp_path / "run", figures=False)
     with np.load(tmp_path / "run" / "arrays.npz") as arrays:
-        assert arrays["space_vectors"].dtype == np.int16 and np.abs(arrays["space_vectors"]).max() >= 2**13
+        assert (
+            arrays["space_vectors"].dtype == np.int16
+            and np.abs(arrays["space_vectors"]).max() >= 2**13
+        )
     loaded, points = scelab.load(tmp_path / "run"), np.random.default_rng(0).normal(size=(50, 2))
     assert np.array_equal(loaded.continuum.potential(points), result.continuum.potential(points))
 
 
 @slow
 def test_moving_turning_and_scaling_a_density(work):
-    turned = TWO_ATOMS.replace("x", "(0.6*X+0.8*Y)").replace("y", "(0.6*Y-0.8*X)").replace("e(0.6*X+0.8*Y)p", "exp")
+    turned = (
+        TWO_ATOMS.replace("x", "(0.6*X+0.8*Y)")
+        .replace("y", "(0.6*Y-0.8*X)")
+        .replace("e(0.6*X+0.8*Y)p", "exp")
+    )
     first = solved(work, TWO_ATOMS, 3, 2, {}).continuum
-    second = solved(work, turned.replace("X", "(x/20-3)").replace("Y", "(y/20+1)"), 3, 2, {}).continuum
+    second = solved(
+        work, turned.replace("X", "(x/20-3)").replace("Y", "(y/20+1)"), 3, 2, {}
+    ).continuum
     assert max(first.lower, 20 * second.lower) < min(first.upper, 20 * second.upper)
     assert 1 / 1.5 < first.gap / second.gap < 1.5
 
 
 @pytest.mark.parametrize(
-    ("cost", "upper"), [({"kind": "yukawa", "screening": 0.5}, True), ({"kind": "riesz", "exponent": 2.5}, False)]
+    ("cost", "upper"),
+    [({"kind": "yukawa", "screening": 0.5}, True), ({"kind": "riesz", "exponent": 2.5}, False)],
 )
 def test_other_costs_get_what_is_proved_and_a_reason(work, cost, upper):
     result = work.verified(solved(work, "exp(-r**2)", 2, 2, cost))
@@ -158,10 +201,20 @@ def test_w_inf_is_bracketed(work):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_odd_clouds_of_points(work, seed):
-    """Few points, flat ones, heavy ones, and far or tiny ones. The sites are the points, so both brackets must meet."""
+    """Few points, flat ones, heavy ones, and far or tiny ones.
+
+    The sites are the points, so both brackets must meet.
+    """
     rng = np.random.default_rng(seed)
-    count, dimension, electrons = (5, 12, 40)[seed % 3], 1 + seed // 4 % 3, 2 + seed % 2 + seed // 18
-    points, weights = rng.normal(size=(count, dimension)), rng.uniform(0.8, 1, count) ** (1 + 3 * (count > 12))
+    count, dimension, electrons = (
+        (5, 12, 40)[seed % 3],
+        1 + seed // 4 % 3,
+        2 + seed % 2 + seed // 18,
+    )
+    points, weights = (
+        rng.normal(size=(count, dimension)),
+        rng.uniform(0.8, 1, count) ** (1 + 3 * (count > 12)),
+    )
     points[:, 1:] *= seed % 4 != 1
     points = (points + 1e3 * (seed % 4 == 2)) * (1e-6, 1, 1e6)[seed % 3]
     result = work.verified(scelab.solve_ot(points, weights, electrons, sites=count))

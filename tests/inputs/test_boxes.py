@@ -19,9 +19,13 @@ GAUSSIAN = 0.444152  # V_ee of exp(-r^2) with N = 2, by the radial co-motion fun
 
 def read(work, values, title="Electron density", scale=1.0, atoms=((2, 2, 0, 0, 0),), **marginal):
     write_cube(
-        Path("a.cube"), Cube(np.full(3, -4 * scale), 0.4 * scale * np.eye(3), np.array(atoms, float), values), title
+        Path("a.cube"),
+        Cube(np.full(3, -4 * scale), 0.4 * scale * np.eye(3), np.array(atoms, float), values),
+        title,
     )
-    return scelab.read_config(work.write({"electrons": 2, "marginal": {"file": "a.cube"} | marginal}))
+    return scelab.read_config(
+        work.write({"electrons": 2, "marginal": {"file": "a.cube"} | marginal})
+    )
 
 
 def variance(job):
@@ -31,7 +35,9 @@ def variance(job):
 
 def test_a_cubes_bracket_holds_the_density_that_it_samples(work):
     read(work, CENTRED)
-    outcome = work.run("solve-ot", "a.cube", "--electrons", 2, "--set", "marginal.sites=200", "--no-figures")
+    outcome = work.run(
+        "solve-ot", "a.cube", "--electrons", 2, "--set", "marginal.sites=200", "--no-figures"
+    )
     result = scelab.load("results/a")
     assert result.continuum.lower < GAUSSIAN < result.continuum.upper < result.lower_bound
     assert result.lower_bound == pytest.approx(0.451, abs=1e-3)
@@ -84,18 +90,25 @@ def test_a_crystal_is_refused_unless_the_box_is_to_be_taken_as_it_is(work):
     ids=["uniform", "wide", "sloping", "two fragments"],
 )
 def test_a_density_that_fills_its_box_is_taken_as_it_is(work, values):
-    assert read(work, values).problem.occupation == pytest.approx(2 * values.ravel() / values.sum(), rel=1e-5)
+    assert read(work, values).problem.occupation == pytest.approx(
+        2 * values.ravel() / values.sum(), rel=1e-5
+    )
 
 
 def test_unmarked_angstrom_is_refused(work):
     with pytest.raises(scelab.InputError, match=r"0\.529\^3.*marginal\.units"):
         read(work, CENTRED, scale=ANGSTROM)
-    assert variance(read(work, CENTRED, scale=ANGSTROM, units="angstrom")) == pytest.approx(1.5, rel=1e-4)
+    assert variance(read(work, CENTRED, scale=ANGSTROM, units="angstrom")) == pytest.approx(
+        1.5, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     "ripples",
-    [1.6e-4 * (-1.0) ** np.indices(CENTRED.shape).sum(axis=0), np.random.default_rng(0).normal(0, 2e-4, CENTRED.shape)],
+    [
+        1.6e-4 * (-1.0) ** np.indices(CENTRED.shape).sum(axis=0),
+        np.random.default_rng(0).normal(0, 2e-4, CENTRED.shape),
+    ],
 )
 def test_ripples_leave_no_mass_in_the_vacuum(work, ripples):
     job = read(work, CENTRED + ripples)
@@ -119,7 +132,11 @@ def test_a_title_that_names_another_quantity(work, title):
 
 
 def test_titles_that_only_mention_one(work):
-    for title in ("Density from natural orbitals", "Water, pseudopotential run", "potential energy scan, point 3"):
+    for title in (
+        "Density from natural orbitals",
+        "Water, pseudopotential run",
+        "potential energy scan, point 3",
+    ):
         assert read(work, CENTRED, title).reading.integral == pytest.approx(2)
 
 
@@ -159,14 +176,27 @@ def test_other_grids(work, name):
     assert name in work.run("solve-ot", "case.yaml", code=2).stderr
 
 
-@pytest.mark.parametrize(("radial", "units"), [("density", "bohr"), pytest.param("shell", "angstrom", marks=slow)])
+@pytest.mark.parametrize(
+    ("radial", "units"), [("density", "bohr"), pytest.param("shell", "angstrom", marks=slow)]
+)
 def test_a_radial_table_is_a_sphere(work, radial, units):
     r, scale = (
         np.linspace(0, 6, 121) if radial == "density" else np.geomspace(1e-4, 6, 300),
         1 if units == "bohr" else ANGSTROM,
     )
-    values = 2 * np.exp(-(r**2)) / np.pi**1.5 * (4 * np.pi * r**2 / scale if radial == "shell" else 1)
-    np.savetxt("r.dat", np.column_stack([r * scale, values]), header=f"Radial density: r ({units}), rho(r)")
-    summary = work.solve({"electrons": 2, "marginal": {"file": "r.dat", "radial": radial, "sites": 30}})
-    assert summary["continuum_lower"] < GAUSSIAN < summary["continuum_upper"] < 1.02 * summary["continuum_lower"]
+    values = (
+        2 * np.exp(-(r**2)) / np.pi**1.5 * (4 * np.pi * r**2 / scale if radial == "shell" else 1)
+    )
+    np.savetxt(
+        "r.dat", np.column_stack([r * scale, values]), header=f"Radial density: r ({units}), rho(r)"
+    )
+    summary = work.solve(
+        {"electrons": 2, "marginal": {"file": "r.dat", "radial": radial, "sites": 30}}
+    )
+    assert (
+        summary["continuum_lower"]
+        < GAUSSIAN
+        < summary["continuum_upper"]
+        < 1.02 * summary["continuum_lower"]
+    )
     assert summary["input_integral"] == pytest.approx(2, rel=1e-4)

@@ -61,8 +61,14 @@ def with_formula(text):
         ("electrons: 3\nmarginal: {formula: 1, dimension: 1, sites: 10}", "has not died away"),
         (paper_config("uniform", 12, 1), "from 2 to 1000"),
         (paper_config("gaussian2d", 10**6, 3), "GB of memory, and the limit is"),
-        (paper_config("uniform", 3000, 3, relaxation="sdp-coulomb2"), "SDP-Coulomb2 on 3,000 sites would need"),
-        (paper_config("uniform", 2000, 3, solver={"backend": "clarabel"}), "clarabel on 2,000 sites would need"),
+        (
+            paper_config("uniform", 3000, 3, relaxation="sdp-coulomb2"),
+            "SDP-Coulomb2 on 3,000 sites would need",
+        ),
+        (
+            paper_config("uniform", 2000, 3, solver={"backend": "clarabel"}),
+            "clarabel on 2,000 sites would need",
+        ),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
@@ -74,7 +80,10 @@ def test_refusals(work, config, message):
     ("constraints", "message"),
     [
         ([{"formula": "x", "value": 100}], "Constraint 1 is infeasible"),
-        ([{"formula": "x", "value": 1}, {"formula": "2*x", "value": 1}], "no occupation meets them all"),
+        (
+            [{"formula": "x", "value": 1}, {"formula": "2*x", "value": 1}],
+            "no occupation meets them all",
+        ),
     ],
 )
 def test_infeasible_constraints(work, constraints, message):
@@ -101,14 +110,18 @@ def test_the_library_refuses_too(points, weights, message):
 def test_a_config_as_people_type_it(work, encoding):
     text = "# Größe\nElectrons: 010\nGRID:\n\tpoints: 30\nmarginal: {formula: 1}\n"
     text += "solver: {tolerance: 1e-6, Time-Limit: 5}\n"
-    (work.path / "a.yaml").write_bytes((text + "relaxation: SDP-Coulomb\n").replace("\n", "\r\n").encode(encoding))
+    (work.path / "a.yaml").write_bytes(
+        (text + "relaxation: SDP-Coulomb\n").replace("\n", "\r\n").encode(encoding)
+    )
     job = scelab.read_config("a.yaml")
     assert (job.problem.electrons, job.problem.sites) == (10, 30)
     assert job.settings == scelab.Settings("sdp-coulomb", tolerance=1e-6, time_limit=5)
 
 
 def test_overrides(work):
-    job = scelab.read_config(work.write(BASE), ["grid.points=7", "solver.gap=1e-3", "grid.box=[0, 6]"])
+    job = scelab.read_config(
+        work.write(BASE), ["grid.points=7", "solver.gap=1e-3", "grid.box=[0, 6]"]
+    )
     assert (job.problem.points[:, 0].tolist(), job.settings.gap) == (list(range(7)), 1e-3)
     assert "key.path=value" in work.refusal(BASE, "--set", "seed")
     assert "Cannot set" in work.refusal(BASE, "--set", "electrons.x=1")

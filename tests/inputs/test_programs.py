@@ -1,4 +1,6 @@
-"""One table as Fortran, MATLAB, R, pandas, Origin and Excel save it, and tables that only look like another."""
+"""One table as Fortran, MATLAB, R, pandas, Origin and Excel save it, and tables that only look like
+another.
+"""
 
 import numpy as np
 import openpyxl
@@ -13,7 +15,9 @@ FRAME = pd.DataFrame({"x": X, "density": N})
 
 
 def rows(form, head="", x=X, start=1):
-    return head + "".join(form.format(a, b, k) + "\n" for k, (a, b) in enumerate(zip(x, N, strict=True), start))
+    return head + "".join(
+        form.format(a, b, k) + "\n" for k, (a, b) in enumerate(zip(x, N, strict=True), start)
+    )
 
 
 FORMS = {
@@ -31,7 +35,8 @@ FORMS = {
     "matlab comment": rows("{} {}", "% x rho\n"),
     "octave": rows(
         " {} {}",
-        "# Created by Octave 8.4.0, Mon Jan 05 10:11:12 2026 CET\n# name: A\n# type: matrix\n# rows: 9\n# columns: 2\n",
+        "# Created by Octave 8.4.0, Mon Jan 05 10:11:12 2026 CET\n# name: A\n# type: matrix\n#"
+        " rows: 9\n# columns: 2\n",
     ),
     "r csv": rows('"{2}",{0},{1}', '"","x","density"\n'),
     "r csv2": rows('"{2}";{0};{1}', '"";"x";"density"\n').replace(".", ","),
@@ -46,14 +51,18 @@ FORMS = {
     "pandas printed": FRAME.to_string(),
     "pandas series": pd.Series(N, pd.Index(X, name="x"), name="rho").to_csv(),
     "origin": rows("{}\t{}", "x\tDensity\nbohr\t1/bohr\n"),
-    "origin comments": rows("{}\t{}", "x\tDensity\nÅ\t\nposition\tfrom run 3\n", X * 0.529177210544),
+    "origin comments": rows(
+        "{}\t{}", "x\tDensity\nÅ\t\nposition\tfrom run 3\n", X * 0.529177210544
+    ),
     "origin short names": rows("{}\t{}", "A\tB\n"),
     "origin designations": rows("{}\t{}", "A(X)\tB(Y)\n"),
     "excel": rows("{},{:.5E}\r", "\ufeffx,n(x)\r\n"),
     "excel sep": rows("{};{:.5E}", "sep=;\nx;Density\n").replace(".", ","),
     "excel offset": rows(",{},{}", ",,\n,x [a.u.],Electron density\n"),
     "excel columns": rows("{},{}", "Column1,Column2\n"),
-    "unit in a comment": rows("{} {}", "# Line density of a wire; lengths in Angstrom\n", X * 0.529177210544),
+    "unit in a comment": rows(
+        "{} {}", "# Line density of a wire; lengths in Angstrom\n", X * 0.529177210544
+    ),
     "unit in a title": rows("{},{}", "Wire, x in Å\nx,density\n", X * 0.529177210544),
     "row numbers": rows("{2},{0},{1}", start=0),
 }
@@ -111,18 +120,28 @@ def test_what_is_ambiguous_is_refused(work, content, message):
 def test_ordinary_tables_that_look_alike_keep_their_reading(work):
     assert read(work, "0,1\n1,2\n2,2\n3,1\n4,1\n").problem.sites == 5
     assert read(work, "0,1\n0.5,2\n1.5,2\n3,1\n4,1\n").problem.sites == 5
-    assert read(work, "".join(f"{k // 3},{k % 3},{1 + k}\n" for k in range(9))).problem.points.shape == (9, 2)
-    assert read(work, "x,density\n" + rows("{},{}", "# not the radial part\n")).problem.points.shape == (9, 1)
-    assert read(work, rows("{2},{0},{1}", "n,x,weight\n")).problem.occupation == pytest.approx(2 * N / N.sum())
+    assert read(
+        work, "".join(f"{k // 3},{k % 3},{1 + k}\n" for k in range(9))
+    ).problem.points.shape == (9, 2)
+    assert read(
+        work, "x,density\n" + rows("{},{}", "# not the radial part\n")
+    ).problem.points.shape == (9, 1)
+    assert read(work, rows("{2},{0},{1}", "n,x,weight\n")).problem.occupation == pytest.approx(
+        2 * N / N.sum()
+    )
 
 
 def test_integration_weights_multiply_the_density(work):
     points, weights = np.random.default_rng(0).normal(size=(9, 3)), np.linspace(1, 2, 9)
     np.savez("q.npz", points=points, weights=weights, density=N)
-    np.savetxt("q.csv", np.column_stack([points, weights, N]), delimiter=",", header="x,y,z,weight,n")
+    np.savetxt(
+        "q.csv", np.column_stack([points, weights, N]), delimiter=",", header="x,y,z,weight,n"
+    )
     for name in ("q.npz", "q.csv"):
         job = read(work, None, name)
-        assert np.sort(job.problem.occupation) == pytest.approx(np.sort(2 * weights * N / (weights @ N)))
+        assert np.sort(job.problem.occupation) == pytest.approx(
+            np.sort(2 * weights * N / (weights @ N))
+        )
         assert "density times weight" in job.reading.notes[0]
 
 
@@ -131,7 +150,10 @@ def test_warnings_are_stored_and_reported(work):
     work.run("solve-ot", "t.csv", "--electrons", 2, "--no-figures")
     work.run("round", "results/t", "--method", "columns", "--no-figures")
     work.run("report", "results")
-    assert "Warning: the density integrates to 0.78125" in (work.path / "results/report.html").read_text()
+    assert (
+        "Warning: the density integrates to 0.78125"
+        in (work.path / "results/report.html").read_text()
+    )
     assert scelab.read_config("results/t/config.yaml").problem.electrons == 2
     assert "--electrons" in work.run("solve-ot", "t.csv", code=2).stderr
     (work.path / "a.out").write_text("SCF done\n")

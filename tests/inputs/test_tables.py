@@ -36,7 +36,8 @@ FORMS = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted decimal commas": "\n".join(
-        '"' + row.replace(",", '";"').replace(".", ",").replace(";", ",") + '"' for row in CLEAN.split()
+        '"' + row.replace(",", '";"').replace(".", ",").replace(";", ",") + '"'
+        for row in CLEAN.split()
     ),
     "upper case": CLEAN.upper(),
     "title": "Density of run 3, 2026\n\n" + CLEAN,
@@ -103,13 +104,21 @@ def test_a_table_on_an_even_grid_equals_the_formula(work):
     rows = np.column_stack([points, 3 + points[:, 0] + 0.3 * points[:, 1]])
     np.savetxt("t.txt", np.random.default_rng(0).permutation(rows))
     table = work.solve({"electrons": 3, "marginal": {"file": "t.txt"}}, "--out", "a")
-    formula = work.solve({"electrons": 3, "grid": {"dimension": 2, "points": 4}, "marginal": {"formula": "3+x+0.3*y"}})
+    formula = work.solve(
+        {
+            "electrons": 3,
+            "grid": {"dimension": 2, "points": 4},
+            "marginal": {"formula": "3+x+0.3*y"},
+        }
+    )
     assert table["upper_bound"] == pytest.approx(formula["upper_bound"], rel=1e-10)
 
 
 def test_density_is_per_length_and_weight_is_per_site(work):
     rows = "0,1\n1,1\n2,1\n4,1\n6,1"
-    assert read(work, "x,density\n" + rows).occupation == pytest.approx(np.array([1, 1, 1.5, 2, 2]) * 2 / 7.5)
+    assert read(work, "x,density\n" + rows).occupation == pytest.approx(
+        np.array([1, 1, 1.5, 2, 2]) * 2 / 7.5
+    )
     assert read(work, "x,weight\n" + rows).occupation == pytest.approx(0.4)
 
 
@@ -121,7 +130,9 @@ def test_angstrom(work):
 def test_a_cost_matrix_follows_the_files_own_order(work):
     (work.path / "t.csv").write_text("x,weight\n2,1\n0,0\n1,1\n")
     (work.path / "c.csv").write_text("inf,5,7\n5,inf,9\n7,9,inf\n")
-    summary = work.solve({"electrons": 2, "marginal": {"file": "t.csv"}, "cost": {"kind": "matrix", "file": "c.csv"}})
+    summary = work.solve(
+        {"electrons": 2, "marginal": {"file": "t.csv"}, "cost": {"kind": "matrix", "file": "c.csv"}}
+    )
     assert summary["upper_bound"] == pytest.approx(7)
 
 
@@ -134,15 +145,20 @@ def test_an_external_potential_from_a_table(work):
 def test_npz_clouds(work):
     np.savez("good.npz", points=X[:, None], weights=DENSITY)
     np.savez("objects.npz", points=np.array([{}]), weights=DENSITY)
-    assert work.problem({"electrons": 2, "marginal": {"file": "good.npz"}}).occupation == pytest.approx(
-        2 * DENSITY / DENSITY.sum()
+    assert work.problem(
+        {"electrons": 2, "marginal": {"file": "good.npz"}}
+    ).occupation == pytest.approx(2 * DENSITY / DENSITY.sum())
+    assert "plain NumPy arrays" in work.refusal(
+        {"electrons": 2, "marginal": {"file": "objects.npz"}}
     )
-    assert "plain NumPy arrays" in work.refusal({"electrons": 2, "marginal": {"file": "objects.npz"}})
 
 
 def test_compressed_input_is_capped(work):
     (work.path / "zeros.gz").write_bytes(gzip.compress(bytes(3 * 2**20)))
     np.savez_compressed("zeros.npz", points=np.zeros(2**19))
-    for reader, name in ((text_module.read_bytes, "zeros.gz"), (text_module.read_arrays, "zeros.npz")):
+    for reader, name in (
+        (text_module.read_bytes, "zeros.gz"),
+        (text_module.read_arrays, "zeros.npz"),
+    ):
         with pytest.raises(scelab.InputError, match="more than 2 MB"):
             reader(work.path / name, 2 * 2**20)

@@ -1,4 +1,6 @@
-"""No false bound from an integral: awkward densities against exact values, and the parts that their margins rest on."""
+"""No false bound from an integral: awkward densities against exact values, and the parts that their
+margins rest on.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -47,9 +49,13 @@ def test_each_bracket_holds_its_exact_value(name, monkeypatch):
         "solver.persist=false",
         "solver.gap=0.3" if name in ("ball", "many") else "solver.gap=0.03",
     ]
-    job = scelab.read_config(Path(__file__).parents[1] / "faults" / "densities" / f"{name}.yaml", overrides)
+    job = scelab.read_config(
+        Path(__file__).parents[1] / "faults" / "densities" / f"{name}.yaml", overrides
+    )
     line = job.problem.points.shape[1] == 1
-    found = scelab.solve(job.problem, replace(job.settings, gap=0) if line else job.settings).continuum
+    found = scelab.solve(
+        job.problem, replace(job.settings, gap=0) if line else job.settings
+    ).continuum
     energy, hartree, w_inf = EXACT[name]
     assert 0 < found.lower < found.upper
     if energy:
@@ -72,7 +78,9 @@ def test_each_bracket_holds_its_exact_value(name, monkeypatch):
 def test_generated_densities(work, seed):
     known = awkward.case(seed)
     settings = scelab.Settings(gap=0 if known.dimension == 1 else 0.3, persist=False)
-    result = scelab.solve_density(known.formula, known.electrons, dimension=known.dimension, settings=settings)
+    result = scelab.solve_density(
+        known.formula, known.electrons, dimension=known.dimension, settings=settings
+    )
     assert not awkward.faults(known, work.verified(result).continuum)
 
 
@@ -125,8 +133,15 @@ def test_the_bound_on_two_cells_that_straddle_gaps(cost):
         masses = np.concatenate([rng.dirichlet([0.5] * 3) for _ in range(2)])
         rule = Rule(centres, rng.uniform(0.05, 0.3, (6, 2)), masses)
         nodes, weights = rule.nodes(8)
-        charges, places = (weights[:, None] * masses).T.reshape(2, -1), nodes.transpose(1, 0, 2).reshape(2, -1, 2)
-        exact = charges[0] @ cost.at(np.linalg.norm(places[0][:, None] - places[1], axis=2)) @ charges[1]
+        charges, places = (
+            (weights[:, None] * masses).T.reshape(2, -1),
+            nodes.transpose(1, 0, 2).reshape(2, -1, 2),
+        )
+        exact = (
+            charges[0]
+            @ cost.at(np.linalg.norm(places[0][:, None] - places[1], axis=2))
+            @ charges[1]
+        )
         parts = np.column_stack([rule.pieces, [0, 0, 0, 1, 1, 1]])
         for tolerance in exact * np.array([10, 1e-2, 1e-6]):
             bound, doubt = bounded_repulsion(parts, np.array([[0, 1]]), cost, 2, tolerance, 0.0)
@@ -138,7 +153,11 @@ def test_the_hartree_energy_on_a_line_with_a_soft_cost():
     found = scelab.solve_density(
         "exp(-x**2)", 2, dimension=1, cost=scelab.Cost("soft-coulomb", softening=0.5)
     ).continuum
-    exact = 2 / np.pi * dblquad(lambda x, y: np.exp(-x * x - y * y) / np.hypot(x - y, 0.5), -7, 7, -7, 7)[0]
+    exact = (
+        2
+        / np.pi
+        * dblquad(lambda x, y: np.exp(-x * x - y * y) / np.hypot(x - y, 0.5), -7, 7, -7, 7)[0]
+    )
     assert abs(found.hartree_energy - exact) <= found.hartree_error < 1e-4 * exact
 
 
@@ -162,11 +181,19 @@ def test_what_is_no_density_is_refused(text, dimension, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["x**14*exp(-abs(x))", "exp(x)/(1+exp(x))**2", "sin(x)**2/x**2*exp(-abs(x)/9)", "tanh(x+2)-tanh(x-2)"]
+    "text",
+    [
+        "x**14*exp(-abs(x))",
+        "exp(x)/(1+exp(x))**2",
+        "sin(x)**2/x**2*exp(-abs(x)/9)",
+        "tanh(x+2)-tanh(x-2)",
+    ],
 )
 def test_formulas_that_overflow_or_cancel(work, text):
     edges = np.linspace(-250, 250, 2_000_001)
-    exact = awkward.line_energy(edges, Formula(text)((edges[1:] + edges[:-1])[:, None] / 2) + 1e-300, 3)
+    exact = awkward.line_energy(
+        edges, Formula(text)((edges[1:] + edges[:-1])[:, None] / 2) + 1e-300, 3
+    )
     result = work.verified(scelab.solve_density(text, 3, dimension=1))
     assert result.lower_bound < exact < result.upper_bound < 1.01 * exact
 
@@ -191,10 +218,17 @@ def test_bounds_that_cross_are_tried_again_or_withheld(work, monkeypatch, faults
         return shares, means + (len(sizes) <= faults), errors
 
     monkeypatch.setattr(LinePotential, "box_means", too_high)
-    summary = work.solve({"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}}, code=int(faults > 1))
+    summary = work.solve(
+        {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
+        code=int(faults > 1),
+    )
     assert sizes[1] > 2 * sizes[0]
     if faults == 1:
         work.run("verify", "results/case")
     else:
-        assert (summary["lower_bound"], summary["upper_bound"], summary["continuum_lower"]) == (None, None, None)
+        assert (summary["lower_bound"], summary["upper_bound"], summary["continuum_lower"]) == (
+            None,
+            None,
+            None,
+        )
         assert "bounds crossed" in scelab.load("results/case").notes[-1]

@@ -43,7 +43,10 @@ def test_every_form_holds_the_runs_and_keeps_names_as_text(work):
     assert (first["run"], second["run"], second["upper_bound"]) == (f"'{NAME}", "deeper/plain", "")
     assert float(first["lower_bound"]) == pytest.approx(summary["lower_bound"], rel=1e-15)
     assert r"=1+&lt;b&gt;\_&amp;%\|\$" in (work.path / "out/report.md").read_text()
-    assert r"=1+\textless{}b\textgreater{}\_\&\%\textbar{}\$ &" in (work.path / "out/report.tex").read_text()
+    assert (
+        r"=1+\textless{}b\textgreater{}\_\&\%\textbar{}\$ &"
+        in (work.path / "out/report.tex").read_text()
+    )
     page = Page((work.path / "out/report.html").read_text())
     assert NAME in page.words
     assert not {"b", "script", "link"} & {tag for tag, _ in page.tags}
@@ -60,7 +63,8 @@ addEventListener("load", () => {
   const before = canvas.toDataURL();
   slider.value = 1;
   slider.dispatchEvent(new Event("input"));
-  const images = [...document.images].map(image => [image.alt, image.naturalWidth, image.getBoundingClientRect().top]);
+  const images = [...document.images].map(
+    image => [image.alt, image.naturalWidth, image.getBoundingClientRect().top]);
   const spills = document.documentElement.scrollWidth > innerWidth;
   document.title = JSON.stringify({faults, images, spills, redrawn: canvas.toDataURL() != before});
 });
@@ -71,11 +75,16 @@ def test_a_molecules_page_in_a_browser(work):
     pytest.importorskip("pyscf")
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("there is no Chromium")
-    config = {"molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, "solver": {"gap": 0.5}}
+    config = {
+        "molecule": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"},
+        "solver": {"gap": 0.5},
+    }
     work.run("solve-ot", work.write(config))
     work.run("report", "results")
     page = work.path / "probed.html"
-    page.write_text((work.path / "results/report.html").read_text().replace("<head>", "<head>" + PROBE))
+    page.write_text(
+        (work.path / "results/report.html").read_text().replace("<head>", "<head>" + PROBE)
+    )
     as_root = ["--no-sandbox"] * (os.geteuid() == 0)
     options = [
         "--headless",
@@ -88,7 +97,11 @@ def test_a_molecules_page_in_a_browser(work):
     seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", shown)[1]))
     names, widths, tops = zip(*seen["images"], strict=True)
     assert (seen["faults"], seen["spills"], seen["redrawn"]) == ([], False, True)
-    assert names[:3] == ("W inf and the models", "along bond", "in plane") and min(widths) > 400 and tops[0] < 150
+    assert (
+        names[:3] == ("W inf and the models", "along bond", "in plane")
+        and min(widths) > 400
+        and tops[0] < 150
+    )
 
 
 def test_no_runs(work):

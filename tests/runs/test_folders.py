@@ -18,7 +18,9 @@ from scelab.runs import folders
 FREE = {"electrons": 2, "grid": {"points": 6}, "external": {"formula": "x**2"}}
 
 
-@pytest.mark.parametrize("theirs", ['{"format": 1, "status": "mine"}', "[1]", "{", '{"accuracy": 0.9}'])
+@pytest.mark.parametrize(
+    "theirs", ['{"format": 1, "status": "mine"}', "[1]", "{", '{"accuracy": 0.9}']
+)
 def test_force_leaves_someone_elses_result(work, theirs):
     (folder := work.path / "theirs").mkdir()
     for name in ("result.json", "config.yaml", "density.png", "arrays.npz"):
@@ -35,11 +37,16 @@ def test_a_users_file_under_one_of_our_names_stays(work):
     folder = work.path / "results/case"
     for name in ("density.png", "potential.cube"):
         (folder / name).write_text("mine")
-    summary = json.loads(work.run("solve-ot", "case.yaml", "--set", "electrons=4", "--force", "--json").stdout)
+    summary = json.loads(
+        work.run("solve-ot", "case.yaml", "--set", "electrons=4", "--force", "--json").stdout
+    )
     assert "density.png is your own file" in summary["notes"][-1]
     work.run("round", folder, "--method", "columns")
     work.solve(SMALL, "--force")
-    assert {name for name, data in contents(folder).items() if data == b"mine"} == {"density.png", "potential.cube"}
+    assert {name for name, data in contents(folder).items() if data == b"mine"} == {
+        "density.png",
+        "potential.cube",
+    }
     assert not (folder / "potential.png").exists()
 
 
@@ -48,7 +55,10 @@ def test_an_edited_file_is_not_replaced(work, name):
     work.solve(SMALL)
     path = work.path / "results/case" / name
     path.write_text(text := path.read_text() + "# my remark\n")
-    assert "was changed" in work.run("solve-ot", "case.yaml", "--set", "electrons=4", "--force", code=2).stderr
+    assert (
+        "was changed"
+        in work.run("solve-ot", "case.yaml", "--set", "electrons=4", "--force", code=2).stderr
+    )
     assert path.read_text() == text
 
 
@@ -56,7 +66,9 @@ def test_a_run_never_replaces_its_input(work):
     work.solve(FREE, "--out", "run", command="solve-energy")
     before = contents(work.path / "run")
     config = work.write({"electrons": 2, "external": {"file": "run/potential.csv"}})
-    assert "is an input" in work.run("solve-energy", config, "--out", "run", "--force", code=2).stderr
+    assert (
+        "is an input" in work.run("solve-energy", config, "--out", "run", "--force", code=2).stderr
+    )
     own = "solve-energy", "run/config.yaml", "--out", "run", "--force", "--set", "electrons=3"
     assert "is an input" in work.run(*own, code=2).stderr
     assert contents(work.path / "run") == before
@@ -64,7 +76,9 @@ def test_a_run_never_replaces_its_input(work):
 
 
 @pytest.mark.parametrize(
-    "source", [path for path in STORED if not path.name.startswith(("kohn_sham", "0.2.0"))], ids=lambda path: path.name
+    "source",
+    [path for path in STORED if not path.name.startswith(("kohn_sham", "0.2.0"))],
+    ids=lambda path: path.name,
 )
 def test_stored_runs_are_rounded_and_replaced(work, source):
     folder = Path(shutil.copytree(source, work.path / "old"))
@@ -89,7 +103,10 @@ def test_permissions_links_and_subfolders_are_kept(work, monkeypatch, exchange):
     folder.chmod(0o750)
     work.solve(SMALL, "--set", "electrons=4", "--force")
     assert folder.stat().st_mode & 0o777 == 0o750
-    assert ((folder / "notes/result.json").read_text(), os.readlink(folder / "link")) == ("mine", "nowhere")
+    assert ((folder / "notes/result.json").read_text(), os.readlink(folder / "link")) == (
+        "mine",
+        "nowhere",
+    )
     assert os.listdir(folder.parent) == ["case"]
 
 
@@ -98,7 +115,9 @@ def test_what_a_killed_save_left_is_cleared(work):
     (work.path / "results/case/notes.txt").write_text("mine")
     script = "import os; from scelab.runs import folders; from scelab.cli import main\n"
     script += "folders._exchange = lambda *_: os._exit(9); main()"
-    subprocess.run([sys.executable, "-c", script, "solve-ot", "case.yaml", "--no-figures"], check=False)
+    subprocess.run(
+        [sys.executable, "-c", script, "solve-ot", "case.yaml", "--no-figures"], check=False
+    )
     (work.path / "results/.case.partial-deadbeef").mkdir()
     live = work.path / f"results/.case.partial-{os.getppid():08x}"
     live.mkdir()

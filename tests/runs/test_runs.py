@@ -30,8 +30,12 @@ def test_a_run_has_its_files_and_figures(work, dimension):
         "marginal": {"formula": "9-r"},
     }
     assert "optimal" in work.run("kantorovich", work.write(config)).stdout
-    figures = {"density", "pair_density", "potential", "convergence"} | ({"configurations"} if dimension > 1 else set())
-    files = {"result.json", "arrays.npz", "config.yaml", "potential.csv"} | {f"{name}.png" for name in figures}
+    figures = {"density", "pair_density", "potential", "convergence"} | (
+        {"configurations"} if dimension > 1 else set()
+    )
+    files = {"result.json", "arrays.npz", "config.yaml", "potential.csv"} | {
+        f"{name}.png" for name in figures
+    }
     assert set(contents(work.path / "results/case")) == files
     columns = np.genfromtxt("results/case/potential.csv", delimiter=",", names=True)
     assert np.array_equal(columns["potential"], work.arrays()["potential"])
@@ -41,8 +45,13 @@ def test_a_run_has_its_files_and_figures(work, dimension):
 def test_the_stored_config_gives_the_same_run(work):
     (work.path / "t.csv").write_text("0 1\n1 2\n2 2\n3 1\n")
     first = work.solve({"electrons": 2, "marginal": {"file": "t.csv"}})
-    again = json.loads(work.run("solve-ot", "results/case/config.yaml", "--out", "results/case", "--json").stdout)
-    assert (again["input_checksum"], again["upper_bound"]) == (first["input_checksum"], first["upper_bound"])
+    again = json.loads(
+        work.run("solve-ot", "results/case/config.yaml", "--out", "results/case", "--json").stdout
+    )
+    assert (again["input_checksum"], again["upper_bound"]) == (
+        first["input_checksum"],
+        first["upper_bound"],
+    )
     (work.path / "t.csv").write_text("0 1\n1 2\n2 2\n3 2\n")
     assert "--force" in work.run("solve-ot", "case.yaml", code=2).stderr
 
@@ -55,7 +64,10 @@ def test_only_force_replaces_another_run_and_the_users_files_stay(work):
     assert contents(work.path / "results/case") == before
     assert work.solve(SMALL, "--set", "electrons=4", "--force")["electrons"] == 4
     assert (work.path / "results/case/notes.txt").read_text() == "mine"
-    assert "not a run" in work.run("solve-ot", "case.yaml", "--out", "results", "--force", code=2).stderr
+    assert (
+        "not a run"
+        in work.run("solve-ot", "case.yaml", "--out", "results", "--force", code=2).stderr
+    )
 
 
 def test_quiet_and_the_library_are_silent(work, capfd):
@@ -63,14 +75,24 @@ def test_quiet_and_the_library_are_silent(work, capfd):
     steps = []
     result = scelab.solve_ot(scelab.grid(4, 2), np.ones(16), 3, callback=steps.append)
     assert capfd.readouterr() == ("", "")
-    assert (steps[-1].lower_bound, steps[-1].upper_bound) == (result.lower_bound, result.upper_bound)
+    assert (steps[-1].lower_bound, steps[-1].upper_bound) == (
+        result.lower_bound,
+        result.upper_bound,
+    )
     with pytest.raises(AttributeError):
         result.status = "optimal"
 
 
 @pytest.mark.parametrize("backend", ["native", "scs"])
 def test_a_time_limit_leaves_valid_bounds(work, backend):
-    changes = "--set", "solver.time_limit=0.5", "--set", f"solver.backend={backend}", "--set", "grid.points=12"
+    changes = (
+        "--set",
+        "solver.time_limit=0.5",
+        "--set",
+        f"solver.backend={backend}",
+        "--set",
+        "grid.points=12",
+    )
     summary = work.solve(ENDLESS, *changes, code=3)
     assert summary["status"] == "time-limit"
     assert 0 < summary["lower_bound"] < summary["upper_bound"]
@@ -79,9 +101,20 @@ def test_a_time_limit_leaves_valid_bounds(work, backend):
 
 def started(work, *arguments):
     """A solving process, once it has shown its first bounds."""
-    command = [sys.executable, "-m", "scelab", "solve-ot", work.write(ENDLESS), "--no-figures", *arguments]
+    command = [
+        sys.executable,
+        "-m",
+        "scelab",
+        "solve-ot",
+        work.write(ENDLESS),
+        "--no-figures",
+        *arguments,
+    ]
     process = subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert any("<= E <=" in line for line in process.stderr)
     return process
@@ -104,7 +137,10 @@ def test_an_interrupt_does_not_replace_the_finished_run(work):
     work.solve(paper_config("gaussian2d", 4, 5))
     job = scelab.read_config("case.yaml")
     assert (
-        scelab.save(scelab.solve(job.problem, job.settings, interrupt), "results/case", job)["status"] == "interrupted"
+        scelab.save(scelab.solve(job.problem, job.settings, interrupt), "results/case", job)[
+            "status"
+        ]
+        == "interrupted"
     )
     assert scelab.load("results/case").status == "optimal"
 
@@ -115,7 +151,9 @@ def test_a_callback_that_keeps_interrupting_still_gets_a_result(rounding):
         raise KeyboardInterrupt
 
     settings = scelab.Settings(rounding=rounding, tighten=False)
-    result = scelab.solve_ot(scelab.grid(4, 2), np.ones(16), 3, settings=settings, callback=interrupt)
+    result = scelab.solve_ot(
+        scelab.grid(4, 2), np.ones(16), 3, settings=settings, callback=interrupt
+    )
     assert result.status == "interrupted"
     assert result.lower_bound > 0
 
@@ -126,8 +164,8 @@ def test_a_kill_while_saving_leaves_the_earlier_run_or_the_new_bounds(work, mome
     before = contents(work.path / "results/case")
     target = "output._write_potentials" if moment == "_write_potentials" else "folders._exchange"
     script = (
-        "import os; from scelab.report import output; from scelab.runs import folders; from scelab.cli import main\n"
-        f"{target} = lambda *_: os.kill(os.getpid(), 9); main()"
+        "import os; from scelab.report import output; from scelab.runs import folders; from"
+        f" scelab.cli import main\n{target} = lambda *_: os.kill(os.getpid(), 9); main()"
     )
     arguments = "solve-ot", "case.yaml", "--force", "--no-figures", "--set", "electrons=4"
     assert subprocess.run([sys.executable, "-c", script, *arguments], check=False).returncode == -9
@@ -145,7 +183,10 @@ def test_stored_runs_of_format_1_open_whole(folder):
     result, stored = scelab.load(folder), json.loads((folder / "result.json").read_text())
     rewritten = summary_of(result)
     stored["settings"] = {"w_inf_gap": None, "persist": False} | stored["settings"]
-    assert all(rewritten[key] == stored[key] for key in set(stored) & set(rewritten) - {"versions", "threads"})
+    assert all(
+        rewritten[key] == stored[key]
+        for key in set(stored) & set(rewritten) - {"versions", "threads"}
+    )
     with np.load(folder / "arrays.npz") as arrays:
         for name, array in arrays.items():
             np.testing.assert_array_equal(arrays_of(result)[name], array)
@@ -158,14 +199,19 @@ def test_a_later_format_is_refused(work):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, scelab.cli; print(sorted({'numpy', 'pydantic', 'rich', 'yaml'} & set(sys.modules)))"
+    script = (
+        "import sys, scelab.cli; print(sorted({'numpy', 'pydantic', 'rich', 'yaml'} &"
+        " set(sys.modules)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
 def test_stored_runs_of_format_1_are_reported(work):
     work.run("report", STORED[0].parent, "--out", "report")
     table = (work.path / "report/report.md").read_text()
-    assert all(folder.name.replace("_", r"\_") in table or folder.name in table for folder in STORED)
+    assert all(
+        folder.name.replace("_", r"\_") in table or folder.name in table for folder in STORED
+    )
     assert (work.path / "report/report.html").read_text().count("<img") > len(STORED)
 
 
@@ -175,4 +221,6 @@ def test_stored_local_quantities_are_those_of_the_stored_cubes(name):
     lines = (folder / "xc_potential.cube").read_text().splitlines()
     atoms, *origin = map(float, lines[2].split())
     first_value = float(lines[6 + int(atoms)].split()[0])
-    assert scelab.load(folder).continuum.xc_potential([origin]) == pytest.approx([first_value], rel=1e-5)
+    assert scelab.load(folder).continuum.xc_potential([origin]) == pytest.approx(
+        [first_value], rel=1e-5
+    )

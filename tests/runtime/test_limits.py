@@ -1,4 +1,7 @@
-"""Deadlines, interruption and memory. The clocks here are stand-ins: `make bench` measures the real ones."""
+"""Deadlines, interruption and memory.
+
+The clocks here are stand-ins: `make bench` measures the real ones.
+"""
 
 import contextlib
 import os
@@ -21,7 +24,10 @@ from scelab.runtime.threads import blas_threads
 
 
 def test_a_stage_that_overruns_is_stopped_where_it_is(work, monkeypatch):
-    """The limit passes while the cost matrix is built. Both bounds come from methods that do not need it."""
+    """The limit passes while the cost matrix is built.
+
+    Both bounds come from methods that do not need it.
+    """
     points, between = scelab.grid(13, 3), scelab.Cost.between
 
     def slowly(cost, points):
@@ -62,7 +68,9 @@ def test_clarabel_does_not_run_on_after_an_interrupt():
     stop_idle_children()
     before = set(psutil.Process().children())
     with clock.deadline(np.inf, interrupt):
-        result = scelab.solve_ot(scelab.grid(9, 2), np.ones(81), 5, settings=scelab.Settings(backend="clarabel"))
+        result = scelab.solve_ot(
+            scelab.grid(9, 2), np.ones(81), 5, settings=scelab.Settings(backend="clarabel")
+        )
     assert result.status == "interrupted"
     assert set(psutil.Process().children()) <= before
 
@@ -112,7 +120,9 @@ def test_pyscf_keeps_to_our_threads(work, monkeypatch):
     for name in ("intor", "eval_gto"):
         method = getattr(molecules := pytest.importorskip("pyscf.gto").Mole, name)
         monkeypatch.setattr(
-            molecules, name, lambda *a, run=method, **k: seen.add(library.num_threads()) or run(*a, **k)
+            molecules,
+            name,
+            lambda *a, run=method, **k: seen.add(library.num_threads()) or run(*a, **k),
         )
     monkeypatch.setenv("SCELAB_THREADS", "1")
     with library.with_omp_threads(2):

@@ -33,7 +33,12 @@ from scelab.strategy.sites import actions
 RUNS = Path(__file__).parents[1] / "faults" / "runs"
 SPHERE = {"electrons": 3, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 PLANE = paper_config("gaussian2d", 6, 4)
-DOT = {"electrons": 3, "grid": {"dimension": 2, "points": 7}, "external": {"formula": "r**2"}, "kinetic": "kohn-sham"}
+DOT = {
+    "electrons": 3,
+    "grid": {"dimension": 2, "points": 7},
+    "external": {"formula": "r**2"},
+    "kinetic": "kohn-sham",
+}
 HYDROGEN = {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "6-31g"}
 
 
@@ -78,28 +83,41 @@ def test_a_run_repeats_whatever_the_clock_does(work, monkeypatch, config):
 
     monkeypatch.setattr(clock, "_paused_seconds", clock._paused_seconds)
     second = solved(work, config, stall)
-    assert (second.lower_bound, second.upper_bound) == pytest.approx((first.lower_bound, first.upper_bound), rel=1e-11)
+    assert (second.lower_bound, second.upper_bound) == pytest.approx(
+        (first.lower_bound, first.upper_bound), rel=1e-11
+    )
     assert (first.clock_decided, second.clock_decided) == (False, False)
 
 
 def test_a_result_says_whether_the_clock_decided(work):
     assert work.solve(PLANE | {"solver": {"time_limit": 500}})["clock_decided"] is False
     hurried = work.write(paper_config("gaussian2d", 20, 8, solver={"time_limit": 0.01}))
-    assert "The clock decided" in work.run("solve-ot", hurried, "--force", "--no-figures", code=3).stdout
+    assert (
+        "The clock decided"
+        in work.run("solve-ot", hurried, "--force", "--no-figures", code=3).stdout
+    )
     assert scelab.load("results/case").clock_decided is True
 
 
 @pytest.mark.parametrize(
     ("config", "owner", "name", "error", "words"),
     [
-        (SPHERE, swept.SweptPotential, "improve", MemoryError(), "`swept charges` ran out of memory"),
+        (
+            SPHERE,
+            swept.SweptPotential,
+            "improve",
+            MemoryError(),
+            "`swept charges` ran out of memory",
+        ),
         (SPHERE, mesh.MeshPotential, "improve", ZeroDivisionError(), "`mesh certificate` failed"),
         (PLANE, actions, "solve_pairs", np.linalg.LinAlgError(), "`sdp-coulomb` failed"),
         (PLANE, actions, "Prover", MemoryError(), "ran out of memory"),
         (DOT, actions, "Prover", IndexError(), "failed with IndexError"),
     ],
 )
-def test_a_method_that_fails_loses_only_its_turn(work, monkeypatch, tolerant, config, owner, name, error, words):
+def test_a_method_that_fails_loses_only_its_turn(
+    work, monkeypatch, tolerant, config, owner, name, error, words
+):
     monkeypatch.setattr(owner, name, raising(error))
     result = work.verified(solved(work, config))
     assert result.lower_bound < result.upper_bound
@@ -149,14 +167,23 @@ def test_bounds_outlast_whatever_is_optional(work, monkeypatch, tolerant, sphere
 
 def test_levels_far_from_convergence_are_saved(work):
     output = work.run(
-        "solve-energy", RUNS / "dot.yaml", "--set", "grid.points=21", "--set", "solver.time_limit=0.001", code=3
+        "solve-energy",
+        RUNS / "dot.yaml",
+        "--set",
+        "grid.points=21",
+        "--set",
+        "solver.time_limit=0.001",
+        code=3,
     )
     assert re.search(r"HOMO +(not known|\S+ \+- )", output.stdout)
     assert scelab.verify("results/dot")
 
 
 def test_the_error_of_the_levels_holds_for_a_run_that_is_stopped_early(work):
-    dot = DOT | {"grid": {"dimension": 2, "points": 9, "box": [-40, 40]}, "external": {"formula": "(0.01*r)**2/2"}}
+    dot = DOT | {
+        "grid": {"dimension": 2, "points": 9, "box": [-40, 40]},
+        "external": {"formula": "(0.01*r)**2/2"},
+    }
     exact = work.solve(dot, command="solve-energy")
     assert exact["homo_error"] < 1e-5
     for gap in (0.3, 0.03, 3e-3):
@@ -181,7 +208,9 @@ def test_auto_is_as_tight_as_the_named_relaxation():
     assert scelab.solve(job.problem, job.settings).relative_gap <= 6e-4
 
 
-@pytest.mark.parametrize("distance", [1000, pytest.param(300, marks=slow), pytest.param(40, marks=slow)])
+@pytest.mark.parametrize(
+    "distance", [1000, pytest.param(300, marks=slow), pytest.param(40, marks=slow)]
+)
 def test_the_printed_error_of_w_inf_includes_that_of_u(work, distance):
     formula = f"marginal.formula=exp(-r**2)+exp(-((x-{distance})**2+y**2+z**2))"
     arguments = "--set", formula, "--set", "solver={gap: 0.9}", "--no-figures"
@@ -193,7 +222,9 @@ def test_the_printed_error_of_w_inf_includes_that_of_u(work, distance):
 
 def test_a_molecules_homo_is_printed_with_its_error(work):
     pytest.importorskip("pyscf")
-    printed = work.run("solve-energy", RUNS / "ks_lif.yaml", "--set", "solver={gap: 0.9}", "--no-figures").stdout
+    printed = work.run(
+        "solve-energy", RUNS / "ks_lif.yaml", "--set", "solver={gap: 0.9}", "--no-figures"
+    ).stdout
     summary = json.loads(Path("results/ks_lif/result.json").read_text())
     assert float(re.search(r"HOMO +\S+ \+- ([^,]+),", printed)[1]) >= summary["xc_potential_error"]
     assert "pyscf" in summary["versions"]
@@ -205,7 +236,9 @@ def test_versions_name_what_was_used(work):
     assert not {"pot", "pyscf", "qc-iodata"} & set(work.solve(PLANE, "--force")["versions"])
     pytest.importorskip("iodata")
     path = RUNS.parent / "molecules" / "lih_casscf_no.fch"
-    summary = json.loads(work.run("solve-ot", path, "--set", "solver.gap=0.9", "--json", "--no-figures").stdout)
+    summary = json.loads(
+        work.run("solve-ot", path, "--set", "solver.gap=0.9", "--json", "--no-figures").stdout
+    )
     assert {"pyscf", "qc-iodata"} <= set(summary["versions"])
     assert summary["hartree_energy"] == pytest.approx(4.829008, abs=1e-6)
 
@@ -221,18 +254,25 @@ def test_two_runs_cannot_share_a_folder(work):
     ]
     with locked(work.path / "results/case"), ThreadPoolExecutor(1) as other:
         for command in commands:
-            assert "Another run is using" in other.submit(work.run, *command, code=2).result().stderr
+            assert (
+                "Another run is using" in other.submit(work.run, *command, code=2).result().stderr
+            )
         with pytest.raises(scelab.InputError, match="Another run"):
-            other.submit(scelab.save, scelab.load("results/case"), "results/case", force=True).result()
+            other.submit(
+                scelab.save, scelab.load("results/case"), "results/case", force=True
+            ).result()
     assert (work.path / "results/case/result.json").read_bytes() == before
     assert os.listdir("results") == ["case"]
 
 
 def test_a_folder_is_held_from_the_start_and_freed_by_a_death(work, monkeypatch):
     holder = (
-        "import sys, pathlib, scelab.runs.locks as l\nwith l.locked(pathlib.Path('out')):\n print(flush=True); input()"
+        "import sys, pathlib, scelab.runs.locks as l\nwith l.locked(pathlib.Path('out')):\n"
+        " print(flush=True); input()"
     )
-    with subprocess.Popen([sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", holder], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
         process.stdout.readline()
         with monkeypatch.context() as patch:
             patch.setattr("scelab.inputs.jobs.prepare", None)
@@ -276,7 +316,12 @@ def scaled(x):
 
 def test_a_stale_damaged_or_full_cache_is_rebuilt_or_bypassed(work, monkeypatch):
     (package := work.path / "package").mkdir()
-    for name, text in (("__init__", ""), ("kernels", KERNEL), ("helpers", HELPERS), ("constants", "FACTOR = 2.0")):
+    for name, text in (
+        ("__init__", ""),
+        ("kernels", KERNEL),
+        ("helpers", HELPERS),
+        ("constants", "FACTOR = 2.0"),
+    ):
         (package / f"{name}.py").write_text(text)
     monkeypatch.syspath_prepend(work.path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
@@ -303,7 +348,9 @@ def test_a_stale_damaged_or_full_cache_is_rebuilt_or_bypassed(work, monkeypatch)
             path.write_bytes(damage(path.read_bytes()))
         assert [afresh(), afresh()] == [(4, False), (4, True)]
     (package / "constants.py").write_text("FACTOR = 5.0")
-    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", raising(OSError(28, "No space")))
+    monkeypatch.setattr(
+        "numba.core.caching.IndexDataCacheFile._open_for_write", raising(OSError(28, "No space"))
+    )
     assert afresh() == (6, False)
     assert compiled(importlib.import_module("package.kernels").compute.__wrapped__)(2.0) == 7
 
@@ -314,11 +361,15 @@ def test_batches_do_not_change_an_integral(monkeypatch):
 
     def integral():
         sizes.clear()
-        boxes, _ = octants.adaptive_means(lambda points: np.abs(points[:, 0]), rule, 1 / 60, 1e-3, 1e-3, clock.Clock())
+        boxes, _ = octants.adaptive_means(
+            lambda points: np.abs(points[:, 0]), rule, 1 / 60, 1e-3, 1e-3, clock.Clock()
+        )
         return boxes[0] @ boxes[1], boxes[0] @ boxes[2], max(sizes)
 
     monkeypatch.setattr(
-        octants.Boxes, "parted", lambda boxes: (sizes.append(len((found := parted(boxes))[0].labels)), found)[1]
+        octants.Boxes,
+        "parted",
+        lambda boxes: (sizes.append(len((found := parted(boxes))[0].labels)), found)[1],
     )
     *whole, largest = integral()
     monkeypatch.setattr(octants, "MOST_BRICKS", largest / 4)
@@ -332,7 +383,9 @@ def test_the_memory_limit_holds_for_a_density(work, monkeypatch):
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.012,))
     monkeypatch.setattr("scelab.runtime.memory.LEAST_SPARE_BYTES", 1e6)
     monkeypatch.setenv("SCELAB_MEMORY_GB", "0.1")
-    continuum = solved(work, SPHERE | {"cost": {"kind": "soft-coulomb", "softening": 0.1}}).continuum
+    continuum = solved(
+        work, SPHERE | {"cost": {"kind": "soft-coulomb", "softening": 0.1}}
+    ).continuum
     assert continuum.plan.configurations.size <= 1e6 / product.BYTES_PER_CELL
     assert len(continuum.certificate.offsets) <= 1.5e6 / mesh.BYTES_PER_VERTEX
     assert continuum.lower < continuum.upper
@@ -349,7 +402,8 @@ def test_a_late_first_bound_for_many_electrons_is_within_its_margin(work):
 
 
 @pytest.mark.parametrize(
-    "atoms", ["He 0 0 0; He 0 0 5000; He 0 5000 0", "He 0 0 0; He 9000 9000 9000", "Be 0 0 0; He 0 0 2000"]
+    "atoms",
+    ["He 0 0 0; He 0 0 5000; He 0 5000 0", "He 0 0 0; He 9000 9000 9000", "Be 0 0 0; He 0 0 2000"],
 )
 def test_far_atoms_need_no_more_boxes_than_near_ones(work, all_bricks, atoms):
     pytest.importorskip("pyscf")

@@ -21,28 +21,37 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 def line_operator(points):
     count = len(points)
-    return (np.eye(count) - (np.eye(count, k=1) + np.eye(count, k=-1)) / 2) / (points[1] - points[0]) ** 2
+    return (np.eye(count) - (np.eye(count, k=1) + np.eye(count, k=-1)) / 2) / (
+        points[1] - points[0]
+    ) ** 2
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_against_the_full_convex_program(work, seed):
-    """Odd seeds are a symmetric square, whose second level is degenerate. Deep wells fill a site completely."""
+    """Odd seeds are a symmetric square, whose second level is degenerate.
+
+    Deep wells fill a site completely.
+    """
     rng = np.random.default_rng(seed)
     axis = np.linspace(-2, 2, 3 if seed % 2 else 9)
     line, points = line_operator(axis), scelab.grid(len(axis), 1 + seed % 2)
     operator = sparse.kronsum(sparse.coo_array(line), line).toarray() if seed % 2 else line
-    external = 0.3 * (points**2).sum(axis=1) if seed % 2 else rng.choice([0.5, 10]) * rng.normal(size=9)
+    external = (
+        0.3 * (points**2).sum(axis=1) if seed % 2 else rng.choice([0.5, 10]) * rng.normal(size=9)
+    )
     kind, electrons = ("weizsacker" if seed % 4 == 0 else "kohn-sham"), int(rng.integers(2, 6))
     constraints = (points[:, 0], 0.5) if seed % 3 == 0 else None
     holds, energies = enumerate_all(cost_matrix(points, Cost()), electrons)
     matrix, weights = cp.Variable((9, 9), PSD=True), cp.Variable(len(holds), nonneg=True)
     conditions = [cp.sum(weights) == 1, cp.diag(matrix) == holds.T @ weights]
-    conditions += [matrix << 2 * np.eye(9)] * (kind == "kohn-sham") + [points[:, 0] @ cp.diag(matrix) == 0.5] * bool(
-        constraints
-    )
+    conditions += [matrix << 2 * np.eye(9)] * (kind == "kohn-sham") + [
+        points[:, 0] @ cp.diag(matrix) == 0.5
+    ] * bool(constraints)
     objective = cp.trace((operator + np.diag(external)) @ matrix) + energies @ weights
     exact = cp.Problem(cp.Minimize(objective), conditions).solve("CLARABEL")
-    result = work.verified(scelab.solve_energy(points, external, electrons, kinetic=kind, constraints=constraints))
+    result = work.verified(
+        scelab.solve_energy(points, external, electrons, kinetic=kind, constraints=constraints)
+    )
     assert result.lower_bound == pytest.approx(exact, rel=1e-6)
     assert result.upper_bound == pytest.approx(exact, rel=1e-6)
 
@@ -51,7 +60,8 @@ def test_stretched_h2_lies_below_exact_diagonalisation(work):
     problem = scelab.read_config(CONFIGS / "h2.yaml", ["grid.points=80"]).problem
     one = sparse.csr_array(line_operator(problem.points[:, 0]) + np.diag(problem.external))
     two = sparse.csr_array(
-        sparse.kronsum(one, one) + sparse.diags_array(cost_matrix(problem.points, problem.cost).ravel())
+        sparse.kronsum(one, one)
+        + sparse.diags_array(cost_matrix(problem.points, problem.cost).ravel())
     )
     apart = np.flatnonzero(1 - np.eye(problem.sites))
     exact = eigsh(two[apart][:, apart].tocsc(), k=1, sigma=-3)[0][0]
@@ -64,7 +74,9 @@ def test_the_wire_goes_from_two_peaks_to_four(work):
     for config in (cases[0], cases[-1]):
         result = work.verified(scelab.solve(prepare(config, CONFIGS).problem))
         assert result.relative_gap <= 1e-5
-        peaks.append(len(find_peaks(result.occupation, prominence=1e-3 * result.occupation.max())[0]))
+        peaks.append(
+            len(find_peaks(result.occupation, prominence=1e-3 * result.occupation.max())[0])
+        )
     assert peaks == [2, 4]
 
 
@@ -82,4 +94,6 @@ def test_levels_and_terms_are_reported_for_the_potential_that_vanishes_at_infini
     assert lowest == pytest.approx(summary["eigenvalues"][0])
     # With one electron far out, the other is at the middle of the bond.
     outer = abs(abs(columns["x"]) - 9) < 0.2
-    assert columns["shifted"][outer] == pytest.approx(1 / np.hypot(columns["x"][outer], 1), abs=5e-3)
+    assert columns["shifted"][outer] == pytest.approx(
+        1 / np.hypot(columns["x"][outer], 1), abs=5e-3
+    )

@@ -1,4 +1,7 @@
-"""Bounds against enumeration and the full LP, on seeded random problems. Every run must also pass `verify`."""
+"""Bounds against enumeration and the full LP, on seeded random problems.
+
+Every run must also pass `verify`.
+"""
 
 import conftest
 import numpy as np
@@ -31,12 +34,15 @@ def test_transport_bounds_enclose_the_full_lp(work, seed):
         Settings(relaxation="sdp-coulomb2", tighten=False, tolerance=max(loose, 1e-2)),
         Settings(time_limit=1e-9),
     ):
-        result = work.verified(solve_ot(points, occupation, electrons, cost=cost, settings=settings))
+        result = work.verified(
+            solve_ot(points, occupation, electrons, cost=cost, settings=settings)
+        )
         assert_encloses(result, exact, max(abs(exact), np.median(np.abs(energies))))
         assert (holds @ result.potential <= energies).all()
         assert np.abs(result.plan.occupation(len(points)) - occupation).max() <= 1e-9
         assert result.potential @ occupation == pytest.approx(result.lower_bound, rel=1e-9)
-        # The allowance for rounding grows with the dearest pair, and beyond this it alone would exceed the gap.
+        # The allowance for rounding grows with the dearest pair, and beyond this it alone would
+        # exceed the gap.
         if settings == Settings() and energies.max() < 1e6 * abs(exact):
             assert result.status == "optimal"
 
@@ -47,11 +53,17 @@ def test_the_relaxations_are_ordered(seed):
     occupation = random_occupation(rng, len(points), electrons)
     holds, energies = enumerate_all(cost_matrix(points, cost), electrons)
     first, second = (
-        solve_ot(points, occupation, electrons, cost=cost, settings=Settings(name, "none", tighten=False))
+        solve_ot(
+            points, occupation, electrons, cost=cost, settings=Settings(name, "none", tighten=False)
+        )
         for name in ("sdp-coulomb", "sdp-coulomb2")
     )
     exact = full_lp(energies, holds.T, occupation)
-    assert first.relaxation_bound - 1e-9 * abs(exact) <= second.relaxation_bound <= exact + 2e-9 * abs(exact)
+    assert (
+        first.relaxation_bound - 1e-9 * abs(exact)
+        <= second.relaxation_bound
+        <= exact + 2e-9 * abs(exact)
+    )
     assert first.upper_bound is None
 
 
@@ -66,18 +78,28 @@ def test_energy_bounds_enclose_enumeration(work, seed, constraints):
     values = rows @ holds[rng.integers(len(holds), size=3)].mean(axis=0)
     totals = energies + holds @ external
     scaled = np.vstack([np.ones(len(holds)), rows @ holds.T / np.abs(rows).max(initial=1e-9)])
-    exact = full_lp(totals, scaled, [1, *values / np.abs(rows).max(initial=1e-9)]) if constraints else totals.min()
+    exact = (
+        full_lp(totals, scaled, [1, *values / np.abs(rows).max(initial=1e-9)])
+        if constraints
+        else totals.min()
+    )
     for settings in (
         Settings(),
-        Settings(relaxation="sdp-coulomb", tighten=False, rounding="search" if constraints else "fixing"),
+        Settings(
+            relaxation="sdp-coulomb", tighten=False, rounding="search" if constraints else "fixing"
+        ),
         Settings(relaxation="sdp-coulomb2", tighten=False, tolerance=1e-2),
         Settings(time_limit=1e-9),
     ):
         given = (rows, values) if constraints else None
         result = work.verified(
-            solve_energy(points, external, electrons, cost=cost, constraints=given, settings=settings)
+            solve_energy(
+                points, external, electrons, cost=cost, constraints=given, settings=settings
+            )
         )
         assert_encloses(result, exact, max(abs(exact), size))
-        assert rows @ result.occupation == pytest.approx(values, abs=1e-9 * np.abs(rows).max(initial=0))
+        assert rows @ result.occupation == pytest.approx(
+            values, abs=1e-9 * np.abs(rows).max(initial=0)
+        )
         if settings == Settings():
             assert result.upper_bound - result.lower_bound <= 1e-8 * max(abs(exact), size)

@@ -36,7 +36,9 @@ def alone(relaxation="sdp-coulomb", backend="native", tolerance=1e-5):
 @pytest.mark.parametrize("case", SMALL, ids=str)
 @pytest.mark.parametrize("level", [0, 1])
 def test_reference_values(work, case, level, backend):
-    result = scelab.solve(work.problem(paper_config(*case)), alone(("sdp-coulomb", "sdp-coulomb2")[level], backend))
+    result = scelab.solve(
+        work.problem(paper_config(*case)), alone(("sdp-coulomb", "sdp-coulomb2")[level], backend)
+    )
     assert work.verified(result).relaxation_bound == pytest.approx(TRANSPORT[case][level], rel=2e-5)
 
 
@@ -51,7 +53,9 @@ def test_the_potential_is_the_derivative_in_the_occupation(backend, relaxation):
         solve_ot(points, occupation + sign * change, 3, settings=alone(relaxation, backend, 1e-6))
         for sign in (-1, 0, 1)
     )
-    assert middle.potential @ change == pytest.approx((high.lower_bound - low.lower_bound) / 2, rel=0.03)
+    assert middle.potential @ change == pytest.approx(
+        (high.lower_bound - low.lower_bound) / 2, rel=0.03
+    )
     assert middle.potential @ occupation == pytest.approx(middle.lower_bound, rel=1e-12)
 
 
@@ -63,7 +67,9 @@ def test_native_and_cvxpy_agree_without_a_marginal(work, kinetic, constrained, r
     external = 0.1 * (points**2).sum(axis=1) + 0.05 * np.random.default_rng(0).normal(size=9)
     given = {"kinetic": kinetic, "constraints": (points[:, 0], 0.7) if constrained else None}
     native, conic = (
-        work.verified(solve_energy(points, external, 3, settings=alone(relaxation, backend), **given))
+        work.verified(
+            solve_energy(points, external, 3, settings=alone(relaxation, backend), **given)
+        )
         for backend in ("native", "clarabel")
     )
     assert native.relaxation_bound == pytest.approx(conic.relaxation_bound, rel=3e-5)
@@ -72,7 +78,9 @@ def test_native_and_cvxpy_agree_without_a_marginal(work, kinetic, constrained, r
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_loose_solve_is_still_a_bound(work, backend):
     case = ("sine", 16, 4)
-    result = work.verified(scelab.solve(work.problem(paper_config(*case)), alone(backend=backend, tolerance=0.2)))
+    result = work.verified(
+        scelab.solve(work.problem(paper_config(*case)), alone(backend=backend, tolerance=0.2))
+    )
     assert 0.7 * TRANSPORT[case][0] < result.relaxation_bound <= TRANSPORT[case][0] * (1 + 1e-6)
 
 
@@ -101,10 +109,14 @@ def test_missing_mosek_is_refused(work, monkeypatch):
 @pytest.mark.skipif("mosek" in BACKENDS, reason="MOSEK is licensed here")
 def test_unlicensed_mosek_is_refused(work):
     pytest.importorskip("mosek")
-    assert "no usable licence" in work.refusal(paper_config("uniform", 8, 2, solver={"backend": "mosek"}))
+    assert "no usable licence" in work.refusal(
+        paper_config("uniform", 8, 2, solver={"backend": "mosek"})
+    )
 
 
-@pytest.mark.parametrize("cost", [scelab.Cost(), scelab.Cost("yukawa", screening=1.0)], ids=["coulomb", "yukawa"])
+@pytest.mark.parametrize(
+    "cost", [scelab.Cost(), scelab.Cost("yukawa", screening=1.0)], ids=["coulomb", "yukawa"]
+)
 def test_a_start_from_coarser_sites_reaches_the_same_optimum(work, monkeypatch, cost):
     points = scelab.grid(13, 2)
     weights = np.exp(-2 * (points**2).sum(axis=1)) * (points[:, 0] < 1.9)
@@ -118,7 +130,9 @@ def test_a_start_from_coarser_sites_reaches_the_same_optimum(work, monkeypatch, 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_pair_penalty_agrees_with_its_formula(seed):
-    """Sizes on both sides of a tile's edge, with tiles that are full, sparse and empty, in either precision."""
+    """Sizes on both sides of a tile's edge, with tiles that are full, sparse and empty, in either
+    precision.
+    """
     rng = np.random.default_rng(seed)
     sites, rank, single = [5, 32, 33, 97, 530, 64][seed % 6], int(rng.integers(1, 40)), seed >= 6
     problem = Transport.of(rng.normal(size=(sites, 2)), 1 + rng.random(sites), 3, scelab.Cost())
@@ -129,10 +143,16 @@ def test_the_pair_penalty_agrees_with_its_formula(seed):
     gradient = np.empty_like(vectors)
     value, supplied = system.penalty(vectors, potential, gradient)
 
-    offsets, springs = (potential + (vectors**2).sum(axis=1)) / 2, 9 * np.outer(problem.occupation, problem.occupation)
+    offsets, springs = (
+        (potential + (vectors**2).sum(axis=1)) / 2,
+        9 * np.outer(problem.occupation, problem.occupation),
+    )
     violations = offsets + offsets[:, None] + 2 * vectors @ vectors.T - problem.pair_cost / 2
     trial = np.maximum(system.multipliers + springs * violations, 0) * (1 - np.eye(sites))
-    expected, error = 2 * trial @ vectors + trial.sum(axis=1)[:, None] * vectors, 1e-5 if single else 1e-7
+    expected, error = (
+        2 * trial @ vectors + trial.sum(axis=1)[:, None] * vectors,
+        1e-5 if single else 1e-7,
+    )
     assert value == pytest.approx((trial**2 / springs).sum() / 4, rel=error)
     assert supplied == pytest.approx(trial.sum(axis=1) / 2, abs=error * supplied.max())
     assert gradient == pytest.approx(expected, abs=error * np.abs(expected).max())

@@ -66,8 +66,14 @@ def test_fixing_ends_on_one_configuration_when_the_optimum_is_degenerate():
 @pytest.mark.parametrize("seed", range(20))
 def test_any_plan_can_be_given_any_occupation(seed):
     rng, plan, problem, _ = planted(seed)
-    occupation, order = random_occupation(rng, problem.sites, problem.electrons), np.arange(problem.sites)
-    for mended in (repair(plan, occupation, problem.pair_cost, order), complete(plan, occupation, order)):
+    occupation, order = (
+        random_occupation(rng, problem.sites, problem.electrons),
+        np.arange(problem.sites),
+    )
+    for mended in (
+        repair(plan, occupation, problem.pair_cost, order),
+        complete(plan, occupation, order),
+    ):
         assert mended.occupation(problem.sites) == pytest.approx(occupation, abs=1e-13)
         assert (np.diff(mended.configurations) > 0).all()
 
@@ -88,40 +94,61 @@ def test_annealing_comes_close_to_the_optimum(work, kind):
 
 
 def test_round_records_each_method_and_never_worsens_a_bound(work):
-    first = work.solve(paper_config("sine", 16, 4, relaxation="sdp-coulomb2", rounding="none", tighten=False))
+    first = work.solve(
+        paper_config("sine", 16, 4, relaxation="sdp-coulomb2", rounding="none", tighten=False)
+    )
     assert first["upper_bound"] is None
     steps = [
-        json.loads(work.run("round", "results/case", "--method", method, "--json", "--no-figures").stdout)
+        json.loads(
+            work.run("round", "results/case", "--method", method, "--json", "--no-figures").stdout
+        )
         for method in ("columns", "tensor")
     ]
-    assert steps[0]["upper_bound"] == steps[1]["upper_bound"] == pytest.approx(4.2694474320, rel=1e-8)
+    assert (
+        steps[0]["upper_bound"] == steps[1]["upper_bound"] == pytest.approx(4.2694474320, rel=1e-8)
+    )
     assert steps[1]["roundings"]["tensor"]["upper_bound"] >= 4.2694474
-    assert (steps[1]["lower_bound"], steps[1]["input_checksum"]) == (first["lower_bound"], first["input_checksum"])
+    assert (steps[1]["lower_bound"], steps[1]["input_checksum"]) == (
+        first["lower_bound"],
+        first["input_checksum"],
+    )
     assert (work.path / "results/case/config.yaml").exists()
     work.run("verify", "results/case")
 
 
 def test_round_on_an_energy_run(work):
-    config = {"electrons": 4, "grid": {"dimension": 2, "points": 5}, "rounding": "none", "tighten": False}
+    config = {
+        "electrons": 4,
+        "grid": {"dimension": 2, "points": 5},
+        "rounding": "none",
+        "tighten": False,
+    }
     work.solve(config, command="solve-energy")
     corners = 1 + 2 / np.sqrt(32)
     for method in ("fixing", "search"):
         summary = json.loads(work.run("round", "results/case", "--method", method, "--json").stdout)
         assert summary["roundings"][method]["upper_bound"] == pytest.approx(corners)
     work.run("verify", "results/case")
-    assert "does not apply" in work.run("round", "results/case", "--method", "tensor", code=2).stderr
+    assert (
+        "does not apply" in work.run("round", "results/case", "--method", "tensor", code=2).stderr
+    )
 
 
 def test_tensor_rounding_needs_the_second_relaxation(work):
     work.solve(paper_config("sine", 16, 4))
-    assert "relaxation=sdp-coulomb2" in work.run("round", "results/case", "--method", "tensor", code=2).stderr
+    assert (
+        "relaxation=sdp-coulomb2"
+        in work.run("round", "results/case", "--method", "tensor", code=2).stderr
+    )
 
 
 @pytest.mark.parametrize(
     ("dimension", "side", "cost", "scale"),
     [(3, 5, Cost(), 1), (2, 11, Cost(), 1e-6), (2, 11, Cost("soft-coulomb", softening=3e5), 1e6)],
 )
-def test_annealing_with_prices_comes_near_the_proved_optimum(work, monkeypatch, dimension, side, cost, scale):
+def test_annealing_with_prices_comes_near_the_proved_optimum(
+    work, monkeypatch, dimension, side, cost, scale
+):
     """Some sites are empty, and the lengths are in any unit."""
     points = scelab.grid(side, dimension)
     weights = np.exp(-(points**2).sum(axis=1) / 3) * (points[:, 0] < 1.9)
@@ -131,4 +158,8 @@ def test_annealing_with_prices_comes_near_the_proved_optimum(work, monkeypatch, 
     monkeypatch.setattr(annealing, "_swapping", None)
     list(itertools.islice(annealing.annealed_plans(bracket, bracket.clock), 3))
     assert optimal.status == "optimal"
-    assert optimal.lower_bound <= work.verified(bracket.result(False)).upper_bound < 1.003 * optimal.lower_bound
+    assert (
+        optimal.lower_bound
+        <= work.verified(bracket.result(False)).upper_bound
+        < 1.003 * optimal.lower_bound
+    )

@@ -1,4 +1,6 @@
-"""The search and its repetition by `verify`, on trees too large for one spell of work, against enumeration."""
+"""The search and its repetition by `verify`, on trees too large for one spell of work, against
+enumeration.
+"""
 
 import math
 import os
@@ -27,7 +29,10 @@ RELAXED = Settings(relaxation="sdp-coulomb", rounding="none", tighten=False)
 def pruned_by_the_relaxation(seed):
     """A potential near the relaxation's own, so that the bounds prune, and every reduced cost."""
     rng = np.random.default_rng(seed)
-    points, electrons = scelab.grid(5, 2)[:22] if seed % 2 else rng.normal(size=(22, 3)), int(rng.integers(3, 7))
+    points, electrons = (
+        scelab.grid(5, 2)[:22] if seed % 2 else rng.normal(size=(22, 3)),
+        int(rng.integers(3, 7)),
+    )
     cost, scale = random_cost(rng, COSTS[seed % 5], 22), 10.0 ** (30 * (seed % 3 - 1))
     relaxed = scelab.solve_ot(points, 1 + rng.random(22), electrons, cost=cost, settings=RELAXED)
     pair, matrix = relaxed.relaxations["sdp-coulomb"].certificate, scale * cost_matrix(points, cost)
@@ -51,7 +56,10 @@ def test_short_spells_and_a_small_cache_lose_no_configuration(seed, monkeypatch)
     monkeypatch.setattr("scelab.sites.exact.search.SPELL", 3000)
     monkeypatch.setattr("scelab.sites.exact.subtrees.CACHE", 50 if seed % 2 else 1000)
     outcome = search.run(potential, np.inf, Clock(), keep=30)
-    found = [search.problem.pair_cost[np.ix_(s, s)].sum() / 2 - potential[s].sum() for s in outcome.configurations]
+    found = [
+        search.problem.pair_cost[np.ix_(s, s)].sum() / 2 - potential[s].sum()
+        for s in outcome.configurations
+    ]
     assert outcome.finished
     assert found == pytest.approx(reduced[:30], abs=1e-11 * scale, rel=0)
     for most_work in (1e3, 1e4, 1e5):
@@ -69,7 +77,11 @@ def test_verify_accepts_the_best_shift_and_nothing_above_it(seed, monkeypatch):
 
 def test_a_search_that_is_not_repeated_in_time_proves_nothing():
     points = scelab.grid(20, 2)
-    pair = scelab.solve_ot(points, np.ones(400), 30, settings=RELAXED).relaxations["sdp-coulomb"].certificate
+    pair = (
+        scelab.solve_ot(points, np.ones(400), 30, settings=RELAXED)
+        .relaxations["sdp-coulomb"]
+        .certificate
+    )
     search = Search(Energy.of(points, None, 30, scelab.Cost()), pair)
     with pytest.raises(OutOfTime):
         repeat(search, pair.potential(30) + 0.005, deadline=0)
@@ -78,7 +90,10 @@ def test_a_search_that_is_not_repeated_in_time_proves_nothing():
 def test_a_lift_lies_between_the_relaxation_and_the_optimum(work, monkeypatch):
     points = scelab.grid(7, 2)
     weights = np.exp(-(points**2).sum(axis=1) / 2)
-    optimal, relaxed = scelab.solve_ot(points, weights, 7), scelab.solve_ot(points, weights, 7, settings=RELAXED)
+    optimal, relaxed = (
+        scelab.solve_ot(points, weights, 7),
+        scelab.solve_ot(points, weights, 7, settings=RELAXED),
+    )
     monkeypatch.setitem(actions.ACTIONS, "prove", actions.ACTIONS["improve"])
     monkeypatch.setattr("scelab.sites.problems.steps.TRIPLES_UP_TO_SITES", 0)
     lifted = work.verified(scelab.solve_ot(points, weights, 7))
@@ -96,5 +111,8 @@ def test_a_second_process_compiles_the_search_whatever_is_in_the_folder(tmp_path
     )
     settings = {"SCELAB_THREADS": "2", "NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
     command = [sys.executable, "-P", "-c", script]
-    answers = [subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings).split() for _ in range(2)]
+    answers = [
+        subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings).split()
+        for _ in range(2)
+    ]
     assert answers == [[b"1", b"1"], [b"0", b"1"]]

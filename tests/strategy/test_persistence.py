@@ -19,8 +19,22 @@ BLOB = {"electrons": 24, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 
 
 def test_only_a_request_makes_a_run_persist():
-    asked = [{}, {"seed": 1}, {"time_limit": 600}, {"gap": 1e-3}, {"w_inf_gap": 0.01}, {"gap": 1e-3, "persist": False}]
-    assert [scelab.Settings(**keys).persist for keys in asked] == [False, False, True, True, True, False]
+    asked = [
+        {},
+        {"seed": 1},
+        {"time_limit": 600},
+        {"gap": 1e-3},
+        {"w_inf_gap": 0.01},
+        {"gap": 1e-3, "persist": False},
+    ]
+    assert [scelab.Settings(**keys).persist for keys in asked] == [
+        False,
+        False,
+        True,
+        True,
+        True,
+        False,
+    ]
     assert scelab.Settings().time_limit == 600 and not replace(scelab.Settings(), seed=2).persist
 
 
@@ -29,9 +43,14 @@ def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work, monkeypatch):
     monkeypatch.setattr("scelab.strategy.density.persistence.TRIALS", (0.002, 0.008))
     wanted = 0.9 * work.solve(BLOB, "--out", "plain")["w_inf_gap"]
     assert not scelab.read_config("plain/config.yaml").settings.persist
-    printed = work.run("solve-ot", work.write(BLOB), "--no-figures", "--set", f"solver.w_inf_gap={wanted}")
+    printed = work.run(
+        "solve-ot", work.write(BLOB), "--no-figures", "--set", f"solver.w_inf_gap={wanted}"
+    )
     summary = json.loads((work.path / "results/case/result.json").read_text())
-    assert summary["w_inf_gap"] <= wanted and (summary["status"], summary["notes"][-1]) == ("converged", Stop.MET)
+    assert summary["w_inf_gap"] <= wanted and (summary["status"], summary["notes"][-1]) == (
+        "converged",
+        Stop.MET,
+    )
     assert printed.stdout.startswith("W_inf") and f"{summary['w_inf_gap']:.2%}" in printed.stdout
     assert scelab.load("results/case").continuum.w_inf_gap == summary["w_inf_gap"]
 
@@ -43,7 +62,9 @@ def test_the_progress_line_leads_with_w_inf(capsys):
     assert "-51 <= W_inf <= -50  gap 2.00%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("gap", "status"), [({}, "converged"), ({"w_inf_gap": 1e-4}, "time-limit")])
+@pytest.mark.parametrize(
+    ("gap", "status"), [({}, "converged"), ({"w_inf_gap": 1e-4}, "time-limit")]
+)
 def test_using_up_the_time_misses_only_a_gap_that_was_set(monkeypatch, gap, status):
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002,))
     monkeypatch.setattr("scelab.strategy.density.persistence.TIME_SHARE", 0.0)
@@ -53,7 +74,9 @@ def test_using_up_the_time_misses_only_a_gap_that_was_set(monkeypatch, gap, stat
 
 def test_the_side_with_more_to_gain_goes_next():
     density = function_density(lambda points: 2.0 ** -(points**2).sum(axis=1), 3, None)
-    bracket = DensityBracket(density, 30, scelab.Cost(), None, Lower(9.0, None), Upper(10.0, None, 0))
+    bracket = DensityBracket(
+        density, 30, scelab.Cost(), None, Lower(9.0, None), Upper(10.0, None, 0)
+    )
 
     def after(lower_gained, upper_gained, seconds=100):
         bracket.attempts = {
@@ -89,7 +112,12 @@ def test_a_w_inf_gap_needs_a_w_inf(work):
 
 
 def test_a_run_of_the_last_release_is_still_the_same_run(work):
-    config = {"electrons": 2, "grid": {"points": 5}, "marginal": {"formula": 1}, "solver": {"time_limit": 5}}
+    config = {
+        "electrons": 2,
+        "grid": {"points": 5},
+        "marginal": {"formula": 1},
+        "solver": {"time_limit": 5},
+    }
     work.solve(config)
     stored = work.path / "results/case/result.json"
     summary = json.loads(stored.read_text())

@@ -54,7 +54,10 @@ def test_finished_runs_are_skipped_and_failed_ones_retried(work):
     second = json.loads(work.run("sweep", "case.yaml", "--no-figures", "--json").stdout)
     assert second == {"marginal.file=a.csv": "optimal", "marginal.file=b.csv": "optimal"}
     assert done.stat().st_mtime_ns == written
-    assert scelab.read_config(done.with_name("config.yaml")).checksum == json.loads(done.read_text())["input_checksum"]
+    assert (
+        scelab.read_config(done.with_name("config.yaml")).checksum
+        == json.loads(done.read_text())["input_checksum"]
+    )
 
 
 def until(condition):
@@ -75,20 +78,46 @@ def test_a_sweep_survives_losing_a_worker(work):
     with contextlib.ExitStack() as stack:
 
         def start(*arguments, cwd=elsewhere):
-            process = stack.enter_context(subprocess.Popen([sys.executable, "-m", *map(str, arguments)], cwd=cwd))
+            process = stack.enter_context(
+                subprocess.Popen([sys.executable, "-m", *map(str, arguments)], cwd=cwd)
+            )
             stack.callback(process.kill)
             return process
 
-        start("distributed.cli.dask_scheduler", *loopback, "--port", 0, "--scheduler-file", "scheduler.json")
-        client = stack.enter_context(distributed.Client(scheduler_file=str(elsewhere / "scheduler.json"), timeout=120))
+        start(
+            "distributed.cli.dask_scheduler",
+            *loopback,
+            "--port",
+            0,
+            "--scheduler-file",
+            "scheduler.json",
+        )
+        client = stack.enter_context(
+            distributed.Client(scheduler_file=str(elsewhere / "scheduler.json"), timeout=120)
+        )
         address = client.scheduler.address
         workers = [
-            start("distributed.cli.dask_worker", address, *loopback, "--nthreads", 1, "--no-nanny", "--name", k)
+            start(
+                "distributed.cli.dask_worker",
+                address,
+                *loopback,
+                "--nthreads",
+                1,
+                "--no-nanny",
+                "--name",
+                k,
+            )
             for k in range(2)
         ]
         client.wait_for_workers(2, timeout=120)
-        victim = next(key for key, info in client.scheduler_info()["workers"].items() if str(info["name"]) == "0")
-        sweep = start("scelab", "sweep", "case.yaml", "--scheduler", address, "--no-figures", cwd=work.path)
+        victim = next(
+            key
+            for key, info in client.scheduler_info()["workers"].items()
+            if str(info["name"]) == "0"
+        )
+        sweep = start(
+            "scelab", "sweep", "case.yaml", "--scheduler", address, "--no-figures", cwd=work.path
+        )
         until(lambda: client.processing()[victim])
         workers[0].kill()
         assert sweep.wait(240) == 0
@@ -102,7 +131,9 @@ def test_an_unreachable_scheduler(work, monkeypatch):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
-        message = work.refusal(paper_config("uniform", 8, [2, 3]), "--scheduler", address, command="sweep")
+        message = work.refusal(
+            paper_config("uniform", 8, [2, 3]), "--scheduler", address, command="sweep"
+        )
     assert "Cannot reach a Dask scheduler" in message
 
 
@@ -116,7 +147,8 @@ def test_a_run_that_kills_its_worker_fails_alone(work, monkeypatch):
 
     with pytest.importorskip("dask").config.set({"distributed.scheduler.allowed-failures": 0}):
         ended = {
-            name: (value, error) for name, value, error in cluster.run_all(run, {k: (k,) for k in range(4)}, None, 1)
+            name: (value, error)
+            for name, value, error in cluster.run_all(run, {k: (k,) for k in range(4)}, None, 1)
         }
     assert isinstance(ended.pop(0)[1], distributed.KilledWorker)
     assert ended == {k: (k, None) for k in (1, 2, 3)}
@@ -136,7 +168,16 @@ def test_an_interrupted_sweep_exits_with_130(work):
         paper_config("gaussian2d", 24, 4, relaxation="sdp-coulomb", solver={"tolerance": 1e-13})
         | {"grid": {"dimension": 2, "points": [3, 24]}}
     )
-    command = [sys.executable, "-m", "scelab", "sweep", "case.yaml", "--no-figures", "--workers", "1"]
+    command = [
+        sys.executable,
+        "-m",
+        "scelab",
+        "sweep",
+        "case.yaml",
+        "--no-figures",
+        "--workers",
+        "1",
+    ]
     default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=default
@@ -148,7 +189,13 @@ def test_an_interrupted_sweep_exits_with_130(work):
 
 
 def test_a_report_shows_what_a_sweep_varied(work):
-    work.write({"electrons": 2, "grid": {"points": 8}, "external": {"formula": ["0.5*x**2", "2*x**2", "4*x**2"]}})
+    work.write(
+        {
+            "electrons": 2,
+            "grid": {"points": 8},
+            "external": {"formula": ["0.5*x**2", "2*x**2", "4*x**2"]},
+        }
+    )
     work.run("sweep", "case.yaml", "--no-figures", "--workers", 1)
     work.solve(paper_config("sine", 9, 2), "--out", "results/other")
     assert "2*x**2" in work.run("report", "results").stdout
@@ -176,19 +223,24 @@ def test_long_values_are_cut_for_reading_but_never_confused(work):
 
 def test_local_workers_divide_the_memory_and_cores(work, monkeypatch):
     (work.path / "asking.py").write_text(
-        "from scelab.runtime import machine, memory\ndef run():\n    return memory.memory_limit(), machine.threads()\n"
+        "from scelab.runtime import machine, memory\ndef run():\n    return memory.memory_limit(),"
+        " machine.threads()\n"
     )
     monkeypatch.syspath_prepend(work.path)
     for name, value in (("PYTHONPATH", work.path), ("SCELAB_MEMORY_GB", 3), ("SCELAB_THREADS", 4)):
         monkeypatch.setenv(name, str(value))
     from asking import run
 
-    assert [value for _, value, _ in cluster.run_all(run, {"a": (), "b": ()}, None, 2)] == [(1.5e9, 2)] * 2
+    assert [value for _, value, _ in cluster.run_all(run, {"a": (), "b": ()}, None, 2)] == [
+        (1.5e9, 2)
+    ] * 2
 
 
 @contextlib.contextmanager
 def documented_cluster(work):
-    """Yield the scheduler's process, its address, and a function that starts a worker, as the manual writes them."""
+    """Yield the scheduler's process, its address, and a function that starts a worker, as the
+    manual writes them.
+    """
     manual = (Path(__file__).parents[2] / "docs/clusters.md").read_text().split("\n")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -202,10 +254,18 @@ def documented_cluster(work):
     with contextlib.ExitStack() as stack:
 
         def start(word, more):
-            (line,) = [line.partition("#")[0] for line in manual if re.match(rf"(\S+=\S+ )*dask {word} ", line)]
+            (line,) = [
+                line.partition("#")[0]
+                for line in manual
+                if re.match(rf"(\S+=\S+ )*dask {word} ", line)
+            ]
             command = line.replace("HOST", "127.0.0.1").replace("8786", str(port))
-            arguments = shlex.split(f"env {command} {more} --no-dashboard --dashboard-address 127.0.0.1:0")
-            process = stack.enter_context(subprocess.Popen(arguments, env=environment, start_new_session=True))
+            arguments = shlex.split(
+                f"env {command} {more} --no-dashboard --dashboard-address 127.0.0.1:0"
+            )
+            process = stack.enter_context(
+                subprocess.Popen(arguments, env=environment, start_new_session=True)
+            )
             stack.callback(kill_group, process)
             return process
 
@@ -238,7 +298,9 @@ def meet(folder, own, other):
 
 
 def test_the_documented_cluster(work, monkeypatch):
-    """Each of two runs waits for the other, so they end only if a worker that joins late is used at once."""
+    """Each of two runs waits for the other, so they end only if a worker that joins late is used at
+    once.
+    """
     pytest.importorskip("pyscf")
     (work.path / "meeting.py").write_text(MEETING)
     monkeypatch.syspath_prepend(work.path)
@@ -252,7 +314,10 @@ def test_the_documented_cluster(work, monkeypatch):
     def begun(name):
         return until(lambda: (work.path / name).exists() and (work.path / name).read_text().split())
 
-    with ThreadPoolExecutor() as pool, documented_cluster(work) as (scheduler, address, start_worker):
+    with (
+        ThreadPoolExecutor() as pool,
+        documented_cluster(work) as (scheduler, address, start_worker),
+    ):
         start_worker()
         sweep = pool.submit(meetings, "ab", "ba")
         begun("a")

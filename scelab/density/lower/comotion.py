@@ -1,8 +1,11 @@
-"""The co-motion potential on a line, for a convex decreasing cost. It is feasible on the whole line.
+"""The co-motion potential on a line, for a convex decreasing cost.
 
-Electron k owns the stretch from stop k M to stop (k + 1) M. In each of M rounds the electrons advance one stop, one
-after another, and u rises by the work done. Any points can be added to the stops without changing that walk, and a
-closed walk through every site is an optimal plan (Colombo, De Pascale and Di Marino). So u is feasible at any points.
+It is feasible on the whole line.
+
+Electron k owns the stretch from stop k M to stop (k + 1) M. In each of M rounds the electrons
+advance one stop, one after another, and u rises by the work done. Any points can be added to the
+stops without changing that walk, and a closed walk through every site is an optimal plan (Colombo,
+De Pascale and Di Marino). So u is feasible at any points.
 """
 
 from collections.abc import Mapping
@@ -45,18 +48,26 @@ class LinePotential(Potential):
         rule = bracket.density.rule
         electrons = bracket.electrons
         planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
-        stops = np.array([(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()])
+        stops = np.array(
+            [(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()]
+        )
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))
-        return bracket.offer_potential(cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost))
+        return bracket.offer_potential(
+            cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost)
+        )
 
     def _field(self, steps: Array, places: Array) -> Array:
-        """The repulsion at `places` from the others, while one electron takes each of the `steps`."""
+        """The repulsion at `places` from the others, while one electron takes each of
+        the `steps`.
+        """
         rounds = (len(self.stops) - 1) // self.electrons
         others = np.arange(self.electrons)
         field = np.empty(len(steps))
         for rows in row_blocks(len(steps), self.electrons):
             mover, turn = np.divmod(steps[rows, None], rounds)
-            distances = np.abs(self.stops[others * rounds + turn + (others < mover)] - places[rows, None])
+            distances = np.abs(
+                self.stops[others * rounds + turn + (others < mover)] - places[rows, None]
+            )
             field[rows] = np.where(others == mover, 0, self.cost.at(distances)).sum(axis=1)
         return field
 
@@ -68,8 +79,15 @@ class LinePotential(Potential):
         after = self._field(steps, self.stops[1:])
         values = np.append(0, np.cumsum(after - before)[:-1])
         first = steps[:: len(steps) // self.electrons]
-        energy = self.cost.at(np.abs(self.stops[first] - self.stops[first, None]))[np.triu_indices(len(first), 1)].sum()
-        return values + (energy - values[first].sum()) / self.electrons - before - ALLOWANCE * before.max()
+        energy = self.cost.at(np.abs(self.stops[first] - self.stops[first, None]))[
+            np.triu_indices(len(first), 1)
+        ].sum()
+        return (
+            values
+            + (energy - values[first].sum()) / self.electrons
+            - before
+            - ALLOWANCE * before.max()
+        )
 
     def __call__(self, points: Array) -> Array:
         steps = np.clip(np.searchsorted(self.stops, points[:, 0]) - 1, 0, len(self.stops) - 2)

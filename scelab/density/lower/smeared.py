@@ -1,12 +1,14 @@
 """A potential that is feasible everywhere because smeared charges repel less than points do.
 
-Let D be the Coulomb energy between two charges, mu_x a unit charge that is spherical about x, and eta any charge.
-By Newton's theorem D(mu_x, mu_y) <= 1/|x - y|, and D is positive definite. So there is no pair to check in
+Let D be the Coulomb energy between two charges, mu_x a unit charge that is spherical about x, and
+eta any charge. By Newton's theorem D(mu_x, mu_y) <= 1/|x - y|, and D is positive definite. So there
+is no pair to check in
 
     u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
 
-Here eta is a sum of Gaussians, and mu_x a set of shells that follows eta's spherical average up to unit charge.
-It bounds many sites, and the densities of runs from release 0.2. For a density, swept charges are always tighter.
+Here eta is a sum of Gaussians, and mu_x a set of shells that follows eta's spherical average up to
+unit charge. It bounds many sites, and the densities of runs from release 0.2. For a density, swept
+charges are always tighter.
 """
 
 from collections.abc import Mapping
@@ -37,7 +39,10 @@ FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
 TABLE_END = 5.0
 TABLE_STEPS = 1024
 ALLOWANCE = 1e-7
-"""Of the sum of |charge| / distance. It covers the table, its end, and distances held above 1e-4 widths."""
+"""Of the sum of |charge| / distance.
+
+It covers the table, its end, and distances held above 1e-4 widths.
+"""
 WIDTH = 1.15
 """Of each Gaussian, in spacings."""
 MOMENTUM = 0.6
@@ -61,12 +66,21 @@ def _looked_up(table: Array, place: float) -> float:
 
 @kernel("f8:2 f8:1 f8:2 f8:2 f8:1 f8:1! f8:1!", fast=True, allocates=True)
 def _smear(
-    points: Array, weights: Array, gaussians: Array, table: Array, spacing: Array, values: Array, gradient: Array
+    points: Array,
+    weights: Array,
+    gaussians: Array,
+    table: Array,
+    spacing: Array,
+    values: Array,
+    gradient: Array,
 ) -> None:
-    """D(mu, eta) - D(mu, mu) / 2 at each point. With `weights`, also its weighted gradient in the charges.
+    """D(mu, eta) - D(mu, mu) / 2 at each point.
 
-    The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d has on a shell of
-    radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
+    With `weights`, also its weighted gradient in the charges.
+
+    The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d
+    has on a shell of radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| /
+    w)) / (2 d r).
     """
     count = gaussians.shape[1]
     shells = len(spacing)
@@ -104,7 +118,9 @@ def _smear(
                 bend = -_looked_up(table, abs(distance - radii[k]) * rate)
                 if (distance + radii[k]) * rate < TABLE_STEPS:
                     bend += _looked_up(table, (distance + radii[k]) * rate)
-                means[nearby, k] = min(inverse, inverses[k]) + width / 2 * bend * inverse * inverses[k]
+                means[nearby, k] = (
+                    min(inverse, inverses[k]) + width / 2 * bend * inverse * inverses[k]
+                )
                 sums[k] += gaussians[4, j] * means[nearby, k]
             near[nearby] = j
             nearby += 1
@@ -112,13 +128,19 @@ def _smear(
         value = far - ALLOWANCE * size
         for k in range(shells):
             step = inverses[k] - (inverses[k + 1] if k + 1 < shells else 0.0)
-            wanted = min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0) if k + 1 < shells else 1.0
+            wanted = (
+                min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0) if k + 1 < shells else 1.0
+            )
             shares[k], enclosed = wanted - enclosed, wanted
             value += shares[k] * sums[k] - enclosed * enclosed * step / 2
         values[point] = value
         if len(weights):
             for j in range(count):
-                gradient[j] += weights[point] / distances[j] * (distances[j] > hole + TABLE_END * gaussians[3, j])
+                gradient[j] += (
+                    weights[point]
+                    / distances[j]
+                    * (distances[j] > hole + TABLE_END * gaussians[3, j])
+                )
             for row in range(nearby):
                 for k in range(shells):
                     gradient[near[row]] += weights[point] * shares[k] * means[row, k]
@@ -133,7 +155,10 @@ def _coulomb(gaussians: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SmearedPotential(Potential):
-    """`gaussians` (6, K) is eta, as for `_smear`. The cells of the tree `axes` gave the nodes of its integral."""
+    """`gaussians` (6, K) is eta, as for `_smear`.
+
+    The cells of the tree `axes` gave the nodes of its integral.
+    """
 
     gaussians: Array
     axes: Array
@@ -145,22 +170,30 @@ class SmearedPotential(Potential):
     slow = True
 
     @classmethod
-    def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
+    def for_sites(
+        cls, bracket: DensityBracket, sites: Problem, clock: Clock
+    ) -> tuple[str, Array, Certificate] | None:
         """Each site may have its own shells, and for so few points we can afford more of them."""
         if not bracket.obeys_newton:
             return None
         count = min(sites.sites // 4, 8 * sites.electrons, 2000)
         found = _trained(bracket.density.rule, sites.electrons, count, 8, clock.share(0.3))
-        values = np.maximum(found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant)
+        values = np.maximum(
+            found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant
+        )
         return "smeared", values - 1e-9 * np.abs(values), SmearedCertificate(found.gaussians)
 
     @cached_property
     def _constant(self) -> float:
         charges = self.gaussians[4]
         coulomb = _coulomb(self.gaussians)
-        return float(charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)) / (2 * self.electrons)
+        return float(
+            charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)
+        ) / (2 * self.electrons)
 
-    def smear(self, points: Array, weights: Array | None = None, radii: Array = RADII) -> tuple[Array, Array]:
+    def smear(
+        self, points: Array, weights: Array | None = None, radii: Array = RADII
+    ) -> tuple[Array, Array]:
         values = np.empty(len(points))
         points = np.ascontiguousarray(points)
 
@@ -180,12 +213,17 @@ class SmearedPotential(Potential):
         return {"gaussians": self.gaussians, "axes": self.axes}
 
     @classmethod
-    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "SmearedPotential":
+    def restored(
+        cls, arrays: Mapping[str, Array], electrons: int, cost: Cost
+    ) -> "SmearedPotential":
         return cls(np.ascontiguousarray(arrays["gaussians"]), arrays["axes"], electrons)
 
 
 def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
-    """With up to `count` Gaussians. The best shells for eta and the best eta for those shells take turns."""
+    """With up to `count` Gaussians.
+
+    The best shells for eta and the best eta for those shells take turns.
+    """
     halvings = max(2, int(np.log2(count / electrons)))
     cells = cut(rule, electrons, halvings + 4)
     centres = cells.merged(4).means

@@ -1,4 +1,6 @@
-"""The upper bound: pick a configuration of cells at random, and place each electron in its cell by the density."""
+"""The upper bound: pick a configuration of cells at random, and place each electron in its cell by
+the density.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -43,17 +45,25 @@ order of the plan's relative excess."""
 MANY_DOUBT = 0.1
 """With many electrons, the bound on a pair of cells may be too high by this share instead."""
 HURRIED_DOUBT = 30
-"""A first plan that is late leaves so many times the doubt, and then few pairs need to be parted."""
+"""A first plan that is late leaves so many times the doubt, and then few pairs need to
+be parted.
+"""
 BYTES_PER_CELL = 600
 RECHECKING = 0.05
-"""Of the doubt that is left. `verify` cuts the cells in other arithmetic, and so bounds them a little differently."""
+"""Of the doubt that is left.
+
+`verify` cuts the cells in other arithmetic, and so bounds them a little differently.
+"""
 MOST_DRAWS = 4_000_000
 EXAMPLE_ELECTRONS = 60_000
 
 
 @kernel("f8:2 f8:3 i4:2 f8:1")
 def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -> float:
-    """The mean energy to second order in the cells' sizes. It is no bound, and serves only the estimate."""
+    """The mean energy to second order in the cells' sizes.
+
+    It is no bound, and serves only the estimate.
+    """
     total = 0.0
     for row in configurations:
         for i in range(len(row)):
@@ -68,8 +78,16 @@ def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -
                     squared += z * z
                     trace += spreads[one, a, a] + spreads[two, a, a]
                     for b in range(3):
-                        along += z * (spreads[one, a, b] + spreads[two, a, b]) * (means[one, b] - means[two, b])
-                total += mean_cost(law, squared, trace, along) if trace < squared else cost_at(law, squared + trace)
+                        along += (
+                            z
+                            * (spreads[one, a, b] + spreads[two, a, b])
+                            * (means[one, b] - means[two, b])
+                        )
+                total += (
+                    mean_cost(law, squared, trace, along)
+                    if trace < squared
+                    else cost_at(law, squared + trace)
+                )
     return total / len(configurations)
 
 
@@ -78,20 +96,32 @@ def _cells_wanted(bracket: DensityBracket, effort: float) -> float:
     return at_full_effort * effort * EFFORT_BY_DIMENSION[bracket.density.dimension]
 
 
-def _dealings(bracket: DensityBracket, cells: Cells, offers: float, clock: Clock) -> Iterable[Array]:
-    """Configurations of ever finer cells. On a line with a convex cost, the k-th cells of each electron go together."""
+def _dealings(
+    bracket: DensityBracket, cells: Cells, offers: float, clock: Clock
+) -> Iterable[Array]:
+    """Configurations of ever finer cells.
+
+    On a line with a convex cost, the k-th cells of each electron go together.
+    """
     density = bracket.density
     electrons = bracket.electrons
     count = len(cells.axes)
     if bracket.on_convex_line:
-        return [np.arange(count >> times, dtype=np.int32).reshape(electrons, -1).T.copy() for times in (2, 1, 0)]
+        return [
+            np.arange(count >> times, dtype=np.int32).reshape(electrons, -1).T.copy()
+            for times in (2, 1, 0)
+        ]
     spots = count if density.continuous else len(density.rule.masses)
-    return Annealer(cells.means, density.dimension, electrons, bracket.cost, spots).levels(offers, clock, bracket.rng)
+    return Annealer(cells.means, density.dimension, electrons, bracket.cost, spots).levels(
+        offers, clock, bracket.rng
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class ProductPlan(Mixture):
-    """`configurations` (M, N) hold each of N M cells once. `axes` is the cells' tree, or that of their halves.
+    """`configurations` (M, N) hold each of N M cells once.
+
+    `axes` is the cells' tree, or that of their halves.
 
     `tolerance` is what `bounded_repulsion` was given.
     """
@@ -134,13 +164,18 @@ class ProductPlan(Mixture):
         doubt = 0.0
         if bracket.integrable:
             slack = 0.0 if density.continuous else 4 * float(density.rule.halves.max())
-            value, doubt = bounded_repulsion(cells.parts, configurations, cost, density.dimension, tolerance, slack)
+            value, doubt = bounded_repulsion(
+                cells.parts, configurations, cost, density.dimension, tolerance, slack
+            )
         some = bracket.rng.permutation(configurations)[: EXAMPLE_ELECTRONS // electrons]
         examples = cells.means[some, : density.dimension].astype(np.float32)
-        # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to come.
+        # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to
+        # come.
         to_come = abs(earlier - energy) / (2 ** (4 / max(density.dimension, 2)) - 1)
         plan = cls(cells.axes, configurations, examples, np.array(tolerance))
-        return bracket.offer_plan(plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt)
+        return bracket.offer_plan(
+            plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt
+        )
 
     def arrays(self) -> dict[str, Array]:
         return arrays_of(self)
@@ -151,12 +186,19 @@ class ProductPlan(Mixture):
 
     def on_cells(self, count: int) -> Plan:
         parts = max(count // self.configurations.size, 1)
-        rows = (parts * self.configurations + np.arange(parts)[:, None, None]).reshape(-1, self.configurations.shape[1])
+        rows = (parts * self.configurations + np.arange(parts)[:, None, None]).reshape(
+            -1, self.configurations.shape[1]
+        )
         return Plan.of(rows // (rows.size // count), np.ones(len(rows)))
 
     def _cells(self, rule: Rule) -> Cells:
         count, electrons = self.configurations.shape
-        return cut(rule, electrons, count.bit_length() - 1, self.axes[:: len(self.axes) // self.configurations.size])
+        return cut(
+            rule,
+            electrons,
+            count.bit_length() - 1,
+            self.axes[:: len(self.axes) // self.configurations.size],
+        )
 
     def centroids(self, rule: Rule) -> tuple[Array, Array]:
         return self._cells(rule).means, self.configurations
@@ -174,14 +216,24 @@ class ProductPlan(Mixture):
         for _ in range(40 + 4 * len(wanted) // batch):
             if not len(waiting):
                 break
-            bricks = np.minimum(np.searchsorted(cumulative, np.sort(rng.random(batch))), len(cumulative) - 1)
-            points = in_space(rule.centres[bricks] + rule.halves[bricks] * rng.uniform(-1, 1, (batch, dimension)))
+            bricks = np.minimum(
+                np.searchsorted(cumulative, np.sort(rng.random(batch))), len(cumulative) - 1
+            )
+            points = in_space(
+                rule.centres[bricks] + rule.halves[bricks] * rng.uniform(-1, 1, (batch, dimension))
+            )
             homes = cell_of(points, cells, electrons)
             shuffle = rng.permutation(batch)
             order = shuffle[np.argsort(homes[shuffle], kind="stable")]
             queue = wanted[waiting]
-            turn = np.searchsorted(homes[order], queue) + np.arange(len(queue)) - np.searchsorted(queue, queue)
+            turn = (
+                np.searchsorted(homes[order], queue)
+                + np.arange(len(queue))
+                - np.searchsorted(queue, queue)
+            )
             served = turn < np.searchsorted(homes[order], queue, side="right")
             positions[waiting[served]] = points[order[turn[served]]]
             waiting = waiting[~served]
-        return positions[rng.permuted(np.arange(len(wanted)).reshape(count, electrons), axis=1), :dimension]
+        return positions[
+            rng.permuted(np.arange(len(wanted)).reshape(count, electrons), axis=1), :dimension
+        ]

@@ -1,8 +1,9 @@
 """An upper bound on the energy of a product plan, whose cells are unions of uniform bricks.
 
-Two clusters repel by at most the cost's expansion to second order, plus Taylor's remainder at the least distance
-between their boxes. Where that leaves too much doubt, as for a cell that straddles a gap or reaches into a tail, the
-larger cluster is parted, down to single bricks and then their halves.
+Two clusters repel by at most the cost's expansion to second order, plus Taylor's remainder at the
+least distance between their boxes. Where that leaves too much doubt, as for a cell that straddles a
+gap or reaches into a tail, the larger cluster is parted, down to single bricks and then their
+halves.
 """
 
 import numpy as np
@@ -48,7 +49,9 @@ def _bounded(law: Array, one: Array, two: Array, dimension: int) -> tuple[float,
     """An upper bound on the mean cost between two nodes, and how much too high it may be."""
     nearest = 0.0
     for axis in range(3):
-        nearest += max(one[LOW + axis] - two[HIGH + axis], two[LOW + axis] - one[HIGH + axis], 0.0) ** 2
+        nearest += (
+            max(one[LOW + axis] - two[HIGH + axis], two[LOW + axis] - one[HIGH + axis], 0.0) ** 2
+        )
     most = cost_at(law, nearest)
     squared, trace, along = separation(one, two)
     if nearest < trace:
@@ -69,11 +72,19 @@ def _bounded(law: Array, one: Array, two: Array, dimension: int) -> tuple[float,
 
 @kernel("f8:2 i8 i8 f8:1 i8 f8 f8 f8:3!")
 def _configurations(
-    nodes: Array, roots: int, electrons: int, law: Array, dimension: int, tolerance: float, slack: float, stack: Array
+    nodes: Array,
+    roots: int,
+    electrons: int,
+    law: Array,
+    dimension: int,
+    tolerance: float,
+    slack: float,
+    stack: Array,
 ) -> tuple[float, float]:
     """The energies of the roots, N at a time, summed, and the doubt that is left in them.
 
-    With a `slack`, each brick stands for a point within that distance of its mean, and all pairs of them are summed.
+    With a `slack`, each brick stands for a point within that distance of its mean, and all pairs of
+    them are summed.
     """
     total = 0.0
     doubt = 0.0
@@ -118,14 +129,21 @@ def _configurations(
 def bounded_repulsion(
     parts: Array, configurations: Array, cost: Cost, dimension: int, tolerance: float, slack: float
 ) -> tuple[float, float]:
-    """The bound, and how much too high it may be. Pairs are parted until that is under `tolerance` hartree for each."""
+    """The bound, and how much too high it may be.
+
+    Pairs are parted until that is under `tolerance` hartree for each.
+    """
     starts = np.searchsorted(parts[:, 7], np.arange(configurations.size + 1))
 
     def block(rows: Array) -> tuple[float, float]:
         nodes = forest(parts, starts[rows.ravel()], starts[rows.ravel() + 1])
         stack = np.empty((STACK, 2, WIDTH))
-        return _configurations(nodes, rows.size, rows.shape[1], cost.law, dimension, tolerance, slack, stack)
+        return _configurations(
+            nodes, rows.size, rows.shape[1], cost.law, dimension, tolerance, slack, stack
+        )
 
-    blocks = np.array_split(configurations, min(len(configurations), 8 + configurations.size // CELLS_AT_ONCE))
+    blocks = np.array_split(
+        configurations, min(len(configurations), 8 + configurations.size // CELLS_AT_ONCE)
+    )
     total, doubt = np.sum(in_parallel(block, blocks), axis=0) / len(configurations)
     return float(total), float(doubt)

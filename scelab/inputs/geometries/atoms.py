@@ -56,10 +56,14 @@ def geometry_of_rows(rows: list[list[str]]) -> Geometry:
     """Return the geometry of rows that each hold a label and x, y, z, without its dummy atoms."""
     atoms = [_atom(words) for words in rows if not is_dummy(words[0])]
     if all(label.startswith(GHOST) for label, _ in atoms):
-        raise InputError("The molecule has no atoms. Give `molecule.atoms`, as in `H 0 0 0; H 0 0 0.74`.")
+        raise InputError(
+            "The molecule has no atoms. Give `molecule.atoms`, as in `H 0 0 0; H 0 0 0.74`."
+        )
     dummies = len(rows) - len(atoms)
     notes = (f"Dummy atoms were left out: {dummies}.",) if dummies else ()
-    return Geometry([label for label, _ in atoms], np.array([place for _, place in atoms]), notes=notes)
+    return Geometry(
+        [label for label, _ in atoms], np.array([place for _, place in atoms]), notes=notes
+    )
 
 
 def _atom(words: list[str]) -> tuple[str, list[float]]:
@@ -69,12 +73,18 @@ def _atom(words: list[str]) -> tuple[str, list[float]]:
         element = None
         place = []
     if not (element and len(place) == 3 and all(abs(coordinate) < 1e4 for coordinate in place)):
-        raise InputError(f"`{' '.join(words):.60}` is not an atom. Write an element and x, y, z, as in `H 0 0 0.74`.")
+        raise InputError(
+            f"`{' '.join(words):.60}` is not an atom. Write an element and x, y, z, as in `H 0 0"
+            " 0.74`."
+        )
     return element, place
 
 
 def joined(geometry: Geometry, angstroms: float) -> Array:
-    """The places, each at the periodic image that is nearest to the rest. A unit of length is so many `angstroms`."""
+    """The places, each at the periodic image that is nearest to the rest.
+
+    A unit of length is so many `angstroms`.
+    """
     from ase.data import covalent_radii
     from ase.geometry import find_mic
     from ase.neighborlist import primitive_neighbor_list
@@ -85,9 +95,13 @@ def joined(geometry: Geometry, angstroms: float) -> Array:
     cell = np.pad(geometry.cell * angstroms, ((0, 3 - periods), (0, 0)))
     periodic = np.arange(3) < periods
     if not np.isfinite(cell).all() or np.linalg.matrix_rank(cell) < periods:
-        raise InputError("The geometry is periodic, and its `Lattice` is missing or flat. Correct or remove it.")
+        raise InputError(
+            "The geometry is periodic, and its `Lattice` is missing or flat. Correct or remove it."
+        )
     steps, lengths = find_mic((places - places[:, None]).reshape(-1, 3), cell, periodic)
-    order, parents = breadth_first_order(minimum_spanning_tree(lengths.reshape(len(places), -1) + 1), 0, False)
+    order, parents = breadth_first_order(
+        minimum_spanning_tree(lengths.reshape(len(places), -1) + 1), 0, False
+    )
     for atom in order[1:]:
         places[atom] = places[parents[atom]] + steps[parents[atom] * len(places) + atom]
     radii = covalent_radii[[atomic_number(label) for label in geometry.labels]]
@@ -95,8 +109,8 @@ def joined(geometry: Geometry, angstroms: float) -> Array:
     tiny = np.linalg.norm(cell[:periods], axis=1).min() < TOUCHING
     if tiny or primitive_neighbor_list("S", periodic, cell, places, reach.tolist()).any():
         raise InputError(
-            "The geometry is periodic: its atoms touch their own images, as in a crystal or a liquid. scelab has no "
-            "periodic cells. To take these atoms alone as a molecule, remove the cell, "
-            'or put pbc="F F F" in an xyz file.'
+            "The geometry is periodic: its atoms touch their own images, as in a crystal or a"
+            " liquid. scelab has no periodic cells. To take these atoms alone as a molecule, remove"
+            ' the cell, or put pbc="F F F" in an xyz file.'
         )
     return places / angstroms

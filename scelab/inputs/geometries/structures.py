@@ -1,4 +1,7 @@
-"""Geometry files. ASE reads their atoms, and what it passes over is read here: charges, spins, units."""
+"""Geometry files.
+
+ASE reads their atoms, and what it passes over is read here: charges, spins, units.
+"""
 
 import io
 import re
@@ -42,11 +45,19 @@ def read_geometry(path: Path, given: set[str]) -> Geometry:
     elif form == "sdf":
         geometry = _with_molfile_statements(geometry, text, path)
     elif form == "gromacs":
-        _require_plain_names([line[10:15] for line in text.split("\n")[2:][: len(geometry.labels)]], path)
+        _require_plain_names(
+            [line[10:15] for line in text.split("\n")[2:][: len(geometry.labels)]], path
+        )
     elif form in ("cjson", "turbomole"):
         geometry = _with_stated_charge(geometry, text)
-    if form in ("proteindatabank", "gromacs") and "H" not in geometry.labels and set(geometry.labels) & {*"CNO"}:
-        geometry = replace(geometry, notes=(*geometry.notes, _missing_hydrogens(path, "has no hydrogen atoms")))
+    if (
+        form in ("proteindatabank", "gromacs")
+        and "H" not in geometry.labels
+        and set(geometry.labels) & {*"CNO"}
+    ):
+        geometry = replace(
+            geometry, notes=(*geometry.notes, _missing_hydrogens(path, "has no hydrogen atoms"))
+        )
     return geometry
 
 
@@ -54,17 +65,23 @@ def _through_ase(text: str, path: Path, form: str) -> Geometry:
     ase_io = optional("ase.io", f"A {path.suffix} file")
     try:
         with warnings.catch_warnings(action="ignore"):
-            frames = [atoms for atoms in ase_io.read(io.StringIO(text), ":", format=form) if len(atoms)]
+            frames = [
+                atoms for atoms in ase_io.read(io.StringIO(text), ":", format=form) if len(atoms)
+            ]
     except Exception:
         frames = []
     if not frames:
-        raise InputError(f"{path} cannot be read as a {form} file. Write it again, or convert it to xyz.")
+        raise InputError(
+            f"{path} cannot be read as a {form} file. Write it again, or convert it to xyz."
+        )
     _require_one_geometry(len(frames), path)
     atoms = frames[0]
     cell = np.array(atoms.cell)[atoms.pbc]
     is_placeholder = np.allclose(atoms.cell.lengths(), 1) or not cell.any()
     geometry = geometry_of(atoms.get_chemical_symbols(), atoms.positions)
-    return replace(geometry, cell=cell[:0] if is_placeholder else cell, stated={"units": "angstrom"})
+    return replace(
+        geometry, cell=cell[:0] if is_placeholder else cell, stated={"units": "angstrom"}
+    )
 
 
 def _require_one_geometry(count: int, path: Path) -> None:
@@ -73,14 +90,22 @@ def _require_one_geometry(count: int, path: Path) -> None:
 
 
 def _missing_hydrogens(path: Path, evidence: str) -> str:
-    return f"Warning: {path.name} {evidence}. Such files often leave hydrogens out, and scelab adds none."
+    return (
+        f"Warning: {path.name} {evidence}. Such files often leave hydrogens out, and scelab adds"
+        " none."
+    )
 
 
 def _require_plain_names(names: list[str], path: Path) -> None:
     """Refuse atom names that fit two elements: CA is calcium, or the alpha carbon of a protein."""
     for name in names:
         letters = re.sub(r"[^A-Za-z]", "", name)
-        if len(letters) > 1 and letters.isupper() and element_of(letters[:2]) and element_of(letters[0]):
+        if (
+            len(letters) > 1
+            and letters.isupper()
+            and element_of(letters[:2])
+            and element_of(letters[0])
+        ):
             raise InputError(
                 f"{path} does not give its elements, and the atom name {name.strip()} may be "
                 f"{letters[0]} or {letters[:2].title()}. Write the elements, as in an xyz file."
@@ -91,13 +116,17 @@ def _with_pdb_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
     records = [line.ljust(80) for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))]
     if len(records) != len(geometry.labels):
         raise InputError(
-            f"{path} lists {len(records)} atoms, and its first geometry has {len(geometry.labels)}. "
-            "Keep one geometry in the file."
+            f"{path} lists {len(records)} atoms, and its first geometry has {len(geometry.labels)}."
+            " Keep one geometry in the file."
         )
     _require_one_geometry(len(re.findall(r"(?m)^MODEL ", text)), path)
-    _require_plain_names([record[12:16] for record in records if not element_of(record[76:78].strip())], path)
+    _require_plain_names(
+        [record[12:16] for record in records if not element_of(record[76:78].strip())], path
+    )
     if len({record[16] for record in records} - {" "}) > 1:
-        raise InputError(f"{path} gives some atoms several alternative locations. Keep one for each.")
+        raise InputError(
+            f"{path} gives some atoms several alternative locations. Keep one for each."
+        )
     charges = [record[78:80] for record in records if re.fullmatch(r"\d[-+]", record[78:80])]
     if not charges:
         return geometry
@@ -110,12 +139,16 @@ def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geome
     lines = text.split("\n")
     count = len(geometry.labels)
     if lines[1][20:22] == "2D" and count > 1 and not geometry.places[:, 2].any():
-        raise InputError(f"{path} says that it is a 2D drawing, whose lengths are not a geometry. Give a 3D one.")
+        raise InputError(
+            f"{path} says that it is a 2D drawing, whose lengths are not a geometry. Give a 3D one."
+        )
     try:
         charges, unpaired = _molfile_charges(lines, count)
         valences = _molfile_valences(lines, count)
     except (ValueError, IndexError, KeyError):
-        raise InputError(f"The bonds or charges in {path} cannot be read. Write it again, or as xyz.") from None
+        raise InputError(
+            f"The bonds or charges in {path} cannot be read. Write it again, or as xyz."
+        ) from None
     stated: dict[str, Any] = dict(geometry.stated)
     if charges:
         stated["charge"] = sum(charges.values())
@@ -138,9 +171,13 @@ def _molfile_charges(lines: list[str], count: int) -> tuple[dict[int, int], dict
     for line in lines:
         if line.startswith(("M  CHG", "M  RAD")):
             numbers = [int(word) for word in line[9:].split()]
-            listed[line[3:6]].update(zip([atom - 1 for atom in numbers[::2]], numbers[1::2], strict=True))
+            listed[line[3:6]].update(
+                zip([atom - 1 for atom in numbers[::2]], numbers[1::2], strict=True)
+            )
     if any(listed.values()):  # By the format's rule, these lines override the atom block.
-        return listed["CHG"], {atom: MDL_UNPAIRED[code] for atom, code in listed["RAD"].items() if code}
+        return listed["CHG"], {
+            atom: MDL_UNPAIRED[code] for atom, code in listed["RAD"].items() if code
+        }
     codes = [int(line[36:39].strip() or 0) for line in lines[4 : 4 + count]]
     charges = {atom: MDL_CHARGES[code] for atom, code in enumerate(codes) if code in MDL_CHARGES}
     return charges, {atom: 1 for atom, code in enumerate(codes) if code == MDL_DOUBLET}
@@ -156,9 +193,13 @@ def _molfile_valences(lines: list[str], count: int) -> Any:
 
 
 def _with_stated_charge(geometry: Geometry, text: str) -> Geometry:
-    """Add the charge and spin of a Chemical JSON file, or of the `$eht` line of a Turbomole file."""
+    """Add the charge and spin of a Chemical JSON file, or of the `$eht` line of a
+    Turbomole file.
+    """
     stated = dict(geometry.stated)
-    if charge := re.search(r'(?:"totalCharge"\s*:|\$eht.*\bcharge\s*=|\$chrg)\s*([-+]?\d{1,3})\b', text):
+    if charge := re.search(
+        r'(?:"totalCharge"\s*:|\$eht.*\bcharge\s*=|\$chrg)\s*([-+]?\d{1,3})\b', text
+    ):
         stated["charge"] = int(charge[1])
     if multiplicity := re.search(r'"totalSpinMultiplicity"\s*:\s*([1-9]\d?)\b', text):
         stated["spin"] = int(multiplicity[1]) - 1
@@ -168,7 +209,8 @@ def _with_stated_charge(geometry: Geometry, text: str) -> Geometry:
 
 
 def _gaussian_input(text: str, path: Path) -> Geometry:
-    """Read the molecule of a Gaussian input, whose atoms are written as `molecule.atoms` takes them.
+    """Read the molecule of a Gaussian input, whose atoms are written as `molecule.atoms` takes
+    them.
 
     ASE would read lengths in bohr as angstrom.
     """
@@ -179,8 +221,8 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
     numbers = re.match(r"\s*([-+]?\d{1,3})[\s,]+([1-9]\d?)\b", state)
     if not route.startswith("#") or not numbers:
         raise InputError(
-            f"{path} is not a Gaussian input with a geometry. It needs a route, a title, and then the charge "
-            "and multiplicity above the atoms, with empty lines between the three."
+            f"{path} is not a Gaussian input with a geometry. It needs a route, a title, and then"
+            " the charge and multiplicity above the atoms, with empty lines between the three."
         )
     units = re.search(r"(?i)\bunits?\s*[=(]+\s*([\w, ]+?)\s*(?:\)|\s|$)", route)
     unit_words = units[1].lower() if units else ""
@@ -188,10 +230,15 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
         raise InputError(f"{path} has its angles in radians. Give them in degrees.")
     atoms = re.sub(r"(?i)\((?:(?:fragment|iso|pdbname|resname|resnum)=[^,)]*,?)+\)", "", atoms)
     atoms = re.sub(r"(?im)^\s*([a-z]{1,2})-bq\b", r"ghost-\1", atoms)
-    atoms = re.sub(r"(?m)^(\s*\S+)\s+(?:0|-1)((?:\s+\S*\.\S*){3}\s*)$", r"\1\2", atoms)  # It marks frozen atoms.
+    # It marks frozen atoms.
+    atoms = re.sub(r"(?m)^(\s*\S+)\s+(?:0|-1)((?:\s+\S*\.\S*){3}\s*)$", r"\1\2", atoms)
     definitions = r"(?i)\s*(variables:?|constants:?|[a-z]\w*[\s=,]+[-+.\d]+)\s*"
     is_zmatrix = len(atoms.strip().partition("\n")[0].split()) == 1
-    while is_zmatrix and later and all(re.fullmatch(definitions, line) for line in later[0].split("\n")):
+    while (
+        is_zmatrix
+        and later
+        and all(re.fullmatch(definitions, line) for line in later[0].split("\n"))
+    ):
         atoms += "\n" + later.pop(0)
     geometry = parse_atoms(atoms)
     stated = {
@@ -199,5 +246,7 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
         "charge": int(numbers[1]),
         "spin": int(numbers[2]) - 1,
     }
-    note = f"Only the molecule of {path.name} was read. Its method, basis and other options were not."
+    note = (
+        f"Only the molecule of {path.name} was read. Its method, basis and other options were not."
+    )
     return replace(geometry, stated=stated, notes=(*geometry.notes, note))

@@ -25,7 +25,10 @@ MASS_TOLERANCE = 0.02
 
 
 def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
-    """Return the one geometry in the text of an xyz file. `given` are the keys that the config sets."""
+    """Return the one geometry in the text of an xyz file.
+
+    `given` are the keys that the config sets.
+    """
     extxyz = optional("ase.io.extxyz", "An xyz file")
     count, comment, body = [*text.strip().split("\n", 2), "", ""][:3]
     lines = [line for line in with_plain_numbers(body).split("\n") if line.strip()]
@@ -38,7 +41,11 @@ def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
 
     def header(_: str) -> dict[str, Any]:
         """Elements are read as free labels, since ASE knows neither `O1` nor ghost atoms."""
-        keys = extxyz.key_val_str_to_dict(spelled) if re.search(r"\b(Lattice|Properties)=", spelled) else {}
+        keys = (
+            extxyz.key_val_str_to_dict(spelled)
+            if re.search(r"\b(Lattice|Properties)=", spelled)
+            else {}
+        )
         keys["Properties"] = keys.get("Properties", properties).replace("species:", "label:")
         return {key: keys[key] for key in ("Lattice", "Properties", "pbc") if key in keys}
 
@@ -50,13 +57,15 @@ def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
             raise ValueError
     except Exception:
         raise InputError(
-            f"{name} starts with {count.strip()!r:.20} and has {len(lines)} lines of atoms, which are not one geometry "
-            "in xyz format. Give the number of atoms, a comment line, then an element and x, y, z for each atom."
+            f"{name} starts with {count.strip()!r:.20} and has {len(lines)} lines of atoms, which"
+            " are not one geometry in xyz format. Give the number of atoms, a comment line, then"
+            " an element and x, y, z for each atom."
         ) from None
     columns_found = max(map(len, atom_rows), default=named_columns)
     if "Properties=" in spelled and columns_found != named_columns:
         raise InputError(
-            f"{name} has {columns_found} columns, and its `Properties` name {named_columns}. Make them agree."
+            f"{name} has {columns_found} columns, and its `Properties` name {named_columns}. Make"
+            " them agree."
         )
     geometry = geometry_of(atoms.arrays.get("label", atoms.numbers), atoms.positions)
     columns = atoms.arrays | getattr(atoms.calc, "results", {})
@@ -69,7 +78,9 @@ def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
 
 
 def _unnamed_columns(rows: list[list[str]], name: str) -> tuple[str, list[str]]:
-    """Return ASE's `Properties` for a file that does not name its columns, and notes on any extra ones."""
+    """Return ASE's `Properties` for a file that does not name its columns, and notes on any extra
+    ones.
+    """
     properties = "species:S:1:pos:R:3"
     notes = []
     coordinates_end = 4
@@ -79,7 +90,10 @@ def _unnamed_columns(rows: list[list[str]], name: str) -> tuple[str, list[str]]:
         coordinates_end = 5
     if any(len(words) > coordinates_end for words in rows):
         first_place = " ".join(rows[0][coordinates_end - 3 : coordinates_end])
-        notes.append(f"The columns after x, y, z in {name} were left out, so its first atom is at {first_place:.60}.")
+        notes.append(
+            f"The columns after x, y, z in {name} were left out, so its first atom is at"
+            f" {first_place:.60}."
+        )
     return properties, notes
 
 
@@ -104,25 +118,34 @@ def _leading_column(rows: list[list[str]], name: str) -> str | None:
     written_as_flags = all("." not in words[1] and "." in words[2] for words in rows)
     if np.all(first % 1 == 0) and (first.any() or written_as_flags):
         raise InputError(
-            f"{name} has an extra column, and the one after the element holds whole numbers, so it may not be x. "
-            "Keep only the element and x, y, z, or name the columns with `Properties=`."
+            f"{name} has an extra column, and the one after the element holds whole numbers, so it"
+            " may not be x. Keep only the element and x, y, z, or name the columns with"
+            " `Properties=`."
         )
     return None
 
 
-def _stated_keys(comment: str, columns: dict[str, Array], labels: list[str], given: set[str]) -> dict[str, Any]:
-    """The `units`, `charge` and `spin` that a file states. What is unclear is refused, unless the key is `given`."""
+def _stated_keys(
+    comment: str, columns: dict[str, Array], labels: list[str], given: set[str]
+) -> dict[str, Any]:
+    """The `units`, `charge` and `spin` that a file states.
+
+    What is unclear is refused, unless the key is `given`.
+    """
     stated: dict[str, Any] = {}
 
     def number(keys: str, *names: str) -> float | None:
         if match := re.search(KEY.format(keys), comment):
             return float(match[1]) * (-1 if match[2] == "-" else 1)
-        return next((round(float(columns[name].sum()), 1) for name in names if name in columns), None)
+        return next(
+            (round(float(columns[name].sum()), 1) for name in names if name in columns), None
+        )
 
     def unclear(key: str) -> None:
         if key not in given:
             raise InputError(
-                f"The geometry, titled `{comment.strip():.80}`, is unclear on its {key}. Set `molecule.{key}`."
+                f"The geometry, titled `{comment.strip():.80}`, is unclear on its {key}. Set"
+                f" `molecule.{key}`."
             )
 
     units = [name for name, words in UNITS.items() if re.search(words, comment)]

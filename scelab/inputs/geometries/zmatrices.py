@@ -18,7 +18,10 @@ LONGEST_DISTANCE = 1e4
 
 
 def zmatrix_places(rows: list[list[str]]) -> tuple[list[str], Array]:
-    """Return the label and place of each atom, dummy atoms included. Each row is a list of words."""
+    """Return the label and place of each atom, dummy atoms included.
+
+    Each row is a list of words.
+    """
     atom_rows, variables = _without_variables(rows)
     labels = [words[0] for words in atom_rows]
     places: list[Array] = []
@@ -86,8 +89,12 @@ def _value(word: str, variables: dict[str, float], words: list[str]) -> float:
     return value
 
 
-def _next_place(places: list[Array], partners: list[int], values: list[float], words: list[str]) -> Array:
-    """Place the first atom at the origin, the second on the z axis and the third in the xz plane."""
+def _next_place(
+    places: list[Array], partners: list[int], values: list[float], words: list[str]
+) -> Array:
+    """Place the first atom at the origin, the second on the z axis and the third in the
+    xz plane.
+    """
     if not places:
         return np.zeros(3)
     distance = values[0]

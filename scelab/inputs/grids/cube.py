@@ -1,7 +1,7 @@
 """Gaussian cube files.
 
-Existing readers fail on Fortran's three-digit exponents or take a negative voxel count as they please, so this one
-is ours.
+Existing readers fail on Fortran's three-digit exponents or take a negative voxel count as they
+please, so this one is ours.
 """
 
 import math
@@ -60,45 +60,72 @@ def read_density_cube(
     lines = read_text(path).split("\n", 6)
     try:
         first, *axes = (np.array(line.split(), float) for line in lines[2:6])
-        counts, voxel = [int(axis[0]) for axis in axes], np.array([axis[1:4] for axis in axes]).reshape(3, 3)
-        atom_count, origin, per_voxel = int(first[0]), first[1:4].reshape(3), int(first[4]) if len(first) > 4 else 1
+        counts, voxel = (
+            [int(axis[0]) for axis in axes],
+            np.array([axis[1:4] for axis in axes]).reshape(3, 3),
+        )
+        atom_count, origin, per_voxel = (
+            int(first[0]),
+            first[1:4].reshape(3),
+            int(first[4]) if len(first) > 4 else 1,
+        )
         *atom_lines, body = lines[6].split("\n", min(abs(atom_count), len(lines[6])))
     except (ValueError, IndexError, OverflowError):
         raise InputError(
-            f"{path} does not start as a cube file does: two comment lines, the atom count and origin, then a count "
-            "and a vector for each of three axes. Write it again."
+            f"{path} does not start as a cube file does: two comment lines, the atom count and"
+            " origin, then a count and a vector for each of three axes. Write it again."
         ) from None
     if atom_count < 0:
-        raise InputError(f"{path} holds orbitals, not a density: its atom count is negative. {NOT_A_DENSITY}")
+        raise InputError(
+            f"{path} holds orbitals, not a density: its atom count is negative. {NOT_A_DENSITY}"
+        )
     if not ignore_title:
         require_density_title(path, lines[:2])
     atoms = _atoms(path, atom_lines, atom_count)
     shape = tuple(abs(count) for count in counts)
     per_voxel = max(per_voxel, 1)
-    if not np.isfinite([*voxel.ravel(), *origin]).all() or not abs(np.linalg.det(voxel)) > 0 or not all(shape):
+    if (
+        not np.isfinite([*voxel.ravel(), *origin]).all()
+        or not abs(np.linalg.det(voxel)) > 0
+        or not all(shape)
+    ):
         raise InputError(f"The axes in {path} enclose no volume. Check lines 4 to 6.")
     try:
         values = _values(body)
     except ValueError as error:
-        raise InputError(f"{path} has a value that is not a number ({str(error)[-60:]}). Write it again.") from None
+        raise InputError(
+            f"{path} has a value that is not a number ({str(error)[-60:]}). Write it again."
+        ) from None
     if len(values) != math.prod(shape) * per_voxel:
         raise InputError(
-            f"{path} has {len(values):,} values, and its header announces {math.prod(shape) * per_voxel:,}. "
-            "It is truncated or its header is wrong. Write it again."
+            f"{path} has {len(values):,} values, and its header announces"
+            f" {math.prod(shape) * per_voxel:,}. It is truncated or its header is wrong. Write it"
+            " again."
         )
     if not np.isfinite(values).all():
         raise InputError(f"{path} has values that are not finite. Write it again.")
 
-    notes = [f"The cube has {per_voxel} values a voxel. The first was read as the density."] if per_voxel > 1 else []
+    notes = (
+        [f"The cube has {per_voxel} values a voxel. The first was read as the density."]
+        if per_voxel > 1
+        else []
+    )
     if min(counts) < 0:
         units = units or "angstrom"
-        notes.append(f"The cube has a negative voxel count. Lengths were read in {units}; `marginal.units` decides.")
+        notes.append(
+            f"The cube has a negative voxel count. Lengths were read in {units}; `marginal.units`"
+            " decides."
+        )
     density, clipped = without_ripples(path, values[::per_voxel].reshape(shape))
     title = "" if ignore_title else "\n".join(lines[:2])
     as_written = float(density.sum() * abs(np.linalg.det(voxel)))
-    if units is None and (reasons := evidence_of_angstrom(path, title, atoms, as_written, electrons)):
+    if units is None and (
+        reasons := evidence_of_angstrom(path, title, atoms, as_written, electrons)
+    ):
         units = "angstrom"
-        notes.append(f"Warning: lengths were read in angstrom, since {reasons}. `marginal.units` decides.")
+        notes.append(
+            f"Warning: lengths were read in angstrom, since {reasons}. `marginal.units` decides."
+        )
     if is_per_cubic_angstrom(title):
         density = density / BOHR_PER_ANGSTROM**3
         notes.append("The density was read per cubic angstrom, as the title says.")
@@ -112,7 +139,12 @@ def read_density_cube(
 def _atoms(path: Path, lines: list[str], count: int) -> Array:
     rows = [line.split() for line in lines]
     listed = next(
-        (k for k, row in enumerate(rows) if len(row) != 5 or not re.fullmatch(r"\d+(\.0*)?", row[0])), len(rows)
+        (
+            k
+            for k, row in enumerate(rows)
+            if len(row) != 5 or not re.fullmatch(r"\d+(\.0*)?", row[0])
+        ),
+        len(rows),
     )
     try:
         if listed == count:
@@ -120,8 +152,8 @@ def _atoms(path: Path, lines: list[str], count: int) -> Array:
     except ValueError:
         pass
     raise InputError(
-        f"{path} declares {count} atoms, but line {7 + listed} is not an atom (number, charge, x, y, z). "
-        "Add the atom lines, or correct the count on line 3."
+        f"{path} declares {count} atoms, but line {7 + listed} is not an atom (number, charge, x,"
+        " y, z). Add the atom lines, or correct the count on line 3."
     )
 
 
@@ -131,7 +163,9 @@ def write_cube(path: Path, cube: Cube, title: str) -> None:
 
     with path.open("w") as file:
         file.write(f"{title}\nLengths in bohr, z fastest\n" + row(len(cube.atoms), cube.origin))
-        file.writelines(row(count, axis) for count, axis in zip(cube.values.shape, cube.voxel, strict=True))
+        file.writelines(
+            row(count, axis) for count, axis in zip(cube.values.shape, cube.voxel, strict=True)
+        )
         file.writelines(row(atom[0], atom[1:]) for atom in cube.atoms)
         rows, rest = divmod(cube.values.shape[2], 6)
         line = (" %13.6E" * 6 + "\n") * rows + (" %13.6E" * rest + "\n") * bool(rest)

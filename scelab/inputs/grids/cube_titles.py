@@ -14,24 +14,38 @@ from scelab.model.arrays import Array
 SPIN_DENSITY = "a spin density"
 ONE_SPIN = "the density of one spin"
 TITLES = {
-    ONE_SPIN: r"property: d[ab]\b|^(?!.*alpha.*beta)(?!.*up.*down).*"
-    r"(\b(alpha|beta|spin[ _-]?(up|down)|(up|down)[ _-]?spin)[ _-]+(\w+[ _-]){0,2}dens"
-    r"|dens\w*\W+(\w+ ){0,2}(alpha|beta|spin[ _-]?(up|down))(?![\w-]))",
+    ONE_SPIN: (
+        r"property: d[ab]\b|^(?!.*alpha.*beta)(?!.*up.*down).*"
+        r"(\b(alpha|beta|spin[ _-]?(up|down)|(up|down)[ _-]?spin)[ _-]+(\w+[ _-]){0,2}dens"
+        r"|dens\w*\W+(\w+ ){0,2}(alpha|beta|spin[ _-]?(up|down))(?![\w-]))"
+    ),
     SPIN_DENSITY: r"spin[ _-]?dens|magneti[sz]ation|property: ds\b",
-    "a potential": r"(electrostatic|hartree|sce|kohn-sham) potential|property: esp"
-    r"|^(?!.*dens).*\b(potential|esp|mep)\b(?! energy)",
-    "an orbital": r"^(?!.*dens).*(\b(orbital|wave ?function|homo|lumo|mo coefficients)\b|psi_[ab]_)",
-    "another quantity": r"\b(laplacian|elf|localization function|density difference"
-    r"|difference density|(reduced )?density gradient)\b",
+    "a potential": (
+        r"(electrostatic|hartree|sce|kohn-sham) potential|property: esp"
+        r"|^(?!.*dens).*\b(potential|esp|mep)\b(?! energy)"
+    ),
+    "an orbital": (
+        r"^(?!.*dens).*(\b(orbital|wave ?function|homo|lumo|mo coefficients)\b|psi_[ab]_)"
+    ),
+    "another quantity": (
+        r"\b(laplacian|elf|localization function|density difference"
+        r"|difference density|(reduced )?density gradient)\b"
+    ),
 }
 IGNORE_TITLE = "set `marginal.ignore_title: true`"
 ANGSTROM = r"(?:angstr\w+|angs?\b|å)"
-PER_CUBIC_ANGSTROM = rf"(?:/\s*|per cubic ){ANGSTROM}|/\s*(?:a|ang)\s*(?:\^|\*\*)?3|{ANGSTROM}\^?\(?-3"
+PER_CUBIC_ANGSTROM = (
+    rf"(?:/\s*|per cubic ){ANGSTROM}|/\s*(?:a|ang)\s*(?:\^|\*\*)?3|{ANGSTROM}\^?\(?-3"
+)
 LENGTHS_IN_ANGSTROM = (
-    rf"(?:coordinates|lengths?|positions|grid|axes|units?|everything|all)\W+(?:\w+\W+){{0,3}}?{ANGSTROM}"
+    r"(?:coordinates|lengths?|positions|grid|axes|units?|everything|all)"
+    rf"\W+(?:\w+\W+){{0,3}}?{ANGSTROM}"
 )
 SHORTEST_BOND = 0.58
-"""Real bonds are longer than this share of the covalent radii. One in angstrom that is read in bohr is shorter."""
+"""Real bonds are longer than this share of the covalent radii.
+
+One in angstrom that is read in bohr is shorter.
+"""
 HYDROGEN_RADIUS = 0.37
 """This is half of H2's bond in angstrom. The tabulated radius is smaller."""
 COUNT_TOLERANCE = 0.08
@@ -39,17 +53,32 @@ COUNT_TOLERANCE = 0.08
 
 
 def require_density_title(path: Path, titles: list[str]) -> None:
-    """One line is often the user's own words, so a line that says plain `density` outranks the other."""
-    said = [next((what for what, words in TITLES.items() if re.search(words, line.lower())), None) for line in titles]
-    plain = any("dens" in line.lower() and not what for line, what in zip(titles, said, strict=True))
-    if what := next((what for what in said if what in (SPIN_DENSITY, ONE_SPIN) or (what and not plain)), None):
-        raise InputError(f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one, {IGNORE_TITLE}.")
+    """One line is often the user's own words, so a line that says plain `density` outranks the
+    other.
+    """
+    said = [
+        next((what for what, words in TITLES.items() if re.search(words, line.lower())), None)
+        for line in titles
+    ]
+    plain = any(
+        "dens" in line.lower() and not what for line, what in zip(titles, said, strict=True)
+    )
+    if what := next(
+        (what for what in said if what in (SPIN_DENSITY, ONE_SPIN) or (what and not plain)), None
+    ):
+        raise InputError(
+            f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one, {IGNORE_TITLE}."
+        )
 
 
 def require_stated_count(path: Path, title: str, integral: float, electrons: int | None) -> None:
-    """Refuse a title whose number of electrons, or whose integral, is not the one that was found."""
+    """Refuse a title whose number of electrons, or whose integral, is not the one that
+    was found.
+    """
     count = re.search(
-        r"(?i)(?<![\w.])(\d{1,4}) electrons\b|\b(?:nelec\w*|electrons)\s*[=:]\s*(\d{1,4})(?:\.0*)?(?![\w.])", title
+        r"(?i)(?<![\w.])(\d{1,4})"
+        r" electrons\b|\b(?:nelec\w*|electrons)\s*[=:]\s*(\d{1,4})(?:\.0*)?(?![\w.])",
+        title,
     )
     if count and electrons is not None and (stated := int(count[1] or count[2])) != electrons:
         raise InputError(
@@ -59,8 +88,8 @@ def require_stated_count(path: Path, title: str, integral: float, electrons: int
     charge = re.search(r"(?i)integrated (?:charge|density)\s*[=:]\s*(\d+\.?\d*)(?![\w.])", title)
     if charge and abs(integral - float(charge[1])) > COUNT_TOLERANCE * float(charge[1]):
         raise InputError(
-            f"The title of {path} gives its integral as {charge[1]:.20}, and its values make {integral:.6g}. "
-            f"Check `marginal.units`, or {IGNORE_TITLE}."
+            f"The title of {path} gives its integral as {charge[1]:.20}, and its values make"
+            f" {integral:.6g}. Check `marginal.units`, or {IGNORE_TITLE}."
         )
 
 
@@ -69,7 +98,9 @@ def is_per_cubic_angstrom(title: str) -> bool:
     return bool(re.search(PER_CUBIC_ANGSTROM, title.lower()))
 
 
-def evidence_of_angstrom(path: Path, title: str, atoms: Array, integral: float, electrons: int | None) -> str | None:
+def evidence_of_angstrom(
+    path: Path, title: str, atoms: Array, integral: float, electrons: int | None
+) -> str | None:
     """Return the reasons to read the lengths in angstrom, or None for the format's own bohr.
 
     `atoms` and `integral` are as written. One reason alone is ambiguous, and is refused.
@@ -77,25 +108,35 @@ def evidence_of_angstrom(path: Path, title: str, atoms: Array, integral: float, 
     reasons = []
     if re.search(LENGTHS_IN_ANGSTROM, re.sub(PER_CUBIC_ANGSTROM, "", title.lower())):
         reasons.append("its title gives lengths in angstrom")
-    if is_per_cubic_angstrom(title) and electrons and abs(integral / electrons - 1) < COUNT_TOLERANCE:
+    if (
+        is_per_cubic_angstrom(title)
+        and electrons
+        and abs(integral / electrons - 1) < COUNT_TOLERANCE
+    ):
         reasons.append("its density is per cubic angstrom and adds up without a change of unit")
     if (bond := _impossible_bond(atoms)) is not None:
-        reasons.append(f"two of its atoms are {bond:.3g} apart, which in bohr is shorter than any such bond")
+        reasons.append(
+            f"two of its atoms are {bond:.3g} apart, which in bohr is shorter than any such bond"
+        )
     if len(reasons) == 1:
         raise InputError(
-            f"A cube's lengths are in bohr, but those of {path} seem to be in angstrom: {reasons[0]}. "
-            "Set `marginal.units` to angstrom, or to bohr if they are not."
+            f"A cube's lengths are in bohr, but those of {path} seem to be in angstrom:"
+            f" {reasons[0]}. Set `marginal.units` to angstrom, or to bohr if they are not."
         )
     return ", and ".join(reasons) or None
 
 
 def _impossible_bond(atoms: Array) -> float | None:
-    """Return a distance between atoms that is too short if it is in bohr, or None if there is none."""
+    """Return a distance between atoms that is too short if it is in bohr, or None if
+    there is none.
+    """
     try:
         from ase.data import covalent_radii
     except ImportError:  # A cube needs no extra, and every element's radius is at least hydrogen's.
         covalent_radii = np.zeros(119)
-    real = atoms[(atoms[:, 0] >= 1) & (atoms[:, 0] < len(covalent_radii)) & np.isfinite(atoms).all(axis=1)]
+    real = atoms[
+        (atoms[:, 0] >= 1) & (atoms[:, 0] < len(covalent_radii)) & np.isfinite(atoms).all(axis=1)
+    ]
     if len(real) < 2:
         return None
     radii = BOHR_PER_ANGSTROM * np.maximum(covalent_radii[real[:, 0].astype(int)], HYDROGEN_RADIUS)

@@ -24,11 +24,17 @@ XSF_ROUNDING = 1e-5
 
 @contextlib.contextmanager
 def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = None) -> Iterator[str]:
-    """A file with the `text` of `path`, for a library that opens files itself. Its warnings go to `remarks`.
+    """A file with the `text` of `path`, for a library that opens files itself.
 
-    Whatever it raises means that the file is not readable, and its own words would mean nothing to the user.
+    Its warnings go to `remarks`.
+
+    Whatever it raises means that the file is not readable, and its own words would mean nothing to
+    the user.
     """
-    with tempfile.TemporaryDirectory(prefix="scelab-") as folder, warnings.catch_warnings(record=True) as warned:
+    with (
+        tempfile.TemporaryDirectory(prefix="scelab-") as folder,
+        warnings.catch_warnings(record=True) as warned,
+    ):
         warnings.simplefilter("always", UserWarning)
         copy = Path(folder, f"copy.{kind}")
         copy.write_text(text, encoding="ascii", errors="replace")
@@ -38,8 +44,8 @@ def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = Non
             raise
         except Exception as error:
             raise InputError(
-                f"{path} cannot be read as a {kind} file: it is truncated, damaged or in an unknown dialect. "
-                "Write it again, or in another format."
+                f"{path} cannot be read as a {kind} file: it is truncated, damaged or in an unknown"
+                " dialect. Write it again, or in another format."
             ) from error
         if remarks is not None:
             remarks += [str(warning.message).replace(str(copy), path.name) for warning in warned]
@@ -48,14 +54,21 @@ def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = Non
 def from_chgcar(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     vasp = optional("ase.calculators.vasp", "A CHGCAR file")
     if path.name.lower().startswith(("locpot", "elfcar")):
-        raise InputError(f"{path} is in the format of CHGCAR, but its name says that it is no density. {NOT_A_DENSITY}")
+        raise InputError(
+            f"{path} is in the format of CHGCAR, but its name says that it is no density."
+            f" {NOT_A_DENSITY}"
+        )
     with plain_copy(path, with_plain_numbers(read_text(path)), "CHGCAR") as name:
         found = vasp.VaspChargeDensity(name)
         atoms = found.atoms[-1]
         values = found.chg[-1]
         voxel = np.array(atoms.cell) / np.array(values.shape)[:, None]
     reading = _in_angstrom(path, np.zeros(3), voxel, atoms, values, marginal, electrons, True)
-    return reading.noting(f"The last of its {len(found.chg)} steps was read.") if len(found.chg) > 1 else reading
+    return (
+        reading.noting(f"The last of its {len(found.chg)} steps was read.")
+        if len(found.chg) > 1
+        else reading
+    )
 
 
 def _plain_xsf(text: str) -> tuple[str, int]:
@@ -63,11 +76,16 @@ def _plain_xsf(text: str) -> tuple[str, int]:
     head, *grids = re.split(r"(?im)^[ \t]*(?:BEGIN_)?DATAGRID_?3D.*\n", with_plain_numbers(text))
     structure = re.split(r"(?im)^[ \t]*BEGIN_BLOCK", head)[0]
     structure = re.sub(r"(?is)BEGIN_INFO.*?END_INFO|MOLECULE\s*(?=ATOMS)", "", structure)
-    structure = re.sub(r"DIM-GROUP\s+3\s+\d+", "" if "CRYSTAL" in structure else "CRYSTAL", structure)
+    structure = re.sub(
+        r"DIM-GROUP\s+3\s+\d+", "" if "CRYSTAL" in structure else "CRYSTAL", structure
+    )
     if not re.search(r"(?m)^\s*(ATOMS|PRIMCOORD)", structure):
         structure = "ATOMS\nX 0 0 0"
     values = re.split(r"(?i)END_", grids[0])[0] if grids else ""
-    return f"{structure}\nBEGIN_BLOCK_DATAGRID_3D\nname\nBEGIN_DATAGRID_3D\n{values}\nEND_DATAGRID_3D\n", len(grids)
+    return (
+        f"{structure}\nBEGIN_BLOCK_DATAGRID_3D\nname\nBEGIN_DATAGRID_3D\n{values}\nEND_DATAGRID_3D\n",
+        len(grids),
+    )
 
 
 def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
@@ -78,7 +96,10 @@ def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     with plain_copy(path, text, "xsf") as name, open(name) as file:
         values, origin, span, atoms = xsf.read_xsf(file, read_data=True)
         voxel = np.array(span) / (np.array(values.shape)[:, None] - 1)
-    repeats = all(np.allclose(values.take(0, axis), values.take(-1, axis), rtol=1e-5, atol=0) for axis in range(3))
+    repeats = all(
+        np.allclose(values.take(0, axis), values.take(-1, axis), rtol=1e-5, atol=0)
+        for axis in range(3)
+    )
     periodic = bool(atoms.pbc.any() and repeats)
     notes = [f"Warning: only the first of its {grids} grids was read."] if grids > 1 else []
     counts = np.array(values.shape)[:, None]
@@ -93,16 +114,25 @@ def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
     elif periodic:
         values = values[:-1, :-1, :-1]
     real = atoms[atoms.numbers > 0]
-    reading = _in_angstrom(path, np.array(origin), voxel, real, values, marginal, electrons, periodic or None)
+    reading = _in_angstrom(
+        path, np.array(origin), voxel, real, values, marginal, electrons, periodic or None
+    )
     return replace(reading, notes=(*reading.notes, *notes))
 
 
-def _has_span_of_ase(text: str, atoms: Any, origin: Array, implied_cell: Array, counts: Array) -> bool:
-    """Say whether ASE made up the span. Without a cell in the file, its origin and its heading show that."""
+def _has_span_of_ase(
+    text: str, atoms: Any, origin: Array, implied_cell: Array, counts: Array
+) -> bool:
+    """Say whether ASE made up the span.
+
+    Without a cell in the file, its origin and its heading show that.
+    """
     if atoms.pbc.any():
         return bool(np.allclose(implied_cell, atoms.cell, rtol=0, atol=XSF_ROUNDING))
     first_voxel = (implied_cell / counts).sum(axis=0)
-    return "DATAGRID_3Dgrid#1" in text and bool(np.allclose(origin, first_voxel, rtol=0, atol=XSF_ROUNDING))
+    return "DATAGRID_3Dgrid#1" in text and bool(
+        np.allclose(origin, first_voxel, rtol=0, atol=XSF_ROUNDING)
+    )
 
 
 def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
@@ -132,7 +162,10 @@ def _in_angstrom(
     electrons: int,
     periodic: bool | None,
 ) -> Reading:
-    """These formats have lengths in angstrom. The density's unit only affects the integral that is reported."""
+    """These formats have lengths in angstrom.
+
+    The density's unit only affects the integral that is reported.
+    """
     values = np.array(values, float)
     units = marginal.units or "angstrom"
     if values.ndim != 3 or not np.isfinite(values).all() or not abs(np.linalg.det(voxel)) > 0:
@@ -142,10 +175,16 @@ def _in_angstrom(
     count = values.sum() * abs(np.linalg.det(voxel))
     per = units if abs(count - electrons) <= abs(count * scale**3 - electrons) else "bohr"
     rows = (
-        np.zeros((0, 5)) if atoms is None else np.column_stack([atoms.numbers, atoms.numbers, scale * atoms.positions])
+        np.zeros((0, 5))
+        if atoms is None
+        else np.column_stack([atoms.numbers, atoms.numbers, scale * atoms.positions])
     )
     cube = Cube(scale * origin, scale * voxel, rows, values / (scale**3 if per == units else 1))
     notes.insert(
-        0, f"Read {path.name}: lengths in {units}, density per cubic {per}. `marginal.units` sets the lengths."
+        0,
+        f"Read {path.name}: lengths in {units}, density per cubic {per}. `marginal.units` sets the"
+        " lengths.",
     )
-    return reading_of(path, cube, notes, marginal.model_copy(update={"units": units}), electrons, periodic)
+    return reading_of(
+        path, cube, notes, marginal.model_copy(update={"units": units}), electrons, periodic
+    )

@@ -1,4 +1,6 @@
-"""From values on a 3D grid to a density: ripples, periodic boxes and units, whatever format they came in."""
+"""From values on a 3D grid to a density: ripples, periodic boxes and units, whatever format they
+came in.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -28,18 +30,32 @@ AS_IT_IS = "To take the box as it is, set `marginal.periodic: false`."
 
 
 def without_ripples(path: Path, values: Array) -> tuple[Array, list[str]]:
-    """Plane waves leave ripples of both signs in the vacuum. Clipping alone would keep the positive ones as mass."""
+    """Plane waves leave ripples of both signs in the vacuum.
+
+    Clipping alone would keep the positive ones as mass.
+    """
     dips = -values[values < 0]
     if not len(dips):
         return values, []
     share = dips.sum() / np.abs(values).sum()
     if share > SLIGHTLY_NEGATIVE:
-        beside = np.logical_or.reduce([np.roll(values, way, axis) > 0 for way in (1, -1) for axis in range(3)])
-        if share > MOST_RIPPLES or dips.max() > 0.02 * values.max() or beside[values < 0].mean() < 0.6:
+        beside = np.logical_or.reduce(
+            [np.roll(values, way, axis) > 0 for way in (1, -1) for axis in range(3)]
+        )
+        if (
+            share > MOST_RIPPLES
+            or dips.max() > 0.02 * values.max()
+            or beside[values < 0].mean() < 0.6
+        ):
             raise InputError(
-                f"{path} is {share:.0%} negative, so it is an orbital, a spin density or a potential. {NOT_A_DENSITY}"
+                f"{path} is {share:.0%} negative, so it is an orbital, a spin density or a"
+                f" potential. {NOT_A_DENSITY}"
             )
-    floor = float(np.quantile(dips, 0.999 if share > SLIGHTLY_NEGATIVE / 10 and len(dips) > values.size / 10 else 0.5))
+    floor = float(
+        np.quantile(
+            dips, 0.999 if share > SLIGHTLY_NEGATIVE / 10 and len(dips) > values.size / 10 else 0.5
+        )
+    )
     floor *= 1.05 if len(dips) > values.size / 10 else 0
     also = f", and so were the ripples up to {floor:.1e}" if floor else ""
     note = f"Warning: negative values, {share:.1e} of the mass, were clipped to zero{also}."
@@ -47,20 +63,25 @@ def without_ripples(path: Path, values: Array) -> tuple[Array, list[str]]:
 
 
 def _cut_off(cube: Cube, electrons: int) -> str | None:
-    """Say how the box cuts its molecule off, if electrons are missing and there is density on a face."""
+    """Say how the box cuts its molecule off, if electrons are missing and there is density on a
+    face.
+    """
     integral = float(cube.values.sum()) * cube.voxel_volume
     masses = [np.moveaxis(cube.values, axis, 0).sum(axis=(1, 2)) for axis in range(3)]
     faces = [max(planes[0], planes[-1]) / planes.max() for planes in masses]
     if max(faces) < NO_VACUUM or integral > (1 - MISSING_SHARE) * electrons:
         return None
     return (
-        f"cuts the molecule off: it holds {integral:.4g} of the {electrons} electrons, and a face across axis "
-        f"{np.argmax(faces) + 1} has {max(faces):.0%} of the mass of the heaviest plane. Write it again, larger."
+        f"cuts the molecule off: it holds {integral:.4g} of the {electrons} electrons, and a face"
+        f" across axis {np.argmax(faces) + 1} has {max(faces):.0%} of the mass of the heaviest"
+        " plane. Write it again, larger."
     )
 
 
 def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str | None) -> int:
-    """The plane at which to open the box along one axis: 0, unless the density runs through the faces."""
+    """The plane at which to open the box along one axis: 0, unless the density runs through the
+    faces.
+    """
     planes = np.moveaxis(cube.values, axis, 0)
     masses = planes.sum(axis=(1, 2))
     masses, emptiest = masses / masses.max(), int(np.argmin(masses))
@@ -71,46 +92,67 @@ def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str
     joined = periodic or steps[1] <= 3 * max(steps[0], steps[2])
     dips_at_seam = masses[0] < masses[1] and masses[-1] < masses[-2]
     if masses[emptiest] < VACUUM and faces > 30 * masses[emptiest] and joined:
-        # Two fragments in a tight box also have a vacuum between them, but their density falls towards both faces.
-        return emptiest if periodic or (faces > VACUUM and not (dips_at_seam and faces < 0.1)) else 0
+        # Two fragments in a tight box also have a vacuum between them, but their density falls
+        # towards both faces.
+        return (
+            emptiest if periodic or (faces > VACUUM and not (dips_at_seam and faces < 0.1)) else 0
+        )
     if masses[emptiest] < NO_VACUUM or not joined:
         return 0
-    # A box that cuts through a density leaves a kink between its faces. A crystal has none, or else an atom there.
+    # A box that cuts through a density leaves a kink between its faces. A crystal has none, or else
+    # an atom there.
     bends = np.abs(np.diff(planes[np.arange(-6, 6) % len(planes)], 3, axis=0)).sum(axis=(1, 2))
-    smooth = bends[3:6].max() <= 1.5 * np.delete(bends, [3, 4, 5]).max() and steps.max() > 1e-9 * planes[0].sum()
+    smooth = (
+        bends[3:6].max() <= 1.5 * np.delete(bends, [3, 4, 5]).max()
+        and steps.max() > 1e-9 * planes[0].sum()
+    )
     places = ((cube.atoms[:, 2:] - cube.origin) @ np.linalg.inv(cube.voxel))[:, axis]
-    on_face = (np.abs((places + 1) % len(masses) - 1) < 1).any() and min(masses[0], masses[-1]) > 0.3
+    on_face = (np.abs((places + 1) % len(masses) - 1) < 1).any() and min(
+        masses[0], masses[-1]
+    ) > 0.3
     if cut_off and not periodic and (smooth or on_face):
-        raise InputError(f"The box of {path} {cut_off} To take it as it is, set `marginal.periodic: false`.")
+        raise InputError(
+            f"The box of {path} {cut_off} To take it as it is, set `marginal.periodic: false`."
+        )
     if periodic or smooth or on_face:
         raise InputError(
-            f"{path} is periodic: its density runs through the faces along axis {axis + 1}, and there is no vacuum. "
-            f"scelab has no periodic cells. {AS_IT_IS}"
+            f"{path} is periodic: its density runs through the faces along axis {axis + 1}, and"
+            f" there is no vacuum. scelab has no periodic cells. {AS_IT_IS}"
         )
     return 0
 
 
 def reading_of(
-    path: Path, cube: Cube, notes: list[str], marginal: MarginalSection, electrons: int, periodic: bool | None = None
+    path: Path,
+    cube: Cube,
+    notes: list[str],
+    marginal: MarginalSection,
+    electrons: int,
+    periodic: bool | None = None,
 ) -> Reading:
-    """`cube` has no negative values. `periodic` is what the format says, and the config's key overrides it."""
+    """`cube` has no negative values.
+
+    `periodic` is what the format says, and the config's key overrides it.
+    """
     total = float(cube.values.sum())
     periodic = periodic if marginal.periodic is None else marginal.periodic
     if not total > 0:
         raise InputError(f"The density in {path} is zero everywhere. {NOT_A_DENSITY}")
     if (heaviest := cube.values.max() / total) > 0.5:
         raise InputError(
-            f"One voxel of {path} holds {heaviest:.0%} of the mass, so this grid cannot stand for a density. "
-            "Use a finer grid, or give the wavefunction file itself."
+            f"One voxel of {path} holds {heaviest:.0%} of the mass, so this grid cannot stand for a"
+            " density. Use a finer grid, or give the wavefunction file itself."
         )
     integral = total * cube.voxel_volume
     if marginal.units is None and abs(integral / electrons * BOHR_PER_ANGSTROM**3 - 1) < 0.08:
         raise InputError(
-            f"{path} integrates to {integral:.4g}, which is {electrons} x 0.529^3: its lengths seem to be in angstrom. "
-            "Set `marginal.units` to angstrom, or to bohr if they are not."
+            f"{path} integrates to {integral:.4g}, which is {electrons} x 0.529^3: its lengths seem"
+            " to be in angstrom. Set `marginal.units` to angstrom, or to bohr if they are not."
         )
     cut_off = _cut_off(cube, electrons)
-    moved = tuple(0 if periodic is False else _seam(path, cube, axis, periodic, cut_off) for axis in range(3))
+    moved = tuple(
+        0 if periodic is False else _seam(path, cube, axis, periodic, cut_off) for axis in range(3)
+    )
     if cut_off and len(cube.atoms) and not any(moved):
         notes.append(f"Warning: the box {cut_off}")
     opened = cube
@@ -119,14 +161,26 @@ def reading_of(
         box = cube.voxel * np.array(cube.values.shape)[:, None]
         atoms = cube.atoms.copy()
         atoms[:, 2:] -= np.floor((atoms[:, 2:] - origin) @ np.linalg.inv(box)) @ box
-        opened = replace(cube, origin=origin, atoms=atoms, values=np.roll(cube.values, np.negative(moved), (0, 1, 2)))
-        notes.append(f"The density runs through the faces of a periodic box, and was joined in one piece. {AS_IT_IS}")
+        opened = replace(
+            cube,
+            origin=origin,
+            atoms=atoms,
+            values=np.roll(cube.values, np.negative(moved), (0, 1, 2)),
+        )
+        notes.append(
+            "The density runs through the faces of a periodic box, and was joined in one piece."
+            f" {AS_IT_IS}"
+        )
     if not marginal.is_density:
         require_room(cube.values.size, matrix_free=True)
         samples = Samples(opened.points, opened.values.ravel() * cube.voxel_volume, cube.voxel)
         return Reading(tuple(notes), integral, cube, samples=samples, moved=moved)
     if heaviest * electrons > 1:
-        notes.append(f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid.")
+        notes.append(
+            f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid."
+        )
     miss = abs(integral / electrons - 1)
-    density = grid_density(opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0)
+    density = grid_density(
+        opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0
+    )
     return Reading((*notes, INTERPOLATION), integral, cube, density, moved=moved)

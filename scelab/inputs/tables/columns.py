@@ -13,12 +13,18 @@ from scelab.inputs.text import read_arrays
 from scelab.model.arrays import Array, frozen
 from scelab.model.points import Lattice
 
-RADIAL = "For an atom, set `marginal.radial` to `density`, or to `shell` if it holds 4 pi r^2 times the density."
+RADIAL = (
+    "For an atom, set `marginal.radial` to `density`, or to `shell` if it holds 4 pi r^2 times the"
+    " density."
+)
 
 
 @dataclass(eq=False)
 class Table:
-    """`points` (L, d) and the `columns` of values, as the file has them. `notes` say what had to be inferred."""
+    """`points` (L, d) and the `columns` of values, as the file has them.
+
+    `notes` say what had to be inferred.
+    """
 
     path: Path
     points: Array
@@ -35,61 +41,98 @@ class Table:
     @property
     def described(self) -> str:
         dimension = self.points.shape[1]
-        names = ", ".join([*("r" if self.radial else "xyz"[:dimension]), " times ".join(self.columns)])
+        names = ", ".join(
+            [*("r" if self.radial else "xyz"[:dimension]), " times ".join(self.columns)]
+        )
         others = f" (not {', '.join(self.ignored):.100})" if self.ignored else ""
         shape = "a sphere in 3D" if self.radial else f"{dimension}D"
-        return f"Read {self.path.name}: {len(self.points)} rows of {names}{others}, in {self.units or 'bohr'}, {shape}."
+        return (
+            f"Read {self.path.name}: {len(self.points)} rows of {names}{others}, in"
+            f" {self.units or 'bohr'}, {shape}."
+        )
 
 
 def is_numpy(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith((".npz", ".npy"))
 
 
-def read_table(path: Path, quantities: tuple[str, ...], units: str | None = None, radial: bool = False) -> Table:
-    """Coordinates and any of `quantities`. Without a header, the last column is the first of those."""
+def read_table(
+    path: Path, quantities: tuple[str, ...], units: str | None = None, radial: bool = False
+) -> Table:
+    """Coordinates and any of `quantities`.
+
+    Without a header, the last column is the first of those.
+    """
     table = (
-        _from_arrays(path, quantities) if is_numpy(path) else _from_sheet(read_sheet(path), quantities, units, radial)
+        _from_arrays(path, quantities)
+        if is_numpy(path)
+        else _from_sheet(read_sheet(path), quantities, units, radial)
     )
     if units and table.units and units != table.units:
-        raise InputError(f"The header of {path} says {table.units} and `marginal.units` says {units}. Correct one.")
+        raise InputError(
+            f"The header of {path} says {table.units} and `marginal.units` says {units}. Correct"
+            " one."
+        )
     if table.radial and not radial:
-        raise InputError(f"{path} seems to be a radial table. {RADIAL} For a line, head its first column `x`.")
+        raise InputError(
+            f"{path} seems to be a radial table. {RADIAL} For a line, head its first column `x`."
+        )
     if radial and (table.points.shape[1] > 1 or set(table.columns) != {"density"}):
-        raise InputError(f"A radial table has two columns, r and the density, and {path} has others. Remove them.")
+        raise InputError(
+            f"A radial table has two columns, r and the density, and {path} has others. Remove"
+            " them."
+        )
     table.units = units or table.units
     table.radial = radial
     return table
 
 
-def _from_sheet(sheet: Sheet, quantities: tuple[str, ...], units: str | None, radial: bool) -> Table:
+def _from_sheet(
+    sheet: Sheet, quantities: tuple[str, ...], units: str | None, radial: bool
+) -> Table:
     path = sheet.path
     header = header_of(sheet)
     said = mentions(sheet)
-    if header and radial and sheet.width == len(header) == 2 and heading(header[0])[0] in ("r", "x"):
+    if (
+        header
+        and radial
+        and sheet.width == len(header) == 2
+        and heading(header[0])[0] in ("r", "x")
+    ):
         header = [header[0], "density"]
     if header:
         table = _named(sheet, header, quantities)
     else:
         notes = _without_numbered_header(sheet)
         blank = min(next(place for place, cell in enumerate(row) if cell) for row in sheet.rows)
-        table = _unnamed(path, sheet.numbers(list(range(blank, sheet.width)), sheet.width), quantities[0])
+        table = _unnamed(
+            path, sheet.numbers(list(range(blank, sheet.width)), sheet.width), quantities[0]
+        )
         table.notes[:0] = notes
-        table.radial = "radial" in said and table.points.shape[1] == 1 and bool(table.points.min() >= 0)
+        table.radial = (
+            "radial" in said and table.points.shape[1] == 1 and bool(table.points.min() >= 0)
+        )
     lengths = said & {"angstrom", "bohr", "another length"}
     if not (units or table.units) and lengths - {"bohr"}:
         if lengths != {"angstrom"}:
             raise InputError(
-                f"The text in {path} mentions {' and '.join(sorted(lengths))}. Give lengths in bohr or angstrom, and "
-                "say which with a heading such as `x (bohr)`, or with `marginal.units`."
+                f"The text in {path} mentions {' and '.join(sorted(lengths))}. Give lengths in bohr"
+                " or angstrom, and say which with a heading such as `x (bohr)`, or with"
+                " `marginal.units`."
             )
         table.units = "angstrom"
-        table.notes.append("The text above the table mentions angstrom, so lengths were read in angstrom.")
+        table.notes.append(
+            "The text above the table mentions angstrom, so lengths were read in angstrom."
+        )
     if (
         "potential" in table.columns
         and "another energy" in said
         and not any(heading(h)[1] in ATOMIC[4:] for h in header or ())
     ):
-        raise InputError(f"The text in {path} mentions eV or another unit. Give energies as `potential (hartree)`.")
+        raise InputError(
+            f"The text in {path} mentions eV or another unit. Give energies as `potential"
+            " (hartree)`."
+        )
     return table
 
 
@@ -99,26 +142,47 @@ def _counts_rows(column: Array) -> bool:
 
 def _named(sheet: Sheet, header: list[str], quantities: tuple[str, ...]) -> Table:
     if len(header) + 1 == sheet.width and all(row[0].isdecimal() for row in sheet.rows):
-        header = ["", *header]  # R, and a printed data frame, leave their row names without a heading.
+        # R, and a printed data frame, leave their row names without a heading.
+        header = ["", *header]
     found = [heading(cell) for cell in header]
     names = [name for name, _ in found]
     names = [WEAK[name] if name in WEAK and WEAK[name] not in names else name for name in names]
-    axes = sorted(name for name in names if name in ("x", "y", "z")) or [name for name in names if name == "r"]
+    axes = sorted(name for name in names if name in ("x", "y", "z")) or [
+        name for name in names if name == "r"
+    ]
     values = [name for name in quantities if name in names]
     listed = f"{sheet.path} has the columns {', '.join(header):.200}."
     if not axes or not values or any(names.count(name) > 1 for name in (*axes, *values)):
         raise InputError(f"{listed} It needs x (y, z) and {' or '.join(quantities)}, each once.")
     places = [names.index(name) for name in (*axes, *values)]
     units = {LENGTHS.get(found[place][1], "?") for place in places[: len(axes)] if found[place][1]}
-    if "?" in units or len(units) > 1 or (values == ["potential"] and found[places[-1]][1] not in ("", *ATOMIC)):
-        raise InputError(f"{listed} Give lengths in bohr or angstrom, all alike, and energies in hartree.")
+    if (
+        "?" in units
+        or len(units) > 1
+        or (values == ["potential"] and found[places[-1]][1] not in ("", *ATOMIC))
+    ):
+        raise InputError(
+            f"{listed} Give lengths in bohr or angstrom, all alike, and energies in hartree."
+        )
     numbers = sheet.numbers(places, len(header))
     columns = dict(zip(values, numbers[:, len(axes) :].T, strict=True))
-    if len(values) > 1 and "n" in dict(found) and "density" not in dict(found) and _counts_rows(columns["density"]):
+    if (
+        len(values) > 1
+        and "n" in dict(found)
+        and "density" not in dict(found)
+        and _counts_rows(columns["density"])
+    ):
         places.remove(names.index("density"))
         del columns["density"]
     ignored = [cell for place, cell in enumerate(header) if cell and place not in places]
-    return Table(sheet.path, numbers[:, : len(axes)], columns, units.pop() if units else None, axes == ["r"], ignored)
+    return Table(
+        sheet.path,
+        numbers[:, : len(axes)],
+        columns,
+        units.pop() if units else None,
+        axes == ["r"],
+        ignored,
+    )
 
 
 def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
@@ -129,41 +193,62 @@ def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
         and len(np.unique(numbers[:, 1:-1], axis=0)) == len(numbers)
     ):
         if not Lattice.of(numbers[:, 1:-1]).full or quantity != "density":
-            raise InputError(f"The first column of {path} may count rows or be x. Add a header that names the columns.")
+            raise InputError(
+                f"The first column of {path} may count rows or be x. Add a header that names the"
+                " columns."
+            )
         numbers = numbers[:, 1:]
         notes = ["The first column counts the rows, and was left out."]
     if not 2 <= numbers.shape[1] <= 4:
-        raise InputError(f"{path} has {numbers.shape[1]} columns. Add a header that names x (y, z) and {quantity}.")
+        raise InputError(
+            f"{path} has {numbers.shape[1]} columns. Add a header that names x (y, z) and"
+            f" {quantity}."
+        )
     return Table(path, numbers[:, :-1], {quantity: numbers[:, -1]}, notes=notes)
 
 
 def _without_numbered_header(sheet: Sheet) -> list[str]:
-    """A first line of whole numbers may be pandas' default header, or Fortran's count of rows. Or it may be data."""
+    """A first line of whole numbers may be pandas' default header, or Fortran's count of rows.
+
+    Or it may be data.
+    """
     first = sheet.rows[0]
     rest = sheet.rows[1:]
     cells = [cell for cell in first if cell]
     numbered = cells == [str(number) for number in range(len(cells))]
-    if len(rest) < 3 or not (numbered or (cells[0] == str(len(rest)) and all(map(str.isdecimal, cells)))):
+    if len(rest) < 3 or not (
+        numbered or (cells[0] == str(len(rest)) and all(map(str.isdecimal, cells)))
+    ):
         return []
     is_header = len(cells) < sheet.width
     if not is_header:
         points = sheet.numbers(list(range(sheet.width - 1)), sheet.width)
         with_it = Lattice.of(points)
         without = Lattice.of(points[1:])
-        pointed = numbered and any(cell.endswith(".0") for row in rest for cell in row[:-1]) and sheet.separator == ","
+        pointed = (
+            numbered
+            and any(cell.endswith(".0") for row in rest for cell in row[:-1])
+            and sheet.separator == ","
+        )
         fits = with_it.full and (with_it.even or not without.even)
         if fits and with_it.even and pointed:
             raise InputError(
-                f"{sheet.path}, line {sheet.lines[0]}: `{','.join(first)}` may be data or pandas' default header. "
-                "Add a header that names the columns, or put it in that line's place."
+                f"{sheet.path}, line {sheet.lines[0]}: `{','.join(first)}` may be data or pandas'"
+                " default header. Add a header that names the columns, or put it in that line's"
+                " place."
             )
-        out_of_order = points.shape[1] == 1 and (np.diff(points[1:, 0]) > 0).all() and points[0, 0] > points[1, 0]
+        out_of_order = (
+            points.shape[1] == 1
+            and (np.diff(points[1:, 0]) > 0).all()
+            and points[0, 0] > points[1, 0]
+        )
         is_header = without.full and bool(not fits or (out_of_order and not with_it.even))
     if not is_header:
         return []
     sheet.rows.pop(0)
     return [
-        f"Line {sheet.lines.pop(0)}, `{' '.join(cells)}`, does not fit the rows below it, and was read as a header."
+        f"Line {sheet.lines.pop(0)}, `{' '.join(cells)}`, does not fit the rows below it, and was"
+        " read as a header."
     ]
 
 
@@ -174,13 +259,22 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
     elif len(arrays) == 1 and only.ndim == 2:
         return _unnamed(path, frozen(only, "table"), quantities[0])
     names = {"points" if key in ("points", "coords") else heading(key)[0]: key for key in arrays}
-    names |= {strong: names[weak] for weak, strong in WEAK.items() if weak in names and strong not in names}
-    axes = ["points"] if "points" in names else [axis for axis in "xyz" if axis in names] or ["r"] * ("r" in names)
+    names |= {
+        strong: names[weak]
+        for weak, strong in WEAK.items()
+        if weak in names and strong not in names
+    }
+    axes = (
+        ["points"]
+        if "points" in names
+        else [axis for axis in "xyz" if axis in names] or ["r"] * ("r" in names)
+    )
     values = [name for name in quantities if name in names]
     if not axes or not values:
         raise InputError(
-            f"{path} holds {', '.join(arrays) or 'nothing':.200}. It needs the arrays `points` and "
-            f"`{'weights' if 'weight' in quantities else quantities[0]}`, or one table of coordinates and values."
+            f"{path} holds {', '.join(arrays) or 'nothing':.200}. It needs the arrays `points` and"
+            f" `{'weights' if 'weight' in quantities else quantities[0]}`, or one table of"
+            " coordinates and values."
         )
     parts = {name: frozen(arrays[names[name]], names[name]) for name in (*axes, *values)}
     size = parts[values[0]].shape
@@ -190,10 +284,16 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
         shapes = ", ".join(f"`{names[name]}` is {part.shape}" for name, part in parts.items())
         raise InputError(f"In {path}, {shapes}. Give (L, d) points and (L) values.")
     units = {LENGTHS.get(unit, "?") for axis in axes if (unit := heading(names[axis])[1])}
-    units |= {LENGTHS.get(str(arrays[key]).lower(), "?") for key in ("unit", "units") if key in arrays}
+    units |= {
+        LENGTHS.get(str(arrays[key]).lower(), "?") for key in ("unit", "units") if key in arrays
+    }
     if "?" in units or len(units) > 1:
-        raise InputError(f"{path} names a unit that is not known. Give lengths in bohr or angstrom, all alike.")
-    ignored = [key for key in arrays if key not in map(names.get, parts) and key not in ("unit", "units")]
+        raise InputError(
+            f"{path} names a unit that is not known. Give lengths in bohr or angstrom, all alike."
+        )
+    ignored = [
+        key for key in arrays if key not in map(names.get, parts) and key not in ("unit", "units")
+    ]
     points = np.column_stack([parts[axis] for axis in axes])
     columns = {name: parts[name] for name in values}
     return Table(path, points, columns, units.pop() if units else None, axes == ["r"], ignored)
@@ -214,4 +314,6 @@ def read_matrix(path: Path) -> Array:
 
 def write_table(path: Path, points: Array, columns: dict[str, Array]) -> None:
     header = ",".join([*"xyz"[: points.shape[1]], *columns])
-    np.savetxt(path, np.column_stack([points, *columns.values()]), "%.17g", ",", header=header, comments="")
+    np.savetxt(
+        path, np.column_stack([points, *columns.values()]), "%.17g", ",", header=header, comments=""
+    )

@@ -7,14 +7,27 @@ from scelab.inputs.tables.delimited import Sheet
 
 NAMES = {name: name for name in ("x", "y", "z", "r", "density", "weight", "potential")}
 NAMES |= dict.fromkeys(("rho", "dens", "electron density", "\N{GREEK SMALL LETTER RHO}"), "density")
-NAMES |= {"n": "n", "weights": "weight", "w": "w", "v": "potential", "vext": "potential", "radius": "r"}
+NAMES |= {
+    "n": "n",
+    "weights": "weight",
+    "w": "w",
+    "v": "potential",
+    "vext": "potential",
+    "radius": "r",
+}
 WEAK = {"n": "density", "w": "weight"}
 """These give way to a column that spells its name out."""
 ATOMIC = ("bohr", "a0", "au", "a.u.", "hartree", "ha", "eh")
 LENGTHS = dict.fromkeys((*ATOMIC[:4], "bohrs"), "bohr")
-LENGTHS |= dict.fromkeys(("angstrom", "angstroms", "angstroem", "ang", "å", "a", "ångström"), "angstrom")
-HEADING = re.compile(r"([^\W\d_]+(?: density)?)(?:\([xyzr, ]+\))?(?:\s*(?:[(\[/_.]| in )\s*([^)\]]*?)\s*[)\].]?)?")
-UNNAMED = re.compile(r"|(v|x|var|col|column|unnamed:|spalte) ?\d+|[a-e](\([xy]\d?\))?|\[,\d\]", re.IGNORECASE)
+LENGTHS |= dict.fromkeys(
+    ("angstrom", "angstroms", "angstroem", "ang", "å", "a", "ångström"), "angstrom"
+)
+HEADING = re.compile(
+    r"([^\W\d_]+(?: density)?)(?:\([xyzr, ]+\))?(?:\s*(?:[(\[/_.]| in )\s*([^)\]]*?)\s*[)\].]?)?"
+)
+UNNAMED = re.compile(
+    r"|(v|x|var|col|column|unnamed:|spalte) ?\d+|[a-e](\([xy]\d?\))?|\[,\d\]", re.IGNORECASE
+)
 """What R, MATLAB, Excel and Origin call a column that has no name."""
 MENTIONS = {
     "angstrom": r"[aå]ngstr(o|oe|ö)ms?\b|\bang\b|(?<!\w)å(?!\w)",
@@ -28,7 +41,12 @@ MENTIONS = {
 def heading(field: str) -> tuple[str, str]:
     """A column's name, if it is one that we know, and its unit."""
     text = " ".join(field.lower().split())
-    for spelling, plain in (("electron_density", "density"), ("v_ext", "v"), ("a.u.", "au"), ("a.u", "au")):
+    for spelling, plain in (
+        ("electron_density", "density"),
+        ("v_ext", "v"),
+        ("a.u.", "au"),
+        ("a.u", "au"),
+    ):
         text = text.replace(spelling, plain)
     match = HEADING.fullmatch(text)
     return (NAMES.get(match[1], ""), (match[2] or "").strip(".")) if match else ("", "")
@@ -36,11 +54,17 @@ def heading(field: str) -> tuple[str, str]:
 
 def mentions(sheet: Sheet) -> set[str]:
     text = " ".join(sheet.remarks).lower()
-    return {what for what, pattern in MENTIONS.items() if re.search(pattern, re.sub(r"\d:\d\d(:\d\d)? *pm", "", text))}
+    return {
+        what
+        for what, pattern in MENTIONS.items()
+        if re.search(pattern, re.sub(r"\d:\d\d(:\d\d)? *pm", "", text))
+    }
 
 
 def header_of(sheet: Sheet) -> list[str] | None:
-    """The last line above the data that names columns. numpy.savetxt makes it a comment, with its own spacing."""
+    """The last line above the data that names columns. numpy.savetxt makes it a comment, with its
+    own spacing.
+    """
     for comment, fields in reversed(_with_units_joined(sheet.preamble)):
         unsplit = len(fields) == 1
         if unsplit:
@@ -52,7 +76,11 @@ def header_of(sheet: Sheet) -> list[str] | None:
             continue
         if unsplit and not comment and known < 2:
             continue
-        if len(fields) == sheet.width and (known or not comment) and (known >= 2 or not comment or len(fields) == 2):
+        if (
+            len(fields) == sheet.width
+            and (known or not comment)
+            and (known >= 2 or not comment or len(fields) == 2)
+        ):
             return fields
         if known >= 2 and (known == len(fields) or (sheet.separator != " " and not comment)):
             return fields
@@ -60,7 +88,9 @@ def header_of(sheet: Sheet) -> list[str] | None:
 
 
 def _with_units_joined(preamble: list[tuple[bool, list[str]]]) -> list[tuple[bool, list[str]]]:
-    """Some programs put the units in a row of their own below the names, and Origin a row of comments below that."""
+    """Some programs put the units in a row of their own below the names, and Origin a row of
+    comments below that.
+    """
     for at in (-2, -3):
         if len(preamble) < -at:
             break
@@ -68,8 +98,14 @@ def _with_units_joined(preamble: list[tuple[bool, list[str]]]) -> list[tuple[boo
         remark, units = preamble[at + 1]
         known = [sum(bool(heading(field)[0]) for field in row) for row in (names, units)]
         if known[0] >= 2 and not known[1] and len(units) <= len(names) and (comment or not remark):
-            if remark and (len(units) != len(names) or units[0].strip("()[]").lower() not in (*LENGTHS, "nm", "pm")):
+            if remark and (
+                len(units) != len(names)
+                or units[0].strip("()[]").lower() not in (*LENGTHS, "nm", "pm")
+            ):
                 break
             pairs = zip_longest(names, (unit.strip("()[]-") for unit in units))
-            return [*preamble[:at], (comment, [f"{name} ({unit})" if unit else name for name, unit in pairs])]
+            return [
+                *preamble[:at],
+                (comment, [f"{name} ({unit})" if unit else name for name, unit in pairs]),
+            ]
     return preamble

@@ -1,4 +1,7 @@
-"""PySCF's checkpoint files. Its own loader evaluates their text as Python, so only their arrays are used."""
+"""PySCF's checkpoint files.
+
+Its own loader evaluates their text as Python, so only their arrays are used.
+"""
 
 import io
 import json
@@ -12,7 +15,12 @@ from scelab.errors import InputError, optional
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.reading import Reading
 from scelab.inputs.text import MOST_BYTES, read_bytes
-from scelab.inputs.wavefunctions.orbitals import PERIODIC, Wavefunction, reading_of, require_plain_keys
+from scelab.inputs.wavefunctions.orbitals import (
+    PERIODIC,
+    Wavefunction,
+    reading_of,
+    require_plain_keys,
+)
 from scelab.model.arrays import Array
 
 HDF5_SIGNATURE = b"\x89HDF"
@@ -28,15 +36,28 @@ def from_checkpoint(path: Path, marginal: MarginalSection, electrons: int | None
     h5py = optional("h5py", "A checkpoint file")
     content = read_bytes(path)
     if not content.startswith(HDF5_SIGNATURE):
-        raise InputError(f"{path} is not a checkpoint file of PySCF's. If it is Gaussian's, convert it with formchk.")
+        raise InputError(
+            f"{path} is not a checkpoint file of PySCF's. If it is Gaussian's, convert it with"
+            " formchk."
+        )
     try:
         with h5py.File(io.BytesIO(content), "r") as stored:
             wavefunction = _wavefunction(path, stored, marginal.density)
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, OverflowError, RuntimeError):
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RuntimeError,
+    ):
         raise InputError(
-            f"{path} is damaged, or lacks the molecule or orbitals of a PySCF calculation. Write it again."
+            f"{path} is damaged, or lacks the molecule or orbitals of a PySCF calculation. Write it"
+            " again."
         ) from None
     return reading_of(path, "a PySCF checkpoint", wavefunction, electrons)
 
@@ -50,31 +71,37 @@ def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
     chosen = asked or methods[-1]
     if chosen not in methods:
         raise InputError(
-            f"{path} has no density `{chosen:.40}`. Set `marginal.density` to one of {', '.join(methods)}."
+            f"{path} has no density `{chosen:.40}`. Set `marginal.density` to one of"
+            f" {', '.join(methods)}."
         )
     group = stored[chosen]
     matrix = _scf_matrix(group, molecule.nao) if chosen == "scf" else _casscf_matrix(group)
     if matrix.shape != (molecule.nao, molecule.nao):
         raise InputError(
-            f"The orbitals in {path} have {len(matrix)} coefficients, and its molecule has {molecule.nao} basis "
-            "functions. Write it again, from one calculation."
+            f"The orbitals in {path} have {len(matrix)} coefficients, and its molecule has"
+            f" {molecule.nao} basis functions. Write it again, from one calculation."
         )
     protons = molecule.atom_charges().sum()
     count = described.get("_nelectron") or protons - described.get("charge", 0)
     notes = [
-        f"A checkpoint does not say whether it converged. Its energy is {float(_array(group, 'e_tot')):.8f} hartree."
+        "A checkpoint does not say whether it converged. Its energy is"
+        f" {float(_array(group, 'e_tot')):.8f} hartree."
     ]
     if len(methods) > 1:
-        notes.append(f"`marginal.density` chooses between the file's densities: {', '.join(methods)}.")
+        notes.append(
+            f"`marginal.density` chooses between the file's densities: {', '.join(methods)}."
+        )
     return Wavefunction(
         molecule=molecule,
         matrix=matrix,
         atoms=atoms_of(molecule),
         electrons=float(count),
         basis=f"{molecule.nao} {kind_of_functions(molecule)} functions",
-        origin="the SCF density"
-        if chosen == "scf"
-        else "the CASSCF density, averaged over any states that it averaged",
+        origin=(
+            "the SCF density"
+            if chosen == "scf"
+            else "the CASSCF density, averaged over any states that it averaged"
+        ),
         notes=tuple(notes),
         reader="h5py",
         has_both_spins=True,
@@ -82,7 +109,9 @@ def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
 
 
 def _molecule(described: dict[str, Any]) -> Any:
-    """Return the molecule of libcint's three arrays, once every pointer in them has been checked."""
+    """Return the molecule of libcint's three arrays, once every pointer in them has
+    been checked.
+    """
     gto = optional("pyscf.gto", "A checkpoint file")
     atoms = np.array(described["_atm"], np.int32).reshape(-1, gto.ATM_SLOTS)
     shells = np.array(described["_bas"], np.int32).reshape(-1, gto.BAS_SLOTS)
@@ -100,7 +129,9 @@ def _molecule(described: dict[str, Any]) -> Any:
         (shells[:, gto.PTR_EXP], gto.PTR_ENV_START, len(numbers) - primitives),
         (shells[:, gto.PTR_COEFF], gto.PTR_ENV_START, len(numbers) - primitives * contractions),
     ]
-    if not len(shells) or not all(np.all((least <= values) & (values <= most)) for values, least, most in ranges):
+    if not len(shells) or not all(
+        np.all((least <= values) & (values <= most)) for values, least, most in ranges
+    ):
         raise ValueError("a pointer is out of range")
     numbers[: gto.PTR_ENV_START] = 0  # These hold settings, such as the origin of the dipole.
     molecule = gto.Mole(cart=bool(described.get("cart")), verbose=0)
@@ -125,7 +156,9 @@ def _array(group: Any, name: str) -> Array:
 
 
 def _scf_matrix(group: Any, size: int) -> Array:
-    """Return the density matrix, summed over spin, of restricted, unrestricted or general orbitals."""
+    """Return the density matrix, summed over spin, of restricted, unrestricted or
+    general orbitals.
+    """
     orbitals = _array(group, "mo_coeff")
     occupations = _array(group, "mo_occ")
     matrices = np.real((orbitals * occupations[..., None, :]) @ orbitals.conj().swapaxes(-1, -2))

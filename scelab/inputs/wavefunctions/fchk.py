@@ -26,7 +26,12 @@ from scelab.runtime.threads import pyscf_threads
 LABEL_WIDTH = 43
 HEADING = re.compile(r"(?m)^([A-Za-z].*?) +([IR]) +(N= *\d+|[-+.\dE]+) *$")
 DENSITY_LABEL = re.compile(r"Total (.+) Density")
-NAMED_TWICE = ("Atomic numbers", "Current cartesian coordinates", "Alpha MO coefficients", "Beta MO coefficients")
+NAMED_TWICE = (
+    "Atomic numbers",
+    "Current cartesian coordinates",
+    "Alpha MO coefficients",
+    "Beta MO coefficients",
+)
 """A file is ambiguous if it repeats one of these sections, or a density, with other numbers."""
 GROUND_STATE_CI = r"(?i)CIS?D\b|CISD|CAS|FCI"
 """After any other method, such as TD-DFT, CIS or EOM-CC, a CI density is an excited state's."""
@@ -38,7 +43,9 @@ SAME_DIPOLE = 5e-3
 
 
 def from_fchk(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
-    """Read the best ground-state density that the file stores, or the one that `marginal.density` names."""
+    """Read the best ground-state density that the file stores, or the one that `marginal.density`
+    names.
+    """
     require_plain_keys(marginal)
     text = with_plain_numbers(read_text(path))
     if re.search(r"(?im)^Translation vectors", text):
@@ -48,7 +55,9 @@ def from_fchk(path: Path, marginal: MarginalSection, electrons: int | None) -> R
     job = text[:start].strip("\n").rpartition("\n")[2]
     sections = _sections(path, text[start:])
     # IOData takes only three words for the job, and knows the densities of only some methods.
-    plain = re.sub(r"(?m)^(?:Total|Spin) .+? Density +(?=R +N=)", "Unused".ljust(LABEL_WIDTH), text[start:])
+    plain = re.sub(
+        r"(?m)^(?:Total|Spin) .+? Density +(?=R +N=)", "Unused".ljust(LABEL_WIDTH), text[start:]
+    )
     orbitals = load_orbitals(path, f"title\nSP method basis\n{plain}", "fchk")
     count = _electron_count(path, sections, orbitals)
     with pyscf_threads():
@@ -90,14 +99,19 @@ def _sections(path: Path, text: str) -> dict[str, Array]:
         try:
             numbers = np.array(words, float)
         except ValueError:
-            raise InputError(f"`{label:.50}` in {path} holds text where numbers belong. Write it again.") from None
+            raise InputError(
+                f"`{label:.50}` in {path} holds text where numbers belong. Write it again."
+            ) from None
         if len(numbers) != size:
             raise InputError(
                 f"`{label:.50}` in {path} announces {size} numbers and has {len(numbers)}. "
                 "The file is truncated or damaged. Write it again."
             )
         if must_agree and label in sections and not np.array_equal(numbers, sections[label]):
-            raise InputError(f"{path} has `{label:.50}` twice, with different numbers. Keep one calculation in it.")
+            raise InputError(
+                f"{path} has `{label:.50}` twice, with different numbers. Keep one calculation"
+                " in it."
+            )
         sections[label] = numbers
     return sections
 
@@ -114,14 +128,17 @@ def _electron_count(path: Path, sections: dict[str, Array], orbitals: Orbitals) 
     for label, value in implied.items():
         if label in sections and sections[label][0] != value:
             raise InputError(
-                f"{path} gives `{label}` as {sections[label][0]:g}, but its {alpha} alpha and {beta} beta "
-                f"electrons, with nuclear charges of {nuclear_charge:g}, make it {value}. Write it again."
+                f"{path} gives `{label}` as {sections[label][0]:g}, but its {alpha} alpha and"
+                f" {beta} beta electrons, with nuclear charges of {nuclear_charge:g}, make it"
+                f" {value}. Write it again."
             )
     return alpha + beta
 
 
 def _occupations(sections: dict[str, Array]) -> Array | None:
-    """Return the occupations of natural orbitals, which some programs store in place of energies."""
+    """Return the occupations of natural orbitals, which some programs store in place of
+    energies.
+    """
     labels = ("Alpha Orbital Energies", "Beta Orbital Energies")
     values = np.concatenate([sections[label] for label in labels if label in sections])
     count = sections["Number of alpha electrons"][0] + sections["Number of beta electrons"][0]
@@ -134,28 +151,33 @@ def _densities(
 ) -> tuple[dict[str, Array], list[str]]:
     """Return each density matrix by its method, starting with that of the orbitals, and notes."""
     occupations = _occupations(sections)
-    densities = {FROM_ORBITALS: orbitals.filled(orbitals.occupations if occupations is None else occupations)}
+    densities = {
+        FROM_ORBITALS: orbitals.filled(orbitals.occupations if occupations is None else occupations)
+    }
     size = len(orbitals.coefficients)
     for label, triangle in sections.items():
         if not (match := DENSITY_LABEL.fullmatch(label)):
             continue
         if len(triangle) != size * (size + 1) // 2:
             raise InputError(
-                f"`{label:.50}` in {path} has {len(triangle)} numbers, which do not fit its {size} basis "
-                "functions. Write it again."
+                f"`{label:.50}` in {path} has {len(triangle)} numbers, which do not fit its {size}"
+                " basis functions. Write it again."
             )
         lower = np.zeros((size, size))
         lower[np.tril_indices(size)] = triangle
         densities[match[1]] = orbitals.in_cartesian_shells(lower + np.tril(lower, -1).T)
     notes = []
     stored_count = float(np.sum(densities.get("SCF", densities[FROM_ORBITALS]) * overlap))
-    is_open_shell = sections["Number of alpha electrons"][0] != sections["Number of beta electrons"][0]
+    is_open_shell = (
+        sections["Number of alpha electrons"][0] != sections["Number of beta electrons"][0]
+    )
     is_restricted = "Beta MO coefficients" not in sections
     if "SCF" in densities and is_open_shell and is_restricted and abs(stored_count - count) > 0.5:
         del densities["SCF"]
         notes.append(
-            f"Warning: `Total SCF Density` holds {stored_count:.4g} electrons and the orbitals {count}. "
-            "Gaussian is known to write it wrongly for a restricted open shell, so it was left out."
+            f"Warning: `Total SCF Density` holds {stored_count:.4g} electrons and the orbitals"
+            f" {count}. Gaussian is known to write it wrongly for a restricted open shell, so it"
+            " was left out."
         )
     return densities, notes
 
@@ -174,12 +196,15 @@ def _choose(path: Path, methods: list[str], asked: str | None, job: str) -> str:
     if asked is not None:
         if _key_of(asked) not in keys:
             raise InputError(
-                f"{path} has no density `{asked:.40}`. Set `marginal.density` to one of {', '.join(keys)}."
+                f"{path} has no density `{asked:.40}`. Set `marginal.density` to one of"
+                f" {', '.join(keys)}."
             )
         return keys[_key_of(asked)]
 
     def rank(method: str) -> tuple[bool, bool, int]:
-        """A later method is a better one, but a density to some order only stands in for the full one."""
+        """A later method is a better one, but a density to some order only stands in for the full
+        one.
+        """
         is_correlated = method not in (FROM_ORBITALS, "SCF")
         is_full = not re.search(r"Rho\(1\)|Order", method)
         return is_correlated, is_full, methods.index(method)
@@ -207,10 +232,14 @@ def _notes_on_choice(
     if excited and marginal.density is None:
         key = _key_of(min(excited, key=len))
         return [
-            f"Warning: {path.name} also holds a CI density, which after CIS or TD-DFT is an excited state's. "
-            f"The ground state's was taken. For the other, set `marginal.density: {key}`."
+            f"Warning: {path.name} also holds a CI density, which after CIS or TD-DFT is an excited"
+            f" state's. The ground state's was taken. For the other, set `marginal.density: {key}`."
         ]
-    return [f"`marginal.density` can choose another of the file's densities: {', '.join(others)}."] if others else []
+    return (
+        [f"`marginal.density` can choose another of the file's densities: {', '.join(others)}."]
+        if others
+        else []
+    )
 
 
 def _compare_with_orbitals(
@@ -231,14 +260,15 @@ def _compare_with_orbitals(
         return []
     if _occupations(sections) is not None and min(distances.values()) > 10 * SAME_DENSITY:
         raise InputError(
-            f"In {path}, `Total {chosen} Density` differs by {distances[chosen]:.3g} electrons from the density of "
-            f"the natural orbitals. Set `marginal.density` to {_key_of(chosen)} or to {FROM_ORBITALS}."
+            f"In {path}, `Total {chosen} Density` differs by {distances[chosen]:.3g} electrons from"
+            f" the density of the natural orbitals. Set `marginal.density` to {_key_of(chosen)} or"
+            f" to {FROM_ORBITALS}."
         )
     if chosen != "SCF":
         return []
     return [
-        f"The stored density differs by {distances[chosen]:.3g} electrons from that of the file's lowest orbitals, "
-        "as it does if those are natural orbitals."
+        f"The stored density differs by {distances[chosen]:.3g} electrons from that of the file's"
+        " lowest orbitals, as it does if those are natural orbitals."
     ]
 
 
@@ -250,7 +280,10 @@ def _compare_dipoles(
     sections: dict[str, Array],
     orbitals: Orbitals,
 ) -> list[str]:
-    """Check that the file's dipole is that of one of its densities. A dipole of zeros was never computed."""
+    """Check that the file's dipole is that of one of its densities.
+
+    A dipole of zeros was never computed.
+    """
     stated: Any = sections.get("Dipole Moment", np.zeros(3))
     if stated.shape != (3,) or not stated.any():
         return []
@@ -259,15 +292,25 @@ def _compare_dipoles(
         method: orbitals.nuclear_dipole - np.einsum("xij,ij->x", positions, matrix)
         for method, matrix in densities.items()
     }
-    matching = [method for method, dipole in dipoles.items() if np.linalg.norm(dipole - stated) < SAME_DIPOLE]
+    matching = [
+        method
+        for method, dipole in dipoles.items()
+        if np.linalg.norm(dipole - stated) < SAME_DIPOLE
+    ]
     if chosen in matching:
         return []
 
     def in_debye(dipole: Array) -> str:
-        return f"({', '.join(f'{round(DEBYE_PER_ATOMIC_UNIT * part, 3) + 0:.3f}' for part in dipole)}) debye"
+        return (
+            f"({', '.join(f'{round(DEBYE_PER_ATOMIC_UNIT * part, 3) + 0:.3f}' for part in dipole)})"
+            " debye"
+        )
 
     if stored := [method for method in matching if method != FROM_ORBITALS]:
-        return [f"The file's `Dipole Moment` is that of another of its densities, {_key_of(stored[-1])}."]
+        return [
+            "The file's `Dipole Moment` is that of another of its densities,"
+            f" {_key_of(stored[-1])}."
+        ]
     conflict = (
         f"{path.name} gives `Dipole Moment` as {in_debye(stated)}, "
         f"and its density `{_key_of(chosen)}` has {in_debye(dipoles[chosen])}."
@@ -275,6 +318,7 @@ def _compare_dipoles(
     if marginal.density:
         return [f"Warning: {conflict}"]
     raise InputError(
-        f"{conflict} The density of the final method may be missing: in Gaussian, add `density=current`. "
-        f"To take one as it is, set `marginal.density` to one of {', '.join(map(_key_of, densities))}."
+        f"{conflict} The density of the final method may be missing: in Gaussian, add"
+        " `density=current`. To take one as it is, set `marginal.density` to one of"
+        f" {', '.join(map(_key_of, densities))}."
     )

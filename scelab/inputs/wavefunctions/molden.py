@@ -25,9 +25,23 @@ from scelab.model.arrays import Array
 SPHERICAL = {"5d": "df", "5d7f": "df", "5d10f": "d", "7f": "f", "9g": "gh"}
 """The shells that each flag makes spherical."""
 SHELLS = "spdfgh"
-READ_SECTIONS = {"molden format", "title", "atoms", "gto", "mo", "pseudo", "core", "6d", "10f", "15g", *SPHERICAL}
+READ_SECTIONS = {
+    "molden format",
+    "title",
+    "atoms",
+    "gto",
+    "mo",
+    "pseudo",
+    "core",
+    "6d",
+    "10f",
+    "15g",
+    *SPHERICAL,
+}
 OCCUPIED_NORM_ERROR = 1e-6
-"""Occupied orbitals have small parts in d and f shells, so their norms show a wrong convention only faintly."""
+"""Occupied orbitals have small parts in d and f shells, so their norms show a wrong convention only
+faintly.
+"""
 
 
 @dataclass(frozen=True)
@@ -44,7 +58,11 @@ class Shell:
         exponents = self.exponents
         ratios = 2 * np.sqrt(np.outer(exponents, exponents)) / np.add.outer(exponents, exponents)
         overlap = ratios ** (SHELLS.index(self.letter) + 1.5)
-        return replace(self, coefficients=self.coefficients / np.sqrt(self.coefficients @ overlap @ self.coefficients))
+        return replace(
+            self,
+            coefficients=self.coefficients
+            / np.sqrt(self.coefficients @ overlap @ self.coefficients),
+        )
 
 
 @dataclass(frozen=True)
@@ -71,27 +89,43 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
     except InputError:
         raise
     except (ValueError, IndexError, KeyError, StopIteration):
-        raise InputError(f"{path} has a truncated or damaged [Atoms], [GTO] or [MO] section. Write it again.") from None
+        raise InputError(
+            f"{path} has a truncated or damaged [Atoms], [GTO] or [MO] section. Write it again."
+        ) from None
     if highest > size:
         raise InputError(
-            f"The orbitals in {path} have {highest} coefficients, and its [GTO] section, with its flags such as "
-            f"[5D], makes {size} functions. Write it again."
+            f"The orbitals in {path} have {highest} coefficients, and its [GTO] section, with its"
+            f" flags such as [5D], makes {size} functions. Write it again."
         )
     heading = ["[Molden Format]", *atoms]
     flag_lines = [f"[{flag}]" for flag in flags]
 
     def load(shells: list[Shell], orbitals: list[Orbital], **options: float) -> Orbitals:
-        lines = [*heading, *_basis_lines(shells), "", *flag_lines, *_orbital_lines(orbitals, size), ""]
+        lines = [
+            *heading,
+            *_basis_lines(shells),
+            "",
+            *flag_lines,
+            *_orbital_lines(orbitals, size),
+            "",
+        ]
         return load_orbitals(path, "\n".join(lines), "molden", **options)
 
-    # IOData finds each program's convention by the norms of the orbitals, and the empty ones show it best.
+    # IOData finds each program's convention by the norms of the orbitals, and the empty ones show
+    # it best.
     occupied = [orbital for orbital in orbitals if orbital.occupation]
     with np.errstate(all="ignore"):
         normalised = [shell.normalised() for shell in shells]
-    empty_ones = "The empty orbitals are not normalised, as when h functions are dropped. The occupied ones are."
+    empty_ones = (
+        "The empty orbitals are not normalised, as when h functions are dropped. The occupied ones"
+        " are."
+    )
     attempts = [
         (lambda: load(shells, orbitals), []),
-        (lambda: load(normalised, orbitals), ["The contractions were not normalised, and now are."]),
+        (
+            lambda: load(normalised, orbitals),
+            ["The contractions were not normalised, and now are."],
+        ),
         (lambda: load(shells, occupied, norm_threshold=OCCUPIED_NORM_ERROR), [empty_ones]),
     ]
     for attempt, remarks in attempts:
@@ -101,13 +135,16 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
             continue
         return reading_of(path, "molden", loaded.wavefunction([*remarks, *notes]), electrons)
     raise InputError(
-        f"The orbitals in {path} are not normalised by any known program's convention. The file is truncated, "
-        "lacks h functions that its orbitals use, or is in an unknown dialect. Write it again, or in another format."
+        f"The orbitals in {path} are not normalised by any known program's convention. The file is"
+        " truncated, lacks h functions that its orbitals use, or is in an unknown dialect. Write"
+        " it again, or in another format."
     )
 
 
 def _sections(path: Path, text: str) -> tuple[dict[str, str], list[str]]:
-    """Return the text of each section by its name in lower case, and notes on what will not be read."""
+    """Return the text of each section by its name in lower case, and notes on what will not be
+    read.
+    """
     sections: dict[str, str] = {}
     banner, *pieces = re.split(r"(?m)^[ \t]*\[([^\]\n]*)\]", text)
     for heading, body in zip(pieces[::2], pieces[1::2], strict=True):
@@ -117,11 +154,15 @@ def _sections(path: Path, text: str) -> tuple[dict[str, str], list[str]]:
         elif name == "mo":  # Each spin may have an [MO], or a whole file, of its own.
             sections[name] += body
         elif name in ("atoms", "gto", "pseudo", "core") and sections[name].split() != body.split():
-            raise InputError(f"{path} has two different [{heading}] sections. Keep one calculation in the file.")
+            raise InputError(
+                f"{path} has two different [{heading}] sections. Keep one calculation in the file."
+            )
     if "cell" in sections:
         raise InputError(f"{path} {PERIODIC}")
     if lacking := [name for name in ("atoms", "gto", "mo") if not sections.get(name, "").strip()]:
-        raise InputError(f"{path} has no [{lacking[0].upper()}] section. Write it again, with Gaussian orbitals.")
+        raise InputError(
+            f"{path} has no [{lacking[0].upper()}] section. Write it again, with Gaussian orbitals."
+        )
     notes = note_on_unread(banner.split("\n"))
     if unread := [f"[{name.upper()}]" for name in sections if name not in READ_SECTIONS]:
         notes.append(f"These sections were not read: {', '.join(unread):.200}.")
@@ -132,7 +173,9 @@ def _atoms(path: Path, sections: dict[str, str]) -> list[str]:
     """Return the lines of [Atoms], with each nuclear charge lowered by any core potential."""
     unit, *rows = with_plain_numbers(sections["atoms"]).split("\n")
     if not re.search(r"(?i)a\.?u|bohr|ang", unit):
-        raise InputError(f"{path} does not give its unit of length. Write `[Atoms] AU` or `[Atoms] Angs`.")
+        raise InputError(
+            f"{path} does not give its unit of length. Write `[Atoms] AU` or `[Atoms] Angs`."
+        )
     valence_charges = dict(re.findall(r"(?m)^ *\S+ +(\d+) +(\d+)", sections.get("pseudo", "")))
     core_electrons = dict(re.findall(r"(\d+) *: *(\d+)", sections.get("core", "")))
     lines = [f"[Atoms] {'Angs' if 'ang' in unit.lower() else 'AU'}"]
@@ -147,10 +190,13 @@ def _atoms(path: Path, sections: dict[str, str]) -> list[str]:
             stated = {0}
         elif len(stated) > 1 or charge > number:
             raise InputError(
-                f"{path} labels atom {index} as {label:.10}, of atomic number {number}, and gives its charge as "
-                f"{' and '.join(f'{value:g}' for value in sorted(stated))}. Write it again."
+                f"{path} labels atom {index} as {label:.10}, of atomic number {number}, and gives"
+                f" its charge as {' and '.join(f'{value:g}' for value in sorted(stated))}. Write it"
+                " again."
             )
-        lines.append(f"{element.removeprefix(GHOST)} {index} {min(stated, default=number):g} {x} {y} {z}")
+        lines.append(
+            f"{element.removeprefix(GHOST)} {index} {min(stated, default=number):g} {x} {y} {z}"
+        )
     return lines
 
 
@@ -169,7 +215,12 @@ def _shells(body: str) -> list[Shell]:
             in_atom = True
         if words[0].isalpha():
             scale = (float(words[2]) if len(words) > 2 else 1) or 1
-            table = np.array([[float(word.replace("d", "e")) for word in next(rows)] for _ in range(int(words[1]))])
+            table = np.array(
+                [
+                    [float(word.replace("d", "e")) for word in next(rows)]
+                    for _ in range(int(words[1]))
+                ]
+            )
             for column, letter in enumerate(words[0], 1):
                 shells.append(Shell(atom, letter, table[:, 0] * scale**2, table[:, column]))
         elif not words[0].isdigit():
@@ -191,7 +242,9 @@ def _orbitals(body: str) -> list[Orbital]:
     for heading, numbers in zip(pieces[::2], pieces[1::2], strict=True):
         keys = dict(re.findall(r"(\w+) *= *(\S*)", heading))
         words = numbers.split()
-        coefficients = {int(index): value for index, value in zip(words[::2], words[1::2], strict=True)}
+        coefficients = {
+            int(index): value for index, value in zip(words[::2], words[1::2], strict=True)
+        }
         if min(coefficients) < 1 or 2 * len(coefficients) != len(words):
             raise ValueError("the coefficients are not numbered once each, from 1")
         orbitals.append(Orbital(keys.get("spin", "alpha"), float(keys["occup"]), coefficients))
@@ -216,5 +269,9 @@ def _orbital_lines(orbitals: list[Orbital], size: int) -> Iterator[str]:
     yield "[MO]"
     has_alpha = any(orbital.spin == "alpha" for orbital in orbitals)  # IOData cannot do without.
     for orbital in orbitals:
-        yield from ("Ene= 0", f"Spin= {orbital.spin if has_alpha else 'alpha'}", f"Occup= {orbital.occupation}")
+        yield from (
+            "Ene= 0",
+            f"Spin= {orbital.spin if has_alpha else 'alpha'}",
+            f"Occup= {orbital.occupation}",
+        )
         yield from (f"{index} {orbital.coefficients.get(index, 0)}" for index in range(1, size + 1))

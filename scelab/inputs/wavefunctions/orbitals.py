@@ -1,4 +1,7 @@
-"""What all wavefunction files share. IOData mends each program's normalisation, and PySCF evaluates."""
+"""What all wavefunction files share.
+
+IOData mends each program's normalisation, and PySCF evaluates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +22,15 @@ from scelab.model.arrays import Array
 from scelab.runtime.threads import pyscf_threads
 from scelab.sites.problems.base import MOST_ELECTRONS
 
-PERIODIC = "is periodic: it has a cell. scelab has no periodic cells, so give the wavefunction of a molecule."
+PERIODIC = (
+    "is periodic: it has a cell. scelab has no periodic cells, so give the wavefunction of a"
+    " molecule."
+)
 MOST_MISSING = 1e-3
-"""Electrons, in each hundred, by which tr(PS) may differ from the file's own count. Its digits are rounded."""
+"""Electrons, in each hundred, by which tr(PS) may differ from the file's own count.
+
+Its digits are rounded.
+"""
 ANGULAR = {0: 0.5 / math.sqrt(math.pi), 1: math.sqrt(0.75 / math.pi)}
 """What libcint multiplies Cartesian s and p functions by."""
 
@@ -81,7 +90,11 @@ class Orbitals:
             atoms=self.atoms,
             electrons=float(self.occupations.sum()),
             basis=self.basis,
-            origin="the density of its natural or fractionally filled orbitals" if is_natural else "the SCF density",
+            origin=(
+                "the density of its natural or fractionally filled orbitals"
+                if is_natural
+                else "the SCF density"
+            ),
             notes=(*self.notes, *notes),
         )
 
@@ -89,7 +102,10 @@ class Orbitals:
 def require_plain_keys(marginal: MarginalSection) -> None:
     """Refuse the keys of `marginal` that a wavefunction file has no use for."""
     if marginal.units or marginal.periodic is not None:
-        raise InputError("A wavefunction file has its own units and no box. Remove `marginal.units` and `periodic`.")
+        raise InputError(
+            "A wavefunction file has its own units and no box. Remove `marginal.units` and"
+            " `periodic`."
+        )
 
 
 def note_on_unread(lines: Sequence[str]) -> list[str]:
@@ -97,7 +113,10 @@ def note_on_unread(lines: Sequence[str]) -> list[str]:
     unread = [line.strip() for line in lines if line.strip()]
     if not unread:
         return []
-    return [f"Text outside the wavefunction was not read: {len(unread)} lines, from `{unread[0]:.40}` on."]
+    return [
+        f"Text outside the wavefunction was not read: {len(unread)} lines, from"
+        f" `{unread[0]:.40}` on."
+    ]
 
 
 def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> Orbitals:
@@ -105,12 +124,21 @@ def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> Orbitals:
     iodata = optional("iodata", "A wavefunction file")
     optional("pyscf", "A wavefunction file")
     remarks: list[str] = []
-    # IOData tries each program's convention with an overlap matrix in pure Python, which can take minutes.
+    # IOData tries each program's convention with an overlap matrix in pure Python, which can take
+    # minutes.
     quick_overlap = mock.patch("iodata.formats.molden.compute_overlap", _overlap)
     with plain_copy(path, text, kind, remarks) as name, quick_overlap:
         data = iodata.load_one(name, **options)
-        if data.mo is None or data.mo.kind == "generalized" or data.mo.occs is None or data.obasis is None:
-            raise InputError(f"{path} has no occupied orbitals in a Gaussian basis. Write it again, with the orbitals.")
+        if (
+            data.mo is None
+            or data.mo.kind == "generalized"
+            or data.mo.occs is None
+            or data.obasis is None
+        ):
+            raise InputError(
+                f"{path} has no occupied orbitals in a Gaussian basis. Write it again, with the"
+                " orbitals."
+            )
         molecule, functions = _in_pyscf(data.obasis, data.atcoords)
         if len(functions) != len(data.mo.coeffs):
             raise ValueError("the orbitals do not fit the basis")
@@ -125,7 +153,10 @@ def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> Orbitals:
         occupations=data.mo.occs,
         atoms=np.column_stack([data.atnums, data.atcorenums, data.atcoords])[is_nucleus],
         nuclear_dipole=data.atcorenums @ data.atcoords,
-        basis=f"{len(functions)} {kind_of_functions}{'primitives' if kind in ('wfn', 'wfx') else 'functions'}",
+        basis=(
+            f"{len(functions)}"
+            f" {kind_of_functions}{'primitives' if kind in ('wfn', 'wfx') else 'functions'}"
+        ),
         notes=tuple(f"IOData says: {remark}" for remark in remarks),
     )
 
@@ -137,47 +168,70 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
     matrix = wavefunction.matrix
     atoms = wavefunction.atoms
     stated = wavefunction.electrons
-    if not (len(atoms) and all(np.isfinite(numbers).all() for numbers in (matrix, molecule._env, stated))):
+    if not (
+        len(atoms)
+        and all(np.isfinite(numbers).all() for numbers in (matrix, molecule._env, stated))
+    ):
         raise InputError(f"{path} has no nuclei, or numbers that are not finite. Write it again.")
     if not abs(stated - round(stated)) < MOST_MISSING < stated:
-        raise InputError(f"The occupations in {path} sum to {stated:.5g}. Write a file with all occupied orbitals.")
+        raise InputError(
+            f"The occupations in {path} sum to {stated:.5g}. Write a file with all occupied"
+            " orbitals."
+        )
     count = round(stated)
     if count > MOST_ELECTRONS:
-        raise InputError(f"{path} has {count} electrons, and the limit is {MOST_ELECTRONS}. Take a smaller molecule.")
+        raise InputError(
+            f"{path} has {count} electrons, and the limit is {MOST_ELECTRONS}. Take a smaller"
+            " molecule."
+        )
     overlap = molecule.intor("int1e_ovlp")
     integral = float(np.sum(matrix * overlap))
     if not abs(integral - count) <= MOST_MISSING * max(1, count / 100):
         raise InputError(
-            f"The density of {path} integrates to {integral:.6g}, and the file has {count} electrons. Its "
-            "orbitals are truncated or normalised in an unknown way. Write it again, or in another format."
+            f"The density of {path} integrates to {integral:.6g}, and the file has {count}"
+            " electrons. Its orbitals are truncated or normalised in an unknown way. Write it"
+            " again, or in another format."
         )
     notes = list(wavefunction.notes)
     protons = round(atoms[:, 1].sum())
-    fullest = natural_occupations(matrix, overlap, f"Write {path} again, by a method that suits the molecule.")[-1]
+    fullest = natural_occupations(
+        matrix, overlap, f"Write {path} again, by a method that suits the molecule."
+    )[-1]
     if fullest < 1 + MOST_MISSING and count != protons and not wavefunction.has_both_spins:
         spins = _spins_meant(path, count, protons, electrons)
         matrix = spins * matrix
         count *= spins
         integral *= spins
-        meant = "was doubled, as for a closed shell" if spins == 2 else "was taken as the whole density"
-        notes.append(f"Warning: the file holds the orbitals of one spin only. Their density {meant}.")
+        meant = (
+            "was doubled, as for a closed shell" if spins == 2 else "was taken as the whole density"
+        )
+        notes.append(
+            f"Warning: the file holds the orbitals of one spin only. Their density {meant}."
+        )
     if (lacking := round(atoms[:, 0].sum()) - count) > 1:
-        notes.append(f"Warning: the atoms have {lacking} more protons than electrons. Is this a valence density?")
+        notes.append(
+            f"Warning: the atoms have {lacking} more protons than electrons. Is this a valence"
+            " density?"
+        )
     described = (
-        f"Read {path.name} as {kind}: {len(atoms)} atoms, {count} electrons, charge {protons - count}, "
-        f"dipole {dipole_of(molecule, matrix, atoms):.3f} debye, {wavefunction.basis}; {wavefunction.origin}."
+        f"Read {path.name} as {kind}: {len(atoms)} atoms, {count} electrons, charge"
+        f" {protons - count}, dipole {dipole_of(molecule, matrix, atoms):.3f} debye,"
+        f" {wavefunction.basis}; {wavefunction.origin}."
     )
     density = gaussian_density(molecule, matrix, atoms)
     return Reading((described, *notes), integral, density=density, packages=(wavefunction.reader,))
 
 
 def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) -> int:
-    """For orbitals that hold one electron each, only the config can say whether the other spin is the same."""
+    """For orbitals that hold one electron each, only the config can say whether the other spin is
+    the same.
+    """
     if electrons not in (count, 2 * count):
         raise InputError(
-            f"{path} holds the orbitals of one spin only: {count} electrons with occupations of 1, for {protons} "
-            f"protons. If it is a closed shell, as Q-Chem writes them, set `electrons` to {2 * count}. To take "
-            f"this spin alone, set it to {count}. Otherwise write the file again, with both spins."
+            f"{path} holds the orbitals of one spin only: {count} electrons with occupations of 1,"
+            f" for {protons} protons. If it is a closed shell, as Q-Chem writes them, set"
+            f" `electrons` to {2 * count}. To take this spin alone, set it to {count}. Otherwise"
+            " write the file again, with both spins."
         )
     return 1 if electrons == count else 2
 
@@ -189,7 +243,9 @@ def _overlap(basis: Any, places: Array) -> Array:
 
 
 def _in_pyscf(basis: Any, places: Array) -> tuple[Any, Array]:
-    """A molecule of unnormalised Cartesian shells, and the file's basis functions as rows in terms of them."""
+    """A molecule of unnormalised Cartesian shells, and the file's basis functions as rows in terms
+    of them.
+    """
     from iodata.convert import HORTON2_CONVENTIONS, convert_conventions, iter_cart_alphabet
     from iodata.overlap_cartpure import tfs
     from pyscf import gto
@@ -198,13 +254,22 @@ def _in_pyscf(basis: Any, places: Array) -> tuple[Any, Array]:
     shells = []
     blocks = []
     for shell in basis.shells:
-        for order, kind, contraction in zip(shell.angmoms, shell.kinds, shell.coeffs.T, strict=True):
+        for order, kind, contraction in zip(
+            shell.angmoms, shell.kinds, shell.coeffs.T, strict=True
+        ):
             exponents = shell.exponents
             size = len(shell.exponents)
-            norms = (2 * exponents / np.pi) ** 0.75 * (4 * exponents) ** (order / 2) / ANGULAR.get(int(order), 1)
+            norms = (
+                (2 * exponents / np.pi) ** 0.75
+                * (4 * exponents) ** (order / 2)
+                / ANGULAR.get(int(order), 1)
+            )
             shells.append([shell.icenter, order, size, 1, 0, len(numbers), len(numbers) + size, 0])
             numbers += [*exponents, *(contraction * norms)]
-            odd = [math.prod(math.prod(range(1, 2 * n, 2)) for n in powers) for powers in iter_cart_alphabet(order)]
+            odd = [
+                math.prod(math.prod(range(1, 2 * n, 2)) for n in powers)
+                for powers in iter_cart_alphabet(order)
+            ]
             cartesian = np.diag(np.array(odd, float) ** -0.5)
             blocks.append(tfs[order] @ cartesian if kind == "p" else cartesian)
     if basis.primitive_normalization != "L2":
@@ -213,6 +278,12 @@ def _in_pyscf(basis: Any, places: Array) -> tuple[Any, Array]:
     functions = np.empty_like(standard := scipy.linalg.block_diag(*blocks))
     functions[order] = signs[:, None] * standard
     molecule = gto.Mole(cart=True, verbose=0)
-    molecule._atm = np.array([[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32)
-    molecule._bas, molecule._env, molecule._built = np.array(shells, np.int32), np.array(numbers), True
+    molecule._atm = np.array(
+        [[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32
+    )
+    molecule._bas, molecule._env, molecule._built = (
+        np.array(shells, np.int32),
+        np.array(numbers),
+        True,
+    )
     return molecule, functions

@@ -29,7 +29,9 @@ def from_wfn(path: Path, marginal: MarginalSection, electrons: int | None) -> Re
     text = read_text(path)
     starts = [match.start() for match in WFN_COUNTS.finditer(text)]
     if not starts:
-        raise InputError(f"{path} has no wfn block. In GAMESS, AIMPAC=.TRUE. writes one to the punch file.")
+        raise InputError(
+            f"{path} has no wfn block. In GAMESS, AIMPAC=.TRUE. writes one to the punch file."
+        )
     if len(starts) > 1:
         raise InputError(f"{path} holds {len(starts)} wavefunctions. Keep one in the file.")
     block = text[starts[0] :]
@@ -47,24 +49,31 @@ def from_wfn(path: Path, marginal: MarginalSection, electrons: int | None) -> Re
 
 
 def from_wfx(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
-    """Read a wfx file. IOData takes no text between its sections, and not those of core functions."""
+    """Read a wfx file.
+
+    IOData takes no text between its sections, and not those of core functions.
+    """
     require_plain_keys(marginal)
     sections, unread = _wfx_sections(path, with_plain_numbers(read_text(path)))
     for name, lines in sections.items():
-        if re.fullmatch(r"(?i)(number of )?translation vectors", name) and " ".join(lines).strip() not in ("", "0"):
+        is_about_periods = re.fullmatch(r"(?i)(number of )?translation vectors", name)
+        if is_about_periods and " ".join(lines).strip() not in ("", "0"):
             raise InputError(f"{path} {PERIODIC}")
     notes = note_on_unread(unread)
     kept = {name: lines for name, lines in sections.items() if "(EDF)" not in name}
     if len(kept) < len(sections):
         notes.append(
-            "Warning: the file's core functions (EDF) were left out, so this is the density of its orbitals alone."
+            "Warning: the file's core functions (EDF) were left out, so this is the density of its"
+            " orbitals alone."
         )
     kept["Title"] = ["-"]
     text = "".join("\n".join([f"<{name}>", *lines, f"</{name}>\n"]) for name, lines in kept.items())
     wavefunction = load_orbitals(path, text, "wfx").wavefunction(notes)
     reading = reading_of(path, "wfx", wavefunction, electrons)
     assert reading.density and reading.density.electrons
-    _require_stated_counts(path, sections, reading.density.electrons, float(wavefunction.atoms[:, 1].sum()))
+    _require_stated_counts(
+        path, sections, reading.density.electrons, float(wavefunction.atoms[:, 1].sum())
+    )
     return reading
 
 
@@ -83,13 +92,17 @@ def _wfx_sections(path: Path, text: str) -> tuple[dict[str, list[str]], list[str
             unread += [] if line.lstrip().startswith("#") else [line]
         elif tag and tag[1] and _squeezed(tag[2]) == _squeezed(name):
             if sections.setdefault(name, body) != body:
-                raise InputError(f"{path} has <{name:.50}> twice, with different contents. Keep one wavefunction.")
+                raise InputError(
+                    f"{path} has <{name:.50}> twice, with different contents. Keep one"
+                    " wavefunction."
+                )
             name = None
         else:
             body.append(line)
     if name is not None:
         raise InputError(
-            f"<{name:.50}> in {path} is never closed, so the file is truncated or damaged. Write it again."
+            f"<{name:.50}> in {path} is never closed, so the file is truncated or damaged. Write it"
+            " again."
         )
     return sections, unread
 
@@ -98,7 +111,9 @@ def _squeezed(name: str) -> str:
     return "".join(name.lower().split())
 
 
-def _require_stated_counts(path: Path, sections: dict[str, list[str]], count: int, nuclear_charge: float) -> None:
+def _require_stated_counts(
+    path: Path, sections: dict[str, list[str]], count: int, nuclear_charge: float
+) -> None:
     """Refuse a file whose statements of its electrons disagree with its occupations."""
 
     def stated(name: str) -> float | None:
@@ -118,6 +133,6 @@ def _require_stated_counts(path: Path, sections: dict[str, list[str]], count: in
     for source, value in counts.items():
         if value is not None and min(abs(value - count), abs(value - core - count)) > MOST_MISSING:
             raise InputError(
-                f"In {path}, {source} makes {value:g} electrons, and the orbitals hold {count}. Write it again, "
-                "with all occupied orbitals."
+                f"In {path}, {source} makes {value:g} electrons, and the orbitals hold {count}."
+                " Write it again, with all occupied orbitals."
             )

@@ -1,14 +1,14 @@
 """The search's kernel: a depth-first walk of one subtree, bounded by a convex quadratic program.
 
-With the sites S placed, a free site has a price p_j: its own cost, and its slacks with S. The slacks among the m sites
-still to come are dropped. For any vector y, |sum of R_i|^2 >= 2 y.(sum of R_i) - |y|^2, so every completion costs
-at least
+With the sites S placed, a free site has a price p_j: its own cost, and its slacks with S. The
+slacks among the m sites still to come are dropped. For any vector y, |sum of R_i|^2 >= 2 y.(sum of
+R_i) - |y|^2, so every completion costs at least
 
     paid + 2 y.R_S - |y|^2 + the m least of (p_j + 2 y.R_j).
 
-The best y is R_S + sum of x_j R_j, for the shares 0 <= x_j <= 1, summing to m, that minimise p.x + |y|^2. They are
-improved two at a time. The bound holds whatever they are. A node that stays below the ceiling places one free site in
-its child, and then goes on without that site.
+The best y is R_S + sum of x_j R_j, for the shares 0 <= x_j <= 1, summing to m, that minimise p.x +
+|y|^2. They are improved two at a time. The bound holds whatever they are. A node that stays below
+the ceiling places one free site in its child, and then goes on without that site.
 """
 
 from typing import Any
@@ -21,11 +21,16 @@ from scelab.runtime.compiled import helper, kernel
 PRICE, PULL, HELD, SHARE, NORM = range(5)
 """The rows of `sites`, with a column for each free site: p_j, y.R_j, R_S.R_j, x_j and |R_j|^2."""
 PAID, OWN_PULL, SQUARE, EXCESS, BOUND = range(5)
-"""The entries of `node`: what S has paid, y.R_S, |R_S|^2, how far the shares sum above m, and its best bound."""
+"""The entries of `node`: what S has paid, y.R_S, |R_S|^2, how far the shares sum above m, and its
+best bound.
+"""
 STEPS = 8
 """Between two looks at the bound."""
 FAR = 1e300
-"""Stands for infinity, which fast arithmetic does not allow. It is the price of a site that is no longer free."""
+"""Stands for infinity, which fast arithmetic does not allow.
+
+It is the price of a site that is no longer free.
+"""
 MOST_LOOKS = 12
 """A node branches after this many looks at the latest."""
 SETTLED = 1.5
@@ -41,13 +46,18 @@ PLACES = (1 << 20) - 1
 
 @helper
 def _key(value: float, place: int) -> Any:
-    """Orders positive values, and carries the place in its last bits, so that a plain maximum finds both."""
+    """Orders positive values, and carries the place in its last bits, so that a plain maximum finds
+    both.
+    """
     return (np.float64(value).view(np.int64) & ~PLACES) | place
 
 
 @helper
 def _row(gram: Array, free: Array, cache: Array, tags: Array, place: Any) -> int:
-    """Where `cache` has one free site's products with all of them. Gathering is the dearest part of a step."""
+    """Where `cache` has one free site's products with all of them.
+
+    Gathering is the dearest part of a step.
+    """
     slot = place % min(len(cache) // len(free), len(free))
     row = cache[slot * len(free) :]
     source = gram[free[place]]
@@ -60,11 +70,19 @@ def _row(gram: Array, free: Array, cache: Array, tags: Array, place: Any) -> int
 
 @helper
 def _improve(
-    gram: Array, scale: float, free: Array, cache: Array, tags: Array, sites: Array, node: Array, least: float
+    gram: Array,
+    scale: float,
+    free: Array,
+    cache: Array,
+    tags: Array,
+    sites: Array,
+    node: Array,
+    least: float,
 ) -> int:
     """Move shares from the dearest site to its best partner, and return the number of moves.
 
-    `scale` times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m is mended first.
+    `scale` times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m
+    is mended first.
     """
     price = sites[PRICE]
     pull = sites[PULL]
@@ -94,7 +112,13 @@ def _improve(
             given = min(excess, share[giver])
         elif excess < -1e-9:
             for k in range(count):
-                best = max(best, _key(1 / (abs(price[k] + 2 * pull[k] - least) + 1e-300) if share[k] < 1 else 0.0, k))
+                best = max(
+                    best,
+                    _key(
+                        1 / (abs(price[k] + 2 * pull[k] - least) + 1e-300) if share[k] < 1 else 0.0,
+                        k,
+                    ),
+                )
             taker = best & PLACES
             taken = min(-excess, 1 - share[taker])
         else:
@@ -122,7 +146,10 @@ def _improve(
 
 @helper
 def _look(sites: Array, count: int, node: Array, lowest: Array) -> tuple[float, float]:
-    """The bound, and the program's value at these shares. Fills `lowest` with the m least p_j + 2 y.R_j, in order."""
+    """The bound, and the program's value at these shares.
+
+    Fills `lowest` with the m least p_j + 2 y.R_j, in order.
+    """
     price = sites[PRICE]
     pull = sites[PULL]
     share = sites[SHARE]
@@ -148,8 +175,13 @@ def _look(sites: Array, count: int, node: Array, lowest: Array) -> tuple[float, 
 
 
 @helper
-def _keep(pair_cost: Array, potential: Array, path: Array, found: Array, costs: Array, ceiling: float) -> float:
-    """Put `path` in place of the worst that was found, if it is below the ceiling. Returns the new ceiling."""
+def _keep(
+    pair_cost: Array, potential: Array, path: Array, found: Array, costs: Array, ceiling: float
+) -> float:
+    """Put `path` in place of the worst that was found, if it is below the ceiling.
+
+    Returns the new ceiling.
+    """
     cost = 0.0
     worst = 0
     for d in range(len(path)):
@@ -170,8 +202,11 @@ def _keep(pair_cost: Array, potential: Array, path: Array, found: Array, costs: 
 
 @helper
 def _choose(sites: Array, count: int, scale: float, level: float, wanted: float) -> int:
-    """A large share on a long R_j moves y most, whether the site is placed or left out. And leaving out a site that is
-    far cheaper than `level` gains much of what the bound has `wanted`."""
+    """A large share on a long R_j moves y most, whether the site is placed or left out.
+
+    And leaving out a site that is far cheaper than `level` gains much of what the bound has
+    `wanted`.
+    """
     chosen = 0
     best = -1.0
     for k in range(count):
@@ -195,7 +230,10 @@ def _close_up(sites: Array, free: Array, tags: Array) -> int:
     return count
 
 
-@kernel("f4:2 f8 f8:2 f8:1 f8:1 f8 i8 i8 i8:1! u4:2! i8:1! f8:3! f8:2! f4:2! i8:2! f8:1! i8:2! f8:1!", fast=True)
+@kernel(
+    "f4:2 f8 f8:2 f8:1 f8:1 f8 i8 i8 i8:1! u4:2! i8:1! f8:3! f8:2! f4:2! i8:2! f8:1! i8:2! f8:1!",
+    fast=True,
+)
 def branch(
     gram: Array,
     scale: float,
@@ -216,7 +254,8 @@ def branch(
     found: Array,
     costs: Array,
 ) -> tuple[int, int]:
-    """Row d of the arrays from `frees` to `tags` describes the node that has placed the first d sites of `path`.
+    """Row d of the arrays from `frees` to `tags` describes the node that has placed the first d
+    sites of `path`.
 
     Returns the work done and a depth: the nodes from `top` to there are still open.
     """
@@ -251,7 +290,9 @@ def branch(
             if node[BOUND] >= ceiling or settled or looks == MOST_LOOKS:
                 break
             least = lowest[0] - 4 * scale - 1e-6 * abs(lowest[0])
-            work += (_improve(gram, scale, free, caches[depth], tags[depth], sites, node, least) + 2) * (count + 30)
+            work += (
+                _improve(gram, scale, free, caches[depth], tags[depth], sites, node, least) + 2
+            ) * (count + 30)
         if node[BOUND] >= ceiling:
             depth -= 1
             continue
@@ -261,7 +302,10 @@ def branch(
         part = share[chosen]
         child = nodes[depth + 1]
         below = states[depth + 1]
-        child[PAID], child[SQUARE] = node[PAID] + price[chosen], node[SQUARE] + 2 * held[chosen] + norm[chosen]
+        child[PAID], child[SQUARE] = (
+            node[PAID] + price[chosen],
+            node[SQUARE] + 2 * held[chosen] + norm[chosen],
+        )
         child[OWN_PULL] = node[OWN_PULL] + pull[chosen] + (1 - part) * (held[chosen] + norm[chosen])
         child[EXCESS], child[BOUND] = node[EXCESS] + 1 - part, node[BOUND]
         node[EXCESS], node[OWN_PULL] = node[EXCESS] - part, node[OWN_PULL] - part * held[chosen]
@@ -278,7 +322,11 @@ def branch(
             product = scale * gram[site, other]
             slack = pair_cost[site, other] - offsets[site] - offsets[other] - 2 * product
             if share[k] > 0 or rate + slack < child_limit:
-                frees[depth + 1, passed], below[SHARE, passed], below[NORM, passed] = other, share[k], norm[k]
+                frees[depth + 1, passed], below[SHARE, passed], below[NORM, passed] = (
+                    other,
+                    share[k],
+                    norm[k],
+                )
                 below[PRICE, passed], below[HELD, passed] = price[k] + slack, held[k] + product
                 below[PULL, passed], tags[depth + 1, passed] = pull[k] + (1 - part) * product, -1
                 passed += 1

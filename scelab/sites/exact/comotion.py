@@ -1,4 +1,6 @@
-"""The continuum's potential on a line, from Seidl's co-motion functions, and the paper's error measure."""
+"""The continuum's potential on a line, from Seidl's co-motion functions, and the paper's error
+measure.
+"""
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -10,7 +12,8 @@ REFINEMENT = 40
 
 
 def comotion_potential(problem: Problem) -> Array:
-    """The potential whose slope is the force from the other electrons, at f_k(x) = Ne^-1(Ne(x) + k mod N).
+    """The potential whose slope is the force from the other electrons, at f_k(x) = Ne^-1(Ne(x) + k
+    mod N).
 
     Each site's occupation fills its cell. The constant makes u.n equal the co-motion energy.
     """
@@ -30,8 +33,13 @@ def comotion_potential(problem: Problem) -> Array:
         repulsion += cost.at(np.abs(separation)) / 2
     potential = np.empty(len(sites))
     potential[order] = np.interp(sites, fine, cumulative_trapezoid(slope, fine, initial=0))
-    return potential + (np.trapezoid(repulsion, count) - potential @ problem.require_marginal()) / electrons
+    return (
+        potential
+        + (np.trapezoid(repulsion, count) - potential @ problem.require_marginal()) / electrons
+    )
 
 
 def potential_error(potential: Array, reference: Array) -> float:
-    return float(np.linalg.norm(potential - reference) / max(float(np.linalg.norm(reference)), 1e-300))
+    return float(
+        np.linalg.norm(potential - reference) / max(float(np.linalg.norm(reference)), 1e-300)
+    )

@@ -13,22 +13,26 @@ TILT = 1e-11
 def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCertificate]:
     """An optimal potential for `occupation`. There must be more sites than electrons.
 
-    Where electrons step at the same moment, as on a uniform density, each order of their steps gives another optimal
-    potential, and a lopsided one. Tilting the occupation both ways gives opposite orders, and we take the mean.
+    Where electrons step at the same moment, as on a uniform density, each order of their steps
+    gives another optimal potential, and a lopsided one. Tilting the occupation both ways gives
+    opposite orders, and we take the mean.
     """
     order = np.argsort(problem.points[:, 0])
     quantiles = np.cumsum(occupation[order]) / problem.electrons
     # An uneven power, so that sites that mirror each other do not tie again.
     tilt = TILT * np.diff(quantiles - quantiles**2.618, prepend=0)
-    potentials, chains = zip(*(_tight(problem, order, occupation[order] + way * tilt) for way in (1, -1)), strict=True)
+    potentials, chains = zip(
+        *(_tight(problem, order, occupation[order] + way * tilt) for way in (1, -1)), strict=True
+    )
     return (potentials[0] + potentials[1]) / 2, ChainCertificate(np.vstack(chains))
 
 
 def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Array]:
-    """The potential that is tight on the comb of `occupation`, which is in that `order`, and the comb's chain.
+    """The potential that is tight on the comb of `occupation`, which is in that `order`, and the
+    comb's chain.
 
-    Neighbouring configurations of the comb differ by one electron's step from a site to the next, so the
-    difference of their energies is the potential's rise over that step.
+    Neighbouring configurations of the comb differ by one electron's step from a site to the next,
+    so the difference of their energies is the potential's rise over that step.
     """
     electrons = problem.electrons
     ranks = sweep(whole_lengths(occupation, electrons, 1), electrons)[0]
@@ -36,7 +40,11 @@ def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Ar
     steps, moved = np.nonzero(np.diff(ranks, axis=0))
     movers = np.arange(electrons) == moved[:, None]
     before, after = (
-        np.where(movers, 0, problem.cost.of_pairs(problem.points, chain[rows, moved][:, None], chain[rows]))
+        np.where(
+            movers,
+            0,
+            problem.cost.of_pairs(problem.points, chain[rows, moved][:, None], chain[rows]),
+        )
         for rows in (steps, steps + 1)
     )
     rises = np.zeros(problem.sites, np.longdouble)
@@ -46,6 +54,10 @@ def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Ar
     potential = np.empty(problem.sites)
     potential[order] = shape + (first - shape[ranks[0]].sum()) / electrons
     # The error in evaluating each cost accumulates along the chain, and an exponent magnifies it.
-    magnified = 16 + (problem.cost.exponent or 0) + min((problem.cost.screening or 0) * np.ptp(problem.points), 800)
+    magnified = (
+        16
+        + (problem.cost.exponent or 0)
+        + min((problem.cost.screening or 0) * np.ptp(problem.points), 800)
+    )
     size = before.sum() + after.sum() + electrons * first + np.abs(potential).max()
     return potential - 2 * magnified * np.finfo(float).eps * size, chain

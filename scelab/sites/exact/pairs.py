@@ -1,6 +1,8 @@
-"""Two electrons are classical transport of the density onto itself: POT's network simplex, on a growing set of pairs.
+"""Two electrons are classical transport of the density onto itself: POT's network simplex, on a
+growing set of pairs.
 
-The first pairs are the tightest under the potential of a four times coarser problem, extended to every site.
+The first pairs are the tightest under the potential of a four times coarser problem, extended to
+every site.
 """
 
 import warnings
@@ -28,8 +30,13 @@ VIOLATED = 1e-11
 
 
 @kernel("f8:2 f8:1 i8 i8 i8:2! f8:2!", fast=True)
-def _tightest(cost: Array, potential: Array, first: int, last: int, partners: Array, slacks: Array) -> None:
-    """For each row, the partners of least slack, in order. Most blocks of a row hold none, and are passed over."""
+def _tightest(
+    cost: Array, potential: Array, first: int, last: int, partners: Array, slacks: Array
+) -> None:
+    """For each row, the partners of least slack, in order.
+
+    Most blocks of a row hold none, and are passed over.
+    """
     kept = partners.shape[1]
     for i in range(first, last):
         best = slacks[i]
@@ -60,7 +67,9 @@ def tightest(cost: Array, potential: Array, count: int) -> tuple[Array, Array]:
     partners = np.zeros((sites, min(count, sites - 1)), np.int64)
     slacks = np.full((sites, min(count, sites - 1)), 1e300)
     ends = [sites * part // parts for part in range(parts + 1)]
-    in_parallel(lambda k: _tightest(cost, potential, ends[k], ends[k + 1], partners, slacks), range(parts))
+    in_parallel(
+        lambda k: _tightest(cost, potential, ends[k], ends[k + 1], partners, slacks), range(parts)
+    )
     return partners, slacks
 
 
@@ -83,14 +92,19 @@ def _pairs_of(partners: Array, order: Array, empty: Array) -> Array:
 
 
 def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array, Array]:
-    """(K, 2) pairs that can meet the masses, and a potential. `order` lists the occupied sites, neighbours together."""
+    """(K, 2) pairs that can meet the masses, and a potential.
+
+    `order` lists the occupied sites, neighbours together.
+    """
     if len(order) <= DENSE_UP_TO:
         return order[np.column_stack(np.triu_indices(len(order), 1))], np.zeros(len(cost))
     firsts = np.arange(0, len(order), GROUP)
     coarse_masses = np.add.reduceat(masses[order], firsts)
     middles = order[np.minimum(firsts + 1, len(order) - 1)]
     spread = comb(masses * 2 / masses.sum(), 2, order).configurations
-    coarser = solutions(cost[np.ix_(middles, middles)], coarse_masses, np.arange(len(middles)), unit, 1e-3)
+    coarser = solutions(
+        cost[np.ix_(middles, middles)], coarse_masses, np.arange(len(middles)), unit, 1e-3
+    )
     if coarse_masses.max() > masses.sum() / 2 or not (solved := list(coarser)):
         return spread, np.zeros(len(cost))
 
@@ -101,13 +115,18 @@ def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array
 
     potential = np.min(in_parallel(room, row_blocks(len(middles), len(cost))), axis=0)
     _lower_empty(potential, masses == 0, cost)
-    return np.vstack([spread, _pairs_of(tightest(cost, potential, FIRST)[0], order, masses == 0)]), potential
+    return np.vstack(
+        [spread, _pairs_of(tightest(cost, potential, FIRST)[0], order, masses == 0)]
+    ), potential
 
 
 def solutions(
     cost: Array, masses: Array, order: Array, unit: float, tolerance: float = VIOLATED
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Ever better pairs (K, 2), their weights, a potential, and each site's least slack. The last is optimal."""
+    """Ever better pairs (K, 2), their weights, a potential, and each site's least slack.
+
+    The last is optimal.
+    """
     emd = network_simplex()
     sites = len(cost)
     order = order[masses[order] > 0]
@@ -119,10 +138,18 @@ def solutions(
         first, second = np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], sites)
         first, second = first[first != second], second[first != second]
         reduced = (cost[first, second] - potential[first] - potential[second]) / unit
-        arcs = np.tile(reduced - reduced.min() + 1e-3, 2), (np.append(first, second), np.append(second, first))
+        arcs = (
+            np.tile(reduced - reduced.min() + 1e-3, 2),
+            (np.append(first, second), np.append(second, first)),
+        )
         with warnings.catch_warnings(action="ignore"):
             flow, log = emd(
-                masses, masses, scipy.sparse.coo_array(arcs, cost.shape), 10**9, True, check_marginals=False
+                masses,
+                masses,
+                scipy.sparse.coo_array(arcs, cost.shape),
+                10**9,
+                True,
+                check_marginals=False,
             )
         if log["warning"]:
             return
@@ -134,4 +161,6 @@ def solutions(
             return
         slack = cost[first, second] - potential[first] - potential[second]
         kept = slack <= max(np.quantile(slack, min(1, 4 * sites / len(slack))), 1e-9 * unit)
-        pairs = np.vstack([np.column_stack([first, second])[kept | (done > 3)], _pairs_of(partners, order, empty)])
+        pairs = np.vstack(
+            [np.column_stack([first, second])[kept | (done > 3)], _pairs_of(partners, order, empty)]
+        )

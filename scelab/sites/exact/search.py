@@ -1,7 +1,8 @@
 """Branch and bound for the configuration of least reduced cost, E(s) - sum(u[s]).
 
-A certificate (R, a) splits the reduced cost into a cost for each site, a slack for each pair, and |sum of R_i|^2.
-Each thread walks a subtree for a moment, and hands back its open nodes for all to share.
+A certificate (R, a) splits the reduced cost into a cost for each site, a slack for each pair, and
+|sum of R_i|^2. Each thread walks a subtree for a moment, and hands back its open nodes for all to
+share.
 """
 
 import math
@@ -28,7 +29,10 @@ WALK_NANOSECONDS = 3e4
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """No configuration costs less than `floor`. `configurations` are the best that were found below the ceiling."""
+    """No configuration costs less than `floor`.
+
+    `configurations` are the best that were found below the ceiling.
+    """
 
     floor: float
     configurations: Array
@@ -54,25 +58,50 @@ class Search:
         return float(np.sort(self.pruning.potential(electrons) - potential)[:electrons].sum())
 
     def run(
-        self, potential: Array, ceiling: float, clock: Clock, most_work: float = math.inf, keep: int = 1
+        self,
+        potential: Array,
+        ceiling: float,
+        clock: Clock,
+        most_work: float = math.inf,
+        keep: int = 1,
     ) -> Outcome:
-        """Look for up to `keep` configurations below `ceiling`. The floor is valid however it stops."""
+        """Look for up to `keep` configurations below `ceiling`.
+
+        The floor is valid however it stops.
+        """
         electrons = self.problem.electrons
         root = self.root_bound(potential)
         found = np.zeros((0, electrons), np.int64)
         costs = np.zeros(0)
         work = 0
         site_costs = self.pruning.potential(electrons) - potential
-        tree = Tree(self._gram, self._scale, self.problem.pair_cost, self.pruning.offsets, site_costs, potential)
-        waiting = [Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)]
+        tree = Tree(
+            self._gram,
+            self._scale,
+            self.problem.pair_cost,
+            self.pruning.offsets,
+            site_costs,
+            potential,
+        )
+        waiting = [
+            Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)
+        ]
         running: deque[Future[Walk]] = deque()
         while running or (waiting and work < most_work and not clock.expired()):
-            while waiting and len(running) < WALKS_PER_THREAD * threads() and work < most_work and not clock.expired():
+            while (
+                waiting
+                and len(running) < WALKS_PER_THREAD * threads()
+                and work < most_work
+                and not clock.expired()
+            ):
                 spell = int(min(SPELL, most_work - work))
-                running.append(pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep))
+                running.append(
+                    pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep)
+                )
             if not running:
                 break
-            # Walks are taken back in the order in which they were given out, so that a search repeats.
+            # Walks are taken back in the order in which they were given out, so that a search
+            # repeats.
             more = running.popleft().result()
             waiting += more.opened
             work += more.work
@@ -87,7 +116,11 @@ class Search:
         return Outcome(float(max(floor, root)), found, not waiting, work)
 
     def feasible_potential(self, potential: Array, floor: float) -> Array:
-        """`potential`, shifted so that the floor becomes zero, less an allowance for the search's rounding."""
+        """`potential`, shifted so that the floor becomes zero, less an allowance for the search's
+        rounding.
+        """
         electrons = self.problem.electrons
-        size = np.abs(potential) + electrons * (np.abs(self.pruning.offsets) + squared_norms(self.pruning.vectors))
+        size = np.abs(potential) + electrons * (
+            np.abs(self.pruning.offsets) + squared_norms(self.pruning.vectors)
+        )
         return potential + floor / electrons - 2 * ROUNDING * (size + abs(floor) / electrons)

@@ -29,7 +29,9 @@ MOST_MATRIX_FREE_SITES = 100_000
 """Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
 FEASIBILITY = 1e-9
 MET_TO_ROUNDING = 1e-14
-"""A plan that meets each site's occupation to this share of it meets it as well as the input states it."""
+"""A plan that meets each site's occupation to this share of it meets it as well as the input states
+it.
+"""
 DEAREST_MENDING = 1e3
 """Such a plan is not charged for pairs that are dearer than its own by more than this factor."""
 
@@ -47,7 +49,8 @@ class _Rows:
 class Problem(ABC):
     """N electrons on distinct sites `points` (L, d), repelling by `cost`.
 
-    The methods see the costs lowered to `cap`, which leaves their lower bounds valid. Plans pay the true costs.
+    The methods see the costs lowered to `cap`, which leaves their lower bounds valid. Plans pay the
+    true costs.
     """
 
     points: Array = field(repr=False)
@@ -59,7 +62,10 @@ class Problem(ABC):
     objective: ClassVar[str]
     """Its entry of `relaxations.objectives.OBJECTIVES`."""
     has_pure_optimum: ClassVar[bool] = False
-    """Whether one configuration is optimal. The potential is then given, so there is no other to search with."""
+    """Whether one configuration is optimal.
+
+    The potential is then given, so there is no other to search with.
+    """
     bytes_per_pair: ClassVar[float] = BYTES_PER_PAIR
 
     @property
@@ -152,7 +158,11 @@ class Problem(ABC):
         return self
 
     def builds_matrix(self, settings: Settings) -> bool:
-        return not self.matrix_free or settings.rounding != "auto" or bool(settings.required_relaxation)
+        return (
+            not self.matrix_free
+            or settings.rounding != "auto"
+            or bool(settings.required_relaxation)
+        )
 
     @property
     def kinetic_operator(self) -> Kinetic | None:
@@ -160,7 +170,9 @@ class Problem(ABC):
 
     @property
     def has_vacuum_level(self) -> bool:
-        """Whether its potential is a Kantorovich potential everywhere, and so has a value at infinity."""
+        """Whether its potential is a Kantorovich potential everywhere, and so has a value at
+        infinity.
+        """
         return self.cost.matrix is None
 
     @property
@@ -177,7 +189,10 @@ class Problem(ABC):
 
     @abstractmethod
     def rows(self) -> tuple[Any, Array]:
-        """(A, b), where A n = b is all that is demanded of the occupation. Entries are of order one."""
+        """(A, b), where A n = b is all that is demanded of the occupation.
+
+        Entries are of order one.
+        """
 
     def multipliers(self, potential: Array) -> Array:
         """Good multipliers of the constraints, for a feasible potential."""
@@ -187,7 +202,9 @@ class Problem(ABC):
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
         """The bound that a feasible potential proves, with any multipliers."""
 
-    def lower_bound(self, potential: Array, multipliers: Array | None = None) -> tuple[float, Array]:
+    def lower_bound(
+        self, potential: Array, multipliers: Array | None = None
+    ) -> tuple[float, Array]:
         multipliers = self.multipliers(potential) if multipliers is None else multipliers
         return self.lower_bound_with(potential, multipliers), multipliers
 
@@ -201,7 +218,9 @@ class Problem(ABC):
 
     @classmethod
     @abstractmethod
-    def restored(cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> "Problem": ...
+    def restored(
+        cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
+    ) -> "Problem": ...
 
     def energies(self, configurations: Array) -> tuple[Array, Array]:
         """E(s) at the true costs, and the dearest pair of each configuration."""
@@ -209,7 +228,9 @@ class Problem(ABC):
 
         def add_up(rows: slice) -> None:
             for slot in range(1, self.electrons):
-                pairs = self.cost.of_pairs(self.points, configurations[rows, :slot], configurations[rows, slot, None])
+                pairs = self.cost.of_pairs(
+                    self.points, configurations[rows, :slot], configurations[rows, slot, None]
+                )
                 with np.errstate(over="ignore"):
                     total[rows] += pairs.sum(axis=1)
                 dearest[rows] = np.maximum(dearest[rows], pairs.max(axis=1))
@@ -220,10 +241,11 @@ class Problem(ABC):
         return total, dearest
 
     def _repulsion(self, plan: Plan, occupation: Array | None) -> float:
-        """The plan's pair energy, plus the most that it could cost to make it meet `occupation` exactly.
+        """The plan's pair energy, plus the most that it could cost to make it meet `occupation`
+        exactly.
 
-        Surplus mass reaches a site that lacks it in at most two moves of one electron, and each move changes
-        N - 1 pairs.
+        Surplus mass reaches a site that lacks it in at most two moves of one electron, and each
+        move changes N - 1 pairs.
         """
         least, greatest = self.cost_range
         energies, dearest = self.energies(plan.configurations)
@@ -236,7 +258,11 @@ class Problem(ABC):
             return math.inf
         if self.cost.matrix is not None and (miss <= MET_TO_ROUNDING * occupation).all():
             greatest = min(greatest, DEAREST_MENDING * float(dearest.max()))
-        return bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least) if miss.any() else bound
+        return (
+            bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least)
+            if miss.any()
+            else bound
+        )
 
 
 def require_room(sites: int, matrix_free: bool = False) -> None:
@@ -255,13 +281,20 @@ def require_electrons(electrons: int) -> None:
         or not isinstance(electrons, int | np.integer)
         or not 2 <= electrons <= MOST_ELECTRONS
     ):
-        raise InputError(f"`electrons` is {electrons!r}. Give a whole number from 2 to {MOST_ELECTRONS}.")
+        raise InputError(
+            f"`electrons` is {electrons!r}. Give a whole number from 2 to {MOST_ELECTRONS}."
+        )
 
 
-def checked_sites(points: ArrayLike, electrons: int, cost: Cost, matrix_free: bool = False) -> Array:
+def checked_sites(
+    points: ArrayLike, electrons: int, cost: Cost, matrix_free: bool = False
+) -> Array:
     require_electrons(electrons)
     sites = checked_points(points)
     require_room(len(sites), matrix_free)
     if cost.matrix is not None and len(cost.matrix) != len(sites):
-        raise InputError(f"The cost matrix has {len(cost.matrix)} rows for {len(sites)} sites. Give one for each site.")
+        raise InputError(
+            f"The cost matrix has {len(cost.matrix)} rows for {len(sites)} sites. Give one for each"
+            " site."
+        )
     return sites

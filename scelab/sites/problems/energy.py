@@ -1,4 +1,6 @@
-"""The least total energy in an external potential: classical, with constraints, or with kinetic energy."""
+"""The least total energy in an external potential: classical, with constraints, or with kinetic
+energy.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,16 +19,28 @@ from scelab.sites.constraints import Constraints
 from scelab.sites.kinetic import Kinetic, KineticKind, Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
-from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
+from scelab.sites.problems.steps import (
+    Step,
+    columns,
+    lift,
+    queue_pairs,
+    queue_triples,
+    requested,
+    start,
+)
 
 CUTS_UP_TO_SITES = 400
 """Triangle cuts are used on at most this many sites."""
 CUTS_UP_TO_RATIO = 6
 """With more sites than this for each electron, few triangles are violated."""
 SEARCHABLE = 3e8
-"""With kinetic energy SDP-Coulomb is slow, so up to this many configurations are searched without it."""
+"""With kinetic energy SDP-Coulomb is slow, so up to this many configurations are searched without
+it.
+"""
 UNGUIDED_UP_TO_SITES = 250
-"""Beyond a line, the self-consistent field on more sites than this gains from starting at SDP-Coulomb's potential."""
+"""Beyond a line, the self-consistent field on more sites than this gains from starting at
+SDP-Coulomb's potential.
+"""
 STRONG_REPULSION = 3
 """So it does on any number of sites, if the repulsion exceeds so many times the kinetic energy."""
 
@@ -53,21 +67,41 @@ class Energy(Problem):
     ) -> "Energy":
         sites = checked_sites(points, electrons, cost)
         if len(sites) < electrons + (kinetic != "none"):
-            raise InputError(f"{len(sites)} sites are too few for {electrons} electrons. Refine the grid.")
-        values = frozen(np.zeros(len(sites)) if external is None else external, "external potential")
+            raise InputError(
+                f"{len(sites)} sites are too few for {electrons} electrons. Refine the grid."
+            )
+        values = frozen(
+            np.zeros(len(sites)) if external is None else external, "external potential"
+        )
         if values.shape != (len(sites),):
-            raise InputError(f"The external potential has shape {values.shape}. Give one value for each site.")
+            raise InputError(
+                f"The external potential has shape {values.shape}. Give one value for each site."
+            )
         if np.abs(values).max() > LARGEST:
-            raise InputError("The external potential exceeds 1e100. Give it in hartree, with walls of finite height.")
-        return _of_its_kind(sites, cost, values, Constraints.of(constraints, len(sites), int(electrons)), kinetic)
+            raise InputError(
+                "The external potential exceeds 1e100. Give it in hartree, with walls of finite"
+                " height."
+            )
+        return _of_its_kind(
+            sites, cost, values, Constraints.of(constraints, len(sites), int(electrons)), kinetic
+        )
 
     @classmethod
-    def restored(cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> "Energy":
-        constraints = Constraints(arrays["constraint_matrix"], arrays["constraint_values"], summary["electrons"])
-        return _of_its_kind(arrays["points"], cost, arrays["external"], constraints, summary["kinetic"])
+    def restored(
+        cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
+    ) -> "Energy":
+        constraints = Constraints(
+            arrays["constraint_matrix"], arrays["constraint_values"], summary["electrons"]
+        )
+        return _of_its_kind(
+            arrays["points"], cost, arrays["external"], constraints, summary["kinetic"]
+        )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        demands = {"constraint_matrix": self.constraints.matrix, "constraint_values": self.constraints.values}
+        demands = {
+            "constraint_matrix": self.constraints.matrix,
+            "constraint_values": self.constraints.values,
+        }
         kinetic = self.kinetic.kind if self.kinetic else "none"
         return {"problem": "energy", "kinetic": kinetic}, {"external": self.external} | demands
 
@@ -96,11 +130,17 @@ class Energy(Problem):
         return "columns", "fixing", "search"
 
     def steps(self, settings: Settings) -> list[Step]:
-        first = [*start(settings), Step("descend", "" if settings.rounds_alone else "search"), Step("pair-minimum")]
+        first = [
+            *start(settings),
+            Step("descend", "" if settings.rounds_alone else "search"),
+            Step("pair-minimum"),
+        ]
         return [*first, *queue_pairs(self, settings), *requested(settings), *self._proofs(settings)]
 
     def _proofs(self, settings: Settings) -> list[Step]:
-        if settings.tightens and self.sites <= min(CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * self.electrons):
+        if settings.tightens and self.sites <= min(
+            CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * self.electrons
+        ):
             return [*columns(settings, "search"), Step("queue", "triangle-cuts")]
         return [*columns(settings, "search"), *queue_triples(self, settings)]
 
@@ -124,7 +164,9 @@ class Energy(Problem):
         if not size.max() < LARGEST**2:
             return -math.inf
         total = self.one_electron_field(potential, multipliers) - ROUNDING * size
-        return float(multipliers @ values - ROUNDING * np.abs(multipliers) @ np.abs(values)) + self._lowest(total)
+        return float(
+            multipliers @ values - ROUNDING * np.abs(multipliers) @ np.abs(values)
+        ) + self._lowest(total)
 
     def _lowest(self, field: Array) -> float:
         return math.fsum(np.sort(field)[: self.electrons])
@@ -153,11 +195,15 @@ class Constrained(Energy):
         return "rational" if self.constraints.few else "simplex"
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
-        """Includes the change from reweighting the plan so that it meets the constraints exactly."""
+        """Includes the change from reweighting the plan so that it meets the
+        constraints exactly.
+        """
         reweighting = self.constraints.reweighting(plan.configurations, plan.weights)
         if math.isinf(reweighting):
             return math.inf
-        totals = np.abs(self.energies(plan.configurations)[0]) + np.abs(self.external)[plan.configurations].sum(axis=1)
+        totals = np.abs(self.energies(plan.configurations)[0]) + np.abs(self.external)[
+            plan.configurations
+        ].sum(axis=1)
         return super().upper_bound(plan) + 2.1 * reweighting * float(totals @ plan.weights)
 
 
@@ -189,11 +235,17 @@ class Quantum(Constrained):
     @property
     def needs_relaxation(self) -> bool:
         is_large = self.points.shape[1] > 1 and self.sites > UNGUIDED_UP_TO_SITES
-        return is_large or math.comb(self.sites, self.electrons) > SEARCHABLE or self._is_strongly_correlated
+        return (
+            is_large
+            or math.comb(self.sites, self.electrons) > SEARCHABLE
+            or self._is_strongly_correlated
+        )
 
     @cached_property
     def _is_strongly_correlated(self) -> bool:
-        """Say whether electrons in the orbitals without repulsion would repel by far more than they move."""
+        """Say whether electrons in the orbitals without repulsion would repel by far more than they
+        move.
+        """
         if self.cost.matrix is not None:
             return True
         fillings = self.kinetic.aufbau
@@ -211,13 +263,16 @@ class Quantum(Constrained):
 
     def _lowest(self, field: Array) -> float:
         fillings = self.kinetic.aufbau
-        # LAPACK's eigenvalues are exact for a matrix within a small multiple of rounding times its norm.
+        # LAPACK's eigenvalues are exact for a matrix within a small multiple of rounding times its
+        # norm.
         norm = 2 * self.kinetic.operator.diagonal().max() + np.abs(field).max()
         error = 16 * np.finfo(float).eps * math.sqrt(self.sites) * norm
         return float((self.kinetic.levels(field, len(fillings))[0] - error) @ fillings)
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
-        """Includes the change from rescaling the orbitals site by site so that they meet the constraints exactly."""
+        """Includes the change from rescaling the orbitals site by site so that they meet the
+        constraints exactly.
+        """
         if orbitals is None:
             return math.inf
         occupation = orbitals.occupation
@@ -229,7 +284,9 @@ class Quantum(Constrained):
         return self._one_body(occupation) + self.kinetic.energy(orbitals) + repulsion + allowance
 
 
-def _of_its_kind(points: Array, cost: Cost, external: Array, constraints: Constraints, kinetic: KineticKind) -> Energy:
+def _of_its_kind(
+    points: Array, cost: Cost, external: Array, constraints: Constraints, kinetic: KineticKind
+) -> Energy:
     given = points, constraints.electrons, cost, external, constraints
     if kinetic != "none":
         return Quantum(*given, Kinetic.on(points, kinetic, constraints.electrons))

@@ -18,7 +18,10 @@ BYTES_PER_TRIPLE = 200
 
 @dataclass(frozen=True)
 class Step:
-    """`action` is an entry of `ACTIONS` in strategy/sites. It applies `method`, in `time_share` of the time left."""
+    """`action` is an entry of `ACTIONS` in strategy/sites.
+
+    It applies `method`, in `time_share` of the time left.
+    """
 
     action: str
     method: str = ""
@@ -33,12 +36,21 @@ def start(settings: Settings) -> list[Step]:
 
 
 def queue_pairs(problem: "Problem", settings: Settings) -> list[Step]:
-    """SDP-Coulomb, for as long as it pays. One that is required is solved by `requested` instead."""
-    return [Step("queue", "sdp-coulomb")] if problem.needs_relaxation and not settings.required_relaxation else []
+    """SDP-Coulomb, for as long as it pays.
+
+    One that is required is solved by `requested` instead.
+    """
+    return (
+        [Step("queue", "sdp-coulomb")]
+        if problem.needs_relaxation and not settings.required_relaxation
+        else []
+    )
 
 
 def requested(settings: Settings, time_share: float = 0.9) -> list[Step]:
-    """The relaxation and the rounding that the settings name, with the queue's first turns between them."""
+    """The relaxation and the rounding that the settings name, with the queue's first turns between
+    them.
+    """
     steps = []
     relaxation = settings.required_relaxation
     if settings.rounded_relaxation not in (None, relaxation):
@@ -61,7 +73,11 @@ def lift(problem: "Problem", settings: Settings) -> list[Step]:
 
 
 def queue_triples(problem: "Problem", settings: Settings) -> list[Step]:
-    affordable = problem.sites <= TRIPLES_UP_TO_SITES and problem.electrons > 2 and settings.backend == "native"
+    affordable = (
+        problem.sites <= TRIPLES_UP_TO_SITES
+        and problem.electrons > 2
+        and settings.backend == "native"
+    )
     wanted = settings.tightens and settings.required_relaxation != "sdp-coulomb2"
     return [Step("queue", "sdp-coulomb2")] if affordable and wanted else []
 
@@ -69,11 +85,16 @@ def queue_triples(problem: "Problem", settings: Settings) -> list[Step]:
 def require_applicable(problem: "Problem", settings: Settings) -> None:
     if settings.rounding in ROUNDINGS and settings.rounding not in problem.roundings:
         choices = ", ".join(problem.roundings)
-        raise InputError(f"The rounding `{settings.rounding}` does not apply to this problem. Choose from {choices}.")
+        raise InputError(
+            f"The rounding `{settings.rounding}` does not apply to this problem. Choose from"
+            f" {choices}."
+        )
     triples = settings.required_relaxation == "sdp-coulomb2"
     if triples:
         needed = BYTES_PER_TRIPLE * float(problem.sites) ** 3
-        require_memory(needed, f"SDP-Coulomb2 on {problem.sites:,} sites", "Use fewer sites, or sdp-coulomb.")
+        require_memory(
+            needed, f"SDP-Coulomb2 on {problem.sites:,} sites", "Use fewer sites, or sdp-coulomb."
+        )
     if problem.builds_matrix(settings):
         needed = problem.bytes_per_pair * float(problem.sites) ** 2
         require_memory(needed, f"This problem on {problem.sites:,} sites", "Use a coarser grid.")

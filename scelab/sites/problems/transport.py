@@ -21,7 +21,15 @@ from scelab.sites.comb import comb
 from scelab.sites.kinetic import Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem, checked_sites
-from scelab.sites.problems.steps import Step, columns, lift, queue_pairs, queue_triples, requested, start
+from scelab.sites.problems.steps import (
+    Step,
+    columns,
+    lift,
+    queue_pairs,
+    queue_triples,
+    requested,
+    start,
+)
 
 ANNEAL_FROM_SITES = 150
 """On more sites than this, annealing gives column generation its start."""
@@ -32,7 +40,10 @@ MATRIX_UP_TO_SITES = 12_000
 FEW_ELECTRONS = 20
 """With at most this many electrons, the cost matrix is given up together with column generation."""
 SMEARED_SUFFICES = 60
-"""Electrons. On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges."""
+"""Electrons.
+
+On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +57,12 @@ class Transport(Problem):
 
     @classmethod
     def of(
-        cls, points: ArrayLike, weights: ArrayLike, electrons: int, cost: Cost, source: Density | None = None
+        cls,
+        points: ArrayLike,
+        weights: ArrayLike,
+        electrons: int,
+        cost: Cost,
+        source: Density | None = None,
     ) -> "Transport":
         sites = checked_sites(points, electrons, cost, matrix_free=cost.matrix is None)
         occupation = Samples(sites, frozen(weights, "weights")).occupation(electrons)
@@ -56,7 +72,9 @@ class Transport(Problem):
                 "Refine the grid, or lower the number of electrons."
             )
         require_single_occupancy(sites, occupation, electrons)
-        return cls(sites, int(electrons), cost, frozen(np.minimum(occupation, 1), "weights"), source)
+        return cls(
+            sites, int(electrons), cost, frozen(np.minimum(occupation, 1), "weights"), source
+        )
 
     @property
     def marginal(self) -> Array:
@@ -74,7 +92,9 @@ class Transport(Problem):
     def matrix_free(self) -> bool:
         if self.cost.matrix is not None or self.sites < 1000:
             return False
-        too_many = self._too_many_for_columns and (self.electrons <= FEW_ELECTRONS or self.sites >= MATRIX_UP_TO_SITES)
+        too_many = self._too_many_for_columns and (
+            self.electrons <= FEW_ELECTRONS or self.sites >= MATRIX_UP_TO_SITES
+        )
         return too_many or self.bytes_per_pair * self.sites**2 > memory_limit()
 
     @property
@@ -95,13 +115,24 @@ class Transport(Problem):
             steps.insert(1, Step("network"))
         elif self.sites > ANNEAL_FROM_SITES and settings.rounding in ("auto", "columns"):
             steps.append(Step("anneal", time_share=0.25))
-        return [*steps, *self._with_density(queue_pairs(self, settings)), *requested(settings), *self._proofs(settings)]
+        return [
+            *steps,
+            *self._with_density(queue_pairs(self, settings)),
+            *requested(settings),
+            *self._proofs(settings),
+        ]
 
     def _steps_on_a_line(self, settings: Settings) -> list[Step]:
         """The first plan is optimal here, so there is none to improve."""
         queued = queue_pairs(self, settings) if self.builds_matrix(settings) else []
-        steps = [*self._first_bounds(settings), *self._with_density(queued), *requested(settings, time_share=1)]
-        provable = settings.tighten and self.builds_matrix(settings) and not self._too_many_for_columns
+        steps = [
+            *self._first_bounds(settings),
+            *self._with_density(queued),
+            *requested(settings, time_share=1),
+        ]
+        provable = (
+            settings.tighten and self.builds_matrix(settings) and not self._too_many_for_columns
+        )
         return steps + self._proofs(settings) if provable else steps
 
     def _steps_on_many_sites(self, settings: Settings) -> list[Step]:
@@ -111,16 +142,27 @@ class Transport(Problem):
         if settings.rounding in ("auto", "columns"):
             steps.append(Step("queue", "anneal"))
         smeared = extended and self.cost.kind == "coulomb" and self.points.shape[1] == 3
-        relaxed = self.builds_matrix(settings) and not (smeared and self.electrons >= SMEARED_SUFFICES)
-        return [*steps, *self._with_density(queue_pairs(self, settings) if relaxed else []), *requested(settings)]
+        relaxed = self.builds_matrix(settings) and not (
+            smeared and self.electrons >= SMEARED_SUFFICES
+        )
+        return [
+            *steps,
+            *self._with_density(queue_pairs(self, settings) if relaxed else []),
+            *requested(settings),
+        ]
 
     def _first_bounds(self, settings: Settings) -> list[Step]:
         if settings.tighten and self.is_convex_line and self.sites > self.electrons:
             return [*start(settings), Step("line")]
-        return [*start(settings), Step("pair-minimum" if self.builds_matrix(settings) else "floors")]
+        return [
+            *start(settings),
+            Step("pair-minimum" if self.builds_matrix(settings) else "floors"),
+        ]
 
     def _with_density(self, queued: list[Step]) -> list[Step]:
-        """The queue gets a moment before the density's turn, so that a short limit leaves useful bounds on both."""
+        """The queue gets a moment before the density's turn, so that a short limit leaves useful
+        bounds on both.
+        """
         if self.source is None:
             return queued
         preview = [Step("preview", time_share=0.3)] if queued else []
@@ -128,7 +170,11 @@ class Transport(Problem):
 
     def _proofs(self, settings: Settings) -> list[Step]:
         """Sites that stand in for a density are not worth the time of a lift."""
-        return [*columns(settings), *([] if self.source else lift(self, settings)), *queue_triples(self, settings)]
+        return [
+            *columns(settings),
+            *([] if self.source else lift(self, settings)),
+            *queue_triples(self, settings),
+        ]
 
     @property
     def master(self) -> str:
@@ -142,7 +188,8 @@ class Transport(Problem):
         return scipy.sparse.eye_array(self.sites, format="csr"), self.occupation
 
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
-        # A certificate's own margin is thousands of times the rounding of this correctly rounded sum.
+        # A certificate's own margin is thousands of times the rounding of this correctly rounded
+        # sum.
         return math.fsum(potential * self.occupation)
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
@@ -152,7 +199,9 @@ class Transport(Problem):
         return {"problem": "transport", "kinetic": "none"}, {}
 
     @classmethod
-    def restored(cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost) -> "Transport":
+    def restored(
+        cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
+    ) -> "Transport":
         return cls(arrays["points"], summary["electrons"], cost, arrays["occupation"])
 
 
@@ -160,6 +209,7 @@ def require_single_occupancy(points: Array, occupation: Array, electrons: int) -
     site = int(np.argmax(occupation))
     if occupation[site] > 1 + 1e-13:
         raise InputError(
-            f"Site {site}, at {describe(points[site])}, holds {occupation[site] / electrons:.6g} of the mass, more "
-            f"than 1/{electrons}: two electrons would have to share it. Refine the grid there."
+            f"Site {site}, at {describe(points[site])}, holds {occupation[site] / electrons:.6g} of"
+            f" the mass, more than 1/{electrons}: two electrons would have to share it. Refine the"
+            " grid there."
         )

@@ -1,6 +1,7 @@
 """Both relaxations as the paper writes them, in cvxpy, for SCS, Clarabel and MOSEK.
 
-The solver's objective is only an estimate. The bound comes from its dual variables, made into a certificate.
+The solver's objective is only an estimate. The bound comes from its dual variables, made into a
+certificate.
 """
 
 import contextlib
@@ -33,7 +34,11 @@ def require_backend(backend: str, problem: Problem, triples: bool) -> None:
     entries = problem.sites * (problem.sites + 1) / 2
     cones = (problem.sites if triples else 1) + 2 * bool(problem.kinetic_operator)
     # An interior-point method holds a dense block for each cone, and SDP-Coulomb2 couples them all.
-    dense = 0 if backend == "scs" else 60 * cones * entries**2 + (8 * (cones * entries / 3) ** 2 if triples else 0)
+    dense = (
+        0
+        if backend == "scs"
+        else 60 * cones * entries**2 + (8 * (cones * entries / 3) ** 2 if triples else 0)
+    )
     require_memory(dense + 4000 * cones * entries, f"{backend} on {problem.sites:,} sites", NATIVE)
     if backend != "mosek":
         return
@@ -48,12 +53,15 @@ def require_backend(backend: str, problem: Problem, triples: bool) -> None:
             environment.checkoutlicense(mosek.feature.pton)
     except mosek.Error as error:
         raise InputError(
-            f"MOSEK has no usable licence ({error.errno.__name__}). Put one at ~/mosek/mosek.lic. Or: {NATIVE}"
+            f"MOSEK has no usable licence ({error.errno.__name__}). Put one at ~/mosek/mosek.lic."
+            f" Or: {NATIVE}"
         ) from None
 
 
 class _Model:
-    """The variables are N^2 Lambda and N^3 Theta, and the cost is in `unit`s, so that the numbers are of order 1."""
+    """The variables are N^2 Lambda and N^3 Theta, and the cost is in `unit`s, so that the numbers
+    are of order 1.
+    """
 
     def __init__(self, problem: Problem, unit: float, triples: bool) -> None:
         sites = problem.sites
@@ -68,13 +76,19 @@ class _Model:
             for order in itertools.permutations(unordered):
                 self.places[order] = np.arange(unordered.shape[1])
             self.theta = cp.Variable(unordered.shape[1], nonneg=True)
-            slices = [cp.reshape(self.theta[layer.ravel()], (sites, sites), order="C") for layer in self.places]
+            slices = [
+                cp.reshape(self.theta[layer.ravel()], (sites, sites), order="C")
+                for layer in self.places
+            ]
             self.pairs = cp.vstack([cp.diag(layer) for layer in slices])
             conditions = [cp.sum(layer, axis=1) == electrons * cp.diag(layer) for layer in slices]
         else:
             self.pairs = cp.Variable((sites, sites), symmetric=True)
             slices = [self.pairs]
-            conditions = [self.pairs >= 0, cp.sum(self.pairs, axis=1) == electrons * cp.diag(self.pairs)]
+            conditions = [
+                self.pairs >= 0,
+                cp.sum(self.pairs, axis=1) == electrons * cp.diag(self.pairs),
+            ]
         self.cones = [layer >> 0 for layer in slices]
         occupation, one_body, demands = self._one_body()
         self.marginal = cp.diag(self.pairs) == occupation
@@ -95,7 +109,9 @@ class _Model:
         demands = [self.linear]
         if problem.kinetic:
             density_matrix = cp.Variable((problem.sites, problem.sites), PSD=True)
-            energy += cp.sum(cp.multiply(problem.kinetic.operator.toarray() / self.unit, density_matrix))
+            energy += cp.sum(
+                cp.multiply(problem.kinetic.operator.toarray() / self.unit, density_matrix)
+            )
             demands += [cp.diag(density_matrix) == occupation]
             demands += [problem.kinetic.capacity * np.eye(problem.sites) - density_matrix >> 0]
         return occupation, energy, demands
@@ -105,7 +121,9 @@ class _Model:
         electrons = self.problem.electrons
         sites = np.arange(self.problem.sites)
         potential = -self.unit * self.marginal.dual_value  # cvxpy's dual is minus the derivative.
-        strengths, axes = np.linalg.eigh(self.unit * np.array([cone.dual_value for cone in self.cones]))
+        strengths, axes = np.linalg.eigh(
+            self.unit * np.array([cone.dual_value for cone in self.cones])
+        )
         rank = max(1, int((strengths > 1e-12 * strengths.max()).sum(axis=1).max()))
         vectors = (axes * np.sqrt(np.maximum(strengths, 0))[:, None, :])[:, :, -rank:]
         pairs = np.maximum(self.pairs.value, 0)
@@ -115,29 +133,50 @@ class _Model:
         certificate: PairCertificate | TripleCertificate
         triples = None
         if self.theta is None:
-            certificate = PairCertificate.fit(problem.pair_cost, electrons, vectors[0], potential, importance)
+            certificate = PairCertificate.fit(
+                problem.pair_cost, electrons, vectors[0], potential, importance
+            )
         else:
-            # Site k is in every configuration of its own slice, so its vector can be shared among the others.
+            # Site k is in every configuration of its own slice, so its vector can be shared among
+            # the others.
             vectors = vectors + vectors[sites, sites][:, None, :] / (electrons - 1)
-            certificate = TripleCertificate.fit(problem.pair_cost, electrons, vectors, potential, importance)
+            certificate = TripleCertificate.fit(
+                problem.pair_cost, electrons, vectors, potential, importance
+            )
             triples = np.maximum(self.theta.value, 0)[self.places].astype(np.float32)
             triples[sites, sites, :] = triples[sites, :, sites] = triples[:, sites, sites] = 0
         value, multipliers = self._lower_bound(certificate.potential(electrons))
         method = "sdp-coulomb" if triples is None else "sdp-coulomb2"
         estimate = self.program.value * self.unit
-        return Relaxed(method, value, multipliers, certificate, estimate, occupation, pairs.astype(np.float32), triples)
+        return Relaxed(
+            method,
+            value,
+            multipliers,
+            certificate,
+            estimate,
+            occupation,
+            pairs.astype(np.float32),
+            triples,
+        )
 
     def _lower_bound(self, potential: Array) -> tuple[float, Array]:
         problem: Any = self.problem
         if not problem.kinetic_operator:
             return problem.lower_bound(potential)
-        return problem.lower_bound(potential, -self.unit * self.linear.dual_value[1:] / problem.constraints.scales)
+        return problem.lower_bound(
+            potential, -self.unit * self.linear.dual_value[1:] / problem.constraints.scales
+        )
 
 
 def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
     seconds = min(max(seconds, 1e-3), 1e9)
     if backend == "scs":
-        return {"eps_abs": accuracy, "eps_rel": accuracy, "time_limit_secs": seconds, "max_iters": 10**8}
+        return {
+            "eps_abs": accuracy,
+            "eps_rel": accuracy,
+            "time_limit_secs": seconds,
+            "max_iters": 10**8,
+        }
     if backend == "clarabel":
         return {"time_limit": seconds, "accept_unknown": True}
     return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}, "accept_unknown": True}
@@ -146,9 +185,14 @@ def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
 def solve_conic(
     problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
-    """Ever better states. These solvers cannot be stopped within an iteration, so they run in a child process."""
+    """Ever better states.
+
+    These solvers cannot be stopped within an iteration, so they run in a child process.
+    """
     _ = problem.pair_cost
-    yield from in_child(partial(_states, problem, unit, tolerance, clock.remaining, backend, triples))
+    yield from in_child(
+        partial(_states, problem, unit, tolerance, clock.remaining, backend, triples)
+    )
     clock.expired(0.02)
 
 
@@ -172,7 +216,11 @@ def _states(
         if duals is None or model.pairs.value is None or not np.isfinite(duals).all():
             return
         state = model.relaxed()
-        best = state if best is None or state.value > best.value else replace(best, estimate=state.estimate)
+        best = (
+            state
+            if best is None or state.value > best.value
+            else replace(best, estimate=state.estimate)
+        )
         yield best
         if abs(state.estimate - best.value) <= 0.7 * tolerance * abs(best.value) or clock.expired():
             return

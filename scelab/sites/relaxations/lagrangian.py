@@ -19,8 +19,9 @@ MOST_COLUMNS = 254
 class Iterate:
     """R and z, with the augmented Lagrangian's `value` there.
 
-    At an exact inner solution, `value` lies above the relaxation's optimum. `residual` says how inexact this one is:
-    the squared gradient, in a norm that does not grow with the penalty, so that it has the units of an energy.
+    At an exact inner solution, `value` lies above the relaxation's optimum. `residual` says how
+    inexact this one is: the squared gradient, in a norm that does not grow with the penalty, so
+    that it has the units of an energy.
     """
 
     vectors: Array
@@ -57,7 +58,10 @@ def descend(
         return value - gain, gradient
 
     def precondition(gradient: Array) -> Array:
-        parts = for_vectors(gradient[:split].reshape(shape)).ravel(), for_variables(gradient[split:])
+        parts = (
+            for_vectors(gradient[:split].reshape(shape)).ravel(),
+            for_variables(gradient[split:]),
+        )
         return np.concatenate(parts, dtype=np.float32)
 
     def residual(gradient: Array) -> float:
@@ -66,18 +70,31 @@ def descend(
 
     point = np.concatenate([start.vectors.ravel(), start.variables])
     point, value, gradient = lbfgs.minimise(
-        evaluate, point, precondition, evaluations, lambda gradient: residual(gradient) < enough, stop
+        evaluate,
+        point,
+        precondition,
+        evaluations,
+        lambda gradient: residual(gradient) < enough,
+        stop,
     )
-    return Iterate(point[:split].reshape(shape), point[split:], constant - value, residual(gradient))
+    return Iterate(
+        point[:split].reshape(shape), point[split:], constant - value, residual(gradient)
+    )
 
 
-def principal_axes(vectors: Array, occupation: Array, gap: float, rng: np.random.Generator) -> Array:
-    """Rotate R to its principal axes, drop the idle columns, and seed spare ones so that the rank can grow.
+def principal_axes(
+    vectors: Array, occupation: Array, gap: float, rng: np.random.Generator
+) -> Array:
+    """Rotate R to its principal axes, drop the idle columns, and seed spare ones so that the rank
+    can grow.
 
-    A column's gradient is proportional to the column, so one that has collapsed to zero would never return.
+    A column's gradient is proportional to the column, so one that has collapsed to zero would never
+    return.
     """
     sites = len(occupation)
-    strengths, axes = np.linalg.eigh(np.swapaxes(vectors, -1, -2) * (occupation / occupation.sum()) @ vectors)
+    strengths, axes = np.linalg.eigh(
+        np.swapaxes(vectors, -1, -2) * (occupation / occupation.sum()) @ vectors
+    )
     strengths = strengths[..., ::-1]
     vectors = vectors @ axes[..., ::-1]
     faint = 1e-3 * min(gap, 1e-2) / (1 if vectors.ndim == 2 else occupation.sum())

@@ -1,4 +1,6 @@
-"""Preconditioned L-BFGS. SciPy's takes no preconditioner, and here that is worth a factor of ten or more."""
+"""Preconditioned L-BFGS. SciPy's takes no preconditioner, and here that is worth a factor of ten or
+more.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +14,13 @@ MEMORY = 8
 
 @kernel("f4:1! f4:2 f4:2 f8:1 i8:1 f8:1! b1", fast=True)
 def _recursion(
-    direction: Array, against: Array, along: Array, curvatures: Array, order: Array, shares: Array, first: bool
+    direction: Array,
+    against: Array,
+    along: Array,
+    curvatures: Array,
+    order: Array,
+    shares: Array,
+    first: bool,
 ) -> None:
     """One loop of the two-loop recursion."""
     for k in order:
@@ -37,7 +45,8 @@ def minimise(
 ) -> tuple[Array, float, Array]:
     """Descend until the gradient is `solved`. Returns the point, its value and its gradient.
 
-    The history only shapes the direction, so it is kept in single precision. An overflow ends the descent.
+    The history only shapes the direction, so it is kept in single precision. An overflow ends the
+    descent.
     """
     value, gradient = evaluate(point)
     steps, changes = np.empty((2, MEMORY, len(point)), np.float32)
@@ -47,7 +56,9 @@ def minimise(
     scale = 0.5
     while evaluations > 0 and not stop():
         direction = gradient.astype(np.float32)
-        _recursion(direction, steps, changes, curvatures, np.array(order[::-1], np.int64), shares, True)
+        _recursion(
+            direction, steps, changes, curvatures, np.array(order[::-1], np.int64), shares, True
+        )
         direction = precondition(direction) * np.float32(scale)
         _recursion(direction, changes, steps, curvatures, np.array(order, np.int64), shares, False)
         step = np.negative(direction, dtype=float)
@@ -70,7 +81,9 @@ def minimise(
         if curvature > -1e-6 * slope:
             order.append(order.pop(0) if len(order) == MEMORY else len(order))
             steps[order[-1]], changes[order[-1]], curvatures[order[-1]] = step, change, curvature
-            scale = curvature / max(float(changes[order[-1]] @ precondition(changes[order[-1]])), 1e-3 * curvature)
+            scale = curvature / max(
+                float(changes[order[-1]] @ precondition(changes[order[-1]])), 1e-3 * curvature
+            )
         else:
             scale = min(2 * scale, 1e3)
         point = trial

@@ -1,7 +1,8 @@
 """The native solver of both relaxations: an augmented Lagrangian on the certificate itself.
 
-The variables are the certificate's vectors R, which need few columns, and the potential. The multipliers converge
-to the pair or triple density. Every round ends in a valid certificate, however far it is from the optimum.
+The variables are the certificate's vectors R, which need few columns, and the potential. The
+multipliers converge to the pair or triple density. Every round ends in a valid certificate, however
+far it is from the optimum.
 """
 
 from collections import deque
@@ -34,9 +35,14 @@ SINGLE_FROM_SITES = 250
 def solve_pairs(
     problem: Problem, unit: float, tolerance: float, clock: Clock, rng: np.random.Generator
 ) -> Iterator[Relaxed]:
-    """Ever better states of SDP-Coulomb. `unit` is the typical cost of a pair in a good configuration."""
+    """Ever better states of SDP-Coulomb.
+
+    `unit` is the typical cost of a pair in a good configuration.
+    """
     objective = objective_of(problem, unit, tolerance)
-    single = tolerance >= SINGLE_DOWN_TO and problem.sites >= SINGLE_FROM_SITES and not objective.sparse
+    single = (
+        tolerance >= SINGLE_DOWN_TO and problem.sites >= SINGLE_FROM_SITES and not objective.sparse
+    )
     system = PairSystem(problem, unit, objective.occupation, single)
     if coarse := warm.coarser(problem):
         rough = max(2 * tolerance, warm.useful_tolerance(coarse))
@@ -49,27 +55,49 @@ def solve_pairs(
         vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
         potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))
         schedule = Rising(4.0 if objective.sparse else 30.0)
-    return _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng).run(vectors, potential)
+    return _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng).run(
+        vectors, potential
+    )
 
 
 def solve_triples(
-    problem: Problem, unit: float, tolerance: float, clock: Clock, rng: np.random.Generator, start: Relaxed
+    problem: Problem,
+    unit: float,
+    tolerance: float,
+    clock: Clock,
+    rng: np.random.Generator,
+    start: Relaxed,
 ) -> Iterator[Relaxed]:
-    """Ever better states of SDP-Coulomb2, the first of which is the state `start` of SDP-Coulomb."""
+    """Ever better states of SDP-Coulomb2, the first of which is the state `start` of
+    SDP-Coulomb.
+    """
     if not isinstance(start.certificate, PairCertificate):
         raise TypeError("SDP-Coulomb2 starts from SDP-Coulomb")
     electrons = problem.electrons
     pair = start.certificate
     objective = objective_of(problem, unit, tolerance)
     objective.adapt(start.occupation, np.inf)
-    system = TripleSystem(problem, unit, objective.occupation, start.pair_density, tolerance >= SINGLE_DOWN_TO)
+    system = TripleSystem(
+        problem, unit, objective.occupation, start.pair_density, tolerance >= SINGLE_DOWN_TO
+    )
     # With these vectors each slice holds 1/N of the square in SDP-Coulomb's certificate.
-    vectors = (pair.vectors + pair.vectors[:, None, :] / (electrons - 1)) / np.sqrt(electrons * unit)
+    vectors = (pair.vectors + pair.vectors[:, None, :] / (electrons - 1)) / np.sqrt(
+        electrons * unit
+    )
     potential = pair.potential(electrons) / unit
     lifted = system.certify(vectors, potential, objective.occupation)
     value, multipliers = problem.lower_bound(lifted.values)
     pair_density, triple_density = system.densities()
-    first = Relaxed(system.method, value, multipliers, lifted, np.inf, start.occupation, pair_density, triple_density)
+    first = Relaxed(
+        system.method,
+        value,
+        multipliers,
+        lifted,
+        np.inf,
+        start.occupation,
+        pair_density,
+        triple_density,
+    )
     yield first
     yield from _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng).run(
         vectors, potential, first
@@ -87,8 +115,12 @@ class _Rounds:
     clock: Clock
     rng: np.random.Generator
 
-    def run(self, vectors: Array, potential: Array, best: Relaxed | None = None) -> Iterator[Relaxed]:
-        """Stops when the bound is within the tolerance of the estimated optimum, or stalls, or diverges."""
+    def run(
+        self, vectors: Array, potential: Array, best: Relaxed | None = None
+    ) -> Iterator[Relaxed]:
+        """Stops when the bound is within the tolerance of the estimated optimum, or stalls, or
+        diverges.
+        """
         system = self.system
         objective = self.objective
         schedule = self.schedule
@@ -103,10 +135,15 @@ class _Rounds:
             return self.clock.expired(1.5 * closing_seconds)
 
         for _ in range(MOST_ROUNDS):
-            point = Iterate(principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng), point.variables)
+            point = Iterate(
+                principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng),
+                point.variables,
+            )
             enough = schedule.exactness * gap
             certify = schedule.worth_certifying
-            point = descend(system, objective, point, schedule.penalty, schedule.evaluations, enough, stop)
+            point = descend(
+                system, objective, point, schedule.penalty, schedule.evaluations, enough, stop
+            )
             if best and not (np.isfinite(point.value) and np.abs(point.vectors).max() < 1e6):
                 return
             closing = now()
@@ -130,7 +167,9 @@ class _Rounds:
         """The best certificate so far, with the latest moments."""
         potential = self.objective.potential(point.variables)
         certificate = self.system.certify(point.vectors, potential, self.objective.occupation)
-        value, multipliers = self.objective.lower_bound(certificate.potential(self.electrons), point.variables)
+        value, multipliers = self.objective.lower_bound(
+            certificate.potential(self.electrons), point.variables
+        )
         if best and not value > best.value:
             value = best.value
             multipliers = best.multipliers

@@ -1,4 +1,5 @@
-"""What the dual maximises: a concave function of the potential, in variables z that suit each problem.
+"""What the dual maximises: a concave function of the potential, in variables z that suit each
+problem.
 
 All energies here are in units of `unit`, the typical pair cost.
 """
@@ -15,7 +16,10 @@ from scelab.sites.problems import Energy, Problem, Quantum, Transport
 
 class Objective(ABC):
     occupation: Array
-    """The given occupation, or the latest estimate of it, raised to a floor. It scales each site's variables."""
+    """The given occupation, or the latest estimate of it, raised to a floor.
+
+    It scales each site's variables.
+    """
     sparse = False
     """Whether the optimum uses only a few sites."""
 
@@ -39,7 +43,9 @@ class Objective(ABC):
 
     @abstractmethod
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
-        """The proved bound and the constraints' multipliers, for a feasible potential in hartree."""
+        """The proved bound and the constraints' multipliers, for a feasible potential
+        in hartree.
+        """
 
 
 class Marginal(Objective):
@@ -107,7 +113,9 @@ class External(Objective):
 
 
 class Orbital(Objective):
-    """y.b + the occupied levels of T + v + u - F'y, with z = (u, y), smeared so as to be smooth where levels cross."""
+    """y.b + the occupied levels of T + v + u - F'y, with z = (u, y), smeared so as to be smooth
+    where levels cross.
+    """
 
     def __init__(self, problem: Quantum, unit: float, trace: float) -> None:
         self._problem = problem
@@ -127,24 +135,34 @@ class Orbital(Objective):
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
         multipliers = variables[self._problem.sites :]
-        field = self._problem.external + self._unit * (self.potential(variables) - multipliers @ self._rows)
-        levels, vectors = self._kinetic.levels(field, len(self._kinetic.aufbau) + self._problem.electrons + 4)
+        field = self._problem.external + self._unit * (
+            self.potential(variables) - multipliers @ self._rows
+        )
+        levels, vectors = self._kinetic.levels(
+            field, len(self._kinetic.aufbau) + self._problem.electrons + 4
+        )
         fillings, free_energy = self._kinetic.smeared(levels, self._temperature)
         demanded = vectors**2 @ fillings
         gradient = np.concatenate([supplied - demanded, self._rows @ demanded - self._values])
         return free_energy / self._unit + float(multipliers @ self._values), gradient
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
-        curvature = np.concatenate([site_curvature + self.occupation, self._rows**2 @ self.occupation + 1e-9])
+        curvature = np.concatenate(
+            [site_curvature + self.occupation, self._rows**2 @ self.occupation + 1e-9]
+        )
         return lambda gradient: gradient / curvature
 
     def adapt(self, supplied: Array, gap: float) -> None:
         floor = 0.05 * self._problem.electrons / self._problem.sites
         self.occupation = (self.occupation + np.minimum(supplied, 1) + floor) / 2
-        self._temperature = min(self._temperature, max(0.1 * gap / self._problem.electrons, 1e-12) * self._unit)
+        self._temperature = min(
+            self._temperature, max(0.1 * gap / self._problem.electrons, 1e-12) * self._unit
+        )
 
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
-        multipliers = variables[self._problem.sites :] * self._unit / self._problem.constraints.scales
+        multipliers = (
+            variables[self._problem.sites :] * self._unit / self._problem.constraints.scales
+        )
         return self._problem.lower_bound_with(potential, multipliers), multipliers
 
 
@@ -156,6 +174,8 @@ OBJECTIVES: dict[str, Callable[[Any, float, float], Objective]] = {
 
 
 def objective_of(problem: Problem, unit: float, tolerance: float) -> Objective:
-    """A trace of the even occupation is mixed into what is demanded. That keeps the optimal potential finite where a
-    site must be empty or full."""
+    """A trace of the even occupation is mixed into what is demanded.
+
+    That keeps the optimal potential finite where a site must be empty or full.
+    """
     return OBJECTIVES[problem.objective](problem, unit, min(tolerance, 1e-4) / 20)

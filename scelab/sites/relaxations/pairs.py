@@ -1,7 +1,8 @@
 """The pair inequalities of SDP-Coulomb, as a penalty on (R, u).
 
-With a_i = (u_i + |R_i|^2) / (N-1), pair ij is violated by g_ij = a_i + a_j + 2 R_i.R_j - C_ij. Its multiplier X_ij
-is the pair density, and the penalty is the sum of max(0, X_ij + w_i w_j g_ij)^2 / (2 w_i w_j).
+With a_i = (u_i + |R_i|^2) / (N-1), pair ij is violated by g_ij = a_i + a_j + 2 R_i.R_j - C_ij. Its
+multiplier X_ij is the pair density, and the penalty is the sum of max(0, X_ij + w_i w_j g_ij)^2 /
+(2 w_i w_j).
 """
 
 from collections.abc import Callable
@@ -32,7 +33,9 @@ PAIR_NANOSECONDS = 20
 class PairSystem:
     method = "sdp-coulomb"
 
-    def __init__(self, problem: Problem, unit: float, occupation: Array, single: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, unit: float, occupation: Array, single: bool = False
+    ) -> None:
         """`single` precision is twice as fast, and serves the search at ordinary tolerances."""
         self._cost = problem.pair_cost
         self._unit = unit
@@ -40,23 +43,30 @@ class PairSystem:
         self._blocks = row_blocks(problem.sites, problem.sites)
         self._bands = -(-problem.sites // TILE)
         self._parts = threads() if problem.sites >= THREADS_FROM_SITES else 1
-        self._limits = aligned((self._bands * (self._bands + 1) // 2, TILE, TILE), np.float32 if single else float)
+        self._limits = aligned(
+            (self._bands * (self._bands + 1) // 2, TILE, TILE), np.float32 if single else float
+        )
         self._limits[:] = -1e30
         self._banded_weights = aligned((self._bands, TILE), self._limits.dtype)
         self._rank = -1
         narrow = occupation.astype(np.float32)
         self.multipliers = np.empty(self._cost.shape, np.float32)
         others = narrow * (1 - 1 / problem.electrons)
-        in_parallel(lambda rows: np.outer(narrow[rows], others, self.multipliers[rows]), self._blocks)
+        in_parallel(
+            lambda rows: np.outer(narrow[rows], others, self.multipliers[rows]), self._blocks
+        )
         np.fill_diagonal(self.multipliers, 0)
         self._weights = occupation
 
     def weigh(self, occupation: Array, penalty: float) -> float:
-        """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves out."""
+        """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves
+        out.
+        """
         self._weights = np.sqrt(penalty) * occupation
         self._banded_weights.flat[: len(occupation)] = self._weights
         shared = self._limits, self._cost, self.multipliers, 1 / self._unit, 1 / self._weights
-        parts = 4 * self._parts - 3  # Later rows are longer, so several threads need more parts than their number.
+        # Later rows are longer, so several threads need more parts than their number.
+        parts = 4 * self._parts - 3
         return sum(in_parallel(lambda part: pack(*shared, part, parts), range(parts)))
 
     def _offsets(self, vectors: Array, potential: Array) -> Array:
@@ -67,18 +77,31 @@ class PairSystem:
         lanes = VECTOR_BYTES // self._limits.itemsize
         shape = self._bands, TILE, -(-(rank + 2) // lanes) * lanes
         columns = aligned((self._bands, rank + 2, TILE), precision)
-        self._rank, self._factors = rank, (aligned(shape, precision), columns, aligned(shape, precision))
-        self._tiles, self._sums = (aligned((self._parts, *each), precision) for each in ((TILE, TILE), shape))
+        self._rank, self._factors = (
+            rank,
+            (aligned(shape, precision), columns, aligned(shape, precision)),
+        )
+        self._tiles, self._sums = (
+            aligned((self._parts, *each), precision) for each in ((TILE, TILE), shape)
+        )
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
-        """The penalty and its gradient in u, the occupation that the multipliers supply. R's goes in `gradient`."""
+        """The penalty and its gradient in u, the occupation that the multipliers supply.
+
+        R's goes in `gradient`.
+        """
         if vectors.shape[1] != self._rank:
             self._make_room(vectors.shape[1])
-        spend(CALL_NANOSECONDS + len(vectors) ** 2 * (self._rank + 20) * PRODUCT_NANOSECONDS * self._limits.itemsize)
+        spend(
+            CALL_NANOSECONDS
+            + len(vectors) ** 2 * (self._rank + 20) * PRODUCT_NANOSECONDS * self._limits.itemsize
+        )
         spread(*self._factors, self._banded_weights, vectors, self._offsets(vectors, potential))
         shared = (self._limits, *self._factors, self._banded_weights)
         parts = self._parts
-        values = together(lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts)
+        values = together(
+            lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts
+        )
         sums = self._sums.reshape(parts, self._bands * TILE, -1)
         supplied = np.empty(len(vectors))
         gather(sums, vectors, self._weights, self._electrons - 1, gradient, supplied)
@@ -106,16 +129,20 @@ class PairSystem:
         """The curvature in each R_i without the penalty."""
         return 2 * occupation
 
-    def preconditioner(self, vectors: Array, occupation: Array, sparse: bool) -> tuple[Callable[[Array], Array], Array]:
+    def preconditioner(
+        self, vectors: Array, occupation: Array, sparse: bool
+    ) -> tuple[Callable[[Array], Array], Array]:
         """An inverse of the Hessian's blocks in each R_i, and the curvature in each u_i.
 
-        The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1). When a site has
-        many partners its diagonal is enough, since R is kept on its principal axes.
+        The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1).
+        When a site has many partners its diagonal is enough, since R is kept on its principal axes.
         """
         weights = self._weights
         rank = vectors.shape[1]
         powers = weights[:, None] * np.column_stack([vectors**2, vectors, np.ones(len(vectors))])
-        sums = np.concatenate(in_parallel(lambda rows: (self.multipliers[rows] > 0) @ powers, self._blocks))
+        sums = np.concatenate(
+            in_parallel(lambda rows: (self.multipliers[rows] > 0) @ powers, self._blocks)
+        )
         sums *= weights[:, None]
         own = vectors / (self._electrons - 1)
         degree = sums[:, -1:] + (weights * weights.mean())[:, None]
@@ -132,7 +159,9 @@ class PairSystem:
             partners = active.indices[active.indptr[place] : active.indptr[place + 1]]
             directions = vectors[partners] + own[site]
             blocks[place] = (directions.T * (4 * weights[site] * weights[partners])) @ directions
-        blocks[:, np.arange(rank), np.arange(rank)] += 0.1 * diagonal[busy] + 2 * occupation[busy, None]
+        blocks[:, np.arange(rank), np.arange(rank)] += (
+            0.1 * diagonal[busy] + 2 * occupation[busy, None]
+        )
         inverses = np.linalg.inv(blocks).astype(np.float32)
 
         def apply(gradient: Array) -> Array:

@@ -1,7 +1,8 @@
 """How the penalty moves from round to round, and what the rounds say about the optimum.
 
-A high penalty gives a good certificate, but it freezes R. Worse, the frozen iterate looks converged. So each
-schedule estimates the optimum in a way that allows for unfinished inner problems.
+A high penalty gives a good certificate, but it freezes R. Worse, the frozen iterate looks
+converged. So each schedule estimates the optimum in a way that allows for unfinished inner
+problems.
 """
 
 from abc import ABC, abstractmethod
@@ -48,10 +49,11 @@ class Rising(Schedule):
 
 
 class Cycles(Schedule):
-    """For triples, whose inner problems are too slow to finish: many short rounds, in ever longer cycles.
+    """For triples, whose inner problems are too slow to finish: many short rounds, in ever longer
+    cycles.
 
-    A cycle spends most of its rounds at a low penalty, where R moves freely and the estimate is taken, and ends
-    with a steep rise that squeezes out the violations.
+    A cycle spends most of its rounds at a low penalty, where R moves freely and the estimate is
+    taken, and ends with a steep rise that squeezes out the violations.
     """
 
     evaluations = 30
@@ -76,7 +78,8 @@ class Cycles(Schedule):
         if done == round(0.8 * self._length):
             settled = float(np.median(self._values[round(self.KNEE * self._length) :]))
             self.estimate = settled + abs(settled - self._previous)
-            # A value that rose was held down by too high a penalty, and one that fell was held up by too low a one.
+            # A value that rose was held down by too high a penalty, and one that fell was held up
+            # by too low a one.
             if self._previous < np.inf:
                 self._scale *= 0.7 if settled > self._previous else 1.5
             self._previous = settled
@@ -85,6 +88,8 @@ class Cycles(Schedule):
             self._values = []
             done = 0
         phase = done / (self._length - 1)
-        corners = np.log([self._scale * self.LOW, self._scale * self.MIDDLE, max(self._scale, 1) * self.HIGH])
+        corners = np.log(
+            [self._scale * self.LOW, self._scale * self.MIDDLE, max(self._scale, 1) * self.HIGH]
+        )
         self.penalty = float(np.exp(np.interp(phase, [0, self.KNEE, 1], corners)))
         self.worth_certifying = phase > 0.8

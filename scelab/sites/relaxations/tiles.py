@@ -1,7 +1,8 @@
 """The kernels of the pair penalty, on tiles of the lower triangle.
 
-Tiles are small, so that one with no active pair can be passed over and the rest never leave the first cache. BLAS
-would spend longer on packing such a tile than on its product, so the products are done here, in vector registers.
+Tiles are small, so that one with no active pair can be passed over and the rest never leave the
+first cache. BLAS would spend longer on packing such a tile than on its product, so the products are
+done here, in vector registers.
 """
 
 from typing import Any
@@ -18,21 +19,27 @@ from scelab.runtime.compiled import FAST, broadcast, kernel
 TILE = 32
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
-"""It follows the features by which numba files a compiled kernel, so a cache that machines share stays right."""
+"""It follows the features by which numba files a compiled kernel, so a cache that machines share
+stays right.
+"""
 ROWS = 8
 """Of a product that are summed at once, each in a register."""
 SPARSE = TILE * TILE // 24
 """A tile with fewer active pairs than this is added pair by pair."""
 
 
-def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, across: Any, along: Any) -> Any:
+def _add_product(
+    context: Any, out: Any, first: Any, second: Any, depth: Any, across: Any, along: Any
+) -> Any:
     """out[i] += the sum over k < depth of first.flat[i across + k along] second[k], for i < TILE.
 
     The rows of `out` and `second` are equally long, and a whole number of vectors.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target, left, right = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
+        target, left, right = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3)
+        )
         count, row_step, inner_step = values[3:]
         whole = values[3].type
         lanes = VECTOR_BYTES * 8 // out.dtype.bitwidth
@@ -56,7 +63,9 @@ def _add_product(context: Any, out: Any, first: Any, second: Any, depth: Any, ac
             with cgutils.for_range(builder, count) as loop:
                 factors = builder.load(vector_at(right, loop.index, column), align=4)
                 for row, total in zip(rows, sums, strict=True):
-                    entry = builder.load(at(left, row, row_step, builder.mul(loop.index, inner_step)))
+                    entry = builder.load(
+                        at(left, row, row_step, builder.mul(loop.index, inner_step))
+                    )
                     term = builder.fmul(broadcast(builder, entry, vector), factors, flags=FAST)
                     builder.store(builder.fadd(builder.load(total), term, flags=FAST), total)
             for row, total in zip(rows, sums, strict=True):
@@ -70,11 +79,18 @@ add_product: Any = intrinsic(_add_product)
 
 @kernel("real:3! f8:2 f4:2 f8 f8:1 i8 i8", fast=True)
 def pack(
-    limits: Array, pair_cost: Array, multipliers: Array, per_unit: float, inverse: Array, part: int, parts: int
+    limits: Array,
+    pair_cost: Array,
+    multipliers: Array,
+    per_unit: float,
+    inverse: Array,
+    part: int,
+    parts: int,
 ) -> float:
     """Fill this thread's rows of tiles with X / (w w) - C. Returns their sum of X^2 / (2 w w).
 
-    A pair is active where this and a_i + a_j + 2 R_i.R_j sum above zero. Other entries of `limits` stay at -1e30.
+    A pair is active where this and a_i + a_j + 2 R_i.R_j sum above zero. Other entries of `limits`
+    stay at -1e30.
     """
     total = 0.0
     for site in range(len(inverse) * part // parts, len(inverse) * (part + 1) // parts):
@@ -93,8 +109,12 @@ def pack(
 
 
 @kernel("real:3! real:3! real:3! real:2 f8:2 f8:1", fast=True)
-def spread(left: Array, right: Array, weighted: Array, weights: Array, vectors: Array, offsets: Array) -> None:
-    """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`, band by band."""
+def spread(
+    left: Array, right: Array, weighted: Array, weights: Array, vectors: Array, offsets: Array
+) -> None:
+    """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`,
+    band by band.
+    """
     rank = vectors.shape[1]
     for site in range(len(vectors)):
         band = site // TILE
@@ -124,7 +144,10 @@ def penalise(
     tile: Array,
     sums: Array,
 ) -> float:
-    """The penalty over this thread's rows of tiles. With P the pairs' excesses, `sums` becomes P @ `weighted`."""
+    """The penalty over this thread's rows of tiles.
+
+    With P the pairs' excesses, `sums` becomes P @ `weighted`.
+    """
     flat = tile.flat
     width = left.shape[2]
     zero = limits.dtype.type(0)
@@ -163,7 +186,9 @@ def penalise(
 
 
 @kernel("real:3 f8:2 f8:1 f8 f8:2! f8:1!", fast=True)
-def gather(sums: Array, vectors: Array, weights: Array, others: float, gradient: Array, supplied: Array) -> None:
+def gather(
+    sums: Array, vectors: Array, weights: Array, others: float, gradient: Array, supplied: Array
+) -> None:
     """The gradients in R and in u, from each thread's P @ `weighted`."""
     rank = vectors.shape[1]
     for site in range(len(vectors)):

@@ -1,7 +1,8 @@
 """The triple inequalities of SDP-Coulomb2 (see TripleCertificate), as a penalty on (R, u).
 
-The multiplier T_ijk of a triple is the probability that all three sites are occupied. A triple's weight in the
-penalty grows with T_ijk and with its pairs' densities: the few likely triples need far stiffer springs than the rest.
+The multiplier T_ijk of a triple is the probability that all three sites are occupied. A triple's
+weight in the penalty grows with T_ijk and with its pairs' densities: the few likely triples need
+far stiffer springs than the rest.
 """
 
 from collections.abc import Callable
@@ -23,9 +24,17 @@ PRODUCT_NANOSECONDS = 0.1
 
 @kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)
 def _penalty_triples(
-    grams: Array, pairs: Array, multipliers: Array, weights: Array, part: int, parts: int, trial: Array
+    grams: Array,
+    pairs: Array,
+    multipliers: Array,
+    weights: Array,
+    part: int,
+    parts: int,
+    trial: Array,
 ) -> float:
-    """The penalty over this thread's triples i > j > k, writing the trial multipliers in all six orders."""
+    """The penalty over this thread's triples i > j > k, writing the trial multipliers in all six
+    orders.
+    """
     total = 0.0
     for i in range(part, len(pairs), parts):
         for j in range(i):
@@ -33,7 +42,9 @@ def _penalty_triples(
                 weight = weights[i, j, k]
                 products = grams[i, j, k] + grams[j, i, k] + grams[k, i, j]
                 value = max(
-                    0.0, multipliers[i, j, k] + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k])
+                    0.0,
+                    multipliers[i, j, k]
+                    + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k]),
                 )
                 if value or trial[i, j, k]:
                     trial[i, j, k] = trial[j, i, k] = trial[i, k, j] = value
@@ -46,7 +57,12 @@ class TripleSystem:
     method = "sdp-coulomb2"
 
     def __init__(
-        self, problem: Problem, unit: float, occupation: Array, pair_density: Array | None, single: bool = False
+        self,
+        problem: Problem,
+        unit: float,
+        occupation: Array,
+        pair_density: Array | None,
+        single: bool = False,
     ) -> None:
         self._cost = problem.pair_cost
         self._unit = unit
@@ -54,26 +70,41 @@ class TripleSystem:
         sites = problem.sites
         self._parts = threads() if sites > 72 else 1
         self._slices = [
-            slice(sites * part // self._parts, sites * (part + 1) // self._parts) for part in range(self._parts)
+            slice(sites * part // self._parts, sites * (part + 1) // self._parts)
+            for part in range(self._parts)
         ]
-        pairs = np.outer(occupation, occupation) if pair_density is None else pair_density.astype(float)
+        pairs = (
+            np.outer(occupation, occupation) if pair_density is None else pair_density.astype(float)
+        )
         np.fill_diagonal(pairs, 0)
         # Kirkwood's superposition of the pair density is the first guess.
         pairs /= np.sqrt(np.outer(occupation, occupation))
         self.multipliers = pairs[:, :, None] * pairs[:, None, :] * pairs
         self.multipliers *= (
-            self._electrons * (self._electrons - 1) * (self._electrons - 2) / (self.multipliers.sum() or 1)
+            self._electrons
+            * (self._electrons - 1)
+            * (self._electrons - 2)
+            / (self.multipliers.sum() or 1)
         )
-        self._grams, self._trial = np.zeros((2, sites, sites, sites), np.float32 if single else float)
+        self._grams, self._trial = np.zeros(
+            (2, sites, sites, sites), np.float32 if single else float
+        )
         self.multipliers = self.multipliers.astype(self._trial.dtype)
         self._weights = np.ones_like(self.multipliers)
 
     def weigh(self, occupation: Array, penalty: float) -> float:
         independent = np.outer(occupation, occupation)
-        # Early multipliers may exceed any probability, and weights that followed them would run away.
-        pairs = np.sqrt((np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2)
-        weights = penalty * (pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1))
-        self._weights = np.maximum(weights, np.finfo(self._trial.dtype).tiny).astype(self._trial.dtype)
+        # Early multipliers may exceed any probability, and weights that followed them would run
+        # away.
+        pairs = np.sqrt(
+            (np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2
+        )
+        weights = penalty * (
+            pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1)
+        )
+        self._weights = np.maximum(weights, np.finfo(self._trial.dtype).tiny).astype(
+            self._trial.dtype
+        )
         return float((np.square(self.multipliers, dtype=float) / self._weights).sum()) / 12
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
@@ -92,8 +123,14 @@ class TripleSystem:
 
         def differentiate(part: int) -> None:
             some = self._slices[part]
-            pair_density[some] = own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
-            np.multiply(self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some], 2, out=gradient[some])
+            pair_density[some] = own = self._trial[some] @ np.full(
+                sites, 1 / (electrons - 2), narrow.dtype
+            )
+            np.multiply(
+                self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some],
+                2,
+                out=gradient[some],
+            )
 
         spend(CALL_NANOSECONDS + PRODUCT_NANOSECONDS * sites**3 * (vectors.shape[-1] + 40))
         together(multiply, parts)
@@ -108,16 +145,22 @@ class TripleSystem:
         return supplied
 
     def stiffness(self, occupation: Array) -> Array:
-        return 2 * (self.multipliers.sum(axis=2) / (self._electrons - 2) + np.outer(occupation, occupation))
+        return 2 * (
+            self.multipliers.sum(axis=2) / (self._electrons - 2) + np.outer(occupation, occupation)
+        )
 
-    def preconditioner(self, vectors: Array, occupation: Array, sparse: bool) -> tuple[Callable[[Array], Array], Array]:
+    def preconditioner(
+        self, vectors: Array, occupation: Array, sparse: bool
+    ) -> tuple[Callable[[Array], Array], Array]:
         """The Hessian's diagonal, as for pairs, in each slice."""
         weights = self._weights
         others = self._electrons - 2
         active = (self.multipliers > 0) * weights
         degree = active.sum(axis=2, keepdims=True) + 3 * weights.mean(axis=2, keepdims=True)
         own = vectors / others
-        diagonal = 4 * np.maximum(active @ vectors**2 + 2 * (active @ vectors) * own + degree * own**2, 0)
+        diagonal = 4 * np.maximum(
+            active @ vectors**2 + 2 * (active @ vectors) * own + degree * own**2, 0
+        )
         inverse = (1 / (diagonal + self.stiffness(occupation)[:, :, None])).astype(np.float32)
         site_curvature = 2 * degree.sum(axis=(1, 2)) / (others * (others + 1)) ** 2
         return lambda gradient: gradient * inverse, site_curvature

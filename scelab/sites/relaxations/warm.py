@@ -24,7 +24,9 @@ def coarser(problem: Problem) -> Transport | None:
     if np.count_nonzero(problem.marginal) < FROM_SITES or count < 8 * problem.electrons:
         return None
     centroids, masses = coarsen(problem.points, problem.marginal, count)
-    return Transport(centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * masses, 1))
+    return Transport(
+        centroids, problem.electrons, problem.cost, np.minimum(problem.electrons * masses, 1)
+    )
 
 
 def useful_tolerance(coarse: Transport) -> float:
@@ -32,15 +34,24 @@ def useful_tolerance(coarse: Transport) -> float:
     return min(ROUGHEST, 30 * coarse.sites ** (-2 / coarse.points.shape[1]))
 
 
-def carry_over(coarse: Transport, state: Relaxed, points: Array, pair_density: Array) -> tuple[Array, Array]:
-    """R and u at `points`. The uncorrelated `pair_density` there is given the nearest coarse sites' correlation."""
+def carry_over(
+    coarse: Transport, state: Relaxed, points: Array, pair_density: Array
+) -> tuple[Array, Array]:
+    """R and u at `points`.
+
+    The uncorrelated `pair_density` there is given the nearest coarse sites' correlation.
+    """
     uncorrelated = np.outer(coarse.occupation, coarse.occupation) * (1 - 1 / coarse.electrons)
     correlation = (state.pair_density / uncorrelated).astype(np.float32)
     nearest = KDTree(coarse.points).query(points)[1]
     for rows in row_blocks(len(points), len(points)):
         checkpoint()
         pair_density[rows] *= correlation[nearest[rows]][:, nearest]
-    known = np.column_stack([state.certificate.vectors, state.certificate.potential(coarse.electrons)])
+    known = np.column_stack(
+        [state.certificate.vectors, state.certificate.potential(coarse.electrons)]
+    )
     size = np.ptp(coarse.points, axis=0).max()
-    values = RBFInterpolator(coarse.points / size, known, kernel="linear", smoothing=1e-9)(points / size)
+    values = RBFInterpolator(coarse.points / size, known, kernel="linear", smoothing=1e-9)(
+        points / size
+    )
     return values[:, :-1], values[:, -1]

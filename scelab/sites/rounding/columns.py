@@ -23,16 +23,22 @@ SITE_NANOSECONDS = 5e4
 
 
 class ColumnGeneration:
-    """Prices at a smoothed potential, which starts from the `guide`, since the master's own jumps about."""
+    """Prices at a smoothed potential, which starts from the `guide`, since the master's own jumps
+    about.
+    """
 
-    def __init__(self, master: Master, guide: Array | None, occupation: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, master: Master, guide: Array | None, occupation: Array, rng: np.random.Generator
+    ) -> None:
         self.master = master
         self._smoothed = guide
         self._rng = rng
         self._occupation = occupation + 0.2 * occupation.mean()
 
     def rounds(self, clock: Clock) -> Iterator[bool]:
-        """After each solve of the master, yields whether it is the last: local search finds nothing to add."""
+        """After each solve of the master, yields whether it is the last: local search finds nothing
+        to add.
+        """
         master = self.master
         for _ in range(MOST_ROUNDS):
             if not master.solve(clock):
@@ -68,7 +74,11 @@ class ColumnGeneration:
         guided = descend(problem.pair_cost, smoothed, starts, least_gain)
         columns = self._best(guided)
         if len(columns) < 0.1 * len(active) + 1:
-            columns = self._best(np.vstack([columns, descend(problem.pair_cost, master.potential, starts, least_gain)]))
+            columns = self._best(
+                np.vstack(
+                    [columns, descend(problem.pair_cost, master.potential, starts, least_gain)]
+                )
+            )
         return columns
 
     def _best(self, configurations: Array) -> Array:

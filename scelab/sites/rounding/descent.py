@@ -13,7 +13,9 @@ MOVE_NANOSECONDS = 1.7
 
 
 @kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
-def _descend(pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array) -> None:
+def _descend(
+    pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array
+) -> None:
     sites = len(potential)
     electrons = configurations.shape[1]
     field = zeros[0]
@@ -54,8 +56,15 @@ def _descend(pair_cost: Array, potential: Array, configurations: Array, least_ga
 def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float) -> Array:
     """From each start, move one electron at a time to its best free site until no move gains."""
     configurations = np.array(starts, np.int64, order="C")
-    parts = np.array_split(configurations, threads() if starts.size * len(potential) > 100_000 else 1)
-    in_parallel(lambda part: _descend(pair_cost, potential, part, least_gain, np.zeros((2, len(potential)))), parts)
+    parts = np.array_split(
+        configurations, threads() if starts.size * len(potential) > 100_000 else 1
+    )
+    in_parallel(
+        lambda part: _descend(
+            pair_cost, potential, part, least_gain, np.zeros((2, len(potential)))
+        ),
+        parts,
+    )
     spend(MOVE_NANOSECONDS * starts.size * (len(potential) + 100))
     return configurations
 

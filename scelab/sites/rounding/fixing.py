@@ -16,10 +16,15 @@ WHOLE_ELECTRON = 0.99
 KEPT_SITES = 120
 
 
-def fix_sites(problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator) -> Array:
-    """One configuration. With sites fixed, what is left is the same problem with fewer electrons in their field.
+def fix_sites(
+    problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator
+) -> Array:
+    """One configuration.
 
-    The re-solves only steer, so each is on the free sites that the first certificate finds least costly.
+    With sites fixed, what is left is the same problem with fewer electrons in their field.
+
+    The re-solves only steer, so each is on the free sites that the first certificate finds least
+    costly.
     """
     if not isinstance(relaxed.certificate, PairCertificate):
         raise TypeError("Algorithm 1 starts from SDP-Coulomb")
@@ -40,7 +45,12 @@ def fix_sites(problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng
         if unchanged or left == 2:
             continue
         kept = np.argsort(excess)[: min(max(KEPT_SITES, 4 * left), problem.sites - len(fixed))]
-        rest = Energy.of(problem.points[kept], field[kept], left - 1, Cost("matrix", matrix=cost[np.ix_(kept, kept)]))
+        rest = Energy.of(
+            problem.points[kept],
+            field[kept],
+            left - 1,
+            Cost("matrix", matrix=cost[np.ix_(kept, kept)]),
+        )
         occupation[:] = -1
         occupation[kept] = deque(solve_pairs(rest, unit, 1e-4, clock, rng), maxlen=1)[0].occupation
     return np.array([*fixed, np.argmin(field)])

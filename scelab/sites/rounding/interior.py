@@ -1,7 +1,8 @@
-"""The master problem for a marginal and N > 2, by an interior-point method that stops early on purpose.
+"""The master problem for a marginal and N > 2, by an interior-point method that stops early on
+purpose.
 
-The simplex method's bases fill in here, and the potential at a vertex jumps about. One from well inside the feasible
-set is already smooth, and costs only a handful of dense factorisations.
+The simplex method's bases fill in here, and the potential at a vertex jumps about. One from well
+inside the feasible set is already smooth, and costs only a handful of dense factorisations.
 """
 
 import numpy as np
@@ -36,10 +37,15 @@ class InteriorMaster(Master):
         self._accuracy = max(FINEST, 0.01 * self._accuracy, min(self._accuracy, 0.1 * undercut))
         if slack.min() >= 0:
             self._accuracy = max(FINEST, 0.1 * self._accuracy)
-        # A weak spring to the last potential holds the sites that the pool and the marginal leave free.
-        spring = 0.1 * self._slackening * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
+        # A weak spring to the last potential holds the sites that the pool and the marginal leave
+        # free.
+        spring = (
+            0.1 * self._slackening * self._accuracy**0.5 * (occupation + 0.01 * occupation.mean())
+        )
         with blas_threads(threads() if self.problem.sites > 800 else 1):
-            step, weights = maximise(occupation, spring, self.pool, slack - slack.min(), self._accuracy, clock)
+            step, weights = maximise(
+                occupation, spring, self.pool, slack - slack.min(), self._accuracy, clock
+            )
         if clock.expired() or not np.isfinite(step).all():
             return False
         self.potential = self.potential + unit * (step + slack.min() / self.problem.electrons)
@@ -52,5 +58,7 @@ class InteriorMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
-        plan = Plan.of(self.pool, np.where(self.weights > self._accuracy / len(self.pool), self.weights, 0))
+        plan = Plan.of(
+            self.pool, np.where(self.weights > self._accuracy / len(self.pool), self.weights, 0)
+        )
         return repair(plan, self._occupation, self.problem.pair_cost, self.order), None

@@ -26,7 +26,9 @@ RATIONAL_PIVOT_NANOSECONDS = 2e6
 
 
 class Master(ABC):
-    """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on the pool."""
+    """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on
+    the pool.
+    """
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
         self.problem = problem
@@ -40,14 +42,19 @@ class Master(ABC):
         """Whether solving again with the same pool would change nothing."""
 
     def reduced_costs(self, configurations: Array) -> Array:
-        return energies(self.problem.pair_cost, configurations) - self.potential[configurations].sum(axis=1)
+        return energies(self.problem.pair_cost, configurations) - self.potential[
+            configurations
+        ].sum(axis=1)
 
     def add(self, configurations: Array) -> Array:
         """Put configurations in the pool, and return those that were new."""
         known = {row.tobytes() for row in self.pool}
         rows = distinct(configurations)
         new = rows[np.array([row.tobytes() not in known for row in rows], bool)]
-        self.pool, self.weights = np.vstack([self.pool, new]), np.append(self.weights, np.zeros(len(new)))
+        self.pool, self.weights = (
+            np.vstack([self.pool, new]),
+            np.append(self.weights, np.zeros(len(new))),
+        )
         return new
 
     def _stale(self, limit: int) -> Array:
@@ -64,7 +71,10 @@ class Master(ABC):
         return np.sort(furthest[distance[furthest] > 1e-7]).astype(np.int32)
 
     def _drop(self, columns: Array) -> None:
-        self.pool, self.weights = np.delete(self.pool, columns, axis=0), np.delete(self.weights, columns)
+        self.pool, self.weights = (
+            np.delete(self.pool, columns, axis=0),
+            np.delete(self.weights, columns),
+        )
 
     @abstractmethod
     def solve(self, clock: Clock) -> bool:
@@ -80,30 +90,47 @@ class Master(ABC):
 
 
 class LinearMaster(Master):
-    """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the constraints."""
+    """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the
+    constraints.
+    """
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, None)
         rows, values = problem.rows()
         self._rows = scipy.sparse.csr_array(rows)
         self._external = problem.site_energies
-        # Weights are scaled up, so that the solver's absolute tolerance is small against each site's mass.
+        # Weights are scaled up, so that the solver's absolute tolerance is small against each
+        # site's mass.
         self._mass = 100.0 * len(values)
         self._highs = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "solver": "simplex",
+            "simplex_scale_strategy": 0,
+        }
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in (options | tolerances | {"small_matrix_value": 1e-12}).items():
             self._highs.setOptionValue(name, value)
         self._highs.setOptionValue("simplex_iteration_limit", PIVOTS_AT_ONCE)
         none = np.zeros(0, np.int32)
-        self._highs.addRows(len(values), self._mass * values, self._mass * values, 0, none, none, np.zeros(0))
+        self._highs.addRows(
+            len(values), self._mass * values, self._mass * values, 0, none, none, np.zeros(0)
+        )
 
     def add(self, configurations: Array) -> Array:
         new = super().add(configurations)
         columns = scipy.sparse.csr_array(incidence(new, self.problem.sites) @ self._rows.T)
-        costs = (energies(self.problem.pair_cost, new) + self._external[new].sum(axis=1)) / self.unit
+        costs = (
+            energies(self.problem.pair_cost, new) + self._external[new].sum(axis=1)
+        ) / self.unit
         bounds = np.zeros(len(new)), np.full(len(new), np.inf)
-        entries = columns.nnz, columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32), columns.data
+        entries = (
+            columns.nnz,
+            columns.indptr[:-1].astype(np.int32),
+            columns.indices.astype(np.int32),
+            columns.data,
+        )
         self._highs.addCols(len(new), np.clip(costs, -1e15, 1e15), *bounds, *entries)
         return new
 
@@ -119,13 +146,17 @@ class LinearMaster(Master):
                 spend(PIVOT_NANOSECONDS_PER_ENTRY * (1 + pivots) * self._highs.getNumNz())
             if status == statuses.kTimeLimit:
                 clock.cut_short()
-            if status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kIterationLimit) or attempt:
+            if (
+                status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kIterationLimit)
+                or attempt
+            ):
                 break
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", 1)
         if status != statuses.kOptimal:
             return False
-        self._highs.setOptionValue("simplex_strategy", 4)  # Primal: new columns leave the basis feasible.
+        # Primal: new columns leave the basis feasible.
+        self._highs.setOptionValue("simplex_strategy", 4)
         solution = self._highs.getSolution()
         self.weights = np.maximum(solution.col_value, 0) / self._mass
         self.potential = self.unit * (self._rows.T @ np.array(solution.row_dual)) - self._external
@@ -141,11 +172,15 @@ class LinearMaster(Master):
             return plan, None
         repaired = repair(plan, self.problem.marginal, self.problem.pair_cost, self.order)
         # Mending a miss of 1e-17 may bring in a forbidden pair.
-        return (min(plan, repaired, key=self.problem.upper_bound) if self.problem.capped else repaired), None
+        return (
+            min(plan, repaired, key=self.problem.upper_bound) if self.problem.capped else repaired
+        ), None
 
 
 class RationalMaster(Master):
-    """The same linear program for a few constraints, in exact fractions, so that no coefficient is too small."""
+    """The same linear program for a few constraints, in exact fractions, so that no coefficient is
+    too small.
+    """
 
     problem: Energy
 
@@ -156,7 +191,8 @@ class RationalMaster(Master):
 
     def _cost(self, configuration: Array) -> float:
         return float(
-            energies(self.problem.pair_cost, configuration[None])[0] + self.problem.external[configuration].sum()
+            energies(self.problem.pair_cost, configuration[None])[0]
+            + self.problem.external[configuration].sum()
         )
 
     def solve(self, clock: Clock) -> bool:
@@ -165,13 +201,22 @@ class RationalMaster(Master):
             spend(RATIONAL_PIVOT_NANOSECONDS)
             duals = rounded(self._mixture.duals[1])
             self._multipliers = duals[1:]
-            self.potential = duals[0] / problem.electrons + duals[1:] @ problem.constraints.matrix - problem.external
+            self.potential = (
+                duals[0] / problem.electrons
+                + duals[1:] @ problem.constraints.matrix
+                - problem.external
+            )
             candidates = self.pool[np.argsort(self.reduced_costs(self.pool))[:PRICED_EXACTLY]]
-            if clock.expired() or not any(self._mixture.offer(row, self._cost(row)) for row in candidates):
+            if clock.expired() or not any(
+                self._mixture.offer(row, self._cost(row)) for row in candidates
+            ):
                 break
         plan = self._mixture.plan()
         self.add(plan.configurations)
-        weights = {row.tobytes(): weight for row, weight in zip(plan.configurations, plan.weights, strict=True)}
+        weights = {
+            row.tobytes(): weight
+            for row, weight in zip(plan.configurations, plan.weights, strict=True)
+        }
         self.weights = np.array([weights.get(row.tobytes(), 0.0) for row in self.pool])
         self.value = float(plan.weights @ [self._cost(row) for row in plan.configurations])
         self._drop(self._stale(300))

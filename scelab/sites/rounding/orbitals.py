@@ -1,8 +1,9 @@
 """The master problem with kinetic energy, solved in its dual by a proximal Newton method.
 
-The dual maximises y.b plus the occupied levels of T + v + u - F'y, over potentials u that are feasible on the pool.
-Its gradient in u is the orbitals' density and its Hessian is minus their response, so this is self-consistent
-KS-SCE with no density mixing. The multipliers of the pool's inequalities are the plan.
+The dual maximises y.b plus the occupied levels of T + v + u - F'y, over potentials u that are
+feasible on the pool. Its gradient in u is the orbitals' density and its Hessian is minus their
+response, so this is self-consistent KS-SCE with no density mixing. The multipliers of the pool's
+inequalities are the plan.
 """
 
 from dataclasses import dataclass
@@ -31,7 +32,9 @@ it."""
 COLDEST = 1e-8
 """The smearing ends at this many typical pair costs."""
 DEGENERATE = 1e-4
-"""Levels closer than this share of the smearing respond as one, since their difference quotient is noise."""
+"""Levels closer than this share of the smearing respond as one, since their difference quotient is
+noise.
+"""
 DENSITY_FLOOR = 1e-5
 """Of the even occupation. It damps the potential on empty sites, where the response is zero."""
 POOR = 0.3
@@ -99,18 +102,28 @@ class OrbitalMaster(Master):
             spend(RESPONSE_NANOSECONDS * len(vectors) ** 3)
             spacing = point.levels - point.levels[p]
             apart = np.abs(spacing) > DEGENERATE * self._temperature
-            coupling = np.where(apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p])
-            products = vectors * vectors[:, p, None] * np.sqrt(np.maximum(coupling, 0) * (2 - occupied))
+            coupling = np.where(
+                apart, (fillings[p] - fillings) / np.where(apart, spacing, 1), softness[p]
+            )
+            products = (
+                vectors * vectors[:, p, None] * np.sqrt(np.maximum(coupling, 0) * (2 - occupied))
+            )
             response += products @ products.T
         shift = vectors**2 @ (softness * occupied)
         return response - np.outer(shift, shift) / max(float(softness @ occupied), 1e-300)
 
     def solve(self, clock: Clock) -> bool:
-        """One step. The last trial becomes the centre if it is still the better point now that it has been priced."""
+        """One step.
+
+        The last trial becomes the centre if it is still the better point now that it has been
+        priced.
+        """
         sites = self.problem.sites
         electrons = self.problem.electrons
         unit = self.unit
-        self._centre = max(self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min())
+        self._centre = max(
+            self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min()
+        )
         centre = self._centre
         fillings, dual = self._fill(centre)
         density = centre.vectors**2 @ fillings
@@ -124,9 +137,13 @@ class OrbitalMaster(Master):
         floor = density + DENSITY_FLOOR * electrons / sites
         metric = self._damping * np.concatenate([floor, self._rows**2 @ floor + 1e-12])
         # The step is taken from the centre lowered until it is feasible, which changes no orbital.
-        lowered = np.concatenate([np.full(sites, slack.min() / electrons), np.zeros(len(self._values))])
+        lowered = np.concatenate(
+            [np.full(sites, slack.min() / electrons), np.zeros(len(self._values))]
+        )
         hessian = (curvature + np.diag(metric)) * unit
-        step, weights = maximise(gradient, hessian, self.pool, (slack - slack.min()) / unit, ACCURACY, clock)
+        step, weights = maximise(
+            gradient, hessian, self.pool, (slack - slack.min()) / unit, ACCURACY, clock
+        )
         if clock.expired() or not np.isfinite(step).all():
             return False
 
@@ -159,12 +176,18 @@ class OrbitalMaster(Master):
                 break
             stiffness = self._rows @ self._response(point, fillings) @ self._rows.T
             correction = np.linalg.lstsq(stiffness, miss)[0]
-            point = self._at(point.variables - np.concatenate([np.zeros(problem.sites), correction]))
+            point = self._at(
+                point.variables - np.concatenate([np.zeros(problem.sites), correction])
+            )
         fillings = np.where(fillings > EMPTY, fillings, 0)
         fillings *= problem.electrons / fillings.sum()
-        orbitals = _admissible(Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0]), problem.constraints)
+        orbitals = _admissible(
+            Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0]), problem.constraints
+        )
         plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
-        return repair(plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order), orbitals
+        return repair(
+            plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order
+        ), orbitals
 
     @property
     def multipliers(self) -> Array:
@@ -172,7 +195,9 @@ class OrbitalMaster(Master):
 
 
 def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
-    """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves no site above 1."""
+    """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves
+    no site above 1.
+    """
     occupation = orbitals.occupation
     rows, values = constraints.with_count()
     miss = values - rows @ occupation
@@ -193,7 +218,10 @@ def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
     pinned = size * np.maximum(answer.x[:-1], 0)
     share = size * answer.x[-1]
     factor = np.column_stack(
-        [orbitals.vectors * np.sqrt((1 - share) * orbitals.fillings), np.diag(pinned**0.5)[:, pinned > 0]]
+        [
+            orbitals.vectors * np.sqrt((1 - share) * orbitals.fillings),
+            np.diag(pinned**0.5)[:, pinned > 0],
+        ]
     )
     vectors, strengths, _ = np.linalg.svd(factor, full_matrices=False)
     return Orbitals(vectors, strengths**2)

@@ -1,8 +1,9 @@
 """Anneal configurations one electron at a time, with prices on the sites in place of the marginal.
 
-A swap keeps the marginal, but it must suit two configurations at once, and when cold it hardly ever does. Here an
-electron goes to one of its nearest sites by the Boltzmann weights of E(s) - sum(u[s]). A site's price rises with the
-number of configurations that hold it, and u follows the mean of that rise, as in an augmented Lagrangian.
+A swap keeps the marginal, but it must suit two configurations at once, and when cold it hardly ever
+does. Here an electron goes to one of its nearest sites by the Boltzmann weights of E(s) -
+sum(u[s]). A site's price rises with the number of configurations that hold it, and u follows the
+mean of that rise, as in an augmented Lagrangian.
 """
 
 from dataclasses import dataclass
@@ -48,10 +49,14 @@ VISIT_NANOSECONDS = 2
 
 
 def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: Any) -> Any:
-    """field[j] = the sum of 1 / sqrt(softening + |choices[:, j] - place|^2) over the places (N, 3), in one vector."""
+    """field[j] = the sum of 1 / sqrt(softening + |choices[:, j] - place|^2) over the places (N, 3),
+    in one vector.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out, wanted, held = (context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3))
+        out, wanted, held = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3)
+        )
         vector = ir.VectorType(ir.FloatType(), LANES)
         whole = context.get_value_type(numba.intp)
         fast = list(FAST)
@@ -66,10 +71,13 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
             squared = broadcast(builder, values[3], vector)
             for axis in range(3):
                 apart = builder.fsub(
-                    axes[axis], broadcast(builder, builder.load(builder.gep(place, [whole(axis)])), vector)
+                    axes[axis],
+                    broadcast(builder, builder.load(builder.gep(place, [whole(axis)])), vector),
                 )
                 squared = builder.fadd(squared, builder.fmul(apart, apart, flags=fast), flags=fast)
-            inverse = builder.fdiv(vector([1.0] * LANES), builder.call(root, [squared], fastmath=fast), flags=fast)
+            inverse = builder.fdiv(
+                vector([1.0] * LANES), builder.call(root, [squared], fastmath=fast), flags=fast
+            )
             builder.store(builder.fadd(builder.load(total), inverse, flags=fast), total)
         builder.store(builder.load(total), builder.bitcast(out.data, vector.as_pointer()), align=4)
 
@@ -91,7 +99,9 @@ def _sweep(
     places: Array,
     field: Array,
 ) -> None:
-    """`choices` (L, 3, LANES) holds the places of the sites `near`, of which the first is the site itself."""
+    """`choices` (L, 3, LANES) holds the places of the sites `near`, of which the first is the site
+    itself.
+    """
     turn = 0
     for row in range(len(configurations)):
         sites = configurations[row]
@@ -116,7 +126,10 @@ def _sweep(
 
 
 def whole_occupation(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
-    """How often `count` configurations hold each site. What is rounded off goes to the next site."""
+    """How often `count` configurations hold each site.
+
+    What is rounded off goes to the next site.
+    """
     total = count * electrons
     ends = np.minimum(np.floor(np.cumsum(occupation)[:-1] * count + offset), total)
     return np.diff(ends, prepend=0, append=total).astype(np.int64)
@@ -138,9 +151,14 @@ class _Stage:
 
 
 class PricedAnnealer:
-    """Works on the occupied sites, in units of the distance between neighbouring electrons. It keeps what u learns."""
+    """Works on the occupied sites, in units of the distance between neighbouring electrons.
 
-    def __init__(self, problem: Problem, potential: Array, order: Array, rng: np.random.Generator) -> None:
+    It keeps what u learns.
+    """
+
+    def __init__(
+        self, problem: Problem, potential: Array, order: Array, rng: np.random.Generator
+    ) -> None:
         self._sites = order[problem.require_marginal()[order] > 0]
         self._electrons = problem.electrons
         self._rng = rng
@@ -149,7 +167,10 @@ class PricedAnnealer:
         distances, self._nearest = KDTree(points).query(points, NEAREST)
         spacings = distances[:, 1]
         dimension = problem.points.shape[1]
-        length = float(self._occupation @ (spacings * self._occupation ** (-1 / dimension))) / problem.electrons
+        length = (
+            float(self._occupation @ (spacings * self._occupation ** (-1 / dimension)))
+            / problem.electrons
+        )
         self._hop = float(self._occupation @ (spacings / length) ** 2) / problem.electrons
         self._points = ((points - points.mean(axis=0)) / length).astype(np.float32)
         self._potential = (potential[self._sites] - np.median(potential[self._sites])) * length
@@ -157,7 +178,10 @@ class PricedAnnealer:
         self._parts = min(max(threads(), 2), 4)
 
     def cool(self, sweeps: float, clock: Clock) -> Array:
-        """Configurations of equal weight that nearly have the marginal. Some may hold a site twice."""
+        """Configurations of equal weight that nearly have the marginal.
+
+        Some may hold a site twice.
+        """
         count = int(np.ceil(min(VISITS * len(self._sites), MOST_ELECTRONS / 8) / self._electrons))
         held = whole_occupation(self._occupation, self._electrons, self._parts * count)
         dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
@@ -165,15 +189,29 @@ class PricedAnnealer:
         populations = np.ascontiguousarray(rows.reshape(self._parts, count, self._electrons))
         cold = min(COLD * self._hop, HOT / 3)
         slowly = _Stage(sweeps, (HOT, cold), (0.015 * HOT, 0.17 * cold))
-        self._run(populations, np.tile(count * self._occupation, (self._parts, 1)), slowly, clock.share(0.7))
-        # With more configurations, and whole numbers to aim at, steep prices leave little to repair.
+        self._run(
+            populations,
+            np.tile(count * self._occupation, (self._parts, 1)),
+            slowly,
+            clock.share(0.7),
+        )
+        # With more configurations, and whole numbers to aim at, steep prices leave little to
+        # repair.
         copies = int(min(0.6 * sweeps**0.5, MOST_ELECTRONS / rows[:count].size)) // self._parts
         populations = np.repeat(populations, max(copies, 1), axis=1)
         offsets = (np.arange(self._parts) + 0.5) / self._parts
         targets = np.array(
-            [whole_occupation(self._occupation, self._electrons, populations.shape[1], at) for at in offsets]
+            [
+                whole_occupation(self._occupation, self._electrons, populations.shape[1], at)
+                for at in offsets
+            ]
         )
-        self._run(populations, targets, _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)), clock)
+        self._run(
+            populations,
+            targets,
+            _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)),
+            clock,
+        )
         return self._sites[populations.reshape(-1, self._electrons)]
 
     def _run(self, populations: Array, targets: Array, stage: _Stage, clock: Clock) -> None:
@@ -191,21 +229,30 @@ class PricedAnnealer:
                 progress = hurried
             if progress >= 1:
                 break
-            spend(SWEEP_NANOSECONDS + VISIT_NANOSECONDS * populations.size * (self._electrons + LANES))
+            spend(
+                SWEEP_NANOSECONDS + VISIT_NANOSECONDS * populations.size * (self._electrons + LANES)
+            )
             if done % 16 == 0:
                 others = rng.permuted(self._nearest[:, ALWAYS:], axis=1)[:, : LANES - ALWAYS]
                 near = np.hstack([self._nearest[:, :ALWAYS], others], dtype=np.int32)
                 choices = np.ascontiguousarray(self._points[near].transpose(0, 2, 1))
             temperature, rise = (
-                first * (last / first) ** progress for first, last in (stage.temperatures, stage.rises)
+                first * (last / first) ** progress
+                for first, last in (stage.temperatures, stage.rises)
             )
-            noise = (temperature * (progress < 0.97) * rng.gumbel(size=(self._parts, 127, LANES))).astype(np.float32)
-            excess = np.array([np.bincount(rows.ravel(), minlength=len(near)) for rows in populations]) - targets
+            noise = (
+                temperature * (progress < 0.97) * rng.gumbel(size=(self._parts, 127, LANES))
+            ).astype(np.float32)
+            excess = (
+                np.array([np.bincount(rows.ravel(), minlength=len(near)) for rows in populations])
+                - targets
+            )
             self._potential -= FOLLOWING * rise * excess.mean(axis=0)
             prices = (rise * excess - self._potential).astype(np.float32)
             shared = near, choices, self._softening, rise
             jobs = [
-                (populations[part], prices[part], noise[part], *shared, *scratch[part]) for part in range(self._parts)
+                (populations[part], prices[part], noise[part], *shared, *scratch[part])
+                for part in range(self._parts)
             ]
             in_parallel(lambda job: _sweep(*job), jobs)
             done += 1

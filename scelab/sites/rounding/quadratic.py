@@ -1,7 +1,8 @@
-"""A dense convex quadratic program with an inequality for each configuration, by Mehrotra's interior-point method.
+"""A dense convex quadratic program with an inequality for each configuration, by Mehrotra's
+interior-point method.
 
-General solvers factorise the sparse saddle-point system. Here that fills in completely, so one dense Cholesky
-factorisation of the normal equations is much faster.
+General solvers factorise the sparse saddle-point system. Here that fills in completely, so one
+dense Cholesky factorisation of the normal equations is much faster.
 """
 
 import numpy as np
@@ -21,7 +22,9 @@ ENTRY_NANOSECONDS = 42
 
 @kernel("i8:2 f8:1 f8:2!")
 def _add_pairs(configurations: Array, scales: Array, matrix: Array) -> None:
-    """Add each sorted configuration's scale to the upper triangle's entries for its pairs and its sites."""
+    """Add each sorted configuration's scale to the upper triangle's entries for its pairs and its
+    sites.
+    """
     for row in range(len(scales)):
         for first in range(configurations.shape[1]):
             for second in range(first, configurations.shape[1]):
@@ -29,11 +32,19 @@ def _add_pairs(configurations: Array, scales: Array, matrix: Array) -> None:
 
 
 def maximise(
-    gradient: Array, hessian: Array, configurations: Array, limits: Array, accuracy: float, clock: Clock
+    gradient: Array,
+    hessian: Array,
+    configurations: Array,
+    limits: Array,
+    accuracy: float,
+    clock: Clock,
 ) -> tuple[Array, Array]:
-    """Maximise g.d - d.H d / 2 with sum(d[s]) <= its limit for each configuration s. Returns d and the multipliers.
+    """Maximise g.d - d.H d / 2 with sum(d[s]) <= its limit for each configuration s.
 
-    `hessian` is a matrix or a diagonal. At a low `accuracy` the answer lies well inside the feasible set.
+    Returns d and the multipliers.
+
+    `hessian` is a matrix or a diagonal. At a low `accuracy` the answer lies well inside the
+    feasible set.
     """
     rows = incidence(configurations, len(gradient))
     transposed = rows.T
@@ -44,23 +55,33 @@ def maximise(
     for _ in range(MOST_STEPS):
         if (weights @ slack < accuracy and infeasibility < 0.1 * accuracy) or clock.expired():
             break
-        spend(STEP_NANOSECONDS + FACTOR_NANOSECONDS * len(gradient) ** 3 + ENTRY_NANOSECONDS * configurations.size)
+        spend(
+            STEP_NANOSECONDS
+            + FACTOR_NANOSECONDS * len(gradient) ** 3
+            + ENTRY_NANOSECONDS * configurations.size
+        )
         normal = hessian.copy() if hessian.ndim == 2 else np.diag(hessian)
         stationarity = gradient - normal @ point
         violation = rows @ point + slack - limits
         _add_pairs(configurations, weights / slack, normal)
         normal[np.diag_indices_from(normal)] *= 1 + 1e-13
         try:
-            factor = scipy.linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
+            factor = scipy.linalg.cho_factor(
+                normal.T, lower=True, overwrite_a=True, check_finite=False
+            )
         except np.linalg.LinAlgError:
             break
         target = np.zeros(len(limits))
         for _ in ("predictor", "corrector"):
             pull = (target + weights * violation) / slack
-            step = scipy.linalg.cho_solve(factor, stationarity - transposed @ pull, check_finite=False)
+            step = scipy.linalg.cho_solve(
+                factor, stationarity - transposed @ pull, check_finite=False
+            )
             slack_step = -violation - rows @ step
             weight_step = (target - weights * slack_step) / slack - weights
-            length = 0.995 / max(0.995, float(np.max(-slack_step / slack)), float(np.max(-weight_step / weights)))
+            length = 0.995 / max(
+                0.995, float(np.max(-slack_step / slack)), float(np.max(-weight_step / weights))
+            )
             reached = (weights + length * weight_step) @ (slack + length * slack_step)
             target = reached**3 / (weights @ slack) ** 2 / len(limits) - weight_step * slack_step
         point = point + length * step

@@ -37,9 +37,11 @@ def _move_surplus(
     marks: Array,
     following: Array,
 ) -> int:
-    """Fill each site's deficit from the nearest surplus, splitting the configuration in which the move is cheapest.
+    """Fill each site's deficit from the nearest surplus, splitting the configuration in which the
+    move is cheapest.
 
-    `marks` (2, L) starts at -1. With `following`, it lists the entries of `configurations` that hold each site.
+    `marks` (2, L) starts at -1. With `following`, it lists the entries of `configurations` that
+    hold each site.
     """
     capacity, electrons = configurations.shape
     first = marks[0]
@@ -81,7 +83,9 @@ def _move_surplus(
             row = chosen // electrons
             moved = min(weights[row], surplus[donor], -surplus[site])
             for slot in range(electrons):
-                configurations[count, slot] = site if slot == chosen % electrons else configurations[row, slot]
+                configurations[count, slot] = (
+                    site if slot == chosen % electrons else configurations[row, slot]
+                )
             weights[count] = moved
             weights[row] -= moved
             surplus[donor] -= moved
@@ -91,11 +95,14 @@ def _move_surplus(
 
 
 def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) -> Plan:
-    """Move single electrons from sites with too much to sites with too little, then `complete` whatever is left.
+    """Move single electrons from sites with too much to sites with too little, then `complete`
+    whatever is left.
 
     `costs` is the matrix, or a problem whose costs follow from its points.
     """
-    values, law = (costs, np.zeros(0)) if isinstance(costs, np.ndarray) else (costs.points, costs.cost.law)
+    values, law = (
+        (costs, np.zeros(0)) if isinstance(costs, np.ndarray) else (costs.points, costs.cost.law)
+    )
     count, electrons = plan.configurations.shape
     room = count + 8 * len(occupation)
     configurations = np.concatenate([plan.configurations, np.zeros((room, electrons), np.int64)])
@@ -104,7 +111,9 @@ def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) 
     for some in row_blocks(len(order), len(order) // 200):
         checkpoint()
         lists = np.full((2, len(surplus)), -1), np.empty(configurations.size, np.int64)
-        count = _move_surplus(values, law, configurations, weights, count, surplus, order[some], *lists)
+        count = _move_surplus(
+            values, law, configurations, weights, count, surplus, order[some], *lists
+        )
     moved = Plan.of(configurations[:count], weights[:count])
     return moved if np.abs(surplus).max() < 1e-14 else complete(moved, occupation, order)
 
@@ -125,4 +134,7 @@ def complete(plan: Plan, occupation: Array, order: Array) -> Plan:
     if mass < 1e-15:
         return Plan.of(plan.configurations, weights)
     cover = comb(np.minimum(rest / mass, 1), electrons, order)
-    return Plan.of(np.vstack([plan.configurations, cover.configurations]), np.append(weights, mass * cover.weights))
+    return Plan.of(
+        np.vstack([plan.configurations, cover.configurations]),
+        np.append(weights, mass * cover.weights),
+    )

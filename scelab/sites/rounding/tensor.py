@@ -1,4 +1,6 @@
-"""The paper's Algorithms 2, 3 and 4: read a plan off SDP-Coulomb2's third moments by tensor decomposition."""
+"""The paper's Algorithms 2, 3 and 4: read a plan off SDP-Coulomb2's third moments by tensor
+decomposition.
+"""
 
 import itertools
 import math
@@ -23,7 +25,9 @@ ROUNDS_OF_MOVES = 100
 
 
 def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
-    """The paper's Theta, the mean of lambda x lambda x lambda, from its entries on distinct sites."""
+    """The paper's Theta, the mean of lambda x lambda x lambda, from its entries on
+    distinct sites.
+    """
     theta = triple_density.astype(float)
     sites = np.arange(len(occupation))
     pairs = theta.sum(axis=2) / (electrons - 2) + np.diag(occupation)
@@ -32,7 +36,9 @@ def third_moments(triple_density: Array, occupation: Array, electrons: int) -> A
 
 
 def jennrich(theta: Array, electrons: int, rng: np.random.Generator) -> Array:
-    """Algorithm 3: the components as columns, from the eigenvectors of W1 W2^+ for two random contractions."""
+    """Algorithm 3: the components as columns, from the eigenvectors of W1 W2^+ for two random
+    contractions.
+    """
     strengths, basis = np.linalg.eigh(theta.sum(axis=2))
     basis = basis[:, np.abs(strengths) > 1e-7 * strengths[-1]]
     first, second = (basis.T @ (theta @ rng.uniform(size=len(theta))) @ basis for _ in range(2))
@@ -41,12 +47,18 @@ def jennrich(theta: Array, electrons: int, rng: np.random.Generator) -> Array:
     return _normalised(basis @ np.where(values.imag >= 0, vectors.real, vectors.imag), electrons)
 
 
-def alternating_least_squares(theta: Array, components: Array, electrons: int, clock: Clock) -> Array:
-    """Algorithm 4's loop: fit P x Q x R, holding the k largest entries of each column of R at 1/N, for k = 1..N."""
+def alternating_least_squares(
+    theta: Array, components: Array, electrons: int, clock: Clock
+) -> Array:
+    """Algorithm 4's loop: fit P x Q x R, holding the k largest entries of each column of R at 1/N,
+    for k = 1..N.
+    """
 
     def fit(contracted: Array, one: Array, other: Array) -> Array:
         gram = (one.T @ one) * (other.T @ other)
-        return np.einsum("ijc,jc->ic", contracted, one) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+        return np.einsum("ijc,jc->ic", contracted, one) @ np.linalg.pinv(
+            gram, rcond=1e-12, hermitian=True
+        )
 
     def contract(factor: Array) -> Array:
         return (theta.reshape(-1, len(theta)) @ factor).reshape(len(theta), len(theta), -1)
@@ -69,7 +81,9 @@ def alternating_least_squares(theta: Array, components: Array, electrons: int, c
 
 
 def candidates(factor: Array, electrons: int, delta: float) -> Array:
-    """Every N of the entries above delta / N in each column; of the largest ones, where that would be too many."""
+    """Every N of the entries above delta / N in each column; of the largest ones, where that would
+    be too many.
+    """
     size = electrons
     while math.comb(size + 1, electrons) * factor.shape[1] <= MOST_CANDIDATES:
         size += 1
@@ -81,17 +95,23 @@ def candidates(factor: Array, electrons: int, delta: float) -> Array:
 
 
 def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
-    """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra equations."""
+    """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra
+    equations.
+    """
     holds = incidence(configurations, len(occupation)).toarray()
     electrons = configurations.shape[1]
     rows = configurations
-    overlaps = theta[rows[:, :, None, None], rows[:, None, :, None], rows[:, None, None, :]].sum(axis=(1, 2, 3))
+    overlaps = theta[rows[:, :, None, None], rows[:, None, :, None], rows[:, None, None, :]].sum(
+        axis=(1, 2, 3)
+    )
     gram = (holds @ holds.T) ** 3
     root = scipy.linalg.cholesky(gram + 1e-9 * np.eye(len(gram)))
     emphasis = EMPHASIS * electrons**1.5
     matrix = np.vstack([root, emphasis * holds.T])
     fitted = scipy.linalg.solve_triangular(root, overlaps * electrons**3, trans="T")
-    weights = scipy.optimize.nnls(matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram))[0]
+    weights = scipy.optimize.nnls(
+        matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram)
+    )[0]
     return Plan(configurations[weights > 0], weights[weights > 0])
 
 
@@ -99,11 +119,18 @@ def _moves(configurations: Array, sites: int) -> Array:
     """Every move of one electron to a free site."""
     rows, targets = np.nonzero(incidence(configurations, sites).toarray() == 0)
     slots = range(configurations.shape[1])
-    return np.vstack([np.column_stack([np.delete(configurations[rows], slot, axis=1), targets]) for slot in slots])
+    return np.vstack(
+        [
+            np.column_stack([np.delete(configurations[rows], slot, axis=1), targets])
+            for slot in slots
+        ]
+    )
 
 
 def _grown(theta: Array, electrons: int) -> Array:
-    """From each site and each of its likeliest partners, add in turn the site whose faintest triple is strongest."""
+    """From each site and each of its likeliest partners, add in turn the site whose faintest triple
+    is strongest.
+    """
     sites = len(theta)
     pairs = theta.sum(axis=2)
     np.fill_diagonal(pairs, -1)
@@ -117,12 +144,16 @@ def _grown(theta: Array, electrons: int) -> Array:
 
 
 def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: Clock) -> Plan:
-    """The cheapest weights that meet the marginal, on the candidates, others grown from Theta, and their moves.
+    """The cheapest weights that meet the marginal, on the candidates, others grown from Theta, and
+    their moves.
 
-    Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what cost energy.
+    Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what
+    cost energy.
     """
     start = complete(fit, problem.require_marginal(), spatial_order(problem.points))
-    master = LinearMaster(problem, abs(problem.upper_bound(start)) / problem.electrons**2 or 1.0, None)
+    master = LinearMaster(
+        problem, abs(problem.upper_bound(start)) / problem.electrons**2 or 1.0, None
+    )
     master.add(np.vstack([found, start.configurations, _grown(theta, problem.electrons)]))
     for _ in range(ROUNDS_OF_MOVES):
         if not master.solve(clock):
@@ -139,7 +170,10 @@ def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: C
 def round_tensor(
     problem: Problem, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
 ) -> tuple[Plan, str]:
-    """Algorithm 2. Returns a plan that meets the marginal, and a note on the candidates behind it."""
+    """Algorithm 2.
+
+    Returns a plan that meets the marginal, and a note on the candidates behind it.
+    """
     electrons = problem.electrons
     occupation = problem.require_marginal()
     order = spatial_order(problem.points)
@@ -149,14 +183,19 @@ def round_tensor(
     plan = regression(theta, found, occupation)
     note = f"{len(found)} candidates met the marginal"
     if (miss := np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons) > 1e-6:
-        estimate = float(problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum())
+        estimate = float(
+            problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum()
+        )
         plan = _completed(problem, theta, found, Plan.of(plan.configurations, plan.weights), clock)
         added = len(distinct(np.vstack([found, plan.configurations]))) - len(found)
         note = (
-            f"{len(found)} candidates miss the marginal by {miss:.1e}, at an estimated energy of {estimate:.8g}, "
-            f"so {added} were added"
+            f"{len(found)} candidates miss the marginal by {miss:.1e}, at an estimated energy of"
+            f" {estimate:.8g}, so {added} were added"
         )
-    return repair(Plan.of(plan.configurations, plan.weights), occupation, problem.pair_cost, order), note
+    return (
+        repair(Plan.of(plan.configurations, plan.weights), occupation, problem.pair_cost, order),
+        note,
+    )
 
 
 def _normalised(columns: Array, electrons: int) -> Array:

@@ -12,7 +12,15 @@ from scelab.density.methods import METHODS
 from scelab.density.problem import DensityProblem
 from scelab.estimates.continuum import Continuum, bounds_of
 from scelab.estimates.potentials import resolution_cost
-from scelab.model.progress import BoundsCrossed, Callback, Reporter, Status, Stop, relative_gap, w_inf_gap
+from scelab.model.progress import (
+    BoundsCrossed,
+    Callback,
+    Reporter,
+    Status,
+    Stop,
+    relative_gap,
+    w_inf_gap,
+)
 from scelab.model.settings import Settings
 from scelab.quadrature.adaptive import integrate
 from scelab.results import Result
@@ -28,12 +36,23 @@ FINER = 3.0
 
 
 def improve(
-    bracket: DensityBracket, effort: float, clock: Clock, report: Reporter, only: type[Proof] | None = None
+    bracket: DensityBracket,
+    effort: float,
+    clock: Clock,
+    report: Reporter,
+    only: type[Proof] | None = None,
 ) -> None:
-    """One level. Bounds that cross show that an integral is wrong, so all are dropped and the quadrature refined."""
+    """One level.
+
+    Bounds that cross show that an integral is wrong, so all are dropped and the quadrature refined.
+    """
     for last in (False, True):
         try:
-            return _attempt(bracket, only, effort, clock, report) if only else _level(bracket, effort, clock, report)
+            return (
+                _attempt(bracket, only, effort, clock, report)
+                if only
+                else _level(bracket, effort, clock, report)
+            )
         except BoundsCrossed:
             density, only, effort = bracket.density, None, min(effort, EFFORTS[-1])
             bracket.start_over(density)
@@ -42,15 +61,21 @@ def improve(
                 bracket.crossed = True
                 return None
             finer = integrate(density.source, FINER)
-            bracket.start_over(replace(density, rule=finer.rule, quadrature=finer.quadrature, arrays=finer.arrays))
+            bracket.start_over(
+                replace(density, rule=finer.rule, quadrature=finer.quadrature, arrays=finer.arrays)
+            )
 
 
-def _attempt(bracket: DensityBracket, method: type[Proof], effort: float, clock: Clock, report: Reporter) -> None:
+def _attempt(
+    bracket: DensityBracket, method: type[Proof], effort: float, clock: Clock, report: Reporter
+) -> None:
     """Nothing more is expected of a method whose attempt gave no bound."""
     bound = None
     with report.turn_of(method.title), report.during(method.title):
         bound = method.improve(bracket, effort, clock)
-    bracket.attempts.setdefault(method, []).append(Attempt(effort, math.nan if bound is None else bound, clock.elapsed))
+    bracket.attempts.setdefault(method, []).append(
+        Attempt(effort, math.nan if bound is None else bound, clock.elapsed)
+    )
 
 
 def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporter) -> None:
@@ -66,7 +91,9 @@ def _estimate_hartree(bracket: DensityBracket, effort: float, report: Reporter) 
     if bracket.hartree is None or bracket.hartree.tolerance:
         with report.turn_of("Hartree energy"), report.during("Hartree energy"):
             misplaced = bracket.margins.misplaced
-            bracket.hartree = hartree_energy(bracket.density, bracket.electrons, bracket.cost, misplaced, effort)
+            bracket.hartree = hartree_energy(
+                bracket.density, bracket.electrons, bracket.cost, misplaced, effort
+            )
 
 
 def _complete(bracket: DensityBracket, report: Reporter) -> None:
@@ -85,7 +112,10 @@ def gap_is_met(bracket: DensityBracket, settings: Settings) -> bool:
 
 
 def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
-    """Level by level up to the default effort. The first is finished, since no bracket at all is far worse."""
+    """Level by level up to the default effort.
+
+    The first is finished, since no bracket at all is far worse.
+    """
     efforts = (min(effort, max(bracket.density.full_effort, EFFORTS[0])) for effort in EFFORTS)
     try:
         for effort in rising_efforts(efforts, clock):
@@ -99,14 +129,26 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
 
 
 def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> Stop:
-    """One method at a time, on whichever side has more to gain. To run out of time misses only a gap that was set."""
+    """One method at a time, on whichever side has more to gain.
+
+    To run out of time misses only a gap that was set.
+    """
     own = Clock(clock.remaining)
     step = None
     with contextlib.suppress(OutOfTime), deadline(own.remaining):
-        while not gap_is_met(bracket, settings) and isinstance(step := next_step(bracket, own.remaining), Step):
-            clock.note_decision()  # How far the step goes was judged from the time that others took.
+        while not gap_is_met(bracket, settings) and isinstance(
+            step := next_step(bracket, own.remaining), Step
+        ):
+            # How far the step goes was judged from the time that others took.
+            clock.note_decision()
             improve(bracket, step.effort, own.share(0.95), report, step.method)
-    stop = Stop.MET if gap_is_met(bracket, settings) else step if isinstance(step, Stop) else Stop.NO_TIME
+    stop = (
+        Stop.MET
+        if gap_is_met(bracket, settings)
+        else step
+        if isinstance(step, Stop)
+        else Stop.NO_TIME
+    )
     if stop is not Stop.MET:
         clock.note_decision()
     if stop is Stop.NO_TIME and settings.asks_for_gap:
@@ -119,7 +161,9 @@ def _finish(bracket: DensityBracket, report: Reporter) -> None:
     density = bracket.density
     if bracket.lower and (density.shortfall is not None or not density.continuous):
         with report.turn_of("resolution"):
-            bracket.resolution = resolution_cost(bracket.lower.potential, density, bracket.electrons)
+            bracket.resolution = resolution_cost(
+                bracket.lower.potential, density, bracket.electrons
+            )
     report("density")
 
 
@@ -127,20 +171,32 @@ def notes_on(bracket: DensityBracket) -> list[str]:
     """Why a bound is missing."""
     if bracket.crossed:
         return [
-            "Warning: the density's bounds crossed, on a finer quadrature too. An integral is wrong, so there are none."
+            "Warning: the density's bounds crossed, on a finer quadrature too. An integral is"
+            " wrong, so there are none."
         ]
     notes = []
-    if not any(issubclass(method, Potential) and method.applies(bracket, 1.0) for method in METHODS):
-        notes.append(f"The density has no lower bound: beyond a line, none is proved for the {bracket.cost.kind} cost.")
+    if not any(
+        issubclass(method, Potential) and method.applies(bracket, 1.0) for method in METHODS
+    ):
+        notes.append(
+            "The density has no lower bound: beyond a line, none is proved for the"
+            f" {bracket.cost.kind} cost."
+        )
     if not bracket.integrable:
-        notes.append("The density has no upper bound: at this exponent, touching cells repel without limit.")
+        notes.append(
+            "The density has no upper bound: at this exponent, touching cells repel without limit."
+        )
     elif bracket.upper is None:
-        notes.append("The density has no bracket, since no plan for it was found. Allow more time or points.")
+        notes.append(
+            "The density has no bracket, since no plan for it was found. Allow more time or points."
+        )
     return notes
 
 
 def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback | None) -> Result:
-    bracket = DensityBracket(problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed))
+    bracket = DensityBracket(
+        problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed)
+    )
     clock = settings.start_clock()
     report = Reporter(clock, callback, lambda: (*bounds_of(bracket)[:2], *bounds_of(bracket)))
     stops = []
@@ -161,7 +217,9 @@ def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback 
     lower = None
     upper = None
     if continuum and continuum.certificate and low is not None:
-        lower = LowerBound(low, continuum.certificate.proof, continuum.certificate(cells.points), np.zeros(0), None)
+        lower = LowerBound(
+            low, continuum.certificate.proof, continuum.certificate(cells.points), np.zeros(0), None
+        )
     if continuum and continuum.plan and high is not None:
         upper = UpperBound(high, continuum.plan.proof, continuum.plan.on_cells(cells.sites))
     return Result(

@@ -1,4 +1,7 @@
-"""What each step of a site problem does. Every method offers its potentials and plans to the bracket, as it goes."""
+"""What each step of a site problem does.
+
+Every method offers its potentials and plans to the bracket, as it goes.
+"""
 
 import math
 from collections import deque
@@ -38,7 +41,10 @@ COLUMN_PATIENCE_SECONDS = 10.0
 ROUNDS_TO_JUDGE = 5
 """Its expected gain is not judged on fewer rounds than this."""
 FIRST_BOUND_SECONDS = 0.5
-"""With kinetic energy the master is slow. After this much work, and each doubling of it, its potential is tried."""
+"""With kinetic energy the master is slow.
+
+After this much work, and each doubling of it, its potential is tried.
+"""
 PREVIEW_SECONDS = 0.7
 """For the sites before the density's turn, so that a short limit leaves useful bounds on both."""
 MOST_PRICINGS = 500
@@ -82,11 +88,16 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
     if state is None:
         bracket.notes.append(f"{bracket.settings.backend} stopped without a solution of {method}.")
     elif state.estimate - state.value > bracket.settings.tolerance * abs(state.value):
-        bracket.notes.append(f"{method} stopped before reaching the tolerance. Its bound is still valid.")
+        bracket.notes.append(
+            f"{method} stopped before reaching the tolerance. Its bound is still valid."
+        )
 
 
 def _cutting(bracket: Bracket) -> Gains:
-    """Its moments also suggest configurations. It expects twice the gain over the last half of the rounds."""
+    """Its moments also suggest configurations.
+
+    It expects twice the gain over the last half of the rounds.
+    """
     problem = bracket.problem
     values = []
     for certificate, potential, moments in solve_with_cuts(problem, bracket.unit, bracket.clock):
@@ -103,7 +114,9 @@ def _best_descent(bracket: Bracket, starts: Array) -> Plan:
     problem = bracket.problem
     external = bracket.problem.site_energies
     found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
-    return Plan.single(found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))])
+    return Plan.single(
+        found[np.argmin(energies(problem.pair_cost, found) + external[found].sum(axis=1))]
+    )
 
 
 def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
@@ -112,16 +125,25 @@ def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
 
 
 def _queue(bracket: Bracket, method: str, _: Clock) -> None:
-    """Put a method among those that share the time. The dearest take the others' place, if a gap is left."""
+    """Put a method among those that share the time.
+
+    The dearest take the others' place, if a gap is left.
+    """
     if method == "anneal":
         bracket.tasks.append(Task(method, annealed_plans(bracket, bracket.clock), least_turns=3))
     elif method == "sdp-coulomb":
-        bracket.tasks.append(Task(method, relaxation(bracket, method, bracket.clock), least_turns=4))
-    elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(bracket.lower.value):
+        bracket.tasks.append(
+            Task(method, relaxation(bracket, method, bracket.clock), least_turns=4)
+        )
+    elif bracket.lower and math.inf > bracket.width > 3 * bracket.settings.tolerance * abs(
+        bracket.lower.value
+    ):
         if method == "triangle-cuts":
             bracket.tasks[:] = [Task(method, _cutting(bracket), least_turns=8)]
         else:
-            bracket.tasks[:] = [Task(method, relaxation(bracket, method, bracket.clock), least_turns=1)]
+            bracket.tasks[:] = [
+                Task(method, relaxation(bracket, method, bracket.clock), least_turns=1)
+            ]
 
 
 def _pair_minimum(bracket: Bracket, *_: object) -> None:
@@ -137,11 +159,16 @@ def _network(bracket: Bracket, _: str, clock: Clock) -> None:
     problem = bracket.problem
     occupation = bracket.problem.require_marginal()
     order = spatial_order(problem.points)
-    for pairs, weights, potential, slacks in solutions(problem.pair_cost, occupation, order, bracket.unit):
+    for pairs, weights, potential, slacks in solutions(
+        problem.pair_cost, occupation, order, bracket.unit
+    ):
         certificate = PairCertificate.of_two(potential, slacks)
         bracket.offer_potential("network", certificate.potential(2), certificate)
         plan = Plan.of(pairs, weights)
-        bracket.offer_plan("network", plan if problem.capped else repair(plan, occupation, problem.pair_cost, order))
+        bracket.offer_plan(
+            "network",
+            plan if problem.capped else repair(plan, occupation, problem.pair_cost, order),
+        )
         if bracket.finished():
             return
 
@@ -150,14 +177,23 @@ def _line(bracket: Bracket, *_: object) -> None:
     """The exact potential for the given occupation, or else for the best plan's."""
     problem = bracket.problem
     plan = bracket.upper.plan if bracket.upper else bracket.start
-    occupation = np.minimum(plan.occupation(problem.sites), 1) if problem.marginal is None else problem.marginal
+    occupation = (
+        np.minimum(plan.occupation(problem.sites), 1)
+        if problem.marginal is None
+        else problem.marginal
+    )
     bracket.offer_potential("line", *line_potential(problem, occupation))
 
 
 def _descend(bracket: Bracket, method: str, _: Clock) -> None:
-    """The best of some local minima from random starts, heedless of any constraints. It sets the unit."""
+    """The best of some local minima from random starts, heedless of any constraints.
+
+    It sets the unit.
+    """
     problem = bracket.problem
-    plan = _best_descent(bracket, sampled(np.ones(problem.sites), problem.electrons, 64, bracket.rng))
+    plan = _best_descent(
+        bracket, sampled(np.ones(problem.sites), problem.electrons, 64, bracket.rng)
+    )
     bracket.measure_unit(plan)
     if method:
         bracket.offer_plan(method, plan)
@@ -172,13 +208,17 @@ def _column_generation(bracket: Bracket) -> ColumnGeneration:
     master.add((bracket.upper.plan if bracket.upper else bracket.start).configurations)
     if problem.marginal is not None:
         return ColumnGeneration(master, guide, problem.marginal, bracket.rng)
-    return ColumnGeneration(master, None, relaxed.occupation if relaxed else np.ones(problem.sites), bracket.rng)
+    return ColumnGeneration(
+        master, None, relaxed.occupation if relaxed else np.ones(problem.sites), bracket.rng
+    )
 
 
 def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool = False) -> None:
-    """Column generation until local search runs dry; then, to `prove`, exact pricing, and so on in turn.
+    """Column generation until local search runs dry; then, to `prove`, exact pricing, and so on in
+    turn.
 
-    It expects to gain as much as the master moved over the last half of the rounds, or zero once nothing is left.
+    It expects to gain as much as the master moved over the last half of the rounds, or zero once
+    nothing is left.
     """
     if not always and bracket.finished():
         return
@@ -202,7 +242,9 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
                 prover = prover or Prover(bracket)
                 prover.bound_quickly(generation.master)
                 next_bound = 2 * work.seconds
-            stalled = work.seconds > COLUMN_PATIENCE_SECONDS and not pays(bracket, gain, work.seconds)
+            stalled = work.seconds > COLUMN_PATIENCE_SECONDS and not pays(
+                bracket, gain, work.seconds
+            )
             if stalled or (bracket.closed and not always):
                 break
         if not prove or not generation.master.weights.any() or bracket.finished():
@@ -232,7 +274,9 @@ def _tensor(bracket: Bracket, method: str) -> None:
     clock = bracket.clock
     if relaxed and relaxed.triple_density is not None and not clock.expired():
         bracket.report(method)
-        plan, note = round_tensor(bracket.problem, relaxed.triple_density, bracket.settings.delta, clock, bracket.rng)
+        plan, note = round_tensor(
+            bracket.problem, relaxed.triple_density, bracket.settings.delta, clock, bracket.rng
+        )
         bracket.offer_plan(method, plan, note=note)
         bracket.notes.append(f"Tensor rounding: {note}.")
 

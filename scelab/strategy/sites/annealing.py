@@ -34,7 +34,10 @@ Cooling = Callable[[float, Clock], Array]
 
 
 def annealed_plans(bracket: Bracket, clock: Clock) -> Gains:
-    """Ever slower coolings. Each is expected to gain three times as much as the last, since it takes that long."""
+    """Ever slower coolings.
+
+    Each is expected to gain three times as much as the last, since it takes that long.
+    """
     problem = bracket.problem
     lower = bracket.lower
     best = math.inf
@@ -63,21 +66,32 @@ def _swapping(problem: Problem, order: Array, rng: np.random.Generator) -> Cooli
     electrons = problem.electrons
     points = problem.points if problem.cost.matrix is None else _embedded(problem.pair_cost)
     halvings = max(5, int(np.log2(min(TOKENS_PER_SITE * problem.sites, MOST_TOKENS) / electrons)))
-    tokens = np.repeat(order, priced.whole_occupation(problem.require_marginal()[order], electrons, 2**halvings))
-    # Each token gets a place of its own beside its site, so that the last cells hold one token each.
+    tokens = np.repeat(
+        order, priced.whole_occupation(problem.require_marginal()[order], electrons, 2**halvings)
+    )
+    # Each token gets a place of its own beside its site, so that the last cells hold one token
+    # each.
     tree = KDTree(points)
     dimension = points.shape[1]
-    jitter = 0.05 * tree.query(points, [2])[0][tokens] * rng.uniform(-1, 1, (len(tokens), dimension))
+    jitter = (
+        0.05 * tree.query(points, [2])[0][tokens] * rng.uniform(-1, 1, (len(tokens), dimension))
+    )
     cells = cut(Rule.of_points(points[tokens] + jitter, np.ones(len(tokens))), electrons, halvings)
     sites = tree.query(cells.means[:, :dimension])[1]
-    # Only the bare Coulomb cost is quicker to compute than to look up, and keeps electrons apart by itself.
+    # Only the bare Coulomb cost is quicker to compute than to look up, and keeps electrons apart by
+    # itself.
     matrix = None if problem.matrix_free or problem.cost.kind == "coulomb" else problem.pair_cost
-    annealer = Annealer(in_space(points[sites]), dimension, electrons, problem.cost, problem.sites, matrix, sites)
+    annealer = Annealer(
+        in_space(points[sites]), dimension, electrons, problem.cost, problem.sites, matrix, sites
+    )
     return lambda offers, clock: sites[list(annealer.levels(offers * len(sites), clock, rng))[-1]]
 
 
 def _embedded(matrix: Array) -> Array:
-    """Places in 3D at which sites with like costs are near, by classical scaling. The given points may be any."""
+    """Places in 3D at which sites with like costs are near, by classical scaling.
+
+    The given points may be any.
+    """
     likeness = np.clip(matrix, *np.quantile(matrix[:: 1 + len(matrix) // 100], [0.02, 0.9]))
     np.fill_diagonal(likeness, likeness.max())
     likeness -= likeness.mean(axis=0)
@@ -85,5 +99,7 @@ def _embedded(matrix: Array) -> Array:
     noise = np.random.default_rng(0).normal(size=(len(matrix), 3))
     if not likeness.any():
         return noise
-    strengths, places = eigsh(likeness / np.abs(likeness).max(), 3, which="LA", v0=noise[:, 0], tol=1e-3)
+    strengths, places = eigsh(
+        likeness / np.abs(likeness).max(), 3, which="LA", v0=noise[:, 0], tol=1e-3
+    )
     return (places + 1e-4 * noise) * np.sqrt(np.abs(strengths) + 1e-9)

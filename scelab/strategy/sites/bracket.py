@@ -21,7 +21,10 @@ from scelab.sites.problems import Problem
 SAMPLED_ELECTRONS = 20_000
 """Enough of a plan to tell the typical cost of a pair."""
 Gains = Iterator[float]
-"""A method at work. Each turn yields its expected gain: how much further it expects to narrow the bracket."""
+"""A method at work.
+
+Each turn yields its expected gain: how much further it expects to narrow the bracket.
+"""
 
 
 @dataclass
@@ -36,7 +39,9 @@ class Task:
 
 
 class Bracket:
-    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves it whole."""
+    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves
+    it whole.
+    """
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
         self.given = self.problem = problem
@@ -55,7 +60,9 @@ class Bracket:
         """Times the default patience."""
         self.start = self.typical = self.latest = problem.first_plan()
         self.unit = 1.0
-        """The typical cost of a pair in a good configuration, which sets the scale for every method."""
+        """The typical cost of a pair in a good configuration, which sets the scale for every
+        method.
+        """
 
     def work_on(self, problem: Problem) -> None:
         """The given problem, perhaps under a cap on its costs."""
@@ -71,7 +78,10 @@ class Bracket:
         total = 0.0
         for slot in range(1, problem.electrons):
             pairs = np.abs(problem.cost.of_pairs(problem.points, rows[:, :slot], rows[:, [slot]]))
-            total += np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1) @ weights
+            total += (
+                np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1)
+                @ weights
+            )
         typical = float(total / weights.sum()) / math.comb(problem.electrons, 2)
         self.unit = max(typical, 1e-12 * min(max(map(abs, problem.cost_range)), problem.cap)) or 1.0
 
@@ -98,7 +108,11 @@ class Bracket:
         )
 
     def offer_potential(
-        self, method: str, potential: Array, certificate: Certificate, multipliers: Array | None = None
+        self,
+        method: str,
+        potential: Array,
+        certificate: Certificate,
+        multipliers: Array | None = None,
     ) -> float:
         """Returns the potential's own bound."""
         value = -math.inf
@@ -116,10 +130,17 @@ class Bracket:
         if math.isfinite(value):
             self.relaxations[state.method] = replace(state, value=float(value))
 
-    def offer_plan(self, method: str, plan: Plan, orbitals: Orbitals | None = None, note: str = "") -> float:
-        """Returns the plan's own energy. Each method's best plan is kept, even where another method did better."""
+    def offer_plan(
+        self, method: str, plan: Plan, orbitals: Orbitals | None = None, note: str = ""
+    ) -> float:
+        """Returns the plan's own energy.
+
+        Each method's best plan is kept, even where another method did better.
+        """
         self.latest = plan
-        bound = UpperBound(float(self.problem.upper_bound(plan, orbitals)), method, plan, orbitals, note)
+        bound = UpperBound(
+            float(self.problem.upper_bound(plan, orbitals)), method, plan, orbitals, note
+        )
         if abs(bound.value) < LARGEST**2 and self.settings.rounding != "none":
             require_ordered(self.lower.value if self.lower else None, bound.value)
             if method not in self.roundings or bound.value < self.roundings[method].value:
@@ -130,7 +151,9 @@ class Bracket:
         return bound.value
 
     def offer_pairs(self, certificate: PairCertificate) -> None:
-        self.offer_potential("pair-minimum", certificate.potential(self.problem.electrons), certificate)
+        self.offer_potential(
+            "pair-minimum", certificate.potential(self.problem.electrons), certificate
+        )
 
     def offer_floors(self) -> None:
         self.offer_pairs(PairCertificate.instant(self.problem.cost.floors(self.problem.points)))
@@ -142,20 +165,28 @@ class Bracket:
         """Where every point became a site, the sites' own plan is the best estimate."""
         own = Continuum.of(self.density)
         density = self.given.density
-        if not (density and self.upper) or density.continuous or len(density.rule.masses) > self.given.sites:
+        if (
+            not (density and self.upper)
+            or density.continuous
+            or len(density.rule.masses) > self.given.sites
+        ):
             return own
         own = own or Continuum(0.0, 0.0, None)
         low = -math.inf if own.lower is None else own.lower
         high = math.inf if own.upper is None else own.upper
         estimate = min(max(self.upper.value, low), high)
-        return replace(own, estimate=estimate, error=min(self.width, estimate - low, high - estimate))
+        return replace(
+            own, estimate=estimate, error=min(self.width, estimate - low, high - estimate)
+        )
 
     def result(self, interrupted: bool) -> Result:
         lower, upper = self._bounds()[:2]
         return Result(
             self.given,
             self.settings,
-            Status.of(relative_gap(lower, upper), interrupted, self.clock.ran_out and not self.closed),
+            Status.of(
+                relative_gap(lower, upper), interrupted, self.clock.ran_out and not self.closed
+            ),
             lower,
             upper,
             self.clock.elapsed,

@@ -1,6 +1,9 @@
-"""Forbidden pairs. No method can weigh a cost of 1 against one of 1e32, so they work under a cap on the costs.
+"""Forbidden pairs.
 
-A lower bound under a cap holds without it. The cap rises for as long as the best plans use pairs above it.
+No method can weigh a cost of 1 against one of 1e32, so they work under a cap on the costs.
+
+A lower bound under a cap holds without it. The cap rises for as long as the best plans use pairs
+above it.
 """
 
 from collections.abc import Iterator
@@ -13,20 +16,29 @@ from scelab.model.arrays import LARGEST, Array
 from scelab.strategy.sites.bracket import Bracket
 
 STEP = 1e3
-"""The first cap is this many ordinary costs, and each later one at least this many times the last."""
+"""The first cap is this many ordinary costs, and each later one at least this many
+times the last.
+"""
 MOST_ABOVE_FINITE = 1e10
-IMPOSSIBLE = "No plan avoids the pairs of infinite cost. Allow more pairs, or change the density or the electrons."
+IMPOSSIBLE = (
+    "No plan avoids the pairs of infinite cost. Allow more pairs, or change the density or the"
+    " electrons."
+)
 
 
 def rising_caps(bracket: Bracket) -> Iterator[None]:
     """Gives the bracket each capped problem in turn."""
     problem = bracket.given
     matrix = bracket.given.cost.matrix
-    if matrix is None or problem.cost_range[1] <= STEP**2 * (ordinary := _ordinary(matrix, problem.electrons)):
+    if matrix is None or problem.cost_range[1] <= STEP**2 * (
+        ordinary := _ordinary(matrix, problem.electrons)
+    ):
         bracket.work_on(problem)
         yield
         return
-    cap = STEP * max(ordinary, -problem.cost_range[0], float(np.median(np.abs(problem.site_energies))))
+    cap = STEP * max(
+        ordinary, -problem.cost_range[0], float(np.median(np.abs(problem.site_energies)))
+    )
     finite = max(float(matrix[np.isfinite(matrix)].max()), ordinary)
     # Every state that avoids the infinite pairs has at most this energy.
     ceiling = problem.electrons**2 * finite + problem.electrons * problem.one_body_ceiling
@@ -36,17 +48,29 @@ def rising_caps(bracket: Bracket) -> Iterator[None]:
         if bracket.lower and bracket.lower.value > ceiling:
             raise InputError(IMPOSSIBLE)
         plans = [bracket.latest, *([bracket.upper.plan] if bracket.upper else [])]
-        avoided = bracket.upper and all(problem.energies(plan.configurations)[1].max() <= cap for plan in plans)
-        if avoided or bracket.finished() or cap >= min(LARGEST, MOST_ABOVE_FINITE * finite, problem.cost_range[1]):
+        avoided = bracket.upper and all(
+            problem.energies(plan.configurations)[1].max() <= cap for plan in plans
+        )
+        if (
+            avoided
+            or bracket.finished()
+            or cap >= min(LARGEST, MOST_ABOVE_FINITE * finite, problem.cost_range[1])
+        ):
             break
         above = float(matrix[matrix > cap].min())
         cap = max(STEP * cap, above if np.isfinite(above) else finite)
     if bracket.upper is None and bracket.settings.rounding != "none":
-        bracket.notes.append("No plan was found that avoids the pairs of infinite cost, so there is no upper bound.")
+        bracket.notes.append(
+            "No plan was found that avoids the pairs of infinite cost, so there is no upper bound."
+        )
 
 
 def _ordinary(matrix: Array, electrons: int) -> float:
     """What a typical site pays for the dearest of its N - 1 cheapest partners."""
     cheap = np.abs(np.partition(matrix, electrons - 1, axis=1)[:, :electrons]).max(axis=1)
     cheap = cheap[np.isfinite(cheap) & (cheap > 0)]
-    return float(np.median(cheap)) if len(cheap) else float(min(np.abs(matrix[matrix != 0]).min(initial=1), 1))
+    return (
+        float(np.median(cheap))
+        if len(cheap)
+        else float(min(np.abs(matrix[matrix != 0]).min(initial=1), 1))
+    )

@@ -1,4 +1,7 @@
-"""The physical constant of a potential on sites, and the Kohn-Sham levels that follow from it. These are estimates."""
+"""The physical constant of a potential on sites, and the Kohn-Sham levels that follow from it.
+
+These are estimates.
+"""
 
 import math
 
@@ -14,7 +17,9 @@ EMPTY_LEVELS = 4
 
 
 def potential_at_infinity(result: Result) -> float | None:
-    """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N - 1."""
+    """An electron far away repels no one, so a tight u there is the least E - sum(u) of the other N
+    - 1.
+    """
     problem = result.problem.on_sites
     potential = result.potential
     plan = result.plan
@@ -24,19 +29,28 @@ def potential_at_infinity(result: Result) -> float | None:
         return None
     if problem.electrons == 2:
         return -float(potential.max())
-    rows = np.random.default_rng(0).permuted(np.resize(plan.configurations, (256, problem.electrons)), axis=1)
-    found = descend(problem.pair_cost, potential, rows[:, 1:], 1e-12 * float(np.abs(potential).max()))
+    rows = np.random.default_rng(0).permuted(
+        np.resize(plan.configurations, (256, problem.electrons)), axis=1
+    )
+    found = descend(
+        problem.pair_cost, potential, rows[:, 1:], 1e-12 * float(np.abs(potential).max())
+    )
     return float((energies(problem.pair_cost, found) - potential[found].sum(axis=1)).min())
 
 
 def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
     kinetic = result.problem.on_sites.kinetic_operator
     upper = result.upper
-    if not (kinetic and result.lower and upper and upper.orbitals) or result.problem.sites > MOST_SITES:
+    if (
+        not (kinetic and result.lower and upper and upper.orbitals)
+        or result.problem.sites > MOST_SITES
+    ):
         return None
     problem = result.problem
     orbitals = upper.orbitals
-    field = problem.one_electron_field(result.lower.potential, result.lower.multipliers) - (constant or 0)
+    field = problem.one_electron_field(result.lower.potential, result.lower.multipliers) - (
+        constant or 0
+    )
     try:
         levels, vectors = kinetic.levels(field, len(kinetic.aufbau) + EMPTY_LEVELS)
     except ChildDied:
@@ -53,8 +67,9 @@ def kohn_sham_levels(result: Result, constant: float | None) -> KohnSham | None:
 def level_error(levels: KohnSham, result: Result) -> float | None:
     """Estimate the error of each level, which is that of the potential.
 
-    A molecule has an estimate of its own. Otherwise the bracket's width gives one: it is of second order in the
-    potential's error, on the scale of the interaction energy, and the levels are of first order.
+    A molecule has an estimate of its own. Otherwise the bracket's width gives one: it is of second
+    order in the potential's error, on the scale of the interaction energy, and the levels are of
+    first order.
     """
     if result.lower_bound is None or result.upper_bound is None:
         return None

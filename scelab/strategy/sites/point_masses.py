@@ -1,4 +1,6 @@
-"""Where sites and densities meet: the bracket for the density behind some sites, and its methods for many sites."""
+"""Where sites and densities meet: the bracket for the density behind some sites, and its methods
+for many sites.
+"""
 
 from functools import partial
 
@@ -13,18 +15,24 @@ from scelab.strategy.sites.bracket import Bracket
 def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
     problem = bracket.problem
     if problem.density:
-        bracket.density = DensityBracket(problem.density, problem.electrons, problem.cost, bracket.rng)
+        bracket.density = DensityBracket(
+            problem.density, problem.electrons, problem.cost, bracket.rng
+        )
         refine(bracket.density, bracket.settings, clock, bracket.report)
         bracket.notes += notes_on(bracket.density)
         if clock.ran_out and bracket.density.upper:
-            bracket.notes.append("The time limit cut the density's bracket short. More time narrows it.")
+            bracket.notes.append(
+                "The time limit cut the density's bracket short. More time narrows it."
+            )
 
 
 def extended_potential(bracket: Bracket, _: str, clock: Clock) -> None:
     """Lower bounds without the cost matrix, from the sites taken as point masses."""
     problem = bracket.problem
     masses = PointMasses.of(Samples(problem.points, problem.require_marginal()))
-    on_masses = DensityBracket(masses, problem.electrons, problem.cost, bracket.rng, unit=bracket.unit)
+    on_masses = DensityBracket(
+        masses, problem.electrons, problem.cost, bracket.rng, unit=bracket.unit
+    )
     for method in METHODS:
         with every_second(partial(bracket.report, method.title)):
             if not bracket.finished() and (found := method.for_sites(on_masses, problem, clock)):

@@ -21,27 +21,41 @@ busy machine ends with the same bound."""
 QUICK_WORK = 1e8
 """A search of this much work is too quick to need weighing."""
 GROWTH = 3.0
-"""Each step of the ceiling aims at this many times the last one's work, so all together cost 1.5 times the last."""
+"""Each step of the ceiling aims at this many times the last one's work, so all together cost 1.5
+times the last.
+"""
 FIRST_STEPS = 8
 """The first step is this fraction of the way from the root's bound to zero."""
 FIRST_LIFT = 15.0
 """The first step of a lift may do QUICK_WORK for each of these seconds of patience."""
 OVERRUN = 5
-"""A step is given up at this many times the work that it aimed at, and tried again GROWTH times shorter."""
+"""A step is given up at this many times the work that it aimed at, and tried again GROWTH times
+shorter.
+"""
 SHORTEST_STEP = 0.02
 """Of the way left. Shorter steps would never arrive."""
 STEP_CHANGE = 0.3, 2.0
-"""The least and greatest factors between successive steps. A step that took next to no work never shrinks."""
+"""The least and greatest factors between successive steps.
+
+A step that took next to no work never shrinks.
+"""
 OPTIMISM = 1.5
-"""Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it seems to."""
+"""Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it
+seems to.
+"""
 THRIFT = 0.35
 """A step gets this share of the time that its gain is worth, since `verify` has to repeat it."""
 MOST_KEPT = 200
-"""Improving configurations that a search hands back. More would slow the search by keeping its ceiling high."""
+"""Improving configurations that a search hands back.
+
+More would slow the search by keeping its ceiling high.
+"""
 
 
 def _reaches_zero(level: float, step: float, times: float) -> bool:
-    """Say whether the ceiling seems to get from `level` to zero with so many times the last step's work."""
+    """Say whether the ceiling seems to get from `level` to zero with so many times the last step's
+    work.
+    """
     return level + OPTIMISM * step * math.log(max(times, 1e-9), GROWTH) >= 0
 
 
@@ -58,7 +72,9 @@ class Prover:
         self._affordable = QUICK_WORK
 
     def price(self, master: Master) -> Array:
-        """Raise the lower bound with the master's potential, and return the improving configurations found."""
+        """Raise the lower bound with the master's potential, and return the improving
+        configurations found.
+        """
         self._bracket.report("branch-and-bound")
         dual = self._raised(master.potential), master.multipliers
         keep = int(np.clip(np.count_nonzero(master.weights), 1, MOST_KEPT))
@@ -75,13 +91,19 @@ class Prover:
         self._run(self._raised(master.potential), master.multipliers, 0.0, QUICK_WORK, 1)
 
     def lift(self, relaxed: Relaxed) -> None:
-        """Raise the relaxation's own potential by a constant. No potential is easier to search with its certificate."""
+        """Raise the relaxation's own potential by a constant.
+
+        No potential is easier to search with its certificate.
+        """
         bracket = self._bracket
         electrons = self._bracket.problem.electrons
         if not bracket.upper:
             return
         bracket.report("branch-and-bound")
-        closing = relaxed.certificate.potential(electrons) + (bracket.upper.value - relaxed.value) / electrons
+        closing = (
+            relaxed.certificate.potential(electrons)
+            + (bracket.upper.value - relaxed.value) / electrons
+        )
         for outcome in self._rising_ceilings(closing, relaxed.multipliers, 1, provable=False):
             if not outcome.finished or len(outcome.configurations):
                 return
@@ -89,10 +111,12 @@ class Prover:
     def _rising_ceilings(
         self, potential: Array, multipliers: Array | None, keep: int, provable: bool
     ) -> Iterator[Outcome]:
-        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH times the work.
+        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH
+        times the work.
 
-        A `provable` potential may be feasible as it is, and then the ceiling goes on to zero if that seems in reach.
-        Otherwise the time is better left to `lift`, except for classical electrons, whose potential is given.
+        A `provable` potential may be feasible as it is, and then the ceiling goes on to zero if
+        that seems in reach. Otherwise the time is better left to `lift`, except for classical
+        electrons, whose potential is given.
         """
         bracket = self._bracket
         clock = self._bracket.clock
@@ -105,7 +129,9 @@ class Prover:
         while level < 0 and not bracket.finished():
             started = clock.elapsed
             ceiling = min(level + step, 0.0)
-            outcome = self._run(potential, multipliers, ceiling, max(least_work, OVERRUN * growth * work), keep)
+            outcome = self._run(
+                potential, multipliers, ceiling, max(least_work, OVERRUN * growth * work), keep
+            )
             growth = GROWTH
             spent = total.seconds
             times_by_clock = clock.remaining / 2 / max(clock.elapsed - started, 1e-3)
@@ -114,7 +140,9 @@ class Prover:
             yield outcome
             if not outcome.finished:
                 step /= GROWTH
-                if step < -SHORTEST_STEP * level or (work > QUICK_WORK and not pays(bracket, step, spent)):
+                if step < -SHORTEST_STEP * level or (
+                    work > QUICK_WORK and not pays(bracket, step, spent)
+                ):
                     return
                 continue
             rise = math.log(max(outcome.work, 1) / work if work else GROWTH)
@@ -142,20 +170,36 @@ class Prover:
                     growth = times
                     step = step * math.log(times, GROWTH)
 
-    def _run(self, potential: Array, multipliers: Array | None, ceiling: float, most_work: float, keep: int) -> Outcome:
+    def _run(
+        self,
+        potential: Array,
+        multipliers: Array | None,
+        ceiling: float,
+        most_work: float,
+        keep: int,
+    ) -> Outcome:
         search = self._search
         outcome = search.run(potential, ceiling, self._bracket.clock, most_work, keep)
         feasible = search.feasible_potential(potential, outcome.floor)
-        self._bracket.offer_potential("branch-and-bound", feasible, SearchCertificate(search.pruning), multipliers)
+        self._bracket.offer_potential(
+            "branch-and-bound", feasible, SearchCertificate(search.pruning), multipliers
+        )
         return outcome
 
     def _raised(self, potential: Array) -> Array:
-        """Behind a wall the potential is hugely negative, and its rounding would swamp the bound. Above this floor
-        no configuration with such a site can break it."""
+        """Behind a wall the potential is hugely negative, and its rounding would swamp the bound.
+
+        Above this floor no configuration with such a site can break it.
+        """
         problem = self._bracket.problem
         highest = max(float(potential.max()), self._bracket.unit)
-        return np.maximum(potential, problem.electrons**2 * problem.cost_range[0] - 10 * problem.electrons * highest)
+        return np.maximum(
+            potential,
+            problem.electrons**2 * problem.cost_range[0] - 10 * problem.electrons * highest,
+        )
 
     @staticmethod
     def _improving(master: Master, outcome: Outcome) -> Array:
-        return outcome.configurations[master.reduced_costs(outcome.configurations) < -IMPROVING * master.unit]
+        return outcome.configurations[
+            master.reduced_costs(outcome.configurations) < -IMPROVING * master.unit
+        ]

@@ -1,4 +1,7 @@
-"""Shares the work among methods that could each go on for ever. Its seconds count work, not time."""
+"""Shares the work among methods that could each go on for ever.
+
+Its seconds count work, not time.
+"""
 
 import math
 
@@ -21,7 +24,9 @@ def patience(bracket: Bracket) -> float:
 
 
 def worth(bracket: Bracket, gain: float) -> float:
-    """The seconds that a gain is worth: none for LEAST_GAIN, and all our patience for the whole bracket."""
+    """The seconds that a gain is worth: none for LEAST_GAIN, and all our patience for the whole
+    bracket.
+    """
     size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
     width = max(min(bracket.width, WIDEST_GAP * size), 1e-300)
     return (gain / width - LEAST_GAIN) * patience(bracket)
@@ -33,13 +38,19 @@ def pays(bracket: Bracket, gain: float, seconds: float) -> bool:
 
 
 def schedule(bracket: Bracket, clock: Clock, most_seconds: float = math.inf) -> None:
-    """Give each turn to the method that expects most for the work it has done, while any expects enough."""
+    """Give each turn to the method that expects most for the work it has done, while any expects
+    enough.
+    """
 
     def deserves(task: Task) -> bool:
         return task.turns < task.least_turns or pays(bracket, task.expected_gain, task.seconds)
 
     total = Meter()
-    while total.seconds < most_seconds and (live := list(filter(deserves, bracket.tasks))) and not bracket.finished():
+    while (
+        total.seconds < most_seconds
+        and (live := list(filter(deserves, bracket.tasks)))
+        and not bracket.finished()
+    ):
         if not clock.remaining:
             clock.note_decision()
             return

@@ -1,4 +1,6 @@
-"""Runs a site problem's steps to their end, the time limit or Ctrl-C, and returns what has been proved."""
+"""Runs a site problem's steps to their end, the time limit or Ctrl-C, and returns what has been
+proved.
+"""
 
 import contextlib
 import math
@@ -27,13 +29,18 @@ OPEN_ENDED = ("schedule", "improve", "prove", "lift")
 
 
 def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) -> None:
-    """A density's bracket goes first, with half the time. To run out of time misses only a gap that was set."""
+    """A density's bracket goes first, with half the time.
+
+    To run out of time misses only a gap that was set.
+    """
     settings = bracket.settings
     clock = bracket.clock
     stop = Stop.NO_TIME
     if bracket.density and not bracket.density.crossed:
         own = Clock(clock.remaining / (1 if bracket.closed else 2))
-        bracket.notes.append(f"The density: {persist(bracket.density, settings, own, bracket.report)}")
+        bracket.notes.append(
+            f"The density: {persist(bracket.density, settings, own, bracket.report)}"
+        )
         clock.decided |= own.decided
     if bracket.closed or not settings.tightens:
         return
@@ -77,9 +84,13 @@ def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Res
 
 
 def solve_sites(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
-    """The queue gets the last word, since a narrower bracket may have made it worth taking up again."""
+    """The queue gets the last word, since a narrower bracket may have made it worth taking up
+    again.
+    """
     return _execute(
-        Bracket(problem, settings, callback), [*problem.steps(settings), Step("schedule")], bool(settings.persist)
+        Bracket(problem, settings, callback),
+        [*problem.steps(settings), Step("schedule")],
+        bool(settings.persist),
     )
 
 
@@ -114,7 +125,11 @@ def round_again(
         if method not in roundings or bound.value < roundings[method].value:
             roundings[method] = bound
     bracket.upper = min(roundings.values(), key=lambda bound: bound.value, default=None)
-    if earlier.upper and bracket.upper and math.isclose(earlier.upper.value, bracket.upper.value, rel_tol=1e-10):
+    if (
+        earlier.upper
+        and bracket.upper
+        and math.isclose(earlier.upper.value, bracket.upper.value, rel_tol=1e-10)
+    ):
         bracket.upper = roundings[earlier.upper.method]  # A tie leaves the credit where it was.
     status = bracket.result(new.status == Status.INTERRUPTED).status
     if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
@@ -124,5 +139,10 @@ def round_again(
     earlier = replace(earlier, clock_decided=new.clock_decided or earlier.clock_decided)
     notes = tuple(dict.fromkeys(earlier.notes + new.notes))
     updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
-    updated = replace(updated, upper_bound=step.upper_bound, seconds=step.seconds, history=(*earlier.history, step))
+    updated = replace(
+        updated,
+        upper_bound=step.upper_bound,
+        seconds=step.seconds,
+        history=(*earlier.history, step),
+    )
     return updated, new.roundings.get(settings.rounding), new.status

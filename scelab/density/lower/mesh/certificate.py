@@ -1,13 +1,15 @@
 """A pair certificate that holds on all of space, from one that holds on the vertices of a mesh.
 
-Multilinear interpolation at x is the mean over a random corner V of its cube, with E V = x. For two points at distance
-d, the part T of V - W along x - y has mean d, and by Hoeffding's lemma E exp(-t T) <= exp(-t d + t^2 (h^2 + k^2) / 8)
-for cubes of sides h and k. Integrating over t, with Birnbaum's bound on Mills' ratio, gives
+Multilinear interpolation at x is the mean over a random corner V of its cube, with E V = x. For two
+points at distance d, the part T of V - W along x - y has mean d, and by Hoeffding's lemma E exp(-t
+T) <= exp(-t d + t^2 (h^2 + k^2) / 8) for cubes of sides h and k. Integrating over t, with
+Birnbaum's bound on Mills' ratio, gives
 
     E 1 / sqrt(|V - W|^2 + (h^2 + k^2) / 2) <= 1 / d,        near or far.
 
-So if a_v + a_w + 2 R_v.R_w stays below that softened cost for all vertices, v = w included, the interpolated a and R
-stay below 1 / |x - y| everywhere. Outside the mesh R is zero, and a is a constant below zero and below every -a_v.
+So if a_v + a_w + 2 R_v.R_w stays below that softened cost for all vertices, v = w included, the
+interpolated a and R stay below 1 / |x - y| everywhere. Outside the mesh R is zero, and a is a
+constant below zero and below every -a_v.
 """
 
 import math
@@ -49,7 +51,10 @@ SITE_EFFORT = 0.5
 ROWS = 128
 COLUMNS = 512
 SINGLE = 2.0**-24
-"""The unit of rounding. Pairs are checked in single precision, with a margin of this for each operation."""
+"""The unit of rounding.
+
+Pairs are checked in single precision, with a margin of this for each operation.
+"""
 PASSES = 3
 """The first makes the certificate valid, and each later one hands out half of the surplus."""
 MOST_GRAINS = np.iinfo(np.int16).max
@@ -67,8 +72,11 @@ def _least_slack(
     mine: Array,
     theirs: Array,
 ) -> None:
-    """Each vertex's share of its least slack, for the rows from `top` to `last`. The rows of `vertices` and `others`
-    are x, y, z, h^2 / 2, a and the weight. A surplus is halved, and a deficit is shared in proportion to the weight."""
+    """Each vertex's share of its least slack, for the rows from `top` to `last`.
+
+    The rows of `vertices` and `others` are x, y, z, h^2 / 2, a and the weight. A surplus is halved,
+    and a deficit is shared in proportion to the weight.
+    """
     half = np.float32(0.5)
     one = np.float32(1)
     space = np.zeros(ROWS * COLUMNS, np.float32)
@@ -100,7 +108,12 @@ def _least_slack(
                     dx = x - xs[j]
                     dy = y - ys[j]
                     dz = z - zs[j]
-                    slack = one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j]) - row[j] - offset - offsets[j]
+                    slack = (
+                        one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j])
+                        - row[j]
+                        - offset
+                        - offsets[j]
+                    )
                     part = weight / (weight + weights[j])
                     own = slack * (half if slack > 0 else part)
                     least = lesser(least, own)
@@ -108,7 +121,9 @@ def _least_slack(
                 mine[start + i] = least
 
 
-def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clock: Clock) -> Array | None:
+def _shares(
+    vertices: Array, vectors: Array, others: Array, partners: Array, clock: Clock
+) -> Array | None:
     """None if the time ran out."""
     same = others is vertices
     count = len(vectors)
@@ -121,7 +136,8 @@ def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clo
         if clock.expired():
             return None
         jobs: list[Any] = [
-            (top + k * step, min(top + (k + 1) * step, count), same, mine, theirs[k]) for k in range(parts)
+            (top + k * step, min(top + (k + 1) * step, count), same, mine, theirs[k])
+            for k in range(parts)
         ]
         in_parallel(lambda job: _least_slack(*shared, *job), jobs)
     return np.minimum(mine, theirs.min(axis=0)) if same else mine
@@ -131,7 +147,8 @@ def _shares(vertices: Array, vectors: Array, others: Array, partners: Array, clo
 class MeshPotential(Potential):
     """`vectors` R (V, r) and `offsets` a (V) on the vertices of `mesh`, in single precision.
 
-    R is most of a run's size. With a `grain`, it holds whole multiples of that, and is stored in 16 bits.
+    R is most of a run's size. With a `grain`, it holds whole multiples of that, and is stored in 16
+    bits.
     """
 
     mesh: Octree
@@ -156,25 +173,43 @@ class MeshPotential(Potential):
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float | None:
         electrons = bracket.electrons
         lengths = bracket.lengths
-        smooth = bracket.guess or train(lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng)
-        most = PAIR_VERTICES if electrons == 2 else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
+        smooth = bracket.guess or train(
+            lengths, bracket.cost, bracket.unit, effort, clock.share(0.45), bracket.rng
+        )
+        most = (
+            PAIR_VERTICES
+            if electrons == 2
+            else min(VERTICES, STORED_NUMBERS / smooth.coefficients.shape[1])
+        )
         wanted = most * effort**0.5 * 0.3 ** (3 - bracket.density.dimension)
-        fitting = spare_memory() / (BYTES_PER_VERTEX + BYTES_PER_NUMBER * smooth.coefficients.shape[1])
+        fitting = spare_memory() / (
+            BYTES_PER_VERTEX + BYTES_PER_NUMBER * smooth.coefficients.shape[1]
+        )
         mesh = Grading(lengths).mesh(int(min(wanted, fitting)))
-        repairing = clock.share(0.9) if effort > ROUGH_EFFORT else Clock()  # Late is better than no lower bound.
+        # Late is better than no lower bound.
+        repairing = clock.share(0.9) if effort > ROUGH_EFFORT else Clock()
         potential = repaired(smooth, mesh, electrons, bracket.cost.softening or 0.0, repairing)
         return bracket.offer_potential(potential) if potential else None
 
     @classmethod
-    def for_sites(cls, bracket: DensityBracket, sites: Problem, clock: Clock) -> tuple[str, Array, Certificate] | None:
-        """The sites take the place of the mesh. With the cost matrix at hand, SDP-Coulomb does better."""
+    def for_sites(
+        cls, bracket: DensityBracket, sites: Problem, clock: Clock
+    ) -> tuple[str, Array, Certificate] | None:
+        """The sites take the place of the mesh.
+
+        With the cost matrix at hand, SDP-Coulomb does better.
+        """
         if not sites.matrix_free or (bracket.obeys_newton and bracket.electrons > MOST_ELECTRONS):
             return None
-        smooth = train(bracket.lengths, bracket.cost, bracket.unit, SITE_EFFORT, clock.share(0.5), bracket.rng)
+        smooth = train(
+            bracket.lengths, bracket.cost, bracket.unit, SITE_EFFORT, clock.share(0.5), bracket.rng
+        )
         values = smooth(sites.points)
         occupation = sites.require_marginal()
         importance = occupation + 1e-3 * occupation.mean()
-        fitted = PairCertificate.fit(sites.cost_rows, sites.electrons, values[:, :-1].copy(), values[:, -1], importance)
+        fitted = PairCertificate.fit(
+            sites.cost_rows, sites.electrons, values[:, :-1].copy(), values[:, -1], importance
+        )
         return "smooth", fitted.potential(sites.electrons), fitted
 
     @property
@@ -186,41 +221,67 @@ class MeshPotential(Potential):
         return self.mesh.potential(points, self.vectors, self.offsets, self.electrons, self.outside)
 
     def arrays(self) -> dict[str, Array]:
-        arrays = {"root": self.mesh.root, "splits": self.mesh.splits, "vectors": self.vectors, "offsets": self.offsets}
+        arrays = {
+            "root": self.mesh.root,
+            "splits": self.mesh.splits,
+            "vectors": self.vectors,
+            "offsets": self.offsets,
+        }
         if self.grain:
-            arrays |= {"vectors": (self.vectors / self.grain).astype(np.int16), "grain": np.array([self.grain])}
+            arrays |= {
+                "vectors": (self.vectors / self.grain).astype(np.int16),
+                "grain": np.array([self.grain]),
+            }
         return arrays
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "MeshPotential":
         grain = float(arrays["grain"][0]) if "grain" in arrays else 0.0
         vectors = arrays["vectors"].astype(np.float32) * (grain or 1)
-        return cls(Octree(arrays["root"], arrays["splits"]), vectors, arrays["offsets"], electrons, grain)
+        return cls(
+            Octree(arrays["root"], arrays["splits"]), vectors, arrays["offsets"], electrons, grain
+        )
 
 
-def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clock: Clock) -> MeshPotential | None:
-    """The smooth guess on the vertices, with a lowered to fit. None if the time ran out before one pass was done.
+def repaired(
+    smooth: Smooth, mesh: Octree, electrons: int, softening: float, clock: Clock
+) -> MeshPotential | None:
+    """The smooth guess on the vertices, with a lowered to fit.
 
-    Each vertex first answers alone to the training points, which makes the tail pay for its own errors. What is
-    left is shared by the size of the cubes against the hole, which is how the softening itself divides.
+    None if the time ran out before one pass was done.
+
+    Each vertex first answers alone to the training points, which makes the tail pay for its own
+    errors. What is left is shared by the size of the cubes against the hole, which is how the
+    softening itself divides.
     """
     step = mesh.step
     rank = (smooth.coefficients.shape[1] - 1) * (electrons > 2)
 
-    def packed(coordinates: Array, sides: Array, weight: Array, values: Array) -> tuple[Array, Array]:
+    def packed(
+        coordinates: Array, sides: Array, weight: Array, values: Array
+    ) -> tuple[Array, Array]:
         """In units of the mesh's step, where coordinates and their differences are exact."""
         vectors = values[:, :rank] * step**0.5
         offsets = (values[:, -1] * step + squared_norms(vectors)) / (electrons - 1)
-        rows = *in_space(coordinates).T, (sides**2 + (softening / step) ** 2) / 2, offsets, weight / weight.mean()
+        rows = (
+            *in_space(coordinates).T,
+            (sides**2 + (softening / step) ** 2) / 2,
+            offsets,
+            weight / weight.mean(),
+        )
         return np.array(rows, np.float32), vectors.astype(np.float32)
 
     values = smooth(mesh.points)
     nearest = KDTree(smooth.points).query(mesh.points, workers=threads())[1]
     grain = 2.0 ** math.frexp(np.abs(values[:, :rank]).max(initial=0) / MOST_GRAINS)[1]
     values[:, :rank] = np.round(values[:, :rank] / grain) * grain
-    vertices, vectors = packed(mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2, values)
+    vertices, vectors = packed(
+        mesh.coordinates, mesh.sides, (mesh.sides / smooth.holes[nearest]) ** 2, values
+    )
     trained_at = (smooth.points - mesh.root[:-1]) / step
-    anchors, partners = packed(trained_at, np.ones(len(trained_at)), smooth.holes, smooth(smooth.points))
+    anchors, partners = packed(
+        trained_at, np.ones(len(trained_at)), smooth.holes, smooth(smooth.points)
+    )
     for _ in range(PASSES):
         anchors[4] += _shares(anchors, partners, anchors, partners, Clock())
     anchors[5] = 0
@@ -239,4 +300,6 @@ def repaired(smooth: Smooth, mesh: Octree, electrons: int, softening: float, clo
     if sizes is None:
         return None
     offsets = (vertices[4] - 3 * (vectors.shape[1] + 24) * SINGLE * sizes) / step
-    return MeshPotential(mesh, values[:, :rank].astype(np.float32), offsets.astype(np.float32), electrons, grain)
+    return MeshPotential(
+        mesh, values[:, :rank].astype(np.float32), offsets.astype(np.float32), electrons, grain
+    )

@@ -18,7 +18,9 @@ SIDE = 1 << DEPTH
 ROOT_RADII = 16.0
 """The root cube's side, in radii of the whole rule."""
 STEPS_PER_HOLE = 300
-"""A long tail is left outside the root, if the smallest cubes could not otherwise resolve the smallest hole."""
+"""A long tail is left outside the root, if the smallest cubes could not otherwise resolve the
+smallest hole.
+"""
 WIDEST = 0.3
 """A cube's side is at most about this share of the distance to the other electrons."""
 COUNT_TOLERANCE = 0.05
@@ -36,7 +38,10 @@ def _interpolate(
     outside: float,
     out: Array,
 ) -> None:
-    """u = (N-1) a - |R|^2 at `places` in the unit cube. A negative entry of `children` is the complement of a leaf."""
+    """u = (N-1) a - |R|^2 at `places` in the unit cube.
+
+    A negative entry of `children` is the complement of a leaf.
+    """
     dimension = places.shape[1]
     within = np.empty(dimension)
     vector = np.empty(vectors.shape[1])
@@ -74,7 +79,10 @@ def _interpolate(
 
 @dataclass(frozen=True, eq=False)
 class Octree:
-    """`root` is the low corner, then the side. `splits` says for each cube, level by level, whether it is halved."""
+    """`root` is the low corner, then the side.
+
+    `splits` says for each cube, level by level, whether it is halved.
+    """
 
     root: Array
     splits: Array
@@ -85,7 +93,9 @@ class Octree:
 
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array]:
-        """The vertices' coordinates in sorted order, the side of the largest leaf at each, and each leaf's vertices."""
+        """The vertices' coordinates in sorted order, the side of the largest leaf at each, and each
+        leaf's vertices.
+        """
         offsets = corners(self.dimension)
         lows = np.zeros((1, self.dimension), np.int64)
         side = SIDE
@@ -99,7 +109,9 @@ class Octree:
             lows = (lows[split, None] + side * offsets).reshape(-1, self.dimension)
         places, sides = (np.concatenate(column) for column in zip(*leaves, strict=True))
         shape = (SIDE + 1,) * self.dimension
-        keys, vertices = np.unique(np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), shape), return_inverse=True)
+        keys, vertices = np.unique(
+            np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), shape), return_inverse=True
+        )
         vertices = vertices.reshape(len(sides), -1)
         largest = np.zeros(len(keys), np.int64)
         np.maximum.at(largest, vertices, sides[:, None])
@@ -124,17 +136,28 @@ class Octree:
 
     @cached_property
     def _children(self) -> Array:
-        return np.where(self.splits, 1 + 2**self.dimension * (np.cumsum(self.splits) - 1), -np.cumsum(~self.splits))
+        return np.where(
+            self.splits,
+            1 + 2**self.dimension * (np.cumsum(self.splits) - 1),
+            -np.cumsum(~self.splits),
+        )
 
-    def potential(self, points: Array, vectors: Array, offsets: Array, electrons: int, outside: float) -> Array:
+    def potential(
+        self, points: Array, vectors: Array, offsets: Array, electrons: int, outside: float
+    ) -> Array:
         places = np.ascontiguousarray((points - self.root[:-1]) / self.root[-1])
         out = np.empty(len(points))
-        _interpolate(places, self._children, self._layout[2], vectors, offsets, electrons - 1, outside, out)
+        _interpolate(
+            places, self._children, self._layout[2], vectors, offsets, electrons - 1, outside, out
+        )
         return out
 
 
 class Grading:
-    """Meshes for one density. A cube of side h loses about its mass times h^2 / hole^3, which sets the best h."""
+    """Meshes for one density.
+
+    A cube of side h loses about its mass times h^2 / hole^3, which sets the best h.
+    """
 
     def __init__(self, lengths: LocalLengths) -> None:
         points, occupation, self._holes, density = lengths.gathered(8192)
@@ -145,9 +168,13 @@ class Grading:
         rule = lengths.rule
         resolved = SIDE * self._holes.min() / STEPS_PER_HOLE
         middle = rule.middle
-        side = float(np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1)))
+        side = float(
+            np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1))
+        )
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
-        self._root = np.append(middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side)
+        self._root = np.append(
+            middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side
+        )
 
     def mesh(self, vertices: int) -> Octree:
         """A mesh of about that many vertices."""
@@ -170,7 +197,9 @@ class Grading:
             distances, nearest = self._probes.query(centres, workers=threads())
             holes = self._holes[nearest]
             beyond = (distances / holes) ** 2
-            wanted = np.minimum(scale * self._wanted[nearest] * (1 + 16 * beyond), widest * (holes + distances))
+            wanted = np.minimum(
+                scale * self._wanted[nearest] * (1 + 16 * beyond), widest * (holes + distances)
+            )
             room = len(splits) < DEPTH and sum(map(len, splits)) + len(centres) < 3 * vertices
             splits.append((side > np.sqrt(2) * wanted) & room)
             side /= 2

@@ -1,7 +1,10 @@
-"""Smooth functions R(x) and u(x) that nearly form a pair certificate. They are a guess, which a mesh then repairs.
+"""Smooth functions R(x) and u(x) that nearly form a pair certificate.
 
-Both are sums of inverse multiquadrics. Their coefficients are trained by the augmented Lagrangian of SDP-Coulomb, on
-ten times as many points as there are functions, so that they hold between the points too.
+They are a guess, which a mesh then repairs.
+
+Both are sums of inverse multiquadrics. Their coefficients are trained by the augmented Lagrangian
+of SDP-Coulomb, on ten times as many points as there are functions, so that they hold between the
+points too.
 """
 
 from collections import deque
@@ -40,7 +43,9 @@ PAIR_PENALTIES = 1000.0, 100_000.0
 """The first and last. Two electrons have far fewer active pairs, so each needs a stiffer spring."""
 
 Response = Callable[[Array], tuple[float, Array]]
-"""From u's coefficients to a concave gain in hartree, and its gradient: how the density gives way to u."""
+"""From u's coefficients to a concave gain in hartree, and its gradient: how the density gives way
+to u.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +57,18 @@ class Basis:
 
     def __call__(self, points: Array) -> Array:
         values = np.ones((len(points), len(self.centres) + 1))
-        values[:, 1:] = self.widths / np.sqrt(cdist(points, self.centres, "sqeuclidean") + self.widths**2)
+        values[:, 1:] = self.widths / np.sqrt(
+            cdist(points, self.centres, "sqeuclidean") + self.widths**2
+        )
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """`coefficients` (K + 1, r + 1) give R, then u. They were trained on `points`, with the hole radii `holes`."""
+    """`coefficients` (K + 1, r + 1) give R, then u.
+
+    They were trained on `points`, with the hole radii `holes`.
+    """
 
     basis: Basis
     coefficients: Array
@@ -67,13 +77,23 @@ class Smooth:
 
     def __call__(self, points: Array) -> Array:
         blocks = row_blocks(len(points), len(self.coefficients))
-        return np.concatenate(in_parallel(lambda rows: self.basis(points[rows]) @ self.coefficients, blocks))
+        return np.concatenate(
+            in_parallel(lambda rows: self.basis(points[rows]) @ self.coefficients, blocks)
+        )
 
 
 def _start(
-    lengths: LocalLengths, cost: Cost, unit: float, points: Array, clock: Clock, rng: np.random.Generator
+    lengths: LocalLengths,
+    cost: Cost,
+    unit: float,
+    points: Array,
+    clock: Clock,
+    rng: np.random.Generator,
 ) -> Array:
-    """R and u at `points`, from SDP-Coulomb on fewer. Beyond about N d columns, R is noise. Two electrons need none."""
+    """R and u at `points`, from SDP-Coulomb on fewer.
+
+    Beyond about N d columns, R is noise. Two electrons need none.
+    """
     electrons = lengths.electrons
     if electrons == 2:
         return np.column_stack([np.zeros(len(points)), np.full(len(points), unit / 2)])
@@ -83,7 +103,9 @@ def _start(
     vectors = state.certificate.vectors
     potential = state.certificate.potential(electrons)
     axes = np.linalg.eigh(vectors.T * occupation @ vectors)[1][:, ::-1]
-    known = np.column_stack([vectors @ axes[:, : min(electrons * points.shape[1] + 4, MOST_RANK)], potential])
+    known = np.column_stack(
+        [vectors @ axes[:, : min(electrons * points.shape[1] + 4, MOST_RANK)], potential]
+    )
     size = np.ptp(sites)
     return RBFInterpolator(sites / size, known, kernel="linear", smoothing=1e-9)(points / size)
 
@@ -98,7 +120,10 @@ def train(
     earlier: Smooth | None = None,
     respond: Callable[[Basis], Response] | None = None,
 ) -> Smooth:
-    """`unit` is the typical cost of a pair. Training starts from the `earlier` functions, if there are any."""
+    """`unit` is the typical cost of a pair.
+
+    Training starts from the `earlier` functions, if there are any.
+    """
     electrons = lengths.electrons
     dimension = lengths.rule.dimension
     most = PAIR_FUNCTIONS if electrons == 2 else FUNCTIONS
@@ -113,11 +138,15 @@ def train(
     strengths, axes = np.linalg.eigh(design.T * weights @ design)
     whitening = axes / np.sqrt(np.abs(strengths) + RIDGE * strengths[-1] * (1e3 if respond else 1))
     design = design @ whitening
-    values = earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
+    values = (
+        earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
+    )
     scales = np.append(np.full(values.shape[1] - 1, np.sqrt(unit)), unit)
     coefficients = design.T * weights @ (values / scales)
     narrow = design.astype(np.float32)
-    system = PairSystem(Transport(points, electrons, cost, occupation), unit, occupation, single=True)
+    system = PairSystem(
+        Transport(points, electrons, cost, occupation), unit, occupation, single=True
+    )
     response = respond(basis) if respond else None
 
     def evaluate(flat: Array) -> tuple[float, Array]:
@@ -126,7 +155,9 @@ def train(
         potential = design @ trial[:, -1]
         pulls = np.empty((len(points), trial.shape[1]), np.float32)
         in_vectors = np.empty(vectors.shape)
-        value, supplied = system.penalty(np.ascontiguousarray(vectors, float), potential, in_vectors)
+        value, supplied = system.penalty(
+            np.ascontiguousarray(vectors, float), potential, in_vectors
+        )
         pulls[:, :-1] = in_vectors
         pulls[:, -1] = supplied - occupation
         gradient = (narrow.T @ pulls).astype(float)
@@ -142,7 +173,9 @@ def train(
         coefficients[:, :-1] = coefficients[:, :-1] @ axes
         system.weigh(weights, penalty * min(1, len(points) / 3000))
         precondition = _preconditioner(system, design, vectors @ axes, occupation)
-        found = lbfgs.minimise(evaluate, coefficients.ravel(), precondition, 70, lambda _: False, clock.expired)[0]
+        found = lbfgs.minimise(
+            evaluate, coefficients.ravel(), precondition, 70, lambda _: False, clock.expired
+        )[0]
         coefficients = found.reshape(coefficients.shape)
         if clock.expired():
             break
@@ -150,12 +183,21 @@ def train(
     return Smooth(basis, whitening @ coefficients * scales, points, holes)
 
 
-def _preconditioner(system: PairSystem, design: Array, vectors: Array, occupation: Array) -> Callable[[Array], Array]:
-    """The curvature at each point and column is taken as a product, so that one small inverse serves all columns."""
+def _preconditioner(
+    system: PairSystem, design: Array, vectors: Array, occupation: Array
+) -> Callable[[Array], Array]:
+    """The curvature at each point and column is taken as a product, so that one small inverse
+    serves all columns.
+    """
     inverse, site_curvature = system.preconditioner(vectors, occupation, False)
     curvature = np.column_stack([1 / inverse(np.ones_like(vectors)), site_curvature])
     columns = curvature.sum(axis=0)
-    shared = design.T * (curvature / columns).mean(axis=1) @ design + 1e-3 * np.eye(design.shape[1]) / occupation.sum()
+    shared = (
+        design.T * (curvature / columns).mean(axis=1) @ design
+        + 1e-3 * np.eye(design.shape[1]) / occupation.sum()
+    )
     factor = np.linalg.inv(shared).astype(np.float32)
     columns = columns.astype(np.float32)
-    return lambda gradient: (factor @ gradient.reshape(-1, len(columns)).astype(np.float32) / columns).ravel()
+    return lambda gradient: (
+        factor @ gradient.reshape(-1, len(columns)).astype(np.float32) / columns
+    ).ravel()

@@ -1,12 +1,14 @@
 """A potential that is feasible everywhere because swept charges repel less than points do.
 
-Let D be the Coulomb energy between two charges, and eta any charge. A charge mu_x is swept from x if its potential is
-nowhere above 1/|z - x|. Then D(mu_x, mu_y) <= 1/|x - y|, and D is positive definite. So there is no pair to check in
+Let D be the Coulomb energy between two charges, and eta any charge. A charge mu_x is swept from x
+if its potential is nowhere above 1/|z - x|. Then D(mu_x, mu_y) <= 1/|x - y|, and D is positive
+definite. So there is no pair to check in
 
     u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
 
-Here eta is a sum of Plummer spheres, and `spheres.sweep` finds each mu_x. The best eta is the mean of the mu_x over the
-density, so the two are improved in turn. The loss for each electron does not grow with the molecule.
+Here eta is a sum of Plummer spheres, and `spheres.sweep` finds each mu_x. The best eta is the mean
+of the mu_x over the density, so the two are improved in turn. The loss for each electron does not
+grow with the molecule.
 """
 
 from collections.abc import Mapping
@@ -51,8 +53,11 @@ HEAVIEST_LATE_BOX = 4.0
 """A first bound on many electrons that is already late has boxes of this many, and a wider
 margin."""
 BOXES_PER_GROUP = 10
-"""For training. Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the charges
-fit the nodes and not the density, which loses 0.2% of W_inf."""
+"""For training.
+
+Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the
+charges fit the nodes and not the density, which loses 0.2% of W_inf.
+"""
 ROUNDS = 4
 MOMENTUM = 0.3
 FEW_ELECTRONS = 4
@@ -70,7 +75,9 @@ def _fineness(bracket: DensityBracket, effort: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SweptPotential(Potential):
-    """`plummers` (5, K) has the rows x, y, z, width and charge. One electron lies within `holes` (K / 16) of a group.
+    """`plummers` (5, K) has the rows x, y, z, width and charge.
+
+    One electron lies within `holes` (K / 16) of a group.
 
     `step` is that of `sweep`, and `tolerance` that of the integral.
     """
@@ -99,9 +106,13 @@ class SweptPotential(Potential):
         rule = bracket.density.rule
         electrons = bracket.electrons
         training = Training.of(rule, electrons, fineness)
-        nodes, shares = light_nodes(rule, 1 / (BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes)))
+        nodes, shares = light_nodes(
+            rule, 1 / (BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes))
+        )
         rounds = max(2, round(ROUNDS * fineness**0.15))
-        potential = training.trained(training.start, nodes, electrons * shares, rounds, clock.share(0.4))
+        potential = training.trained(
+            training.start, nodes, electrons * shares, rounds, clock.share(0.4)
+        )
         if not bracket.density.continuous:
             return bracket.offer_potential(potential)
         rough = potential.tolerance * max(effort / ROUGH_EFFORT, 1) ** TOLERANCE_POWER
@@ -117,15 +128,24 @@ class SweptPotential(Potential):
         """Each as one Plummer sphere, and the radius of its hole."""
         centres, widths, charges = np.split(self.plummers.T.reshape(-1, GROUP, 5), [3, 4], axis=2)
         middles = centres.mean(axis=1)
-        sizes = np.sqrt((((centres - middles[:, None]) ** 2).sum(axis=2) / 1.5 + widths[..., 0] ** 2).mean(axis=1))
+        sizes = np.sqrt(
+            (((centres - middles[:, None]) ** 2).sum(axis=2) / 1.5 + widths[..., 0] ** 2).mean(
+                axis=1
+            )
+        )
         return np.array([*middles.T, sizes, charges.sum(axis=(1, 2)), self.holes])
 
     @cached_property
     def _constant(self) -> float:
-        return Plummers(self.plummers[:3].T, self.plummers[3]).energy(self.plummers[4]) / self.electrons
+        return (
+            Plummers(self.plummers[:3].T, self.plummers[3]).energy(self.plummers[4])
+            / self.electrons
+        )
 
     def swept(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        """u but for its constant, and the potential on each Plummer sphere of the mu_x with these `weights`."""
+        """u but for its constant, and the potential on each Plummer sphere of the mu_x with these
+        `weights`.
+        """
         values = np.empty(len(points))
         points = np.ascontiguousarray(points)
         groups = self._groups
@@ -143,14 +163,22 @@ class SweptPotential(Potential):
 
     def arrays(self) -> dict[str, Array]:
         return {
-            name: np.asarray(getattr(self, name)) for name in ("plummers", "holes", "step", "tolerance", "heaviest")
+            name: np.asarray(getattr(self, name))
+            for name in ("plummers", "holes", "step", "tolerance", "heaviest")
         }
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "SweptPotential":
         plummers = np.ascontiguousarray(arrays["plummers"], float)
         heaviest = float(arrays.get("heaviest", HEAVIEST_BOX))
-        return cls(plummers, arrays["holes"], float(arrays["step"]), float(arrays["tolerance"]), electrons, heaviest)
+        return cls(
+            plummers,
+            arrays["holes"],
+            float(arrays["step"]),
+            float(arrays["tolerance"]),
+            electrons,
+            heaviest,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,14 +195,18 @@ class Training:
         tree = KDTree(centres)
         middles = centres.reshape(groups, GROUP, 3).mean(axis=1)
         holes = tree.query(middles, [len(centres) // electrons])[0][:, 0]
-        least = 1e-4 * max(float(np.median(holes)), float(np.sqrt(squared_norms(rule.halves)).min()))
+        least = 1e-4 * max(
+            float(np.median(holes)), float(np.sqrt(squared_norms(rule.halves)).min())
+        )
         widths = np.maximum(WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1), least)
         plummers = np.array([*centres.T, widths, np.full(len(widths), electrons / len(widths))])
         holes = holes + least
         step = STEP * fineness**-0.25
         hole_energy = float(np.mean(1 / holes))
         tolerance = TOLERANCE * fineness**-TOLERANCE_POWER * hole_energy / electrons
-        return cls(Plummers(centres, widths), SweptPotential(plummers, holes, step, tolerance, electrons))
+        return cls(
+            Plummers(centres, widths), SweptPotential(plummers, holes, step, tolerance, electrons)
+        )
 
     def trained(
         self, earlier: SweptPotential, nodes: Array, weights: Array, rounds: int, clock: Clock
@@ -182,7 +214,9 @@ class Training:
         """For the density with these `weights`, in electrons, at the `nodes`."""
         charges = settled = earlier.plummers[4]
         for done in range(rounds):
-            trial = replace(earlier, plummers=np.vstack([earlier.plummers[:4], charges]), step=TRAINING_STEP)
+            trial = replace(
+                earlier, plummers=np.vstack([earlier.plummers[:4], charges]), step=TRAINING_STEP
+            )
             best = self.basis.fitted(trial.swept(nodes, weights)[1], charges)
             charges = best + MOMENTUM * (done > 0) * (best - settled)
             settled = best

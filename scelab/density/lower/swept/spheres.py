@@ -1,12 +1,14 @@
 """The best swept charge for an electron at x, among mixtures of off-centre spheres.
 
-A sphere is a length L and a vector t: the uniform unit sphere about t, inverted about x. A Plummer sphere at c - x = z
-inverts to the centre a = z / S and the width b = w / S, with S = |z|^2 + w^2. So its energy with the swept sphere is
+A sphere is a length L and a vector t: the uniform unit sphere about t, inverted about x. A Plummer
+sphere at c - x = z inverts to the centre a = z / S and the width b = w / S, with S = |z|^2 + w^2.
+So its energy with the swept sphere is
 
     H = q / sqrt(S (1 + B + sqrt((B - 1)^2 + 4 L^2 b^2)) / 2),    B = |t - L a|^2 + L^2 b^2,
 
-with no quadrature. The spheres are chosen on a cheap likeness of the charge, which cannot make the result invalid, and
-then valued on all of it. Lengths are in units of the hole at x, and the sums over Plummer spheres in single precision.
+with no quadrature. The spheres are chosen on a cheap likeness of the charge, which cannot make the
+result invalid, and then valued on all of it. Lengths are in units of the hole at x, and the sums
+over Plummer spheres in single precision.
 """
 
 import numpy as np
@@ -58,8 +60,13 @@ def _invert(plummers: Array, point: Array, hole: float, inverted: Array) -> None
 
 
 @helper
-def _likeness(plummers: Array, groups: Array, inverted: Array, merged: Array, likeness: Array, hole: float) -> int:
-    """The near groups' own terms, and one for each far group, with the charges in the last row. Returns how many."""
+def _likeness(
+    plummers: Array, groups: Array, inverted: Array, merged: Array, likeness: Array, hole: float
+) -> int:
+    """The near groups' own terms, and one for each far group, with the charges in the last row.
+
+    Returns how many.
+    """
     count = 0
     for group in range(groups.shape[1]):
         if merged[4, group] * NEAR * (1 + groups[3, group] / hole) > 1:
@@ -82,7 +89,9 @@ def _likeness(plummers: Array, groups: Array, inverted: Array, merged: Array, li
 
 
 @helper
-def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: float) -> tuple[float, ...]:
+def _newton(
+    terms: Array, count: int, length: float, tx: float, ty: float, tz: float
+) -> tuple[float, ...]:
     """H at t, a step towards its maximum, and what that should gain."""
     scale = np.float32(length)
     px = np.float32(tx)
@@ -102,7 +111,10 @@ def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: f
         term = terms[4, j] * factor
         cubed = term * factor * factor
         slope = cubed * rise
-        bend = cubed * (soft * inverse_root * inverse_root * inverse_root - np.float32(1.5) * (rise * factor) ** 2)
+        bend = cubed * (
+            soft * inverse_root * inverse_root * inverse_root
+            - np.float32(1.5) * (rise * factor) ** 2
+        )
         value = value + term
         slopes = slopes + slope
         gx = gx + slope * x
@@ -114,7 +126,8 @@ def _newton(terms: Array, count: int, length: float, tx: float, ty: float, tz: f
         xy = xy + bend * x * y
         xz = xz + bend * x * z
         yz = yz + bend * y * z
-    # The gradient is -g / 2, and the Hessian -(slopes + the matrix) / 2. A shift makes that definite.
+    # The gradient is -g / 2, and the Hessian -(slopes + the matrix) / 2. A shift makes that
+    # definite.
     steepness = np.sqrt(gx * gx + gy * gy + gz * gz)
     longest = LONGEST_MOVE * max(1.0, np.sqrt(tx * tx + ty * ty + tz * tz))
     shift = 0.1 * steepness / longest + 1e-5
@@ -153,10 +166,23 @@ def _best_offset(terms: Array, count: int, sphere: Array) -> None:
             dy = dy / 3
             dz = dz / 3
         elif gain < SETTLED and next_x**2 + next_y**2 + next_z**2 < 0.01:
-            sphere[1], sphere[2], sphere[3], sphere[4] = x + next_x, y + next_y, z + next_z, value + gain
+            sphere[1], sphere[2], sphere[3], sphere[4] = (
+                x + next_x,
+                y + next_y,
+                z + next_z,
+                value + gain,
+            )
             return
         else:
-            sphere[1], sphere[2], sphere[3], sphere[4], dx, dy, dz = x, y, z, value, next_x, next_y, next_z
+            sphere[1], sphere[2], sphere[3], sphere[4], dx, dy, dz = (
+                x,
+                y,
+                z,
+                value,
+                next_x,
+                next_y,
+                next_z,
+            )
 
 
 @helper
@@ -167,7 +193,10 @@ def _slope(inner: Array, outer: Array) -> float:
 
 @helper
 def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
-    """Ever larger spheres, until they hold the whole share. Only those on the upper hull of H are kept."""
+    """Ever larger spheres, until they hold the whole share.
+
+    Only those on the upper hull of H are kept.
+    """
     kept = 0
     length = FIRST_LENGTH
     enclosed = 0.0
@@ -175,7 +204,12 @@ def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
     for _ in range(MOST_SPHERES):
         sphere = spheres[kept]
         advance = length - last_length
-        sphere[0], sphere[1], sphere[2], sphere[3] = length, x + advance * dx, y + advance * dy, z + advance * dz
+        sphere[0], sphere[1], sphere[2], sphere[3] = (
+            length,
+            x + advance * dx,
+            y + advance * dy,
+            z + advance * dz,
+        )
         _best_offset(terms, count, sphere)
         dx = (sphere[1] - x) / advance
         dy = (sphere[2] - y) / advance
@@ -184,7 +218,9 @@ def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
         x = sphere[1]
         y = sphere[2]
         z = sphere[3]
-        while kept > 1 and _slope(spheres[kept - 2], spheres[kept - 1]) >= _slope(spheres[kept - 1], spheres[kept]):
+        while kept > 1 and _slope(spheres[kept - 2], spheres[kept - 1]) >= _slope(
+            spheres[kept - 1], spheres[kept]
+        ):
             kept -= 1
             for column in range(5):
                 spheres[kept, column] = spheres[kept + 1, column]
@@ -214,12 +250,20 @@ def _add_sphere(inverted: Array, sphere: Array, share: float, energies: Array) -
 
 @kernel("f8:2 f8:1 f8:2 f8:2 f8 f8:1! f8:1!", fast=True, allocates=True)
 def sweep(
-    points: Array, weights: Array, plummers: Array, groups: Array, step: float, values: Array, pull: Array
+    points: Array,
+    weights: Array,
+    plummers: Array,
+    groups: Array,
+    step: float,
+    values: Array,
+    pull: Array,
 ) -> None:
-    """D(mu, eta) - D(mu, mu) / 2 at each point. With `weights`, `pull` gains its weighted gradient in the charges.
+    """D(mu, eta) - D(mu, mu) / 2 at each point.
 
-    The rows of `plummers` are x, y, z, w and q. Those of `groups` go on with the radius of the hole.
-    `step` is that of log L where the share is whole.
+    With `weights`, `pull` gains its weighted gradient in the charges.
+
+    The rows of `plummers` are x, y, z, w and q. Those of `groups` go on with the radius of the
+    hole. `step` is that of log L where the share is whole.
     """
     count = plummers.shape[1]
     spheres = np.empty((MOST_SPHERES, 5))
@@ -231,11 +275,17 @@ def sweep(
         point = points[row]
         hole = np.inf
         for g in range(groups.shape[1]):
-            squared = (groups[0, g] - point[0]) ** 2 + (groups[1, g] - point[1]) ** 2 + (groups[2, g] - point[2]) ** 2
+            squared = (
+                (groups[0, g] - point[0]) ** 2
+                + (groups[1, g] - point[1]) ** 2
+                + (groups[2, g] - point[2]) ** 2
+            )
             hole = min(hole, np.sqrt(squared) + groups[5, g])
         _invert(plummers, point, hole, inverted)
         _invert(groups, point, hole, merged)
-        kept = _march(likeness, _likeness(plummers, groups, inverted, merged, likeness, hole), step, spheres)
+        kept = _march(
+            likeness, _likeness(plummers, groups, inverted, merged, likeness, hole), step, spheres
+        )
         inside = 0.0
         value = 0.0
         size = 0.0
@@ -256,6 +306,7 @@ def sweep(
             value = value + term
             size = size + abs(term)
         value -= SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
-        values[row] = max(value, 0.0) / hole  # Where the search finds only a loss, mu = 0 is feasible and better.
+        # Where the search finds only a loss, mu = 0 is feasible and better.
+        values[row] = max(value, 0.0) / hole
         for j in range(count if len(weights) and value > 0 else 0):
             pull[j] += weights[row] / hole * inverted[4, j] * energies[j]
