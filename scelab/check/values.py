@@ -107,8 +107,7 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
         f"the plan misses the occupation by {float(miss.max()):.3g} at site {np.argmax(miss)}",
     )
     # Two moves of one electron take any surplus to where it is lacking. A miss within the
-    # occupation's own rounding
-    # is not charged for the forbidden pairs of a cost matrix.
+    # occupation's own rounding is not charged for the forbidden pairs of a cost matrix.
     dearly = float(miss.sum()) * (run.electrons - 1) * (greatest - least) if miss.any() else 0.0
     rounded = run.summary["cost"]["kind"] == "matrix" and (miss <= 1.1e-14 * occupation).all()
     mending = (

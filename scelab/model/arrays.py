@@ -11,17 +11,16 @@ from scelab.errors import InputError
 Array = NDArray[Any]
 
 # Every bound gives up this share of the size of the terms that it sums. It is 4500 units of
-# rounding: enough for
-# inner products of 2000 terms together with the error in evaluating the cost.
+# rounding: enough for inner products of 2000 terms together with the error in evaluating the cost.
 ROUNDING = 1e-12
 LARGEST = 1e100
 """Beyond this, products of the numbers in a proof could overflow."""
 
 
 def arrays_of(record: Any) -> dict[str, Array]:
-    """The fields of a dataclass that are set, for storing.
+    """Return the fields of a dataclass that are not None, by their names.
 
-    `vars` would add its cached properties.
+    Unlike `vars`, this leaves out its cached properties.
     """
     return {
         field.name: array
@@ -31,8 +30,10 @@ def arrays_of(record: Any) -> dict[str, Array]:
 
 
 def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
-    """A read-only copy in double precision, with every entry finite, or else plus infinity if that
-    is allowed.
+    """Return a read-only copy of the values in double precision.
+
+    An entry that is not finite is refused, with the array's `name` in the message. Plus infinity is
+    allowed if `infinite` is set.
     """
     try:
         if np.iscomplexobj(values):
@@ -53,4 +54,5 @@ def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
 
 
 def squared_norms(vectors: Array) -> Array:
+    """Return the squared length of each vector, which lies along the last axis."""
     return np.einsum("...c,...c->...", vectors, vectors)

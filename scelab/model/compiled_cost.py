@@ -8,7 +8,10 @@ from scelab.runtime.compiled import helper
 
 @helper
 def cost_at(law: Array, squared: float) -> float:
-    """exp(-screening r) / r^exponent, where r^2 is the `squared` distance plus softening^2."""
+    """Return the cost exp(-screening r) / r^exponent of one pair, in hartree.
+
+    Here r^2 is the `squared` distance plus softening^2.
+    """
     distance = np.sqrt(squared + law[0])
     if law[1] == 1 and law[2] == 0:
         return 1 / distance
@@ -17,10 +20,10 @@ def cost_at(law: Array, squared: float) -> float:
 
 @helper
 def mean_cost(law: Array, squared: float, trace: float, along: float) -> float:
-    """To second order, for a separation with mean z and covariance S: `squared` is z.z, and `along`
-    is z.S z.
+    """Return the mean cost of a pair whose separation has the mean z and the covariance S.
 
-    For a cost g of the squared distance, that is g + g' tr(S) + 2 g'' z.S z.
+    `squared` is z.z, `trace` is tr(S) and `along` is z.S z. For a cost g of the squared distance,
+    the mean is g + g' tr(S) + 2 g'' z.S z to second order.
     """
     softened = squared + law[0]
     decay = law[2] * np.sqrt(softened) if law[2] else 0.0

@@ -67,27 +67,29 @@ class Cost:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """This maps the name of the cost's parameter, if it has one, to its value."""
         name = PARAMETERS[self.kind]
         return {name: float(getattr(self, name))} if name and self.matrix is None else {}
 
     @property
     def convex(self) -> bool:
-        """Whether the cost is a convex, decreasing function of distance."""
+        """This says whether the cost is a convex, decreasing function of distance."""
         return self.matrix is None and not self.softening
 
     @property
     def law(self) -> Array:
-        """(softening^2, exponent, screening), for `compiled_cost.cost_at`."""
+        """This array holds softening^2, the exponent and the screening, for compiled kernels."""
         return np.array(
             [(self.softening or 0) ** 2, self.exponent or 1, self.screening or 0], float
         )
 
     @property
     def coulomb_like(self) -> bool:
-        """Whether the cost is 1/d, softened or not."""
+        """This says whether the cost is 1/d, softened or not."""
         return self.matrix is None and (self.exponent or 1) == 1 and not self.screening
 
     def at(self, distance: Array) -> Array:
+        """Return the cost in hartree of a pair at each distance in bohr."""
         with np.errstate(all="ignore"):
             if self.softening:
                 return 1 / np.hypot(distance, self.softening)
@@ -98,17 +100,22 @@ class Cost:
             return 1 / distance
 
     def slope(self, distance: Array) -> Array:
-        """The derivative in distance of a convex cost."""
+        """Return the derivative of a convex cost with respect to the distance."""
         return -self.at(distance) * ((self.exponent or 1) / distance + (self.screening or 0))
 
     def of_pairs(self, points: Array, first: Array, second: Array) -> Array:
-        """C between the distinct sites `first` and `second`, which broadcast."""
+        """Return the costs between the distinct sites numbered `first` and `second`, which
+        broadcast.
+        """
         if self.matrix is not None:
             return self.matrix[first, second]
         return self.at(np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T)))
 
     def range_on(self, points: Array) -> tuple[float, float]:
-        """The least and greatest entries of C, its zero diagonal included, without building it."""
+        """Return the least and greatest entries of the cost matrix, without building it.
+
+        Its zero diagonal counts. A cost that overflows is refused.
+        """
         if self.matrix is not None:
             return float(self.matrix.min()), float(self.matrix.max())
         distances, partners = KDTree(points).query(points, 2)
@@ -122,7 +129,7 @@ class Cost:
         return 0.0, greatest
 
     def floors(self, points: Array) -> Array:
-        """For each site, a number below its cost with every other."""
+        """Return for each site a number that is not above its cost with any other site."""
         if self.matrix is not None:
             return np.minimum(
                 np.where(np.eye(len(points), dtype=bool), np.inf, self.matrix).min(axis=1), 1e50
@@ -131,7 +138,7 @@ class Cost:
         return self.at(np.linalg.norm(farthest, axis=1) * (1 + 1e-12))
 
     def between(self, points: Array) -> Array:
-        """The (L, L) matrix C, with a zero diagonal."""
+        """Return the (L, L) matrix of the costs between the points, with a zero diagonal."""
         if self.matrix is not None:
             return self.matrix
         matrix = np.empty((len(points), len(points)))
@@ -146,6 +153,7 @@ class Cost:
 
 
 def _checked_matrix(values: Array) -> Array:
+    """Return a read-only cost matrix with a zero diagonal, or refuse one that is not symmetric."""
     matrix = np.array(values)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(

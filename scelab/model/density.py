@@ -59,7 +59,7 @@ class Samples:
         require_density(self.points, self.weights)
 
     def occupation(self, electrons: int) -> Array:
-        """The weights, scaled to sum to N."""
+        """Return the weights, scaled so that they sum to the number of electrons."""
         relative = self.weights / self.weights.max()
         return relative * (electrons / relative.sum())
 
@@ -118,10 +118,12 @@ class Density:
 
     @property
     def dimension(self) -> int:
+        """This is the number of coordinates of a point: 1, 2 or 3."""
         return self.rule.dimension
 
     @property
     def full_effort(self) -> float:
+        """This is the highest effort that the default run spends on the density."""
         return 1.0
 
 
@@ -132,6 +134,7 @@ class PointMasses(Density):
 
     @classmethod
     def of(cls, samples: Samples) -> "PointMasses":
+        """Return the density that has its whole mass on the points of the `samples`."""
         rule = Rule.of_points(samples.points, samples.weights)
         note = (
             "Warning: the density is known only on its points, and its bracket takes them as exact."
@@ -146,10 +149,14 @@ class PointMasses(Density):
 
     @property
     def full_effort(self) -> float:
+        """This is less than one for few points, whose spacing costs more than a lower
+        effort does.
+        """
         return min(len(self.rule.masses) / POINTS_FOR_FULL_EFFORT, 1.0)
 
 
 def require_density(points: Array, values: Array) -> None:
+    """Refuse values at the points that are negative, not finite, or zero everywhere."""
     for wrong, what in ((~np.isfinite(values), "not finite"), (values < 0, "negative")):
         if wrong.any():
             site = int(np.argmax(wrong))

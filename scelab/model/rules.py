@@ -19,12 +19,12 @@ LEAST_SHARE = 1e-15
 
 
 def corners(dimension: int) -> Array:
-    """The (2^d, d) corners of the unit cube, last axis fastest."""
+    """Return the (2^d, d) corners of the unit cube, with the last axis fastest."""
     return np.indices((2,) * dimension).reshape(dimension, -1).T
 
 
 def in_space(points: Array) -> Array:
-    """Points of a line or a plane, with zeros for the other coordinates."""
+    """Return points of a line or a plane as (K, 3), with zeros for the other coordinates."""
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), float)
 
 
@@ -51,7 +51,10 @@ class Rule:
 
     @classmethod
     def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
-        """Widths and masses are kept in single precision, which halves a run's folder."""
+        """Return the rule of these bricks, without those of negligible mass.
+
+        Widths and masses are kept in single precision, which halves a run's folder.
+        """
         kept = masses > LEAST_SHARE * masses.sum()
         return cls(
             centres[kept],
@@ -61,7 +64,9 @@ class Rule:
 
     @classmethod
     def of_points(cls, points: Array, weights: Array) -> "Rule":
-        """Bricks just wide enough for a cut to share them."""
+        """Return a rule for weighted points, with bricks just wide enough for a cut to
+        share them.
+        """
         middle = np.average(points, axis=0, weights=weights)
         size = float(np.average(np.linalg.norm(points - middle, axis=1), weights=weights))
         width = 1e-6 * size + 1e-8 * float(np.abs(middle).max())
@@ -69,15 +74,19 @@ class Rule:
 
     @property
     def dimension(self) -> int:
+        """This is the number of coordinates of a brick's centre."""
         return self.centres.shape[1]
 
     @property
     def shares(self) -> Array:
+        """These are the bricks' masses (B) in double precision, scaled to sum to one."""
         return self.masses.astype(float) / self.masses.sum(dtype=float)
 
     @property
     def pieces(self) -> Array:
-        """A row for each brick: its low and high corners in space, and its share."""
+        """This array (B, 7) has a row for each brick: its low corner, its high corner and its
+        share.
+        """
         return np.column_stack(
             [
                 in_space(self.centres - self.halves),
@@ -88,17 +97,19 @@ class Rule:
 
     @cached_property
     def middle(self) -> Array:
-        """The median along each axis. A density with a long tail may have no mean."""
+        """This is the median along each axis. A density with a long tail may have no mean."""
         return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
     def radius(self, share: float) -> float:
-        """Of the cube about the middle that holds this `share` of the mass."""
+        """Return half the side of the cube about the middle that holds this `share` of the mass."""
         distances = (np.abs(self.centres - self.middle) + self.halves).max(axis=1)
         return float(np.quantile(distances, share, weights=self.shares, method="inverted_cdf"))
 
     def nodes(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
-        """`order` Gauss points along each axis of each brick, (order^d, B, d), and their weights,
-        which sum to 1.
+        """Return Gauss points in the bricks of these `rows`, and their weights.
+
+        There are `order` points along each axis, so their shape is (order^d, B, d). The weights are
+        the same for every brick, and sum to one.
         """
         places, weights = np.polynomial.legendre.leggauss(order)
         chosen = np.indices((order,) * self.dimension).reshape(self.dimension, -1).T
@@ -107,7 +118,10 @@ class Rule:
         ).prod(axis=1)
 
     def means(self, function: Callable[[Array], Array], order: int) -> Array:
-        """On each brick. `function` must not use the worker threads."""
+        """Return the mean of a function on each brick, by `order` Gauss points along each axis.
+
+        `function` must not use the worker threads.
+        """
 
         def block(rows: slice) -> Array:
             nodes, weights = self.nodes(order, rows)

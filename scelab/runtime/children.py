@@ -33,7 +33,10 @@ class ChildDied(Exception):
 
 
 def _serve() -> None:
-    """The child's life. Each reply is a kind and a value. Whatever a solver prints is discarded."""
+    """Run the child's loop, which answers each request with pairs of a kind and a value.
+
+    Whatever a solver prints is discarded, so that it cannot mix with the replies.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
@@ -50,24 +53,28 @@ def _serve() -> None:
 
 
 def _send(pipe: Any, message: Any) -> None:
+    """Write one message to the pipe between a parent and its child."""
     pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
     pipe.flush()
 
 
 def _receive(child: Any) -> tuple[str, Any]:
+    """Wait for the child's next reply, while deadlines and Ctrl-C still get through."""
     return patiently(pickle.Unpickler(child.stdout).load)  # noqa: S301  From our own child.
 
 
 def _stop(child: "subprocess.Popen[bytes]") -> None:
+    """Kill a child, and close its pipes."""
     child.kill()
     with contextlib.suppress(OSError), child:
         pass
 
 
 def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
-    """What `produce`, which must be importable, yields.
+    """Yield the values of the generator `produce`, which runs in a child process.
 
-    It ends with this generator, at a deadline or on Ctrl-C.
+    `produce` must be importable. The child is killed if this generator is closed, at a deadline, or
+    on Ctrl-C. If the child dies by itself, ChildDied is raised.
     """
     idle = _idle.setdefault(os.getpid(), [])
     pipe = subprocess.PIPE
@@ -101,14 +108,17 @@ def in_child(produce: Callable[[], Iterator[Value]]) -> Iterator[Value]:
 
 @atexit.register
 def stop_idle_children() -> None:
+    """Kill the children of this process that are waiting for work."""
     for child in _idle.pop(os.getpid(), []):
         _stop(child)
 
 
 def _once(compute: Callable[[], Value]) -> Iterator[Value]:
+    """Yield the one value of `compute`."""
     yield compute()
 
 
 def stoppably(compute: Callable[[], Value]) -> Value:
+    """Return `compute()`, worked out in a child process so that a deadline can stop it."""
     (value,) = in_child(partial(_once, compute))
     return value

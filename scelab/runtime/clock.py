@@ -24,14 +24,17 @@ _pauses = 0
 
 
 def now() -> float:
-    """Seconds, on a clock that stands still while any thread compiles a kernel."""
+    """Return the seconds on a clock that stands still while any thread compiles a kernel."""
     with _LOCK:
         return min(time.perf_counter(), _paused_since) - _paused_seconds
 
 
 @contextlib.contextmanager
 def off_the_clock() -> Iterator[None]:
-    """Pauses may overlap. The first stops the clock, and the last starts it again."""
+    """Stop the clock within this.
+
+    Pauses may overlap. The first stops the clock, and the last starts it again.
+    """
     global _paused_seconds, _paused_since, _pauses
     with _LOCK:
         _pauses += 1
@@ -59,8 +62,9 @@ _watcher = ContextVar[Callable[[], None] | None]("watcher", default=None)
 
 @contextlib.contextmanager
 def deadline(seconds: float, watcher: Callable[[], None] | None = None) -> Iterator[None]:
-    """Within this, `checkpoint` calls the `watcher`, and raises OutOfTime once `seconds` have
-    passed.
+    """Within this, let `checkpoint` raise OutOfTime once `seconds` have passed.
+
+    Until then each checkpoint calls the `watcher`. An earlier deadline still holds.
     """
     tokens = (
         _deadline.set(min(_deadline.get(), now() + seconds)),
@@ -87,6 +91,7 @@ def every_second(report: Callable[[], None]) -> contextlib.AbstractContextManage
 
 
 def checkpoint() -> None:
+    """Raise OutOfTime if the deadline has passed, and otherwise let progress be reported."""
     if now() > _deadline.get():
         raise OutOfTime
     if watcher := _watcher.get():
@@ -117,10 +122,12 @@ class Clock:
 
     @property
     def elapsed(self) -> float:
+        """This is the number of seconds since the clock was made."""
         return now() - self._start
 
     @property
     def remaining(self) -> float:
+        """This is the number of seconds that a method with this clock may still use."""
         root = self._root
         if root._patient and root.elapsed < root._seconds / 2:
             return root._own_remaining
@@ -128,12 +135,13 @@ class Clock:
 
     @property
     def _own_remaining(self) -> float:
+        """This is what is left of the clock's own seconds, however patient its root is."""
         return max(0.0, self._seconds - self.elapsed)
 
     def expired(self, reserve: float = 0.0) -> bool:
-        """Whether to stop now, keeping `reserve` seconds for finishing.
+        """Say whether to stop now, so that `reserve` seconds are kept for finishing.
 
-        Ask only while there is work left.
+        Ask only while there is work left, since a yes is recorded as a method cut short.
         """
         if self.remaining > reserve:
             return False
@@ -152,12 +160,14 @@ class Clock:
         self._root.decided = True
 
     def share(self, fraction: float) -> "Clock":
+        """Return a clock that starts now, and has this fraction of the time that is left."""
         return Clock(fraction * self._own_remaining, self)
 
 
 def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
-    """Each effort in turn, or as much of it as the time left allows, judged by how long the last
-    one took.
+    """Yield each effort in turn, or as much of it as the time left allows.
+
+    The time for an effort is foreseen from how long the caller took over the last one.
     """
     done = 0.0
     seconds = 0.0

@@ -39,6 +39,7 @@ behaviour.
 
 
 def _argument_type(word: str, real: str) -> Any:
+    """Return numba's type for one word of a kernel's arguments, with `real` as its precision."""
     name, _, dimensions = word.rstrip("!").partition(":")
     scalar = getattr(numba.types, real if name == "real" else name)
     return (
@@ -50,7 +51,7 @@ def _argument_type(word: str, real: str) -> Any:
 
 @contextlib.contextmanager
 def _no_collections() -> Iterator[None]:
-    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+    """Turn garbage collection off within this, since it takes a tenth of the compiler's time."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -131,13 +132,15 @@ def compile_ahead(wanted: Any) -> None:
 
 
 def aligned(shape: tuple[int, ...], precision: Any) -> Any:
-    """Zeros that start on a cache line, and so on a vector's boundary."""
+    """Return an array of zeros that starts on a cache line, and so on a vector's boundary."""
     size = int(np.prod(shape)) * np.dtype(precision).itemsize
     space = np.zeros(size + LINE_BYTES, np.uint8)
     return space[-space.ctypes.data % LINE_BYTES :][:size].view(precision).reshape(shape)
 
 
 def _lesser(context: Any, first: Any, second: Any) -> Any:
+    """Return the signature and the code of the intrinsic `lesser`."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = values[0].type
         function = builder.module.declare_intrinsic(
@@ -149,6 +152,8 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
 
 
 def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Return the signature and the code of the intrinsic `prefetch`."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         entry = builder.gep(
             context.make_array(array)(context, builder, values[0]).data, [values[1]]
@@ -163,7 +168,7 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
 
 
 def broadcast(builder: Any, value: Any, vector: Any) -> Any:
-    """For an intrinsic: the code that puts `value` in every lane of a `vector`."""
+    """Return the code that puts `value` in every lane of a `vector`, for use in an intrinsic."""
     first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 

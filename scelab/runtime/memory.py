@@ -21,8 +21,10 @@ class TooLittleMemory(InputError):
 
 
 def memory_limit() -> float:
-    """Bytes that a run may plan to use: SCELAB_MEMORY_GB, or 80% of what the machine, cgroups and
-    ulimit allow.
+    """Return the bytes that a run may use.
+
+    That is SCELAB_MEMORY_GB, or else a share of the least limit of the machine, its control groups
+    and `ulimit`.
     """
     if chosen := positive_setting("SCELAB_MEMORY_GB"):
         return chosen * 1e9
@@ -52,9 +54,7 @@ def pyscf_megabytes() -> float:
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
-    """The memory limits of this process's control group and of every group above it, in either
-    version.
-    """
+    """Yield the memory limit in bytes of this process's control group, and of each above it."""
     for folder in control_groups(membership):
         for path in (
             root / folder / "memory.max",
@@ -65,6 +65,10 @@ def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
 
 
 def require_memory(needed: float, what: str, fix: str) -> None:
+    """Raise TooLittleMemory if `needed` bytes exceed the limit.
+
+    The message begins with `what` needs them, and ends with the `fix`.
+    """
     limit = memory_limit()
     if needed > limit:
         raise TooLittleMemory(

@@ -20,17 +20,22 @@ BLOCK_ENTRIES = 1 << 18
 
 @cache
 def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Return the one pool of this size that belongs to this process."""
     return ThreadPoolExecutor(size, thread_name_prefix="scelab")
 
 
 def pool() -> ThreadPoolExecutor:
-    """The worker threads. A forked child gets its own, since threads do not survive a fork."""
+    """Return the worker threads.
+
+    A forked child gets its own, since threads do not survive a fork.
+    """
     return _pool(os.getpid(), threads())
 
 
 def patiently(compute: Callable[[], Value]) -> Value:
-    """A long call into a library, on a thread of its own so that progress and Ctrl-C still get
-    through.
+    """Return `compute()`, which is a long call into a library.
+
+    It runs on a thread of its own, so that progress, deadlines and Ctrl-C still get through.
     """
     done: Future[Value] = Future()
 
@@ -47,7 +52,10 @@ def patiently(compute: Callable[[], Value]) -> Value:
 
 
 def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Map on the worker threads. `work` should release the GIL, and must not call this function."""
+    """Return `work(item)` for each item in order, computed on the worker threads.
+
+    `work` should release the GIL, and must not call this function.
+    """
     values = []
     for value in map(work, items) if len(items) < 2 or threads() == 1 else pool().map(work, items):
         checkpoint()
@@ -56,8 +64,9 @@ def in_parallel(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Va
 
 
 def together(work: Callable[[int], Value], parts: int) -> list[Value]:
-    """For work of a millisecond: this thread takes a part, since two that are woken at once often
-    share a core.
+    """Return `work(part)` for each of `parts` numbers, where each takes about a millisecond.
+
+    This thread takes one part itself, since two threads that wake at once often share a core.
     """
     others = [pool().submit(work, part) for part in range(1, parts)]
     values = [work(0), *(other.result() for other in others)]
@@ -66,13 +75,14 @@ def together(work: Callable[[int], Value], parts: int) -> list[Value]:
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
-    """Slices of rows whose temporaries stay near the cache."""
+    """Return slices of a matrix's rows, each small enough to stay near the processor's cache."""
     step = max(1, BLOCK_ENTRIES // max(columns, 1))
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 @cache
 def _blas_libraries() -> Any:
+    """Return the controller of the linear algebra libraries that are loaded."""
     import scipy.linalg  # noqa: F401  Only libraries that are already loaded can be found.
     from threadpoolctl import ThreadpoolController
 
@@ -85,11 +95,11 @@ _blas_limits: list[Any] = []
 
 @contextlib.contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Solving runs with one: we thread over tiles ourselves, and NumPy's and SciPy's pools would
-    fight ours.
+    """Within this, hold the linear algebra libraries to `count` threads.
 
-    The limit is the whole process's, and solves on several threads end in any order. So limits are
-    undone from the latest to the earliest, whoever set them.
+    Solving runs with one, because NumPy's and SciPy's pools would fight our own threads. The limit
+    is the whole process's, and solves on several threads end in any order. So limits are undone
+    from the latest to the earliest, whoever set them.
     """
     libraries = _blas_libraries()
     with _LOCK:
@@ -126,7 +136,7 @@ def run_pyscf_repeatably(compute: Callable[[], Value]) -> Value:
 
 
 def guarded(clock: Clock, work: Callable[[], None]) -> bool:
-    """Does `work` until it ends or overruns the `clock`. Returns whether Ctrl-C interrupted it."""
+    """Do `work` until it ends or overruns the `clock`, and say whether Ctrl-C interrupted it."""
     try:
         with blas_threads(1), deadline((1 + GRACE_SHARE) * clock.remaining + GRACE_SECONDS):
             work()
