@@ -30,7 +30,13 @@ CHUNK = 1 << 22
 
 
 def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
-    cube, notes = read_density_cube(path, marginal.units, bool(marginal.ignore_title), electrons)
+    """Read a cube file as the density of so many electrons."""
+    cube, notes = read_density_cube(
+        path,
+        units=marginal.units,
+        ignore_title=bool(marginal.ignore_title),
+        electrons=electrons,
+    )
     return reading_of(path, cube, notes, marginal, electrons)
 
 
@@ -56,7 +62,11 @@ def _numbers(text: str) -> Array:
 def read_density_cube(
     path: Path, units: str | None, ignore_title: bool = False, electrons: int | None = None
 ) -> tuple[Cube, list[str]]:
-    """The density, with slight negative values clipped, and notes on how the file was read."""
+    """Return the density in bohr, with slight negative values clipped, and notes on the reading.
+
+    Without `units`, the unit of length is judged from the file. Unless `ignore_title` is set, the
+    title must agree with the values and with the number of `electrons`.
+    """
     lines = read_text(path).split("\n", 6)
     try:
         first, *axes = (np.array(line.split(), float) for line in lines[2:6])

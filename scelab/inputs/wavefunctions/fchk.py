@@ -38,6 +38,8 @@ GROUND_STATE_CI = r"(?i)CIS?D\b|CISD|CAS|FCI"
 FROM_ORBITALS = "orbitals"
 SAME_DENSITY = 1e-3
 """Two density matrices are the same if the norm of their difference is below so many electrons."""
+CONFLICTING_DENSITY = 1e-2
+"""Natural orbitals contradict a stored density if the two differ by more electrons than this."""
 SAME_DIPOLE = 5e-3
 """This is in atomic units, and allows for a loosely converged SCF."""
 
@@ -235,11 +237,9 @@ def _notes_on_choice(
             f"Warning: {path.name} also holds a CI density, which after CIS or TD-DFT is an excited"
             f" state's. The ground state's was taken. For the other, set `marginal.density: {key}`."
         ]
-    return (
-        [f"`marginal.density` can choose another of the file's densities: {', '.join(others)}."]
-        if others
-        else []
-    )
+    if not others:
+        return []
+    return [f"`marginal.density` can choose another of the file's densities: {', '.join(others)}."]
 
 
 def _compare_with_orbitals(
@@ -258,7 +258,7 @@ def _compare_with_orbitals(
     del distances[FROM_ORBITALS]
     if not distances or min(distances.values()) < SAME_DENSITY or marginal.density:
         return []
-    if _occupations(sections) is not None and min(distances.values()) > 10 * SAME_DENSITY:
+    if _occupations(sections) is not None and min(distances.values()) > CONFLICTING_DENSITY:
         raise InputError(
             f"In {path}, `Total {chosen} Density` differs by {distances[chosen]:.3g} electrons from"
             f" the density of the natural orbitals. Set `marginal.density` to {_key_of(chosen)} or"
@@ -270,6 +270,12 @@ def _compare_with_orbitals(
         f"The stored density differs by {distances[chosen]:.3g} electrons from that of the file's"
         " lowest orbitals, as it does if those are natural orbitals."
     ]
+
+
+def _in_debye(dipole: Array) -> str:
+    """Return a dipole in atomic units as text for a message."""
+    parts = [f"{DEBYE_PER_ATOMIC_UNIT * part:z.3f}" for part in dipole]
+    return f"({', '.join(parts)}) debye"
 
 
 def _compare_dipoles(
@@ -300,20 +306,14 @@ def _compare_dipoles(
     if chosen in matching:
         return []
 
-    def in_debye(dipole: Array) -> str:
-        return (
-            f"({', '.join(f'{round(DEBYE_PER_ATOMIC_UNIT * part, 3) + 0:.3f}' for part in dipole)})"
-            " debye"
-        )
-
     if stored := [method for method in matching if method != FROM_ORBITALS]:
         return [
             "The file's `Dipole Moment` is that of another of its densities,"
             f" {_key_of(stored[-1])}."
         ]
     conflict = (
-        f"{path.name} gives `Dipole Moment` as {in_debye(stated)}, "
-        f"and its density `{_key_of(chosen)}` has {in_debye(dipoles[chosen])}."
+        f"{path.name} gives `Dipole Moment` as {_in_debye(stated)}, "
+        f"and its density `{_key_of(chosen)}` has {_in_debye(dipoles[chosen])}."
     )
     if marginal.density:
         return [f"Warning: {conflict}"]
