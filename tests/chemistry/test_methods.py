@@ -4,6 +4,7 @@ Reference values are PySCF's own.
 """
 
 import io
+import json
 import re
 
 import numpy as np
@@ -471,3 +472,25 @@ def test_refusals_come_before_the_scf(work, monkeypatch, changes, message):
     assert message in work.refusal(
         {"molecule": {"atoms": "He", "basis": "sto-3g"}} | changes, "--out", "out"
     )
+
+
+def test_gromacs_and_chemical_json(work):
+    chemical_json = {
+        "chemicalJson": 1,
+        "atoms": {
+            "elements": {"number": [8, 1, 1]},
+            "coords": {"3d": WATER_ATOMS.positions.ravel().tolist()},
+        },
+        "properties": {"totalCharge": 1, "totalSpinMultiplicity": 2},
+    }
+    for text, name, electrons in (
+        (written(WATER_ATOMS, "gromacs"), "a.gro", 10),
+        (json.dumps(chemical_json), "a.cjson", 9),
+    ):
+        molecule = scelab.read_config(
+            work.write(text, name), ["molecule.basis=sto-3g"]
+        ).problem.mole
+        assert molecule.nelectron == electrons
+        assert molecule.atom_coords(unit="angstrom") == pytest.approx(
+            WATER_ATOMS.positions, abs=6e-3
+        )

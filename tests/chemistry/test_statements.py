@@ -431,3 +431,56 @@ def test_a_finite_diagonal_of_a_cost_matrix_is_noted(diagonal, noted):
         scelab.grid(4), np.ones(4), 2, cost=scelab.Cost("matrix", matrix=matrix)
     )
     assert any("Sites are never shared" in note for note in result.notes) == noted
+
+
+OPEN_SHELLS = [("B", 1), ("Li 0 0 0; H 0 0 1.7", 2)]
+
+
+@pytest.mark.parametrize(("atoms", "spin"), OPEN_SHELLS)
+def test_a_file_for_each_spin(work, atoms, spin):
+    field = scf.UHF(mole(atoms, "cc-pvdz", spin=spin)).run()
+    texts = []
+    for name, orbitals, fillings in zip(
+        ("Alpha", "Beta"), field.mo_coeff, field.mo_occ, strict=True
+    ):
+        molden.from_mo(field.mol, "one.molden", orbitals, spin=name, occ=fillings)
+        texts.append((work.path / "one.molden").read_text())
+    with pytest.raises(scelab.InputError, match="one spin only"):
+        read(work.path / "one.molden")
+    appended = work.path / work.write("".join(texts), "both.molden")
+    assert read(appended)[1] == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
+
+
+@pytest.mark.parametrize(("atoms", "spin"), OPEN_SHELLS)
+def test_the_wfn_block_of_an_open_shells_punch_file(work, atoms, spin):
+    field = scf.UHF(mole(atoms, spin=spin)).run()
+    iodata.dump_one(as_iodata(field), "a.wfn", allow_changes=True)
+    block = (work.path / "a.wfn").read_text()
+    punch = f" $DATA\ntitle\nC1\n $END\n----- TOP OF INPUT FILE -----\n{block} $GRAD\n $END\n"
+    found = read(work.path / work.write(punch, "job.dat"))
+    assert found[1] == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
+
+
+def test_dropped_h_functions_of_an_open_shell(work):
+    basis = {"Li": [*gto.basis.load("6-31g", "Li"), [5, [0.5, 1.0]]]}
+    field = scf.UHF(mole("Li", basis, spin=1)).run()
+    molden.from_scf(field, "h.molden")
+    _, hartree, notes = read(work.path / "h.molden")
+    assert hartree == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
+    assert "h functions are dropped" in notes
+
+
+@pytest.mark.parametrize(("atoms", "spin"), [(LIH, 0), ("Be 0 0 0; H 0.3 0.5 1.2", 1)])
+def test_cfours_d_functions_with_unnormalised_contractions(work, atoms, spin):
+    field = scf.HF(mole(atoms, "cc-pvdz", spin=spin, cart=True)).run()
+    data = as_iodata(field)
+    scales = []
+    for shell in data.obasis.shells:
+        scales += [3**-0.5] * 3 + [1] * 3 if shell.angmoms[0] == 2 else [1] * shell.nbasis
+        shell.coeffs[:] *= 1.3 if len(shell.exponents) > 1 else 1
+    data.mo.coeffs[:] *= np.array(scales)[:, None]
+    iodata.dump_one(data, "cfour.molden", allow_changes=True)
+    _, hartree, notes = read(work.path / "cfour.molden")
+    assert hartree == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
+    assert "CFOUR" in notes
+    assert "contractions were not normalised" in notes

@@ -25,19 +25,8 @@ from scelab.model.arrays import Array
 SPHERICAL = {"5d": "df", "5d7f": "df", "5d10f": "d", "7f": "f", "9g": "gh"}
 """The shells that each flag makes spherical."""
 SHELLS = "spdfgh"
-READ_SECTIONS = {
-    "molden format",
-    "title",
-    "atoms",
-    "gto",
-    "mo",
-    "pseudo",
-    "core",
-    "6d",
-    "10f",
-    "15g",
-    *SPHERICAL,
-}
+FLAGS = {"6d", "10f", "15g", *SPHERICAL}
+READ_SECTIONS = {"molden format", "title", "atoms", "gto", "mo", "pseudo", "core", *FLAGS}
 OCCUPIED_NORM_ERROR = 1e-6
 """Occupied orbitals have small parts in d and f shells, so their norms show a wrong convention only
 faintly.
@@ -149,6 +138,10 @@ def _sections(path: Path, text: str) -> tuple[dict[str, str], list[str]]:
     banner, *pieces = re.split(r"(?m)^[ \t]*\[([^\]\n]*)\]", text)
     for heading, body in zip(pieces[::2], pieces[1::2], strict=True):
         name = heading.strip().lower()
+        if name in FLAGS:
+            sections[name] = ""
+            name = "mo"  # PySCF writes beta orbitals straight after the flags, with no [MO].
+            body = body if re.search(r"(?i)occup *=", body) else ""
         if name not in sections:
             sections[name] = body
         elif name == "mo":  # Each spin may have an [MO], or a whole file, of its own.
