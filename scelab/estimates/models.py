@@ -33,6 +33,8 @@ MANY_ELECTRONS = 20
 
 A second moves benzene's models by under 3e-6 of their size.
 """
+GRADIENT_ERROR = 5e-3
+"""The gradient term of a model is taken to be off by at most this share of itself."""
 MOST_ERROR = 0.1
 """Of the integral of rho^(4/3). With more, as at a strong pole, there are no models."""
 
@@ -49,6 +51,13 @@ class Semilocal(NamedTuple):
     @property
     def models(self) -> dict[str, float | None]:
         return {"lda": WIGNER_CRYSTAL * self.rho_4_3, "pc": self.pc, "hpc": self.hpc}
+
+    def error_of(self, model: str) -> float:
+        """Estimate the error, in hartree, of the value of a model that does not diverge."""
+        if model == "lda":
+            return abs(WIGNER_CRYSTAL) * self.rho_4_3_error
+        gradient_term = getattr(self, model) - PC_LOCAL * self.rho_4_3
+        return abs(PC_LOCAL) * self.rho_4_3_error + GRADIENT_ERROR * abs(gradient_term)
 
 
 def _enhancement(s_squared: Array, mu: float, kappa: float) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from scelab.density.methods import PROOFS
+from scelab.estimates.models import Semilocal
 from scelab.model.progress import w_inf_gap
 from scelab.report.words import (
     INTERPOLATION_NAMES,
@@ -61,13 +62,14 @@ def _w_inf(summary: dict[str, Any]) -> list[str]:
 def _models(summary: dict[str, Any]) -> list[str]:
     if not summary.get("models"):
         return []
-    rows = [
-        (
-            MODEL_NAMES[name],
-            f"{model['w_inf']:.6g}, {model['verdict']} the bracket" if model else "diverges",
-        )
-        for name, model in summary["models"].items()
-    ]
+    semilocal = Semilocal(**summary["semilocal"])
+    rows = []
+    for name, model in summary["models"].items():
+        text = "diverges"
+        if model:
+            value = with_error(model["w_inf"], semilocal.error_of(name), digits=6)
+            text = f"{value}, {model['verdict']} the bracket"
+        rows.append((MODEL_NAMES[name], text))
     ratio = (
         outwards(summary["lieb_oxford_lower"], False, 5),
         outwards(summary["lieb_oxford_upper"], True, 5),
@@ -189,15 +191,12 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
     else:
         what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
         lines = _block(f"{what} for {electrons} on {sites}, in hartree", rows)
-    constant = summary.get("continuum_potential_at_infinity") or summary.get(
-        "potential_at_infinity"
-    )
     if molecule:
         lines.append("The levels and potential.cube use the potential that vanishes at infinity.")
-    elif constant is not None:
+    elif summary.get("potential_at_infinity") is not None:
         lines.append(
-            f"The potential's constant makes its integral V_ee. Add {-constant:.6g} to make it"
-            " vanish at infinity."
+            "The potential's constant makes its integral V_ee. In potential.csv, `shifted` is"
+            " estimated to vanish at infinity."
         )
     if with_potential_error and summary.get("potential_error") is not None:
         lines.append(

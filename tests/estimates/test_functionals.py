@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import slow
+from scipy.integrate import trapezoid
 from scipy.special import beta, gamma
 
 import scelab
 from experiments import geometries, spherical
 from scelab.chemistry.calculations import molecular_density
+from scelab.estimates import models
 from scelab.estimates.correlation import correlation_energies
 from scelab.estimates.models import semilocal
 from scelab.model.density import WeakLimit
@@ -155,3 +157,28 @@ def test_the_tutorial(work, capsys):
         work.run(*command.split()[1:])
     runpy.run_path(work.write(blocks["python"], "mine.py"))
     assert re.search(r"-1\d\.\d+ is (below|inside|above)", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("formula", "profile"),
+    [
+        ("exp(-2*r)", lambda r: np.exp(-2 * r)),
+        ("exp(-r**2)", lambda r: np.exp(-(r**2))),
+        ("exp(-9*r) + exp(-r)/300", lambda r: np.exp(-9 * r) + np.exp(-r) / 300),
+    ],
+)
+def test_the_printed_error_of_each_model_holds(all_bricks, formula, profile):
+    radii = np.geomspace(1e-6, 12 if "**2" in formula else 60, 200_000)
+    shells = 4 * np.pi * radii**2
+    density = 4 * profile(radii) / trapezoid(shells * profile(radii), radii)
+    s_squared = (np.gradient(density, radii) / (models.FERMI * density ** (4 / 3))) ** 2
+    mu, kappa = models.HPC_MU, models.HPC_KAPPA
+    factors = {
+        "lda": models.WIGNER_CRYSTAL,
+        "pc": models.PC_LOCAL + models.PC_GRADIENT * models.FERMI**2 * s_squared,
+        "hpc": models.PC_LOCAL * (1 + kappa - kappa / (1 + mu * s_squared / kappa)),
+    }
+    found = models.semilocal(formula_density(Formula(formula), 3), 4)
+    for name, factor in factors.items():
+        exact = trapezoid(shells * density ** (4 / 3) * factor, radii)
+        assert abs(found.models[name] - exact) <= found.error_of(name) < 2e-3 * abs(exact), name
