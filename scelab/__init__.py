@@ -8,24 +8,27 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scelab.api import from_pyscf, solve, solve_density, solve_energy, solve_molecule, solve_ot
+    from scelab.builders.jobs import read_config
     from scelab.check.run import verify
     from scelab.errors import InputError
-    from scelab.inputs.jobs import read_config
     from scelab.model.costs import Cost
     from scelab.model.points import grid
     from scelab.model.progress import Progress, Status
     from scelab.model.settings import Settings
-    from scelab.report.output import save
-    from scelab.results import Result
+    from scelab.results import DensityResult, KohnShamResult, Result, SitesResult
     from scelab.runs import load
+    from scelab.saving import save
 
 __version__ = "0.3.0"
 __all__ = [
     "Cost",
+    "DensityResult",
     "InputError",
+    "KohnShamResult",
     "Progress",
     "Result",
     "Settings",
+    "SitesResult",
     "Status",
     "from_pyscf",
     "grid",
@@ -43,18 +46,20 @@ _HOMES = {
     "errors": ("InputError",),
     "model.costs": ("Cost",),
     "model.progress": ("Progress", "Status"),
-    "results": ("Result",),
+    "results": ("DensityResult", "KohnShamResult", "Result", "SitesResult"),
     "model.settings": ("Settings",),
     "model.points": ("grid",),
     "api": ("from_pyscf", "solve", "solve_density", "solve_energy", "solve_molecule", "solve_ot"),
-    "inputs.jobs": ("read_config",),
+    "builders.jobs": ("read_config",),
     "runs": ("load",),
-    "report.output": ("save",),
+    "saving": ("save",),
     "check.run": ("verify",),
 }
+"""This has the public names, by the module that defines them."""
 
 
 def __getattr__(name: str) -> Any:
+    """Import the module that defines a public name, and return what it names."""
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"scelab.{module}"), name)

@@ -20,16 +20,16 @@ from scelab.model.points import checked_points
 from scelab.model.progress import Callback
 from scelab.model.settings import Settings
 from scelab.quadrature.sources import formula_density, function_density
-from scelab.results import Result
+from scelab.results import AnyResult, KohnShamResult
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
 from scelab.sites.problems import Energy, Problem, Transport
 from scelab.sites.problems.base import require_electrons
 
 SOLVERS = {
-    "sites": "scelab.strategy.sites.solve:solve_sites",
-    "density": "scelab.strategy.density.solve:solve_alone",
-    "molecule": "scelab.kohn_sham.solve:solve_kohn_sham",
+    "sites": "scelab.strategy.sites.solve:bound_sites",
+    "density": "scelab.strategy.density.solve:bound_density",
+    "molecule": "scelab.kohn_sham.solve:bound_molecule",
 }
 """This names the function that solves each kind of problem.
 
@@ -41,10 +41,11 @@ def solve(
     problem: Problem | DensityProblem | Molecule,
     settings: Settings | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> AnyResult:
     """Bracket a problem's energy.
 
-    Silent, but for `callback`. Ctrl-C returns the bounds so far, as `interrupted`.
+    Nothing is printed, and `callback` is given the progress. Ctrl-C returns the bounds so far, with
+    the status `interrupted`.
     """
     settings = _checked_settings(settings)
     if not isinstance(problem, Problem | DensityProblem | Molecule):
@@ -58,10 +59,17 @@ def solve(
     problem = problem.as_asked(settings)
     if settings.w_inf_gap is not None and problem.bounds_for != "molecule":
         require_w_inf(getattr(problem, "density", None), problem.cost)
-    return resolve_name(SOLVERS[problem.bounds_for])(problem, settings, callback)
+    bound = resolve_name(SOLVERS[problem.bounds_for])
+    result = bound(problem, settings, callback)
+    if isinstance(result, KohnShamResult):
+        from scelab.estimates.levels import with_levels_from_infinity
+
+        return with_levels_from_infinity(result)
+    return result
 
 
 def _checked_settings(settings: Settings | None) -> Settings:
+    """Return the user's settings or else the defaults, and refuse anything else."""
     if settings and not isinstance(settings, Settings):
         raise InputError(
             f"`settings` is a {type(settings).__name__}. Give a scelab.Settings, such as"
@@ -71,6 +79,7 @@ def _checked_settings(settings: Settings | None) -> Settings:
 
 
 def _checked_cost(cost: Cost | None) -> Cost:
+    """Return the user's cost or else the Coulomb one, and refuse anything else."""
     if cost is not None and not isinstance(cost, Cost):
         raise InputError(
             f"`cost` is a {type(cost).__name__}. Give a scelab.Cost, such as Cost('yukawa',"
@@ -89,7 +98,7 @@ def solve_density(
     cost: Cost | None = None,
     settings: Settings | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> AnyResult:
     """Bracket V_ee^SCE for a density itself.
 
     It is a PySCF calculation, a (molecule, density matrix) pair, a Path, a formula, or a function
@@ -114,17 +123,15 @@ def solve_density(
 def _density_of(
     given: Any, electrons: int | None, dimension: int, centres: ArrayLike | None
 ) -> Density:
+    """Return the density that was `given` in any of the forms that `solve_density` takes."""
     if isinstance(given, os.PathLike):
-        from scelab.inputs.jobs import density_in
+        from scelab.builders.jobs import density_in
 
         return density_in(Path(given), electrons)
     if isinstance(given, tuple) and len(given) == 2:
         return molecular_density(*given)
-    if (
-        hasattr(given, "mol")
-        or hasattr(given, "nelectron")
-        or not (callable(given) or isinstance(given, str))
-    ):
+    is_from_pyscf = hasattr(given, "mol") or hasattr(given, "nelectron")
+    if is_from_pyscf or not (callable(given) or isinstance(given, str)):
         return molecular_density(given, None)
     if dimension not in (1, 2, 3):
         raise InputError(f"`dimension` is {dimension!r}. Give 1, 2 or 3.")
@@ -144,18 +151,19 @@ def solve_ot(
     sites: int | None = None,
     settings: Settings | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> AnyResult:
     """Bracket V_ee^SCE for `weights` (L), in any normalisation, on `points` (L, d) in bohr.
 
     With `sites`, the points are first coarsened to that many, and `continuum` brackets the points
     as given.
     """
+    cost = _checked_cost(cost)
     if sites is None:
-        return solve(
-            Transport.of(points, weights, electrons, _checked_cost(cost)), settings, callback
-        )
-    masses = PointMasses.of(Samples(checked_points(points), frozen(weights, "weights")))
-    return solve(coarse_problem(masses, electrons, sites, _checked_cost(cost)), settings, callback)
+        problem = Transport.of(points, weights, electrons, cost)
+    else:
+        samples = Samples(checked_points(points), frozen(weights, "weights"))
+        problem = coarse_problem(PointMasses.of(samples), electrons, sites, cost)
+    return solve(problem, settings, callback)
 
 
 def solve_energy(
@@ -168,31 +176,29 @@ def solve_energy(
     constraints: tuple[ArrayLike, ArrayLike] | None = None,
     settings: Settings | None = None,
     callback: Callback | None = None,
-) -> Result:
+) -> AnyResult:
     """Bracket the lowest total energy, where an electron on a site has the energy `external` (L) in
     hartree.
 
     `constraints` is (F, b), for F n = b on the occupation n. Kinetic energy needs an even grid.
     """
-    return solve(
-        Energy.of(points, external, electrons, _checked_cost(cost), kinetic, constraints),
-        settings,
-        callback,
-    )
+    problem = Energy.of(points, external, electrons, _checked_cost(cost), kinetic, constraints)
+    return solve(problem, settings, callback)
 
 
 def solve_molecule(
     molecule: Any, *, settings: Settings | None = None, callback: Callback | None = None
-) -> Result:
-    """Self-consistent KS-SCE for a PySCF molecule, with the total energy in its basis bracketed."""
+) -> AnyResult:
+    """Solve KS-SCE for a PySCF molecule, and bracket the total energy in its basis."""
     return solve(Molecule.of(require_molecule(molecule)), settings, callback)
 
 
 def from_pyscf(
     source: Any, density_matrix: Any = None, *, sites: int = 1000, cost: Cost | None = None
 ) -> Transport:
-    """The transport problem for a finished PySCF calculation, or for a molecule and its
-    `density_matrix`.
+    """Return the transport problem on so many `sites` for a finished PySCF calculation.
+
+    A molecule with its `density_matrix` may be given instead.
     """
     density = molecular_density(source, density_matrix)
     return coarse_problem(density, density.electrons or 0, sites, _checked_cost(cost))

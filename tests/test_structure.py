@@ -18,31 +18,43 @@ from scelab.strategy.sites.actions import ACTIONS
 
 ROOT = Path(scelab.__file__).parent
 LAYERS = [
-    *(
-        "errors",
-        "runtime",
-        "model",
-        "quadrature",
-        "annealing",
-        "charges",
-        "sites",
-        "chemistry",
-        "density",
-    ),
-    *(
-        "estimates",
-        "results",
-        "strategy",
-        "kohn_sham",
-        "inputs",
-        "runs",
-        "api",
-        "check",
-        "report",
-        "sweep",
-        "cli",
-    ),
+    "errors",
+    "runtime",
+    "model",
+    "quadrature",
+    "annealing",
+    "charges",
+    "sites",
+    "chemistry",
+    "density",
+    "estimates.density",
+    "results",
+    "strategy",
+    "kohn_sham",
+    "estimates",
+    "inputs",
+    "builders",
+    "runs",
+    "api",
+    "check",
+    "report",
+    "saving",
+    "sweep",
+    "cli",
 ]
+
+
+def layer_of(module):
+    names = module.removeprefix("scelab.").split(".")
+    return ".".join(names[:2]) if ".".join(names[:2]) in LAYERS else names[0]
+
+
+def imports_of(path):
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    return modules + [
+        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+    ]
 
 
 def even(points, dimension, electrons):
@@ -113,14 +125,16 @@ def test_help_and_refusals_follow_from_the_table_of_roundings(work):
 
 def test_imports_go_one_way():
     for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        nodes = list(ast.walk(ast.parse(path.read_text())))
-        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-        modules += [
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        ]
-        used = {module.split(".")[1] for module in modules if module.startswith("scelab.")}
+        layer = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        used = {layer_of(module) for module in imports_of(path) if module.startswith("scelab.")}
         assert layer.startswith("__") or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def test_only_chemistry_and_the_checker_import_pyscf():
+    for path in ROOT.rglob("*.py"):
+        if path.relative_to(ROOT).parts[0] not in ("chemistry", "check"):
+            assert not [module for module in imports_of(path) if module.startswith("pyscf")], path
+            assert not re.search(r"\.(intor|eval_gto|_env|_bas)\b", path.read_text()), path
 
 
 def test_the_architecture_page_names_real_files():

@@ -17,7 +17,8 @@ from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import aligned
-from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
 
 FIRST_HALVINGS = 4

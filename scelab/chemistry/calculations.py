@@ -10,29 +10,33 @@ from scelab.chemistry.gaussians import (
     gaussian_density,
     kind_of_functions,
     natural_occupations,
+    overlap_of,
 )
 from scelab.chemistry.methods import libxc_formula
 from scelab.chemistry.molecules import without_core
 from scelab.chemistry.states import solve_state
+from scelab.chemistry.threads import pyscf_threads, run_pyscf_repeatably
 from scelab.errors import InputError, optional
 from scelab.model.arrays import Array, frozen
 from scelab.model.density import Density
-from scelab.runtime.threads import pyscf_threads, run_pyscf_repeatably
 
 IN_ATOMIC_ORBITALS = (
     "Give the total density matrix in the atomic-orbital basis: for one in orbitals C, C @ matrix @"
     " C.T."
 )
+"""This advice ends each refusal of a density matrix."""
 ROUNDED_COUNT = 1e-7
 """A count of electrons that is off by less than this share is only rounded."""
+LEAST_REAL_OVERLAP = 0.02
+"""A basis whose overlaps are all below this is too nearly orthonormal to tell from orbitals."""
 
 
 @pyscf_threads()
 def molecular_density(source: Any, density_matrix: Any | None) -> Density:
-    """The density of a finished calculation, or of a molecule's density matrix."""
+    """Return the density of a finished calculation, or of a molecule's density matrix."""
     molecule = require_molecule(getattr(source, "mol", source))
     matrix = _total(_own_matrix(source) if density_matrix is None else density_matrix, molecule.nao)
-    overlap = molecule.intor("int1e_ovlp")
+    overlap = overlap_of(molecule)
     electrons = int(molecule.nelectron)
     count = float(np.sum(matrix * overlap))
     if electrons < 2:
@@ -47,11 +51,9 @@ def molecular_density(source: Any, density_matrix: Any | None) -> Density:
         )
     # In orthonormal orbitals the plain trace counts the electrons. In overlapping ones it does so
     # only by a miracle.
-    orthonormal = (
-        abs(np.trace(matrix) - electrons) < 1e-6
-        and np.abs(overlap - np.eye(len(overlap))).max() > 0.02
-    )
-    if density_matrix is not None and orthonormal:
+    trace_counts = abs(np.trace(matrix) - electrons) < 1e-6
+    functions_overlap = np.abs(overlap - np.eye(len(overlap))).max() > LEAST_REAL_OVERLAP
+    if density_matrix is not None and trace_counts and functions_overlap:
         raise InputError(
             "The density matrix seems to be in another basis: its trace counts the electrons."
             f" {IN_ATOMIC_ORBITALS}"
@@ -86,6 +88,7 @@ def molecular_density(source: Any, density_matrix: Any | None) -> Density:
 
 
 def require_molecule(molecule: Any) -> Any:
+    """Return the argument if it is a PySCF molecule, and refuse anything else."""
     gto = optional("pyscf.gto", "A molecule", "pyscf")
     if not isinstance(molecule, gto.Mole) or hasattr(molecule, "lattice_vectors"):
         raise InputError(
@@ -181,7 +184,10 @@ def _own_matrix(source: Any) -> Any:
 
 
 def _total(given: Any, size: int) -> Array:
-    """Summed over spin, from a pair of matrices or from one over spin orbitals."""
+    """Return a symmetric density matrix that is summed over spin.
+
+    It may be `given` as such, as a pair of matrices, or over spin orbitals.
+    """
     matrix = frozen(np.real(np.asarray(given)), "density matrix")
     if matrix.shape == (2, size, size):
         matrix = matrix[0] + matrix[1]

@@ -30,3 +30,8 @@ def atomic_number(label: str) -> int:
 def is_dummy(label: str) -> bool:
     """Say whether a label marks a point that only helps to place other atoms."""
     return bool(re.fullmatch(r"(?i)xx?\d*", label))
+
+
+def nuclear_charge(label: str) -> int:
+    """Return the charge of an atom's nucleus, which is zero for a ghost."""
+    return int(optional("pyscf.gto", "A molecule").charge(label))

@@ -1,16 +1,17 @@
-"""Densities from PySCF."""
+"""The density of a density matrix in a Gaussian basis, and its other properties."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from scelab.chemistry.threads import run_pyscf
 from scelab.errors import InputError
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density, Function, Source
 from scelab.quadrature.adaptive import integrate
 from scelab.quadrature.sources import graded
-from scelab.runtime.threads import run_pyscf
 
 OCCUPATION_SLACK = 0.1
 """A relaxed density's natural occupations stray a little outside 0 to 2.
@@ -24,8 +25,9 @@ WIDTHS = 5.0
 FIRST_BOXES = 7
 """The region of the density starts with this many boxes along its shortest side."""
 MOST_FIRST_BOXES = 3000
+"""The region of a long molecule starts with at most this many boxes, which are then larger."""
 NUCLEAR_BOX = 0.03
-"""Bohr. Boxes near a nucleus are halved down to this, whatever the density at their nodes."""
+"""Boxes near a nucleus are halved down to this many bohr, whatever the density at their nodes."""
 NEGLIGIBLE_EXPONENT = 17.0
 """A Gaussian is left out where it has fallen to exp(-this). That moves the density by about
 1e-10."""
@@ -41,10 +43,14 @@ LEAST_INTEGRAL = 1e-15
 LEAST_PRIMITIVE = 1e-3
 """A primitive's part of an integral may be left out below this share of the least integral."""
 DEBYE_PER_ATOMIC_UNIT = 2.541746
+"""This converts a dipole moment from atomic units to debye."""
 
 
 def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
-    """In rising order. Refused, with the advice `fix`, unless they could be those of a state."""
+    """Return a density matrix's natural occupations, in rising order.
+
+    If they could not be those of a state, the matrix is refused with the advice `fix`.
+    """
     strengths, axes = np.linalg.eigh(overlap)
     root = axes * np.sqrt(np.maximum(strengths, 0))
     occupations = np.linalg.eigvalsh(root.T @ matrix @ root)
@@ -57,11 +63,11 @@ def natural_occupations(matrix: Array, overlap: Array, fix: str) -> Array:
 
 
 def dipole_of(molecule: Any, matrix: Array, atoms: Array) -> float:
-    """Its length in debye, about the centre of the nuclear charge."""
-    with molecule.with_common_origin(np.average(atoms[:, 2:], axis=0, weights=atoms[:, 1])):
-        return DEBYE_PER_ATOMIC_UNIT * float(
-            np.linalg.norm(np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix))
-        )
+    """Return the length of the dipole moment in debye, about the centre of the nuclear charge."""
+    centre = np.average(atoms[:, 2:], axis=0, weights=atoms[:, 1])
+    with molecule.with_common_origin(centre):
+        moment = np.einsum("xij,ij->x", molecule.intor("int1e_r"), matrix)
+    return DEBYE_PER_ATOMIC_UNIT * float(np.linalg.norm(moment))
 
 
 def kind_of_functions(molecule: Any) -> str:
@@ -69,21 +75,30 @@ def kind_of_functions(molecule: Any) -> str:
     return "Cartesian" if molecule.cart else "spherical"
 
 
+def overlap_of(molecule: Any) -> Array:
+    """Return the overlap matrix of a PySCF molecule's basis functions."""
+    return molecule.intor("int1e_ovlp")
+
+
 def atoms_of(molecule: Any) -> Array:
+    """Return a row for each nucleus: its atomic number, its charge, and x, y, z in bohr."""
     charges = molecule.atom_charges()
     numbers = charges + [molecule.atom_nelec_core(atom) for atom in range(molecule.natm)]
     return np.column_stack([numbers, charges, molecule.atom_coords()])[charges > 0]
 
 
 def _factors(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of a density matrix that are not zero, and their eigenvectors."""
     strengths, vectors = np.linalg.eigh(matrix)
     kept = np.abs(strengths) > 1e-14 * np.abs(strengths).max()
     return strengths[kept], vectors[:, kept]
 
 
 def density_function(molecule: Any, matrix: Array) -> Function:
-    """It is quickest on points that lie together, since each block of them leaves out the shells
-    that are far away.
+    """Return the function that gives the density of a matrix at points (K, 3) in bohr.
+
+    It is quickest on points that lie together, since each block of them leaves out the shells that
+    are far away.
     """
     from pyscf import lib
 
@@ -94,6 +109,7 @@ def density_function(molecule: Any, matrix: Array) -> Function:
     reaches = np.array([NEGLIGIBLE_EXPONENT / molecule.bas_exp(shell).min() for shell in shells])
 
     def block(points: Array) -> Array:
+        """Return the density at points that lie together, from the shells that reach them."""
         near = squared_norms(places - places.clip(points.min(axis=0), points.max(axis=0))) < reaches
         if not near.any():
             return np.zeros(len(points))
@@ -106,6 +122,7 @@ def density_function(molecule: Any, matrix: Array) -> Function:
         return strengths @ (vectors[functions].T @ values) ** 2
 
     def density(points: Array) -> Array:
+        """Return the density (K) at the points, in electrons per cubic bohr."""
         with lib.with_omp_threads(1):  # Our own threads share the points.
             blocks = np.array_split(points, 1 + len(points) // BLOCK_POINTS)
             return np.maximum(np.concatenate([block(some) for some in blocks if len(some)]), 0)
@@ -114,9 +131,11 @@ def density_function(molecule: Any, matrix: Array) -> Function:
 
 
 def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
-    """A row of `shells` is l, the numbers of primitives and contractions, and the centre.
+    """Return the arrays from which `verify` can evaluate the density without PySCF.
 
-    `numbers` follow in order.
+    A row of `shells` is l, the numbers of primitives and contractions, and the centre. `numbers`
+    has each shell's exponents and coefficients in turn. `strengths` and `vectors` factor the
+    matrix.
     """
     shells = []
     numbers = []
@@ -136,6 +155,7 @@ def _described(molecule: Any, matrix: Array) -> dict[str, Array]:
 
 
 def _hartree_energy(molecule: Any, matrix: Array, electrons: float) -> float:
+    """Return U of a density matrix in hartree, from the exact two-electron integrals."""
     from pyscf import scf
 
     field = scf.hf.SCF(molecule).set(direct_scf_tol=LEAST_INTEGRAL * electrons**2)
@@ -163,18 +183,32 @@ def gaussian_density(molecule: Any, matrix: Array, atoms: Array, fineness: float
     low = nuclei.min(axis=0) - reach
     high = nuclei.max(axis=0) + reach
     counts = _first_boxes(high - low)
-    described = (
-        {"kind": "gaussians", "cartesian": bool(molecule.cart)},
-        _described(molecule, matrix),
-    )
-    count = float(np.sum(matrix * molecule.intor("int1e_ovlp")))
-    coarse = graded(nuclei, NUCLEAR_BOX)
+    count = float(np.sum(matrix * overlap_of(molecule)))
+    electrons = round(count)
     source = Source(
-        density_function(molecule, matrix), low, high, counts, *described, None, coarse, count
+        function=density_function(molecule, matrix),
+        low=low,
+        high=high,
+        counts=counts,
+        description={"kind": "gaussians", "cartesian": bool(molecule.cart)},
+        arrays=_described(molecule, matrix),
+        coarse=graded(nuclei, NUCLEAR_BOX),
+        integral=count,
     )
-    density = integrate(source, fineness * max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER)
-    hartree = (
-        run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count))
-        * (round(count) / count) ** 2
-    )
-    return replace(density, electrons=round(count), atoms=atoms, hartree_energy=hartree)
+    size_factor = max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER
+    density = integrate(source, fineness * size_factor)
+    unscaled = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count))
+    hartree = unscaled * (electrons / count) ** 2
+    return replace(density, electrons=electrons, atoms=atoms, hartree_energy=hartree)
+
+
+def write_molden(
+    path: Path, molecule: Any, orbitals: Array, levels: Array, fillings: Array
+) -> None:
+    """Write orbitals as a Molden file.
+
+    That format has no functions beyond g, so they are left out.
+    """
+    from pyscf.tools import molden
+
+    molden.from_mo(molecule, str(path), orbitals, ene=levels, occ=fillings)

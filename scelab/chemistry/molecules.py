@@ -1,4 +1,4 @@
-"""KS-SCE for a molecule in a Gaussian basis."""
+"""The KS-SCE problem of a molecule in a Gaussian basis."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,30 +6,32 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from scelab.chemistry.elements import nuclear_charge
+from scelab.chemistry.gaussians import overlap_of
+from scelab.chemistry.threads import pyscf_threads
 from scelab.errors import InputError, optional
 from scelab.model.costs import Cost
 from scelab.model.settings import Settings
-from scelab.runtime.threads import pyscf_threads
 from scelab.sites.problems.base import MOST_ELECTRONS
 
 LEAST_OVERLAP = 1e-8
-"""The smallest eigenvalue of the overlap at which rounding still leaves the levels meaningful."""
+"""With an eigenvalue of the overlap below this, rounding makes the levels meaningless."""
 LEAST_CORE_BINDING = 0.8
-"""Of Z^2 / 2, the binding of one electron to a bare nucleus.
+"""A basis holds a core if it binds one electron to the bare nucleus by this share of Z^2 / 2.
 
-PySCF's all-electron bases reach over 0.9 of it, unless they are contracted for relativity, and its
-valence bases at most 0.76, lanthanides aside.
+PySCF's all-electron bases reach over 0.9, unless they are contracted for relativity. Its valence
+bases reach at most 0.76, lanthanides aside.
 """
 
 
 @dataclass(frozen=True, eq=False)
 class Molecule:
-    """`mole` is a PySCF molecule, built from `description` alone so that a stored run can build it
-    again.
-    """
+    """The problem of finding a molecule's KS-SCE total energy in its basis."""
 
     description: Mapping[str, Any] = field(repr=False)
+    """This has the atoms, the basis and the charge as plain values, which a run stores."""
     mole: Any = field(repr=False)
+    """This PySCF molecule is built from `description` alone, as a stored run builds it again."""
 
     bounds_for: ClassVar[str] = "molecule"
     on_sites: ClassVar[None] = None
@@ -38,6 +40,7 @@ class Molecule:
     @classmethod
     @pyscf_threads()
     def of(cls, given: Any) -> "Molecule":
+        """Return the problem for a PySCF molecule, or refuse one that KS-SCE cannot treat."""
         if given.has_ecp() or given.nucmod or without_core(given):
             raise InputError(
                 "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential"
@@ -69,6 +72,7 @@ class Molecule:
 
     @classmethod
     def described(cls, description: Mapping[str, Any]) -> "Molecule":
+        """Return the problem that a stored `description` stands for."""
         gto = optional("pyscf.gto", "A molecule")
         atoms = [(str(name), [float(x) for x in place]) for name, place in description["atoms"]]
         basis = {name: _plain(list(shells)) for name, shells in description["basis"].items()}
@@ -80,6 +84,7 @@ class Molecule:
         return cls(description, gto.M(atom=atoms, basis=basis, unit="bohr", verbose=0, **options))
 
     def as_asked(self, settings: Settings) -> "Molecule":
+        """Return this problem, or refuse settings that name a method for sites."""
         stopping = {
             name: getattr(settings, name)
             for name in ("gap", "w_inf_gap", "time_limit", "persist", "seed")
@@ -92,6 +97,7 @@ class Molecule:
 
     @property
     def electrons(self) -> int:
+        """This is the number N of electrons."""
         return int(self.mole.nelectron)
 
 
@@ -99,6 +105,7 @@ def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
     """Refuse a molecule with a setting that its stored description would lose."""
 
     def same(integral: str) -> bool:
+        """Say whether both molecules have the same matrix of this one-electron integral."""
         theirs = given.intor(integral)
         ours = rebuilt.intor(integral)
         return bool(theirs.shape == ours.shape and np.allclose(theirs, ours, rtol=1e-9, atol=1e-10))
@@ -121,29 +128,35 @@ def _require_same_hamiltonian(given: Any, rebuilt: Any) -> None:
 
 
 def without_core(molecule: Any) -> list[str]:
-    """The elements that have all their electrons, in a basis that cannot hold their 1s shell."""
-    gto = optional("pyscf.gto", "A molecule")
+    """Return the elements that have all their electrons, in a basis that cannot hold a 1s shell."""
+    one_of_each = {molecule.atom_symbol(atom): atom for atom in range(molecule.natm)}
     lacking = []
-    for atom in {molecule.atom_symbol(atom): atom for atom in range(molecule.natm)}.values():
+    for label, atom in one_of_each.items():
         element = molecule.atom_pure_symbol(atom)
         charge = molecule.atom_charge(atom)
-        shells = molecule._basis.get(molecule.atom_symbol(atom)) or molecule._basis.get(element)
-        if charge > 2 and charge == gto.charge(element) and shells:
-            ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
-            strengths, axes = np.linalg.eigh(ion.intor("int1e_ovlp"))
-            functions = axes[:, strengths > LEAST_OVERLAP] / np.sqrt(
-                strengths[strengths > LEAST_OVERLAP]
-            )
-            lowest = np.linalg.eigvalsh(
-                functions.T @ (ion.intor("int1e_kin") + ion.intor("int1e_nuc")) @ functions
-            )[0]
-            if lowest > -LEAST_CORE_BINDING * charge**2 / 2:
-                lacking.append(element)
+        shells = molecule._basis.get(label) or molecule._basis.get(element)
+        has_core = charge > 2 and charge == nuclear_charge(element)
+        if has_core and shells and _binding(element, shells) < LEAST_CORE_BINDING * charge**2 / 2:
+            lacking.append(element)
     return lacking
 
 
+def _binding(element: str, shells: Any) -> float:
+    """Return the energy, in hartree, with which the shells bind one electron to a bare nucleus."""
+    gto = optional("pyscf.gto", "A molecule")
+    ion = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
+    strengths, axes = np.linalg.eigh(overlap_of(ion))
+    independent = strengths > LEAST_OVERLAP
+    functions = axes[:, independent] / np.sqrt(strengths[independent])
+    core = ion.intor("int1e_kin") + ion.intor("int1e_nuc")
+    return -float(np.linalg.eigvalsh(functions.T @ core @ functions)[0])
+
+
 def _plain(numbers: Any) -> Any:
-    """Nested lists of numbers alone. PySCF would take text for a file's name, or for Python."""
+    """Return nested lists that hold numbers alone.
+
+    PySCF would take text for a file's name, or for Python.
+    """
     if isinstance(numbers, list | tuple | np.ndarray):
         return [_plain(inner) for inner in numbers]
     return int(numbers) if isinstance(numbers, int | np.integer) else float(numbers)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from scelab.chemistry.methods import Method, resolve_method
+from scelab.chemistry.threads import pyscf_megabytes, pyscf_threads
 from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.density import WeakLimit
-from scelab.runtime.memory import pyscf_megabytes, require_memory
-from scelab.runtime.threads import pyscf_threads
+from scelab.runtime.memory import require_memory
 
 CONVERGENCE = 1e-10
 """Hartree. The density's error is about its square root."""

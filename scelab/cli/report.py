@@ -1,4 +1,4 @@
-"""report."""
+"""The command report."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ LEFT_TO_THE_FILES = (
     "continuum_estimate",
     "continuum_error",
 )
+"""These columns are not printed, so that the table fits a terminal."""
 
 
 @click.command()

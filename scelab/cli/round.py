@@ -1,16 +1,18 @@
-"""round."""
+"""The command round."""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
-from scelab.cli.common import EXIT_CODES, PATH, finish, output_options, uninterrupted
+from scelab.cli.common import EXIT_CODES, PATH, output_options, print_and_exit, uninterrupted
 from scelab.cli.progress import Ticker
 from scelab.errors import InputError
 from scelab.model.roundings import ROUNDINGS
 
 METHODS = "; ".join(f"{name}: {method.summary}" for name, method in ROUNDINGS.items()) + "."
+"""This is the help on `--method`, which follows from the table of roundings."""
 
 
 @click.command("round")
@@ -27,21 +29,21 @@ def round_run(
 
     The method's own result is recorded, and no stored bound gets worse.
     """
-    from scelab.report.output import update
     from scelab.report.summary import describe_run
+    from scelab.results import KohnShamResult
     from scelab.runs import load, read_summary
     from scelab.runs.folders import require_writable
     from scelab.runs.locks import locked
+    from scelab.saving import update
 
     read_summary(run)
     require_writable(run)
     click.get_current_context().with_resource(locked(run))
     earlier = load(run)
-    if earlier.problem.on_sites is None:
+    if isinstance(earlier, KohnShamResult):
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
-    changes: dict = {"relaxation": "auto", "rounding": method} | {
-        k: v for k, v in given.items() if v is not None
-    }
+    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    changes.update(relaxation="auto", rounding=method)
     settings = replace(earlier.settings, **changes)
     with Ticker(quiet, "starting") as callback:
         from scelab.strategy.sites.solve import round_again
@@ -50,11 +52,9 @@ def round_run(
         result, own, stopped = round_again(earlier, settings, callback)
     with uninterrupted():
         summary = update(result, run, figures=not no_figures)
-    outcome = (
-        f"{method} gave {own.value:.11g}. {own.note}"
-        if own
-        else f"{method} was stopped before it had a plan."
-    )
-    finish(
+    outcome = f"{method} was stopped before it had a plan."
+    if own:
+        outcome = f"{method} gave {own.value:.11g}. {own.note}"
+    print_and_exit(
         summary, f"{outcome.strip()}\n{describe_run(summary)}", as_json, quiet, EXIT_CODES[stopped]
     )

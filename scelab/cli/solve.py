@@ -1,10 +1,9 @@
-"""solve-ot, solve-energy and kantorovich."""
+"""The commands solve-ot, solve-energy and kantorovich."""
 
 import contextlib
 import sys
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,13 +11,16 @@ from scelab.cli.common import (
     EXIT_CODES,
     config_options,
     default_folder,
-    finish,
+    print_and_exit,
     uninterrupted,
     with_electrons,
 )
 from scelab.cli.progress import Ticker
 from scelab.errors import InputError
 from scelab.inputs.formats import KNOWN
+
+if TYPE_CHECKING:
+    from scelab.inputs.config import Config
 
 
 @click.command("solve-ot", epilog=f"CONFIG may also be the density's own file: {KNOWN}.")
@@ -57,33 +59,27 @@ def _solve(
     no_figures: bool,
     quiet: bool,
 ) -> None:
+    """Take a config through all the stages, show the outcome, and exit with its code.
+
+    The stages are imported only now, so that `--help` is quick and the ticker is running.
+    """
     with Ticker(quiet) as ticker, contextlib.ExitStack() as held:
         from scelab.api import solve
-        from scelab.inputs.config import read_document, validate
-        from scelab.inputs.jobs import prepare
-        from scelab.report.output import claim_early, claim_for, save
-        from scelab.report.summary import describe_run
+        from scelab.builders.jobs import build_job
+        from scelab.inputs.requests import read_request
         from scelab.runs.folders import require_writable
         from scelab.runs.locks import locked
+        from scelab.saving import claim_for, save
 
-        document = read_document(config, with_electrons(overrides, electrons))
+        checked = _config_for(command, config, with_electrons(overrides, electrons))
         folder = out or default_folder(config)
-        if command != "solve-energy" and isinstance(molecule := document.get("molecule"), dict):
-            molecule["method"] = molecule.get("method") or "hf"
-        checked = validate(document)
-        if checked.is_transport and command == "solve-energy":
-            key = "molecule.method" if checked.molecule and not checked.marginal else "marginal"
-            raise InputError(
-                f"solve-energy finds the density itself. Remove `{key}`, or use solve-ot."
-            )
-        if not checked.is_transport and command != "solve-energy":
-            raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
         require_writable(folder)
         held.enter_context(locked(folder))
+        request = read_request(checked, config.parent, config)
         # Its SCF may take long. Otherwise a fault in the input is the better one to name.
         if checked.molecule:
-            claim_early(checked, config, folder, force)
-        job = replace(prepare(checked, config.parent), path=config)
+            claim_for(request, folder, force)
+        job = build_job(request)
         claim_for(job, folder, force)
         for note in job.reading.notes:
             if not quiet or note.startswith("Warning"):
@@ -96,20 +92,40 @@ def _solve(
         with uninterrupted():
             summary = save(result, folder, job, figures=not no_figures, force=force)
     later = [note for note in summary["notes"] if note not in job.reading.notes]
-    for note in later if quiet or as_json else ():
-        if note.startswith(("Warning", "This run was not saved")):
-            click.echo(note, err=True)
-    # A terminal has shown how the input was read already. A summary that goes to a file must say it
-    # too.
+    if quiet or as_json:
+        for note in later:
+            if note.startswith(("Warning", "This run was not saved")):
+                click.echo(note, err=True)
+    # A terminal has shown how the input was read. A summary that goes to a file must say it too.
     earlier = () if sys.stdout.isatty() else job.reading.notes
-    lines = [*earlier, describe_run(summary, command == "kantorovich"), *later]
-    lines.append(
-        f"Potential: {folder / 'potential.csv'}" if command == "kantorovich" else f"Run: {folder}"
-    )
-    finish(
-        summary,
-        "\n".join(lines),
-        as_json,
-        quiet,
-        EXIT_CODES[result.status] or int(result.upper_bound is None and result.lower_bound is None),
-    )
+    text = "\n".join([*earlier, *_closing_lines(command, summary, later, folder)])
+    has_no_bound = result.upper_bound is None and result.lower_bound is None
+    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(has_no_bound))
+
+
+def _config_for(command: str, path: Path, overrides: tuple[str, ...]) -> "Config":
+    """Return the config at `path`, or refuse one that is for another command."""
+    from scelab.inputs.config import read_document, validate
+
+    document = read_document(path, overrides)
+    needs_density = command != "solve-energy"
+    if needs_density and isinstance(molecule := document.get("molecule"), dict):
+        molecule["method"] = molecule.get("method") or "hf"
+    config = validate(document)
+    if config.is_transport and not needs_density:
+        key = "molecule.method" if config.molecule and not config.marginal else "marginal"
+        raise InputError(f"solve-energy finds the density itself. Remove `{key}`, or use solve-ot.")
+    if needs_density and not config.is_transport:
+        raise InputError(f"{command} needs a `marginal`. Add one, or use solve-energy.")
+    return config
+
+
+def _closing_lines(
+    command: str, summary: dict[str, Any], notes: list[str], folder: Path
+) -> list[str]:
+    """Return the run's description, its notes, and a line that says where it was written."""
+    from scelab.report.summary import describe_run
+
+    if command == "kantorovich":
+        return [describe_run(summary, True), *notes, f"Potential: {folder / 'potential.csv'}"]
+    return [describe_run(summary), *notes, f"Run: {folder}"]

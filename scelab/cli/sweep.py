@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from scelab.cli.common import config_options, default_folder, finish, with_electrons
+from scelab.cli.common import config_options, default_folder, print_and_exit, with_electrons
 from scelab.cli.progress import Ticker
 from scelab.errors import InputError
 
@@ -57,7 +57,7 @@ def sweep(
     text = f"{len(cases)} runs in {folder}: " + ", ".join(
         f"{count} {status}" for status, count in counts.items()
     )
-    finish(
+    print_and_exit(
         statuses,
         text,
         as_json,

@@ -1,7 +1,4 @@
-"""The ways to bound a density, in the order in which they run.
-
-Each is one file, and one line of this table.
-"""
+"""The table of the ways to bound a density."""
 
 from scelab.density.bracket import Proof
 from scelab.density.lower.comotion import LinePotential
@@ -17,4 +14,6 @@ METHODS: tuple[type[Proof], ...] = (
     SmearedPotential,
     MeshPotential,
 )
-PROOFS = {method.proof: method for method in METHODS}
+"""These run in this order. A new way to bound a density is one file, and one line here."""
+METHOD_OF_PROOF = {method.proof: method for method in METHODS}
+"""This finds the method that reads a stored proof, by the proof's name in result.json."""

@@ -1,7 +1,8 @@
-"""The least repulsion among plans with a given density."""
+"""The problem of finding the least repulsion among the plans that have a given density."""
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -18,39 +19,56 @@ from scelab.sites.problems.base import Problem, require_electrons
 from scelab.sites.problems.transport import Transport
 
 SITES = 1000
-"""About this many cells show a density's potential and plan, or stand in for it if the settings ask
-for sites."""
+"""About this many cells show a density's potential and plan.
+
+As many stand in for it if the settings ask for sites.
+"""
 SITES_PER_ELECTRON = 8
 """With many electrons there are about this many cells for each."""
 
 
 @dataclass(frozen=True, eq=False)
 class DensityProblem:
-    """Nothing is solved `on_sites`.
-
-    They are the centroids of the first cells of every product plan's tree.
-    """
+    """The problem of finding V_ee^SCE for a density of N electrons that repel by `cost`."""
 
     density: Density
     electrons: int
     cost: Cost
-    on_sites: Transport = field(repr=False)
-
+    stored_sites: Transport | None = field(default=None, repr=False)
+    """A run that was loaded has its stand-in sites here, as they were stored."""
     bounds_for: ClassVar[str] = "density"
 
     @classmethod
     def of(cls, density: Density, electrons: int, cost: Cost) -> "DensityProblem":
+        """Return the problem, or refuse a number of electrons or a cost that a density
+        cannot have.
+        """
         require_electrons(electrons)
         _require_no_matrix(cost)
-        halvings = round(math.log2(max(SITES / electrons, SITES_PER_ELECTRON)))
-        centroids = cut(density.rule, electrons, halvings).means[:, : density.dimension]
-        cells = Transport(
-            centroids, int(electrons), cost, np.full(len(centroids), 0.5**halvings), density
-        )
-        return cls(density, int(electrons), cost, cells)
+        return cls(density, int(electrons), cost)
+
+    @cached_property
+    def on_sites(self) -> Transport:
+        """These stand-in sites show the potential and the plan. Nothing is solved on them.
+
+        They are the centroids of the first cells of every product plan's tree, and are worked out
+        when they are first asked for.
+        """
+        if self.stored_sites:
+            return self.stored_sites
+        halvings = round(math.log2(max(SITES / self.electrons, SITES_PER_ELECTRON)))
+        cells = cut(self.density.rule, self.electrons, halvings)
+        centroids = cells.means[:, : self.dimension]
+        occupation = np.full(len(centroids), 0.5**halvings)
+        return Transport(centroids, self.electrons, self.cost, occupation, self.density)
+
+    @property
+    def dimension(self) -> int:
+        """This is the number of coordinates of a point."""
+        return self.density.dimension
 
     def as_asked(self, settings: Settings) -> "DensityProblem | Problem":
-        """Itself, unless the settings name a method for sites."""
+        """Return this problem, or its coarsening if the settings name a method for sites."""
         if not settings.ask_for_sites:
             return self
         sites = _default_sites(self.electrons)
@@ -58,18 +76,22 @@ class DensityProblem:
 
     @property
     def points(self) -> Array:
+        """These are the positions (L, d) of the stand-in sites, in bohr."""
         return self.on_sites.points
 
     @property
     def sites(self) -> int:
+        """This is the number L of stand-in sites."""
         return self.on_sites.sites
 
     @property
     def occupation(self) -> Array:
+        """This is the number of electrons (L) on each stand-in site."""
         return self.on_sites.occupation
 
     @property
     def source(self) -> Density:
+        """This is the density, under the name that a coarsened problem gives it."""
         return self.density
 
 
@@ -92,10 +114,12 @@ def require_solvable_in_space(
 
 
 def _default_sites(electrons: int) -> int:
+    """Return the number of sites that a density is coarsened to, if the user names none."""
     return max(SITES, SITES_PER_ELECTRON * electrons)
 
 
 def _require_no_matrix(cost: Cost) -> None:
+    """Refuse a cost that is given only by its values on sites."""
     if cost.matrix is not None:
         raise InputError(
             "A cost matrix is for sites, and a density has none. Give the cost by its `kind`."

@@ -1,3 +1,1 @@
-"""What follows from a density's bracket and is not proved: models, local quantities and
-constants.
-"""
+"""The fourth stage: what follows from a run's bounds and is not proved."""

@@ -1,82 +1,53 @@
-"""Estimates read off a potential, for files and figures. None of this enters a proof."""
+"""The entries of result.json that are estimated from a run's potentials."""
 
-import numpy as np
+from typing import Any
 
-from scelab.charges.hartree import spread_out
-from scelab.density.bracket import Potential
-from scelab.density.lower.mesh.certificate import MeshPotential
-from scelab.density.lower.mesh.octree import Grading
-from scelab.estimates.continuum import Continuum
+from scelab.estimates.constants import density_constant, site_constant
+from scelab.estimates.findings import Findings
+from scelab.estimates.levels import levels_on_sites, levels_summary
 from scelab.model.arrays import Array
-from scelab.model.costs import Cost
-from scelab.model.density import Density
-from scelab.quadrature.lengths import LocalLengths
-from scelab.runtime.threads import row_blocks
-
-INTERPOLATED_FROM = 40_000
+from scelab.results.kinds import AnyResult, SitesResult
+from scelab.sites.exact.comotion import comotion_potential, potential_error
 
 
-def on_many(potential: Potential, density: Density, electrons: int, points: Array) -> Array:
-    """The potential at `points`.
-
-    Smeared charges are slow to evaluate, so many points are interpolated from a mesh.
-    """
-    if not potential.slow or len(points) < INTERPOLATED_FROM:
-        return np.concatenate([potential(points[rows]) for rows in row_blocks(len(points), 1)])
-    mesh = Grading(LocalLengths.of(density, electrons)).mesh(INTERPOLATED_FROM)
-    values = potential(mesh.points).astype(np.float32)
-    return mesh.potential(
-        points, np.zeros((len(values), 0), np.float32), values, 2, float(values.min())
-    )
-
-
-def at_infinity(continuum: Continuum, electrons: int, cost: Cost) -> float | None:
-    """The constant in u.
-
-    Far out, u is tight only for two electrons, so for more its mean is set against v_xc's.
-    """
-    density = continuum.density
-    potential = continuum.certificate
-    lower = continuum.lower
-    hartree = continuum.hartree_energy
-    if not (density and potential):
+def comotion_reference(result: SitesResult) -> Array | None:
+    """Return the co-motion functions' potential (L), if the sites are a line that has one."""
+    problem = result.problem
+    if problem.marginal is None or not problem.is_convex_line or result.potential is None:
         return None
-    if electrons == 2 and isinstance(potential, MeshPotential):
-        return potential.outside  # This is -max u, which is read where the density holds u tight.
-    if (electrons > 2 or potential.slow) and lower and hartree and (local := continuum.local):
-        return (lower - 2 * hartree) / electrons - float(
-            local.xc_potential(density.rule.centres) @ density.rule.shares
-        )
-    return _far_value(potential, density, electrons, cost)
+    return comotion_potential(problem)
 
 
-def _far_value(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
-    """u just beyond the density, less the repulsion of N - 1 charges."""
-    rule = density.rule
-    middle = rule.shares @ rule.centres
-    # A power law has no end.
-    radius = 3 * min(float(np.abs(rule.centres - middle).max()), 100 * rule.radius(0.99))
-    arms = radius * np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
-    return float(potential(middle + arms).mean() - (electrons - 1) * cost.at(np.array(radius)))
+def unknown_constants(result: AnyResult) -> dict[str, Any]:
+    """Return the entries that every run has, as they stand before they are estimated."""
+    constant = result.kohn_sham.constant if result.kohn_sham else None
+    return {
+        "potential_error": None,
+        "continuum_potential_at_infinity": constant,
+        "potential_at_infinity": constant,
+    }
 
 
-def resolution_cost(potential: Potential, density: Density, electrons: int) -> float:
-    """V_ee changes with the density by the integral of u, and each doubt about an input is weighed
-    in that way.
+def constants_and_levels(result: AnyResult) -> Findings:
+    """Estimate the potentials' values at infinity, and the levels on sites that follow from them.
 
-    For a grid: its values as point charges, and the charge that its integral lacks, put where u is
-    highest. For bare points: each one spread as far as its neighbours.
+    On a line, the potential is also compared with that of the co-motion functions.
     """
-    rule = density.rule
-    samples = density.samples
-    if density.continuous:
-        values = on_many(potential, density, electrons, rule.nodes()[0].reshape(-1, rule.dimension))
-        mean = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares)
-        doubt = 0.0
-        if samples:
-            values = on_many(potential, density, electrons, samples.points)
-            doubt = abs(values @ samples.occupation(1) - mean)
-        return float(electrons * (doubt + (density.shortfall or 0) * (values.max() - mean)))
-    nodes = np.vstack([rule.centres, *spread_out(rule).nodes()[0]])
-    values = on_many(potential, density, electrons, nodes).reshape(-1, len(rule.masses))
-    return float(electrons * abs((values[1:].mean(axis=0) - values[0]) @ rule.shares))
+    entries = unknown_constants(result)
+    sites = result.on_sites
+    if sites is None:
+        return Findings(entries)
+    constant = None
+    if result.continuum:
+        constant = density_constant(result.continuum.with_known_estimates(), result.problem.cost)
+    entries["continuum_potential_at_infinity"] = constant
+    reference = comotion_reference(sites)
+    if reference is not None and sites.potential is not None:
+        entries["potential_error"] = potential_error(sites.potential, reference)
+    if sites is result:
+        constant = site_constant(sites)
+    entries["potential_at_infinity"] = constant
+    levels = levels_on_sites(sites, constant)
+    if levels:
+        entries = levels_summary(levels, result) | entries
+    return Findings(entries)

@@ -8,59 +8,60 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.inputs.config import GridSection, MarginalSection
 from scelab.inputs.reading import Reading
+from scelab.inputs.sources import BarePoints, DensityFormula, GridValues, RadialValues
 from scelab.inputs.tables.columns import Table, is_numpy, read_table
 from scelab.model.arrays import Array
-from scelab.model.density import PointMasses, Samples, require_density
+from scelab.model.density import Samples, require_density
 from scelab.model.formula import Formula
 from scelab.model.points import Lattice, checked_points, grid
-from scelab.quadrature.sources import INTERPOLATION, formula_density, grid_density, radial_density
+from scelab.quadrature.sources import INTERPOLATION
 from scelab.runtime.memory import require_memory
 from scelab.sites.problems import require_room
 
+FEWEST_RADII = 8
+"""With fewer rows, the ends of a radial table's spline would decide its shape."""
+NEGLIGIBLE = 1e-3
+"""A radial table's value or radius counts as zero below this share of the largest."""
+
 
 def in_bohr(table: Table, keep_order: bool) -> tuple[Array, Array]:
-    """The points, and the product of the columns.
+    """Return a table's points (P, d) in bohr, and the product (P) of its other columns.
 
-    Text rows are sorted, unless a cost matrix refers to their order.
+    Rows of text are sorted, unless a cost matrix refers to their order.
     """
     points = checked_points(table.points * table.scale)
-    order = slice(None) if keep_order or is_numpy(table.path) else np.lexsort(points.T[::-1])
-    return points[order], np.prod(list(table.columns.values()), axis=0)[order]
+    values = np.prod(list(table.columns.values()), axis=0)
+    if keep_order or is_numpy(table.path):
+        return points, values
+    order = np.lexsort(points.T[::-1])
+    return points[order], values[order]
 
 
 def from_table(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
+    """Read a table of a radial density, of weights on points, or of a density on a grid."""
     table = read_table(path, ("density", "weight"), marginal.units, radial=bool(marginal.radial))
     notes = (table.described, *table.notes)
     points, values = in_bohr(table, marginal.ordered)
     if marginal.radial:
-        return _sphere(
-            points[:, 0],
-            values / table.scale ** (1 if marginal.radial == "shell" else 3),
-            marginal,
-            notes,
-        )
+        length_power = 1 if marginal.radial == "shell" else 3
+        return _sphere(points[:, 0], values / table.scale**length_power, marginal, notes)
     if "weight" in table.columns:
-        return _of_points(
-            Samples(points, values),
-            marginal,
-            notes,
-            float(values.sum()) if len(table.columns) > 1 else None,
-        )
+        has_scale = len(table.columns) > 1
+        integral = float(values.sum()) if has_scale else None
+        return _of_points(Samples(points, values), marginal, notes, integral)
     return _on_lattice(points, values / table.scale ** points.shape[1], marginal, notes)
 
 
 def _of_points(
     samples: Samples, marginal: MarginalSection, notes: tuple[str, ...], integral: float | None
 ) -> Reading:
-    return Reading(
-        notes,
-        integral,
-        density=PointMasses.of(samples) if marginal.is_density else None,
-        samples=samples,
-    )
+    """Return the reading of weights on points, which are a density or else the sites themselves."""
+    source = BarePoints(samples) if marginal.is_density else None
+    return Reading(notes, integral, samples=samples, source=source)
 
 
 def from_formula(marginal: MarginalSection, section: GridSection | None) -> Reading:
+    """Read a density's formula, on the grid of the `section` or else on all of space."""
     formula = Formula(marginal.formula or "")
     if section:
         points = grid_points(section, coarsened=marginal.is_density)
@@ -70,10 +71,14 @@ def from_formula(marginal: MarginalSection, section: GridSection | None) -> Read
             "A formula needs a `grid`, or else `marginal.dimension` for all of space. Add one."
         )
     require_room(marginal.sites or 0, matrix_free=True)
-    return Reading(density=formula_density(formula, marginal.dimension))
+    return Reading(source=DensityFormula(formula, marginal.dimension))
 
 
 def grid_points(section: GridSection, coarsened: bool = False) -> Array:
+    """Return a config's grid (L, d) in bohr, or refuse one that is too large.
+
+    A grid that will be `coarsened` may be larger.
+    """
     sites = section.points**section.dimension
     if coarsened:
         require_memory(400.0 * sites, f"A grid of {sites:,} points", "Use fewer points.")
@@ -103,49 +108,52 @@ def _on_lattice(
         "Filling in this grid",
         "Give a `weight` for each point.",
     )
-    smooth = grid_density(points.min(axis=0), voxel, np.nan_to_num(lattice.arrange(density)))
-    # The input's own rows, in their order.
-    smooth = replace(smooth, samples=samples) if smooth.samples else smooth
-    return Reading((*notes, INTERPOLATION), float(samples.weights.sum()), density=smooth)
+    values = np.nan_to_num(lattice.arrange(density))
+    source = GridValues(points.min(axis=0), voxel, values, rows=samples)
+    return Reading((*notes, INTERPOLATION), float(samples.weights.sum()), source=source)
 
 
 def _sphere(
     radii: Array, values: Array, marginal: MarginalSection, notes: tuple[str, ...]
 ) -> Reading:
+    """Return the reading of a radial table, with a warning if it looks mislabelled or cut off."""
     order = np.argsort(radii)
     radii = radii[order]
     values = values[order]
     require_density(radii[:, None], values)
-    if radii[0] < 0 or len(radii) < 8:
+    if radii[0] < 0 or len(radii) < FEWEST_RADII:
         raise InputError(
             "A radial table needs eight rows or more, with r from zero upwards. Check its first"
             " column."
         )
     shells = values if marginal.radial == "shell" else 4 * np.pi * radii**2 * values
-    peak = int(np.argmax(values))
-    vanishes = values[0] < 1e-3 * values[peak] and values[1] < 0.2 * values[peak]
+    warnings = []
     if marginal.radial == "shell":
-        if (radii[0] < 0.02 * radii[peak] + 1e-300 and values[0] > 0.5 * values[peak]) or (
-            peak == 0 and radii[0] < 1e-3 * radii[-1]
-        ):
-            raise InputError(
-                "The table is large at r = 0, so it is not 4 pi r^2 times a density. Set `radial:"
-                " density`."
-            )
-        radii, values = radii[radii > 0], values[radii > 0] / (4 * np.pi * radii[radii > 0] ** 2)
-    elif vanishes:
-        notes += (
-            (
-                "Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set"
-                " `radial: shell`."
-            ),
+        _require_vanishing_centre(radii, values)
+        positive = radii > 0
+        radii = radii[positive]
+        values = values[positive] / (4 * np.pi * radii**2)
+    elif values[0] < NEGLIGIBLE * values.max() and values[1] < 0.2 * values.max():
+        warnings.append(
+            "Warning: the density vanishes at r = 0. If the table holds 4 pi r^2 times it, set"
+            " `radial: shell`."
         )
-    if shells[-1] > 1e-3 * shells.max():
-        notes += (
-            (
-                f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero"
-                " beyond."
-            ),
+    if shells[-1] > NEGLIGIBLE * shells.max():
+        warnings.append(
+            f"Warning: the density has not died away at r = {radii[-1]:.4g} bohr, and is zero"
+            " beyond."
         )
-    sphere = radial_density(radii, values)
-    return Reading((*notes, INTERPOLATION), sphere.integral, density=sphere)
+    return Reading((*notes, *warnings, INTERPOLATION), source=RadialValues(radii, values))
+
+
+def _require_vanishing_centre(radii: Array, shells: Array) -> None:
+    """Refuse values that are large at r = 0, where 4 pi r^2 times a density would vanish."""
+    peak = int(np.argmax(shells))
+    starts_well_inside_peak = radii[0] < 0.02 * radii[peak] + 1e-300
+    starts_high = starts_well_inside_peak and shells[0] > 0.5 * shells[peak]
+    peaks_at_centre = peak == 0 and radii[0] < NEGLIGIBLE * radii[-1]
+    if starts_high or peaks_at_centre:
+        raise InputError(
+            "The table is large at r = 0, so it is not 4 pi r^2 times a density. Set `radial:"
+            " density`."
+        )

@@ -1,146 +1,133 @@
-"""A molecule's one-electron problem in a local potential u."""
+"""A molecule's one-electron problem, T + v + u, in a local potential u."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from scelab.chemistry.molecules import Molecule
+from scelab.chemistry.one_body import AtomGrid, OneBodyBasis
 from scelab.density.bracket import Potential
 from scelab.density.lower.mesh.smooth import Basis, Response
 from scelab.model.arrays import Array
-from scelab.runtime.clock import checkpoint
 from scelab.runtime.threads import row_blocks
 from scelab.sites.kinetic import fermi_fillings
 
-GRIDS = (120, 974), (170, 1454)
-"""Radial and angular points on each atom, for the two integrals of u.
-
-Neither is used in training.
-"""
-SLOW_GRIDS = (60, 302), (80, 434)
-"""For a slow potential, whose own bound is far wider than their error."""
-TRAINING_GRID = (60, 302)
-SLOW_TRAINING_GRID = (44, 110)
+PROOF_GRIDS = (AtomGrid(120, 974), AtomGrid(170, 1454))
+"""The lower bound integrates u on both, and their difference is its margin. Neither trains u."""
+SLOW_PROOF_GRIDS = (AtomGrid(60, 302), AtomGrid(80, 434))
+"""These replace them for a slow potential, whose own bound is far wider than their error."""
+TRAINING_GRID = AtomGrid(60, 302)
+"""A smooth potential is trained on this grid. Its error costs only tightness."""
+SLOW_TRAINING_GRID = AtomGrid(44, 110)
+"""Swept charges are slow to evaluate, and are trained on this smaller grid."""
 TEMPERATURE = 4e-4
-"""Hartree.
+"""Levels within about this many hartree share electrons, as they must in a stretched bond.
 
-It lets levels share electrons where they cross, as in a stretched bond, at a cost of about itself.
+It costs about as much in energy.
 """
+GRID_SAFETY = 2
+"""The lower bound gives up this many times the difference between its two grids."""
+LEAST_GRID_MARGIN = 2e-6
+"""It also gives up this share of the levels' sum, in case the two grids agree by chance."""
+ROUNDING_PER_TERM = 4e-15
+"""This generously bounds the relative rounding error of one term of a level."""
+BLOCK_POINTS = 1000
+"""Products of pairs of functions are formed on this many points at a time, to save memory."""
 
 
-class Hamiltonian:
-    """Matrices are in the orthonormal basis `functions`, whose columns are in atomic orbitals."""
+class Hamiltonian(OneBodyBasis):
+    """The operators of a molecule's N non-interacting electrons, as matrices (n, n) in hartree."""
 
     def __init__(self, problem: Molecule) -> None:
-        self.mole = problem.mole
+        super().__init__(problem.mole)
         self.electrons = problem.electrons
-        strengths, axes = np.linalg.eigh(self.mole.intor("int1e_ovlp"))
-        self.functions = axes / np.sqrt(strengths)
-        self._condition = strengths[-1] / strengths[0]
-        self.kinetic, self.attraction = (
-            self.functions.T @ self.mole.intor(name) @ self.functions
-            for name in ("int1e_kin", "int1e_nuc")
-        )
-        self.core = self.kinetic + self.attraction
-        self._grids: dict[tuple[int, int], tuple[Array, Array]] = {}
-        self.rounding = (
-            4e-15
-            * self.electrons
-            * (self._condition + len(axes))
-            * float(np.linalg.norm(self.core, 2))
-        )
-
-    def grid(self, size: tuple[int, int]) -> tuple[Array, Array]:
-        """Points and weights."""
-        from pyscf import dft
-
-        if size not in self._grids:
-            grids: Any = dft.gen_grid.Grids(self.mole)
-            grids.atom_grid = size
-            grids.prune = None
-            grids.build(sort_grids=False)
-            self._grids[size] = grids.coords, grids.weights
-        return self._grids[size]
-
-    def _on_grid(self, points: Array) -> Iterator[tuple[slice, Array]]:
-        for rows in row_blocks(len(points), len(self.core)):
-            checkpoint()
-            yield rows, self.mole.eval_gto("GTOval", points[rows]) @ self.functions
+        terms = self.condition + len(self.core)
+        scale = float(np.linalg.norm(self.core, 2))
+        self.rounding = ROUNDING_PER_TERM * self.electrons * terms * scale
+        """This bounds the rounding error of a total energy, in hartree."""
 
     def density_at(self, points: Array, matrix: Array) -> Array:
-        return np.concatenate(
-            [(values @ matrix * values).sum(axis=1) for _, values in self._on_grid(points)]
-        )
+        """Return the density (K) of a density matrix at `points` (K, 3) in bohr."""
+        blocks = []
+        for rows in row_blocks(len(points), len(self.core)):
+            values = self.values_at(points[rows])
+            blocks.append((values @ matrix * values).sum(axis=1))
+        return np.concatenate(blocks)
 
-    def matrix(self, potential: Callable[[Array], Array], size: tuple[int, int]) -> Array:
-        """<i|u|j> on one grid.
+    def matrix(self, potential: Callable[[Array], Array], size: AtomGrid) -> Array:
+        """Return <i|u|j> for the potential u, integrated on one grid.
 
-        The mean of u is added exactly, so that the grid's overlap does not weigh it.
+        The median of u is added exactly, so that the error in the grid's overlap does not weigh it.
         """
         points, weights = self.grid(size)
         values = potential(points)
         level = float(np.median(values))
         weighted = weights * (values - level)
         matrix = level * np.eye(len(self.core))
-        for rows, orbitals in self._on_grid(points):
-            matrix += orbitals.T * weighted[rows] @ orbitals
+        for rows in row_blocks(len(points), len(self.core)):
+            functions = self.values_at(points[rows])
+            matrix += functions.T * weighted[rows] @ functions
         return matrix
 
-    def matrices(self, potential: Potential) -> list[Array]:
-        """On the coarser grid of the proof, and on the finer."""
-        return [self.matrix(potential, size) for size in (SLOW_GRIDS if potential.slow else GRIDS)]
+    def proof_matrices(self, potential: Potential) -> list[Array]:
+        """Return the matrix of the potential on the proof's coarser grid, and on its finer one."""
+        sizes = SLOW_PROOF_GRIDS if potential.slow else PROOF_GRIDS
+        return [self.matrix(potential, size) for size in sizes]
 
-    def lower_bound(self, matrices: list[Array]) -> float:
-        """The occupied levels on the finer grid, less twice the difference from the other."""
-        coarse, fine = (
-            np.linalg.eigvalsh(self.core + u)[np.arange(self.electrons) // 2].sum()
-            for u in matrices
-        )
-        return float(
-            fine
-            - 2 * abs(fine - coarse)
-            - 2e-6 * abs(fine)
-            - self.rounding
-            + self.mole.energy_nuc()
-        )
+    def _occupied_sum(self, potential: Array) -> float:
+        """Return the energy of N electrons that fill the levels in this potential in pairs."""
+        levels = np.linalg.eigvalsh(self.core + potential)
+        return float(levels[np.arange(self.electrons) // 2].sum())
 
-    def ground_state(self, potential: Array) -> tuple[Array, Array, float]:
-        """Orbitals, fillings and free energy."""
+    def lower_bound(self, coarse_matrix: Array, fine_matrix: Array) -> float:
+        """Return the bound on the total energy that a feasible u gives, from its
+        `proof_matrices`.
+        """
+        coarse = self._occupied_sum(coarse_matrix)
+        fine = self._occupied_sum(fine_matrix)
+        electronic = fine - GRID_SAFETY * abs(fine - coarse) - LEAST_GRID_MARGIN * abs(fine)
+        return float(electronic - self.rounding + self.nuclear_repulsion)
+
+    def ground_state(self, potential: Array) -> tuple[Array, float]:
+        """Return the density matrix and the free energy of the electrons in a
+        potential's matrix.
+        """
         levels, orbitals = np.linalg.eigh(self.core + potential)
         fillings, free_energy = fermi_fillings(levels, self.electrons, 2, TEMPERATURE)
-        return orbitals, fillings, free_energy
+        return orbitals * fillings @ orbitals.T, free_energy
 
     def basis_matrices(self, basis: Basis) -> Array:
-        """(K + 1, n, n), one for each function of u."""
+        """Return the matrices (K + 1, n, n) of the functions of u, of which the first
+        is constant.
+        """
         points, weights = self.grid(TRAINING_GRID)
         size = len(self.core)
         first, second = np.triu_indices(size)
         packed = np.zeros((len(basis.centres) + 1, len(first)))
-        for start in range(0, len(points), 1000):
-            checkpoint()
-            rows = slice(start, start + 1000)
-            orbitals = self.mole.eval_gto("GTOval", points[rows]) @ self.functions
-            packed += (
-                basis(points[rows]).T * weights[rows] @ (orbitals[:, first] * orbitals[:, second])
-            )
+        for start in range(0, len(points), BLOCK_POINTS):
+            rows = slice(start, start + BLOCK_POINTS)
+            functions = self.values_at(points[rows])
+            products = functions[:, first] * functions[:, second]
+            packed += basis(points[rows]).T * weights[rows] @ products
         matrices = np.empty((len(packed), size, size))
-        matrices[:, first, second] = matrices[:, second, first] = packed
+        matrices[:, first, second] = packed
+        matrices[:, second, first] = packed
         matrices[0] = np.eye(size)
         return matrices
 
     def response(self, matrices: Array, density: Array) -> Response:
-        """What the ground state in u gains over the `density` that the training points already
-        stand for.
+        """Return the term that lets the orbitals follow u while it is trained.
+
+        `matrices` are the `basis_matrices` of u. `density` is the density matrix that the training
+        points already stand for.
         """
         flat = matrices.reshape(len(matrices), -1)
 
         def gain(coefficients: Array) -> tuple[float, Array]:
+            """Return the ground state's energy in u less that of `density`, and its gradient."""
             potential = (coefficients @ flat).reshape(density.shape)
-            orbitals, fillings, free_energy = self.ground_state(potential)
-            change = orbitals * fillings @ orbitals.T - density
-            return free_energy - float(
-                np.vdot(density, self.core + potential)
-            ), flat @ change.ravel()
+            relaxed, free_energy = self.ground_state(potential)
+            unrelaxed_energy = float(np.vdot(density, self.core + potential))
+            return free_energy - unrelaxed_energy, flat @ (relaxed - density).ravel()
 
         return gain

@@ -1,5 +1,6 @@
 """Array types, and the allowance for rounding error."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -56,3 +57,17 @@ def frozen(values: ArrayLike, name: str, infinite: bool = False) -> Array:
 def squared_norms(vectors: Array) -> Array:
     """Return the squared length of each vector, which lies along the last axis."""
     return np.einsum("...c,...c->...", vectors, vectors)
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the arrays with the prefix put before each name."""
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def under_prefix(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the arrays whose names start with the prefix, by the rest of their names."""
+    return {
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
+    }

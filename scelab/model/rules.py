@@ -128,3 +128,12 @@ class Rule:
             return weights @ function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
 
         return np.concatenate(in_parallel(block, row_blocks(len(self.masses), 128)))
+
+
+class Nodes(NamedTuple):
+    """Points with fixed weights. A function's weighted sum over them is its integral."""
+
+    points: Array
+    """These (K, d) are in bohr."""
+    weights: Array
+    """These (K) are masses, or volumes where the function includes the density."""

@@ -9,7 +9,7 @@ from scelab.model.arrays import Array
 from scelab.model.density import Density
 from scelab.model.rules import Rule
 from scelab.quadrature.cells import cut
-from scelab.runtime.threads import threads
+from scelab.runtime.machine import threads
 
 HOLE_ELECTRONS = 1.2
 TEMPERING = 0.35

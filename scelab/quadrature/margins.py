@@ -14,7 +14,8 @@ from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.quadrature.cells import cut
-from scelab.runtime.threads import in_parallel, row_blocks, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel, row_blocks
 
 CELLS_PER_ELECTRON = 32
 CLOSEST_CHARGE = 0.25

@@ -1,93 +1,119 @@
 """A run's figures."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from scelab.estimates.continuum import Continuum
-from scelab.estimates.potentials import at_infinity, on_many
+from scelab.density.lower.interpolation import potential_on_many
+from scelab.estimates.constants import density_constant, site_constant
+from scelab.estimates.levels import levels_on_sites
+from scelab.estimates.potentials import comotion_reference
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.points import Lattice, describe, spatial_order
+from scelab.model.rules import Rule
 from scelab.report.configurations import conditional, typical
 from scelab.report.fields import canvas, density_of, draw_field, draw_function
 from scelab.report.local import along_bond, frame_of, in_plane
-from scelab.report.potentials import comotion
 from scelab.report.scorecard import scorecard
-from scelab.results import Result
-from scelab.strategy.sites.levels import kohn_sham_levels, potential_at_infinity
+from scelab.results import SitesResult
+from scelab.results.continuum import Continuum
+from scelab.results.kinds import AnyResult
+from scelab.results.levels import OCCUPIED, KohnSham
+from scelab.sites.bounds import LowerBound
+from scelab.sites.problems.base import Problem
 
 MOST_PIXELS = 400
+"""A pair density on a line is drawn with at most this many pixels on a side."""
 
 
-def figures_of(result: Result) -> Iterator[tuple[str, Figure]]:
-    """Each figure that the result has data for, with its name.
+BACKDROP_POINTS = 2000
+"""This many points of the density are drawn behind the configurations."""
 
-    Those of the density itself come first.
-    """
-    own = (
-        dict(_of_density(result.continuum, result.problem.electrons, result.problem.cost))
-        if result.continuum
-        else {}
-    )
+BRICKS_PER_PIXEL = 8
+"""A picture of a density averages this many nearest bricks, so that their edges do not show."""
+
+
+def figures_of(result: AnyResult) -> Iterator[tuple[str, Figure]]:
+    """Yield each figure that the result has data for, with its name. The density's come first."""
+    own = dict(_of_density(result.continuum, result.problem.cost)) if result.continuum else {}
     yield from own.items()
-    if result.problem.on_sites:
-        yield from _of_sites(replace(result, problem=result.problem.on_sites), set(own))
+    if result.on_sites:
+        yield from _of_sites(result.on_sites, set(own))
     if result.history:
         yield "convergence", _convergence(result)
 
 
-def _of_density(continuum: Continuum, electrons: int, cost: Cost) -> Iterator[tuple[str, Figure]]:
-    if not (given := continuum.density) or given.dimension == 1:
+def _of_density(continuum: Continuum, cost: Cost) -> Iterator[tuple[str, Figure]]:
+    """Yield the named figures of a density in 2D or 3D. One on a line is shown on its sites."""
+    density = continuum.density
+    if density is None or density.dimension == 1:
         return
     if continuum.models:
-        keys = "w_inf", "w_inf_lower", "w_inf_upper", "models"
+        keys = ("w_inf", "w_inf_lower", "w_inf_upper", "models")
         yield "w_inf", scorecard([("", {key: getattr(continuum, key) for key in keys})])
     if local := continuum.local:
-        frame = frame_of(given)
-        yield from (("along_bond", along_bond(local, frame)), ("in_plane", in_plane(local, frame)))
-    rule = given.rule
-    atoms = given.atoms
-    certificate = continuum.certificate
-    centre = rule.middle
-    shares = rule.shares
+        frame = frame_of(density)
+        yield "along_bond", along_bond(local, frame)
+        yield "in_plane", in_plane(local, frame)
+    rule = density.rule
     reach = 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
-    if given.continuous:
-        tree = KDTree(rule.centres)
-        values = electrons * shares / np.prod(2.0 * rule.halves.astype(float), axis=1)
-
-        def density(points: Array) -> Array:
-            apart, near = tree.query(points, 8)
-            weights = np.exp(-3 * (apart / apart[:, -1:]) ** 2)
-            return np.exp((np.log(values[near]) * weights).sum(axis=1) / weights.sum(axis=1))
-
-        figure = draw_function(
-            density, centre, reach, f"electrons per bohr$^{rule.dimension}$", atoms, True
-        )
+    if density.continuous:
+        smoothed = _smoothed_bricks(rule, continuum.electrons)
+        unit = f"electrons per bohr$^{rule.dimension}$"
+        figure = draw_function(smoothed, rule.middle, reach, unit, density.atoms, True)
         figure.suptitle("Density")
         yield "density", figure
-    if certificate:
-        constant = at_infinity(continuum, electrons, cost) or 0.0
+    if continuum.certificate:
+        constant = density_constant(continuum, cost) or 0.0
+        potential = partial(potential_on_many, continuum.certificate, density, continuum.electrons)
         figure = draw_function(
-            lambda points: on_many(certificate, given, electrons, points) - constant,
-            centre,
+            lambda points: potential(points) - constant,
+            rule.middle,
             reach,
             "hartree",
-            atoms,
+            density.atoms,
         )
         figure.suptitle("SCE potential of the density, zero at infinity")
         yield "potential", figure
     if continuum.plan:
         places = continuum.plan.examples
-        shown = places, np.ones(len(places)), atoms, places.reshape(-1, rule.dimension)[:2000]
-        yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
+        backdrop = places.reshape(-1, rule.dimension)[:BACKDROP_POINTS]
+        yield from _of_configurations(places, np.ones(len(places)), density.atoms, backdrop)
 
 
-def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
+def _smoothed_bricks(rule: Rule, electrons: int) -> Callable[[Array], Array]:
+    """Return a function that shows the density of a rule's bricks, which a stored run also has."""
+    tree = KDTree(rule.centres)
+    volumes = np.prod(2.0 * rule.halves.astype(float), axis=1)
+    logarithms = np.log(electrons * rule.shares / volumes)
+
+    def density(points: Array) -> Array:
+        """Return the weighted geometric mean of the density in the bricks nearest each point."""
+        distances, nearest = tree.query(points, BRICKS_PER_PIXEL)
+        weights = np.exp(-3 * (distances / distances[:, -1:]) ** 2)
+        return np.exp((logarithms[nearest] * weights).sum(axis=1) / weights.sum(axis=1))
+
+    return density
+
+
+def _of_configurations(
+    places: Array, weights: Array, atoms: Array | None, backdrop: Array
+) -> Iterator[tuple[str, Figure]]:
+    """Yield the two named figures of a plan's configurations (K, N, d), which have
+    these weights.
+    """
+    yield "configurations", typical(places, weights, atoms, backdrop)
+    yield "pair_density", conditional(places, weights, atoms, backdrop)
+
+
+def _of_sites(result: SitesResult, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
+    """Yield the named figures of a result on sites, except those that are `drawn` already."""
     problem = result.problem
     occupation = result.occupation
     plan = result.plan
@@ -95,9 +121,8 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
         return
     centre = _centre(problem.points, occupation)
     if "density" not in drawn:
-        points, values, label = density_of(
-            problem.points, occupation, problem.density and problem.density.samples
-        )
+        samples = problem.density.samples if problem.density else None
+        points, values, label = density_of(problem.points, occupation, samples)
         figure = draw_field(points, values, label, centre, logarithmic=problem.marginal is not None)
         figure.suptitle("Density")
         yield "density", figure
@@ -105,69 +130,68 @@ def _of_sites(result: Result, drawn: set[str]) -> Iterator[tuple[str, Figure]]:
         yield "potential", _potential(result, result.potential, centre)
     if "configurations" in drawn:
         return
-    if plan and problem.points.shape[1] > 1:
-        backdrop = problem.points[np.random.default_rng(0).permutation(problem.sites)[:2000]]
-        shown = problem.points[plan.configurations], plan.weights, None, backdrop
-        yield from (("configurations", typical(*shown)), ("pair_density", conditional(*shown)))
-    elif problem.points.shape[1] == 1 and (
-        plan or (result.relaxation and result.relaxation.pair_density is not None)
-    ):
-        yield "pair_density", _pair_density(result)
-    elif result.relaxation and (pairs := result.relaxation.pair_density) is not None:
+    pairs = result.relaxation.pair_density if result.relaxation else None
+    if problem.points.shape[1] == 1:
+        if plan or pairs is not None:
+            yield "pair_density", _pair_density(result)
+    elif plan:
+        shown_sites = np.random.default_rng(0).permutation(problem.sites)[:BACKDROP_POINTS]
+        places = problem.points[plan.configurations]
+        yield from _of_configurations(places, plan.weights, None, problem.points[shown_sites])
+    elif pairs is not None:
         site = int(np.argmax(occupation))
-        figure = draw_field(
-            problem.points,
-            pairs[site] / occupation[site],
-            "electrons per site",
-            problem.points[site],
-        )
+        others = pairs[site] / occupation[site]
+        figure = draw_field(problem.points, others, "electrons per site", problem.points[site])
         figure.suptitle(f"The others, given one electron at {describe(problem.points[site])}")
         yield "pair_density", figure
 
 
 def _centre(points: Array, occupation: Array) -> Array:
-    """Where to slice: the centre of mass, or an electron if they sit on a few sites."""
-    return (
-        points[np.argmax(occupation)]
-        if occupation.max() > 0.5
-        else occupation @ points / occupation.sum()
-    )
+    """Return where to slice: at the centre of mass, or at an electron if they sit on a
+    few sites.
+    """
+    if occupation.max() > 0.5:
+        return points[np.argmax(occupation)]
+    return occupation @ points / occupation.sum()
 
 
-def _potential(result: Result, potential: Array, centre: Array) -> Figure:
-    problem = result.problem
-    title = "Kantorovich potential"
-    reference = comotion(result)
-    constant = potential_at_infinity(result)
-    if (levels := kohn_sham_levels(result, constant)) and result.lower:
-        field = problem.one_electron_field(potential, result.lower.multipliers) - levels.constant
-        figure = draw_field(problem.points, field, "hartree", centre)
-        figure.suptitle("Kohn-Sham potential, with its SCE part zero at infinity")
-        if problem.points.shape[1] == 1:
-            axes = figure.axes[0]
-            order = np.argsort(problem.points[:, 0])
-            axes.plot(
-                problem.points[order, 0],
-                np.column_stack([problem.site_energies, potential - levels.constant])[order],
-                "--",
-            )
-            filled = levels.eigenvalues[levels.fillings > 0.01]
-            axes.hlines(filled, problem.points.min(), problem.points.max(), "0.4", ":")
-            axes.legend(["Kohn-Sham", "external", "SCE", "occupied levels"], fontsize=8)
-            top = max(
-                filled.max() + 2 * (filled.max() - field.min()),
-                (potential - levels.constant).max() * 1.1,
-            )
-            axes.set_ylim(
-                top=min(top, axes.get_ylim()[1]),
-                bottom=min(problem.site_energies.min(), 0) - 0.05 * abs(top),
-            )
+def _kohn_sham_potential(
+    problem: Problem, lower: LowerBound, levels: KohnSham, centre: Array
+) -> Figure:
+    """Draw the Kohn-Sham potential. On a line, add its two parts and the occupied levels."""
+    field = problem.one_electron_field(lower.potential, lower.multipliers) - levels.constant
+    figure = draw_field(problem.points, field, "hartree", centre)
+    figure.suptitle("Kohn-Sham potential, with its SCE part zero at infinity")
+    if problem.points.shape[1] > 1:
         return figure
+    axes = figure.axes[0]
+    order = np.argsort(problem.points[:, 0])
+    sce_part = lower.potential - levels.constant
+    parts = np.column_stack([problem.site_energies, sce_part])
+    axes.plot(problem.points[order, 0], parts[order], "--")
+    filled = levels.eigenvalues[levels.fillings > OCCUPIED]
+    axes.hlines(filled, problem.points.min(), problem.points.max(), "0.4", ":")
+    axes.legend(["Kohn-Sham", "external", "SCE", "occupied levels"], fontsize=8)
+    top = max(filled.max() + 2 * (filled.max() - field.min()), 1.1 * sce_part.max())
+    bottom = min(problem.site_energies.min(), 0) - 0.05 * abs(top)
+    axes.set_ylim(top=min(top, axes.get_ylim()[1]), bottom=bottom)
+    return figure
+
+
+def _potential(result: SitesResult, potential: Array, centre: Array) -> Figure:
+    """Draw the potential that matters for the problem: Kohn-Sham, external or Kantorovich."""
+    problem = result.problem
+    if problem.kinetic_operator and result.lower:
+        levels = levels_on_sites(result, site_constant(result))
+        if levels:
+            return _kohn_sham_potential(problem, result.lower, levels, centre)
+    title = "Kantorovich potential"
     if problem.marginal is None:
         potential = problem.site_energies
         title = "External potential"
     figure = draw_field(problem.points, potential, "hartree", centre)
     figure.suptitle(title)
+    reference = comotion_reference(result)
     if reference is not None:
         axes = figure.axes[0]
         order = np.argsort(problem.points[:, 0])
@@ -176,7 +200,8 @@ def _potential(result: Result, potential: Array, centre: Array) -> Figure:
     return figure
 
 
-def _pair_density(result: Result) -> Figure:
+def _pair_density(result: SitesResult) -> Figure:
+    """Draw the pair density on a line, in a panel for each relaxation and one for the best plan."""
     points = result.problem.points
     densities = {name: state.pair_density for name, state in result.relaxations.items()}
     if result.upper:
@@ -184,14 +209,13 @@ def _pair_density(result: Result) -> Figure:
     shown = {name: density for name, density in densities.items() if density is not None}
     order = spatial_order(points)
     # Neighbouring sites share a pixel, or thin lines would vanish.
-    pixel = np.argsort(order) // -(-len(points) // MOST_PIXELS)
+    pixel = np.argsort(order) // math.ceil(len(points) / MOST_PIXELS)
     pooling = (pixel == np.arange(pixel.max() + 1)[:, None]).astype(np.float32)
-    on_even_line = Lattice.of(points).even
-    ends, label = (
-        ((points.min(), points.max()), "x (bohr)")
-        if on_even_line
-        else ((0, len(points)), "site, from the left")
-    )
+    ends = (0, len(points))
+    label = "site, from the left"
+    if Lattice.of(points).even:
+        ends = (points.min(), points.max())
+        label = "x (bohr)"
     figure, panels = canvas(len(shown))
     for axes, (name, density) in zip(panels, shown.items(), strict=True):
         image = pooling @ (density @ pooling.T)
@@ -205,25 +229,17 @@ def _pair_density(result: Result) -> Figure:
     return figure
 
 
-def _convergence(result: Result) -> Figure:
-    own = (
-        result.continuum
-        if any(step.continuum_upper is not None for step in result.history)
-        else None
-    )
-    steps = [
-        (
-            step.seconds,
-            *(
-                (step.continuum_lower, step.continuum_upper)
-                if own
-                else (step.lower_bound, step.upper_bound)
-            ),
-        )
-        for step in result.history
-    ]
-    last = (own.lower, own.upper) if own else (result.lower_bound, result.upper_bound)
-    seconds, lower, upper = np.array([*steps, (result.seconds, *last)], float).T
+def _convergence(result: AnyResult) -> Figure:
+    """Draw the bounds and their gap against time. They are the density's own, if it has any."""
+    has_density_steps = any(step.continuum_upper is not None for step in result.history)
+    own = result.continuum if has_density_steps else None
+    if own:
+        steps = [(at.seconds, at.continuum_lower, at.continuum_upper) for at in result.history]
+        steps.append((result.seconds, own.lower, own.upper))
+    else:
+        steps = [(at.seconds, at.lower_bound, at.upper_bound) for at in result.history]
+        steps.append((result.seconds, result.lower_bound, result.upper_bound))
+    seconds, lower, upper = np.array(steps, float).T
     figure, (bounds, gap) = canvas(2)
     bounds.step(seconds, upper, where="post", label="upper", marker=".", markersize=3)
     bounds.step(seconds, lower, where="post", label="lower", marker=".", markersize=3)

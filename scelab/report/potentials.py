@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.gaussians import atoms_of, density_function
-from scelab.estimates.continuum import Continuum
-from scelab.estimates.potentials import on_many
+from scelab.builders.jobs import Job
+from scelab.chemistry.gaussians import atoms_of, density_function, write_molden
+from scelab.chemistry.threads import pyscf_threads
+from scelab.density.lower.interpolation import potential_on_many
+from scelab.estimates.extension import extend_potential
+from scelab.estimates.potentials import comotion_reference
 from scelab.inputs.grids.cube import write_cube
-from scelab.inputs.jobs import Job
 from scelab.inputs.reading import Cube, Reading
 from scelab.inputs.tables.columns import write_table
 from scelab.model.arrays import Array
 from scelab.model.density import Density
-from scelab.report.estimates import comotion
-from scelab.report.extend import extend_potential
-from scelab.results import KohnSham, Result
-from scelab.runtime.threads import pyscf_threads, row_blocks
+from scelab.results.continuum import Continuum
+from scelab.results.kinds import AnyResult, KohnShamResult
+from scelab.runtime.threads import row_blocks
 
 BOX_POINTS = 64
 """A molecule's cubes have this many points on their longest side."""
@@ -28,143 +29,141 @@ LOCAL_TITLES = {
     "xc_potential": "SCE exchange-correlation potential",
     "energy_density": "SCE energy per electron",
 }
+"""These are the titles of the local quantities' cubes, by the names of their files."""
 
 
-def write_site_table(staging: Path, result: Result, constant: float | None) -> None:
-    problem = result.problem.on_sites
-    lower = result.lower
-    if problem is None or lower is None or result.occupation is None:
+def write_site_table(staging: Path, result: AnyResult, constant: float | None) -> None:
+    """Write potential.csv, if the run has a potential on sites.
+
+    `constant` is its value at infinity.
+    """
+    sites = result.on_sites
+    if sites is None or sites.lower is None or sites.occupation is None:
         return
-    columns = {
-        "occupation": result.occupation,
-        "potential": lower.potential,
-        "comotion": comotion(result),
-    }
-    columns["shifted"] = None if constant is None else lower.potential - constant
-    if problem.kinetic_operator:
-        columns["kohn_sham"] = problem.one_electron_field(lower.potential, lower.multipliers) - (
-            constant or 0
-        )
-    write_table(
-        staging / "potential.csv",
-        problem.points,
-        {k: v for k, v in columns.items() if v is not None},
-    )
+    lower = sites.lower
+    columns = {"occupation": sites.occupation, "potential": lower.potential}
+    if (reference := comotion_reference(sites)) is not None:
+        columns["comotion"] = reference
+    if constant is not None:
+        columns["shifted"] = lower.potential - constant
+    if sites.problem.kinetic_operator:
+        field = sites.problem.one_electron_field(lower.potential, lower.multipliers)
+        columns["kohn_sham"] = field - (constant or 0)
+    write_table(staging / "potential.csv", sites.problem.points, columns)
 
 
 def write_potentials(
-    staging: Path, result: Result, job: Job | None, summary: dict[str, Any]
+    staging: Path, result: AnyResult, job: Job | None, summary: dict[str, Any]
 ) -> None:
+    """Write the run's potentials on the input's own grid or points, or else in a box about it."""
     reading = job.reading if job else Reading()
     if result.continuum:
         _write_local(staging, result.continuum, reading)
-    if result.kohn_sham:
-        _write_molecule(staging, result, result.kohn_sham)
+    if isinstance(result, KohnShamResult):
+        _write_molecule(staging, result)
         return
     density = result.problem.density
     if cube := _grid_for(density, reading):
-        if (
-            values := _between_sites(result, _opened(cube, reading))
-            if density
-            else result.potential
-        ) is not None:
-            constant = (
-                summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
-            )
-            tail = (
-                ""
-                if constant is None
-                else f". Subtract {constant:.8g} to make it vanish at infinity"
-            )
-            title = f"SCE potential from scelab, in hartree{tail}"
-            write_cube(staging / "potential.cube", _filled(cube, reading, values), title)
-    elif (
-        job
-        and density
-        and density.samples
-        and (values := _between_sites(result, density.samples.points)) is not None
-    ):
-        write_table(staging / "potential_input.csv", density.samples.points, {"potential": values})
+        values = result.on_sites.potential
+        if density:
+            values = _potential_at(result, _opened(cube, reading))
+        if values is not None:
+            write_cube(staging / "potential.cube", _filled(cube, reading, values), _title(summary))
+    elif job and density and density.samples:
+        points = density.samples.points
+        values = _potential_at(result, points)
+        if values is not None:
+            write_table(staging / "potential_input.csv", points, {"potential": values})
+
+
+def _title(summary: dict[str, Any]) -> str:
+    """Return the title of potential.cube, which gives the constant if that was estimated."""
+    title = "SCE potential from scelab, in hartree"
+    constant = summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
+    if constant is None:
+        return title
+    return f"{title}. Subtract {constant:.8g} to make it vanish at infinity"
 
 
 def _grid_for(density: Density | None, reading: Reading) -> Cube | None:
-    """The input's own, or else a box about the atoms."""
-    has_atoms = density and density.atoms is not None and len(density.atoms)
-    return reading.cube or (_about_atoms(density.atoms) if density and has_atoms else None)
+    """Return the input's own grid, or else a box about the atoms if there are any."""
+    if reading.cube:
+        return reading.cube
+    if density and density.atoms is not None and len(density.atoms):
+        return _about_atoms(density.atoms)
+    return None
 
 
 def _opened(cube: Cube, reading: Reading) -> Array:
-    """The grid's points, in the cell to which a wrapped density was moved."""
+    """Return the grid's points, in the cell to which a wrapped density was moved."""
     return replace(cube, origin=cube.origin + reading.moved @ cube.voxel).points
 
 
 def _filled(cube: Cube, reading: Reading, values: Array) -> Cube:
+    """Return the cube with these values at its `_opened` points, wrapped back as the input was."""
     return replace(
         cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2))
     )
 
 
 def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
-    if not ((local := continuum.local) and (density := continuum.density)):
+    """Write v_xc and the energy density as cubes, if they were estimated."""
+    local = continuum.local
+    density = continuum.density
+    if not (local and density):
         return
     middle = density.rule.middle
     reach = min(density.rule.radius(0.999), 8 * density.rule.radius(0.6))
     cube = _grid_for(density, reading) or _box(middle - reach, middle + reach, np.zeros((0, 5)))
     for (name, title), error in zip(LOCAL_TITLES.items(), local.errors, strict=True):
-        filled = _filled(cube, reading, getattr(local, name)(_opened(cube, reading)))
-        write_cube(
-            staging / f"{name}.cube",
-            filled,
-            f"{title} from scelab, in hartree, estimated to {error:.1g}",
-        )
+        values = getattr(local, name)(_opened(cube, reading))
+        heading = f"{title} from scelab, in hartree, estimated to {error:.1g}"
+        write_cube(staging / f"{name}.cube", _filled(cube, reading, values), heading)
 
 
-def _between_sites(result: Result, points: Array) -> Array | None:
-    """The density's own potential. For a cost that has none, an estimate from the sites."""
+def _potential_at(result: AnyResult, points: Array) -> Array | None:
+    """Return the density's own potential at the points, or else an estimate from the sites."""
     continuum = result.continuum
     if continuum and continuum.certificate and continuum.density:
-        return on_many(continuum.certificate, continuum.density, result.problem.electrons, points)
-    if (
-        result.potential is None
-        or result.plan is None
-        or result.status not in ("optimal", "converged")
-    ):
+        return potential_on_many(
+            continuum.certificate, continuum.density, continuum.electrons, points
+        )
+    sites = result.on_sites
+    if sites is None or sites.potential is None or sites.plan is None:
         return None
-    return extend_potential(result.problem, result.potential, result.plan, points)
+    if result.status not in ("optimal", "converged"):
+        return None
+    return extend_potential(sites.problem, sites.potential, sites.plan, points)
 
 
 def _about_atoms(atoms: Any) -> Cube:
+    """Return an empty cube that holds the atoms, with a margin for their density."""
     return _box(atoms[:, 2:].min(axis=0) - BOX_MARGIN, atoms[:, 2:].max(axis=0) + BOX_MARGIN, atoms)
 
 
 def _box(low: Array, high: Array, atoms: Array) -> Cube:
+    """Return an empty cube with cubic voxels that covers the box from `low` to `high`, in bohr."""
     step = (high - low).max() / (BOX_POINTS - 1)
     shape = np.ceil((high - low) / step - 1e-9).astype(int) + 1
     return Cube((low + high - step * (shape - 1)) / 2, step * np.eye(3), atoms, np.zeros(shape))
 
 
 @pyscf_threads()
-def _write_molecule(staging: Path, result: Result, levels: KohnSham) -> None:
-    from pyscf.tools import molden
-
+def _write_molecule(staging: Path, result: KohnShamResult) -> None:
+    """Write the density and the potential of a KS-SCE run as cubes, and its orbitals for Molden."""
     mole = result.problem.mole
+    levels = result.kohn_sham
     box = _about_atoms(atoms_of(mole))
     function = density_function(mole, levels.density_matrix)
     points = box.points
     density = np.concatenate([function(points[rows]) for rows in row_blocks(len(points), mole.nao)])
-    potential = np.asarray(_between_sites(result, points)) - levels.constant
+    potential = np.asarray(_potential_at(result, points)) - levels.constant
     for name, values, title in (
         ("density", density, "KS-SCE electron density from scelab"),
         ("potential", potential, "SCE potential from scelab, in hartree, zero at infinity"),
     ):
-        write_cube(
-            staging / f"{name}.cube", replace(box, values=values.reshape(box.values.shape)), title
-        )
-    # Molden has no functions beyond g, so PySCF leaves those out.
-    molden.from_mo(
-        mole,
-        str(staging / "orbitals.molden"),
-        levels.orbitals,
-        ene=levels.eigenvalues,
-        occ=levels.fillings,
+        cube = replace(box, values=values.reshape(box.values.shape))
+        write_cube(staging / f"{name}.cube", cube, title)
+    write_molden(
+        staging / "orbitals.molden", mole, levels.orbitals, levels.eigenvalues, levels.fillings
     )

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from scelab.density.methods import PROOFS
-from scelab.estimates.models import Semilocal
+from scelab.density.methods import METHOD_OF_PROOF
+from scelab.estimates.density.models import Semilocal
 from scelab.model.progress import w_inf_gap
 from scelab.report.words import (
     INTERPOLATION_NAMES,
@@ -94,7 +94,7 @@ def _correlation(energies: dict[str, Any] | None) -> list[str]:
 
 
 def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
-    method = PROOFS.get(summary.get("continuum_proof") or "")
+    method = METHOD_OF_PROOF.get(summary.get("continuum_proof") or "")
     return method.description if method else "", "product"
 
 

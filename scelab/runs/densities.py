@@ -1,22 +1,21 @@
 """The entries for a density's own bracket, and for a molecule's KS-SCE run."""
 
 import hashlib
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.molecules import Molecule
-from scelab.estimates.continuum import Continuum, is_physical
-from scelab.estimates.local import LocalQuantities
-from scelab.estimates.models import Semilocal
-from scelab.model.arrays import Array, arrays_of
+from scelab.estimates.density.local import LocalQuantities
+from scelab.estimates.density.models import Semilocal
+from scelab.estimates.levels import levels_summary
+from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.density import Density, PointMasses, WeakLimit
 from scelab.model.rules import Rule
-from scelab.results import KohnSham, Result
-from scelab.strategy.sites.levels import level_error
+from scelab.results import KohnSham
+from scelab.results.continuum import Continuum, is_physical
+from scelab.results.kinds import KohnShamResult
 
 KEYS = {
     "continuum_lower": "lower",
@@ -25,26 +24,28 @@ KEYS = {
     "continuum_error": "error",
     "hartree_energy": "hartree_energy",
     "hartree_error": "hartree_error",
-    "resolution_error": "resolution",
 }
+"""This maps keys of result.json to the fields of `Continuum` that they are read back into."""
 DERIVED = (
-    *(
-        "w_inf",
-        "w_inf_error",
-        "w_inf_lower",
-        "w_inf_upper",
-        "w_inf_gap",
-        "models",
-        "lieb_oxford_lower",
-        "lieb_oxford_upper",
-    ),
-    *("correlation", "xc_potential_error", "energy_density_error"),
+    "w_inf",
+    "w_inf_error",
+    "w_inf_lower",
+    "w_inf_upper",
+    "w_inf_gap",
+    "models",
+    "lieb_oxford_lower",
+    "lieb_oxford_upper",
+    "correlation",
+    "xc_potential_error",
+    "energy_density_error",
 )
+"""These attributes of `Continuum` are stored under their own names, and are not read back."""
 SECOND_RULE = "rule2_"
-"""Runs without a description of their density have this in its place."""
+"""An old run has no description of its density, and a second rule under this prefix instead."""
 
 
 def _digest(arrays: Mapping[str, Array]) -> str:
+    """Return the SHA-256 of the arrays' values, taken in the order of their names."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         digest.update(np.ascontiguousarray(arrays[name], "<f8").data)
@@ -52,121 +53,118 @@ def _digest(arrays: Mapping[str, Array]) -> str:
 
 
 def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
-    derived = {"continuum_gap": "gap", "continuum_proof": "proof"}
-    derived |= {name: name for name in DERIVED}
-    summary = {
-        key: getattr(continuum, name) if continuum else None
-        for key, name in (KEYS | derived).items()
+    """Return the entries of result.json for a density's bracket. Without one, all are None."""
+    attributes = KEYS | {
+        "resolution_error": "resolution",
+        "continuum_gap": "gap",
+        "continuum_proof": "proof",
     }
-    summary["semilocal"] = (
-        continuum.semilocal._asdict() if continuum and continuum.semilocal else None
-    )
-    density = continuum.density if continuum else None
-    summary["density"] = (
-        {**density.description, "digest": _digest(density.arrays)}
-        if density and density.description
-        else None
-    )
+    attributes |= {name: name for name in DERIVED}
+    summary: dict[str, Any] = dict.fromkeys([*attributes, "semilocal", "density"])
+    if continuum is None:
+        return summary
+    for key, name in attributes.items():
+        summary[key] = getattr(continuum, name)
+    if continuum.semilocal:
+        summary["semilocal"] = continuum.semilocal._asdict()
+    density = continuum.density
+    if density and density.description:
+        summary["density"] = {**density.description, "digest": _digest(density.arrays)}
     return summary
 
 
 def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
+    """Return the arrays of the density, of its quadrature rule and of both proofs."""
     if not (continuum and continuum.density):
         return {}
-    parts = {
-        "rule_": arrays_of(continuum.density.rule),
-        "density_" if continuum.density.description else SECOND_RULE: dict(
-            continuum.density.arrays
-        ),
-    }
-    parts["space_"] = continuum.certificate.arrays() if continuum.certificate else {}
-    parts["product_"] = continuum.plan.arrays() if continuum.plan else {}
-    parts[""] = {} if continuum.density.atoms is None else {"atoms": continuum.density.atoms}
-    named = {
-        prefix + name: array for prefix, arrays in parts.items() for name, array in arrays.items()
-    }
-    return named | local_arrays(continuum)
+    density = continuum.density
+    arrays = prefixed("rule_", arrays_of(density.rule))
+    arrays |= prefixed("density_" if density.description else SECOND_RULE, density.arrays)
+    if continuum.certificate:
+        arrays |= prefixed("space_", continuum.certificate.arrays())
+    if continuum.plan:
+        arrays |= prefixed("product_", continuum.plan.arrays())
+    if density.atoms is not None:
+        arrays["atoms"] = density.atoms
+    return arrays
 
 
 def local_arrays(continuum: Continuum | None) -> dict[str, Array]:
-    """Return the arrays of v_xc and the energy density, which are added to a run after
-    its bounds.
-    """
+    """Return the arrays of v_xc and the energy density, which are added after the bounds."""
     if not (continuum and continuum.local):
         return {}
-    return {f"local_{name}": array for name, array in arrays_of(continuum.local).items()}
+    return prefixed("local_", arrays_of(continuum.local))
+
+
+def _restored_density(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> Density:
+    """Return a stored density. It has its quadrature rule, and cannot be evaluated elsewhere."""
+    own_arrays = under_prefix("density_", arrays) or under_prefix(SECOND_RULE, arrays)
+    weak_limit = None
+    if correlation := summary.get("correlation"):
+        weak_limit = WeakLimit(exchange=correlation["exchange"], mp2=correlation["mp2"])
+    kind = Density if own_arrays else PointMasses
+    return kind(
+        rule=Rule(**under_prefix("rule_", arrays)),
+        description=summary.get("density"),
+        arrays=own_arrays,
+        atoms=arrays.get("atoms"),
+        weak_limit=weak_limit,
+    )
 
 
 def restored_continuum(
     summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
 ) -> Continuum | None:
-    def under(prefix: str) -> dict[str, Array]:
-        return {
-            name.removeprefix(prefix): array
-            for name, array in arrays.items()
-            if name.startswith(prefix)
-        }
-
+    """Return the density's bracket of a stored run, with whichever proofs and estimates it has."""
     if summary["continuum_estimate"] is None:
         return None
-    numbers: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
-    if not under("rule_"):
-        return Continuum(**numbers)
-    from scelab.density.methods import PROOFS
+    electrons = summary["electrons"]
+    stored: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
+    stored["stored_resolution"] = summary.get("resolution_error")
+    if not under_prefix("rule_", arrays):
+        return Continuum(**stored, electrons=electrons)
+    from scelab.density.methods import METHOD_OF_PROOF
 
-    description, own = summary.get("density"), under("density_") or under(SECOND_RULE)
-    weak = (
-        WeakLimit(*(given[key] for key in WeakLimit._fields))
-        if (given := summary.get("correlation"))
-        else None
+    if summary.get("semilocal"):
+        stored["stored_semilocal"] = Semilocal(**summary["semilocal"])
+    if local := under_prefix("local_", arrays):
+        stored["stored_local"] = LocalQuantities(**local)
+    if certificate := under_prefix("space_", arrays):
+        method = METHOD_OF_PROOF[summary["continuum_proof"]]
+        stored["certificate"] = method.restored(certificate, electrons, cost)
+    if plan := under_prefix("product_", arrays):
+        stored["plan"] = METHOD_OF_PROOF["product"].restored(plan, electrons, cost)
+    density = _restored_density(summary, arrays)
+    return Continuum(
+        **stored, density=density, physical=is_physical(density, cost), electrons=electrons
     )
-    kind, rule = Density if own else PointMasses, Rule(**under("rule_"))
-    density = kind(rule, description, own, atoms=arrays.get("atoms"), weak_limit=weak)
-    numbers["stored_semilocal"] = (
-        Semilocal(**summary["semilocal"]) if summary.get("semilocal") else None
-    )
-    numbers["stored_local"] = LocalQuantities(**under("local_")) if under("local_") else None
-    for name, proof, prefix in (
-        ("certificate", summary["continuum_proof"], "space_"),
-        ("plan", "product", "product_"),
-    ):
-        if under(prefix):
-            numbers[name] = PROOFS[proof].restored(under(prefix), summary["electrons"], cost)
-    return Continuum(**numbers, density=density, physical=is_physical(density, cost))
 
 
-def levels_summary(levels: KohnSham, result: Result) -> dict[str, Any]:
+def molecule_summary(result: KohnShamResult) -> dict[str, Any]:
+    """Return the entries of result.json for KS-SCE. Those that are about sites are empty."""
     return {
-        "homo": None if math.isnan(levels.homo) else levels.homo,
-        "homo_error": level_error(levels, result),
-        "eigenvalues": levels.eigenvalues.tolist(),
-        "fillings": levels.fillings.tolist(),
-        "energy_terms": dict(levels.energy_terms),
-        "potential_at_infinity": levels.constant,
-    }
-
-
-def molecule_summary(result: Result, levels: KohnSham) -> dict[str, Any]:
-    unused = dict.fromkeys(("sites", "relaxation", "relaxation_bound"))
-    methods = {"lower_method": "levels", "upper_method": "product", "lower_proof": "levels"}
-    problem = {
+        "sites": None,
+        "relaxation": None,
+        "relaxation_bound": None,
+        "lower_method": "levels",
+        "upper_method": "product",
+        "lower_proof": "levels",
+        "relaxations": {},
+        "roundings": {},
+        **levels_summary(result.kohn_sham, result),
         "problem": "molecule",
         "kinetic": "kohn-sham",
         "dimension": 3,
         "molecule": result.problem.description,
     }
-    return (
-        unused
-        | methods
-        | {"relaxations": {}, "roundings": {}}
-        | levels_summary(levels, result)
-        | problem
+
+
+def restored_levels(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> KohnSham:
+    """Return the levels and the orbitals of a stored KS-SCE run."""
+    return KohnSham(
+        eigenvalues=np.array(summary["eigenvalues"]),
+        fillings=arrays["fillings"],
+        energy_terms=summary["energy_terms"],
+        constant=summary["potential_at_infinity"],
+        orbitals=arrays["orbitals"],
     )
-
-
-def restored_molecule(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
-    levels = np.array(summary["eigenvalues"]), arrays["fillings"], summary["energy_terms"]
-    return {
-        "problem": Molecule.described(summary["molecule"]),
-        "kohn_sham": KohnSham(*levels, summary["potential_at_infinity"], arrays["orbitals"]),
-    }

@@ -1,4 +1,4 @@
-"""result.json, arrays.npz and config.yaml: a result written out, and read back whole."""
+"""A result as result.json, arrays.npz and config.yaml: written out, and read back whole."""
 
 import contextlib
 import hashlib
@@ -7,7 +7,7 @@ import math
 import os
 import platform
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -17,29 +17,54 @@ import numpy as np
 import yaml
 
 from scelab import __version__
+from scelab.builders.jobs import Job
+from scelab.chemistry.molecules import Molecule
+from scelab.density.problem import DensityProblem
 from scelab.errors import InputError
 from scelab.inputs.config import FILE_KEYS, Config
-from scelab.inputs.jobs import Job
+from scelab.inputs.reading import Reading
 from scelab.inputs.text import read_arrays, read_text
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.progress import Progress, Status
 from scelab.model.settings import Settings
-from scelab.results import Result
+from scelab.results.kinds import AnyResult, DensityResult, KohnShamResult, SitesResult
 from scelab.runs import densities, sites
+from scelab.runtime.machine import threads
 from scelab.runtime.memory import memory_limit
-from scelab.runtime.threads import threads
+from scelab.sites.problems.transport import Transport
 
 FORMAT = 1
+"""This is the version of a run's folder. Keys may be added without changing it."""
 
 
-def summary_of(result: Result) -> dict[str, Any]:
+ESTIMATE_PREFIX = "estimate_"
+"""The arrays that the table of estimates adds have names that start with this."""
+
+LARGEST_SUMMARY = 2**24
+"""A result.json of more bytes than this is not one of ours."""
+
+HISTORY_FIELDS = ("seconds", "lower_bound", "upper_bound")
+"""These fields of `Progress` are the columns of the array `history`."""
+
+CONTINUUM_HISTORY_FIELDS = ("continuum_lower", "continuum_upper")
+"""These fields of `Progress` are the columns of the array `continuum_history`."""
+
+
+def summary_of(result: AnyResult) -> dict[str, Any]:
+    """Return the entries of result.json that the result alone decides. It computes no estimate."""
+    result = result.with_known_estimates()
     problem = result.problem
+    if isinstance(result, KohnShamResult):
+        own_entries = densities.molecule_summary(result)
+    else:
+        own_entries = sites.site_summary(result.on_sites)
+    versions = {"scelab": __version__, "python": platform.python_version()}
     return {
         "format": FORMAT,
         "status": result.status.value,
         **densities.continuum_summary(result.continuum),
-        "bounds_for": problem.bounds_for,
+        "bounds_for": result.bounds_for,
         "lower_bound": result.lower_bound,
         "upper_bound": result.upper_bound,
         "relative_gap": result.relative_gap,
@@ -47,27 +72,20 @@ def summary_of(result: Result) -> dict[str, Any]:
         "clock_decided": result.clock_decided,
         "electrons": problem.electrons,
         "cost": {"kind": problem.cost.kind, **problem.cost.parameters},
-        **(
-            densities.molecule_summary(result, result.kohn_sham)
-            if result.kohn_sham
-            else sites.site_summary(result)
-        ),
+        **own_entries,
         "notes": list(result.notes),
         "settings": asdict(result.settings),
         "threads": threads(),
-        "versions": (
-            {"scelab": __version__, "python": platform.python_version()}
-            | versions_of(_packages_used(result))
-        ),
+        "versions": versions | versions_of(_packages_used(result)),
     }
 
 
-def _packages_used(result: Result) -> list[str]:
+def _packages_used(result: AnyResult) -> list[str]:
+    """Return the names of the packages whose versions could have changed this result."""
     packages = ["numpy", "scipy", "numba", "highspy", "cvxpy"]
     density = getattr(result.problem, "source", None)
-    if result.kohn_sham or (
-        density and density.description and density.description["kind"] == "gaussians"
-    ):
+    is_molecular = density and density.description and density.description["kind"] == "gaussians"
+    if result.kohn_sham or is_molecular:
         packages.append("pyscf")
     if any(step.method == "network" for step in result.history):
         packages.append("pot")
@@ -86,35 +104,41 @@ def versions_of(packages: Iterable[str]) -> dict[str, str]:
     return versions
 
 
-def input_summary(job: Job | None) -> dict[str, Any]:
-    return {
-        "input_checksum": job.checksum if job else None,
-        "input_digests": job.digests if job else {},
-        "input_integral": job.reading.integral if job else None,
-    }
+def run_summary(result: AnyResult, job: Job | None) -> dict[str, Any]:
+    """Return the entries of result.json for a result, and for the job that it came from."""
+    reading = job.reading if job else Reading()
+    summary = summary_of(result)
+    summary["input_checksum"] = job.checksum if job else None
+    summary["input_digests"] = job.digests if job else {}
+    summary["input_integral"] = reading.integral
+    summary["versions"] |= versions_of(reading.packages)
+    if summary["density"]:  # This ties the density's description to the config that it came from.
+        summary["density"]["input_checksum"] = summary["input_checksum"]
+    summary["notes"] = list(dict.fromkeys([*reading.notes, *result.notes]))
+    return summary
 
 
-def arrays_of(result: Result) -> dict[str, Array]:
-    levels = result.kohn_sham
-    arrays = densities.continuum_arrays(result.continuum)
-    arrays |= (
-        {"orbitals": levels.orbitals, "fillings": levels.fillings}
-        if levels
-        else sites.site_arrays(result)
-    )
-    steps = [
-        (s.seconds, s.lower_bound, s.upper_bound, s.continuum_lower, s.continuum_upper)
-        for s in result.history
-    ]
-    arrays["history"], arrays["continuum_history"] = np.hsplit(
-        np.array(steps, float).reshape(-1, 5), [3]
-    )
-    return arrays | {"history_methods": np.array([step.method for step in result.history], str)}
+def arrays_of(result: AnyResult, with_estimates: bool = True) -> dict[str, Array]:
+    """Return the content of arrays.npz, with or without the local quantities that are known."""
+    continuum = result.with_known_estimates().continuum
+    arrays = densities.continuum_arrays(continuum)
+    if with_estimates:
+        arrays |= densities.local_arrays(continuum)
+    if isinstance(result, KohnShamResult):
+        arrays["orbitals"] = result.kohn_sham.orbitals
+        arrays["fillings"] = result.kohn_sham.fillings
+    else:
+        arrays |= sites.site_arrays(result)
+    arrays["history"] = _history_table(result.history, HISTORY_FIELDS)
+    arrays["continuum_history"] = _history_table(result.history, CONTINUUM_HISTORY_FIELDS)
+    arrays["history_methods"] = np.array([step.method for step in result.history], str)
+    return arrays
 
 
 def write_arrays(folder: Path, arrays: dict[str, Array]) -> None:
-    """Add arrays to arrays.npz as numpy.savez_compressed would, at a level that is five times
-    quicker.
+    """Add arrays to the folder's arrays.npz.
+
+    It is what numpy.savez_compressed would write, at a level that is five times quicker.
     """
     with zipfile.ZipFile(
         folder / "arrays.npz", "a", zipfile.ZIP_DEFLATED, compresslevel=1
@@ -125,6 +149,7 @@ def write_arrays(folder: Path, arrays: dict[str, Array]) -> None:
 
 
 def digest(path: Path) -> str:
+    """Return the SHA-256 of a file's content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -132,9 +157,10 @@ def digest(path: Path) -> str:
 def write_summary(
     folder: Path, summary: dict[str, Any], kept: dict[str, str] | None = None
 ) -> None:
-    """Written last.
+    """Write result.json, which comes last.
 
-    `files` lists what else scelab wrote, so that it can later tell those files from anyone else's.
+    Its entry `files` has the digests of the other files in the folder and of the `kept` ones, so
+    that scelab can later tell its files from anyone else's.
     """
     written = {
         path.name: digest(path) for path in sorted(folder.iterdir()) if path.name != "result.json"
@@ -144,8 +170,9 @@ def write_summary(
 
 
 def config_text(config: Config, base: Path, folder: Path) -> str:
-    """config.yaml, with its paths starting from the run's `folder` instead of `base`, so that it
-    can be run again.
+    """Return the text of config.yaml, so that the run can be repeated.
+
+    Its paths start from the run's `folder` instead of `base`.
     """
     values = config.filled()
     for section, name in config.files.items():
@@ -162,12 +189,13 @@ def config_text(config: Config, base: Path, folder: Path) -> str:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """Return the content of a run's result.json, or refuse a folder that holds no run of ours."""
     if not (folder / "result.json").is_file():
         raise InputError(
             f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote."
         )
     try:
-        summary = json.loads(read_text(folder / "result.json", 2**24))
+        summary = json.loads(read_text(folder / "result.json", LARGEST_SUMMARY))
         stored = summary["format"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(
@@ -181,42 +209,95 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """A stored run. Its proofs are not rechecked: `verify` does that."""
+def _history_table(history: Sequence[Progress], columns: tuple[str, ...]) -> Array:
+    """Return a row for each step, with the named fields as columns and NaN for a missing bound."""
+    rows = [[getattr(step, name) for name in columns] for step in history]
+    return np.array(rows, float).reshape(-1, len(columns))
+
+
+def _restored_history(arrays: Mapping[str, Array]) -> tuple[Progress, ...]:
+    """Return the steps of a stored run. The oldest runs have no `continuum_history`."""
+    table = arrays["history"]
+    if "continuum_history" in arrays:
+        table = np.hstack([table, arrays["continuum_history"]])
+    steps = []
+    for (seconds, *stored), method in zip(table.tolist(), arrays["history_methods"], strict=True):
+        bounds = [None if math.isnan(bound) else bound for bound in stored]
+        steps.append(Progress(seconds, str(method), *bounds))
+    return tuple(steps)
+
+
+def stored_estimate_arrays(folder: Path) -> dict[str, Array]:
+    """Return the arrays that the table of estimates added to a stored run, by their
+    stored names.
+    """
+    arrays = read_arrays(folder / "arrays.npz", int(memory_limit()))
+    return {name: array for name, array in arrays.items() if name.startswith(ESTIMATE_PREFIX)}
+
+
+def _restored(summary: dict[str, Any], arrays: dict[str, Array]) -> AnyResult:
+    """Return the result that a run's result.json and arrays.npz describe."""
+    cost = Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
+    continuum = densities.restored_continuum(summary, arrays, cost)
+    shared: dict[str, Any] = {
+        "settings": Settings(**{"persist": False} | summary["settings"]),
+        "status": Status(summary["status"]),
+        "lower_bound": summary["lower_bound"],
+        "upper_bound": summary["upper_bound"],
+        "seconds": summary["seconds"],
+        "history": _restored_history(arrays),
+        "notes": tuple(summary["notes"]),
+        "continuum": continuum,
+        "clock_decided": summary.get("clock_decided"),
+    }
+    if "molecule" in summary:
+        molecule = Molecule.described(summary["molecule"])
+        levels = densities.restored_levels(summary, arrays)
+        return KohnShamResult(problem=molecule, kohn_sham=levels, **shared)
+    on_sites = SitesResult(**sites.restored_sites(summary, arrays, cost), **shared)
+    density = continuum.density if continuum else None
+    if summary.get("bounds_for") != DensityResult.bounds_for or density is None:
+        return on_sites
+    stand_ins = on_sites.problem
+    if not isinstance(stand_ins, Transport):
+        raise TypeError("the sites of a density have no marginal")
+    problem = DensityProblem(density, stand_ins.electrons, cost, stored_sites=stand_ins)
+    return DensityResult(problem=problem, stored_sites=on_sites, **shared)
+
+
+def load(folder: str | os.PathLike[str]) -> AnyResult:
+    """Return a stored run. Its proofs are not rechecked: `verify` does that."""
     summary = read_summary(Path(folder))
     arrays = read_arrays(Path(folder, "arrays.npz"), int(memory_limit()))
     try:
-        cost = Cost(**summary["cost"], matrix=arrays.get("cost_matrix"))
-        steps = np.hstack(
-            [arrays["history"], arrays.get("continuum_history", arrays["history"][:, :0])]
-        ).tolist()
-        continuum = densities.restored_continuum(summary, arrays, cost)
-        if "molecule" in summary:
-            own = densities.restored_molecule(summary, arrays)
-        else:
-            own = sites.restored_sites(
-                summary, arrays, cost, continuum.density if continuum else None
-            )
-        return Result(
-            **own,
-            lower_bound=summary["lower_bound"],
-            upper_bound=summary["upper_bound"],
-            settings=Settings(**{"persist": False} | summary["settings"]),
-            status=Status(summary["status"]),
-            seconds=summary["seconds"],
-            notes=tuple(summary["notes"]),
-            continuum=continuum,
-            clock_decided=summary.get("clock_decided"),
-            history=tuple(
-                Progress(
-                    seconds,
-                    str(method),
-                    *(None if math.isnan(bound) else bound for bound in bounds),
-                )
-                for (seconds, *bounds), method in zip(steps, arrays["history_methods"], strict=True)
-            ),
-        )
+        return _restored(summary, arrays)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise InputError(
             f"The run in {folder} is damaged ({error!r:.120}). Solve again, with --force."
         ) from None
+
+
+def seal_run(
+    staging: Path,
+    folder: Path,
+    replaceable: frozenset[str] | set[str],
+    summary: dict[str, Any],
+    kept: dict[str, str] | None = None,
+) -> None:
+    """Complete a staged run by writing its result.json.
+
+    A staged file is dropped if `folder` has one of that name which is not `replaceable`. `kept` has
+    the digests of our files that stay in `folder`.
+    """
+    kept = dict(kept or {})
+    for path in list(staging.iterdir()):
+        other = folder / path.name
+        if path.name not in replaceable and os.path.lexists(other):
+            if other.is_file() and digest(other) == digest(path):
+                kept[path.name] = digest(path)
+            elif path.name != "config.yaml":
+                summary["notes"].append(
+                    f"Warning: {path.name} is your own file or an input, so it was not replaced."
+                )
+            path.unlink()
+    write_summary(staging, summary, kept)

@@ -1,13 +1,12 @@
 """The entries for the bounds on sites."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
-from scelab.density.problem import DensityProblem
-from scelab.model.arrays import Array, arrays_of
+from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
-from scelab.model.density import Density
-from scelab.results import Result
+from scelab.results.kinds import DensityResult, SitesResult
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import (
     Certificate,
@@ -23,8 +22,10 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems import STORED
 
 PREFIXES = {"sdp-coulomb": "certificate_", "sdp-coulomb2": "certificate2_"}
-MOMENTS = ("occupation", "pair_density", "triple_density")
-PROOFS: dict[type, str] = {
+"""The arrays of each relaxation have names that start with its prefix."""
+RELAXED_ARRAYS = ("multipliers", "occupation", "pair_density", "triple_density")
+"""These fields of a solved relaxation are stored beside its certificate."""
+PROOF_NAMES: dict[type, str] = {
     PairCertificate: "pairs",
     TripleCertificate: "triples",
     SearchCertificate: "search",
@@ -32,12 +33,27 @@ PROOFS: dict[type, str] = {
     CutCertificate: "cuts",
     SmearedCertificate: "smeared",
 }
+"""These are the names by which result.json knows the kinds of certificate on sites."""
 
 
-def site_summary(result: Result) -> dict[str, Any]:
-    problem = result.problem.on_sites
+def site_summary(result: SitesResult) -> dict[str, Any]:
+    """Return the entries of result.json for the sites, and for each method's bound on them."""
+    problem = result.problem
     lower = result.lower
     upper = result.upper
+    relaxations = {
+        name: {
+            "bound": state.value,
+            "estimate": state.estimate if math.isfinite(state.estimate) else None,
+            "seconds": state.seconds,
+            "proof": PROOF_NAMES[type(state.certificate)],
+        }
+        for name, state in result.relaxations.items()
+    }
+    roundings = {
+        name: {"upper_bound": bound.value, "note": bound.note}
+        for name, bound in result.roundings.items()
+    }
     return {
         **problem.stored()[0],
         "sites": problem.sites,
@@ -45,120 +61,126 @@ def site_summary(result: Result) -> dict[str, Any]:
         "relaxation_bound": result.relaxation_bound,
         "lower_method": lower.method if lower else None,
         "upper_method": upper.method if upper else None,
-        "lower_proof": PROOFS.get(type(lower.certificate), lower.method) if lower else None,
+        "lower_proof": PROOF_NAMES.get(type(lower.certificate), lower.method) if lower else None,
         "relaxation": result.relaxation.method if result.relaxation else None,
-        "relaxations": {
-            name: {
-                "bound": state.value,
-                "estimate": state.estimate if math.isfinite(state.estimate) else None,
-                "seconds": state.seconds,
-                "proof": PROOFS[type(state.certificate)],
-            }
-            for name, state in result.relaxations.items()
-        },
-        "roundings": {
-            name: {"upper_bound": bound.value, "note": bound.note}
-            for name, bound in result.roundings.items()
-        },
+        "relaxations": relaxations,
+        "roundings": roundings,
     }
 
 
-def site_arrays(result: Result) -> dict[str, Array]:
-    problem = result.problem.on_sites
+def site_arrays(result: SitesResult | DensityResult) -> dict[str, Array]:
+    """Return the arrays of the sites or stand-in sites, with every potential and plan."""
+    on_sites = result.on_sites
+    problem = on_sites.problem
     arrays = {
         "points": problem.points,
-        "occupation": result.occupation,
+        "occupation": on_sites.occupation,
         "cost_matrix": problem.cost.matrix,
     }
     arrays |= problem.stored()[1]
-    if result.lower:
-        arrays["potential"], arrays["multipliers"] = (
-            result.lower.potential,
-            result.lower.multipliers,
-        )
-    if result.lower and result.lower.certificate:
-        arrays |= _certificate_arrays("proof_", result.lower.certificate)
-    for name, state in result.relaxations.items():
+    if lower := on_sites.lower:
+        arrays["potential"] = lower.potential
+        arrays["multipliers"] = lower.multipliers
+        if lower.certificate:
+            arrays |= _certificate_arrays("proof_", lower.certificate)
+    for name, state in on_sites.relaxations.items():
         arrays |= _certificate_arrays(PREFIXES[name], state.certificate)
-        arrays |= {PREFIXES[name] + key: getattr(state, key) for key in ("multipliers", *MOMENTS)}
+        arrays |= {PREFIXES[name] + key: getattr(state, key) for key in RELAXED_ARRAYS}
+    if on_sites.upper:
+        arrays |= _plan_arrays(on_sites.upper)
     # A density's plan on its cells is stored once, since `product_configurations` is its proof.
-    named = result.roundings if problem is result.problem else {}
-    for prefix, bound in [
-        ("", result.upper),
-        *((f"{name}_", bound) for name, bound in named.items()),
-    ]:
-        if bound:
-            arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"] = (
-                bound.plan.configurations,
-                bound.plan.weights,
-            )
-        if bound and bound.orbitals:
-            arrays[f"{prefix}orbitals"], arrays[f"{prefix}fillings"] = (
-                bound.orbitals.vectors,
-                bound.orbitals.fillings,
-            )
+    if on_sites is result:
+        for name, bound in on_sites.roundings.items():
+            arrays |= prefixed(f"{name}_", _plan_arrays(bound))
     return {name: array for name, array in arrays.items() if array is not None}
 
 
+def _plan_arrays(bound: UpperBound) -> dict[str, Array]:
+    """Return the arrays of an upper bound's plan, and of its orbitals if it has any."""
+    arrays = {"configurations": bound.plan.configurations, "weights": bound.plan.weights}
+    if bound.orbitals:
+        arrays["orbitals"] = bound.orbitals.vectors
+        arrays["fillings"] = bound.orbitals.fillings
+    return arrays
+
+
 def _certificate_arrays(prefix: str, certificate: Certificate) -> dict[str, Array]:
+    """Return a certificate's arrays. A search stores only the certificate that pruned it."""
     stored = certificate.pruning if isinstance(certificate, SearchCertificate) else certificate
-    return {prefix + name: array for name, array in arrays_of(stored).items()}
+    return prefixed(prefix, arrays_of(stored))
 
 
-def restored_sites(
-    summary: dict[str, Any], arrays: dict[str, Array], cost: Cost, density: Density | None
-) -> dict[str, Any]:
-    def certificate(prefix: str, proof: str) -> Any:
-        if proof == "chain":
-            return ChainCertificate(arrays[f"{prefix}configurations"])
-        if proof == "smeared":
-            return SmearedCertificate(arrays[f"{prefix}gaussians"])
-        if proof == "cuts":
-            return CutCertificate(
-                *(arrays[prefix + name] for name in ("vectors", "offsets", "cuts", "strengths"))
-            )
-        if proof == "triples":
-            return TripleCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}values"])
-        pairs = PairCertificate(arrays[f"{prefix}vectors"], arrays[f"{prefix}offsets"])
-        return SearchCertificate(pairs) if proof == "search" else pairs
-
-    def upper_bound(name: str, entry: dict[str, Any]) -> UpperBound:
-        prefix = "" if alone else f"{name}_"
-        plan = Plan(arrays[f"{prefix}configurations"], arrays[f"{prefix}weights"])
-        vectors = arrays.get(f"{prefix}orbitals")
-        orbitals = None if vectors is None else Orbitals(vectors, arrays[f"{prefix}fillings"])
-        return UpperBound(entry["upper_bound"], name, plan, orbitals, entry["note"])
-
-    def relaxed(name: str, entry: dict[str, Any]) -> Relaxed:
-        prefix = PREFIXES[name]
-        estimate = math.inf if entry["estimate"] is None else entry["estimate"]
-        proved = entry["bound"], arrays[f"{prefix}multipliers"], certificate(prefix, entry["proof"])
-        densities = arrays.get(f"{prefix}pair_density"), arrays.get(f"{prefix}triple_density")
-        return Relaxed(
-            name, *proved, estimate, arrays[f"{prefix}occupation"], *densities, entry["seconds"]
+def _restored_certificate(proof: str, arrays: Mapping[str, Array]) -> Any:
+    """Return the certificate of the kind that `proof` names, from its own arrays."""
+    if proof == "chain":
+        return ChainCertificate(arrays["configurations"])
+    if proof == "smeared":
+        return SmearedCertificate(arrays["gaussians"])
+    if proof == "cuts":
+        return CutCertificate(
+            arrays["vectors"], arrays["offsets"], arrays["cuts"], arrays["strengths"]
         )
+    if proof == "triples":
+        return TripleCertificate(arrays["vectors"], arrays["values"])
+    pairs = PairCertificate(arrays["vectors"], arrays["offsets"])
+    return SearchCertificate(pairs) if proof == "search" else pairs
 
-    problem: Any = STORED[summary["problem"]].restored(summary, arrays, cost)
+
+def _restored_upper(
+    method: str, entry: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> UpperBound:
+    """Return a method's upper bound, from its entry in result.json and its own arrays."""
+    plan = Plan(arrays["configurations"], arrays["weights"])
+    orbitals = Orbitals(arrays["orbitals"], arrays["fillings"]) if "orbitals" in arrays else None
+    return UpperBound(entry["upper_bound"], method, plan, orbitals, entry["note"])
+
+
+def _restored_relaxation(
+    method: str, entry: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> Relaxed:
+    """Return a solved relaxation, from its entry in result.json and its own arrays."""
+    return Relaxed(
+        method=method,
+        value=entry["bound"],
+        multipliers=arrays["multipliers"],
+        certificate=_restored_certificate(entry["proof"], arrays),
+        estimate=math.inf if entry["estimate"] is None else entry["estimate"],
+        occupation=arrays["occupation"],
+        pair_density=arrays.get("pair_density"),
+        triple_density=arrays.get("triple_density"),
+        seconds=entry["seconds"],
+    )
+
+
+def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], cost: Cost) -> dict[str, Any]:
+    """Return the fields of a stored `SitesResult` that other results lack, and its problem."""
+    are_stand_ins = summary.get("bounds_for") == DensityResult.bounds_for
     lower = None
-    alone = summary.get("bounds_for") == DensityProblem.bounds_for
     if summary["lower_bound"] is not None:
-        proof = None if alone else certificate("proof_", summary["lower_proof"])
+        certificate = None
+        if not are_stand_ins:
+            certificate = _restored_certificate(
+                summary["lower_proof"], under_prefix("proof_", arrays)
+            )
         lower = LowerBound(
-            summary["lower_bound"],
-            summary["lower_method"],
-            arrays["potential"],
-            arrays["multipliers"],
-            proof,
+            value=summary["lower_bound"],
+            method=summary["lower_method"],
+            potential=arrays["potential"],
+            multipliers=arrays["multipliers"],
+            certificate=certificate,
         )
-    roundings = {name: upper_bound(name, entry) for name, entry in summary["roundings"].items()}
+    roundings = {}
+    for method, entry in summary["roundings"].items():
+        own_arrays = arrays if are_stand_ins else under_prefix(f"{method}_", arrays)
+        roundings[method] = _restored_upper(method, entry, own_arrays)
+    relaxations = {
+        method: _restored_relaxation(method, entry, under_prefix(PREFIXES[method], arrays))
+        for method, entry in summary["relaxations"].items()
+    }
     return {
-        "problem": DensityProblem(density, problem.electrons, cost, problem)
-        if alone and density
-        else problem,
+        "problem": STORED[summary["problem"]].restored(summary, arrays, cost),
         "lower": lower,
         "upper": roundings[summary["upper_method"]] if summary["upper_method"] else None,
-        "relaxations": {
-            name: relaxed(name, entry) for name, entry in summary["relaxations"].items()
-        },
+        "relaxations": relaxations,
         "roundings": roundings,
     }

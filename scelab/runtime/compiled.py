@@ -18,7 +18,7 @@ from numba.extending import intrinsic, register_jitable
 
 from scelab.runtime.cache import cached_jit
 from scelab.runtime.clock import off_the_clock
-from scelab.runtime.threads import threads
+from scelab.runtime.machine import threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -7,8 +7,6 @@ from pathlib import Path
 from scelab.errors import InputError
 from scelab.runtime.machine import CGROUP_MEMBERSHIP, CGROUP_ROOT, control_groups, positive_setting
 
-PYSCF_SHARE = 0.5
-"""Of the memory limit, for its integrals."""
 RESIDENT_BYTES = 4.5e8
 LEAST_SPARE_BYTES = 1e8
 
@@ -46,11 +44,6 @@ def spare_memory() -> float:
     itself.
     """
     return max(memory_limit() - RESIDENT_BYTES, LEAST_SPARE_BYTES)
-
-
-def pyscf_megabytes() -> float:
-    """Return PySCF's `max_memory`. Integrals that do not fit are computed afresh at every step."""
-    return PYSCF_SHARE * memory_limit() / 1e6
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:

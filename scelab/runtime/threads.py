@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
-from scelab.errors import optional
 from scelab.runtime.clock import GRACE_SECONDS, GRACE_SHARE, Clock, OutOfTime, checkpoint, deadline
 from scelab.runtime.machine import threads
 
@@ -109,30 +108,6 @@ def blas_threads(count: int) -> Iterator[None]:
     finally:
         with _LOCK:
             _blas_limits.pop().restore_original_limits()
-
-
-@contextlib.contextmanager
-def pyscf_threads(count: int | None = None) -> Iterator[None]:
-    """Give PySCF `count` threads, or else `threads()`.
-
-    OpenMP's limit belongs to the calling thread.
-    """
-    library = optional("pyscf.lib", "A molecule", "pyscf")
-    with library.with_omp_threads(count or threads()), blas_threads(1):
-        yield
-
-
-def run_pyscf(compute: Callable[[], Value]) -> Value:
-    """Make a long call into PySCF on all threads. Its last digits may differ from run to run."""
-    return patiently(pyscf_threads()(compute))
-
-
-def run_pyscf_repeatably(compute: Callable[[], Value]) -> Value:
-    """Make a long call into PySCF on one thread, where the order of its sums is fixed.
-
-    A density must repeat to the last digit, since annealing makes another plan of any difference.
-    """
-    return patiently(pyscf_threads(1)(compute))
 
 
 def guarded(clock: Clock, work: Callable[[], None]) -> bool:

@@ -14,10 +14,10 @@ MOST_RUNS = 10_000
 NATURAL_LISTS = (("grid", "box"), ("constraints",))
 """These are lists already, so it takes a list of lists to sweep them."""
 
-Path = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 
 
-def _lists(value: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
+def _lists(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, list[Any]]]:
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _lists(inner, (*path, key))
@@ -29,7 +29,7 @@ def _lists(value: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
                 yield from _lists(inner, (*path, place))
 
 
-def _label(path: Path, values: list[Any], place: int) -> str:
+def _label(path: KeyPath, values: list[Any], place: int) -> str:
     """key=value where that makes a safe and distinct folder name, and otherwise the value's place
     in its list.
     """

@@ -13,8 +13,8 @@ from typing import Any
 
 from scelab import __version__
 from scelab.errors import InputError
+from scelab.runtime.machine import threads
 from scelab.runtime.memory import memory_limit
-from scelab.runtime.threads import threads
 
 CONNECT_SECONDS = 10
 POLL_SECONDS = 1

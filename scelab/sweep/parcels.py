@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from scelab.api import solve
+from scelab.builders.jobs import build_job
 from scelab.inputs.config import FILE_KEYS, Config, validate
-from scelab.inputs.jobs import prepare
+from scelab.inputs.requests import read_request
 from scelab.inputs.text import read_bytes
-from scelab.report.output import finish, save
 from scelab.runs.folders import replacing
 from scelab.runs.ownership import NAMES, Claim
+from scelab.runs.records import seal_run
+from scelab.saving import save
 from scelab.sweep.cluster import settle_on_worker
 
 
@@ -41,7 +43,7 @@ def solve_parcel(
         for file, content in files.items():
             (scratch / file).parent.mkdir()
             (scratch / file).write_bytes(content)
-        job = prepare(validate(values), scratch)
+        job = build_job(read_request(validate(values), scratch))
         save(solve(job.problem, job.settings), scratch / "run", job, figures=figures)
         return {path.name: path.read_bytes() for path in (scratch / "run").iterdir()}
 
@@ -53,5 +55,5 @@ def unpack(files: dict[str, bytes], folder: Path, claimed: Claim, config: str) -
         for name in NAMES & set(files) - {"result.json"}:
             (staging / name).write_bytes(files[name])
         (staging / "config.yaml").write_text(config, encoding="utf-8")
-        finish(staging, folder, claimed.replaceable, summary)
+        seal_run(staging, folder, claimed.replaceable, summary)
     return dict(summary)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from scelab.errors import InputError
 from scelab.inputs.config import Config
-from scelab.inputs.jobs import digests_of, input_checksum
 from scelab.inputs.molecules import with_stated_keys
+from scelab.inputs.requests import digests_of, input_checksum
 from scelab.runs import claim, is_same_run, read_summary
 from scelab.runs.locks import locked
 from scelab.runs.records import config_text

@@ -15,6 +15,8 @@ import pytest
 from conftest import EVERYTHING
 
 import scelab
+from scelab.chemistry.assembly import assemble
+from scelab.inputs.molecules import read_molecule
 
 pytest.importorskip("iodata")
 import iodata
@@ -24,7 +26,6 @@ from pyscf.tools import molden
 
 from scelab.chemistry.states import solve_state
 from scelab.inputs.config import MoleculeSection
-from scelab.inputs.molecules import build
 
 FAULTS = Path(__file__).parents[1] / "faults" / "molecules"
 WATER, WATER_U = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692", 47.3131
@@ -248,7 +249,8 @@ def test_a_wrapped_chain_is_joined_bond_by_bond(work):
 
 def test_a_file_named_like_the_basis_does_not_hide_it(work):
     work.write("", "cc-pvdz")
-    assert build(MoleculeSection(atoms="He 0 0 0", basis="cc-pvdz"), work.path)[0].nao == 5
+    helium = read_molecule(MoleculeSection(atoms="He 0 0 0", basis="cc-pvdz"), work.path)
+    assert assemble(helium)[0].nao == 5
 
 
 BASES = sorted([*gto.basis.ALIAS, *gto.basis.GTH_ALIAS])
@@ -270,7 +272,7 @@ def test_each_basis_holds_its_electrons(name):
     for element in [*covered[:1], *covered[len(covered) // 2 :][:1], *covered[-1:]] or ["C"]:
         section = MoleculeSection(atoms=f"{element} 0 0 0; {element} 0 0 9", basis=name)
         try:
-            molecule, notes = build(section, Path())
+            molecule, notes = assemble(read_molecule(section, Path()))
         except scelab.InputError as error:
             assert re.search(
                 "auxiliary|GTH|made for a core potential" if covered else "no basis|auxiliary",

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import scelab
+from scelab.chemistry.assembly import assemble
+from scelab.inputs.molecules import read_molecule
 
 pytest.importorskip("iodata")
 import ase.io
@@ -22,7 +24,6 @@ from test_chemistry import FAULTS, WATER, small_rules  # noqa: F401
 from scelab.chemistry.methods import resolve_method
 from scelab.inputs.config import MoleculeSection
 from scelab.inputs.geometries.atoms import parse_atoms
-from scelab.inputs.molecules import build
 
 H2 = "H 0 0 0; H 0 0 0.74"
 WATER_ATOMS = Atoms(
@@ -98,7 +99,8 @@ def test_cartesian_functions(work):
     assert "19 functions" in notes
     assert "spherical here" not in notes
     for basis, noted in (("6-31+G**", True), ("6-311G*", False), ("6-31g", False)):
-        notes = build(MoleculeSection(atoms="N", spin=3, basis=basis), work.path)[1]
+        section = MoleculeSection(atoms="N", spin=3, basis=basis)
+        _, notes = assemble(read_molecule(section, work.path))
         assert any("spherical here" in note for note in notes) == noted
 
 
@@ -207,7 +209,7 @@ def test_incomplete_bases_are_found_by_their_parents(work):
         (H2, "madef2svp", True),
         (H2, "aug-cc-pvdz", False),
     ):
-        notes = build(MoleculeSection(atoms=atoms, basis=basis), work.path)[1]
+        notes = assemble(read_molecule(MoleculeSection(atoms=atoms, basis=basis), work.path))[1]
         assert any("lacks" in note for note in notes) == warned
 
 
@@ -275,9 +277,9 @@ def test_extra_columns_in_an_xyz_file(work, row, outcome):
     )
     if outcome is None:
         with pytest.raises(scelab.InputError, match="extra column"):
-            build(section, work.path)
+            assemble(read_molecule(section, work.path))
     else:
-        molecule, notes = build(section, work.path)
+        molecule, notes = assemble(read_molecule(section, work.path))
         assert molecule.atom_coords(unit="angstrom") == pytest.approx(
             WATER_ATOMS.positions, abs=1e-6
         )
@@ -465,7 +467,7 @@ def test_objects_of_the_wrong_kind():
     ],
 )
 def test_refusals_come_before_the_scf(work, monkeypatch, changes, message):
-    monkeypatch.setattr("scelab.inputs.molecules.solve_state", None)
+    monkeypatch.setattr("scelab.chemistry.ground_density.solve_state", None)
     if not changes:
         (work.path / "out").mkdir()
         work.write("mine", "out/thesis.tex")

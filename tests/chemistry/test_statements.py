@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import scelab
+from scelab.builders.densities import with_density
 
 pytest.importorskip("iodata")
 import h5py
@@ -31,7 +32,9 @@ LIH = "Li 0 0 0; H 0 0 1.6"
 
 def read(path, electrons=None, **keys):
     """Return the electrons, U and the notes."""
-    reading = read_density(FAULTS / path, MarginalSection(file=str(path), **keys), electrons)
+    reading = with_density(
+        read_density(FAULTS / path, MarginalSection(file=str(path), **keys), electrons)
+    )
     return reading.density.electrons, reading.density.hartree_energy, " ".join(reading.notes)
 
 

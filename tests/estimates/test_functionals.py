@@ -16,9 +16,9 @@ from scipy.special import beta, gamma
 import scelab
 from experiments import geometries, spherical
 from scelab.chemistry.calculations import molecular_density
-from scelab.estimates import models
-from scelab.estimates.correlation import correlation_energies
-from scelab.estimates.models import semilocal
+from scelab.estimates.density import models
+from scelab.estimates.density.correlation import correlation_energies
+from scelab.estimates.density.models import semilocal
 from scelab.model.density import WeakLimit
 from scelab.model.formula import Formula
 from scelab.quadrature.sources import formula_density

@@ -143,9 +143,9 @@ def sphere():
 @pytest.mark.parametrize(
     "target",
     [
-        "scelab.estimates.local.LocalQuantities.fitted",
-        "scelab.estimates.continuum.semilocal",
-        "scelab.report.output.derived_summary",
+        "scelab.estimates.density.local.LocalQuantities.fitted",
+        "scelab.results.continuum.semilocal",
+        "scelab.estimates.potentials.density_constant",
         "scelab.report.potentials.write_cube",
         "scelab.report.output._write_figures",
     ],
@@ -275,7 +275,7 @@ def test_a_folder_is_held_from_the_start_and_freed_by_a_death(work, monkeypatch)
     ) as process:
         process.stdout.readline()
         with monkeypatch.context() as patch:
-            patch.setattr("scelab.inputs.jobs.prepare", None)
+            patch.setattr("scelab.builders.jobs.build_job", None)
             assert "Another run is using" in work.refusal(PLANE, "--out", "out")
         process.kill()
     work.solve(PLANE, "--out", "out")

@@ -11,8 +11,9 @@ from scipy.signal import find_peaks
 from scipy.sparse.linalg import eigsh
 
 import scelab
+from scelab.builders.jobs import build_job
 from scelab.inputs.config import read_document
-from scelab.inputs.jobs import prepare
+from scelab.inputs.requests import read_request
 from scelab.model.costs import Cost
 from scelab.sweep.cases import cases_of
 
@@ -72,7 +73,7 @@ def test_stretched_h2_lies_below_exact_diagonalisation(work):
 def test_the_wire_goes_from_two_peaks_to_four(work):
     cases, peaks = list(cases_of(read_document(CONFIGS / "wire.yaml")).values()), []
     for config in (cases[0], cases[-1]):
-        result = work.verified(scelab.solve(prepare(config, CONFIGS).problem))
+        result = work.verified(scelab.solve(build_job(read_request(config, CONFIGS)).problem))
         assert result.relative_gap <= 1e-5
         peaks.append(
             len(find_peaks(result.occupation, prominence=1e-3 * result.occupation.max())[0])

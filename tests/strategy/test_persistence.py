@@ -10,10 +10,12 @@ from conftest import slow
 import scelab
 from scelab.cli.progress import Ticker
 from scelab.density.bracket import Attempt, DensityBracket, Lower, Upper
-from scelab.density.methods import MeshPotential, ProductPlan, SweptPotential
+from scelab.density.lower.mesh.certificate import MeshPotential
+from scelab.density.lower.swept.potential import SweptPotential
+from scelab.density.upper.product import ProductPlan
 from scelab.model.progress import Stop
 from scelab.quadrature.sources import function_density
-from scelab.strategy.density.persistence import next_step
+from scelab.strategy.density.refinement import next_step
 
 BLOB = {"electrons": 24, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 
@@ -40,7 +42,7 @@ def test_only_a_request_makes_a_run_persist():
 
 def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work, monkeypatch):
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002,))
-    monkeypatch.setattr("scelab.strategy.density.persistence.TRIALS", (0.002, 0.008))
+    monkeypatch.setattr("scelab.strategy.density.refinement.TRIALS", (0.002, 0.008))
     wanted = 0.9 * work.solve(BLOB, "--out", "plain")["w_inf_gap"]
     assert not scelab.read_config("plain/config.yaml").settings.persist
     printed = work.run(
@@ -67,7 +69,7 @@ def test_the_progress_line_leads_with_w_inf(capsys):
 )
 def test_using_up_the_time_misses_only_a_gap_that_was_set(monkeypatch, gap, status):
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002,))
-    monkeypatch.setattr("scelab.strategy.density.persistence.TIME_SHARE", 0.0)
+    monkeypatch.setattr("scelab.strategy.density.refinement.TIME_SHARE", 0.0)
     result = scelab.solve_density("exp(-r**2)", 8, settings=scelab.Settings(time_limit=500, **gap))
     assert (result.status, result.notes[-1]) == (status, Stop.NO_TIME)
 

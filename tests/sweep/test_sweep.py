@@ -284,7 +284,8 @@ def kill_group(process):
 MEETING = """
 import os, pathlib, tempfile, time
 from pyscf import lib
-from scelab.runtime import memory, threads
+from scelab.chemistry.threads import pyscf_threads
+from scelab.runtime import memory
 from scelab.sweep.cluster import settle_on_worker
 
 def meet(folder, own, other):
@@ -292,7 +293,7 @@ def meet(folder, own, other):
     pathlib.Path(folder, own).write_text(f"{os.getpid()} {scratch}")
     while not pathlib.Path(folder, other).exists():
         time.sleep(0.05)
-    with threads.pyscf_threads():
+    with pyscf_threads():
         return lib.num_threads(), memory.memory_limit()
 """
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.elements import atomic_number, element_of
+from scelab.chemistry.elements import atomic_number, element_of, nuclear_charge
 from scelab.errors import InputError, optional
 from scelab.inputs.geometries.atoms import Geometry, geometry_of
 from scelab.inputs.text import with_plain_numbers
@@ -163,9 +163,7 @@ def _stated_keys(
         unpaired = multiplicity - 1
     elif spin is not None:
         # Programs mean 2S or 2S + 1 by this word, and the number of electrons tells which.
-        from pyscf import gto
-
-        odd = (sum(map(gto.charge, labels)) - (charge or 0)) % 2
+        odd = (sum(map(nuclear_charge, labels)) - (charge or 0)) % 2
         unpaired = 2 * spin if spin % 1 else spin - (spin - odd) % 2
     for key, value, least in (("charge", charge, -1000), ("spin", unpaired, 0)):
         if value is not None and value % 1 == 0 and least <= value <= 1000:

@@ -1,6 +1,4 @@
-"""From values on a 3D grid to a density: ripples, periodic boxes and units, whatever format they
-came in.
-"""
+"""The checks on a density on a 3D grid, of whatever format: ripples, periodic boxes and units."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +8,14 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.reading import BOHR_PER_ANGSTROM, Cube, Reading
+from scelab.inputs.sources import GridValues
 from scelab.model.arrays import Array
 from scelab.model.density import Samples
-from scelab.quadrature.sources import INTERPOLATION, grid_density
+from scelab.quadrature.sources import INTERPOLATION
 from scelab.sites.problems import require_room
 
 NOT_A_DENSITY = "Write a grid of the total electron density."
+"""This advice ends the refusal of a grid that holds something else."""
 SLIGHTLY_NEGATIVE = 0.01
 """Negative values up to this share of the mass are always clipped."""
 MOST_RIPPLES = 0.25
@@ -26,13 +26,17 @@ NO_VACUUM = 0.05
 """A box has no vacuum if even its emptiest plane has this share of the heaviest plane's mass."""
 MISSING_SHARE = 0.02
 """A box that lacks more than this share of its electrons may be too small."""
+LARGEST_SHORTFALL = 0.3
+"""An integral that is off by more than this share is another normalisation, and no loss."""
 AS_IT_IS = "To take the box as it is, set `marginal.periodic: false`."
+"""This advice ends each message about a periodic box."""
 
 
 def without_ripples(path: Path, values: Array) -> tuple[Array, list[str]]:
-    """Plane waves leave ripples of both signs in the vacuum.
+    """Return the values with none negative, and a warning if any were.
 
-    Clipping alone would keep the positive ones as mass.
+    Plane waves leave ripples of both signs in the vacuum. Clipping alone would keep the positive
+    ones as mass, so they go too.
     """
     dips = -values[values < 0]
     if not len(dips):
@@ -51,12 +55,11 @@ def without_ripples(path: Path, values: Array) -> tuple[Array, list[str]]:
                 f"{path} is {share:.0%} negative, so it is an orbital, a spin density or a"
                 f" potential. {NOT_A_DENSITY}"
             )
-    floor = float(
-        np.quantile(
-            dips, 0.999 if share > SLIGHTLY_NEGATIVE / 10 and len(dips) > values.size / 10 else 0.5
-        )
-    )
-    floor *= 1.05 if len(dips) > values.size / 10 else 0
+    floor = 0.0
+    if len(dips) > values.size / 10:
+        # So many dips are ripples, and the crests between them are about as high.
+        quantile = 0.999 if share > SLIGHTLY_NEGATIVE / 10 else 0.5
+        floor = 1.05 * float(np.quantile(dips, quantile))
     also = f", and so were the ripples up to {floor:.1e}" if floor else ""
     note = f"Warning: negative values, {share:.1e} of the mass, were clipped to zero{also}."
     return np.where(values > floor, values, 0), [note]
@@ -79,12 +82,15 @@ def _cut_off(cube: Cube, electrons: int) -> str | None:
 
 
 def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str | None) -> int:
-    """The plane at which to open the box along one axis: 0, unless the density runs through the
-    faces.
+    """Return the plane at which to open the box along one axis.
+
+    It is 0 unless the density runs through the faces. A crystal, which has no vacuum to open it in,
+    is refused.
     """
     planes = np.moveaxis(cube.values, axis, 0)
     masses = planes.sum(axis=(1, 2))
-    masses, emptiest = masses / masses.max(), int(np.argmin(masses))
+    emptiest = int(np.argmin(masses))
+    masses = masses / masses.max()
     faces = max(masses[0], masses[-1])
     if len(masses) < 8 and not periodic:
         return 0
@@ -94,22 +100,20 @@ def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str
     if masses[emptiest] < VACUUM and faces > 30 * masses[emptiest] and joined:
         # Two fragments in a tight box also have a vacuum between them, but their density falls
         # towards both faces.
-        return (
-            emptiest if periodic or (faces > VACUUM and not (dips_at_seam and faces < 0.1)) else 0
-        )
+        is_tight_box = dips_at_seam and faces < 0.1
+        runs_through = periodic or (faces > VACUUM and not is_tight_box)
+        return emptiest if runs_through else 0
     if masses[emptiest] < NO_VACUUM or not joined:
         return 0
     # A box that cuts through a density leaves a kink between its faces. A crystal has none, or else
     # an atom there.
     bends = np.abs(np.diff(planes[np.arange(-6, 6) % len(planes)], 3, axis=0)).sum(axis=(1, 2))
-    smooth = (
-        bends[3:6].max() <= 1.5 * np.delete(bends, [3, 4, 5]).max()
-        and steps.max() > 1e-9 * planes[0].sum()
-    )
-    places = ((cube.atoms[:, 2:] - cube.origin) @ np.linalg.inv(cube.voxel))[:, axis]
-    on_face = (np.abs((places + 1) % len(masses) - 1) < 1).any() and min(
-        masses[0], masses[-1]
-    ) > 0.3
+    is_kinked = bends[3:6].max() > 1.5 * np.delete(bends, [3, 4, 5]).max()
+    is_flat = steps.max() <= 1e-9 * planes[0].sum()
+    smooth = not (is_kinked or is_flat)
+    atom_planes = ((cube.atoms[:, 2:] - cube.origin) @ np.linalg.inv(cube.voxel))[:, axis]
+    is_beside_face = np.abs((atom_planes + 1) % len(masses) - 1) < 1
+    on_face = is_beside_face.any() and min(masses[0], masses[-1]) > 0.3
     if cut_off and not periodic and (smooth or on_face):
         raise InputError(
             f"The box of {path} {cut_off} To take it as it is, set `marginal.periodic: false`."
@@ -130,7 +134,7 @@ def reading_of(
     electrons: int,
     periodic: bool | None = None,
 ) -> Reading:
-    """`cube` has no negative values.
+    """Return the reading of a `cube` that has no negative values, joined if it is periodic.
 
     `periodic` is what the format says, and the config's key overrides it.
     """
@@ -180,7 +184,6 @@ def reading_of(
             f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid."
         )
     miss = abs(integral / electrons - 1)
-    density = grid_density(
-        opened.origin, cube.voxel, opened.values, opened.atoms, miss if miss < 0.3 else 0
-    )
-    return Reading((*notes, INTERPOLATION), integral, cube, density, moved=moved)
+    shortfall = miss if miss < LARGEST_SHORTFALL else 0
+    source = GridValues(opened.origin, cube.voxel, opened.values, opened.atoms, shortfall)
+    return Reading((*notes, INTERPOLATION), integral, cube, moved=moved, source=source)

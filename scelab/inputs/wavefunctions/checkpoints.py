@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from scelab.chemistry.gaussians import atoms_of, kind_of_functions
+from scelab.chemistry.shells import from_libcint
 from scelab.errors import InputError, optional
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.reading import Reading
@@ -24,10 +25,7 @@ from scelab.inputs.wavefunctions.orbitals import (
 from scelab.model.arrays import Array
 
 HDF5_SIGNATURE = b"\x89HDF"
-HIGHEST_ORDER = 8
-"""This is the highest angular momentum that libcint is given."""
-MOST_PRIMITIVES = 64
-"""This is libcint's limit on the primitives, and on the contractions, of a shell."""
+"""Every HDF5 file starts with these bytes."""
 
 
 def from_checkpoint(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
@@ -63,10 +61,11 @@ def from_checkpoint(path: Path, marginal: MarginalSection, electrons: int | None
 
 
 def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
+    """Return the density matrix of the method that was `asked` for, or of the file's last one."""
     described = json.loads(stored["mol"][()])
     if "a" in described or "scf/kpts" in stored or "scf/kpt" in stored:
         raise InputError(f"{path} {PERIODIC}")
-    molecule = _molecule(described)
+    molecule = from_libcint(described)
     methods = [method for method in ("scf", "mcscf") if method in stored]
     chosen = asked or methods[-1]
     if chosen not in methods:
@@ -108,43 +107,6 @@ def _wavefunction(path: Path, stored: Any, asked: str | None) -> Wavefunction:
     )
 
 
-def _molecule(described: dict[str, Any]) -> Any:
-    """Return the molecule of libcint's three arrays, once every pointer in them has
-    been checked.
-    """
-    gto = optional("pyscf.gto", "A checkpoint file")
-    atoms = np.array(described["_atm"], np.int32).reshape(-1, gto.ATM_SLOTS)
-    shells = np.array(described["_bas"], np.int32).reshape(-1, gto.BAS_SLOTS)
-    numbers = np.array(described["_env"], float).ravel()
-    primitives = shells[:, gto.NPRIM_OF]
-    contractions = shells[:, gto.NCTR_OF]
-    ranges: list[tuple[Any, Any, Any]] = [
-        (atoms[:, gto.PTR_COORD], gto.PTR_ENV_START, len(numbers) - 3),
-        (atoms[:, gto.PTR_ZETA], 0, len(numbers) - 1),
-        (atoms[:, gto.PTR_FRAC_CHARGE], 0, len(numbers) - 1),
-        (shells[:, gto.ATOM_OF], 0, len(atoms) - 1),
-        (shells[:, gto.ANG_OF], 0, HIGHEST_ORDER),
-        (primitives, 1, MOST_PRIMITIVES),
-        (contractions, 1, MOST_PRIMITIVES),
-        (shells[:, gto.PTR_EXP], gto.PTR_ENV_START, len(numbers) - primitives),
-        (shells[:, gto.PTR_COEFF], gto.PTR_ENV_START, len(numbers) - primitives * contractions),
-    ]
-    if not len(shells) or not all(
-        np.all((least <= values) & (values <= most)) for values, least, most in ranges
-    ):
-        raise ValueError("a pointer is out of range")
-    numbers[: gto.PTR_ENV_START] = 0  # These hold settings, such as the origin of the dipole.
-    molecule = gto.Mole(cart=bool(described.get("cart")), verbose=0)
-    molecule._atm = atoms
-    molecule._bas = shells
-    molecule._env = numbers
-    molecule._atom = [(str(label), place) for label, place in described["_atom"]]
-    molecule._built = True
-    if min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas)) <= 0:
-        raise ValueError("an exponent is not positive")
-    return molecule
-
-
 def _array(group: Any, name: str) -> Array:
     """Return a stored array. PySCF stores a pair of arrays, one for each spin, as a group."""
     if name not in group:
@@ -169,6 +131,7 @@ def _scf_matrix(group: Any, size: int) -> Array:
 
 
 def _casscf_matrix(group: Any) -> Array:
+    """Return the density matrix of a CASSCF's doubly filled core and its active space."""
     orbitals = _array(group, "mo_coeff")
     core_count = int(_array(group, "ncore"))
     active_count = int(_array(group, "ncas"))

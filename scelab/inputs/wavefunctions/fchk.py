@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.gaussians import DEBYE_PER_ATOMIC_UNIT
+from scelab.chemistry.gaussians import DEBYE_PER_ATOMIC_UNIT, overlap_of
+from scelab.chemistry.threads import pyscf_threads
 from scelab.errors import InputError
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.reading import Reading
@@ -14,14 +15,13 @@ from scelab.inputs.text import read_text, with_plain_numbers
 from scelab.inputs.wavefunctions.orbitals import (
     MOST_MISSING,
     PERIODIC,
-    Orbitals,
+    FileOrbitals,
     Wavefunction,
     load_orbitals,
     reading_of,
     require_plain_keys,
 )
 from scelab.model.arrays import Array
-from scelab.runtime.threads import pyscf_threads
 
 LABEL_WIDTH = 43
 HEADING = re.compile(r"(?m)^([A-Za-z].*?) +([IR]) +(N= *\d+|[-+.\dE]+) *$")
@@ -63,7 +63,7 @@ def from_fchk(path: Path, marginal: MarginalSection, electrons: int | None) -> R
     orbitals = load_orbitals(path, f"title\nSP method basis\n{plain}", "fchk")
     count = _electron_count(path, sections, orbitals)
     with pyscf_threads():
-        overlap = orbitals.molecule.intor("int1e_ovlp")
+        overlap = overlap_of(orbitals.molecule)
         densities, notes = _densities(path, sections, orbitals, overlap, count)
         chosen = _choose(path, list(densities), marginal.density, job)
         notes += _notes_on_choice(path, densities, chosen, marginal, job)
@@ -118,7 +118,7 @@ def _sections(path: Path, text: str) -> dict[str, Array]:
     return sections
 
 
-def _electron_count(path: Path, sections: dict[str, Array], orbitals: Orbitals) -> int:
+def _electron_count(path: Path, sections: dict[str, Array], orbitals: FileOrbitals) -> int:
     """Return the number of electrons, once the file's several statements of it agree."""
     alpha = int(sections["Number of alpha electrons"][0])
     beta = int(sections["Number of beta electrons"][0])
@@ -149,7 +149,7 @@ def _occupations(sections: dict[str, Array]) -> Array | None:
 
 
 def _densities(
-    path: Path, sections: dict[str, Array], orbitals: Orbitals, overlap: Array, count: int
+    path: Path, sections: dict[str, Array], orbitals: FileOrbitals, overlap: Array, count: int
 ) -> tuple[dict[str, Array], list[str]]:
     """Return each density matrix by its method, starting with that of the orbitals, and notes."""
     occupations = _occupations(sections)
@@ -284,7 +284,7 @@ def _compare_dipoles(
     chosen: str,
     marginal: MarginalSection,
     sections: dict[str, Array],
-    orbitals: Orbitals,
+    orbitals: FileOrbitals,
 ) -> list[str]:
     """Check that the file's dipole is that of one of its densities.
 

@@ -14,7 +14,7 @@ from scelab.inputs.reading import Reading
 from scelab.inputs.text import read_text, with_plain_numbers
 from scelab.inputs.wavefunctions.orbitals import (
     PERIODIC,
-    Orbitals,
+    FileOrbitals,
     load_orbitals,
     note_on_unread,
     reading_of,
@@ -89,7 +89,7 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
     heading = ["[Molden Format]", *atoms]
     flag_lines = [f"[{flag}]" for flag in flags]
 
-    def load(shells: list[Shell], orbitals: list[Orbital], **options: float) -> Orbitals:
+    def load(shells: list[Shell], orbitals: list[Orbital], **options: float) -> FileOrbitals:
         lines = [
             *heading,
             *_basis_lines(shells),

@@ -1,7 +1,4 @@
-"""What all wavefunction files share.
-
-IOData mends each program's normalisation, and PySCF evaluates.
-"""
+"""What all wavefunction files share. IOData mends each program's normalisation."""
 
 import math
 from collections.abc import Sequence
@@ -11,28 +8,28 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-import scipy.linalg
 
-from scelab.chemistry.gaussians import dipole_of, gaussian_density, natural_occupations
+from scelab.chemistry.gaussians import dipole_of, natural_occupations, overlap_of
+from scelab.chemistry.shells import from_iodata, has_finite_basis, iodata_overlap
+from scelab.chemistry.threads import pyscf_threads
 from scelab.errors import InputError, optional
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.grids.libraries import plain_copy
 from scelab.inputs.reading import Reading
+from scelab.inputs.sources import DensityMatrix
 from scelab.model.arrays import Array
-from scelab.runtime.threads import pyscf_threads
 from scelab.sites.problems.base import MOST_ELECTRONS
 
 PERIODIC = (
     "is periodic: it has a cell. scelab has no periodic cells, so give the wavefunction of a"
     " molecule."
 )
+"""This ends the refusal of a file that has a cell."""
 MOST_MISSING = 1e-3
-"""Electrons, in each hundred, by which tr(PS) may differ from the file's own count.
+"""In each hundred electrons, tr(PS) may differ by this many from the file's own count.
 
-Its digits are rounded.
+That allows for the file's rounded digits.
 """
-ANGULAR = {0: 0.5 / math.sqrt(math.pi), 1: math.sqrt(0.75 / math.pi)}
-"""What libcint multiplies Cartesian s and p functions by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +55,7 @@ class Wavefunction:
 
 
 @dataclass(frozen=True, eq=False)
-class Orbitals:
+class FileOrbitals:
     """The orbitals of a file that IOData has read."""
 
     molecule: Any
@@ -119,14 +116,14 @@ def note_on_unread(lines: Sequence[str]) -> list[str]:
     ]
 
 
-def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> Orbitals:
+def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> FileOrbitals:
     """Let IOData read the `text` of a file, in the dialect that it knows."""
     iodata = optional("iodata", "A wavefunction file")
     optional("pyscf", "A wavefunction file")
     remarks: list[str] = []
     # IOData tries each program's convention with an overlap matrix in pure Python, which can take
     # minutes.
-    quick_overlap = mock.patch("iodata.formats.molden.compute_overlap", _overlap)
+    quick_overlap = mock.patch("iodata.formats.molden.compute_overlap", iodata_overlap)
     with plain_copy(path, text, kind, remarks) as name, quick_overlap:
         data = iodata.load_one(name, **options)
         if (
@@ -139,39 +136,37 @@ def load_orbitals(path: Path, text: str, kind: str, **options: Any) -> Orbitals:
                 f"{path} has no occupied orbitals in a Gaussian basis. Write it again, with the"
                 " orbitals."
             )
-        molecule, functions = _in_pyscf(data.obasis, data.atcoords)
+        molecule, functions = from_iodata(data.obasis, data.atcoords)
         if len(functions) != len(data.mo.coeffs):
             raise ValueError("the orbitals do not fit the basis")
     is_nucleus = (data.atnums > 0) & (data.atcorenums > 0)
     is_spherical = any("p" in shell.kinds for shell in data.obasis.shells)
     has_d = any(max(shell.angmoms) > 1 for shell in data.obasis.shells)
-    kind_of_functions = "spherical " if is_spherical else "Cartesian " if has_d else ""
-    return Orbitals(
+    kind_of_functions = ""
+    if is_spherical or has_d:
+        kind_of_functions = "spherical " if is_spherical else "Cartesian "
+    unit = "primitives" if kind in ("wfn", "wfx") else "functions"
+    return FileOrbitals(
         molecule=molecule,
         functions=functions,
         coefficients=data.mo.coeffs,
         occupations=data.mo.occs,
         atoms=np.column_stack([data.atnums, data.atcorenums, data.atcoords])[is_nucleus],
         nuclear_dipole=data.atcorenums @ data.atcoords,
-        basis=(
-            f"{len(functions)}"
-            f" {kind_of_functions}{'primitives' if kind in ('wfn', 'wfx') else 'functions'}"
-        ),
+        basis=f"{len(functions)} {kind_of_functions}{unit}",
         notes=tuple(f"IOData says: {remark}" for remark in remarks),
     )
 
 
 @pyscf_threads()
 def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int | None) -> Reading:
-    """Check a density matrix against what its file states, and return its density."""
+    """Check a density matrix against what its file states, and return it with notes on the file."""
     molecule = wavefunction.molecule
     matrix = wavefunction.matrix
     atoms = wavefunction.atoms
     stated = wavefunction.electrons
-    if not (
-        len(atoms)
-        and all(np.isfinite(numbers).all() for numbers in (matrix, molecule._env, stated))
-    ):
+    is_finite = np.isfinite(matrix).all() and math.isfinite(stated) and has_finite_basis(molecule)
+    if not (len(atoms) and is_finite):
         raise InputError(f"{path} has no nuclei, or numbers that are not finite. Write it again.")
     if not abs(stated - round(stated)) < MOST_MISSING < stated:
         raise InputError(
@@ -184,7 +179,7 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
             f"{path} has {count} electrons, and the limit is {MOST_ELECTRONS}. Take a smaller"
             " molecule."
         )
-    overlap = molecule.intor("int1e_ovlp")
+    overlap = overlap_of(molecule)
     integral = float(np.sum(matrix * overlap))
     if not abs(integral - count) <= MOST_MISSING * max(1, count / 100):
         raise InputError(
@@ -218,13 +213,14 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
         f" {protons - count}, dipole {dipole_of(molecule, matrix, atoms):.3f} debye,"
         f" {wavefunction.basis}; {wavefunction.origin}."
     )
-    density = gaussian_density(molecule, matrix, atoms)
-    return Reading((described, *notes), integral, density=density, packages=(wavefunction.reader,))
+    source = DensityMatrix(molecule, matrix, atoms, count)
+    return Reading((described, *notes), integral, source=source, packages=(wavefunction.reader,))
 
 
 def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) -> int:
-    """For orbitals that hold one electron each, only the config can say whether the other spin is
-    the same.
+    """Return 2 if the orbitals of one spin stand for both, or 1 if they stand alone.
+
+    Only the config's `electrons` can say which, so a file without it is refused.
     """
     if electrons not in (count, 2 * count):
         raise InputError(
@@ -234,56 +230,3 @@ def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) ->
             " write the file again, with both spins."
         )
     return 1 if electrons == count else 2
-
-
-@pyscf_threads()
-def _overlap(basis: Any, places: Array) -> Array:
-    molecule, functions = _in_pyscf(basis, places)
-    return functions @ molecule.intor("int1e_ovlp") @ functions.T
-
-
-def _in_pyscf(basis: Any, places: Array) -> tuple[Any, Array]:
-    """A molecule of unnormalised Cartesian shells, and the file's basis functions as rows in terms
-    of them.
-    """
-    from iodata.convert import HORTON2_CONVENTIONS, convert_conventions, iter_cart_alphabet
-    from iodata.overlap_cartpure import tfs
-    from pyscf import gto
-
-    numbers = [0.0] * gto.PTR_ENV_START + places.ravel().tolist()
-    shells = []
-    blocks = []
-    for shell in basis.shells:
-        for order, kind, contraction in zip(
-            shell.angmoms, shell.kinds, shell.coeffs.T, strict=True
-        ):
-            exponents = shell.exponents
-            size = len(shell.exponents)
-            norms = (
-                (2 * exponents / np.pi) ** 0.75
-                * (4 * exponents) ** (order / 2)
-                / ANGULAR.get(int(order), 1)
-            )
-            shells.append([shell.icenter, order, size, 1, 0, len(numbers), len(numbers) + size, 0])
-            numbers += [*exponents, *(contraction * norms)]
-            odd = [
-                math.prod(math.prod(range(1, 2 * n, 2)) for n in powers)
-                for powers in iter_cart_alphabet(order)
-            ]
-            cartesian = np.diag(np.array(odd, float) ** -0.5)
-            blocks.append(tfs[order] @ cartesian if kind == "p" else cartesian)
-    if basis.primitive_normalization != "L2":
-        raise ValueError("its primitives are not normalised")
-    order, signs = convert_conventions(basis, HORTON2_CONVENTIONS)
-    functions = np.empty_like(standard := scipy.linalg.block_diag(*blocks))
-    functions[order] = signs[:, None] * standard
-    molecule = gto.Mole(cart=True, verbose=0)
-    molecule._atm = np.array(
-        [[0, gto.PTR_ENV_START + 3 * k, 1, 0, 0, 0] for k in range(len(places))], np.int32
-    )
-    molecule._bas, molecule._env, molecule._built = (
-        np.array(shells, np.int32),
-        np.array(numbers),
-        True,
-    )
-    return molecule, functions

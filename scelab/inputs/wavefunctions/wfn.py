@@ -9,6 +9,7 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.inputs.config import MarginalSection
 from scelab.inputs.reading import Reading
+from scelab.inputs.sources import DensityMatrix
 from scelab.inputs.text import read_text, with_plain_numbers
 from scelab.inputs.wavefunctions.orbitals import (
     MOST_MISSING,
@@ -20,7 +21,9 @@ from scelab.inputs.wavefunctions.orbitals import (
 )
 
 WFN_COUNTS = re.compile(r"(?im)^.*mol orbitals +\d+ primitives.*$")
+"""This finds the line that opens a wfn block, with its counts of orbitals and primitives."""
 WFX_TAG = re.compile(r"\s*<\s*(/?)([^<>]+)>\s*")
+"""This matches a tag of a wfx file. Its groups are the slash of a closing tag, and the name."""
 
 
 def from_wfn(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
@@ -70,10 +73,9 @@ def from_wfx(path: Path, marginal: MarginalSection, electrons: int | None) -> Re
     text = "".join("\n".join([f"<{name}>", *lines, f"</{name}>\n"]) for name, lines in kept.items())
     wavefunction = load_orbitals(path, text, "wfx").wavefunction(notes)
     reading = reading_of(path, "wfx", wavefunction, electrons)
-    assert reading.density and reading.density.electrons
-    _require_stated_counts(
-        path, sections, reading.density.electrons, float(wavefunction.atoms[:, 1].sum())
-    )
+    assert isinstance(reading.source, DensityMatrix)
+    nuclear_charge = float(wavefunction.atoms[:, 1].sum())
+    _require_stated_counts(path, sections, reading.source.electrons, nuclear_charge)
     return reading
 
 
@@ -108,6 +110,7 @@ def _wfx_sections(path: Path, text: str) -> tuple[dict[str, list[str]], list[str
 
 
 def _squeezed(name: str) -> str:
+    """Return a tag's name in lower case and without spaces, since programs spell them loosely."""
     return "".join(name.lower().split())
 
 
@@ -117,6 +120,7 @@ def _require_stated_counts(
     """Refuse a file whose statements of its electrons disagree with its occupations."""
 
     def stated(name: str) -> float | None:
+        """Return the number in a section, or None if it is missing or is no number."""
         try:
             return float(" ".join(sections[name]))
         except (KeyError, ValueError):

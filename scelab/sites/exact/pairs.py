@@ -15,7 +15,8 @@ import scipy.sparse
 from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint, off_the_clock
 from scelab.runtime.compiled import kernel
-from scelab.runtime.threads import in_parallel, row_blocks, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.comb import comb
 
 GROUP = 4

@@ -14,7 +14,8 @@ import numpy as np
 
 from scelab.model.arrays import ROUNDING, Array, squared_norms
 from scelab.runtime.clock import Clock, checkpoint
-from scelab.runtime.threads import pool, row_blocks, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import pool, row_blocks
 from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.exact.subtrees import Node, Tree, Walk, walk

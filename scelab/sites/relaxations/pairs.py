@@ -12,7 +12,8 @@ import scipy.sparse
 
 from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.compiled import aligned
-from scelab.runtime.threads import in_parallel, row_blocks, threads, together
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel, row_blocks, together
 from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.problems import Problem

@@ -11,7 +11,8 @@ import numpy as np
 
 from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.compiled import kernel
-from scelab.runtime.threads import threads, together
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import together
 from scelab.runtime.work import spend
 from scelab.sites.certificates import TripleCertificate
 from scelab.sites.problems import Problem

@@ -4,7 +4,8 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
-from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
 
 MOST_MOVES_PER_ELECTRON = 50

@@ -9,7 +9,8 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock
-from scelab.runtime.threads import blas_threads, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import blas_threads
 from scelab.sites.kinetic import Orbitals
 from scelab.sites.plans import Plan
 from scelab.sites.problems import Transport

@@ -20,7 +20,8 @@ from scelab.model.arrays import Array
 from scelab.model.rules import in_space
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import FAST, broadcast, kernel
-from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
 from scelab.sites.problems import Problem
 

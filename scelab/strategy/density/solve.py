@@ -10,8 +10,6 @@ from scelab.charges.hartree import hartree_energy
 from scelab.density.bracket import ROUGH_EFFORT, Attempt, DensityBracket, Potential, Proof
 from scelab.density.methods import METHODS
 from scelab.density.problem import DensityProblem
-from scelab.estimates.continuum import Continuum, bounds_of
-from scelab.estimates.potentials import resolution_cost
 from scelab.model.progress import (
     BoundsCrossed,
     Callback,
@@ -23,16 +21,20 @@ from scelab.model.progress import (
 )
 from scelab.model.settings import Settings
 from scelab.quadrature.adaptive import integrate
-from scelab.results import Result
+from scelab.results.continuum import Continuum, bounds_of
+from scelab.results.kinds import DensityResult
 from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
 from scelab.runtime.threads import guarded
-from scelab.sites.bounds import LowerBound, UpperBound
-from scelab.strategy.density.persistence import Step, next_step
+from scelab.strategy.density.refinement import next_refinement
 
 EFFORTS = (ROUGH_EFFORT, 0.04, 1.0)
-"""About 1 s, 5 s and a minute."""
+"""These are the efforts of a default run's levels. They take about 1 s, 5 s and a minute."""
 FINER = 3.0
-"""Times the boxes, after bounds have crossed."""
+"""After bounds have crossed, the quadrature gets this many times the boxes."""
+
+
+USABLE_TIME = 0.95
+"""A method is given this share of its time, since it may overrun a little."""
 
 
 def improve(
@@ -42,24 +44,27 @@ def improve(
     report: Reporter,
     only: type[Proof] | None = None,
 ) -> None:
-    """One level.
+    """Run every method that applies at this effort, or `only` one.
 
-    Bounds that cross show that an integral is wrong, so all are dropped and the quadrature refined.
+    Bounds that cross show that an integral is wrong. Then all are dropped, and the methods run once
+    more on a finer quadrature. If they cross again, the bracket is marked as `crossed`.
     """
-    for last in (False, True):
+    for is_second_try in (False, True):
         try:
-            return (
+            if only:
                 _attempt(bracket, only, effort, clock, report)
-                if only
-                else _level(bracket, effort, clock, report)
-            )
+            else:
+                _level(bracket, effort, clock, report)
+            return
         except BoundsCrossed:
-            density, only, effort = bracket.density, None, min(effort, EFFORTS[-1])
+            density = bracket.density
+            only = None
+            effort = min(effort, EFFORTS[-1])
             bracket.start_over(density)
             report.history.clear()
-            if last or density.source is None:
+            if is_second_try or density.source is None:
                 bracket.crossed = True
-                return None
+                return
             finer = integrate(density.source, FINER)
             bracket.start_over(
                 replace(density, rule=finer.rule, quadrature=finer.quadrature, arrays=finer.arrays)
@@ -69,25 +74,25 @@ def improve(
 def _attempt(
     bracket: DensityBracket, method: type[Proof], effort: float, clock: Clock, report: Reporter
 ) -> None:
-    """Nothing more is expected of a method whose attempt gave no bound."""
+    """Run one method, and record its bound. Nothing more is expected of one that gave none."""
     bound = None
     with report.turn_of(method.title), report.during(method.title):
         bound = method.improve(bracket, effort, clock)
-    bracket.attempts.setdefault(method, []).append(
-        Attempt(effort, math.nan if bound is None else bound, clock.elapsed)
-    )
+    attempt = Attempt(effort, math.nan if bound is None else bound, clock.elapsed)
+    bracket.attempts.setdefault(method, []).append(attempt)
 
 
 def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporter) -> None:
-    """Every method that applies, in its share of the time left."""
+    """Run every method that applies, each in its share of the time left, and then find U."""
     methods = [method for method in METHODS if method.applies(bracket, effort)]
     for place, method in enumerate(methods):
         time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
-        _attempt(bracket, method, effort, clock.share(0.95 * time_share), report)
+        _attempt(bracket, method, effort, clock.share(USABLE_TIME * time_share), report)
     _estimate_hartree(bracket, effort, report)
 
 
 def _estimate_hartree(bracket: DensityBracket, effort: float, report: Reporter) -> None:
+    """Find the Hartree energy at this effort, unless it is known exactly."""
     if bracket.hartree is None or bracket.hartree.tolerance:
         with report.turn_of("Hartree energy"), report.during("Hartree energy"):
             misplaced = bracket.margins.misplaced
@@ -106,15 +111,19 @@ def _complete(bracket: DensityBracket, report: Reporter) -> None:
 
 
 def gap_is_met(bracket: DensityBracket, settings: Settings) -> bool:
-    lower, upper, *on_w_inf = bounds_of(bracket)
-    gaps = (relative_gap(lower, upper), settings.gap), (w_inf_gap(*on_w_inf), settings.w_inf_gap)
-    return any(gap is not None and wanted is not None and gap <= wanted for gap, wanted in gaps)
+    """Say whether the bracket is as narrow as the settings ask, on V_ee^SCE or on W_inf."""
+    bounds = bounds_of(bracket)
+    gap = relative_gap(bounds.lower, bounds.upper)
+    if gap is not None and gap <= settings.gap:
+        return True
+    gap = w_inf_gap(bounds.w_inf_lower, bounds.w_inf_upper)
+    return gap is not None and settings.w_inf_gap is not None and gap <= settings.w_inf_gap
 
 
 def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
-    """Level by level up to the default effort.
+    """Narrow the bracket level by level, up to the default effort.
 
-    The first is finished, since no bracket at all is far worse.
+    The first level ignores the time limit, since no bracket at all is far worse than a late one.
     """
     efforts = (min(effort, max(bracket.density.full_effort, EFFORTS[0])) for effort in EFFORTS)
     try:
@@ -125,59 +134,45 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
                 break
     except OutOfTime:
         clock.cut_short()
-    _finish(bracket, report)
-
-
-def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> Stop:
-    """One method at a time, on whichever side has more to gain.
-
-    To run out of time misses only a gap that was set.
-    """
-    own = Clock(clock.remaining)
-    step = None
-    with contextlib.suppress(OutOfTime), deadline(own.remaining):
-        while not gap_is_met(bracket, settings) and isinstance(
-            step := next_step(bracket, own.remaining), Step
-        ):
-            # How far the step goes was judged from the time that others took.
-            clock.note_decision()
-            improve(bracket, step.effort, own.share(0.95), report, step.method)
-    stop = (
-        Stop.MET
-        if gap_is_met(bracket, settings)
-        else step
-        if isinstance(step, Stop)
-        else Stop.NO_TIME
-    )
-    if stop is not Stop.MET:
-        clock.note_decision()
-    if stop is Stop.NO_TIME and settings.asks_for_gap:
-        clock.cut_short()
-    _finish(bracket, report)
-    return stop
-
-
-def _finish(bracket: DensityBracket, report: Reporter) -> None:
-    density = bracket.density
-    if bracket.lower and (density.shortfall is not None or not density.continuous):
-        with report.turn_of("resolution"):
-            bracket.resolution = resolution_cost(
-                bracket.lower.potential, density, bracket.electrons
-            )
     report("density")
 
 
+def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> Stop:
+    """Go on beyond the default effort, with whichever method has the most to gain.
+
+    Return why it stopped. Running out of time counts as a failure only if a gap was asked for.
+    """
+    own = Clock(clock.remaining)
+    stop = Stop.NO_TIME
+    with contextlib.suppress(OutOfTime), deadline(own.remaining):
+        while not gap_is_met(bracket, settings):
+            step = next_refinement(bracket, own.remaining)
+            if isinstance(step, Stop):
+                stop = step
+                break
+            # How far the step goes was judged from the time that others took.
+            clock.note_decision()
+            improve(bracket, step.effort, own.share(USABLE_TIME), report, step.method)
+    if gap_is_met(bracket, settings):
+        stop = Stop.MET
+    else:
+        clock.note_decision()
+    if stop is Stop.NO_TIME and settings.asks_for_gap:
+        clock.cut_short()
+    report("density")
+    return stop
+
+
 def notes_on(bracket: DensityBracket) -> list[str]:
-    """Why a bound is missing."""
+    """Return the sentences that tell the user why a bound is missing."""
     if bracket.crossed:
         return [
             "Warning: the density's bounds crossed, on a finer quadrature too. An integral is"
             " wrong, so there are none."
         ]
     notes = []
-    if not any(
-        issubclass(method, Potential) and method.applies(bracket, 1.0) for method in METHODS
-    ):
+    lower_methods = [method for method in METHODS if issubclass(method, Potential)]
+    if not any(method.applies(bracket, 1.0) for method in lower_methods):
         notes.append(
             "The density has no lower bound: beyond a line, none is proved for the"
             f" {bracket.cost.kind} cost."
@@ -193,47 +188,42 @@ def notes_on(bracket: DensityBracket) -> list[str]:
     return notes
 
 
-def solve_alone(problem: DensityProblem, settings: Settings, callback: Callback | None) -> Result:
-    bracket = DensityBracket(
-        problem.density, problem.electrons, problem.cost, np.random.default_rng(settings.seed)
-    )
+def bound_density(
+    problem: DensityProblem, settings: Settings, callback: Callback | None
+) -> DensityResult:
+    """Bracket V_ee^SCE of a density. However early it is stopped, it returns a rough bracket."""
+    rng = np.random.default_rng(settings.seed)
+    bracket = DensityBracket(problem.density, problem.electrons, problem.cost, rng)
     clock = settings.start_clock()
-    report = Reporter(clock, callback, lambda: (*bounds_of(bracket)[:2], *bounds_of(bracket)))
-    stops = []
+    stops: list[str] = []
+
+    def progress() -> tuple[float | None, ...]:
+        """Return the bounds in the order of `Progress`. The run's own are the density's."""
+        bounds = bounds_of(bracket)
+        return (bounds.lower, bounds.upper, *bounds)
 
     def work() -> None:
+        """Refine up to the default effort, and beyond it if the settings ask."""
         refine(bracket, settings, clock, report)
         if settings.persist and not (clock.ran_out or bracket.crossed):
             stops.append(persist(bracket, settings, clock, report).value)
 
+    report = Reporter(clock, callback, progress)
     interrupted = guarded(Clock(), work)
     if interrupted and not (bracket.lower and bracket.upper):
         report.callback = None
         guarded(Clock(), lambda: _complete(bracket, report))
-    continuum = Continuum.of(bracket)
-    cells = problem.on_sites
-    low, high = bounds_of(bracket)[:2]
-    gap = relative_gap(low, high)
-    lower = None
-    upper = None
-    if continuum and continuum.certificate and low is not None:
-        lower = LowerBound(
-            low, continuum.certificate.proof, continuum.certificate(cells.points), np.zeros(0), None
-        )
-    if continuum and continuum.plan and high is not None:
-        upper = UpperBound(high, continuum.plan.proof, continuum.plan.on_cells(cells.sites))
-    return Result(
-        problem,
-        settings,
-        Status.of(gap, interrupted, clock.ran_out and not gap_is_met(bracket, settings)),
-        low,
-        high,
-        clock.elapsed,
-        lower,
-        upper,
-        roundings={upper.method: upper} if upper else {},
+    bounds = bounds_of(bracket)
+    ran_out = clock.ran_out and not gap_is_met(bracket, settings)
+    return DensityResult(
+        problem=problem,
+        settings=settings,
+        status=Status.of(relative_gap(bounds.lower, bounds.upper), interrupted, ran_out),
+        lower_bound=bounds.lower,
+        upper_bound=bounds.upper,
+        seconds=clock.elapsed,
         history=tuple(report.history),
         notes=(*problem.density.notes, *notes_on(bracket), *stops, *report.failures),
+        continuum=Continuum.of(bracket),
         clock_decided=clock.decided,
-        continuum=continuum,
     )

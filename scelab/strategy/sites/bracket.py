@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scelab.density.bracket import DensityBracket
-from scelab.estimates.continuum import Continuum, bounds_of
 from scelab.model.arrays import LARGEST, Array
 from scelab.model.progress import Callback, Reporter, Status, relative_gap, require_ordered
 from scelab.model.settings import Settings
-from scelab.results import Result
+from scelab.results import SitesResult
+from scelab.results.continuum import Continuum, bounds_of
 from scelab.sites.bounds import LowerBound, Relaxed, UpperBound
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.kinetic import Orbitals
@@ -19,19 +19,19 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems import Problem
 
 SAMPLED_ELECTRONS = 20_000
-"""Enough of a plan to tell the typical cost of a pair."""
+"""About this many electrons of a plan are enough to tell the typical cost of a pair."""
 Gains = Iterator[float]
-"""A method at work.
-
-Each turn yields its expected gain: how much further it expects to narrow the bracket.
-"""
+"""This is a method at work. Each turn yields how much further it expects to narrow the bracket."""
 
 
 @dataclass
 class Task:
+    """A method in the queue, with a record of its work so far."""
+
     method: str
     gains: Gains
     least_turns: int
+    """It gets this many turns before its expected gain is trusted."""
     expected_gain: float = math.inf
     seconds: float = 1e-9
     """This is the work that it has done, in seconds on the reference machine."""
@@ -39,12 +39,15 @@ class Task:
 
 
 class Bracket:
-    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves
-    it whole.
+    """The best bounds so far for a problem on sites, and all else that its methods share.
+
+    Each bound is replaced in one assignment, together with its proof, so an interruption leaves it
+    whole.
     """
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
-        self.given = self.problem = problem
+        self.given = problem
+        self.problem = problem
         self.settings = settings
         self.clock = settings.start_clock()
         self.report = Reporter(self.clock, callback, self._bounds)
@@ -56,21 +59,26 @@ class Bracket:
         self.notes = [*problem.notes, *problem.cost.notes]
         self.density: DensityBracket | None = None
         self.tasks: list[Task] = []
-        self.persistence = 1.0
-        """Times the default patience."""
-        self.start = self.typical = self.latest = problem.first_plan()
+        self.patience = 1.0
+        """Methods go on for this many times as long as they would by default."""
+        self.start = problem.first_plan()
+        self.typical = self.start
+        self.latest = self.start
         self.unit = 1.0
         """The typical cost of a pair in a good configuration, which sets the scale for every
         method.
         """
 
     def work_on(self, problem: Problem) -> None:
-        """The given problem, perhaps under a cap on its costs."""
+        """Empty the queue, and turn to `problem`, which is the given one under a cap on
+        its costs.
+        """
         self.problem = problem
         self.tasks = []
         self.measure_unit(self.latest if self.latest is not self.start else self.typical)
 
     def measure_unit(self, plan: Plan) -> None:
+        """Set `unit` to the mean cost of a pair in a sample of the plan's configurations."""
         problem = self.problem
         stride = 1 + plan.configurations.size // SAMPLED_ELECTRONS
         rows = plan.configurations[::stride]
@@ -78,29 +86,33 @@ class Bracket:
         total = 0.0
         for slot in range(1, problem.electrons):
             pairs = np.abs(problem.cost.of_pairs(problem.points, rows[:, :slot], rows[:, [slot]]))
-            total += (
-                np.minimum(pairs, problem.cap / 100 if problem.capped else np.inf).sum(axis=1)
-                @ weights
-            )
+            ceiling = problem.cap / 100 if problem.capped else np.inf
+            total += np.minimum(pairs, ceiling).sum(axis=1) @ weights
         typical = float(total / weights.sum()) / math.comb(problem.electrons, 2)
-        self.unit = max(typical, 1e-12 * min(max(map(abs, problem.cost_range)), problem.cap)) or 1.0
+        largest = min(max(map(abs, problem.cost_range)), problem.cap)
+        self.unit = max(typical, 1e-12 * largest) or 1.0
 
     @property
     def width(self) -> float:
+        """This is the distance between the bounds in hartree, and infinite while one is missing."""
         return self.upper.value - self.lower.value if self.lower and self.upper else math.inf
 
     def closed_by(self, lower: float | None) -> bool:
+        """Say whether this lower bound would meet the gap that the settings ask for."""
         gap = relative_gap(lower, self.upper.value if self.upper else None)
         return gap is not None and gap <= self.settings.gap
 
     @property
     def closed(self) -> bool:
+        """This says whether the bounds meet the gap that the settings ask for."""
         return self.closed_by(self.lower.value if self.lower else None)
 
     def finished(self) -> bool:
+        """Say whether the gap is met or the time is up."""
         return self.closed or self.clock.expired()
 
     def _bounds(self) -> tuple[float | None, ...]:
+        """Return the bounds on the sites and then the density's, in the order of `Progress`."""
         return (
             self.lower.value if self.lower else None,
             self.upper.value if self.upper else None,
@@ -114,7 +126,7 @@ class Bracket:
         certificate: Certificate,
         multipliers: Array | None = None,
     ) -> float:
-        """Returns the potential's own bound."""
+        """Keep a feasible potential if it improves the lower bound, and return its own bound."""
         value = -math.inf
         if np.abs(potential).max() < LARGEST:
             value, multipliers = self.problem.lower_bound(potential, multipliers)
@@ -125,6 +137,7 @@ class Bracket:
         return value
 
     def offer_relaxed(self, state: Relaxed) -> None:
+        """Record a solved relaxation, and offer the potential that its certificate proves."""
         potential = state.certificate.potential(self.problem.electrons)
         value = self.offer_potential(state.method, potential, state.certificate, state.multipliers)
         if math.isfinite(value):
@@ -133,9 +146,9 @@ class Bracket:
     def offer_plan(
         self, method: str, plan: Plan, orbitals: Orbitals | None = None, note: str = ""
     ) -> float:
-        """Returns the plan's own energy.
+        """Keep a plan if it improves the upper bound, and return its own energy.
 
-        Each method's best plan is kept, even where another method did better.
+        Each method's best plan is recorded, even where another method did better.
         """
         self.latest = plan
         bound = UpperBound(
@@ -151,27 +164,31 @@ class Bracket:
         return bound.value
 
     def offer_pairs(self, certificate: PairCertificate) -> None:
+        """Offer the potential that a pair certificate proves."""
         self.offer_potential(
             "pair-minimum", certificate.potential(self.problem.electrons), certificate
         )
 
     def offer_floors(self) -> None:
+        """Offer the instant lower bound, in which each pair costs the least that it can."""
         self.offer_pairs(PairCertificate.instant(self.problem.cost.floors(self.problem.points)))
 
     def offer_start(self) -> None:
+        """Offer the first plan, which needs no search."""
         self.offer_plan("comb", self.start, self.problem.orbitals_for(self.start))
 
     def _continuum(self) -> Continuum | None:
-        """Where every point became a site, the sites' own plan is the best estimate."""
+        """Return the density's own bracket, if the sites came from a density.
+
+        Where every point became a site, the sites' own plan gives the best estimate.
+        """
         own = Continuum.of(self.density)
         density = self.given.density
-        if (
-            not (density and self.upper)
-            or density.continuous
-            or len(density.rule.masses) > self.given.sites
-        ):
+        if not (density and self.upper):
             return own
-        own = own or Continuum(0.0, 0.0, None)
+        if density.continuous or len(density.rule.masses) > self.given.sites:
+            return own
+        own = own or Continuum(estimate=0.0, error=0.0, hartree_energy=None)
         low = -math.inf if own.lower is None else own.lower
         high = math.inf if own.upper is None else own.upper
         estimate = min(max(self.upper.value, low), high)
@@ -179,23 +196,23 @@ class Bracket:
             own, estimate=estimate, error=min(self.width, estimate - low, high - estimate)
         )
 
-    def result(self, interrupted: bool) -> Result:
+    def result(self, interrupted: bool) -> SitesResult:
+        """Return the bounds as they stand, for the problem that was given."""
         lower, upper = self._bounds()[:2]
-        return Result(
-            self.given,
-            self.settings,
-            Status.of(
-                relative_gap(lower, upper), interrupted, self.clock.ran_out and not self.closed
-            ),
-            lower,
-            upper,
-            self.clock.elapsed,
-            self.lower,
-            self.upper,
-            dict(self.relaxations),
-            dict(self.roundings),
-            tuple(self.report.history),
-            (*self.notes, *self.report.failures),
-            self._continuum(),
+        ran_out = self.clock.ran_out and not self.closed
+        return SitesResult(
+            problem=self.given,
+            settings=self.settings,
+            status=Status.of(relative_gap(lower, upper), interrupted, ran_out),
+            lower_bound=lower,
+            upper_bound=upper,
+            seconds=self.clock.elapsed,
+            lower=self.lower,
+            upper=self.upper,
+            relaxations=dict(self.relaxations),
+            roundings=dict(self.roundings),
+            history=tuple(self.report.history),
+            notes=(*self.notes, *self.report.failures),
+            continuum=self._continuum(),
             clock_decided=self.clock.decided,
         )

@@ -20,7 +20,7 @@ WIDEST_GAP = 0.01
 
 def patience(bracket: Bracket) -> float:
     """The seconds after which a method must expect the whole bracket."""
-    return bracket.persistence * PATIENCE * max(bracket.settings.time_limit, Settings.time_limit)
+    return bracket.patience * PATIENCE * max(bracket.settings.time_limit, Settings.time_limit)
 
 
 def worth(bracket: Bracket, gain: float) -> float:

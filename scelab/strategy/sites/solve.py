@@ -1,17 +1,19 @@
-"""Runs a site problem's steps to their end, the time limit or Ctrl-C, and returns what has been
-proved.
+"""The run of a problem on sites: its steps are taken until they end, the time runs out
+or Ctrl-C.
 """
 
 import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from scelab.errors import InputError
 from scelab.model.progress import Callback, Status, Stop
 from scelab.model.roundings import ROUNDINGS
 from scelab.model.settings import Settings
-from scelab.results import Result
+from scelab.results import SitesResult
+from scelab.results.kinds import DensityResult
 from scelab.runtime.children import ChildDied
 from scelab.runtime.clock import GRACE_SECONDS, Clock, OutOfTime, deadline
 from scelab.runtime.threads import guarded
@@ -23,40 +25,64 @@ from scelab.strategy.sites.actions import ACTIONS
 from scelab.strategy.sites.bracket import Bracket
 from scelab.strategy.sites.caps import rising_caps
 
-PERSISTENCE = 8.0, 64.0, 512.0
+PATIENCE_FACTORS = 8.0, 64.0, 512.0
 """A run that is asked to persist repeats its open-ended steps with so many times the patience."""
 OPEN_ENDED = ("schedule", "improve", "prove", "lift")
+"""These actions can gain more when they are given more patience."""
+TIE = 1e-10
+"""Two upper bounds that differ by less than this share of their size count as equal."""
+
+
+class Rounded(NamedTuple):
+    """The outcome of rounding a stored run again."""
+
+    result: SitesResult
+    """This is the stored result, with the new bound added."""
+    own_bound: UpperBound | None
+    """This is the method's own bound, or None if it was stopped before it had a plan."""
+    stopped: Status
+    """This says how the method stopped."""
 
 
 def _persist(bracket: Bracket, steps: list[Step], take: Callable[[Step], None]) -> None:
-    """A density's bracket goes first, with half the time.
+    """Go on narrowing the brackets for as long as that gains and the time allows.
 
-    To run out of time misses only a gap that was set.
+    A density's bracket goes first, with half the time. Running out of time counts as a failure only
+    if a gap was asked for.
     """
     settings = bracket.settings
     clock = bracket.clock
     stop = Stop.NO_TIME
     if bracket.density and not bracket.density.crossed:
         own = Clock(clock.remaining / (1 if bracket.closed else 2))
-        bracket.notes.append(
-            f"The density: {persist(bracket.density, settings, own, bracket.report)}"
-        )
+        density_stop = persist(bracket.density, settings, own, bracket.report)
+        bracket.notes.append(f"The density: {density_stop}")
         clock.decided |= own.decided
     if bracket.closed or not settings.tightens:
         return
     with contextlib.suppress(OutOfTime):
-        for bracket.persistence in PERSISTENCE:
+        for factor in PATIENCE_FACTORS:
+            bracket.patience = factor
             for step in steps:
                 if step.action in OPEN_ENDED and not bracket.finished():
                     take(step)
-        stop = Stop.MET if bracket.closed else Stop.NO_TIME if clock.ran_out else Stop.NO_GAIN
+        if bracket.closed:
+            stop = Stop.MET
+        elif not clock.ran_out:
+            stop = Stop.NO_GAIN
     clock.ran_out = stop is Stop.NO_TIME and settings.asks_for_gap
     if settings.asks_for_gap or not bracket.closed:
         bracket.notes.append(stop.value)
 
 
-def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Result:
+def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> SitesResult:
+    """Take the steps in order, and return what has been proved however the run ends.
+
+    If it `persists`, the open-ended steps are then repeated.
+    """
+
     def take(step: Step) -> None:
+        """Take one step in its share of the time. A solver's process that dies leaves a note."""
         try:
             with bracket.report.turn_of(str(step)):
                 ACTIONS[step.action](bracket, step.method, bracket.clock.share(step.time_share))
@@ -64,6 +90,7 @@ def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Res
             deaths.add(str(death))
 
     def work() -> None:
+        """Take all the steps under each cap on the costs in turn."""
         for _ in rising_caps(bracket):
             for step in steps:
                 take(step)
@@ -83,40 +110,51 @@ def _execute(bracket: Bracket, steps: list[Step], persists: bool = False) -> Res
     return bracket.result(interrupted or (bool(deaths) and not bracket.closed))
 
 
-def solve_sites(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
-    """The queue gets the last word, since a narrower bracket may have made it worth taking up
-    again.
+def _solve_stand_ins(
+    earlier: DensityResult, settings: Settings, callback: Callback | None
+) -> SitesResult:
+    """Solve a density's stand-in sites as a problem of their own, and keep the
+    density's bracket.
     """
-    return _execute(
-        Bracket(problem, settings, callback),
-        [*problem.steps(settings), Step("schedule")],
-        bool(settings.persist),
+    sites = replace(earlier.problem.on_sites, source=None)
+    solved = bound_sites(sites, replace(settings, rounding="auto"), callback)
+    return replace(
+        solved,
+        seconds=earlier.seconds + solved.seconds,
+        settings=earlier.settings,
+        continuum=earlier.continuum,
+        notes=earlier.notes,
     )
 
 
-def round_again(
-    earlier: Result, settings: Settings, callback: Callback | None
-) -> tuple[Result, UpperBound | None, Status]:
-    """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse.
+def bound_sites(problem: Problem, settings: Settings, callback: Callback | None) -> SitesResult:
+    """Bracket the energy of a problem on sites.
 
-    Returns the updated result, the method's own bound, and how the method stopped.
+    The queue of methods runs once more at the end, since a narrower bracket may have made one of
+    them worth taking up again.
     """
-    require_applicable(earlier.problem.on_sites, settings)
+    steps = [*problem.steps(settings), Step("schedule")]
+    return _execute(Bracket(problem, settings, callback), steps, bool(settings.persist))
+
+
+def round_again(
+    earlier: SitesResult | DensityResult, settings: Settings, callback: Callback | None
+) -> Rounded:
+    """Apply `settings.rounding` to a stored relaxation. No bound of `earlier` gets worse."""
+    require_applicable(earlier.on_sites.problem, settings)
     needed = ROUNDINGS[settings.rounding].relaxation
-    if needed and needed not in earlier.relaxations:
+    if needed and needed not in earlier.on_sites.relaxations:
         raise InputError(
             f"`{settings.rounding}` rounds {needed}, which this run did not solve. "
             f"Solve again with `--set relaxation={needed}`."
         )
-    if earlier.problem is not earlier.problem.on_sites:  # A density's cells have yet to be solved.
-        cells = replace(earlier.problem.on_sites, source=None)
-        solved = solve_sites(cells, replace(settings, rounding="auto"), callback)
-        kept = {name: getattr(earlier, name) for name in ("settings", "continuum", "notes")}
-        earlier = replace(solved, seconds=earlier.seconds + solved.seconds, **kept)
-        if solved.status == Status.INTERRUPTED:
-            return earlier, None, solved.status
+    if isinstance(earlier, DensityResult):
+        earlier = _solve_stand_ins(earlier, settings, callback)
+        if earlier.status == Status.INTERRUPTED:
+            return Rounded(earlier, None, earlier.status)
     bracket = Bracket(earlier.problem, settings, callback)
-    bracket.lower, bracket.relaxations = earlier.lower, dict(earlier.relaxations)
+    bracket.lower = earlier.lower
+    bracket.relaxations = dict(earlier.relaxations)
     bracket.typical = earlier.plan or bracket.start
     # The method starts without the earlier plans, so that what it records is its own result.
     new = _execute(bracket, [Step("round", settings.rounding)])
@@ -124,25 +162,24 @@ def round_again(
     for method, bound in new.roundings.items():
         if method not in roundings or bound.value < roundings[method].value:
             roundings[method] = bound
-    bracket.upper = min(roundings.values(), key=lambda bound: bound.value, default=None)
-    if (
-        earlier.upper
-        and bracket.upper
-        and math.isclose(earlier.upper.value, bracket.upper.value, rel_tol=1e-10)
-    ):
-        bracket.upper = roundings[earlier.upper.method]  # A tie leaves the credit where it was.
+    best = min(roundings.values(), key=lambda bound: bound.value, default=None)
+    if earlier.upper and best and math.isclose(earlier.upper.value, best.value, rel_tol=TIE):
+        best = roundings[earlier.upper.method]  # A tie leaves the credit where it was.
+    bracket.upper = best
     status = bracket.result(new.status == Status.INTERRUPTED).status
     if status == Status.CONVERGED and earlier.status != Status.OPTIMAL:
         status = earlier.status
     bracket.report(settings.rounding)
     step = replace(bracket.report.history[-1], seconds=earlier.seconds + new.seconds)
-    earlier = replace(earlier, clock_decided=new.clock_decided or earlier.clock_decided)
-    notes = tuple(dict.fromkeys(earlier.notes + new.notes))
-    updated = replace(earlier, status=status, upper=bracket.upper, roundings=roundings, notes=notes)
     updated = replace(
-        updated,
+        earlier,
+        status=status,
+        upper=best,
         upper_bound=step.upper_bound,
+        roundings=roundings,
+        notes=tuple(dict.fromkeys(earlier.notes + new.notes)),
         seconds=step.seconds,
         history=(*earlier.history, step),
+        clock_decided=new.clock_decided or earlier.clock_decided,
     )
-    return updated, new.roundings.get(settings.rounding), new.status
+    return Rounded(updated, new.roundings.get(settings.rounding), new.status)

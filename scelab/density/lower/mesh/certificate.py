@@ -28,8 +28,9 @@ from scelab.model.costs import Cost
 from scelab.model.rules import in_space
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel, lesser
+from scelab.runtime.machine import threads
 from scelab.runtime.memory import spare_memory
-from scelab.runtime.threads import in_parallel, threads
+from scelab.runtime.threads import in_parallel
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
 

@@ -10,7 +10,7 @@ from scelab.model.arrays import Array
 from scelab.model.rules import corners
 from scelab.quadrature.lengths import LocalLengths
 from scelab.runtime.compiled import kernel
-from scelab.runtime.threads import threads
+from scelab.runtime.machine import threads
 
 DEPTH = 20
 SIDE = 1 << DEPTH

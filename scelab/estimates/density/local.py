@@ -20,8 +20,9 @@ from scelab.density.bracket import Mixture
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density
 from scelab.quadrature.lengths import TEMPERING, LocalLengths
+from scelab.runtime.machine import threads
 from scelab.runtime.memory import spare_memory
-from scelab.runtime.threads import blas_threads, in_parallel, threads
+from scelab.runtime.threads import blas_threads, in_parallel
 
 SPHERES = 750
 """Up to ten electrons are fitted with this many spheres. The fit's time grows as the cube of it."""

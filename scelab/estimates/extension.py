@@ -1,4 +1,4 @@
-"""The potential between the coarse sites."""
+"""An estimate of the potential between the sites."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,6 +10,7 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems import Problem
 
 NEIGHBOURS = 8
+"""The estimate at a point looks at this many nearest sites, as many as a cube has corners."""
 
 
 def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Array) -> Array:
@@ -25,12 +26,12 @@ def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Ar
     radii = tree.query(problem.points, 2)[0][:, 1] / 2
 
     def block(rows: slice) -> Array:
+        """Return the estimate at these rows of the targets."""
         nearest = tree.query(targets[rows], min(NEIGHBOURS, problem.sites))[1]
         used, places = np.unique(nearest, return_inverse=True)
         costs = problem.cost.at(np.maximum(cdist(targets[rows], problem.points), radii))
-        return np.take_along_axis(constants[used] + costs @ others[used].T, places, axis=1).min(
-            axis=1
-        )
+        candidates = constants[used] + costs @ others[used].T
+        return np.take_along_axis(candidates, places, axis=1).min(axis=1).min(axis=1)
 
     with blas_threads(1):
         return np.concatenate(in_parallel(block, row_blocks(len(targets), problem.sites)))

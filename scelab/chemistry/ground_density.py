@@ -1,0 +1,78 @@
+"""The density of a molecule by a method that the config names, with checks on its state."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scelab.chemistry.gaussians import (
+    atoms_of,
+    dipole_of,
+    gaussian_density,
+    natural_occupations,
+    overlap_of,
+)
+from scelab.chemistry.methods import resolve_method
+from scelab.chemistry.states import TRY_FCI, solve_state, weak_limit
+from scelab.chemistry.threads import pyscf_threads, run_pyscf_repeatably
+from scelab.errors import InputError
+from scelab.model.arrays import Array
+from scelab.model.density import Density
+
+LEAST_DIPOLE = 0.01
+"""A converged state with a centre of inversion has a dipole far below this many debye."""
+MOST_CONTAMINATION = 0.3
+"""By this much <S^2> may exceed S (S + 1) without a warning.
+
+An ordinary radical has a tenth of it.
+"""
+
+
+def _has_inversion_centre(atoms: Array) -> bool:
+    """Say whether inverting the atoms through their centre maps each onto one of its element."""
+    places = atoms[:, 2:] - atoms[:, 2:].mean(axis=0)
+    labelled = np.column_stack([atoms[:, 0], places])
+    inverted = np.column_stack([atoms[:, 0], -places])
+    return bool(KDTree(labelled).query(inverted)[0].max() < 1e-6)
+
+
+@pyscf_threads()
+def ground_density(molecule: Any, method_name: str, with_mp2: bool) -> tuple[Density, list[str]]:
+    """Run the named method on a PySCF molecule, and return its density with notes on the state.
+
+    `with_mp2` adds the exchange and the MP2 correlation energy to the density.
+    """
+    method = resolve_method(method_name)
+    if method.kind == "fci" and method.reference:
+        raise InputError("Full CI is the same for any reference. Give `method: fci`.")
+    if with_mp2 and molecule.spin and method.reference == "restricted":
+        raise InputError("`correlation` of an open shell is unrestricted here. Give `method: hf`.")
+    notes = list(method.notes)
+    state = run_pyscf_repeatably(lambda: solve_state(molecule, method))
+    atoms = atoms_of(molecule)
+    natural_occupations(
+        state.matrix, overlap_of(molecule), f"The method has failed here. {TRY_FCI}"
+    )
+    dipole = dipole_of(molecule, state.matrix, atoms)
+    pure = molecule.spin / 2 * (molecule.spin / 2 + 1)
+    notes.append(
+        f"The density is that of {state.description}: energy {state.energy:.8f} hartree, "
+        f"<S^2> {abs(state.spin_square):.3f}, dipole {dipole:.3f} debye."
+    )
+    if dipole > LEAST_DIPOLE and len(atoms) == molecule.natm and _has_inversion_centre(atoms):
+        broken = (
+            f"{state.description} breaks the molecule's symmetry, with a dipole of {dipole:.3g}"
+            " debye."
+        )
+        if not molecule.spin and method.kind != "fci" and method.reference != "unrestricted":
+            raise InputError(f"The state of {broken} {TRY_FCI}")
+        notes.append(f"Warning: {broken}")
+    if state.spin_square > pure + MOST_CONTAMINATION:
+        notes.append(
+            f"Warning: a pure spin state has <S^2> {pure:g}, so this one is a mixture. {TRY_FCI}"
+        )
+    density = gaussian_density(molecule, state.matrix, atoms)
+    if with_mp2:
+        density = replace(density, weak_limit=run_pyscf_repeatably(lambda: weak_limit(state.field)))
+    return density, notes

@@ -1,0 +1,42 @@
+"""How PySCF is given its threads and its memory."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from scelab.errors import optional
+from scelab.runtime.machine import threads
+from scelab.runtime.memory import memory_limit
+from scelab.runtime.threads import Value, blas_threads, patiently
+
+
+@contextlib.contextmanager
+def pyscf_threads(count: int | None = None) -> Iterator[None]:
+    """Give PySCF `count` threads, or else `threads()`.
+
+    OpenMP's limit belongs to the calling thread.
+    """
+    library = optional("pyscf.lib", "A molecule", "pyscf")
+    with library.with_omp_threads(count or threads()), blas_threads(1):
+        yield
+
+
+def run_pyscf(compute: Callable[[], Value]) -> Value:
+    """Make a long call into PySCF on all threads. Its last digits may differ from run to run."""
+    return patiently(pyscf_threads()(compute))
+
+
+def run_pyscf_repeatably(compute: Callable[[], Value]) -> Value:
+    """Make a long call into PySCF on one thread, where the order of its sums is fixed.
+
+    A density must repeat to the last digit, since annealing makes another plan of any difference.
+    """
+    return patiently(pyscf_threads(1)(compute))
+
+
+PYSCF_SHARE = 0.5
+"""Of the memory limit, for its integrals."""
+
+
+def pyscf_megabytes() -> float:
+    """Return PySCF's `max_memory`. Integrals that do not fit are computed afresh at every step."""
+    return PYSCF_SHARE * memory_limit() / 1e6

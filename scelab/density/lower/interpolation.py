@@ -1,0 +1,29 @@
+"""Quick values of a potential at many points. None of this enters a proof."""
+
+import numpy as np
+
+from scelab.density.bracket import Potential
+from scelab.density.lower.mesh.octree import Grading
+from scelab.model.arrays import Array
+from scelab.model.density import Density
+from scelab.quadrature.lengths import LocalLengths
+from scelab.runtime.threads import row_blocks
+
+INTERPOLATED_FROM = 40_000
+"""From this many points on, a mesh of as many nodes is quicker than a slow potential."""
+
+
+def potential_on_many(
+    potential: Potential, density: Density, electrons: int, points: Array
+) -> Array:
+    """Return the potential (K) at the `points` (K, d), for a file, a figure or an estimate.
+
+    Where a slow potential is wanted at many points, it is interpolated from a mesh.
+    """
+    if not potential.slow or len(points) < INTERPOLATED_FROM:
+        return np.concatenate([potential(points[rows]) for rows in row_blocks(len(points), 1)])
+    grading = Grading(LocalLengths.of(density, electrons))
+    mesh = grading.mesh(INTERPOLATED_FROM)
+    values = potential(mesh.points).astype(np.float32)
+    no_features = np.zeros((len(values), 0), np.float32)
+    return mesh.potential(points, no_features, values, 2, float(values.min()))

@@ -1,0 +1,75 @@
+"""The value that a Kantorovich potential takes at infinity, which physics sets to zero."""
+
+import numpy as np
+
+from scelab.density.bracket import Potential
+from scelab.density.lower.mesh.certificate import MeshPotential
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.results.continuum import Continuum
+from scelab.results.kinds import SitesResult
+from scelab.sites.plans import energies
+from scelab.sites.rounding.descent import descend
+
+MOST_SITES = 4000
+"""The estimates on sites need dense matrices, so they are left out for more sites than this."""
+STARTS = 256
+"""The search for the N - 1 electrons that stay behind starts from this many configurations."""
+LEAST_DESCENT = 1e-12
+"""That search ignores a gain below this share of the largest value of the potential."""
+FAR_RADII = 3
+"""The far value of a potential is read at this many times the density's radius."""
+LONGEST_TAIL = 100
+"""A power law has no end, so a radius is at most this many times the one that holds 99%."""
+
+
+def density_constant(continuum: Continuum, cost: Cost) -> float | None:
+    """Estimate the value at infinity, in hartree, of a density's potential u.
+
+    Far out, u is tight only for two electrons. For more, its mean is set against that of v_xc.
+    """
+    density = continuum.density
+    potential = continuum.certificate
+    electrons = continuum.electrons
+    if not (density and potential):
+        return None
+    if electrons == 2 and isinstance(potential, MeshPotential):
+        return potential.outside  # This is -max u, which is read where the density holds u tight.
+    is_loose = electrons > 2 or potential.slow
+    if is_loose and continuum.lower and continuum.hartree_energy and continuum.local:
+        mean_less_hartree = (continuum.lower - 2 * continuum.hartree_energy) / electrons
+        xc_potential = continuum.local.xc_potential(density.rule.centres)
+        return mean_less_hartree - float(xc_potential @ density.rule.shares)
+    return _far_value(potential, density, electrons, cost)
+
+
+def _far_value(potential: Potential, density: Density, electrons: int, cost: Cost) -> float:
+    """Return the potential just beyond the density, less the repulsion of N - 1 charges."""
+    rule = density.rule
+    middle = rule.shares @ rule.centres
+    extent = float(np.abs(rule.centres - middle).max())
+    radius = FAR_RADII * min(extent, LONGEST_TAIL * rule.radius(0.99))
+    directions = np.vstack([np.eye(rule.dimension), -np.eye(rule.dimension)])
+    repulsion = (electrons - 1) * cost.at(np.array(radius))
+    return float(potential(middle + radius * directions).mean() - repulsion)
+
+
+def site_constant(result: SitesResult) -> float | None:
+    """Estimate the value at infinity, in hartree, of a potential u on sites.
+
+    An electron that is far away repels no one. So a tight u is there the least E - sum(u) of the
+    other N - 1 electrons.
+    """
+    problem = result.problem
+    potential = result.potential
+    if potential is None or result.plan is None or problem.sites > MOST_SITES:
+        return None
+    if problem.matrix_free or not problem.has_vacuum_level:
+        return None
+    if problem.electrons == 2:
+        return -float(potential.max())
+    repeated = np.resize(result.plan.configurations, (STARTS, problem.electrons))
+    others = np.random.default_rng(0).permuted(repeated, axis=1)[:, 1:]
+    tolerance = LEAST_DESCENT * float(np.abs(potential).max())
+    minima = descend(problem.pair_cost, potential, others, tolerance)
+    return float((energies(problem.pair_cost, minima) - potential[minima].sum(axis=1)).min())

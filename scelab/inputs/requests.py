@@ -1,0 +1,157 @@
+"""The first stage: from a config, and the files that it names, to a request."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from scelab.errors import InputError
+from scelab.inputs.config import FILE_KEYS, Config, MarginalSection
+from scelab.inputs.formats import read_density
+from scelab.inputs.marginals import from_formula, grid_points, in_bohr
+from scelab.inputs.molecules import read_molecule, with_stated_keys
+from scelab.inputs.reading import Reading
+from scelab.inputs.sources import SiteEnergies
+from scelab.inputs.tables.columns import read_matrix, read_table
+from scelab.inputs.text import read_bytes
+from scelab.model.costs import Cost
+from scelab.model.formula import Formula
+from scelab.model.settings import Settings
+from scelab.sites.problems.base import require_electrons
+
+GRID_TOLERANCE = 1e-4
+"""A table's rounded points may differ from the config's grid by this share of its extent."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """What the user asked for: a config and its files, read and checked, with nothing computed."""
+
+    config: Config = field(repr=False)
+    """This is the config, with what its files state in place of the defaults."""
+    folder: Path
+    """The config's paths start from this folder."""
+    cost: Cost = field(repr=False)
+    """This is the repulsion between two electrons."""
+    reading: Reading
+    """This is what was found in the input."""
+    digests: dict[str, str] = field(repr=False)
+    """This has the SHA-256 of each input file, by the section that names it."""
+    path: Path | None = None
+    """This is the config's own file."""
+
+    @property
+    def checksum(self) -> str:
+        """This identifies the problem, whatever its files are called and however it is solved."""
+        return input_checksum(self.config, self.digests)
+
+    @property
+    def settings(self) -> Settings:
+        """These are the config's choices of method, and of when to stop."""
+        return self.config.settings
+
+    @property
+    def marginal(self) -> MarginalSection:
+        """This is the config's `marginal`, with its defaults if there is none."""
+        return self.config.marginal or MarginalSection()
+
+    @property
+    def inputs(self) -> list[Path]:
+        """These are all the files that were read, which no run may overwrite."""
+        files = [self.folder / name for name in self.config.files.values()]
+        return [*files, self.path] if self.path else files
+
+
+def read_request(config: Config, folder: Path, path: Path | None = None) -> Request:
+    """Read the files and the formulas that a config names. Its paths start from `folder`."""
+    config = with_stated_keys(config, folder)
+    if config.electrons is not None:
+        require_electrons(config.electrons)
+    matrix = read_matrix(folder / config.cost.file) if config.cost.file else None
+    cost = Cost(**config.cost.model_dump(exclude={"file"}), matrix=matrix)
+    _require_one_problem(config)
+    digests = digests_of(config, folder)
+    reading = _read_input(config, folder)
+    return Request(
+        config=config, folder=folder, cost=cost, reading=reading, digests=digests, path=path
+    )
+
+
+def _require_one_problem(config: Config) -> None:
+    """Refuse a config whose keys belong to different kinds of problem."""
+    has_energy_keys = config.external or config.kinetic != "none" or config.constraints
+    if (config.is_transport or config.molecule) and has_energy_keys:
+        source = "molecule" if config.molecule else "marginal"
+        raise InputError(
+            "`external`, `kinetic` and `constraints` are for solve-energy on sites. Remove them,"
+            f" or the `{source}`."
+        )
+    if config.grid and (config.molecule or (config.marginal and config.marginal.file)):
+        raise InputError("The density's file or molecule gives the sites. Remove `grid`.")
+    if config.molecule and not config.is_transport and config.cost.kind != "coulomb":
+        raise InputError("KS-SCE for a molecule has the Coulomb cost. Remove `cost`.")
+
+
+def _read_input(config: Config, folder: Path) -> Reading:
+    """Read the config's molecule, its density, or else its sites and their external potential."""
+    if config.molecule:
+        return Reading(source=read_molecule(config.molecule, folder))
+    if config.marginal is None:
+        return _read_site_energies(config, folder)
+    marginal = config.marginal.keeping_order(bool(config.cost.file))
+    if marginal.file:
+        return read_density(folder / marginal.file, marginal, config.electrons)
+    return from_formula(marginal, config.grid)
+
+
+def _read_site_energies(config: Config, folder: Path) -> Reading:
+    """Read the sites of an energy problem, and evaluate its potential and constraints on them."""
+    external = config.external
+    values = None
+    notes: tuple[str, ...] = ()
+    if external and external.file:
+        table = read_table(folder / external.file, ("potential",))
+        points, values = in_bohr(table, bool(config.cost.file))
+        notes = (table.described, *table.notes)
+        if config.grid:
+            given = points
+            points = grid_points(config.grid)
+            tolerance = GRID_TOLERANCE * np.ptp(points)
+            if points.shape != given.shape or np.abs(points - given).max() > tolerance:
+                raise InputError(
+                    f"The points of {external.file} are not those of `grid`. Remove `grid`."
+                )
+    elif config.grid:
+        points = grid_points(config.grid)
+    else:
+        raise InputError(
+            "The config has no sites. Add a `marginal` with its `grid` or file, or a `grid` alone."
+        )
+    if external and external.formula is not None:
+        values = Formula(external.formula)(points)
+    rows = [Formula(constraint.formula)(points) for constraint in config.constraints]
+    targets = [constraint.value for constraint in config.constraints]
+    constraints = (rows, targets) if rows else None
+    return Reading(notes, source=SiteEnergies(points, values, constraints))
+
+
+def digests_of(config: Config, folder: Path) -> dict[str, str]:
+    """Return the SHA-256 of each file that the config names, by its section."""
+    return {
+        section: hashlib.sha256(read_bytes(folder / name)).hexdigest()
+        for section, name in config.files.items()
+    }
+
+
+def input_checksum(config: Config, digests: dict[str, str]) -> str:
+    """Return the SHA-256 of the keys that define the problem, with digests for file names."""
+    described = config.filled()
+    for section, digest in digests.items():
+        described[section][FILE_KEYS[section]] = digest
+    ignored = ["relaxation", "rounding", "tighten", "solver"]
+    if not (config.external and config.external.noise):
+        ignored.append("seed")
+    kept = {key: value for key, value in described.items() if key not in ignored}
+    return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,156 @@
+"""From a result to its folder: a safety copy of the bounds, then estimate, save and draw."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from scelab.builders.jobs import Job
+from scelab.errors import InputError
+from scelab.estimates.potentials import constants_and_levels, unknown_constants
+from scelab.estimates.table import Estimated, estimate
+from scelab.inputs.requests import Request
+from scelab.model.arrays import prefixed
+from scelab.report.output import draw, draw_figures
+from scelab.report.potentials import write_site_table
+from scelab.results.kinds import AnyResult, SitesResult
+from scelab.runs.densities import local_arrays
+from scelab.runs.folders import replacing, require_writable
+from scelab.runs.locks import locked
+from scelab.runs.ownership import FINISHED, NAMES, claim, own_files
+from scelab.runs.records import (
+    ESTIMATE_PREFIX,
+    arrays_of,
+    config_text,
+    digest,
+    read_summary,
+    run_summary,
+    seal_run,
+    stored_estimate_arrays,
+    summary_of,
+    write_arrays,
+)
+
+UNFINISHED = (
+    "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
+)
+"""The safety copy carries this note until the whole run has replaced it."""
+NOT_SAVED = "This run was not saved, since its folder holds a finished run of the same config."
+"""An unfinished run gets this note in place of being saved over a finished one."""
+
+
+def claim_for(request: Request, folder: Path, force: bool) -> None:
+    """Refuse a folder that the run of this request could not be saved in."""
+    config = config_text(request.config, request.folder, folder)
+    claim(folder, request.checksum, request.settings, force, request.inputs, config)
+
+
+def save(
+    result: AnyResult,
+    folder: str | os.PathLike[str],
+    job: Job | None = None,
+    *,
+    figures: bool = True,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Write a run's folder, and return what is in its result.json.
+
+    `job`, from `read_config`, adds config.yaml and the input's checksum. Another run is only
+    replaced with `force`. The bounds and their proofs are saved first, so that they outlast
+    whatever happens to estimates and figures.
+    """
+    folder = Path(folder)
+    config = config_text(job.config, job.folder, folder) if job else None
+    checksum = job.checksum if job else None
+    inputs = job.inputs if job else ()
+    require_writable(folder)
+    with locked(folder):
+        claimed = claim(folder, checksum, result.settings, force, inputs, config)
+        bounds = result.with_known_estimates()
+        summary = run_summary(bounds, job) | unknown_constants(bounds)
+        if claimed.finished and result.status not in FINISHED:
+            summary["notes"].append(NOT_SAVED)
+            return summary
+        _keep_safety_copy(bounds, folder, config, summary, claimed.replaceable)
+        # A config.yaml that was already there, and says the same, stays the user's own.
+        theirs = claimed.present - claimed.replaceable
+        replaceable = {"result.json", *summary["files"]} - (theirs - {"result.json"})
+        kept = {name: known for name, known in summary["files"].items() if name not in replaceable}
+        try:
+            estimated = estimate(result)
+            with replacing(folder, replaceable, NAMES) as staging:
+                whole = _stage_record(staging, folder, estimated, job, replaceable)
+                draw(staging, estimated.result, job, whole, figures)
+                seal_run(staging, folder, replaceable, whole, kept)
+        except InputError as error:
+            summary["notes"].append(f"Warning: {error}")
+            return summary
+        return whole
+
+
+def _keep_safety_copy(
+    result: AnyResult,
+    folder: Path,
+    config: str | None,
+    summary: dict[str, Any],
+    replaceable: frozenset[str],
+) -> None:
+    """Store the bounds and their proofs as a run that can be verified, with the text of its
+    `config`.
+    """
+    summary["notes"].append(UNFINISHED)
+    with replacing(folder, replaceable, NAMES) as staging:
+        write_arrays(staging, arrays_of(result, with_estimates=False))
+        if config:
+            (staging / "config.yaml").write_text(config, encoding="utf-8")
+        write_site_table(staging, result, None)
+        seal_run(staging, folder, replaceable, summary)
+
+
+def _stage_record(
+    staging: Path, folder: Path, estimated: Estimated, job: Job | None, replaceable: set[str]
+) -> dict[str, Any]:
+    """Copy the safety copy in `folder` to `staging`, add the estimates, and return the summary."""
+    result = estimated.result
+    summary = run_summary(result, job) | dict(estimated.findings.entries)
+    summary["notes"] += estimated.failures
+    shutil.copyfile(folder / "arrays.npz", staging / "arrays.npz")
+    write_arrays(staging, local_arrays(result.continuum))
+    write_arrays(staging, prefixed(ESTIMATE_PREFIX, estimated.findings.arrays))
+    if "config.yaml" in replaceable:
+        shutil.copyfile(folder / "config.yaml", staging / "config.yaml")
+    write_site_table(staging, result, summary["potential_at_infinity"])
+    return summary
+
+
+def update(result: SitesResult, folder: Path, figures: bool) -> dict[str, Any]:
+    """Store a result that has been rounded again, keeping what only its first solve could know."""
+    result = result.with_known_estimates()
+    earlier = read_summary(folder)
+    summary = earlier | summary_of(result)
+    summary["versions"] = earlier["versions"] | summary["versions"]
+    own = own_files(folder, earlier)
+    # The first release drew a coarsened run's density from its input, which it did not store.
+    lacks_density = result.continuum and not result.continuum.density
+    skipped = ("density",) if lacks_density and "density.png" in own else ()
+    replaceable = {"result.json", "arrays.npz"}
+    if figures:
+        pictures = {name for name in own if name.endswith(".png")}
+        replaceable |= pictures - {f"{name}.png" for name in skipped}
+    is_solved_anew = earlier.get("bounds_for", result.bounds_for) != result.bounds_for
+    if is_solved_anew:
+        if (folder / "potential.csv").exists() and "potential.csv" not in own:
+            raise InputError(
+                f"{folder / 'potential.csv'} was changed, so it will not be replaced. Move it."
+            )
+        summary.update(constants_and_levels(result).entries)
+        replaceable.add("potential.csv")
+    with replacing(folder, replaceable, NAMES) as staging:
+        write_arrays(staging, arrays_of(result) | stored_estimate_arrays(folder))
+        if is_solved_anew:
+            write_site_table(staging, result, summary["potential_at_infinity"])
+        if figures:
+            draw_figures(staging, result, summary["notes"], skipped)
+        kept = {name: digest(folder / name) for name in own - replaceable}
+        seal_run(staging, folder, replaceable, summary, kept)
+    return summary
