@@ -42,7 +42,7 @@ def sum_rules(continuum: Any) -> list[float]:
     rule = continuum.density.rule
     electrons = continuum.plan.examples.shape[1]
     step = 1e-4
-    points = rule.nodes()[0].reshape(-1, 3)
+    points = rule.gauss_points()[0].reshape(-1, 3)
     weights = electrons * np.tile(rule.shares, 8) / 8
     stretch = step * (points - rule.middle)
     slopes = (

@@ -1,1 +1,1 @@
-"""Simulated annealing, which deals cells of equal mass into configurations of electrons."""
+"""Simulated annealing, which assigns cells of equal mass to configurations of electrons."""

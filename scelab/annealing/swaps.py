@@ -1,17 +1,29 @@
-"""One sweep of swaps between the cells of different configurations.
+"""One pass of swaps between the cells of different configurations.
 
 A swap's exact price is a sum over 2 N electrons. For a Coulomb cost, each configuration keeps an
-expansion of the field at the electron that was last looked at, and that prices most swaps at once,
+expansion of the field at the electron that was last looked at. That prices most swaps at once,
 whatever N is.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scelab.model.arrays import Array
-from scelab.model.compiled_cost import cost_at
+from scelab.model.compiled_cost import EXPONENT, SCREENING, SQUARED_SOFTENING, cost_at
 from scelab.runtime.compiled import helper, kernel, lesser, prefetch
+from scelab.runtime.kernel_types import (
+    Doubles1D,
+    Doubles2D,
+    Ints1D,
+    Out,
+    ShortInts1D,
+    ShortInts2D,
+    Singles1D,
+    Singles2D,
+    Singles3D,
+    Word,
+)
 
 SLOT_BITS = 10
 """A cell's address is its configuration, followed by this many bits for its slot there."""
@@ -32,21 +44,75 @@ TRUSTED = 0.04
 
 Further out it only rules swaps out.
 """
-DOUBT = 0.5
-"""It may be off by this times the fourth power of that share, times the nearness."""
+EXPANSION_ERROR = 0.5
+"""An expansion may be off by this times the fourth power of that share, times the nearness."""
 AHEAD = 48
 """The configuration of the cell this many places ahead is fetched into the processor's cache."""
 CACHE_LINE = 16
 """One line of the processor's cache holds this many numbers."""
 NOWHERE = np.float32(1e15)
 """Whole vectors are filled up with electrons this far away."""
+SLOT_MASK = (1 << SLOT_BITS) - 1
+"""These bits of an address are its slot."""
+NOISES = 1024
+"""A pass draws its thermal noise from a table of this many random numbers."""
+MULTIPLIER = np.uint64(6364136223846793005)
+"""This is Knuth's multiplier for a linear congruential generator of 64 bits."""
+INCREMENT = np.uint64(1442695040888963407)
+"""This is the increment of the same generator."""
+
+
+class Assignment(NamedTuple):
+    """One thread's own view of how C cells are assigned to M configurations of N electrons."""
+
+    places: Out[Singles3D]
+    """These (M, 3, N or more) are the points of each configuration, padded with NOWHERE."""
+    cells: Out[ShortInts2D]
+    """With a cost matrix, these (M, N) are the cells of each configuration. Otherwise none."""
+    addresses: Out[ShortInts1D]
+    """These (C) give each cell's configuration and slot."""
+    expansions: Out[Singles2D]
+    """These (M, EXPANSION) expand each configuration's field. With few electrons there are none."""
+
+
+class Landscape(NamedTuple):
+    """Where C cells lie, in G groups of neighbours, and what pairs of them cost."""
+
+    points: Singles2D
+    """These (C, 3) are the cells' means, in lengths of order one."""
+    near: ShortInts2D
+    """These (G, k) are the groups that are nearest to each group."""
+    scales: Singles1D
+    """These (G) are the costs of a near pair in each group, which scale the temperature."""
+    law: Singles1D
+    """These are the cost's parameters, in the same lengths."""
+    matrix: Doubles2D
+    """Unless it is empty, this has the costs between sites, and replaces the law."""
+    sites: Ints1D
+    """With a matrix, these (C) are the cells' sites."""
+
+
+class Offers(NamedTuple):
+    """The swaps that one thread offers in one pass."""
+
+    first: int
+    """The thread's cells start with this one, and wrap round after the last."""
+    length: int
+    """The thread has this many cells."""
+    tries: int
+    """Each cell is offered this many near cells."""
+    far_tries: int
+    """Each cell is also offered this many of the thread's cells from anywhere."""
+    noise: Doubles1D
+    """These (NOISES) are random rises in energy that a swap is allowed, in units of its scale."""
+    seed: Word
 
 
 @helper
 def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: int) -> Any:
-    """Of swapping slot i of configuration `one` with slot j of `two`.
+    """Return the change in energy if slot i of configuration `one` swaps with slot j of `two`.
 
-    The Coulomb branch is kept apart to vectorise.
+    The Coulomb cost has a loop of its own, which the compiler can vectorise.
     """
     x = places[one, 0, i]
     y = places[one, 1, i]
@@ -55,10 +121,10 @@ def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: i
     q = places[two, 1, j]
     r = places[two, 2, j]
     change = np.float32(0)
-    soft = law[0]
+    soft = law[SQUARED_SOFTENING]
     unit = np.float32(1)
     zero = np.float32(0)
-    coulomb = law[1] == 1 and law[2] == 0
+    coulomb = law[EXPONENT] == 1 and law[SCREENING] == 0
     for k in range(places.shape[2] if coulomb else 0):
         a = places[one, 0, k]
         b = places[one, 1, k]
@@ -88,9 +154,9 @@ def _change_in_space(places: Array, law: Array, one: int, i: int, two: int, j: i
 def _change_on_sites(
     matrix: Array, sites: Array, mine: Array, i: int, theirs: Array, j: int
 ) -> float:
-    """The same from a cost matrix, for the cells `mine` and `theirs`.
+    """Return the change in energy if the cells `mine[i]` and `theirs[j]` swap, from a cost matrix.
 
-    No site may take two electrons.
+    Two electrons on one site cost far more than any swap can gain.
     """
     here = sites[mine[i]]
     there = sites[theirs[j]]
@@ -107,8 +173,11 @@ def _change_on_sites(
 
 @helper
 def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) -> None:
-    """To second order, the potential of a configuration's other electrons about the one
-    in `slot`.
+    """Expand to second order the potential of a configuration's other electrons, about the one in
+    `slot`.
+
+    The configuration is in this `row`, and so is the result in `expansions`. `soft` is the squared
+    softening.
     """
     x = places[row, 0, slot]
     y = places[row, 1, slot]
@@ -134,17 +203,19 @@ def _expand(places: Array, soft: float, row: int, slot: int, expansions: Array) 
         xy = xy + fifth * a * b
         xz = xz + fifth * a * c
         yz = yz + fifth * b * c
-    for column, entry in enumerate(
-        (x, y, z, gx, gy, gz, xx - cubes, yy - cubes, zz - cubes, xy, xz, yz)
-    ):
+    entries = (x, y, z, gx, gy, gz, xx - cubes, yy - cubes, zz - cubes, xy, xz, yz)
+    for column, entry in enumerate(entries):
         expansions[row, CENTRE + column] = entry
-    expansions[row, SLOT], expansions[row, NEARNESS] = slot, np.float32(1) / np.sqrt(least)
+    expansions[row, SLOT] = slot
+    expansions[row, NEARNESS] = np.float32(1) / np.sqrt(least)
 
 
 @helper
 def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float]:
-    """Of moving an electron in the expansion `field`, and the square of how far out it ends, in
-    least distances.
+    """Return the change in energy of moving an electron from `old` to `new` in the expansion
+    `field`.
+
+    Also return the square of how far the move reaches, in distances to the nearest other electron.
     """
     dx = new[0] - old[0]
     dy = new[1] - old[1]
@@ -178,59 +249,38 @@ def _expanded_change(field: Array, old: Array, new: Array) -> tuple[float, float
 
 
 @helper
-def _seat(
-    places: Array, cells: Array, addresses: Array, points: Array, cell: int, address: int
-) -> None:
+def _seat(assignment: Assignment, points: Array, cell: int, address: int) -> None:
+    """Put a cell, which lies at its row of `points`, in the configuration and slot of `address`."""
     row = address >> SLOT_BITS
-    slot = address & ((1 << SLOT_BITS) - 1)
-    addresses[cell] = address
-    if len(cells):
-        cells[row, slot] = cell
+    slot = address & SLOT_MASK
+    assignment.addresses[cell] = address
+    if len(assignment.cells):
+        assignment.cells[row, slot] = cell
     for axis in range(3):
-        places[row, axis, slot] = points[cell, axis]
+        assignment.places[row, axis, slot] = points[cell, axis]
 
 
-@kernel("f4:3! i4:2! i4:1! f4:2! i4:1 f4:2 i4:2 f4:1 f4:1 f8:2 i8:1 f8:1 i8 i8 i8 i8 u8", fast=True)
-def sweep(
-    places: Array,
-    cells: Array,
-    addresses: Array,
-    expansions: Array,
-    latest: Array,
-    points: Array,
-    near: Array,
-    scales: Array,
-    law: Array,
-    matrix: Array,
-    sites: Array,
-    noise: Array,
-    tries: int,
-    far_tries: int,
-    first: int,
-    length: int,
-    bits: Any,
+@kernel(fast=True)
+def offer_swaps(
+    assignment: Assignment, latest: ShortInts1D, landscape: Landscape, offers: Offers
 ) -> None:
-    """Among `length` cells from the `first`.
+    """Offer swaps among one thread's cells, and make those that Metropolis's rule accepts.
 
-    The first four arrays are this thread's own view of the dealing.
-
-    `places` (M, 3, padded N) holds the `points` of each configuration, and with a `matrix`, `cells`
-    (M, N) lists them. Both are first brought up to the `latest` addresses.
-
-    Each cell is offered `tries` cells that are `near`, and `far_tries` from anywhere. A row of
-    `near`, and an entry of `scales` for the `noise`, is for a group of cells. `bits` seeds the
-    choices.
+    The thread's `assignment` is first brought up to the `latest` addresses of all cells.
     """
+    places, cells, addresses, expansions = assignment
+    points, near, scales, law, matrix, sites = landscape
+    first, length, tries, far_tries, noise, bits = offers
     count = len(addresses)
-    slots = (1 << SLOT_BITS) - 1
-    shift = 0
+    shift = 0  # A group has 2^shift cells.
     while len(near) << shift < count:
         shift += 1
     for cell in range(count):
         if addresses[cell] != latest[cell]:
-            _seat(places, cells, addresses, points, cell, latest[cell])
+            _seat(assignment, points, cell, latest[cell])
     for row in range(len(expansions)):
         expansions[row, SLOT] = -1
+
     for step in range(length):
         cell = first + step - count * (first + step >= count)
         coming = addresses[min(cell + AHEAD, count - 1)] >> SLOT_BITS
@@ -239,39 +289,43 @@ def sweep(
             prefetch(places, coming * entries + entry)
         prefetch(expansions, coming * EXPANSION)
         for attempt in range(tries + far_tries):
-            bits = bits * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            # Of 36 random bits, 16 choose a group, 10 the noise and 10 a cell in the group.
+            bits = bits * MULTIPLIER + INCREMENT
             draw = np.int64(bits >> np.uint64(28))
-            neighbour = near[cell >> shift, ((draw & 0xFFFF) * near.shape[1]) >> 16]
+            choice = draw & 0xFFFF
+            neighbour = near[cell >> shift, (choice * near.shape[1]) >> 16]
             other = (neighbour << shift) + ((draw >> 26) & ((1 << shift) - 1))
             if attempt >= tries:
-                other = (first + (((draw & 0xFFFF) * length) >> 16)) % count
+                other = (first + ((choice * length) >> 16)) % count
             mine = addresses[cell]
             theirs = addresses[other]
             one = mine >> SLOT_BITS
             two = theirs >> SLOT_BITS
-            i = mine & slots
-            j = theirs & slots
+            i = mine & SLOT_MASK
+            j = theirs & SLOT_MASK
             if one == two or other - first + count * (other < first) >= length:
                 continue
-            allowed = scales[cell >> shift] * noise[(draw >> 16) & 1023]
+
+            allowed = scales[cell >> shift] * noise[(draw >> 16) & (NOISES - 1)]
             change = 0.0
             reach = np.inf
             if len(expansions) and attempt < tries:
                 for row, slot in ((one, i), (two, j)):
                     if expansions[row, SLOT] != slot:
-                        _expand(places, law[0], row, slot, expansions)
+                        _expand(places, law[SQUARED_SOFTENING], row, slot, expansions)
                 there, my_reach = _expanded_change(expansions[one], points[cell], points[other])
                 here, their_reach = _expanded_change(expansions[two], points[other], points[cell])
                 change = there + here
                 reach = max(my_reach, their_reach)
-                if change > allowed + DOUBT * reach * reach * expansions[one, NEARNESS]:
+                if change > allowed + EXPANSION_ERROR * reach * reach * expansions[one, NEARNESS]:
                     continue
             if len(matrix):
                 change = _change_on_sites(matrix, sites, cells[one], i, cells[two], j)
             elif reach > TRUSTED:
                 change = _change_in_space(places, law, one, i, two, j)
             if change < allowed:
-                _seat(places, cells, addresses, points, cell, theirs)
-                _seat(places, cells, addresses, points, other, mine)
+                _seat(assignment, points, cell, theirs)
+                _seat(assignment, points, other, mine)
                 if len(expansions) and reach > TRUSTED:
-                    expansions[one, SLOT] = expansions[two, SLOT] = -1
+                    expansions[one, SLOT] = -1
+                    expansions[two, SLOT] = -1

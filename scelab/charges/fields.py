@@ -1,10 +1,15 @@
-"""Coulomb potentials with their gradients, as rows (v, dv/dx, dv/dy, dv/dz).
+"""SmoothGuess Coulomb potentials with their gradients. They serve estimates, and no proof.
 
-These serve estimates, and no proof.
+The kernels write a row (v, dv/dx, dv/dy, dv/dz) for each point.
 """
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from scelab.charges.plummer import PlummerBasis
 from scelab.model.arrays import Array
 from scelab.model.rules import Rule
 from scelab.quadrature.clusters import (
@@ -15,22 +20,59 @@ from scelab.quadrature.clusters import (
     MEAN,
     STACK,
     VARIANCE,
-    forest,
     spread,
+    tree_of,
 )
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out, ShortInts2D
 from scelab.runtime.threads import in_parallel, row_blocks
 
 BATCH = 32
-"""So many neighbouring points descend the tree together."""
+"""This many neighbouring points descend the tree together."""
 DISTANT = 5.0
-"""Times its size. From there a cluster acts by its charge and quadrupole."""
+"""From this many times its size, a cluster acts by its charge and quadrupole."""
 LIGHTEST = 1 / 500
-"""Electrons. A lighter cluster is never opened, and from within acts as a uniform ball."""
+"""A cluster of fewer electrons than this is never opened, and from within acts as a uniform ball.
+"""
+
+
+class FieldValues(NamedTuple):
+    """A field's `values` (K) in hartree at K points, and its `gradients` (K, 3) there."""
+
+    values: Array
+    gradients: Array
+
+    @classmethod
+    def of_rows(cls, rows: Array) -> "FieldValues":
+        """Return the values and gradients that a kernel has written as rows (K, 4)."""
+        return cls(rows[:, 0], rows[:, 1:])
+
+    def where(self, chosen: Array) -> "FieldValues":
+        """Return the field at the `chosen` points alone."""
+        return FieldValues(self.values[chosen], self.gradients[chosen])
+
+    def less(self, other: "FieldValues") -> "FieldValues":
+        """Return this field minus another at the same points."""
+        return FieldValues(self.values - other.values, self.gradients - other.gradients)
+
+
+class SmoothField(ABC):
+    """A smooth function of position in 3D, which knows its gradient."""
+
+    @abstractmethod
+    def with_gradient(self, points: Array) -> FieldValues:
+        """Return the field and its gradient at points (K, 3) in bohr."""
+
+    def __call__(self, points: Array) -> Array:
+        """Return the field's values (K) at points (K, 3) in bohr."""
+        return self.with_gradient(points).values
 
 
 @helper
 def _add_cluster(node: Array, batch: Array, sums: Array) -> None:
+    """Add to `sums` (4, BATCH) the potential of one node and its gradient, at a `batch`
+    of points.
+    """
     mass = node[MASS]
     trace = spread(node)
     cx = node[MEAN]
@@ -63,19 +105,28 @@ def _add_cluster(node: Array, batch: Array, sums: Array) -> None:
         sums[3, k] += radial * z + fifth * qz
 
 
-@kernel("f8:2 f8:2 f8 f8:2!", fast=True, allocates=True)
-def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
+@kernel(fast=True, allocates=True)
+def _of_tree(nodes: Doubles2D, points: Doubles2D, lightest: float, out: Out[Doubles2D]) -> None:
+    """Write to `out` the potential of a tree of bricks and its gradient, at each of the points.
+
+    A node whose mass is at most `lightest` is not opened.
+    """
     batch = np.empty((3, BATCH))
     sums = np.empty((4, BATCH))
     waiting = np.empty(STACK, np.int64)
     box = np.empty((2, 3))
     for first in range(0, len(points), BATCH):
         for axis in range(3):
-            box[0, axis], box[1, axis] = np.inf, -np.inf
+            box[0, axis] = np.inf
+            box[1, axis] = -np.inf
             for k in range(BATCH):
-                batch[axis, k] = place = points[min(first + k, len(points) - 1), axis]
-                box[0, axis], box[1, axis] = min(box[0, axis], place), max(box[1, axis], place)
-        sums[:], waiting[0], depth = 0.0, 0, 1
+                place = points[min(first + k, len(points) - 1), axis]
+                batch[axis, k] = place
+                box[0, axis] = min(box[0, axis], place)
+                box[1, axis] = max(box[1, axis], place)
+        sums[:] = 0.0
+        waiting[0] = 0
+        depth = 1
         while depth:
             depth -= 1
             node = nodes[waiting[depth]]
@@ -85,13 +136,10 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
                     max(box[0, axis] - node[MEAN + axis], node[MEAN + axis] - box[1, axis], 0.0)
                     ** 2
                 )
-            if (
-                node[CHILD]
-                and node[MASS] > lightest
-                and gap * gap < DISTANT**4 * node[FOURTH]
-                and depth + 2 < STACK
-            ):
-                waiting[depth], waiting[depth + 1] = int(node[CHILD]), int(node[CHILD]) + 1
+            is_near = gap * gap < DISTANT**4 * node[FOURTH]
+            if node[CHILD] and node[MASS] > lightest and is_near and depth + 2 < STACK:
+                waiting[depth] = int(node[CHILD])
+                waiting[depth + 1] = int(node[CHILD]) + 1
                 depth += 2
             else:
                 _add_cluster(node, batch, sums)
@@ -100,28 +148,43 @@ def _of_tree(nodes: Array, points: Array, lightest: float, out: Array) -> None:
                 out[first + k, column] = sums[column, k]
 
 
-def hartree_field(rule: Rule, electrons: int, points: Array) -> Array:
-    """Of the whole density, by Barnes and Hut's descent.
+@dataclass(frozen=True, eq=False)
+class HartreeField(SmoothField):
+    """The potential of a whole density, by Barnes and Hut's descent through a tree of its bricks.
 
-    Points that follow one another should lie together.
+    It is fastest if points that follow one another lie together.
     """
-    nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))
-    out = np.empty((len(points), 4))
-    blocks = row_blocks(len(points), 256)
-    in_parallel(lambda rows: _of_tree(nodes, points[rows], LIGHTEST / electrons, out[rows]), blocks)
-    return electrons * out
+
+    rule: Rule
+    electrons: int
+
+    def with_gradient(self, points: Array) -> FieldValues:
+        """Return the Hartree potential and its gradient at points (K, 3) in bohr."""
+        nodes = tree_of(self.rule)
+        lightest = LIGHTEST / self.electrons
+        out = np.empty((len(points), 4))
+        blocks = row_blocks(len(points), 256)
+        in_parallel(lambda rows: _of_tree(nodes, points[rows], lightest, out[rows]), blocks)
+        return FieldValues.of_rows(self.electrons * out)
 
 
-@kernel("f8:2 i4:2 f8:2!", fast=True, allocates=True)
-def _of_others(points: Array, configurations: Array, out: Array) -> None:
+@helper
+def _store(row: Array, value: float, along_x: float, along_y: float, along_z: float) -> None:
+    """Write a potential's value and its gradient to one row of a kernel's output."""
+    row[0] = value
+    row[1] = along_x
+    row[2] = along_y
+    row[3] = along_z
+
+
+@kernel(fast=True, allocates=True)
+def _of_others(points: Doubles2D, configurations: ShortInts2D, out: Out[Doubles2D]) -> None:
+    """Write to each point's row of `out` the potential of the others in its configuration."""
     places = np.empty((3, configurations.shape[1]))
     for row in configurations:
         for i, cell in enumerate(row):
-            places[0, i], places[1, i], places[2, i] = (
-                points[cell, 0],
-                points[cell, 1],
-                points[cell, 2],
-            )
+            for axis in range(3):
+                places[axis, i] = points[cell, axis]
         for i, cell in enumerate(row):
             value = along_x = along_y = along_z = 0.0
             for j in range(len(row)):
@@ -130,62 +193,64 @@ def _of_others(points: Array, configurations: Array, out: Array) -> None:
                 z = places[2, j] - places[2, i]
                 inverse = (j != i) / np.sqrt(x * x + y * y + z * z + 1e-200)
                 cubed = inverse * inverse * inverse
-                value = value + inverse
-                along_x = along_x + cubed * x
-                along_y = along_y + cubed * y
-                along_z = along_z + cubed * z
-            out[cell, 0], out[cell, 1], out[cell, 2], out[cell, 3] = (
-                value,
-                along_x,
-                along_y,
-                along_z,
-            )
+                value += inverse
+                along_x += cubed * x
+                along_y += cubed * y
+                along_z += cubed * z
+            _store(out[cell], value, along_x, along_y, along_z)
 
 
-def field_of_others(points: Array, configurations: Array) -> Array:
-    """At each of the `points`, from the other electrons of the one configuration that holds it."""
-    out = np.empty((len(points), 4))
-    blocks = row_blocks(len(configurations), configurations.shape[1] ** 2)
-    in_parallel(
-        lambda rows: _of_others(points, np.ascontiguousarray(configurations[rows], np.int32), out),
-        blocks,
-    )
-    return out
+def field_of_others(points: Array, configurations: Array) -> FieldValues:
+    """Return at each of the points (P, 3) the field of the other electrons of its configuration.
 
-
-@kernel("f8:2 f8:2 f8:2!", fast=True)
-def _of_spheres(spheres: Array, points: Array, out: Array) -> None:
-    for i in range(len(points)):
-        first = second = along_x = along_y = along_z = 0.0
-        for k in range(spheres.shape[1]):
-            x = spheres[0, k] - points[i, 0]
-            y = spheres[1, k] - points[i, 1]
-            z = spheres[2, k] - points[i, 2]
-            inverse = 1 / np.sqrt(x * x + y * y + z * z + spheres[3, k] ** 2)
-            cubed = spheres[4, k] * inverse * inverse * inverse
-            first = first + spheres[4, k] * inverse
-            second = second + spheres[5, k] * inverse
-            along_x = along_x + cubed * x
-            along_y = along_y + cubed * y
-            along_z = along_z + cubed * z
-        out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4] = (
-            first,
-            along_x,
-            along_y,
-            along_z,
-            second,
-        )
-
-
-def plummer_fields(spheres: Array, points: Array) -> Array:
-    """`spheres` has the rows x, y, z, width and two charges.
-
-    The second's potential comes as a fifth column.
+    The `configurations` (M, N) hold each point once.
     """
-    spheres = np.ascontiguousarray(spheres, float)
-    points = np.ascontiguousarray(points, float)
-    out = np.empty((len(points), 5))
-    in_parallel(
-        lambda rows: _of_spheres(spheres, points[rows], out[rows]), row_blocks(len(points), 64)
-    )
-    return out
+    out = np.empty((len(points), 4))
+    configurations = np.ascontiguousarray(configurations, np.int32)
+    blocks = row_blocks(len(configurations), configurations.shape[1] ** 2)
+    in_parallel(lambda rows: _of_others(points, configurations[rows], out), blocks)
+    return FieldValues.of_rows(out)
+
+
+@kernel(fast=True)
+def _of_spheres(
+    centres: Doubles2D,
+    widths: Doubles1D,
+    charges: Doubles1D,
+    points: Doubles2D,
+    out: Out[Doubles2D],
+) -> None:
+    """Write to `out` the potential of Plummer spheres about `centres` (3, K), with its gradient."""
+    for i in range(len(points)):
+        value = along_x = along_y = along_z = 0.0
+        for k in range(len(charges)):
+            x = centres[0, k] - points[i, 0]
+            y = centres[1, k] - points[i, 1]
+            z = centres[2, k] - points[i, 2]
+            inverse = 1 / np.sqrt(x * x + y * y + z * z + widths[k] ** 2)
+            cubed = charges[k] * inverse * inverse * inverse
+            value += charges[k] * inverse
+            along_x += cubed * x
+            along_y += cubed * y
+            along_z += cubed * z
+        _store(out[i], value, along_x, along_y, along_z)
+
+
+@dataclass(frozen=True, eq=False)
+class PlummerField(SmoothField):
+    """The potential sum of q / sqrt(|r - c|^2 + w^2) of the spheres of a `basis`."""
+
+    basis: PlummerBasis
+    charges: Array
+    """These (K) are the spheres' charges q."""
+
+    def with_gradient(self, points: Array) -> FieldValues:
+        """Return the spheres' potential and its gradient at points (K, 3) in bohr."""
+        given = (self.basis.centres.T, self.basis.widths, self.charges, points)
+        centres, widths, charges, points = (np.ascontiguousarray(array, float) for array in given)
+        out = np.empty((len(points), 4))
+        blocks = row_blocks(len(points), 64)
+        in_parallel(
+            lambda rows: _of_spheres(centres, widths, charges, points[rows], out[rows]), blocks
+        )
+        return FieldValues.of_rows(out)

@@ -1,15 +1,16 @@
-"""The Hartree energy of a density: half its repulsion with itself, by a descent through pairs of
-clusters.
+"""The Hartree energy U of a density, which is half its repulsion with itself.
+
+It is summed by a descent through pairs of clusters, and extrapolated in the size of the smallest
+ones.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from scelab.errors import InputError
 from scelab.model.arrays import Array
-from scelab.model.compiled_cost import cost_at, mean_cost
+from scelab.model.compiled_cost import EXPONENT, SQUARED_SOFTENING, cost_at, mean_cost
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.rules import LEAST_MARGIN, Rule
@@ -21,20 +22,23 @@ from scelab.quadrature.clusters import (
     VARIANCE,
     WIDTH,
     assign,
-    forest,
-    part,
     separation,
     spread,
+    subdivide_pair,
+    tree_of,
 )
+from scelab.quadrature.lengths import spacings_of
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Doubles3D, Ints1D, Out
 from scelab.runtime.threads import in_parallel
 
 NO_W_INF = "`w_inf_gap` is set, but this problem {}, and so has no W_inf. Set `gap` instead."
+"""This message refuses a gap in W_inf, once the reason is filled in."""
 TOLERANCE = 4e-11
-"""At full effort, the error that one pair of clusters may have, as a share of U."""
+"""At full effort, one pair of clusters may have an error of this share of U."""
 REGIONS = 64
-"""Two extrapolations are compared in about so many parts, so that errors in different places cannot
-cancel.
+"""Two extrapolations are compared in about this many regions, so that errors in different places
+cannot cancel.
 """
 SELF_DISTANCE = {1: 0.8165, 2: 0.8238, 3: 1.0625}
 """A uniform square or cube with root mean square radius s repels itself like two points this many s
@@ -45,6 +49,7 @@ TOUCHING = 3.0
 spread.
 """
 MOST_POINT_MARGIN = 0.1
+"""Bare points get no Hartree energy if its margin would exceed this share of it."""
 
 
 class Hartree(NamedTuple):
@@ -60,21 +65,37 @@ class Hartree(NamedTuple):
     """
 
 
-@kernel("f8:2 i8 i8:1 f8:1 f8 f8 f8:3! f8:1!")
-def _with_region(
-    nodes: Array,
-    region: int,
-    others: Array,
-    law: Array,
-    contact: float,
-    tolerance: float,
-    stack: Array,
-    sums: Array,
-) -> None:
-    """The repulsion of `region` with each of the `others`.
+ROUGH_TOLERANCE = 1e-7
+"""A first sum, which only finds the size of U, allows each pair this share of the potential."""
+EXTRAPOLATION_SAFETY = 1.5
+"""The margin takes the distance between the two extrapolations this many times."""
 
-    Touching clusters repel as points that `contact` parts.
+
+class _Repulsion(NamedTuple):
+    """How clusters repel, and how closely that is summed."""
+
+    law: Doubles1D
+    """These are the cost's parameters."""
+    contact: float
+    """Clusters at one place repel like points at a squared distance of this times their spread."""
+    tolerance: float
+    """A pair is subdivided while its error is above this."""
+
+
+@kernel()
+def _with_region(
+    nodes: Doubles2D,
+    region: int,
+    others: Ints1D,
+    repulsion: _Repulsion,
+    stack: Out[Doubles3D],
+    sums: Out[Doubles1D],
+) -> None:
+    """Write to `sums` the repulsion of the node `region` with each of the nodes `others`.
+
+    `stack` is room for the pairs of nodes that wait.
     """
+    law = repulsion.law
     for place, other in enumerate(others):
         assign(stack[0, 0], nodes[region])
         assign(stack[0, 1], nodes[other])
@@ -85,29 +106,28 @@ def _with_region(
             two = stack[depth, 1]
             squared, trace, along = separation(one, two)
             masses = one[MASS] * two[MASS]
-            closeness = min(trace / (squared + law[0] + 1e-300), 1.0)
+            softened = squared + law[SQUARED_SOFTENING] + 1e-300
+            closeness = min(trace / softened, 1.0)
             if closeness * TOUCHING < 1:
                 value = mean_cost(law, squared, trace, along)
             else:
-                value = cost_at(law, np.sqrt(squared * squared + (contact * trace) ** 2))
+                value = cost_at(law, np.sqrt(squared * squared + (repulsion.contact * trace) ** 2))
             # A heavy tail makes the fourth moment far larger than the square of the second.
-            fourth = min(
-                (one[FOURTH] + two[FOURTH] + trace * trace) / (squared + law[0] + 1e-300) ** 2, 1.0
-            )
-            if masses * value * max(fourth, closeness**2) <= tolerance or depth == len(stack) - 1:
-                total = total + masses * value
-                depth = depth - 1
+            fourth = min((one[FOURTH] + two[FOURTH] + trace * trace) / softened**2, 1.0)
+            error = masses * value * max(fourth, closeness**2)
+            if error <= repulsion.tolerance or depth == len(stack) - 1:
+                total += masses * value
+                depth -= 1
                 continue
-            larger = int(spread(two) > spread(one))
-            part(nodes, stack[depth, larger], stack[depth + 1, larger])
-            assign(stack[depth + 1, 1 - larger], stack[depth, 1 - larger])
+            subdivide_pair(nodes, stack, depth, int(spread(two) > spread(one)))
             depth += 1
         sums[place] = total
 
 
 def _regions(nodes: Array, cost: Cost) -> tuple[Array, float]:
-    """Nodes that part the mass into about REGIONS, and about the greatest potential that the whole
-    has anywhere.
+    """Return the rows of about REGIONS nodes that divide the mass among them.
+
+    Also return about the greatest potential that the whole unit charge has anywhere.
     """
     rows = np.zeros(1, int)
     potentials = np.zeros(1)
@@ -129,20 +149,14 @@ def _regions(nodes: Array, cost: Cost) -> tuple[Array, float]:
 
 
 def spread_out(rule: Rule) -> Rule:
-    """Bare points, each as a brick that reaches halfway to its neighbours."""
-    spacings = (
-        KDTree(rule.centres)
-        .query(rule.centres, 2 * rule.dimension + 1)[0][:, 1:]
-        .mean(axis=1, keepdims=True)
-    )
-    return Rule(
-        rule.centres,
-        np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1) / 2,
-        rule.masses,
-    )
+    """Return a rule in which each bare point is a brick that reaches halfway to its neighbours."""
+    spacings = spacings_of(rule.centres, 2 * rule.dimension)[:, None]
+    widths = np.minimum(spacings, np.ptp(rule.centres)).repeat(rule.dimension, axis=1)
+    return Rule(rule.centres, widths / 2, rule.masses)
 
 
-def _diverges(dimension: int, cost: Cost) -> bool:
+def diverges(dimension: int, cost: Cost) -> bool:
+    """Say whether a continuous density's repulsion with itself is infinite for this cost."""
     return not cost.softening and (cost.exponent or 1) >= dimension
 
 
@@ -155,68 +169,66 @@ def require_w_inf(density: Density | None, cost: Cost) -> None:
 
 def require_finite_hartree(dimension: int, cost: Cost) -> None:
     """Refuse `w_inf_gap` for a cost whose Hartree energy diverges."""
-    if _diverges(dimension, cost):
+    if diverges(dimension, cost):
         raise InputError(NO_W_INF.format("has an infinite Hartree energy"))
+
+
+def _by_region(nodes: Array, regions: Array, repulsion: _Repulsion) -> Array:
+    """Return each region's part of the Hartree energy of the tree's unit charge."""
+    pairs = np.zeros((len(regions), len(regions)))
+
+    def fill(row: int) -> None:
+        """Fill in one region's repulsion with itself and with the later regions."""
+        stack = np.empty((STACK, 2, WIDTH))
+        _with_region(nodes, regions[row], regions[row:], repulsion, stack, pairs[row, row:])
+
+    in_parallel(fill, range(len(regions)))
+    return (pairs.sum(axis=0) + pairs.sum(axis=1) - pairs.diagonal()) / 2
 
 
 def hartree_energy(
     density: Density, electrons: int, cost: Cost, misplaced: float, effort: float
 ) -> Hartree | None:
-    """None where it diverges, or where single points carry the charge.
+    """Return U in hartree with its margin, or None if it diverges or single points carry it.
 
-    `misplaced` is that of `Margins`.
+    `misplaced` is the share of the mass that the quadrature may have put in the wrong place.
     """
-    if _diverges(density.dimension, cost):
+    if diverges(density.dimension, cost):
         return None
     rule = density.rule if density.continuous else spread_out(density.rule)
     quadrature = density.quadrature
-    nodes = forest(rule.pieces, np.zeros(1, int), np.array([len(rule.masses)]))
+    nodes = tree_of(rule)
     regions, potential = _regions(nodes, cost)
     contact = SELF_DISTANCE[density.dimension] ** 2 / 2
 
-    def by_region(tolerance: float) -> Array:
-        pairs = np.zeros((len(regions), len(regions)))
-
-        def fill(row: int) -> None:
-            stack = np.empty((STACK, 2, WIDTH))
-            _with_region(
-                nodes,
-                regions[row],
-                regions[row:],
-                cost.law,
-                contact,
-                tolerance,
-                stack,
-                pairs[row, row:],
-            )
-
-        in_parallel(fill, range(len(regions)))
-        return (pairs.sum(axis=0) + pairs.sum(axis=1) - pairs.diagonal()) / 2
+    def at_tolerance(tolerance: float) -> Array:
+        """Return the regions' energies, with each pair of clusters within this tolerance."""
+        return _by_region(nodes, regions, _Repulsion(cost.law, contact, tolerance))
 
     # The error comes from touching clusters. A tolerance 2^(2d - p) times as large stops them at
-    # twice the size.
-    order = density.dimension - (0 if cost.softening else cost.law[1])
-    tolerance = TOLERANCE / effort * by_region(1e-7 * potential).sum()
-    sums = np.array(
-        [by_region(tolerance * 2.0 ** (level * (order + density.dimension))) for level in range(3)]
-    )
+    # twice the size, so three sums give two of Richardson's extrapolations.
+    order = density.dimension - (0 if cost.softening else cost.law[EXPONENT])
+    tolerance = TOLERANCE / effort * at_tolerance(ROUGH_TOLERANCE * potential).sum()
+    factors = [2.0 ** (level * (order + density.dimension)) for level in range(3)]
+    sums = np.array([at_tolerance(tolerance * factor) for factor in factors])
     fine, coarse = sums[:2] + (sums[:2] - sums[1:]) / (2**order - 1)
+    value = fine.sum()
+
     # A brick's own charge curves the potential inside it, which weighs the moments that the brick
     # does not match.
     mismatch = quadrature.covariances + 10 * quadrature.skews**2 if quadrature else 1.0
-    own = rule.shares**2 * cost.at(np.linalg.norm(rule.halves.astype(float), axis=1))
-    value = fine.sum()
-    error = quadrature.error if quadrature else 0.0
+    own_energies = rule.shares**2 * cost.at(np.linalg.norm(rule.halves.astype(float), axis=1))
+    mass_error = quadrature.error if quadrature else 0.0
     margin = (
-        1.5 * np.abs(fine - coarse).sum()
-        + 2 * np.sum(own * mismatch)
-        + error * potential
+        EXTRAPOLATION_SAFETY * np.abs(fine - coarse).sum()
+        + 2 * np.sum(own_energies * mismatch)
+        + mass_error * potential
         + misplaced * value
     )
     if not (density.continuous or margin < MOST_POINT_MARGIN * value):
         return None
     return Hartree(
-        float(electrons**2 * value),
-        float(electrons**2 * (margin + LEAST_MARGIN * value)),
-        float(tolerance),
+        value=float(electrons**2 * value),
+        margin=float(electrons**2 * (margin + LEAST_MARGIN * value)),
+        tolerance=float(tolerance),
     )

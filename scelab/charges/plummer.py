@@ -21,6 +21,7 @@ from scipy.special import hyp2f1
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Doubles3D, Out
 from scelab.runtime.threads import in_parallel, row_blocks
 
 DEGREE = 24
@@ -28,12 +29,12 @@ DEGREE = 24
 POLYNOMIAL_ERROR = 5e-10
 """The polynomial differs from F by at most this much."""
 RIDGE = 1e-5
-"""Of each sphere's own energy.
+"""A fit adds this share of each sphere's own energy.
 
-It keeps the charges from growing large and cancelling, which rounding would punish.
+That keeps the charges from growing large and cancelling, which rounding would punish.
 """
 NEIGHBOURS = 48
-"""In the preconditioner, each sphere is screened by so many."""
+"""In the preconditioner, each sphere is screened by this many others."""
 RESIDUAL = 0.02
 """A fit stops at this relative residual. It is one round of several, so it need only be rough."""
 MOST_STEPS = 40
@@ -42,9 +43,10 @@ MOST_STEPS = 40
 
 @cache
 def _polynomial() -> Array:
-    """F in powers of 2 y - 1."""
+    """Return the coefficients of F in powers of 2 y - 1, from the constant upwards."""
 
     def exact(centred: Any) -> Any:
+        """Return F where 2 y - 1 has the values `centred`."""
         return 3 * np.pi * 2**0.5 / 16 * hyp2f1(0.25, 0.75, 2, 1 - ((centred + 1) / 2) ** 4)
 
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, DEGREE))
@@ -54,6 +56,10 @@ def _polynomial() -> Array:
 def _repulsion(
     squared: float, width: float, root: float, other_width: float, other_root: float, powers: Array
 ) -> float:
+    """Return D between two spheres of unit charge, whose centres are a `squared` distance apart.
+
+    Each has its width and the root of that. `powers` are the coefficients of F.
+    """
     inverse = 1 / np.sqrt(squared + width * width + other_width * other_width)
     centred = 2 * np.sqrt(2.0) * root * other_root * inverse - 1
     value = powers[DEGREE]
@@ -62,11 +68,13 @@ def _repulsion(
     return value * inverse
 
 
-@kernel("f8:2 f8:1 f8:1 i8 f8:1!", fast=True)
-def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: Array) -> None:
-    """Rows of D times the `charges`, from the `first`.
+@kernel(fast=True)
+def _potentials(
+    shapes: Doubles2D, charges: Doubles1D, powers: Doubles1D, first: int, out: Out[Doubles1D]
+) -> None:
+    """Write to `out` the entries of D times the `charges`, from the `first` onwards.
 
-    `shapes` has the rows x, y, z, w and sqrt(w).
+    `shapes` has the rows x, y, z, w and sqrt(w), and `powers` are the coefficients of F.
     """
     for row in range(len(out)):
         i = first + row
@@ -84,9 +92,9 @@ def _potentials(shapes: Array, charges: Array, powers: Array, first: int, out: A
         out[row] = total
 
 
-@kernel("f8:3 f8:1 f8:3!", fast=True)
-def _matrices(sets: Array, powers: Array, out: Array) -> None:
-    """D within each of many small `sets` of shapes."""
+@kernel(fast=True)
+def _matrices(sets: Doubles3D, powers: Doubles1D, out: Out[Doubles3D]) -> None:
+    """Write to `out` (S, k, k) the matrix D within each of the `sets` (S, 5, k) of shapes."""
     for number in range(len(sets)):
         shapes = sets[number]
         for i in range(shapes.shape[1]):
@@ -105,18 +113,21 @@ def _matrices(sets: Array, powers: Array, out: Array) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Plummers:
-    """Spheres about `centres` (K, 3), with `widths` (K)."""
+class PlummerBasis:
+    """Plummer spheres about `centres` (K, 3), with `widths` (K), both in bohr."""
 
     centres: Array
     widths: Array
 
     @cached_property
     def _shapes(self) -> Array:
+        """This array (5, K) has the rows x, y, z, w and sqrt(w)."""
         return np.array([*self.centres.T, self.widths, np.sqrt(self.widths)])
 
     def potentials(self, charges: Array) -> Array:
-        """D between the whole and each sphere at unit charge."""
+        """Return the repulsion D between the spheres with these `charges` and each at
+        unit charge.
+        """
         shapes = self._shapes
         out = np.empty(len(charges))
         charges = np.ascontiguousarray(charges)
@@ -127,82 +138,81 @@ class Plummers:
         return out
 
     def matrix(self) -> Array:
-        """D between the spheres at unit charge, with the ridge."""
+        """Return the repulsions D (K, K) between the spheres at unit charge, with the
+        ridge added.
+        """
         out = np.empty((1, len(self.widths), len(self.widths)))
         _matrices(np.ascontiguousarray(self._shapes[None]), _polynomial(), out)
         return out[0] + np.diag(self._ridge)
 
     def energy(self, charges: Array) -> float:
-        """An upper bound on D(eta, eta) / 2."""
+        """Return an upper bound on the self-energy D(eta, eta) / 2 of these `charges`,
+        in hartree.
+        """
         sizes = np.abs(charges)
-        return (
-            float(
-                charges @ self.potentials(charges)
-                + 2 * POLYNOMIAL_ERROR * sizes @ self.potentials(sizes)
-            )
-            / 2
-        )
+        allowance = 2 * POLYNOMIAL_ERROR * sizes @ self.potentials(sizes)
+        return float(charges @ self.potentials(charges) + allowance) / 2
 
     @cached_property
     def _ridge(self) -> Array:
+        """These (K) are added to the diagonal of D in a fit."""
         return RIDGE * 3 * np.pi / 16 / self.widths
 
-    @cached_property
-    def _inverse_factor(self) -> csr_array:
-        """A sparse G with G'G near the inverse of D (Vecchia).
-
-        In a random order, each row looks at earlier spheres.
-        """
-        count = len(self.widths)
-        order = np.random.default_rng(0).permutation(count)
+    def _earlier_neighbours(self, order: Array) -> Array:
+        """Return for each place in the `order` the places of near spheres, earlier ones first."""
+        count = len(order)
         size = min(NEIGHBOURS, count)
         near = np.tile(np.arange(size), (count, 1))
         for start in size * 2 ** np.arange(((count - 1) // size).bit_length()):
             known = self.centres[order[: 2 * start]]
-            found = KDTree(known).query(known[start:], min(4 * size, len(known)))[1]
-            earlier_first = np.argsort(
-                found > np.arange(start, len(known))[:, None], axis=1, kind="stable"
-            )
+            _, found = KDTree(known).query(known[start:], min(4 * size, len(known)))
+            is_later = found > np.arange(start, len(known))[:, None]
+            earlier_first = np.argsort(is_later, axis=1, kind="stable")
             near[start : len(known)] = np.take_along_axis(found, earlier_first[:, :size], axis=1)
+        return near
+
+    @cached_property
+    def _inverse_factor(self) -> csr_array:
+        """This is Vecchia's sparse G, for which G'G is near the inverse of D.
+
+        The spheres are put in a random order, and each row involves only near and earlier ones.
+        """
+        count = len(self.widths)
+        order = np.random.default_rng(0).permutation(count)
+        near = self._earlier_neighbours(order)
+        size = near.shape[1]
         allowed = near <= np.arange(count)[:, None]
         own = near == np.arange(count)[:, None]
 
         def factor(rows: slice) -> Array:
+            """Return the nonzero entries of these rows of G."""
             chosen = order[near[rows]]
+            sets = np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2))
             matrices = np.empty((len(chosen), size, size))
-            _matrices(
-                np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2)),
-                _polynomial(),
-                matrices,
-            )
+            _matrices(sets, _polynomial(), matrices)
             matrices *= allowed[rows, :, None] & allowed[rows, None, :]
             matrices[:, np.arange(size), np.arange(size)] += self._ridge[chosen]
             columns = np.linalg.solve(matrices, 1.0 * own[rows, :, None])[:, :, 0]
-            return columns / np.sqrt(
-                np.maximum((columns * own[rows]).sum(axis=1, keepdims=True), 1e-300)
-            )
+            diagonal = (columns * own[rows]).sum(axis=1, keepdims=True)
+            return columns / np.sqrt(np.maximum(diagonal, 1e-300))
 
         entries = np.concatenate(in_parallel(factor, row_blocks(count, size**2)))
-        return csr_array(
-            (entries.ravel(), order[near].ravel(), size * np.arange(count + 1)), (count, count)
-        )
+        row_starts = size * np.arange(count + 1)
+        return csr_array((entries.ravel(), order[near].ravel(), row_starts), (count, count))
 
     def fitted(self, potentials: Array, start: Array) -> Array:
-        """The charges that have nearly these `potentials`, by conjugate gradients from
+        """Return charges with nearly these `potentials`, by conjugate gradients from
         the `start`.
         """
         factor = self._inverse_factor
 
         def applied(charges: Array) -> Array:
+            """Return D, with its ridge, times the charges."""
             return self.potentials(charges) + self._ridge * charges
 
         system = LinearOperator(
             factor.shape, lambda whitened: factor @ applied(whitened @ factor), dtype=float
         )
-        return (
-            start
-            + cg(system, factor @ (potentials - applied(start)), rtol=RESIDUAL, maxiter=MOST_STEPS)[
-                0
-            ]
-            @ factor
-        )
+        residual = factor @ (potentials - applied(start))
+        step, _ = cg(system, residual, rtol=RESIDUAL, maxiter=MOST_STEPS)
+        return start + step @ factor

@@ -10,7 +10,7 @@ from scelab.chemistry.states import with_stored_integrals
 from scelab.chemistry.threads import run_pyscf_repeatably
 from scelab.model.arrays import Array
 from scelab.model.density import Density
-from scelab.model.rules import Nodes
+from scelab.quadrature.integrals import Nodes
 from scelab.runtime.clock import checkpoint
 
 START_TOLERANCE = 1e-6

@@ -1,6 +1,4 @@
-"""The best bounds so far for one density, and the questions that every way of improving them
-answers.
-"""
+"""The best bounds so far for one density, and the interface of every method that improves them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from scelab.charges.hartree import Hartree
-from scelab.density.lower.mesh.smooth import Smooth
+from scelab.charges.hartree import Hartree, diverges
+from scelab.density.lower.mesh.smooth import SmoothGuess
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.progress import require_ordered
-from scelab.model.rules import LEAST_MARGIN, BoxMeans, Rule
+from scelab.model.rules import LEAST_MARGIN, Rule
+from scelab.quadrature.integrals import GaussOnBricks, Integral, Nodes
 from scelab.quadrature.lengths import LocalLengths
 from scelab.quadrature.margins import SAFETY, Margins, margins_of
 from scelab.runtime.clock import Clock
@@ -26,9 +25,11 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems.base import Problem
 
 FAR = 1e40
-"""Bohr. Outside every box, where the mass that was left out may lie."""
+"""A point this many bohr away is outside every box, where the mass that was left out may lie."""
 ROUGH_EFFORT = 0.002
-"""About a second's work. Only methods that are useful in that time apply."""
+"""This effort is about a second's work. Only methods that are useful in that time apply to it."""
+EXACT_HARTREE_MARGIN = 1e-9
+"""A Hartree energy from analytic integrals is given this relative margin, for their rounding."""
 
 
 class Proof(ABC):
@@ -38,25 +39,30 @@ class Proof(ABC):
     """
 
     proof: ClassVar[str]
-    """Its name in result.json, and in `check.space.PROOFS`."""
+    """This is the method's name in result.json, and in `check.space.PROOFS`."""
     title: ClassVar[str]
-    """Its name while it works."""
+    """This is the method's name in the progress line."""
     description: ClassVar[str]
+    """This is how the summary and the report name the proof."""
     time_weight: ClassVar[float] = 1.0
     """The methods of a level share its time in proportion to this."""
     order: ClassVar[float] = 0.5
-    """What it loses against its own limit falls as this power of the effort."""
+    """What the method loses against its own limit falls as this power of the effort."""
 
     @classmethod
     def applies(cls, bracket: "DensityBracket", effort: float) -> bool:
-        """The default effort is 1. A proof that serves only sites, or older runs, never applies."""
+        """Say whether the method is worth running on this bracket at this effort.
+
+        The default effort is 1. A proof that serves only sites, or older runs, never applies.
+        """
         return False
 
     @classmethod
     def improve(cls, bracket: "DensityBracket", effort: float, clock: Clock) -> float | None:
-        """Offer the bracket a proof, and return its own bound.
+        """Offer the bracket a proof, and return that proof's bound on V_ee in hartree.
 
-        The time should be roughly proportional to `effort`.
+        The time should be roughly proportional to `effort`. Return None if it ran out with no
+        proof.
         """
         raise NotImplementedError
 
@@ -64,70 +70,75 @@ class Proof(ABC):
     def for_sites(
         cls, bracket: "DensityBracket", sites: Problem, clock: Clock
     ) -> tuple[str, Array, Certificate] | None:
-        """For point masses on many `sites`: a name, a feasible potential on them and its
-        certificate, if it has one.
+        """Return a lower bound for point masses on many `sites`, if the method has one.
+
+        It comes as the method's name, a potential that is feasible on the sites, and its
+        certificate.
         """
         return None
 
     @abstractmethod
-    def arrays(self) -> dict[str, Array]: ...
+    def arrays(self) -> dict[str, Array]:
+        """Return the arrays that a run stores for this proof, by name."""
 
     @classmethod
     @abstractmethod
-    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> Any: ...
+    def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> Any:
+        """Return the proof whose `arrays` a run has stored."""
 
 
 class Potential(Proof):
     """A function u with sum of u(x_i) <= E(x_1, ..., x_N) wherever the electrons are."""
 
     slow: ClassVar[bool] = False
-    """Whether pictures should interpolate it."""
+    """This says whether u is so slow to evaluate that pictures should interpolate it."""
 
     @abstractmethod
-    def __call__(self, points: Array) -> Array: ...
-
-    def box_means(self, rule: Rule) -> BoxMeans:
-        """With each brick as a box."""
-        self(rule.centres[:1])  # Whatever it caches is made once, before the threads need it.
-        means = rule.means(self, 3)
-        return BoxMeans(rule.shares, means, np.abs(means - rule.means(self, 2)))
+    def __call__(self, points: Array) -> Array:
+        """Return u (K) in hartree, at points (K, d) in bohr."""
 
 
-class Mixture(Proof):
-    """A plan whose marginal is the density.
-
-    `examples` (K, N, d) are typical positions, for pictures.
-    """
+class DensityPlan(Proof):
+    """A distribution of N electrons' positions whose marginal is the density."""
 
     examples: Array
+    """These (K, N, d) are typical positions, for pictures."""
 
     @abstractmethod
-    def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array: ...
+    def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
+        """Return `count` random configurations, as positions (count, N, d) in bohr."""
 
     @abstractmethod
     def on_cells(self, count: int) -> Plan:
-        """The plan on the `count` first cells of its tree."""
+        """Return the plan on the `count` cells of equal mass at the top of its tree."""
 
     @abstractmethod
     def centroids(self, rule: Rule) -> tuple[Array, Array]:
-        """Points (P, 3) of equal mass, with neighbours together, and configurations (M, N) that
-        hold each once.
+        """Return points (P, 3) of equal mass, and configurations (M, N) that hold each once.
+
+        Points that follow one another lie close together.
         """
 
 
 class Lower(NamedTuple):
+    """A lower bound on V_ee in hartree, with the potential that proves it."""
+
     value: float
     potential: Potential
 
 
 class Upper(NamedTuple):
+    """An upper bound on V_ee in hartree, with the plan that proves it."""
+
     value: float
-    plan: Mixture
+    plan: DensityPlan
     excess: float
-    """An estimate of what finer plans would still gain."""
+    """This is an estimate of what finer plans would still gain, in hartree."""
 
 
 class Attempt(NamedTuple):
+    """One run of a method: its effort, the bound that it reached, and the time that it took."""
+
     effort: float
     bound: float
     seconds: float
@@ -135,8 +146,10 @@ class Attempt(NamedTuple):
 
 @dataclass
 class DensityBracket:
-    """Each bound is replaced in one assignment, together with its proof, so an interruption leaves
-    it whole.
+    """The best lower and upper bounds so far on one density's V_ee.
+
+    Each bound is replaced in one assignment, together with its proof, so an interruption leaves it
+    whole.
     """
 
     density: Density
@@ -148,44 +161,49 @@ class DensityBracket:
     hartree: Hartree | None = None
     resolution: float | None = None
     unit: float = 1.0
-    """The typical cost of a pair, once there is a plan."""
-    guess: Smooth | None = field(default=None, repr=False)
-    """A smooth certificate that has been trained for this density already."""
+    """This is the typical cost of a pair in hartree, once there is a plan."""
+    guess: SmoothGuess | None = field(default=None, repr=False)
+    """This is a smooth certificate that has been trained for this density already."""
     attempts: dict[type[Proof], list[Attempt]] = field(default_factory=dict, repr=False)
     crossed: bool = False
-    """Whether bounds have crossed even on a finer quadrature, so that there are none."""
+    """This says that the bounds have crossed even on a finer quadrature, so that there are none."""
 
     def __post_init__(self) -> None:
-        if (exact := self.density.hartree_energy) and self.cost.kind == "coulomb":
-            self.hartree = Hartree(exact, 1e-9 * exact)
+        exact = self.density.hartree_energy
+        if exact and self.cost.kind == "coulomb":
+            self.hartree = Hartree(exact, margin=EXACT_HARTREE_MARGIN * exact)
 
     @property
     def on_convex_line(self) -> bool:
+        """This says whether the density is on a line with a convex cost, where
+        co-motion is exact.
+        """
         return self.density.dimension == 1 and self.cost.convex
 
     @property
     def obeys_newton(self) -> bool:
-        """Whether the cost is the bare Coulomb one, in 3D."""
+        """This says whether the cost is the bare Coulomb one in 3D, so that Newton's
+        theorem holds.
+        """
         return self.density.dimension == 3 and self.cost.coulomb_like and not self.cost.softening
 
     @property
     def integrable(self) -> bool:
-        """Whether cells that touch repel by a finite amount, or else never touch."""
-        return (
-            self.on_convex_line
-            or bool(self.cost.softening)
-            or (self.cost.exponent or 1) < self.density.dimension
-        )
+        """This says whether cells that touch repel by a finite amount, or else never touch."""
+        return self.on_convex_line or not diverges(self.density.dimension, self.cost)
 
     @cached_property
     def lengths(self) -> LocalLengths:
+        """These are the lengths on which the density needs resolving."""
         return LocalLengths.of(self.density, self.electrons)
 
     @cached_property
     def margins(self) -> Margins:
+        """These say what the quadrature's error can do to V_ee."""
         return margins_of(self.density, self.electrons, self.cost)
 
     def start_over(self, density: Density) -> None:
+        """Forget both bounds, and go on with the same density on another quadrature."""
         self.density = density
         self.lower = None
         self.upper = None
@@ -193,35 +211,39 @@ class DensityBracket:
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)
 
-    def offer_plan(self, plan: Mixture, value: float, excess: float) -> float:
-        """Its own bound. `value` bounds the plan's energy on the quadrature rule."""
-        margin = self.electrons * self.margins.misplaced * self.margins.price + LEAST_MARGIN * value
-        if math.isfinite(value + margin) and (
-            self.upper is None or value + margin < self.upper.value
-        ):
-            require_ordered(self.lower.value if self.lower else None, value + margin)
-            self.upper, self.unit = (
-                Upper(value + margin, plan, excess + margin),
-                value / math.comb(self.electrons, 2),
-            )
-        return value + margin
+    def offer_plan(self, plan: DensityPlan, value: float, excess: float) -> float:
+        """Keep a plan if it improves the upper bound, and return its own bound in any case.
 
-    def offer_potential(self, potential: Potential, on_boxes: BoxMeans | None = None) -> float:
-        """Its own bound: its integral, less the boxes' errors in size, and the misplaced mass at
-        the worst price.
+        `value` bounds the plan's energy on the bricks, and the quadrature's margin is added here.
+        `excess` estimates what finer plans would still gain.
+        """
+        misplacement = self.electrons * self.margins.misplaced * self.margins.price
+        margin = misplacement + LEAST_MARGIN * value
+        bound = value + margin
+        if math.isfinite(bound) and (self.upper is None or bound < self.upper.value):
+            require_ordered(self.lower.value if self.lower else None, bound)
+            self.upper = Upper(bound, plan, excess + margin)
+            self.unit = value / math.comb(self.electrons, 2)
+        return bound
+
+    def offer_potential(self, potential: Potential, integral: Integral | None = None) -> float:
+        """Keep a potential if it improves the lower bound, and return its own bound in any case.
+
+        That is N times its integral, less the integral's error and the misplaced mass at the worst
+        price. Unless the `integral` is given, Gauss's rule is used on each brick.
         """
         rule = self.density.rule
         if self.density.continuous:
-            shares, means, errors = on_boxes or potential.box_means(rule)
-            mean = float(shares @ means)
-            far = potential(np.full((1, rule.dimension), FAR))
-            worst = np.abs(np.append(means, far) - mean).max()
-            margin = SAFETY * float(shares @ errors + self.margins.misplaced * worst)
+            integral = integral or GaussOnBricks(rule).integrate(potential)
+            mean = integral.value
+            far_away = potential(np.full((1, rule.dimension), FAR))
+            worst_price = np.abs(np.append(integral.means, far_away) - mean).max()
+            margin = SAFETY * float(integral.error + self.margins.misplaced * worst_price)
         else:
-            mean = float(potential(rule.centres) @ rule.shares)
+            mean = Nodes.at_centres(rule).integrate(potential).value
             margin = 0.0
-        value = self.electrons * (mean - margin - LEAST_MARGIN * abs(mean))
-        if math.isfinite(value) and (self.lower is None or value > self.lower.value):
-            require_ordered(value, self.upper.value if self.upper else None)
-            self.lower = Lower(value, potential)
-        return value
+        bound = self.electrons * (mean - margin - LEAST_MARGIN * abs(mean))
+        if math.isfinite(bound) and (self.lower is None or bound > self.lower.value):
+            require_ordered(bound, self.upper.value if self.upper else None)
+            self.lower = Lower(bound, potential)
+        return bound

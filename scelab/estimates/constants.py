@@ -6,6 +6,7 @@ from scelab.density.bracket import Potential
 from scelab.density.lower.mesh.certificate import MeshPotential
 from scelab.model.costs import Cost
 from scelab.model.density import Density
+from scelab.quadrature.integrals import Nodes
 from scelab.results.continuum import Continuum
 from scelab.results.kinds import SitesResult
 from scelab.sites.plans import energies
@@ -38,8 +39,8 @@ def density_constant(continuum: Continuum, cost: Cost) -> float | None:
     is_loose = electrons > 2 or potential.slow
     if is_loose and continuum.lower and continuum.hartree_energy and continuum.local:
         mean_less_hartree = (continuum.lower - 2 * continuum.hartree_energy) / electrons
-        xc_potential = continuum.local.xc_potential(density.rule.centres)
-        return mean_less_hartree - float(xc_potential @ density.rule.shares)
+        mean_xc = Nodes.at_centres(density.rule).integrate(continuum.local.xc_potential).value
+        return mean_less_hartree - mean_xc
     return _far_value(potential, density, electrons, cost)
 
 

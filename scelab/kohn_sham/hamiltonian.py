@@ -7,7 +7,7 @@ import numpy as np
 from scelab.chemistry.molecules import Molecule
 from scelab.chemistry.one_body import AtomGrid, OneBodyBasis
 from scelab.density.bracket import Potential
-from scelab.density.lower.mesh.smooth import Basis, Response
+from scelab.density.lower.mesh.smooth import MultiquadricBasis, Response
 from scelab.model.arrays import Array
 from scelab.runtime.threads import row_blocks
 from scelab.sites.kinetic import fermi_fillings
@@ -96,7 +96,7 @@ class Hamiltonian(OneBodyBasis):
         fillings, free_energy = fermi_fillings(levels, self.electrons, 2, TEMPERATURE)
         return orbitals * fillings @ orbitals.T, free_energy
 
-    def basis_matrices(self, basis: Basis) -> Array:
+    def basis_matrices(self, basis: MultiquadricBasis) -> Array:
         """Return the matrices (K + 1, n, n) of the functions of u, of which the first
         is constant.
         """

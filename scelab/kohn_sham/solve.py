@@ -16,7 +16,7 @@ from scelab.chemistry.molecules import Molecule
 from scelab.chemistry.one_body import pulay_mixer
 from scelab.chemistry.threads import pyscf_threads
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket
-from scelab.density.lower.mesh.smooth import Basis, Response, Smooth, train
+from scelab.density.lower.mesh.smooth import MultiquadricBasis, Response, SmoothGuess, train
 from scelab.density.lower.swept.potential import TRAINING_STEP, Training
 from scelab.density.upper.product import ProductPlan
 from scelab.kohn_sham.hamiltonian import SLOW_TRAINING_GRID, Hamiltonian
@@ -111,7 +111,7 @@ class _Solver:
         """
         return self.best.upper - self.best.lower if self.best else math.inf
 
-    def adopt(self, matrix: Array, guess: Smooth | None = None, fineness: float = 1.0) -> None:
+    def adopt(self, matrix: Array, guess: SmoothGuess | None = None, fineness: float = 1.0) -> None:
         """Make the density `matrix`, in the orthonormal basis, the one that the bounds are for."""
         density = self.hamiltonian.density_of(matrix, fineness)
         self.matrix = matrix
@@ -135,7 +135,7 @@ class _Solver:
         bracket = self.bracket
         matrices = []
 
-        def respond(basis: Basis) -> Response:
+        def respond(basis: MultiquadricBasis) -> Response:
             """Return the orbitals' response to a potential in this basis, and keep its matrices."""
             matrices.append(hamiltonian.basis_matrices(basis))
             return hamiltonian.response(matrices[0], self.matrix)

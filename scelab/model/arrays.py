@@ -71,3 +71,7 @@ def under_prefix(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
         for name, array in arrays.items()
         if name.startswith(prefix)
     }
+
+
+SINGLE_ROUNDING = 2.0**-24
+"""This is the unit of rounding in single precision."""

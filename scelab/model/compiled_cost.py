@@ -1,9 +1,19 @@
-"""The pair cost, for compiled kernels. Its `law` is (softening^2, exponent, screening)."""
+"""The pair cost, for compiled kernels.
+
+They are given its three parameters as an array, its `law`.
+"""
 
 import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper
+
+SQUARED_SOFTENING = 0
+"""This entry of a cost's `law` is added to the squared distance."""
+EXPONENT = 1
+"""This entry of a cost's `law` is the power of the distance."""
+SCREENING = 2
+"""This entry of a cost's `law` is the rate of the exponential decay, for each bohr."""
 
 
 @helper
@@ -12,10 +22,10 @@ def cost_at(law: Array, squared: float) -> float:
 
     Here r^2 is the `squared` distance plus softening^2.
     """
-    distance = np.sqrt(squared + law[0])
-    if law[1] == 1 and law[2] == 0:
+    distance = np.sqrt(squared + law[SQUARED_SOFTENING])
+    if law[EXPONENT] == 1 and law[SCREENING] == 0:
         return 1 / distance
-    return np.exp(-law[2] * distance) / distance ** law[1]
+    return np.exp(-law[SCREENING] * distance) / distance ** law[EXPONENT]
 
 
 @helper
@@ -25,8 +35,8 @@ def mean_cost(law: Array, squared: float, trace: float, along: float) -> float:
     `squared` is z.z, `trace` is tr(S) and `along` is z.S z. For a cost g of the squared distance,
     the mean is g + g' tr(S) + 2 g'' z.S z to second order.
     """
-    softened = squared + law[0]
-    decay = law[2] * np.sqrt(softened) if law[2] else 0.0
-    slope = (law[1] + decay) / (2 * softened)
-    curvature = slope * slope + (2 * law[1] + decay) / (4 * softened * softened)
+    softened = squared + law[SQUARED_SOFTENING]
+    decay = law[SCREENING] * np.sqrt(softened) if law[SCREENING] else 0.0
+    slope = (law[EXPONENT] + decay) / (2 * softened)
+    curvature = slope * slope + (2 * law[EXPONENT] + decay) / (4 * softened * softened)
     return cost_at(law, squared) * (1 - slope * trace + 2 * curvature * along)

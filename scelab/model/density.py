@@ -13,30 +13,33 @@ from scelab.model.points import describe
 from scelab.model.rules import Rule
 
 Function = Callable[[Array], Array]
-"""From points (K, d) in bohr to values (K)."""
+"""Such a function takes points (K, d) in bohr to values (K)."""
 POINTS_FOR_FULL_EFFORT = 20_000
 """With fewer point masses, their own spacing costs more than a lower effort does."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A density that can be evaluated anywhere.
-
-    It is zero outside `counts` (d) equal boxes from `low` to `high`.
-
-    `enclose` bounds it on boxes, given their centres and half sides. Boxes are first halved
-    wherever `coarse` says. `integral` is given where it is known.
-    """
+    """A density that can be evaluated anywhere, and the boxes in which it is first looked for."""
 
     function: Function
+    """This gives the density, in any normalisation."""
     low: Array
+    """This (d) is the low corner, in bohr, of the region outside which the density is zero."""
     high: Array
+    """This (d) is the high corner of that region."""
     counts: Array
+    """The region is first divided into this many (d) equal boxes along each axis."""
     description: Mapping[str, Any]
+    """This is what result.json says of the density."""
     arrays: Mapping[str, Array] = field(default_factory=dict)
+    """A run stores these, so that `verify` can rebuild the function."""
     enclose: Callable[[Array, Array], Interval] | None = None
+    """This bounds the density on boxes, given their centres and half sides."""
     coarse: Callable[[Array, Array], Array] | None = None
+    """This says which boxes, given likewise, must be halved before they are sampled."""
     integral: float | None = None
+    """This is the function's integral, where that is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +69,20 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """How far a rule may be from its density, in shares of the mass.
-
-    `error` sums the boxes' errors in mass, with all that was left out. The moments that a brick
-    cannot match are its `covariances` and `skews` (B), in units of its half widths. `splits` lists
-    the boxes that were halved, in order. `rho_4_3` is the integral of that power at unit mass, with
-    its error.
-    """
+    """How far a rule of B bricks may be from its density."""
 
     error: float
+    """This share of the mass sums the boxes' errors and all that was left out."""
     covariances: Array
+    """These (B) are the sizes of the covariances that the bricks lack, in squared half widths."""
     skews: Array
+    """These (B) are the sizes of the third moments that they lack, in cubed half widths."""
     splits: Array
-    rho_4_3: tuple[float, float]
+    """These are the numbers of the boxes that were halved, in order."""
+    rho_4_3: float
+    """This is the integral of the density to the power 4/3, at a mass of one."""
+    rho_4_3_error: float
+    """This is the error of that integral."""
 
 
 class WeakLimit(NamedTuple):
@@ -90,31 +94,40 @@ class WeakLimit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """`rule` integrates over it.
+    """A density of electrons, with the bricks that integrate over it.
 
-    Its `source` evaluates it, in the normalisation that gives `integral`.
-
-    The rest is given where the input has it. `atoms` has rows of number, charge, x, y, z.
-    `hartree_energy` is exact. For values on a grid, `shortfall` is the share of the electrons that
-    their integral misses. `description` and `arrays` are what a run stores, so that `verify` can
-    rebuild it.
+    Only the `rule` is needed to bound it. The other fields are given where the input has them.
     """
 
     rule: Rule = field(repr=False)
+    """These bricks stand for the density in every integral."""
     description: Mapping[str, Any] | None = None
+    """This is what result.json says of the density."""
     arrays: Mapping[str, Array] = field(default_factory=dict, repr=False)
+    """A run stores these, so that `verify` can rebuild the density."""
     source: Source | None = field(default=None, repr=False)
+    """This evaluates the density anywhere."""
     quadrature: Quadrature | None = field(default=None, repr=False)
+    """This says how far the rule may be from the source."""
     integral: float = 1.0
+    """This is the integral of the source's function, in its own normalisation."""
     electrons: int | None = None
+    """This is the number of electrons that the input states."""
     atoms: Array | None = field(default=None, repr=False)
+    """These (A, 5) have a row for each atom: its number, its charge, and x, y and z in bohr."""
     hartree_energy: float | None = None
+    """This is the exact Hartree energy for the Coulomb cost, in hartree."""
     samples: Samples | None = field(default=None, repr=False)
+    """These are the input's own points and weights."""
     shortfall: float | None = None
+    """For values on a grid, this is the share of the electrons that their integral misses."""
     notes: tuple[str, ...] = ()
+    """These tell the user how the density was read, and warn of what is uncertain."""
     weak_limit: WeakLimit | None = None
+    """These are the energies that the interpolations of the correlation energy start from."""
 
     continuous: ClassVar[bool] = True
+    """This is false for bare points."""
 
     @property
     def dimension(self) -> int:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,17 @@ chance.
 """
 LEAST_SHARE = 1e-15
 """A lighter brick is left out."""
+PIECE_HIGH = 3
+"""A piece is a row that describes a uniform brick.
+
+Its low corner comes first, and from this column its high one.
+"""
+PIECE_MASS = 6
+"""This column of a piece holds its mass."""
+PIECE_COLUMNS = 7
+"""A piece has this many columns."""
+PIECE_CELL = 7
+"""A piece of a cell has this further column, for the cell's number."""
 
 
 def corners(dimension: int) -> Array:
@@ -28,26 +38,20 @@ def in_space(points: Array) -> Array:
     return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), float)
 
 
-class BoxMeans(NamedTuple):
-    """Boxes that part a density: their shares, a function's mean on each, and that mean's error."""
-
-    shares: Array
-    means: Array
-    errors: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Uniform bricks about `centres` (B, d), with `halves` (B, d) of their widths and `masses` (B)
-    in any unit.
+    """A density as B uniform bricks.
 
     Each has the mass, mean and variances of the density in a small box, so smooth integrals are of
     fourth order. Unlike points, bricks can be cut by a plane without noise.
     """
 
     centres: Array
+    """These (B, d) are the bricks' centres, in bohr."""
     halves: Array
+    """These (B, d) are half of their widths, in bohr."""
     masses: Array
+    """These (B) are their masses, in any unit."""
 
     @classmethod
     def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
@@ -105,7 +109,7 @@ class Rule:
         distances = (np.abs(self.centres - self.middle) + self.halves).max(axis=1)
         return float(np.quantile(distances, share, weights=self.shares, method="inverted_cdf"))
 
-    def nodes(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
+    def gauss_points(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
         """Return Gauss points in the bricks of these `rows`, and their weights.
 
         There are `order` points along each axis, so their shape is (order^d, B, d). The weights are
@@ -113,9 +117,8 @@ class Rule:
         """
         places, weights = np.polynomial.legendre.leggauss(order)
         chosen = np.indices((order,) * self.dimension).reshape(self.dimension, -1).T
-        return self.centres[rows] + places[chosen][:, None] * self.halves[rows], (
-            weights[chosen] / 2
-        ).prod(axis=1)
+        points = self.centres[rows] + places[chosen][:, None] * self.halves[rows]
+        return points, (weights[chosen] / 2).prod(axis=1)
 
     def means(self, function: Callable[[Array], Array], order: int) -> Array:
         """Return the mean of a function on each brick, by `order` Gauss points along each axis.
@@ -124,16 +127,10 @@ class Rule:
         """
 
         def block(rows: slice) -> Array:
-            nodes, weights = self.nodes(order, rows)
-            return weights @ function(nodes.reshape(-1, self.dimension)).reshape(len(nodes), -1)
+            """Return the means on the bricks of these rows."""
+            gauss_points, weights = self.gauss_points(order, rows)
+            return weights @ function(gauss_points.reshape(-1, self.dimension)).reshape(
+                len(gauss_points), -1
+            )
 
         return np.concatenate(in_parallel(block, row_blocks(len(self.masses), 128)))
-
-
-class Nodes(NamedTuple):
-    """Points with fixed weights. A function's weighted sum over them is its integral."""
-
-    points: Array
-    """These (K, d) are in bohr."""
-    weights: Array
-    """These (K) are masses, or volumes where the function includes the density."""

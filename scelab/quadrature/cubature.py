@@ -5,8 +5,9 @@ but takes one box at a time and keeps none of them.
 """
 
 import itertools
+from collections.abc import Iterable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,119 +20,164 @@ from scelab.runtime.threads import in_parallel, row_blocks
 ROUGH_GAIN = 3.0
 """The rule's weights sum to less than this in size."""
 POLE_GAIN = 100.0
-"""Times its largest sample, this covers the mean of a box with a pole of any power up to 0.99 of
+"""A box's mean is at most this many times its largest sample, for a pole of any power up to 0.99 of
 the dimension.
 """
 UNBOUNDED = 1e250
+"""A bound on the density above this counts as infinite."""
 
 
-class Boxes(NamedTuple):
-    """A row for each box.
+FARTHEST_MEAN = 0.95
+"""A brick's centre is at most this many half widths from its box's, so it stays inside."""
+LEAST_VARIANCE = 1e-3
+"""A brick's variance is at least this many squared half widths of its box, so it has a volume."""
+MOST_VARIANCE = 0.5
+"""A brick's variance is at most this many squared half widths. An even density has a third."""
 
-    `unseen` is the mass that its samples may have missed, and is infinite at a pole.
 
-    `rho_4_3` (B, 2) is the integral of that power, with its error. `means` and `variances` (B, d),
-    and the sizes `covariances` and `skews`, are in units of the `halves`.
-    """
+class MeasuredBoxes(NamedTuple):
+    """B boxes in d dimensions, and what the cubature has found in each."""
 
     numbers: Array
+    """These (B) say in which order the boxes were made."""
     centres: Array
+    """These (B, d) are in bohr."""
     halves: Array
+    """These (B, d) are half of the boxes' sides, in bohr."""
     masses: Array
+    """These (B) are the integrals of the density, in its own normalisation."""
     errors: Array
+    """These (B) are the errors of the masses, with what intervals say that samples may miss."""
     sampled_errors: Array
+    """These (B) are the errors of the masses, as far as samples alone can tell."""
     unseen: Array
+    """These (B) are the masses that the samples may have missed. At a pole that is infinite."""
     rho_4_3: Array
+    """These (B) are the integrals of the density to the power 4/3."""
+    rho_4_3_errors: Array
+    """These (B) are the errors of those integrals."""
     means: Array
+    """These (B, d) are the centres of mass, in half widths from the boxes' centres."""
     variances: Array
+    """These (B, d) are in squared half widths."""
     covariances: Array
+    """These (B) sum the sizes of the covariances between axes, in the same unit."""
     skews: Array
+    """These (B) sum the sizes of the third moments, in cubed half widths."""
 
-    def where(self, chosen: Array) -> "Boxes":
-        return Boxes(*(column[chosen] for column in self))
+    def where(self, chosen: Array) -> "MeasuredBoxes":
+        """Return the boxes that a mask or a list of rows has `chosen`."""
+        return MeasuredBoxes(*(column[chosen] for column in self))
+
+    @classmethod
+    def joined(cls, lists: Iterable["MeasuredBoxes"]) -> "MeasuredBoxes":
+        """Return the boxes of several lists as one, in order."""
+        return cls(*(np.concatenate(columns) for columns in zip(*lists, strict=True)))
+
+
+class _Cubature(NamedTuple):
+    """Nodes (K, d) in [-1, 1]^d, with weights (K) of degree 7 and of degree 5."""
+
+    nodes: Array
+    seventh: Array
+    fifth: Array
 
 
 @cache
-def _rule(dimension: int) -> tuple[Array, Array, Array]:
-    """Nodes in [-1, 1]^d, and the weights of degree 7 and of degree 5, which each sum to 1."""
+def _rule(dimension: int) -> _Cubature:
+    """Return Genz and Malik's rule for a cube. Each set of weights sums to one."""
     n = dimension
-    axes = np.eye(dimension)
-    single = np.vstack([axes, -axes])
-    double = [
+    axes = np.eye(n)
+    on_axes = np.vstack([axes, -axes])
+    on_diagonals = [
         a * axes[i] + b * axes[j]
         for i, j in itertools.combinations(range(n), 2)
         for a in (1, -1)
         for b in (1, -1)
     ]
-    groups: Any = (
-        (
+
+    def orbit(nodes: Array, seventh: float, fifth: float) -> _Cubature:
+        """Return nodes that all have the same two weights."""
+        return _Cubature(nodes, np.full(len(nodes), seventh), np.full(len(nodes), fifth))
+
+    orbits = (
+        orbit(
             np.zeros((1, n)),
             (12824 - 9120 * n + 400 * n * n) / 19683,
             (729 - 950 * n + 50 * n * n) / 729,
         ),
-        (single * (9 / 70) ** 0.5, 980 / 6561, 245 / 486),
-        (single * 0.9**0.5, (1820 - 400 * n) / 19683, (265 - 100 * n) / 1458),
-        (np.reshape(double, (-1, n)) * 0.9**0.5, 200 / 19683, 25 / 729),
-        ((2 * corners(n) - 1) * (9 / 19) ** 0.5, 6859 / 19683 / 2**n, 0.0),
+        orbit(on_axes * (9 / 70) ** 0.5, 980 / 6561, 245 / 486),
+        orbit(on_axes * 0.9**0.5, (1820 - 400 * n) / 19683, (265 - 100 * n) / 1458),
+        orbit(np.reshape(on_diagonals, (-1, n)) * 0.9**0.5, 200 / 19683, 25 / 729),
+        orbit((2 * corners(n) - 1) * (9 / 19) ** 0.5, 6859 / 19683 / 2**n, 0.0),
     )
-    sizes = [len(nodes) for nodes, _, _ in groups]
-    nodes, seventh, fifth = zip(*groups, strict=True)
-    return np.vstack(nodes), np.repeat(seventh, sizes), np.repeat(fifth, sizes)
+    return _Cubature(*(np.concatenate(columns) for columns in zip(*orbits, strict=True)))
 
 
-def measured(source: Source, numbers: Array, centres: Array, halves: Array) -> Boxes:
-    """The boxes come back in an order that keeps neighbours together, which a molecule's density is
+def measured(source: Source, numbers: Array, centres: Array, halves: Array) -> MeasuredBoxes:
+    """Return the boxes with these `numbers`, `centres` and `halves`, and what they hold.
+
+    They come back in an order that keeps neighbours together, which a molecule's density is
     quicker for.
     """
     order = KDTree(centres, balanced_tree=False).indices
-    numbers = numbers[order]
-    centres = centres[order]
-    halves = halves[order]
-    blocks = in_parallel(
-        lambda rows: _block(source, centres[rows], halves[rows]), row_blocks(len(centres), 256)
-    )
-    return Boxes(numbers, centres, halves, *map(np.concatenate, zip(*blocks, strict=True)))
+
+    def measure(rows: slice) -> MeasuredBoxes:
+        """Measure the boxes at these places in the order."""
+        chosen = order[rows]
+        return _measured_block(source, numbers[chosen], centres[chosen], halves[chosen])
+
+    return MeasuredBoxes.joined(in_parallel(measure, row_blocks(len(centres), 256)))
 
 
 @np.errstate(all="ignore")
-def _block(source: Source, centres: Array, halves: Array) -> tuple[Array, ...]:
+def _measured_block(source: Source, numbers: Array, centres: Array, halves: Array) -> MeasuredBoxes:
+    """Return what a few boxes hold, from one evaluation of the density at all their nodes."""
     nodes, seventh, fifth = _rule(centres.shape[1])
     volumes = (2 * halves).prod(axis=1)
     points = (centres[:, None] + nodes * halves[:, None]).reshape(-1, centres.shape[1])
     values = source.function(points).reshape(len(centres), -1)
-    low, high, rough = (
-        source.enclose(centres, halves) if source.enclose else (0.0, np.inf, np.zeros(len(centres)))
-    )
+    no_enclosure = (0.0, np.inf, np.zeros(len(centres)))
+    low, high, rough = source.enclose(centres, halves) if source.enclose else no_enclosure
     # A node on a pole has no mass.
     values[~np.isfinite(values) & ~(rough < UNBOUNDED)[:, None]] = 0
     if values.any():
         require_density(points, values.ravel())
+    largest = values.max(axis=1)
+
     # Where the rule cannot follow the density, its negative weights could make a mass negative.
     cautious = np.abs(seventh) / np.abs(seventh).sum()
-    sampled = np.abs(values @ (seventh - fifth))
     precise = values @ seventh
-    estimated = sampled + ROUGH_GAIN * rough
-    weights = values * np.where((estimated < precise / 2)[:, None], seventh, cautious)
-    means = weights.sum(axis=1)
-    errors = np.minimum(
-        estimated + np.abs(means - precise), np.maximum(means - np.maximum(low, 0), high - means)
-    )
-    totals = means, errors, np.where(rough > 0, POLE_GAIN * values.max(axis=1), sampled), rough
+    sampled_errors = np.abs(values @ (seventh - fifth))
+    rule_errors = sampled_errors + ROUGH_GAIN * rough
+    weights = values * np.where((rule_errors < precise / 2)[:, None], seventh, cautious)
+    averages = weights.sum(axis=1)
+    enclosure_errors = np.maximum(averages - np.maximum(low, 0), high - averages)
+    errors = np.minimum(rule_errors + np.abs(averages - precise), enclosure_errors)
+
     roots = np.cbrt(values)
-    at_pole = POLE_GAIN * values.max(axis=1) ** (4 / 3)
-    unresolved = 4 / 3 * np.cbrt(np.where(high < UNBOUNDED, high, values.max(axis=1))) * errors
-    doubts = np.abs((values * roots) @ (seventh - fifth)) + np.where(
-        rough < UNBOUNDED, unresolved, at_pole
-    )
-    powers = volumes[:, None] * np.column_stack([(weights * roots).sum(axis=1), doubts])
-    moments = _moments(weights / np.where(means > 0, means, 1)[:, None], nodes)
-    return *(volumes * total for total in totals), powers, *moments
+    at_pole = POLE_GAIN * largest ** (4 / 3)
+    unresolved = 4 / 3 * np.cbrt(np.where(high < UNBOUNDED, high, largest)) * errors
+    power_errors = np.abs((values * roots) @ (seventh - fifth))
+    power_errors += np.where(rough < UNBOUNDED, unresolved, at_pole)
 
-
-def _moments(weights: Array, nodes: Array) -> tuple[Array, ...]:
-    means, squares, cubes = (weights @ nodes**power for power in (1, 2, 3))
-    covariances = np.zeros(len(weights))
+    shares = weights / np.where(averages > 0, averages, 1)[:, None]
+    means, squares, cubes = (shares @ nodes**power for power in (1, 2, 3))
+    covariances = np.zeros(len(shares))
     for i, j in itertools.combinations(range(nodes.shape[1]), 2):
-        covariances += np.abs(weights @ (nodes[:, i] * nodes[:, j]) - means[:, i] * means[:, j])
-    skews = np.abs(cubes - 3 * means * squares + 2 * means**3).sum(axis=1)
-    return np.clip(means, -0.95, 0.95), np.clip(squares - means**2, 1e-3, 1 / 2), covariances, skews
+        covariances += np.abs(shares @ (nodes[:, i] * nodes[:, j]) - means[:, i] * means[:, j])
+    return MeasuredBoxes(
+        numbers=numbers,
+        centres=centres,
+        halves=halves,
+        masses=volumes * averages,
+        errors=volumes * errors,
+        sampled_errors=volumes * np.where(rough > 0, POLE_GAIN * largest, sampled_errors),
+        unseen=volumes * rough,
+        rho_4_3=volumes * (weights * roots).sum(axis=1),
+        rho_4_3_errors=volumes * power_errors,
+        means=np.clip(means, -FARTHEST_MEAN, FARTHEST_MEAN),
+        variances=np.clip(squares - means**2, LEAST_VARIANCE, MOST_VARIANCE),
+        covariances=covariances,
+        skews=np.abs(cubes - 3 * means * squares + 2 * means**3).sum(axis=1),
+    )

@@ -18,16 +18,17 @@ from scelab.runtime.machine import threads
 from scelab.runtime.threads import in_parallel, row_blocks
 
 CELLS_PER_ELECTRON = 32
+"""Distances between electrons are measured on this many cells for each electron."""
 CLOSEST_CHARGE = 0.25
 """An electron's k-th neighbour is taken to lie where a ball about it holds k electrons, less this
 much.
 """
 NEIGHBOURS = 16
-"""So many electrons curve the potential at a brick. The field of the rest is smooth there."""
+"""This many electrons curve the potential at a brick. The field of the rest is smooth there."""
 STORED_ROUNDING = 6e-8
-"""A rule's masses are kept in single precision."""
+"""This share of the mass is misplaced by keeping a rule's masses in single precision."""
 SAFETY = 1.05
-"""`verify` works the margins out again, in other arithmetic."""
+"""Margins are widened by this factor, since `verify` works them out again in other arithmetic."""
 
 
 class Margins(NamedTuple):
@@ -46,34 +47,37 @@ def _distances_at_ranks(origins: Array, points: Array, ranks: Array) -> Array:
     """
 
     def block(rows: slice) -> Array:
+        """Return the distances for the origins in these rows."""
         return np.sort(cdist(origins[rows], points), axis=1)[:, ranks - 1]
 
     return np.concatenate(in_parallel(block, row_blocks(len(origins), len(points))))
 
 
 def margins_of(density: Density, electrons: int, cost: Cost) -> Margins:
-    """A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over
-    which u varies.
+    """Return how much mass the density's rule may have misplaced, and the worst price of that.
 
-    They pay only the local price of its neighbours, which falls as the curvature of their potential
-    does.
+    A brick's unmatched moments count as misplaced mass, by Taylor's theorem on the length over
+    which u varies. They pay only the local price of the brick's neighbours, which falls as the
+    curvature of their potential does.
     """
     rule = density.rule
     quadrature = density.quadrature
     if quadrature is None:
-        return Margins(0.0, 0.0)
+        return Margins(misplaced=0.0, price=0.0)
     means = cut(rule, electrons, CELLS_PER_ELECTRON.bit_length() - 1).means[:, : rule.dimension]
     tree = KDTree(means)
-    ranks = CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)
-    radii = _distances_at_ranks(means[:: 1 + electrons // 100], means, ranks.astype(int))
-    distances, nearest = tree.query(rule.centres, workers=threads())
-    sizes = rule.halves.max(axis=1) / np.maximum(tree.query(means, [3])[0][nearest, 0], distances)
-    distorted = (
-        np.minimum(quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6, 1)
-        * rule.shares
-    )
-    near = tree.query(means, ranks[:NEIGHBOURS].astype(int), workers=threads())[0]
+    ranks = (CELLS_PER_ELECTRON * (np.arange(1, electrons) - CLOSEST_CHARGE)).astype(int)
+    some_means = means[:: 1 + electrons // 100]
+    radii = _distances_at_ranks(some_means, means, ranks)
     price = float(cost.at(radii).sum(axis=1).max())
-    local = (cost.at(near) * (near[:, :1] / near) ** 2).sum(axis=1)
-    misplaced = quadrature.error + distorted @ np.minimum(local / price, 1)[nearest]
-    return Margins(SAFETY * float(misplaced) + STORED_ROUNDING, SAFETY * price)
+
+    distances, nearest = tree.query(rule.centres, workers=threads())
+    spacings = tree.query(means, [3])[0][nearest, 0]
+    sizes = rule.halves.max(axis=1) / np.maximum(spacings, distances)
+    taylor_terms = quadrature.covariances * sizes**2 + quadrature.skews * sizes**3 / 6
+    distorted = np.minimum(taylor_terms, 1) * rule.shares
+
+    near, _ = tree.query(means, ranks[:NEIGHBOURS], workers=threads())
+    local_prices = (cost.at(near) * (near[:, :1] / near) ** 2).sum(axis=1)
+    misplaced = quadrature.error + distorted @ np.minimum(local_prices / price, 1)[nearest]
+    return Margins(misplaced=SAFETY * float(misplaced) + STORED_ROUNDING, price=SAFETY * price)

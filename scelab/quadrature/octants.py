@@ -1,20 +1,23 @@
-"""Adaptive integration of a function that is too slow for every brick, on boxes of bricks.
+"""Adaptive integration of a function that is too slow to evaluate on every brick.
 
-A box is parted into the octants about its mean, and has eight nodes that match its mean and
-covariance.
+Bricks are gathered into boxes. Each box has eight nodes that match its mean and covariance, and is
+subdivided into the octants about its mean wherever that changes the integral.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.model.density import Function
-from scelab.model.rules import BoxMeans, Rule, corners
+from scelab.model.rules import Rule, corners
+from scelab.quadrature.integrals import Integral, Nodes
 from scelab.runtime.clock import Clock
 from scelab.runtime.memory import spare_memory
 
 SIGNS = 2.0 * corners(3) - 1
+"""These (8, 3) are the directions of the octants."""
 OFF_CENTRE = 0.01
 """A box's octants meet this far from its mean, so that rounding does not decide a symmetric case.
 
@@ -22,121 +25,142 @@ The unit is its mean deviation: a power tail can make the standard one so large 
 lies in one octant.
 """
 SLOWEST = 2.0
-"""Parting a box divides its error by this at a jump, and a lower measured rate is not trusted."""
+"""Subdividing a box divides its error by this at a jump. A lower measured rate is not trusted."""
 FASTEST = 10.0
-"""Parting divides the error by 16 where the function is smooth, but a measured rate is trusted only
-up to this."""
+"""Subdividing divides the error by 16 where the function is smooth.
+
+A measured rate is trusted only up to this.
+"""
 MOST_ROUNDS = 40
+"""A box is subdivided at most this many times."""
 ROUND_SHARE = 0.7
-"""Of the time left, for one round of parting."""
+"""One round of subdivision may take this share of the time that is left."""
 MOST_BRICKS = 1_200_000
-"""Boxes are parted in batches that make at most this many bricks. A thin density's bricks multiply
-eightfold in each round."""
+"""Boxes are subdivided in batches that make at most this many bricks.
+
+A thin density's bricks multiply eightfold in each round.
+"""
 BYTES_PER_BRICK = 250
-"""Parting takes this many bytes for each brick that it makes."""
+"""Subdivision takes this many bytes for each brick that it makes."""
 
 
-class Boxes(NamedTuple):
-    """Each of the bricks, with its `shares`, lies in the box that its entry of `labels` names."""
+FILLING = 1.2
+"""A brick is split with its box if its half width is this many of the box's standard deviations."""
+
+
+class BrickGroups(NamedTuple):
+    """A density's B bricks, gathered into boxes that are numbered from zero."""
 
     centres: Array
+    """These (B, 3) are the bricks' centres, in bohr."""
     halves: Array
+    """These (B, 3) are half of their widths, in bohr."""
     shares: Array
+    """These (B) are their shares of the density's mass."""
     labels: Array
+    """These (B) are the numbers of the boxes that hold them."""
 
     @classmethod
-    def whole(cls, rule: Rule) -> "Boxes":
-        return cls(
-            rule.centres, rule.halves.astype(float), rule.shares, np.zeros(len(rule.masses), int)
-        )
+    def whole(cls, rule: Rule) -> "BrickGroups":
+        """Return one box that holds all bricks of the rule."""
+        labels = np.zeros(len(rule.masses), int)
+        return cls(rule.centres, rule.halves.astype(float), rule.shares, labels)
 
     @property
     def masses(self) -> Array:
+        """These are the boxes' shares of the density's mass."""
         return np.bincount(self.labels, self.shares)
 
     def _mean(self, values: Array) -> Array:
-        """Of each column, in each box."""
-        return (
-            np.array([np.bincount(self.labels, self.shares * column) for column in values.T]).T
-            / self.masses[:, None]
-        )
+        """Return the means (boxes, k) over each box of `values` (B, k) on the bricks."""
+        sums = [np.bincount(self.labels, self.shares * column) for column in values.T]
+        return np.array(sums).T / self.masses[:, None]
 
     def nodes(self) -> Array:
-        """(boxes, 8, 3), of equal weight."""
+        """Return points (boxes, 8, 3) of equal weight, with each box's mean and covariance."""
         means = self._mean(self.centres)
         offsets = self.centres - means[self.labels]
-        spreads = np.stack([self._mean(offsets * offsets[:, [axis]]) for axis in range(3)], axis=1)
-        variances, axes = np.linalg.eigh(
-            spreads + self._mean(self.halves**2 / 3)[:, None] * np.eye(3)
-        )
-        return means[:, None] + SIGNS @ (
-            axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1)
-        )
+        rows = [self._mean(offsets * offsets[:, [axis]]) for axis in range(3)]
+        within_bricks = self._mean(self.halves**2 / 3)[:, None] * np.eye(3)
+        variances, axes = np.linalg.eigh(np.stack(rows, axis=1) + within_bricks)
+        roots = axes * np.sqrt(variances.clip(0))[:, None] @ axes.transpose(0, 2, 1)
+        return means[:, None] + SIGNS @ roots
 
-    def where(self, chosen: Array) -> "Boxes":
+    def means_of(self, function: Function) -> Array:
+        """Return the mean of a function over the eight nodes of each box."""
+        values = function(self.nodes().reshape(-1, 3))
+        return values.reshape(-1, len(SIGNS)).mean(axis=1)
+
+    def where(self, chosen: Array) -> "BrickGroups":
+        """Return the boxes for which `chosen` is true, numbered afresh."""
         kept = chosen[self.labels]
         numbers = np.cumsum(chosen) - 1
-        return Boxes(
-            self.centres[kept], self.halves[kept], self.shares[kept], numbers[self.labels[kept]]
-        )
+        labels = numbers[self.labels[kept]]
+        return BrickGroups(self.centres[kept], self.halves[kept], self.shares[kept], labels)
 
-    def parted(self) -> tuple["Boxes", Array]:
-        """The octants, and the box that each came from.
+    def subdivided(self) -> tuple["BrickGroups", Array]:
+        """Return the octants of all boxes, and the number of the box that each came from.
 
-        A brick that fills much of its box is parted too.
+        A brick that fills much of its box is split into eight too.
         """
         offsets = self.centres - self._mean(self.centres)[self.labels]
-        spreads = np.sqrt(self._mean(offsets**2 + self.halves**2 / 3))[self.labels]
-        pieces = np.where((self.halves > 1.2 * spreads).any(axis=1), len(SIGNS), 1)
+        deviations = np.sqrt(self._mean(offsets**2 + self.halves**2 / 3))[self.labels]
+        fills_its_box = (self.halves > FILLING * deviations).any(axis=1)
+        pieces = np.where(fills_its_box, len(SIGNS), 1)
         offsets -= OFF_CENTRE * self._mean(np.abs(offsets) + self.halves / 2)[self.labels]
-        centres, halves, shares, labels, offsets, pieces = (
-            column.repeat(pieces, axis=0) for column in (*self, offsets, pieces)
-        )
+
+        bricks = BrickGroups(*(column.repeat(pieces, axis=0) for column in self))
+        offsets = offsets.repeat(pieces, axis=0)
+        pieces = pieces.repeat(pieces)
         split = pieces > 1
-        halves[split] /= 2
-        shifts = np.tile(SIGNS, (int(split.sum()) // len(SIGNS), 1)) * halves[split]
-        centres[split] += shifts
+        bricks.halves[split] /= 2
+        shifts = np.tile(SIGNS, (int(split.sum()) // len(SIGNS), 1)) * bricks.halves[split]
+        bricks.centres[split] += shifts
         offsets[split] += shifts
-        octants = len(SIGNS) * labels + (offsets > 0) @ [4, 2, 1]
-        taken = np.bincount(octants) > 0
-        parents = np.flatnonzero(taken) // len(SIGNS)
-        return Boxes(centres, halves, shares / pieces, (np.cumsum(taken) - 1)[octants]), parents
+
+        octants = len(SIGNS) * bricks.labels + (offsets > 0) @ [4, 2, 1]
+        occupied = np.bincount(octants) > 0
+        parents = np.flatnonzero(occupied) // len(SIGNS)
+        labels = (np.cumsum(occupied) - 1)[octants]
+        return bricks._replace(shares=bricks.shares / pieces, labels=labels), parents
 
 
-def light_nodes(rule: Rule, heaviest: float) -> tuple[Array, Array]:
-    """Nodes and weights, from boxes that each hold at most the `heaviest` share."""
-    boxes = Boxes.whole(rule)
-    nodes = []
+def light_nodes(rule: Rule, heaviest: float) -> Nodes:
+    """Return the nodes of boxes that each hold at most the `heaviest` share of the mass."""
+    boxes = BrickGroups.whole(rule)
+    points = []
     weights = []
     while len(boxes.labels):
         masses = boxes.masses
         light = masses <= heaviest
         if light.any():
-            nodes.append(boxes.where(light).nodes().reshape(-1, 3))
+            points.append(boxes.where(light).nodes().reshape(-1, 3))
             weights.append(masses[light].repeat(len(SIGNS)) / len(SIGNS))
         if light.all():
             break
-        boxes = boxes.where(~light).parted()[0]
-    return np.concatenate(nodes), np.concatenate(weights)
+        boxes, _ = boxes.where(~light).subdivided()
+    return Nodes(np.concatenate(points), np.concatenate(weights))
 
 
 class _Batch(NamedTuple):
-    """Boxes that wait to be parted, with what is known of each."""
+    """Boxes that wait to be subdivided, with what is known of each."""
 
-    boxes: Boxes
+    boxes: BrickGroups
     whole: Array
-    """This is the function's mean on the box taken whole."""
+    """These are the function's means on the boxes, each taken whole."""
     families: Array
     """Boxes that are octants of one parent have the same number here."""
     earlier: Array
-    """This is the change that parting made to its parent."""
+    """These are the changes that subdivision made to the boxes' parents."""
     reached: Array
-    """The box exists at tolerances below this."""
+    """Each box exists at tolerances below its entry here."""
     depth: int
+    """This counts the rounds of subdivision, from one."""
     growth: float
-    """Parting is expected to multiply the bricks by this."""
+    """Subdivision is expected to multiply the bricks by this."""
 
     def where(self, chosen: Array) -> "_Batch":
+        """Return the batch of the boxes for which `chosen` is true."""
         return self._replace(
             boxes=self.boxes.where(chosen),
             whole=self.whole[chosen],
@@ -146,7 +170,10 @@ class _Batch(NamedTuple):
         )
 
     def within(self, most_bricks: float) -> list["_Batch"]:
-        """Return the batch in as many parts as keep to the memory. A family stays together."""
+        """Return the batch in parts that each grow to at most `most_bricks`.
+
+        The octants of one parent stay together.
+        """
         families = np.unique(self.families)
         if self.growth * len(self.boxes.labels) <= most_bricks or len(families) < 2:
             return [self] if len(families) else []
@@ -156,65 +183,99 @@ class _Batch(NamedTuple):
         )
 
 
-def adaptive_means(
-    function: Function, rule: Rule, heaviest: float, tolerance: float, loosest: float, clock: Clock
-) -> tuple[BoxMeans, float]:
-    """The function on boxes, each taken whole and in octants, and the tolerance that they meet.
+class _Record(NamedTuple):
+    """What subdividing some boxes has shown, with an entry for each box.
 
-    A box is parted while its share is above `heaviest`, or the two integrals differ by more than
-    `tolerance`. If the clock is short, that rises up to `loosest`, and the result is as if it had
-    been so from the start. The error is the sum of the changes still to come, if they go on falling
-    as they did from its parent to it and its siblings.
+    A box is a region of the integral at tolerances from `passed` up to `reached`.
     """
 
-    def means_on(boxes: Boxes) -> Array:
-        return function(boxes.nodes().reshape(-1, 3)).reshape(-1, len(SIGNS)).mean(axis=1)
+    reached: Array
+    passed: Array
+    shares: Array
+    means: Array
+    errors: Array
 
-    most_bricks = min(MOST_BRICKS, spare_memory() / BYTES_PER_BRICK)
-    root = Boxes.whole(rule)
-    waiting = [
-        _Batch(
-            root,
-            means_on(root),
-            np.zeros(1, int),
-            np.zeros(1),
-            np.full(1, np.inf),
-            depth=1,
-            growth=1,
-        )
-    ]
-    found = []
-    while waiting:
-        batch = waiting.pop()
-        if not (needed := batch.reached > tolerance).all():
-            waiting += batch.where(needed).within(most_bricks)
-            continue
-        started = clock.elapsed
+
+@dataclass
+class AdaptiveOctants:
+    """An integrator that compares each box, taken whole, with the sum over its octants.
+
+    A box's error is the sum of the changes still to come, if they go on falling as they did from
+    its parent to it and its siblings.
+    """
+
+    rule: Rule
+    heaviest: float
+    """A box is subdivided while its share of the mass is above this."""
+    tolerance: float
+    """A box is subdivided while that changes the integral by more than this.
+
+    If time is short, `integrate` raises it. The result is then as if it had been so from the start.
+    """
+    loosest: float
+    """The tolerance is never raised above this."""
+    clock: Clock
+
+    def integrate(self, function: Function) -> Integral:
+        """Return the integral of a function, with the boxes that meet the tolerance as regions."""
+        most_bricks = min(MOST_BRICKS, spare_memory() / BYTES_PER_BRICK)
+        root = BrickGroups.whole(self.rule)
+        waiting = [
+            _Batch(
+                boxes=root,
+                whole=root.means_of(function),
+                families=np.zeros(1, int),
+                earlier=np.zeros(1),
+                reached=np.full(1, np.inf),
+                depth=1,
+                growth=1,
+            )
+        ]
+        records = []
+        while waiting:
+            batch = waiting.pop()
+            if (batch.reached > self.tolerance).all():
+                started = self.clock.elapsed
+                record, children = self._subdivide(batch, function)
+                records.append(record)
+                seconds_per_box = max(self.clock.elapsed - started, 1e-9) / len(batch.whole)
+                batch = children
+                del children  # Its bricks are freed as soon as the needed ones are chosen.
+                self._keep_to_the_clock([batch, *waiting], seconds_per_box)
+            waiting += batch.where(batch.reached > self.tolerance).within(most_bricks)
+
+        found = _Record(*np.hstack(records))
+        kept = (found.reached > self.tolerance) & ~(found.passed > self.tolerance)
+        return Integral(found.shares[kept], found.means[kept], found.errors[kept])
+
+    def _subdivide(self, batch: _Batch, function: Function) -> tuple[_Record, _Batch]:
+        """Return what the octants of a batch say about its boxes, and the batch of the octants."""
         masses = batch.boxes.masses
-        octants, parents = batch.boxes.parted()
-        means = means_on(octants)
-        in_parts = np.bincount(parents, octants.masses * means) / masses
-        changes = masses * np.abs(in_parts - batch.whole)
+        octants, parents = batch.boxes.subdivided()
+        means = octants.means_of(function)
+        finer_means = np.bincount(parents, octants.masses * means) / masses
+        changes = masses * np.abs(finer_means - batch.whole)
         family_changes = np.bincount(batch.families, changes)[batch.families]
         rates = np.clip(batch.earlier / (family_changes + 1e-300), SLOWEST, FASTEST)
-        # A box is parted at tolerances below `passed`.
-        urgency = np.where(masses > heaviest, np.inf, changes) if batch.depth < MOST_ROUNDS else 0
-        passed = np.minimum(batch.reached, urgency)
-        found.append(
-            np.array([batch.reached, passed, masses, in_parts, changes / masses / (rates - 1)])
-        )
-        to_part = np.concatenate([passed[parents], *(other.reached for other in waiting)])
-        affordable = (
-            ROUND_SHARE * clock.remaining * len(masses) / max(clock.elapsed - started, 1e-9)
-        )
-        if np.sum(to_part > tolerance) > affordable:
-            tolerance = min(float(-np.sort(-to_part)[int(affordable)]), loosest)
-            clock.cut_short()
-        growth = min(len(SIGNS), 2 * len(octants.labels) / len(batch.boxes.labels))
+        urgency = np.where(masses > self.heaviest, np.inf, changes)
+        passed = np.minimum(batch.reached, urgency if batch.depth < MOST_ROUNDS else 0)
+        record = _Record(batch.reached, passed, masses, finer_means, changes / masses / (rates - 1))
         children = _Batch(
-            octants, means, parents, changes[parents], passed[parents], batch.depth + 1, growth
+            boxes=octants,
+            whole=means,
+            families=parents,
+            earlier=changes[parents],
+            reached=passed[parents],
+            depth=batch.depth + 1,
+            growth=min(len(SIGNS), 2 * len(octants.labels) / len(batch.boxes.labels)),
         )
-        waiting += children.where(passed[parents] > tolerance).within(most_bricks)
-        del batch, octants, children
-    reached, passed, *columns = np.hstack(found)
-    return BoxMeans(*np.array(columns)[:, (reached > tolerance) & ~(passed > tolerance)]), tolerance
+        return record, children
+
+    def _keep_to_the_clock(self, waiting: list[_Batch], seconds_per_box: float) -> None:
+        """Raise the tolerance until there is time for the waiting boxes that still need work."""
+        urgencies = np.concatenate([batch.reached for batch in waiting])
+        affordable = ROUND_SHARE * self.clock.remaining / seconds_per_box
+        if np.sum(urgencies > self.tolerance) > affordable:
+            descending = -np.sort(-urgencies)
+            self.tolerance = min(float(descending[int(affordable)]), self.loosest)
+            self.clock.cut_short()

@@ -1,5 +1,6 @@
-"""Densities from formulas, functions, grids and radial tables: where each is looked for, and what
-is stored of it.
+"""Densities from formulas, functions, grids and radial tables.
+
+Each says where its mass is looked for, and what a run stores of it.
 """
 
 import threading
@@ -28,10 +29,12 @@ onto a finite range of scales."""
 FUNCTION_SPACE = 2.0**40
 """A Python function is sampled out to this many bohr."""
 SMALLEST_FEATURE = 2.0**-14
+"""A Python function is first sampled on boxes no smaller than this many bohr."""
 FARTHEST_FEATURE = 2.0**14
+"""Narrow features of a Python function are looked for within this many bohr of a centre."""
 SHARPNESS = {1: 256, 2: 32, 3: 6}
-"""Between those distances from a centre, a function is first sampled on boxes this many times
-smaller than that.
+"""In each dimension, a function's first boxes are this many times smaller than their distance from
+a centre.
 """
 STEEPEST = 1e5
 """Where the values at a box's corners differ by more than this factor, its nodes may
@@ -46,30 +49,52 @@ MOST_VOXELS = 600_000
 INTERPOLATION = (
     "Between its grid points, the density is the square of a cubic spline through its square root."
 )
+"""This note tells the user how a grid is read."""
 
 
 def graded(places: Array, finest: float, sharpness: float = 1.0) -> Callable[[Array, Array], Array]:
-    """Whether boxes are too large for their distance from the nearest of the `places`."""
+    """Return a function that says which boxes are too large for their distance from the `places`.
+
+    A box should be `sharpness` times smaller than that distance, but need not be below `finest`
+    bohr.
+    """
     tree = KDTree(places)
 
     def coarse(centres: Array, halves: Array) -> Array:
+        """Return a mask of the boxes, given by centres and half sides, that must be halved."""
         distances = tree.query(centres, p=np.inf)[0]
         sides = 2 * halves.max(axis=1)
-        return (sides > finest) & (
-            sides * np.where(distances < FARTHEST_FEATURE, sharpness, 1) > distances
-        )
+        factors = np.where(distances < FARTHEST_FEATURE, sharpness, 1)
+        return (sides > finest) & (sides * factors > distances)
 
     return coarse
 
 
-def _cube(reach: float, dimension: int) -> tuple[Array, Array, Array]:
-    return np.full(dimension, -reach), np.full(dimension, reach), np.ones(dimension, int)
+FAR_TAIL = 100
+"""Beyond this many bohr, a NaN from a Python function is taken for a tail that overflowed."""
+FINEST_RADIAL = 1e-6
+"""A radial table's first boxes are no smaller than this share of its last radius."""
+
+
+def _cube(reach: float, dimension: int) -> dict[str, Any]:
+    """Return the fields of a `Source` that is one cube, out to `reach` bohr from the origin."""
+    return {
+        "low": np.full(dimension, -reach),
+        "high": np.full(dimension, reach),
+        "counts": np.ones(dimension, int),
+    }
 
 
 def _probed(function: Function) -> Callable[[Array, Array], Interval]:
-    """No enclosure, but a look at the corners, which the rule's nodes do not reach."""
+    """Return a stand-in for a function's enclosure, which looks at the corners of each box.
+
+    It bounds nothing, but it finds edges that the rule's nodes do not reach.
+    """
 
     def enclose(centres: Array, halves: Array) -> Interval:
+        """Return an unbounded interval for each box, which is rough where the corners
+        differ much.
+        """
         points = (
             centres[:, None] + (1 - 1e-9) * (2 * corners(centres.shape[1]) - 1) * halves[:, None]
         )
@@ -83,18 +108,25 @@ def _probed(function: Function) -> Callable[[Array, Array], Interval]:
 
 
 def formula_density(formula: Formula, dimension: int) -> Density:
+    """Return the density that a formula gives on all of space."""
     formula.values(np.ones((1, dimension)))  # An unknown name is refused before any work.
-    description = {"kind": "formula", "formula": formula.text}
-    coarse = graded(np.zeros((1, dimension)), 1.0)
-    return integrate(
-        Source(formula.density, *_cube(SPACE, dimension), description, {}, formula.enclose, coarse)
+    source = Source(
+        function=formula.density,
+        description={"kind": "formula", "formula": formula.text},
+        enclose=formula.enclose,
+        coarse=graded(np.zeros((1, dimension)), finest=1.0),
+        **_cube(SPACE, dimension),
     )
+    return integrate(source)
 
 
 def function_density(
     function: Callable[[Array], Any], dimension: int, centres: ArrayLike | None
 ) -> Density:
-    """A user's function is a black box, and need not be safe to call from several threads."""
+    """Return the density that a user's function gives, searched most finely near the `centres`.
+
+    The function is a black box, and need not be safe to call from several threads.
+    """
     places = frozen(np.zeros((0, dimension)) if centres is None else centres, "centres")
     lock = threading.Lock()
     places = places[:, None] if places.ndim == dimension == 1 else places
@@ -104,6 +136,7 @@ def function_density(
         )
 
     def checked(points: Array) -> Array:
+        """Return the function's values, and refuse anything but one real number for each point."""
         with lock, np.errstate(all="ignore"):
             values = np.asarray(function(points.copy()))
         if values.dtype.kind not in "fiub" or values.shape not in (
@@ -116,23 +149,20 @@ def function_density(
             )
         values = values.ravel().astype(float)
         # A node on a pole has no mass, and a far tail may overflow.
-        return np.where(
-            np.isposinf(values) | (np.isnan(values) & (np.abs(points).max(axis=1) > 100)), 0, values
-        )
+        overflowed = np.isnan(values) & (np.abs(points).max(axis=1) > FAR_TAIL)
+        return np.where(np.isposinf(values) | overflowed, 0, values)
 
     coarse = graded(
         np.vstack([np.zeros(dimension), places]), SMALLEST_FEATURE, SHARPNESS[dimension]
     )
-    found = integrate(
-        Source(
-            checked,
-            *_cube(FUNCTION_SPACE, dimension),
-            {"kind": "function"},
-            {},
-            _probed(checked),
-            coarse,
-        )
+    source = Source(
+        function=checked,
+        description={"kind": "function"},
+        enclose=_probed(checked),
+        coarse=coarse,
+        **_cube(FUNCTION_SPACE, dimension),
     )
+    found = integrate(source)
     note = (
         f"The function was sampled within {FUNCTION_SPACE:.0e} bohr. A feature may be missed if it"
         f" is narrower than {SMALLEST_FEATURE:.0e} bohr, or than 1/{SHARPNESS[dimension]} of its"
@@ -145,10 +175,11 @@ def function_density(
 def grid_density(
     origin: Array, voxel: Array, values: Array, atoms: Array | None = None, shortfall: float = 0
 ) -> Density:
-    """The density fills the voxels, and is zero outside them.
+    """Return the density with these `values` on a grid, which is zero outside the voxels.
 
-    Unlike constant or linear pieces, a cubic spline adds nothing to the variance. The square keeps
-    it positive.
+    The first point is at `origin`, and the rows of `voxel` are the steps, in bohr. Between points
+    the density is the square of a cubic spline through its root. Unlike constant or linear pieces,
+    that adds nothing to the variance, and the square keeps it positive.
     """
     dimension = values.ndim
     shape = np.array(values.shape)
@@ -157,6 +188,7 @@ def grid_density(
     spline = ndimage.spline_filter(roots, mode="reflect")
 
     def density(points: Array) -> Array:
+        """Return the interpolated density at points (K, d), as a share of the largest value."""
         places = (points - origin) @ inverse
         inside = ((places >= -0.5) & (places <= shape - 0.5)).all(axis=1)
         return (
@@ -170,17 +202,8 @@ def grid_density(
     counts = np.ceil(most * (high - low) / (high - low).max()).astype(int)
     arrays = {"origin": origin, "voxel": voxel, "roots": roots}
     upright = np.count_nonzero(voxel) == dimension
-    found = integrate(
-        Source(
-            density,
-            low,
-            high,
-            counts,
-            {"kind": "grid"},
-            arrays,
-            None if upright else _probed(density),
-        )
-    )
+    enclose = None if upright else _probed(density)
+    found = integrate(Source(density, low, high, counts, {"kind": "grid"}, arrays, enclose))
     samples = None
     if values.size <= MOST_VOXELS:
         points = origin + np.indices(values.shape).reshape(dimension, -1).T @ voxel
@@ -189,26 +212,33 @@ def grid_density(
 
 
 def radial_density(radii: Array, values: Array) -> Density:
-    """Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh.
+    """Return the spherical density with these `values` at `radii` in bohr, and zero beyond them.
 
-    A logarithmic one stays level.
+    It is the square of a cubic spline through their roots. Inwards the spline goes on for two
+    steps, which reaches r = 0 on an even mesh. On a logarithmic mesh it then stays level.
     """
     spline = CubicSpline(radii, np.sqrt(values))
     innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
 
-    def along(distances: Array) -> Array:
+    def at_distances(distances: Array) -> Array:
+        """Return the density at these distances from the origin."""
         return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2
 
     def density(points: Array) -> Array:
-        return along(np.sqrt(squared_norms(points)))
+        """Return the density at points (K, 3)."""
+        return at_distances(np.sqrt(squared_norms(points)))
 
     edges = np.append(0, radii)
-    shells = Rule(
-        ((edges[1:] + edges[:-1]) / 2)[:, None], np.diff(edges)[:, None] / 2, np.diff(edges)
+    widths = np.diff(edges)
+    shells = Rule(((edges[1:] + edges[:-1]) / 2)[:, None], widths[:, None] / 2, widths)
+    shell_means = shells.means(lambda r: 4 * np.pi * r[:, 0] ** 2 * at_distances(r[:, 0]), order=8)
+    source = Source(
+        function=density,
+        description={"kind": "radial"},
+        arrays={"radii": radii, "values": values},
+        enclose=_probed(density),
+        coarse=graded(np.zeros((1, 3)), FINEST_RADIAL * radii[-1], SHARPNESS[3]),
+        integral=float(shell_means @ widths),
+        **_cube(radii[-1], 3),
     )
-    integral = shells.means(lambda r: 4 * np.pi * r[:, 0] ** 2 * along(r[:, 0]), 8) @ shells.masses
-    coarse = graded(np.zeros((1, 3)), 1e-6 * radii[-1], SHARPNESS[3])
-    described = {"kind": "radial"}, {"radii": radii, "values": values}
-    return integrate(
-        Source(density, *_cube(radii[-1], 3), *described, _probed(density), coarse, float(integral))
-    )
+    return integrate(source)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scelab.density.bracket import DensityBracket, Mixture, Potential, Upper
+from scelab.density.bracket import DensityBracket, DensityPlan, Potential, Upper
 from scelab.errors import InputError
 from scelab.estimates.density.correlation import correlation_energies
 from scelab.estimates.density.local import LocalQuantities
@@ -62,7 +62,7 @@ class Continuum:
     """This is `resolution`, if it is known already."""
     certificate: Potential | None = field(default=None, repr=False, compare=False)
     """This potential proves `lower`."""
-    plan: Mixture | None = field(default=None, repr=False, compare=False)
+    plan: DensityPlan | None = field(default=None, repr=False, compare=False)
     """This plan proves `upper`."""
     density: Density | None = field(default=None, repr=False, compare=False)
     """This is the density that the bounds are for."""

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import inspect
 import subprocess
 import sys
 import threading
@@ -18,35 +19,39 @@ from numba.extending import intrinsic, register_jitable
 
 from scelab.runtime.cache import cached_jit
 from scelab.runtime.clock import off_the_clock
+from scelab.runtime.kernel_types import (
+    EITHER_PRECISION,
+    group_converter,
+    is_group,
+    numba_type,
+    numbers_of,
+)
 from scelab.runtime.machine import threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
-"""Marks a function that only kernels call. It allocates nothing, and so counts no references."""
+"""This marks a function that only kernels call.
+
+It allocates nothing, and so counts no references.
+"""
 _BUILDING = threading.Lock()
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
+"""This has the process that is compiling each kernel ahead of its first use."""
 _BUILD_ONE = (
     "import sys, pkgutil; sys.path.insert(0, sys.argv[1]);"
     " pkgutil.resolve_name(sys.argv[2]).build('')"
 )
+"""Such a process runs this program, on the package's folder and the kernel's name."""
 LONGEST_WAIT = 30
+"""After this many seconds, a kernel is compiled here and that process is no longer waited for."""
 LINE_BYTES = 64
+"""One line of the processor's cache holds this many bytes."""
 FAST = ("reassoc", "contract", "arcp", "afn", "nsz")
-"""LLVM's fast-math flags, less `ninf` and `nnan`, under which an infinity or a NaN is undefined
-behaviour.
+"""These are LLVM's fast-math flags, less `ninf` and `nnan`.
+
+Under those two, an infinity or a NaN would be undefined behaviour.
 """
-
-
-def _argument_type(word: str, real: str) -> Any:
-    """Return numba's type for one word of a kernel's arguments, with `real` as its precision."""
-    name, _, dimensions = word.rstrip("!").partition(":")
-    scalar = getattr(numba.types, real if name == "real" else name)
-    return (
-        numba.types.Array(scalar, int(dimensions), "C", readonly=not word.endswith("!"))
-        if dimensions
-        else scalar
-    )
 
 
 @contextlib.contextmanager
@@ -61,13 +66,10 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
-def kernel(
-    arguments: str, *, fast: bool = False, allocates: bool = False
-) -> Callable[[Function], Function]:
+def kernel(*, fast: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile a function that releases the GIL, and cache it on disk if there is anywhere to write.
 
-    `arguments` has a word for each: `i8` is a scalar, `f8:2` a contiguous matrix, `f8:2!` one that
-    is written to. `real` is the precision of the first argument. `fast` lets the compiler reorder
+    Its arguments are annotated with the types of `kernel_types`. `fast` lets the compiler reorder
     sums and approximate roots to a few units of rounding. Unless it `allocates` arrays it counts no
     references, and compiles sooner.
     """
@@ -79,28 +81,43 @@ def kernel(
         "no_cfunc_wrapper": True,
         "_nrt": allocates,
     }
-    either_precision = arguments.startswith("real")
 
     def decorate(function: Function) -> Function:
+        """Return a function that builds the kernel on its first call, and calls it."""
+        annotations = [each.annotation for each in inspect.signature(function).parameters.values()]
+        first = annotations[0]
+        has_either_precision = not is_group(first) and numbers_of(first).code == EITHER_PRECISION
+        converters = {
+            place: group_converter(annotation)
+            for place, annotation in enumerate(annotations)
+            if is_group(annotation)
+        }
         built: dict[str, Any] = {}
 
         @_no_collections()
-        def build(real: str) -> Any:
+        def build(precision: str) -> Any:
+            """Compile the kernel, or load it from the cache.
+
+            `precision` is empty if it has no choice.
+            """
             with contextlib.suppress(KeyError, subprocess.TimeoutExpired):
                 _AHEAD[function].wait(LONGEST_WAIT)
-            signature = tuple(_argument_type(word, real) for word in arguments.split())
             compiled = cached_jit(function, **options)
-            compiled.compile(signature)
+            compiled.compile(tuple(numba_type(annotation, precision) for annotation in annotations))
             compiled.disable_compile()
             return compiled
 
         @wraps(function)
         def call(*given: Any) -> Any:
-            real = f"f{given[0].itemsize}" if either_precision else ""
-            if real not in built:
+            """Run the compiled kernel on the arguments, which must all be positional."""
+            precision = f"f{given[0].itemsize}" if has_either_precision else ""
+            if precision not in built:
                 with _BUILDING, off_the_clock():
-                    built[real] = built.get(real) or build(real)
-            return built[real](*given)
+                    built[precision] = built.get(precision) or build(precision)
+            arguments = list(given)
+            for place, convert in converters.items():
+                arguments[place] = convert(given[place])
+            return built[precision](*arguments)
 
         vars(call)["build"] = build
         return cast(Function, call)
@@ -116,17 +133,14 @@ def compile_ahead(wanted: Any) -> None:
     function = wanted.__wrapped__
     with contextlib.suppress(RuntimeError, OSError):
         folder = Path(numba.njit(cache=True)(function).stats.cache_path)
-        if (
-            threads() > 1
-            and sys.executable
-            and not any(folder.glob(f"*.{function.__name__}-*.nbi"))
-        ):
-            where = str(Path(__file__).parents[2]), f"{function.__module__}:{function.__name__}"
-            command = [sys.executable, "-P", "-c", _BUILD_ONE, *where]
+        is_cached = any(folder.glob(f"*.{function.__name__}-*.nbi"))
+        if threads() > 1 and sys.executable and not is_cached:
+            root = str(Path(__file__).parents[2])
+            name = f"{function.__module__}:{function.__name__}"
+            command = [sys.executable, "-P", "-c", _BUILD_ONE, root, name]
             quiet = subprocess.DEVNULL
-            child = _AHEAD[function] = subprocess.Popen(
-                command, stdin=quiet, stdout=quiet, stderr=quiet
-            )
+            child = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            _AHEAD[function] = child
             atexit.register(child.wait)
             atexit.register(child.kill)
 
@@ -142,6 +156,7 @@ def _lesser(context: Any, first: Any, second: Any) -> Any:
     """Return the signature and the code of the intrinsic `lesser`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the call to LLVM's minimum."""
         kind = values[0].type
         function = builder.module.declare_intrinsic(
             "llvm.minnum", [kind], ir.FunctionType(kind, [kind, kind])
@@ -155,6 +170,7 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
     """Return the signature and the code of the intrinsic `prefetch`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit the call to LLVM's prefetch, for reading and into every level of the cache."""
         entry = builder.gep(
             context.make_array(array)(context, builder, values[0]).data, [values[1]]
         )
@@ -174,6 +190,9 @@ def broadcast(builder: Any, value: Any, vector: Any) -> Any:
 
 
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
-"""Asks for the entry of an array at a flat index, which will soon be needed."""
+"""This asks the processor for the entry of an array at a flat index, which will soon be needed."""
 lesser: Callable[[Any, Any], Any] = intrinsic(_lesser)
-"""min(a, b), where neither is NaN. Unlike numba's own, a running minimum of these is vectorised."""
+"""This is min(a, b), where neither is NaN.
+
+Unlike numba's own, its running minimum is vectorised.
+"""

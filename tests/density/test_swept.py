@@ -12,7 +12,7 @@ from scelab.charges import plummer
 from scelab.check import swept as checked
 from scelab.density.lower.swept import spheres
 from scelab.model.rules import Rule
-from scelab.quadrature.octants import Boxes, adaptive_means, light_nodes
+from scelab.quadrature.octants import AdaptiveOctants, BrickGroups, light_nodes
 from scelab.runtime.clock import Clock
 
 OFFSETS = {"centred": 0.0, "inside": 0.6, "on": 1.0, "outside": 1.7}
@@ -83,7 +83,7 @@ def test_plummer_spheres_repel_as_quadrature_says(distance, width):
     )
     both = np.array([[0, distance], [0, 0], [0, 0], [1, width], [1, -2]], float)
     for energy in (
-        plummer.Plummers(both[:3].T, both[3]).energy(both[4]),
+        plummer.PlummerBasis(both[:3].T, both[3]).energy(both[4]),
         checked._self_energy(both, np.arange(2)),
     ):
         assert exact - 1e-10 <= energy < exact + 1e-8
@@ -92,7 +92,7 @@ def test_plummer_spheres_repel_as_quadrature_says(distance, width):
 def test_the_polynomial_keeps_its_error():
     for distance in np.geomspace(1e-3, 1e6, 300):
         pair = np.array([[0, distance], [0, 0], [0, 0], [1, 1], [1, 1]], float)
-        own = plummer.Plummers(pair[:3].T, pair[3]).potentials(np.array([1.0, 0]))[1]
+        own = plummer.PlummerBasis(pair[:3].T, pair[3]).potentials(np.array([1.0, 0]))[1]
         exact = (checked._self_energy(pair, np.arange(2)) / (1 + 1e-10)) - 3 * np.pi / 16
         assert abs(own - exact) < plummer.POLYNOMIAL_ERROR / np.hypot(distance, 2**0.5) + 1e-15
 
@@ -109,7 +109,9 @@ def test_an_adaptive_integral_is_within_its_error(tolerance):
         lambda points: (0.3 + (points**2).sum(axis=1)) ** -0.5,
         lambda points: np.minimum(np.abs(points @ [1, 2, 0.5]), 3),
     ):
-        (shares, means, errors), met = adaptive_means(function, rule, 0.05, tolerance, 1.0, Clock())
+        integrator = AdaptiveOctants(rule, 0.05, tolerance, 1.0, Clock())
+        shares, means, errors = integrator.integrate(function)
+        met = integrator.tolerance
         assert shares.sum() == pytest.approx(1) and met == tolerance
         assert (
             abs(shares @ means - rule.shares @ rule.means(function, 6))
@@ -133,11 +135,13 @@ def test_a_hurried_integral_is_that_of_the_tolerance_it_reports(points_allowed):
 
     rng, clock = np.random.default_rng(0), Counter(points_allowed)
     rule = Rule.of(rng.laplace(size=(3000, 3)), np.full((3000, 3), 0.3), rng.random(3000))
-    hurried, met = adaptive_means(peak, rule, 0.05, 1e-9, 1e-3, clock)
+    integrator = AdaptiveOctants(rule, 0.05, 1e-9, 1e-3, clock)
+    hurried = integrator.integrate(peak)
+    met = integrator.tolerance
     assert clock.ran_out and (clock.elapsed <= points_allowed if points_allowed else met == 1e-3)
     assert np.allclose(
         hurried,
-        adaptive_means(peak, rule, 0.05, met * (1 + 1e-9), met, Clock())[0],
+        AdaptiveOctants(rule, 0.05, met * (1 + 1e-9), met, Clock()).integrate(peak),
         rtol=1e-9,
         atol=0,
     )
@@ -146,11 +150,11 @@ def test_a_hurried_integral_is_that_of_the_tolerance_it_reports(points_allowed):
 def test_a_far_tail_does_not_keep_a_box_whole():
     """Two light bricks make the standard deviation a thousand times that of the cloud."""
     centres = np.vstack([np.random.default_rng(0).normal(size=(500, 3)), [[1e6] * 3, [-1e6] * 3]])
-    boxes = Boxes.whole(
+    boxes = BrickGroups.whole(
         Rule.of(centres, np.full((502, 3), 0.01), np.append(np.ones(500), [1e-4, 2e-4]))
     )
     for _ in range(3):
-        boxes = boxes.parted()[0]
+        boxes = boxes.subdivided()[0]
     assert boxes.masses.max() < 0.5
 
 

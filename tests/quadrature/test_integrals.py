@@ -13,10 +13,10 @@ from scipy.integrate import dblquad
 import scelab
 from experiments import awkward
 from scelab.check import formula as checked
-from scelab.density.lower.comotion import LinePotential
 from scelab.density.upper.repulsion import bounded_repulsion
 from scelab.model.formula import Formula
 from scelab.model.rules import Rule
+from scelab.quadrature.integrals import GaussOnBricks
 
 # V_ee, U and W_inf, by the co-motion construction. Each is rounded to the digits shown.
 EXACT = {
@@ -132,7 +132,7 @@ def test_the_bound_on_two_cells_that_straddle_gaps(cost):
         centres = rng.permutation(np.indices((4, 4)).reshape(2, -1).T)[:6] * 10 ** rng.uniform(0, 1)
         masses = np.concatenate([rng.dirichlet([0.5] * 3) for _ in range(2)])
         rule = Rule(centres, rng.uniform(0.05, 0.3, (6, 2)), masses)
-        nodes, weights = rule.nodes(8)
+        nodes, weights = rule.gauss_points(8)
         charges, places = (
             (weights[:, None] * masses).T.reshape(2, -1),
             nodes.transpose(1, 0, 2).reshape(2, -1, 2),
@@ -210,14 +210,14 @@ def test_a_function_is_searched_about_its_centres(work, all_bricks):
 
 @pytest.mark.parametrize("faults", [1, 99])
 def test_bounds_that_cross_are_tried_again_or_withheld(work, monkeypatch, faults):
-    box_means, sizes = LinePotential.box_means, []
+    integrate, sizes = GaussOnBricks.integrate, []
 
-    def too_high(potential, rule):
-        sizes.append(len(rule.masses))
-        shares, means, errors = box_means(potential, rule)
-        return shares, means + (len(sizes) <= faults), errors
+    def too_high(integrator, potential):
+        sizes.append(len(integrator.rule.masses))
+        integral = integrate(integrator, potential)
+        return integral._replace(means=integral.means + (len(sizes) <= faults))
 
-    monkeypatch.setattr(LinePotential, "box_means", too_high)
+    monkeypatch.setattr(GaussOnBricks, "integrate", too_high)
     summary = work.solve(
         {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
         code=int(faults > 1),

@@ -300,8 +300,8 @@ KERNEL = """
 from scelab.runtime.compiled import kernel
 from package.helpers import scaled
 
-@kernel("f8")
-def compute(x):
+@kernel()
+def compute(x: float):
     return scaled(x)
 """
 HELPERS = """
@@ -357,19 +357,18 @@ def test_a_stale_damaged_or_full_cache_is_rebuilt_or_bypassed(work, monkeypatch)
 
 def test_batches_do_not_change_an_integral(monkeypatch):
     rule = formula_density(Formula("exp(-x**2-(y*300)**2-(z*300)**2)"), 3).rule
-    parted, sizes = octants.Boxes.parted, []
+    subdivided, sizes = octants.BrickGroups.subdivided, []
 
     def integral():
         sizes.clear()
-        boxes, _ = octants.adaptive_means(
-            lambda points: np.abs(points[:, 0]), rule, 1 / 60, 1e-3, 1e-3, clock.Clock()
-        )
+        integrator = octants.AdaptiveOctants(rule, 1 / 60, 1e-3, 1e-3, clock.Clock())
+        boxes = integrator.integrate(lambda points: np.abs(points[:, 0]))
         return boxes[0] @ boxes[1], boxes[0] @ boxes[2], max(sizes)
 
     monkeypatch.setattr(
-        octants.Boxes,
-        "parted",
-        lambda boxes: (sizes.append(len((found := parted(boxes))[0].labels)), found)[1],
+        octants.BrickGroups,
+        "subdivided",
+        lambda boxes: (sizes.append(len((found := subdivided(boxes))[0].labels)), found)[1],
     )
     *whole, largest = integral()
     monkeypatch.setattr(octants, "MOST_BRICKS", largest / 4)
@@ -395,9 +394,8 @@ def test_a_late_first_bound_for_many_electrons_is_within_its_margin(work):
     job = scelab.read_config(RUNS / "n300_1s.yaml", ["electrons=120", "solver.time_limit=0.001"])
     continuum = work.verified(scelab.solve(job.problem, job.settings)).continuum
     assert continuum.certificate.heaviest == swept.HEAVIEST_LATE_BOX
-    (shares, means, _), _ = octants.adaptive_means(
-        continuum.certificate, continuum.density.rule, 0.25 / 120, 1, 1, clock.Clock()
-    )
+    integrator = octants.AdaptiveOctants(continuum.density.rule, 0.25 / 120, 1, 1, clock.Clock())
+    shares, means, _ = integrator.integrate(continuum.certificate)
     assert continuum.lower < 120 * shares @ means
 
 

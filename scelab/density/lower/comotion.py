@@ -22,14 +22,19 @@ from scelab.runtime.clock import Clock
 from scelab.runtime.threads import row_blocks
 
 STOPS = 26_000
-"""At full effort. The loss falls as their inverse square, and is then below the quadrature's."""
+"""At full effort the walk has this many stops.
+
+The loss falls as their inverse square, and is then below the quadrature's.
+"""
 ALLOWANCE = 1e-9
-"""Of the largest field on the walk. Rounding accumulates over its steps."""
+"""The potential gives up this share of the largest field on the walk, since rounding accumulates
+over its steps.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class LinePotential(Potential):
-    """`stops` (N M + 1) increase strictly."""
+    """The potential of a walk of N electrons through `stops` (N M + 1), which increase strictly."""
 
     stops: Array
     electrons: int
@@ -41,24 +46,28 @@ class LinePotential(Potential):
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        """Say whether the density is on a line with a convex cost, and more stops would
+        still help.
+        """
         return bracket.on_convex_line and effort <= 1
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
+        """Offer the potential whose stops divide the mass equally, and return its bound."""
         rule = bracket.density.rule
         electrons = bracket.electrons
-        planes = cut(rule, electrons, max(3, int(np.log2(STOPS * effort / electrons)))).planes
-        stops = np.array(
-            [(rule.centres - rule.halves).min(), *planes[1:], (rule.centres + rule.halves).max()]
-        )
+        halvings = max(3, int(np.log2(STOPS * effort / electrons)))
+        planes = cut(rule, electrons, halvings).planes
+        leftmost = (rule.centres - rule.halves).min()
+        rightmost = (rule.centres + rule.halves).max()
+        stops = np.array([leftmost, *planes[1:], rightmost])
         nudge = 4 * np.spacing(np.abs(stops).max()) * np.arange(len(stops))
-        return bracket.offer_potential(
-            cls(np.maximum.accumulate(stops) + nudge, electrons, bracket.cost)
-        )
+        increasing = np.maximum.accumulate(stops) + nudge
+        return bracket.offer_potential(cls(increasing, electrons, bracket.cost))
 
     def _field(self, steps: Array, places: Array) -> Array:
-        """The repulsion at `places` from the others, while one electron takes each of
-        the `steps`.
+        """Return the repulsion in hartree at `places`, from the electrons that wait during these
+        `steps`.
         """
         rounds = (len(self.stops) - 1) // self.electrons
         others = np.arange(self.electrons)
@@ -73,29 +82,29 @@ class LinePotential(Potential):
 
     @cached_property
     def _constants(self) -> Array:
-        """u less the field, for each step."""
+        """These are the differences between u and the waiting electrons' field, during
+        each step.
+        """
         steps = np.arange(len(self.stops) - 1)
         before = self._field(steps, self.stops[:-1])
         after = self._field(steps, self.stops[1:])
-        values = np.append(0, np.cumsum(after - before)[:-1])
+        work_done = np.append(0, np.cumsum(after - before)[:-1])
         first = steps[:: len(steps) // self.electrons]
-        energy = self.cost.at(np.abs(self.stops[first] - self.stops[first, None]))[
-            np.triu_indices(len(first), 1)
-        ].sum()
-        return (
-            values
-            + (energy - values[first].sum()) / self.electrons
-            - before
-            - ALLOWANCE * before.max()
-        )
+        costs = self.cost.at(np.abs(self.stops[first] - self.stops[first, None]))
+        first_energy = costs[np.triu_indices(len(first), 1)].sum()
+        shift = (first_energy - work_done[first].sum()) / self.electrons
+        return work_done + shift - before - ALLOWANCE * before.max()
 
     def __call__(self, points: Array) -> Array:
+        """Return u (K) in hartree, at points (K, 1) in bohr."""
         steps = np.clip(np.searchsorted(self.stops, points[:, 0]) - 1, 0, len(self.stops) - 2)
         return self._constants[steps] + self._field(steps, points[:, 0])
 
     def arrays(self) -> dict[str, Array]:
+        """Return the stops, for a run to store."""
         return {"stops": self.stops}
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "LinePotential":
+        """Return the potential whose `arrays` a run has stored."""
         return cls(arrays["stops"], electrons, cost)

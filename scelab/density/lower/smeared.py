@@ -14,6 +14,7 @@ charges are always tighter.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -29,28 +30,52 @@ from scelab.model.rules import Rule
 from scelab.quadrature.cells import cut
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.certificates import Certificate, SmearedCertificate
 from scelab.sites.problems.base import Problem
 
 RADII = (np.arange(1, 15) / 14) ** 0.7
-"""Of the shells, as shares of a radius that surely holds one electron."""
+"""These are the radii of the shells, as shares of a radius that surely holds one electron."""
 FINE_RADII = (np.arange(1, 57) / 56) ** 0.7
+"""Sites are few, so they are also tried with these, four times as many."""
 TABLE_END = 5.0
+"""Beyond this many widths a Gaussian acts as a point, and the table of T ends."""
 TABLE_STEPS = 1024
+"""The table has this many cubics."""
 ALLOWANCE = 1e-7
-"""Of the sum of |charge| / distance.
+"""Each value gives up this share of the sum of |charge| / distance.
 
-It covers the table, its end, and distances held above 1e-4 widths.
+That covers the table, its end, and distances that are held above 1e-4 widths.
 """
 WIDTH = 1.15
-"""Of each Gaussian, in spacings."""
+"""Each Gaussian is this many spacings wide."""
 MOMENTUM = 0.6
+"""Each round of training goes on by this share of the last one's change."""
+ROUNDS = 8
+"""The charges are trained for this many rounds."""
+MOST_GAUSSIANS = 2000
+"""The fit is dense, so eta has at most this many Gaussians."""
+RIDGE = 1e-5
+"""The fit adds this share of each Gaussian's own energy, so that charges do not cancel."""
+
+
+class _Smearing(NamedTuple):
+    """What the kernel needs besides the points."""
+
+    gaussians: Doubles2D
+    """These (6, K) have the rows x, y, z, width, charge and hole radius."""
+    table: Doubles2D
+    """These are the cubics for T."""
+    radii: Doubles1D
+    """These are the shells' radii, as shares of the hole's."""
 
 
 @cache
 def _table() -> Array:
-    """Cubics for T(x) = exp(-x^2) / sqrt(pi) - x erfc(x), then a row of zeros."""
+    """Return the coefficients of cubics for T(x) = exp(-x^2) / sqrt(pi) - x erfc(x), and a row of
+    zeros.
+    """
     x, step = np.linspace(0, TABLE_END, TABLE_STEPS + 1, retstep=True)
     values = np.exp(-(x**2)) / np.sqrt(np.pi) - x * erfc(x)
     cubics = CubicHermiteSpline(np.arange(len(x)), values, -erfc(x) * step).c.T
@@ -59,29 +84,28 @@ def _table() -> Array:
 
 @helper
 def _looked_up(table: Array, place: float) -> float:
+    """Return T at a `place` that is counted in steps of the table."""
     row = np.uint32(min(place, TABLE_STEPS))
     t = place - row
     return ((table[row, 0] * t + table[row, 1]) * t + table[row, 2]) * t + table[row, 3]
 
 
-@kernel("f8:2 f8:1 f8:2 f8:2 f8:1 f8:1! f8:1!", fast=True, allocates=True)
+@kernel(fast=True, allocates=True)
 def _smear(
-    points: Array,
-    weights: Array,
-    gaussians: Array,
-    table: Array,
-    spacing: Array,
-    values: Array,
-    gradient: Array,
+    points: Doubles2D,
+    weights: Doubles1D,
+    smearing: _Smearing,
+    values: Out[Doubles1D],
+    gradient: Out[Doubles1D],
 ) -> None:
-    """D(mu, eta) - D(mu, mu) / 2 at each point.
+    """Write to `values` D(mu, eta) - D(mu, mu) / 2, for the best smeared charge mu about each
+    point.
 
-    With `weights`, also its weighted gradient in the charges.
-
-    The rows of `gaussians` are x, y, z, width w, charge and hole radius. A Gaussian at distance d
-    has on a shell of radius r the mean potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| /
-    w)) / (2 d r).
+    Unless `weights` is empty, the gradient of the values' weighted sum in eta's charges is added to
+    `gradient`. A Gaussian of width w at distance d has, on a shell of radius r, the mean potential
+    1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
     """
+    gaussians, table, spacing = smearing
     count = gaussians.shape[1]
     shells = len(spacing)
     distances = np.empty(count)
@@ -105,7 +129,9 @@ def _smear(
         for j in range(count):
             hole = min(hole, distances[j] + gaussians[5, j])
         for k in range(shells):
-            radii[k], inverses[k], sums[k] = hole * spacing[k], 1 / (hole * spacing[k]), 0.0
+            radii[k] = hole * spacing[k]
+            inverses[k] = 1 / (hole * spacing[k])
+            sums[k] = 0.0
         for j in range(count):
             distance = distances[j]
             width = gaussians[3, j]
@@ -127,27 +153,26 @@ def _smear(
         enclosed = 0.0
         value = far - ALLOWANCE * size
         for k in range(shells):
-            step = inverses[k] - (inverses[k + 1] if k + 1 < shells else 0.0)
-            wanted = (
-                min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0) if k + 1 < shells else 1.0
-            )
-            shares[k], enclosed = wanted - enclosed, wanted
+            step = inverses[k]
+            wanted = 1.0
+            if k + 1 < shells:
+                step -= inverses[k + 1]
+                wanted = min(max((sums[k] - sums[k + 1]) / step, enclosed), 1.0)
+            shares[k] = wanted - enclosed
+            enclosed = wanted
             value += shares[k] * sums[k] - enclosed * enclosed * step / 2
         values[point] = value
         if len(weights):
             for j in range(count):
-                gradient[j] += (
-                    weights[point]
-                    / distances[j]
-                    * (distances[j] > hole + TABLE_END * gaussians[3, j])
-                )
+                is_far = distances[j] > hole + TABLE_END * gaussians[3, j]
+                gradient[j] += weights[point] / distances[j] * is_far
             for row in range(nearby):
                 for k in range(shells):
                     gradient[near[row]] += weights[point] * shares[k] * means[row, k]
 
 
 def _coulomb(gaussians: Array) -> Array:
-    """D between the Gaussians, at unit charge."""
+    """Return the repulsions D (K, K) between the Gaussians at unit charge, in hartree."""
     widths = np.hypot(gaussians[3], gaussians[3, :, None])
     distances = np.maximum(cdist(gaussians[:3].T, gaussians[:3].T), 1e-9 * widths)
     return erf(distances / widths) / distances
@@ -155,13 +180,12 @@ def _coulomb(gaussians: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SmearedPotential(Potential):
-    """`gaussians` (6, K) is eta, as for `_smear`.
-
-    The cells of the tree `axes` gave the nodes of its integral.
-    """
+    """The feasible potential u that a sum of Gaussians gives."""
 
     gaussians: Array
+    """This array (6, K) is eta, with the rows x, y, z, width, charge and hole radius."""
     axes: Array
+    """This tree of cuts gave the nodes of the potential's integral."""
     electrons: int
 
     proof = "smeared"
@@ -173,61 +197,72 @@ class SmearedPotential(Potential):
     def for_sites(
         cls, bracket: DensityBracket, sites: Problem, clock: Clock
     ) -> tuple[str, Array, Certificate] | None:
-        """Each site may have its own shells, and for so few points we can afford more of them."""
+        """Return the method's name, a potential that is feasible on the sites, and its certificate.
+
+        Each site may have its own shells, so each takes the better of two sets.
+        """
         if not bracket.obeys_newton:
             return None
-        count = min(sites.sites // 4, 8 * sites.electrons, 2000)
-        found = _trained(bracket.density.rule, sites.electrons, count, 8, clock.share(0.3))
-        values = np.maximum(
-            found(sites.points), found.smear(sites.points, radii=FINE_RADII)[0] - found._constant
-        )
+        count = min(sites.sites // 4, 8 * sites.electrons, MOST_GAUSSIANS)
+        found = _trained(bracket.density.rule, sites.electrons, count, ROUNDS, clock.share(0.3))
+        with_fine_shells, _ = found.smear(sites.points, radii=FINE_RADII)
+        values = np.maximum(found(sites.points), with_fine_shells - found._constant)
         return "smeared", values - 1e-9 * np.abs(values), SmearedCertificate(found.gaussians)
 
     @cached_property
     def _constant(self) -> float:
+        """This is an upper bound on D(eta, eta) / (2 N), in hartree."""
         charges = self.gaussians[4]
         coulomb = _coulomb(self.gaussians)
-        return float(
-            charges @ coulomb @ charges + 1e-11 * abs(charges) @ coulomb @ abs(charges)
-        ) / (2 * self.electrons)
+        rounding = 1e-11 * abs(charges) @ coulomb @ abs(charges)
+        return float(charges @ coulomb @ charges + rounding) / (2 * self.electrons)
 
     def smear(
         self, points: Array, weights: Array | None = None, radii: Array = RADII
     ) -> tuple[Array, Array]:
+        """Return u without its constant at the points, and the gradient of its weighted sum.
+
+        That gradient is in eta's charges, and is zero without `weights`.
+        """
         values = np.empty(len(points))
         points = np.ascontiguousarray(points)
+        smearing = _Smearing(self.gaussians, _table(), radii)
 
         def block(rows: slice) -> Array:
+            """Fill in the values in these rows, and return their part of the gradient."""
             gradient = np.zeros(self.gaussians.shape[1])
             given = np.zeros(0) if weights is None else weights[rows]
-            _smear(points[rows], given, self.gaussians, _table(), radii, values[rows], gradient)
+            _smear(points[rows], given, smearing, values[rows], gradient)
             return gradient
 
         gradients = in_parallel(block, row_blocks(len(points), self.gaussians.shape[1]))
         return values, np.sum(gradients, axis=0)
 
     def __call__(self, points: Array) -> Array:
+        """Return u (K) in hartree, at points (K, 3) in bohr."""
         return self.smear(points)[0] - self._constant
 
     def arrays(self) -> dict[str, Array]:
+        """Return eta and the tree of its nodes, for a run to store."""
         return {"gaussians": self.gaussians, "axes": self.axes}
 
     @classmethod
     def restored(
         cls, arrays: Mapping[str, Array], electrons: int, cost: Cost
     ) -> "SmearedPotential":
+        """Return the potential whose `arrays` a run has stored."""
         return cls(np.ascontiguousarray(arrays["gaussians"]), arrays["axes"], electrons)
 
 
 def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
-    """With up to `count` Gaussians.
+    """Return a potential with up to `count` Gaussians, trained for the density in some `steps`.
 
     The best shells for eta and the best eta for those shells take turns.
     """
     halvings = max(2, int(np.log2(count / electrons)))
     cells = cut(rule, electrons, halvings + 4)
     centres = cells.merged(4).means
-    nodes = cells.merged(3).nodes()
+    nodes = cells.merged(3).nodes().points
     reach = KDTree(centres).query(centres, [1, 2, 3, 4, min(2**halvings + 1, len(centres))])[0]
     least = 1e-4 * np.median(reach[:, -1])
     widths = np.maximum(WIDTH * reach[:, 1:4].mean(axis=1), least)
@@ -236,13 +271,13 @@ def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -
     gaussians = np.array([*centres.T, widths, charges, np.maximum(1.05 * holes, widths)])
     potential = SmearedPotential(gaussians, cells.axes, electrons)
     coulomb = _coulomb(gaussians)
-    factor = scipy.linalg.cho_factor(coulomb + 1e-5 * np.diag(coulomb.diagonal()))
+    factor = scipy.linalg.cho_factor(coulomb + RIDGE * np.diag(coulomb.diagonal()))
     for _ in range(steps):
         if clock.expired():
             break
         gaussians[4] = charges
-        pull = potential.smear(nodes, np.full(len(nodes), electrons / len(nodes)))[1]
-        best = charges + scipy.linalg.cho_solve(factor, pull - coulomb @ charges)
+        potentials = potential.smear(nodes, np.full(len(nodes), electrons / len(nodes)))[1]
+        best = charges + scipy.linalg.cho_solve(factor, potentials - coulomb @ charges)
         charges = best + MOMENTUM * (best - settled)
         settled = best
     gaussians[4] = settled

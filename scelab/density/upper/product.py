@@ -1,5 +1,7 @@
-"""The upper bound: pick a configuration of cells at random, and place each electron in its cell by
-the density.
+"""The product plan, which gives the upper bound.
+
+It picks a configuration of cells at random, and places each electron within its cell by the
+density.
 """
 
 import math
@@ -9,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scelab.annealing.annealer import Annealer
-from scelab.density.bracket import DensityBracket, Mixture
-from scelab.density.upper.repulsion import bounded_repulsion
+from scelab.density.bracket import DensityBracket, DensityPlan
+from scelab.density.upper.repulsion import Bounded, Repulsion, bounded_repulsion
 from scelab.model.arrays import Array, arrays_of
 from scelab.model.compiled_cost import cost_at, mean_cost
 from scelab.model.costs import Cost
@@ -18,6 +20,7 @@ from scelab.model.rules import LEAST_MARGIN, Rule, in_space
 from scelab.quadrature.cells import Cells, cell_of, cut
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Doubles3D, ShortInts2D
 from scelab.runtime.memory import spare_memory
 from scelab.sites.plans import Plan
 
@@ -37,30 +40,42 @@ gain a tenth of the excess."""
 MANY_OFFERS = 100
 """With many electrons, each cell of the last level is offered this many swaps."""
 EFFORT_BY_DIMENSION = {1: 1 / 16, 2: 1 / 8, 3: 1.0}
-"""The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer."""
+"""Effort is scaled by these.
+
+The excess falls as M^(-2/d) for M configurations, so fewer dimensions need far fewer.
+"""
 MANY_ELECTRONS = 20
-DOUBT = 0.02
+"""More electrons than this count as many."""
+PAIR_ERROR = 0.02
 """The bound on a pair of cells may be too high by this share of M^(-2/d) / sqrt(N), which is the
 order of the plan's relative excess."""
-MANY_DOUBT = 0.1
+MANY_PAIR_ERROR = 0.1
 """With many electrons, the bound on a pair of cells may be too high by this share instead."""
-HURRIED_DOUBT = 30
-"""A first plan that is late leaves so many times the doubt, and then few pairs need to
-be parted.
+HURRIED_ERROR_FACTOR = 30
+"""A first plan that is late allows this many times that error, so that few pairs need subdividing.
 """
 BYTES_PER_CELL = 600
-RECHECKING = 0.05
-"""Of the doubt that is left.
+"""Making a plan takes this many bytes for each cell."""
+VERIFIER_SLACK = 0.05
+"""The bound is raised by this share of its error bound.
 
 `verify` cuts the cells in other arithmetic, and so bounds them a little differently.
 """
+GAIN_SAFETY = 1.2
+"""The extrapolated gain of finer plans is taken this many times, since it tends to fall short."""
+FEWEST_HALVINGS = 6
+"""Each electron's mass is halved at least this often, which leaves the annealer three levels."""
 MOST_DRAWS = 4_000_000
+"""Sampling draws at most this many points at a time."""
 EXAMPLE_ELECTRONS = 60_000
+"""The examples that are kept for pictures hold about this many electrons in all."""
 
 
-@kernel("f8:2 f8:3 i4:2 f8:1")
-def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -> float:
-    """The mean energy to second order in the cells' sizes.
+@kernel()
+def _expanded(
+    means: Doubles2D, spreads: Doubles3D, configurations: ShortInts2D, law: Doubles1D
+) -> float:
+    """Return the configurations' mean energy, to second order in the sizes of their cells.
 
     It is no bound, and serves only the estimate.
     """
@@ -78,30 +93,43 @@ def _expanded(means: Array, spreads: Array, configurations: Array, law: Array) -
                     squared += z * z
                     trace += spreads[one, a, a] + spreads[two, a, a]
                     for b in range(3):
-                        along += (
-                            z
-                            * (spreads[one, a, b] + spreads[two, a, b])
-                            * (means[one, b] - means[two, b])
-                        )
-                total += (
-                    mean_cost(law, squared, trace, along)
-                    if trace < squared
-                    else cost_at(law, squared + trace)
-                )
+                        covariance = spreads[one, a, b] + spreads[two, a, b]
+                        along += z * covariance * (means[one, b] - means[two, b])
+                if trace < squared:
+                    total += mean_cost(law, squared, trace, along)
+                else:
+                    total += cost_at(law, squared + trace)
     return total / len(configurations)
 
 
+def _pair_tolerance(
+    bracket: DensityBracket, configurations: int, energy: float, clock: Clock
+) -> float:
+    """Return how many hartree too high the bound on each pair of a plan's cells may be."""
+    electrons = bracket.electrons
+    many = electrons > MANY_ELECTRONS
+    excess = max(configurations ** (-2 / bracket.density.dimension) / electrons**0.5, LEAST_MARGIN)
+    share = MANY_PAIR_ERROR if many else PAIR_ERROR
+    tolerance = share * excess * abs(energy) / math.comb(electrons, 2)
+    if many and bracket.upper is None and clock.expired():
+        tolerance *= HURRIED_ERROR_FACTOR
+    return tolerance
+
+
 def _cells_wanted(bracket: DensityBracket, effort: float) -> float:
+    """Return the number of cells that a plan at this effort should have, memory aside."""
     at_full_effort = min(CELLS * max(bracket.electrons / 10, 1) ** SIZE_POWER, MOST_DEFAULT_CELLS)
     return at_full_effort * effort * EFFORT_BY_DIMENSION[bracket.density.dimension]
 
 
-def _dealings(
+def _assignments(
     bracket: DensityBracket, cells: Cells, offers: float, clock: Clock
 ) -> Iterable[Array]:
-    """Configurations of ever finer cells.
+    """Return assignments (M, N) of ever finer cells to configurations, up to the `cells`
+    themselves.
 
-    On a line with a convex cost, the k-th cells of each electron go together.
+    The last gets about `offers` swaps. On a line with a convex cost, the k-th cells of all
+    electrons go together, which is optimal.
     """
     density = bracket.density
     electrons = bracket.electrons
@@ -117,19 +145,27 @@ def _dealings(
     )
 
 
+def _drawn(rule: Rule, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` random points (count, 3) from the density of a rule."""
+    cumulative = np.cumsum(rule.shares)
+    bricks = np.searchsorted(cumulative, np.sort(rng.random(count)))
+    bricks = np.minimum(bricks, len(cumulative) - 1)
+    within = rng.uniform(-1, 1, (count, rule.dimension))
+    return in_space(rule.centres[bricks] + rule.halves[bricks] * within)
+
+
 @dataclass(frozen=True, eq=False)
-class ProductPlan(Mixture):
-    """`configurations` (M, N) hold each of N M cells once.
-
-    `axes` is the cells' tree, or that of their halves.
-
-    `tolerance` is what `bounded_repulsion` was given.
-    """
+class ProductPlan(DensityPlan):
+    """A plan that is an equal mixture of M configurations of N cells."""
 
     axes: Array
+    """This is the tree of cuts that gives the cells, or their halves."""
     configurations: Array
+    """These (M, N) hold each of the N M cells once."""
     examples: Array
+    """These (K, N, d) are the cells' means in some configurations, for pictures."""
     tolerance: Array | None = None
+    """Each pair of clusters was bounded to within this many hartree."""
 
     proof = "product"
     title = "product plan"
@@ -138,102 +174,102 @@ class ProductPlan(Mixture):
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        """Say whether this effort can still be spent on more cells or on a slower cooling."""
         return _cells_wanted(bracket, effort) <= MOST_SLOWING * MOST_CELLS
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
+        """Cut cells, anneal their configurations, offer that plan, and return its bound."""
         density = bracket.density
+        dimension = density.dimension
         electrons = bracket.electrons
-        cost = bracket.cost
+        law = bracket.cost.law
         wanted = _cells_wanted(bracket, effort)
-        many = electrons > MANY_ELECTRONS
-        most = min(MOST_CELLS, spare_memory() / BYTES_PER_CELL)
-        halvings = max(6, int(np.log2(min(wanted, most) / electrons)))
+        affordable = min(wanted, MOST_CELLS, spare_memory() / BYTES_PER_CELL)
+        halvings = max(FEWEST_HALVINGS, int(np.log2(affordable / electrons)))
         cells = cut(density.rule, electrons, halvings, listed=True)
-        offers = (MANY_OFFERS if many else OFFERS) * len(cells.axes) * max(wanted / MOST_CELLS, 1)
-        *_, coarse, _, configurations = _dealings(bracket, cells, offers, clock)
-        earlier, energy = (
-            _expanded(some.means, some.spreads, rows, cost.law)
-            for some, rows in ((cells.merged(2), coarse), (cells, configurations))
+        offers_per_cell = MANY_OFFERS if electrons > MANY_ELECTRONS else OFFERS
+        offers = offers_per_cell * len(cells.axes) * max(wanted / MOST_CELLS, 1)
+        *_, coarse_configurations, _, configurations = _assignments(bracket, cells, offers, clock)
+
+        coarse_cells = cells.merged(2)
+        coarse_energy = _expanded(
+            coarse_cells.means, coarse_cells.spreads, coarse_configurations, law
         )
-        excess = max(len(configurations) ** (-2 / density.dimension) / electrons**0.5, LEAST_MARGIN)
-        tolerance = (MANY_DOUBT if many else DOUBT) * excess * abs(energy) / math.comb(electrons, 2)
-        if many and bracket.upper is None and clock.expired():
-            tolerance *= HURRIED_DOUBT
-        value = energy
-        doubt = 0.0
+        energy = _expanded(cells.means, cells.spreads, configurations, law)
+        # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is to come.
+        extrapolated_gain = abs(coarse_energy - energy) / (2 ** (4 / max(dimension, 2)) - 1)
+
+        tolerance = _pair_tolerance(bracket, len(configurations), energy, clock)
+        bounded = Bounded(energy, error_bound=0.0)
         if bracket.integrable:
             slack = 0.0 if density.continuous else 4 * float(density.rule.halves.max())
-            value, doubt = bounded_repulsion(
-                cells.parts, configurations, cost, density.dimension, tolerance, slack
-            )
+            repulsion = Repulsion(law, dimension, tolerance, slack)
+            bounded = bounded_repulsion(cells.parts, configurations, repulsion)
+        verifier_slack = VERIFIER_SLACK * bounded.error_bound
+        taylor_slack = bounded.error_bound / 2 + verifier_slack
+
         some = bracket.rng.permutation(configurations)[: EXAMPLE_ELECTRONS // electrons]
-        examples = cells.means[some, : density.dimension].astype(np.float32)
-        # Each halving leaves about 2^(-2/d) of the excess, so the last two tell what is still to
-        # come.
-        to_come = abs(earlier - energy) / (2 ** (4 / max(density.dimension, 2)) - 1)
+        examples = cells.means[some, :dimension].astype(np.float32)
         plan = cls(cells.axes, configurations, examples, np.array(tolerance))
         return bracket.offer_plan(
-            plan, value + RECHECKING * doubt, 1.2 * to_come + (0.5 + RECHECKING) * doubt
+            plan,
+            value=bounded.bound + verifier_slack,
+            excess=GAIN_SAFETY * extrapolated_gain + taylor_slack,
         )
 
     def arrays(self) -> dict[str, Array]:
+        """Return the plan's fields, for a run to store."""
         return arrays_of(self)
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "ProductPlan":
+        """Return the plan whose `arrays` a run has stored."""
         return cls(**arrays)
 
     def on_cells(self, count: int) -> Plan:
+        """Return the plan on the `count` cells of equal mass at one level of its tree."""
+        electrons = self.configurations.shape[1]
         parts = max(count // self.configurations.size, 1)
         rows = (parts * self.configurations + np.arange(parts)[:, None, None]).reshape(
-            -1, self.configurations.shape[1]
+            -1, electrons
         )
         return Plan.of(rows // (rows.size // count), np.ones(len(rows)))
 
     def _cells(self, rule: Rule) -> Cells:
+        """Return the cells that the plan's tree cuts from the density of this rule."""
         count, electrons = self.configurations.shape
-        return cut(
-            rule,
-            electrons,
-            count.bit_length() - 1,
-            self.axes[:: len(self.axes) // self.configurations.size],
-        )
+        axes = self.axes[:: len(self.axes) // self.configurations.size]
+        return cut(rule, electrons, count.bit_length() - 1, axes)
 
     def centroids(self, rule: Rule) -> tuple[Array, Array]:
+        """Return the cells' means (N M, 3) in bohr, and the configurations (M, N)."""
         return self._cells(rule).means, self.configurations
 
     def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
-        """Each electron is the first of many draws from the density that falls in its cell."""
+        """Return `count` random configurations, as positions (count, N, d) in bohr.
+
+        Each electron is the first of many draws from the density that falls in its cell.
+        """
         electrons = self.configurations.shape[1]
-        dimension = rule.dimension
         wanted = self.configurations[rng.integers(len(self.configurations), size=count)].ravel()
         cells = self._cells(rule)
-        cumulative = np.cumsum(rule.shares)
         positions = cells.means[wanted]
         waiting = np.argsort(wanted, kind="stable")
         batch = int(np.clip(2 * len(cells.axes) + 2 * len(wanted), 100_000, MOST_DRAWS))
         for _ in range(40 + 4 * len(wanted) // batch):
             if not len(waiting):
                 break
-            bricks = np.minimum(
-                np.searchsorted(cumulative, np.sort(rng.random(batch))), len(cumulative) - 1
-            )
-            points = in_space(
-                rule.centres[bricks] + rule.halves[bricks] * rng.uniform(-1, 1, (batch, dimension))
-            )
+            points = _drawn(rule, batch, rng)
             homes = cell_of(points, cells, electrons)
             shuffle = rng.permutation(batch)
             order = shuffle[np.argsort(homes[shuffle], kind="stable")]
+            # The k-th electron that waits for a cell takes the k-th draw that fell in it.
             queue = wanted[waiting]
-            turn = (
-                np.searchsorted(homes[order], queue)
-                + np.arange(len(queue))
-                - np.searchsorted(queue, queue)
-            )
+            place_in_queue = np.arange(len(queue)) - np.searchsorted(queue, queue)
+            turn = np.searchsorted(homes[order], queue) + place_in_queue
             served = turn < np.searchsorted(homes[order], queue, side="right")
             positions[waiting[served]] = points[order[turn[served]]]
             waiting = waiting[~served]
-        return positions[
-            rng.permuted(np.arange(len(wanted)).reshape(count, electrons), axis=1), :dimension
-        ]
+        shuffled = rng.permuted(np.arange(len(wanted)).reshape(count, electrons), axis=1)
+        return positions[shuffled, : rule.dimension]

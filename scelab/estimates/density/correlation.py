@@ -12,22 +12,36 @@ from scelab.model.arrays import Array
 from scelab.model.density import WeakLimit
 
 TRIALS = 33
-"""Values of W_inf across the bracket, since a formula need not be monotonic in it."""
+"""Each formula is tried at this many values of W_inf across the bracket, since it need not be
+monotonic.
+"""
 
 
 def _spl(depth: Array, mp2: float, _: float) -> Array:
-    """d (sqrt(1 + 2c) - 1 - c) / c, without its cancellation."""
+    """Return the correlation energy of Seidl, Perdew and Levy, in hartree.
+
+    It is d (sqrt(1 + 2c) - 1 - c) / c with c = -2 E2 / d, written without the cancellation.
+    """
     c = -2 * mp2 / depth
     return -depth * c / (np.sqrt(1 + 2 * c) + 1 + c)
 
 
 def _lb(depth: Array, mp2: float, _: float) -> Array:
-    """d ((sqrt(1 + c) - (1 + c/2) / (1 + c)) / c - 1), likewise."""
+    """Return the correlation energy of Liu and Burke, in hartree.
+
+    It is d ((sqrt(1 + c) - (1 + c/2) / (1 + c)) / c - 1) with c = -8 E2 / (5 d), written without
+    the cancellation.
+    """
     c = -8 * mp2 / (5 * depth)
     return depth * (1 / (np.sqrt(1 + c) + 1) + 1 / (2 + 2 * c) - 1)
 
 
 def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
+    """Return the correlation energy of the interaction-strength interpolation, in hartree.
+
+    It is -d + 2 X / Y (sqrt(1 + Y) - 1 - Z log((sqrt(1 + Y) + Z) / (1 + Z))), with X = -4 E2 W'^2 /
+    d^2, Y = 16 E2^2 W'^2 / d^4 and Z = X / d - 1.
+    """
     x = -4 * mp2 * zero_point**2 / depth**2
     y = 16 * mp2**2 * zero_point**2 / depth**4
     z = x / depth - 1
@@ -36,20 +50,27 @@ def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
 
 
 def _revisi(depth: Array, mp2: float, zero_point: float) -> Array:
+    """Return the correlation energy of the revised ISI, in hartree.
+
+    It is -d + 2 X / (sqrt(1 + Y) - 1 + 2 X / d), with the X and Y of ISI.
+    """
     x = -4 * mp2 * zero_point**2 / depth**2
     y = 16 * mp2**2 * zero_point**2 / depth**4
     return -depth + 2 * x / (y / (np.sqrt(1 + y) + 1) + 2 * x / depth)
 
 
 INTERPOLATIONS = {"spl": _spl, "lb": _lb, "isi": _isi, "revisi": _revisi}
+"""These are the formulas, by the names that result.json gives them."""
 
 
 def correlation_energies(
     weak: WeakLimit, zero_point: float, w_inf: float, lower: float, upper: float
 ) -> dict[str, Any]:
-    """Each formula at the estimate `w_inf`, and its range from `lower` to `upper`.
+    """Return each formula's correlation energy at the estimate `w_inf`, and its range over the
+    bracket.
 
-    W_inf never exceeds E_x.
+    The bracket is from `lower` to `upper`, and all are in hartree. W_inf never exceeds E_x, so a
+    value above that gives zero.
     """
     depths = weak.exchange - np.append(np.linspace(lower, upper, TRIALS), w_inf)
     found: dict[str, Any] = weak._asdict()

@@ -28,7 +28,7 @@ def _cost_of_grid(potential: Function, density: Density) -> float:
     charge which its integral lacks where the potential is highest.
     """
     rule = density.rule
-    values = potential(rule.nodes()[0].reshape(-1, rule.dimension))
+    values = potential(rule.gauss_points()[0].reshape(-1, rule.dimension))
     mean = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares)
     as_point_charges = 0.0
     if density.samples:
@@ -40,7 +40,7 @@ def _cost_of_grid(potential: Function, density: Density) -> float:
 def _cost_of_points(potential: Function, density: Density) -> float:
     """Return the change for each electron if each point is spread as far as its neighbours."""
     rule = density.rule
-    spread_nodes = spread_out(rule).nodes()[0]
+    spread_nodes = spread_out(rule).gauss_points()[0]
     values = potential(np.vstack([rule.centres, *spread_nodes])).reshape(-1, len(rule.masses))
     changes = values[1:].mean(axis=0) - values[0]
     return abs(changes @ rule.shares)

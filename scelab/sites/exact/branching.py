@@ -17,6 +17,16 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import (
+    Doubles1D,
+    Doubles2D,
+    Doubles3D,
+    Ints1D,
+    Ints2D,
+    Out,
+    ShortWords2D,
+    Singles2D,
+)
 
 PRICE, PULL, HELD, SHARE, NORM = range(5)
 """The rows of `sites`, with a column for each free site: p_j, y.R_j, R_S.R_j, x_j and |R_j|^2."""
@@ -38,7 +48,7 @@ SETTLED = 1.5
 value to the ceiling."""
 THIN = 0.8
 """A node's list is closed up when only this share of its sites is still free."""
-SINGLE_ROUNDING = 1e-6
+SINGLE_ALLOWANCE = 1e-6
 """Of N^2 max |R_i|^2. Keeping R R' in single precision moves a bound by at most 4e-7 of that."""
 
 PLACES = (1 << 20) - 1
@@ -230,29 +240,26 @@ def _close_up(sites: Array, free: Array, tags: Array) -> int:
     return count
 
 
-@kernel(
-    "f4:2 f8 f8:2 f8:1 f8:1 f8 i8 i8 i8:1! u4:2! i8:1! f8:3! f8:2! f4:2! i8:2! f8:1! i8:2! f8:1!",
-    fast=True,
-)
+@kernel(fast=True)
 def branch(
-    gram: Array,
+    gram: Singles2D,
     scale: float,
-    pair_cost: Array,
-    offsets: Array,
-    potential: Array,
+    pair_cost: Doubles2D,
+    offsets: Doubles1D,
+    potential: Doubles1D,
     ceiling: float,
     most_work: int,
     top: int,
-    path: Array,
-    frees: Array,
-    counts: Array,
-    states: Array,
-    nodes: Array,
-    caches: Array,
-    tags: Array,
-    lowest: Array,
-    found: Array,
-    costs: Array,
+    path: Out[Ints1D],
+    frees: Out[ShortWords2D],
+    counts: Out[Ints1D],
+    states: Out[Doubles3D],
+    nodes: Out[Doubles2D],
+    caches: Out[Singles2D],
+    tags: Out[Ints2D],
+    lowest: Out[Doubles1D],
+    found: Out[Ints2D],
+    costs: Out[Doubles1D],
 ) -> tuple[int, int]:
     """Row d of the arrays from `frees` to `tags` describes the node that has placed the first d
     sites of `path`.
@@ -262,7 +269,7 @@ def branch(
     electrons = len(path)
     depth = top
     work = 0
-    allowance = SINGLE_ROUNDING * electrons * electrons * scale
+    allowance = SINGLE_ALLOWANCE * electrons * electrons * scale
     while depth >= top and work <= most_work:
         sites = states[depth]
         node = nodes[depth]

@@ -15,6 +15,7 @@ import scipy.sparse
 from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint, off_the_clock
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints2D, Out
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.comb import comb
@@ -30,9 +31,14 @@ VIOLATED = 1e-11
 """A pair is violated beyond this share of the typical cost."""
 
 
-@kernel("f8:2 f8:1 i8 i8 i8:2! f8:2!", fast=True)
+@kernel(fast=True)
 def _tightest(
-    cost: Array, potential: Array, first: int, last: int, partners: Array, slacks: Array
+    cost: Doubles2D,
+    potential: Doubles1D,
+    first: int,
+    last: int,
+    partners: Out[Ints2D],
+    slacks: Out[Doubles2D],
 ) -> None:
     """For each row, the partners of least slack, in order.
 

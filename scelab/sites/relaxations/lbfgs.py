@@ -8,18 +8,19 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Ints1D, Out, Singles1D, Singles2D
 
 MEMORY = 8
 
 
-@kernel("f4:1! f4:2 f4:2 f8:1 i8:1 f8:1! b1", fast=True)
+@kernel(fast=True)
 def _recursion(
-    direction: Array,
-    against: Array,
-    along: Array,
-    curvatures: Array,
-    order: Array,
-    shares: Array,
+    direction: Out[Singles1D],
+    against: Singles2D,
+    along: Singles2D,
+    curvatures: Doubles1D,
+    order: Ints1D,
+    shares: Out[Doubles1D],
     first: bool,
 ) -> None:
     """One loop of the two-loop recursion."""

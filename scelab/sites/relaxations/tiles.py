@@ -13,8 +13,8 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-from scelab.model.arrays import Array
 from scelab.runtime.compiled import FAST, broadcast, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out, Reals2D, Reals3D, Singles2D
 
 TILE = 32
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -77,13 +77,13 @@ def _add_product(
 add_product: Any = intrinsic(_add_product)
 
 
-@kernel("real:3! f8:2 f4:2 f8 f8:1 i8 i8", fast=True)
+@kernel(fast=True)
 def pack(
-    limits: Array,
-    pair_cost: Array,
-    multipliers: Array,
+    limits: Out[Reals3D],
+    pair_cost: Doubles2D,
+    multipliers: Singles2D,
     per_unit: float,
-    inverse: Array,
+    inverse: Doubles1D,
     part: int,
     parts: int,
 ) -> float:
@@ -108,9 +108,14 @@ def pack(
     return total
 
 
-@kernel("real:3! real:3! real:3! real:2 f8:2 f8:1", fast=True)
+@kernel(fast=True)
 def spread(
-    left: Array, right: Array, weighted: Array, weights: Array, vectors: Array, offsets: Array
+    left: Out[Reals3D],
+    right: Out[Reals3D],
+    weighted: Out[Reals3D],
+    weights: Reals2D,
+    vectors: Doubles2D,
+    offsets: Doubles1D,
 ) -> None:
     """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`,
     band by band.
@@ -132,17 +137,17 @@ def spread(
         right[band, rank, i], right[band, rank + 1, i] = 1.0, offsets[site]
 
 
-@kernel("real:3 real:3 real:3 real:3 real:2 i8 i8 real:2! real:3!", fast=True)
+@kernel(fast=True)
 def penalise(
-    limits: Array,
-    left: Array,
-    right: Array,
-    weighted: Array,
-    weights: Array,
+    limits: Reals3D,
+    left: Reals3D,
+    right: Reals3D,
+    weighted: Reals3D,
+    weights: Reals2D,
     part: int,
     parts: int,
-    tile: Array,
-    sums: Array,
+    tile: Out[Reals2D],
+    sums: Out[Reals3D],
 ) -> float:
     """The penalty over this thread's rows of tiles.
 
@@ -185,9 +190,14 @@ def penalise(
     return total
 
 
-@kernel("real:3 f8:2 f8:1 f8 f8:2! f8:1!", fast=True)
+@kernel(fast=True)
 def gather(
-    sums: Array, vectors: Array, weights: Array, others: float, gradient: Array, supplied: Array
+    sums: Reals3D,
+    vectors: Doubles2D,
+    weights: Doubles1D,
+    others: float,
+    gradient: Out[Doubles2D],
+    supplied: Out[Doubles1D],
 ) -> None:
     """The gradients in R and in u, from each thread's P @ `weighted`."""
     rank = vectors.shape[1]

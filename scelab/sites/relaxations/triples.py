@@ -11,6 +11,7 @@ import numpy as np
 
 from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles2D, Out, Reals3D
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import together
 from scelab.runtime.work import spend
@@ -23,15 +24,15 @@ PRODUCT_NANOSECONDS = 0.1
 """An evaluation adds this much work for each triple of sites and each column."""
 
 
-@kernel("real:3 f8:2 real:3 real:3 i8 i8 real:3!", fast=True)
+@kernel(fast=True)
 def _penalty_triples(
-    grams: Array,
-    pairs: Array,
-    multipliers: Array,
-    weights: Array,
+    grams: Reals3D,
+    pairs: Doubles2D,
+    multipliers: Reals3D,
+    weights: Reals3D,
     part: int,
     parts: int,
-    trial: Array,
+    trial: Out[Reals3D],
 ) -> float:
     """The penalty over this thread's triples i > j > k, writing the trial multipliers in all six
     orders.

@@ -4,6 +4,7 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints2D, Out
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
@@ -13,9 +14,13 @@ MOVE_NANOSECONDS = 1.7
 """This is the work of a descent, for each electron and each site that it could go to."""
 
 
-@kernel("f8:2 f8:1 i8:2! f8 f8:2!", fast=True)
+@kernel(fast=True)
 def _descend(
-    pair_cost: Array, potential: Array, configurations: Array, least_gain: float, zeros: Array
+    pair_cost: Doubles2D,
+    potential: Doubles1D,
+    configurations: Out[Ints2D],
+    least_gain: float,
+    zeros: Out[Doubles2D],
 ) -> None:
     sites = len(potential)
     electrons = configurations.shape[1]

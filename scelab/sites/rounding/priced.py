@@ -20,6 +20,7 @@ from scelab.model.arrays import Array
 from scelab.model.rules import in_space
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import FAST, broadcast, kernel
+from scelab.runtime.kernel_types import Out, ShortInts2D, Single, Singles1D, Singles2D, Singles3D
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
@@ -88,17 +89,17 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
 fill_field: Any = intrinsic(_fill_field)
 
 
-@kernel("i4:2! f4:1! f4:2 i4:2 f4:3 f4 f4 f4:2! f4:1!", fast=True)
+@kernel(fast=True)
 def _sweep(
-    configurations: Array,
-    prices: Array,
-    noise: Array,
-    near: Array,
-    choices: Array,
-    softening: float,
-    rise: float,
-    places: Array,
-    field: Array,
+    configurations: Out[ShortInts2D],
+    prices: Out[Singles1D],
+    noise: Singles2D,
+    near: ShortInts2D,
+    choices: Singles3D,
+    softening: Single,
+    rise: Single,
+    places: Out[Singles2D],
+    field: Out[Singles1D],
 ) -> None:
     """`choices` (L, 3, LANES) holds the places of the sites `near`, of which the first is the site
     itself.

@@ -11,6 +11,7 @@ import scipy.linalg
 from scelab.model.arrays import Array
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints2D, Out
 from scelab.runtime.work import spend
 from scelab.sites.plans import incidence
 
@@ -20,8 +21,8 @@ FACTOR_NANOSECONDS = 0.021
 ENTRY_NANOSECONDS = 42
 
 
-@kernel("i8:2 f8:1 f8:2!")
-def _add_pairs(configurations: Array, scales: Array, matrix: Array) -> None:
+@kernel()
+def _add_pairs(configurations: Ints2D, scales: Doubles1D, matrix: Out[Doubles2D]) -> None:
     """Add each sorted configuration's scale to the upper triangle's entries for its pairs and its
     sites.
     """

@@ -6,6 +6,7 @@ from scelab.model.arrays import Array
 from scelab.model.compiled_cost import cost_at
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints1D, Ints2D, Out
 from scelab.runtime.threads import row_blocks
 from scelab.sites.comb import comb
 from scelab.sites.plans import Plan
@@ -25,17 +26,17 @@ def _cost(costs: Array, law: Array, one: int, other: int) -> float:
     return cost_at(law, squared)
 
 
-@kernel("f8:2 f8:1 i8:2! f8:1! i8 f8:1! i8:1 i8:2! i8:1!")
+@kernel()
 def _move_surplus(
-    costs: Array,
-    law: Array,
-    configurations: Array,
-    weights: Array,
+    costs: Doubles2D,
+    law: Doubles1D,
+    configurations: Out[Ints2D],
+    weights: Out[Doubles1D],
     count: int,
-    surplus: Array,
-    order: Array,
-    marks: Array,
-    following: Array,
+    surplus: Out[Doubles1D],
+    order: Ints1D,
+    marks: Out[Ints2D],
+    following: Out[Ints1D],
 ) -> int:
     """Fill each site's deficit from the nearest surplus, splitting the configuration in which the
     move is cheapest.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,13 +11,23 @@ from scelab.model.arrays import Array
 from scelab.model.rules import corners
 from scelab.quadrature.lengths import LocalLengths
 from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import (
+    Doubles1D,
+    Doubles2D,
+    Ints1D,
+    Ints2D,
+    Out,
+    Singles1D,
+    Singles2D,
+)
 from scelab.runtime.machine import threads
 
 DEPTH = 20
+"""The root cube is halved at most this many times."""
 SIDE = 1 << DEPTH
 """Vertices have whole coordinates up to this, which single precision holds exactly."""
 ROOT_RADII = 16.0
-"""The root cube's side, in radii of the whole rule."""
+"""The root cube's side is this many radii of the density."""
 STEPS_PER_HOLE = 300
 """A long tail is left outside the root, if the smallest cubes could not otherwise resolve the
 smallest hole.
@@ -24,24 +35,60 @@ smallest hole.
 WIDEST = 0.3
 """A cube's side is at most about this share of the distance to the other electrons."""
 COUNT_TOLERANCE = 0.05
-"""Of the vertices that were asked for. A fifth too few widen a bracket by a tenth."""
+"""A mesh may miss the wanted number of vertices by this share.
+
+A fifth too few widen a bracket by a tenth.
+"""
+PROBES = 8192
+"""The best size of a cube is looked up at the nearest of this many points."""
 
 
-@kernel("f8:2 i8:1 i8:2 f4:2 f4:1 i8 f8 f8:1!", fast=True, allocates=True)
+class _Layout(NamedTuple):
+    """The V vertices and L leaves of a mesh."""
+
+    coordinates: Array
+    """These (V, d) are whole numbers, in sorted order."""
+    sides: Array
+    """These (V) are the sides of the largest leaf at each vertex, in the same unit."""
+    leaf_vertices: Array
+    """These (L, 2^d) are the vertices of each leaf."""
+
+
+class _Cubes(NamedTuple):
+    """A mesh, as the kernel descends it."""
+
+    children: Ints1D
+    """This has each cube's first child. A negative entry is the complement of a leaf's number."""
+    vertices: Ints2D
+    """These are the vertices of each leaf."""
+
+
+class _VertexValues(NamedTuple):
+    """A pair certificate on the V vertices of a mesh."""
+
+    vectors: Singles2D
+    """These (V, r) are the vectors R."""
+    offsets: Singles1D
+    """These (V) are the offsets a."""
+    others: int
+    """This is N - 1."""
+    outside: float
+    """This is the value of u outside the mesh."""
+
+
+@kernel(fast=True, allocates=True)
 def _interpolate(
-    places: Array,
-    children: Array,
-    vertices: Array,
-    vectors: Array,
-    offsets: Array,
-    others: int,
-    outside: float,
-    out: Array,
+    places: Doubles2D,
+    cubes: _Cubes,
+    values: _VertexValues,
+    out: Out[Doubles1D],
 ) -> None:
-    """u = (N-1) a - |R|^2 at `places` in the unit cube.
+    """Write to `out` the potential u = (N-1) a - |R|^2 at `places` in the unit cube.
 
-    A negative entry of `children` is the complement of a leaf.
+    The offset a and the vector R are interpolated multilinearly in the leaf that holds each place.
     """
+    children, vertices = cubes
+    vectors, offsets, others, outside = values
     dimension = places.shape[1]
     within = np.empty(dimension)
     vector = np.empty(vectors.shape[1])
@@ -79,88 +126,92 @@ def _interpolate(
 
 @dataclass(frozen=True, eq=False)
 class Octree:
-    """`root` is the low corner, then the side.
-
-    `splits` says for each cube, level by level, whether it is halved.
-    """
+    """A cube in d dimensions that is halved again and again, where the density needs it."""
 
     root: Array
+    """This (d + 1) is the cube's low corner and then its side, in bohr."""
     splits: Array
+    """These say for each cube, level by level, whether it is halved."""
 
     @property
     def dimension(self) -> int:
+        """This is the number of coordinates of a vertex."""
         return len(self.root) - 1
 
     @cached_property
-    def _layout(self) -> tuple[Array, Array, Array]:
-        """The vertices' coordinates in sorted order, the side of the largest leaf at each, and each
-        leaf's vertices.
-        """
+    def _layout(self) -> _Layout:
+        """These are the vertices and the leaves, which follow from the splits."""
         offsets = corners(self.dimension)
         lows = np.zeros((1, self.dimension), np.int64)
         side = SIDE
         done = 0
-        leaves = []
+        leaf_corners = []
+        leaf_sides = []
         while len(lows):
             split = self.splits[done : done + len(lows)]
-            leaves.append((lows[~split, None] + side * offsets, np.full((~split).sum(), side)))
-            done = done + len(lows)
-            side = side // 2
+            leaf_corners.append(lows[~split, None] + side * offsets)
+            leaf_sides.append(np.full((~split).sum(), side))
+            done += len(lows)
+            side //= 2
             lows = (lows[split, None] + side * offsets).reshape(-1, self.dimension)
-        places, sides = (np.concatenate(column) for column in zip(*leaves, strict=True))
+        sides = np.concatenate(leaf_sides)
         shape = (SIDE + 1,) * self.dimension
-        keys, vertices = np.unique(
-            np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), shape), return_inverse=True
-        )
+        by_axis = tuple(np.moveaxis(np.concatenate(leaf_corners), 2, 0))
+        keys, vertices = np.unique(np.ravel_multi_index(by_axis, shape), return_inverse=True)
         vertices = vertices.reshape(len(sides), -1)
         largest = np.zeros(len(keys), np.int64)
         np.maximum.at(largest, vertices, sides[:, None])
-        return np.column_stack(np.unravel_index(keys, shape)), largest, vertices
+        return _Layout(np.column_stack(np.unravel_index(keys, shape)), largest, vertices)
 
     @property
     def coordinates(self) -> Array:
-        return self._layout[0]
+        """These (V, d) are the vertices' whole coordinates, from 0 to SIDE."""
+        return self._layout.coordinates
 
     @property
     def sides(self) -> Array:
-        return self._layout[1]
+        """These (V) are the sides of the largest leaf at each vertex, in the coordinates' unit."""
+        return self._layout.sides
 
     @property
     def step(self) -> float:
-        """Bohr for each unit of the coordinates."""
+        """This is the length in bohr of one unit of the coordinates."""
         return float(self.root[-1]) / SIDE
 
     @property
     def points(self) -> Array:
+        """These (V, d) are the vertices, in bohr."""
         return self.root[:-1] + self.coordinates * self.step
 
     @cached_property
     def _children(self) -> Array:
-        return np.where(
-            self.splits,
-            1 + 2**self.dimension * (np.cumsum(self.splits) - 1),
-            -np.cumsum(~self.splits),
-        )
+        """This has each cube's first child, or for a leaf the complement of its number."""
+        first_children = 1 + 2**self.dimension * (np.cumsum(self.splits) - 1)
+        return np.where(self.splits, first_children, -np.cumsum(~self.splits))
 
     def potential(
         self, points: Array, vectors: Array, offsets: Array, electrons: int, outside: float
     ) -> Array:
+        """Return u = (N-1) a - |R|^2 at points in bohr, and the value `outside` beyond the mesh.
+
+        The `vectors` R (V, r) and the `offsets` a (V) are interpolated between the vertices.
+        """
         places = np.ascontiguousarray((points - self.root[:-1]) / self.root[-1])
+        cubes = _Cubes(self._children, self._layout.leaf_vertices)
         out = np.empty(len(points))
-        _interpolate(
-            places, self._children, self._layout[2], vectors, offsets, electrons - 1, outside, out
-        )
+        _interpolate(places, cubes, _VertexValues(vectors, offsets, electrons - 1, outside), out)
         return out
 
 
 class Grading:
-    """Meshes for one density.
+    """The sizes of cubes that one density needs, from which meshes of any fineness are made.
 
     A cube of side h loses about its mass times h^2 / hole^3, which sets the best h.
     """
 
     def __init__(self, lengths: LocalLengths) -> None:
-        points, occupation, self._holes, density = lengths.gathered(8192)
+        points, occupation, holes, density = lengths.gathered(PROBES)
+        self._holes = holes
         self._dimension = points.shape[1]
         self._probes = KDTree(points)
         self._wanted = (self._holes**3 / density) ** (1 / (self._dimension + 2))
@@ -172,12 +223,11 @@ class Grading:
             np.clip(resolved, ROOT_RADII * rule.radius(0.999), ROOT_RADII * rule.radius(1))
         )
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
-        self._root = np.append(
-            middle - side * (0.5 + 0.01 * np.sqrt([2, 3, 5])[: self._dimension]), side
-        )
+        shift = 0.01 * np.sqrt([2, 3, 5])[: self._dimension]
+        self._root = np.append(middle - side * (0.5 + shift), side)
 
     def mesh(self, vertices: int) -> Octree:
-        """A mesh of about that many vertices."""
+        """Return a mesh with about this many vertices."""
         scale = (1.4 * self._volume / vertices) ** (1 / self._dimension)
         for _ in range(4):
             mesh = self._at(scale, vertices)
@@ -188,6 +238,10 @@ class Grading:
         return mesh
 
     def _at(self, scale: float, vertices: int) -> Octree:
+        """Return the mesh whose cubes have `scale` times their best relative sizes.
+
+        It stops growing at three times the wanted `vertices`.
+        """
         widest = WIDEST * max(1.0, (1e5 / vertices) ** (1 / 3))
         offsets = corners(self._dimension) - 0.5
         side = self._root[-1]
@@ -197,9 +251,8 @@ class Grading:
             distances, nearest = self._probes.query(centres, workers=threads())
             holes = self._holes[nearest]
             beyond = (distances / holes) ** 2
-            wanted = np.minimum(
-                scale * self._wanted[nearest] * (1 + 16 * beyond), widest * (holes + distances)
-            )
+            best = scale * self._wanted[nearest] * (1 + 16 * beyond)
+            wanted = np.minimum(best, widest * (holes + distances))
             room = len(splits) < DEPTH and sum(map(len, splits)) + len(centres) < 3 * vertices
             splits.append((side > np.sqrt(2) * wanted) & room)
             side /= 2

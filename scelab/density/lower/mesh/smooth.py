@@ -10,15 +10,15 @@ points too.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
-from scelab.quadrature.lengths import LocalLengths
+from scelab.quadrature.lengths import LocalLengths, spacings_of
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.problems import Transport
@@ -34,28 +34,49 @@ PAIR_FUNCTIONS = 480
 ROUNDS = 12
 """At full effort the guess is trained for this many rounds."""
 WIDTH = 2.0
-"""Of each function, in spacings."""
+"""Each function is this many spacings wide."""
 POINTS_PER_FUNCTION = 10
+"""Training uses this many points for each function."""
 RIDGE = 1e-11
+"""Directions of the basis that are weaker than this share of the strongest are damped."""
 MOST_RANK = 62
-PENALTIES = 300.0, 4000.0
-PAIR_PENALTIES = 1000.0, 100_000.0
-"""The first and last. Two electrons have far fewer active pairs, so each needs a stiffer spring."""
+"""The vectors R have at most this many entries."""
+STEPS_PER_ROUND = 70
+"""Each round takes at most this many steps of L-BFGS."""
+POINTS_FOR_FULL_PENALTY = 3000
+"""With fewer training points than this, the penalty is lowered in proportion."""
+
+
+class Penalties(NamedTuple):
+    """The penalty of the `first` round and of the `last`. It grows geometrically between."""
+
+    first: float
+    last: float
+
+
+PENALTIES = Penalties(first=300.0, last=4000.0)
+"""These penalties serve three or more electrons."""
+PAIR_PENALTIES = Penalties(first=1000.0, last=100_000.0)
+"""Two electrons have far fewer active pairs, so each pair needs a stiffer spring."""
 
 Response = Callable[[Array], tuple[float, Array]]
-"""From u's coefficients to a concave gain in hartree, and its gradient: how the density gives way
-to u.
+"""Such a function says how the density gives way to u.
+
+It takes u's coefficients to a concave gain in hartree and its gradient.
 """
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """A constant, and functions about `centres` (K, d) with `widths` (K)."""
+class MultiquadricBasis:
+    """A constant, and the functions w / sqrt(|x - c|^2 + w^2) with `centres` (K, d) and `widths`
+    (K).
+    """
 
     centres: Array
     widths: Array
 
     def __call__(self, points: Array) -> Array:
+        """Return the values (P, K + 1) of the constant and of each function, at points (P, d)."""
         values = np.ones((len(points), len(self.centres) + 1))
         values[:, 1:] = self.widths / np.sqrt(
             cdist(points, self.centres, "sqeuclidean") + self.widths**2
@@ -64,22 +85,28 @@ class Basis:
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
-    """`coefficients` (K + 1, r + 1) give R, then u.
+class SmoothGuess:
+    """Smooth functions R and u that nearly form a pair certificate."""
 
-    They were trained on `points`, with the hole radii `holes`.
-    """
-
-    basis: Basis
+    basis: MultiquadricBasis
     coefficients: Array
+    """The columns of this array (K + 1, r + 1) give the r entries of R, and then u."""
     points: Array
+    """The functions were trained on these points (P, d)."""
     holes: Array
+    """These (P) are the radii of the holes there, in bohr."""
 
     def __call__(self, points: Array) -> Array:
+        """Return a row for each point, with the r entries of R and then u."""
         blocks = row_blocks(len(points), len(self.coefficients))
         return np.concatenate(
             in_parallel(lambda rows: self.basis(points[rows]) @ self.coefficients, blocks)
         )
+
+
+def _principal_axes(vectors: Array, occupation: Array) -> Array:
+    """Return the principal axes of weighted vectors as columns, from the weakest up."""
+    return np.linalg.eigh(vectors.T * occupation @ vectors)[1]
 
 
 def _start(
@@ -90,24 +117,31 @@ def _start(
     clock: Clock,
     rng: np.random.Generator,
 ) -> Array:
-    """R and u at `points`, from SDP-Coulomb on fewer.
+    """Return R and u at the `points` to start from, by SDP-Coulomb on fewer points.
 
     Beyond about N d columns, R is noise. Two electrons need none.
     """
     electrons = lengths.electrons
     if electrons == 2:
         return np.column_stack([np.zeros(len(points)), np.full(len(points), unit / 2)])
-    sites, occupation, *_ = lengths.gathered(max(len(points) // 5, 12 * electrons))
+    gathered = lengths.gathered(max(len(points) // 5, 12 * electrons))
+    sites = gathered.points
+    occupation = gathered.occupation
     problem = Transport(sites, electrons, cost, np.minimum(occupation, 1))
     (state,) = deque(solve_pairs(problem, unit, 1e-3, clock, rng), maxlen=1)
     vectors = state.certificate.vectors
     potential = state.certificate.potential(electrons)
-    axes = np.linalg.eigh(vectors.T * occupation @ vectors)[1][:, ::-1]
-    known = np.column_stack(
-        [vectors @ axes[:, : min(electrons * points.shape[1] + 4, MOST_RANK)], potential]
-    )
+    strongest_first = _principal_axes(vectors, occupation)[:, ::-1]
+    rank = min(electrons * points.shape[1] + 4, MOST_RANK)
+    known = np.column_stack([vectors @ strongest_first[:, :rank], potential])
     size = np.ptp(sites)
     return RBFInterpolator(sites / size, known, kernel="linear", smoothing=1e-9)(points / size)
+
+
+def _function_count(electrons: int, dimension: int, effort: float) -> int:
+    """Return the number of functions that the guess gets at this effort."""
+    most = PAIR_FUNCTIONS if electrons == 2 else FUNCTIONS
+    return max(int(most * effort**0.4 * 0.6 ** (3 - dimension)), 32, 3 * electrons)
 
 
 def train(
@@ -117,77 +151,87 @@ def train(
     effort: float,
     clock: Clock,
     rng: np.random.Generator,
-    earlier: Smooth | None = None,
-    respond: Callable[[Basis], Response] | None = None,
-) -> Smooth:
-    """`unit` is the typical cost of a pair.
+    earlier: SmoothGuess | None = None,
+    respond: Callable[[MultiquadricBasis], Response] | None = None,
+) -> SmoothGuess:
+    """Return the smooth R and u that give the highest bound for the density of `lengths`.
 
-    Training starts from the `earlier` functions, if there are any.
+    `unit` is the typical cost of a pair, in hartree. Training starts from the `earlier` guess, if
+    there is one. With `respond`, the density gives way to u as in Kohn-Sham theory.
     """
     electrons = lengths.electrons
-    dimension = lengths.rule.dimension
-    most = PAIR_FUNCTIONS if electrons == 2 else FUNCTIONS
-    functions = max(int(most * effort**0.4 * 0.6 ** (3 - dimension)), 32, 3 * electrons)
+    functions = _function_count(electrons, lengths.rule.dimension, effort)
     centres = lengths.points(functions)
-    rounds = round(ROUNDS * (0.4 + 0.6 * effort**0.5))
     points, occupation, holes, _ = lengths.gathered(POINTS_PER_FUNCTION * functions)
-    spacings = KDTree(centres).query(centres, 4)[0][:, 1:].mean(axis=1)
-    basis = Basis(centres, np.maximum(WIDTH * spacings, 0.01 * holes.min()))
+    widths = np.maximum(WIDTH * spacings_of(centres, 3), 0.01 * holes.min())
+    basis = MultiquadricBasis(centres, widths)
+
+    # The coefficients are those of combinations that are orthonormal on the weighted points.
     weights = occupation + 0.01 * occupation.mean()
     design = basis(points)
     strengths, axes = np.linalg.eigh(design.T * weights @ design)
-    whitening = axes / np.sqrt(np.abs(strengths) + RIDGE * strengths[-1] * (1e3 if respond else 1))
+    ridge = RIDGE * strengths[-1] * (1e3 if respond else 1)
+    whitening = axes / np.sqrt(np.abs(strengths) + ridge)
     design = design @ whitening
+    single_design = design.astype(np.float32)
+
     values = (
         earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
     )
     scales = np.append(np.full(values.shape[1] - 1, np.sqrt(unit)), unit)
     coefficients = design.T * weights @ (values / scales)
-    narrow = design.astype(np.float32)
     system = PairSystem(
         Transport(points, electrons, cost, occupation), unit, occupation, single=True
     )
     response = respond(basis) if respond else None
 
     def evaluate(flat: Array) -> tuple[float, Array]:
+        """Return the augmented Lagrangian at these coefficients, and its gradient."""
         trial = flat.reshape(coefficients.shape)
-        vectors = narrow @ trial[:, :-1].astype(np.float32)
+        vectors = np.ascontiguousarray(single_design @ trial[:, :-1].astype(np.float32), float)
         potential = design @ trial[:, -1]
-        pulls = np.empty((len(points), trial.shape[1]), np.float32)
-        in_vectors = np.empty(vectors.shape)
-        value, supplied = system.penalty(
-            np.ascontiguousarray(vectors, float), potential, in_vectors
-        )
-        pulls[:, :-1] = in_vectors
-        pulls[:, -1] = supplied - occupation
-        gradient = (narrow.T @ pulls).astype(float)
+        vector_gradient = np.empty(vectors.shape)
+        value, supplied = system.penalty(vectors, potential, vector_gradient)
+        point_gradient = np.empty((len(points), trial.shape[1]), np.float32)
+        point_gradient[:, :-1] = vector_gradient
+        point_gradient[:, -1] = supplied - occupation
+        gradient = (single_design.T @ point_gradient).astype(float)
         gain = 0.0
         if response:
             gain, slope = response(whitening @ trial[:, -1] * unit)
             gradient[:, -1] -= slope @ whitening
         return value - potential @ occupation - gain / unit, gradient.ravel()
 
-    for penalty in np.geomspace(*(PAIR_PENALTIES if electrons == 2 else PENALTIES), rounds):
+    penalties = PAIR_PENALTIES if electrons == 2 else PENALTIES
+    rounds = round(ROUNDS * (0.4 + 0.6 * effort**0.5))
+    for penalty in np.geomspace(penalties.first, penalties.last, rounds):
         vectors = design @ coefficients[:, :-1]
-        axes = np.linalg.eigh(vectors.T * occupation @ vectors)[1]
+        axes = _principal_axes(vectors, occupation)
         coefficients[:, :-1] = coefficients[:, :-1] @ axes
-        system.weigh(weights, penalty * min(1, len(points) / 3000))
+        system.weigh(weights, penalty * min(1, len(points) / POINTS_FOR_FULL_PENALTY))
         precondition = _preconditioner(system, design, vectors @ axes, occupation)
         found = lbfgs.minimise(
-            evaluate, coefficients.ravel(), precondition, 70, lambda _: False, clock.expired
+            evaluate,
+            coefficients.ravel(),
+            precondition,
+            STEPS_PER_ROUND,
+            lambda _: False,
+            clock.expired,
         )[0]
         coefficients = found.reshape(coefficients.shape)
         if clock.expired():
             break
         system.update(design @ coefficients[:, :-1], design @ coefficients[:, -1])
-    return Smooth(basis, whitening @ coefficients * scales, points, holes)
+    return SmoothGuess(basis, whitening @ coefficients * scales, points, holes)
 
 
 def _preconditioner(
     system: PairSystem, design: Array, vectors: Array, occupation: Array
 ) -> Callable[[Array], Array]:
-    """The curvature at each point and column is taken as a product, so that one small inverse
-    serves all columns.
+    """Return a function that divides a gradient in the coefficients by their rough curvature.
+
+    The curvature at each point and column is taken as a product, so that one small inverse serves
+    all columns.
     """
     inverse, site_curvature = system.preconditioner(vectors, occupation, False)
     curvature = np.column_stack([1 / inverse(np.ones_like(vectors)), site_curvature])

@@ -4,11 +4,11 @@ Let D be the Coulomb energy between two charges, and eta any charge. A charge mu
 if its potential is nowhere above 1/|z - x|. Then D(mu_x, mu_y) <= 1/|x - y|, and D is positive
 definite. So there is no pair to check in
 
-    u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
+u(x) = D(mu_x, eta) - D(mu_x, mu_x) / 2 - D(eta, eta) / (2 N).
 
-Here eta is a sum of Plummer spheres, and `spheres.sweep` finds each mu_x. The best eta is the mean
-of the mu_x over the density, so the two are improved in turn. The loss for each electron does not
-grow with the molecule.
+Here eta is a sum of Plummer spheres, and `spheres.swept_energies` finds each mu_x. The best eta is
+the mean of the mu_x over the density, so the two are improved in turn. The loss for each electron
+does not grow with the molecule.
 """
 
 from collections.abc import Mapping
@@ -18,14 +18,22 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from scelab.charges.plummer import Plummers
+from scelab.charges.plummer import PlummerBasis
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
-from scelab.density.lower.swept.spheres import GROUP, sweep
+from scelab.density.lower.swept.spheres import (
+    CHARGE_ROW,
+    GROUP,
+    PLUMMER_ROWS,
+    WIDTH_ROW,
+    SmoothCharge,
+    swept_energies,
+)
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.costs import Cost
 from scelab.model.rules import Rule
 from scelab.quadrature.cells import cut
-from scelab.quadrature.octants import adaptive_means, light_nodes
+from scelab.quadrature.lengths import spacings_of
+from scelab.quadrature.octants import AdaptiveOctants, light_nodes
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import in_parallel, row_blocks
 
@@ -34,9 +42,12 @@ TYPICAL_ELECTRONS = 100
 SIZE_POWER = 0.6
 """Fewer electrons are each treated more finely, by this power of their number."""
 GROUPS = 2
-"""For each electron. Twice as many gain 0.02% of W_inf, and half as many lose up to 0.2%."""
+"""Each electron gets this many groups of spheres.
+
+Twice as many gain 0.02% of W_inf, and half as many lose up to 0.2%.
+"""
 WIDTH = 1.4
-"""Of each Plummer sphere, in spacings."""
+"""Each Plummer sphere is this many spacings wide."""
 STEP = 0.03
 """The spheres of a swept charge are this far apart in log L, which loses 0.03% of W_inf."""
 TRAINING_STEP = 0.12
@@ -53,39 +64,43 @@ HEAVIEST_LATE_BOX = 4.0
 """A first bound on many electrons that is already late has boxes of this many, and a wider
 margin."""
 BOXES_PER_GROUP = 10
-"""For training.
+"""Training uses this many boxes for each group.
 
 Each has eight nodes, and on average a third of the greatest mass. With a quarter as many the
 charges fit the nodes and not the density, which loses 0.2% of W_inf.
 """
 ROUNDS = 4
+"""At a fineness of one, eta is trained for this many rounds."""
 MOMENTUM = 0.3
+"""Each round goes on by this share of the last one's change, which saves rounds."""
+TRAINING_SHARE = 0.4
+"""Training may take this share of the method's time. The integral needs the rest."""
 FEW_ELECTRONS = 4
 """With at most this many electrons the mesh is tighter, so swept charges are only a quick first
 bound."""
 QUICK_EFFORT = 0.1
 """That quick first bound is tried up to this effort."""
 MOST_FINENESS = 200
-"""Off-centre spheres have then nothing left to give."""
+"""Beyond this fineness, off-centre spheres have nothing left to give."""
 
 
 def _fineness(bracket: DensityBracket, effort: float) -> float:
+    """Return how finely each electron is treated, which is one for a typical run."""
     return effort * (TYPICAL_ELECTRONS / bracket.electrons) ** SIZE_POWER
 
 
 @dataclass(frozen=True, eq=False)
 class SweptPotential(Potential):
-    """`plummers` (5, K) has the rows x, y, z, width and charge.
-
-    One electron lies within `holes` (K / 16) of a group.
-
-    `step` is that of `sweep`, and `tolerance` that of the integral.
-    """
+    """The feasible potential u that a smooth charge eta gives."""
 
     plummers: Array
+    """This array (5, K) is eta, with the rows x, y, z, width and charge."""
     holes: Array
+    """One electron lies within these (K / 16) radii of each group, in bohr."""
     step: float
+    """The outermost spheres of a swept charge are this far apart in log L."""
     tolerance: float
+    """Each box of the potential's integral met this tolerance."""
     electrons: int
     heaviest: float = HEAVIEST_BOX
     """No box of the integral holds more electrons than this."""
@@ -97,71 +112,90 @@ class SweptPotential(Potential):
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        """Say whether the cost obeys Newton's theorem and the mesh would not do better."""
         outdone = bracket.guess or (bracket.electrons <= FEW_ELECTRONS and effort > QUICK_EFFORT)
         return bracket.obeys_newton and not outdone and _fineness(bracket, effort) <= MOST_FINENESS
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
+        """Train eta, integrate its potential, offer that to the bracket, and return its bound."""
         fineness = _fineness(bracket, effort)
         rule = bracket.density.rule
         electrons = bracket.electrons
         training = Training.of(rule, electrons, fineness)
-        nodes, shares = light_nodes(
-            rule, 1 / (BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes))
-        )
+        boxes = BOXES_PER_GROUP * min(fineness, 1) ** 0.2 * len(training.start.holes)
+        nodes = light_nodes(rule, heaviest=1 / boxes)
         rounds = max(2, round(ROUNDS * fineness**0.15))
         potential = training.trained(
-            training.start, nodes, electrons * shares, rounds, clock.share(0.4)
+            training.start,
+            nodes.points,
+            electrons * nodes.weights,
+            rounds,
+            clock.share(TRAINING_SHARE),
         )
         if not bracket.density.continuous:
             return bracket.offer_potential(potential)
-        rough = potential.tolerance * max(effort / ROUGH_EFFORT, 1) ** TOLERANCE_POWER
+
         if electrons > TYPICAL_ELECTRONS and bracket.lower is None and clock.expired():
             potential = replace(potential, heaviest=HEAVIEST_LATE_BOX)
-        on_boxes, met = adaptive_means(
-            potential, rule, potential.heaviest / electrons, potential.tolerance, rough, clock
+        integrator = AdaptiveOctants(
+            rule=rule,
+            heaviest=potential.heaviest / electrons,
+            tolerance=potential.tolerance,
+            loosest=potential.tolerance * max(effort / ROUGH_EFFORT, 1) ** TOLERANCE_POWER,
+            clock=clock,
         )
-        return bracket.offer_potential(replace(potential, tolerance=met), on_boxes)
+        integral = integrator.integrate(potential)
+        return bracket.offer_potential(replace(potential, tolerance=integrator.tolerance), integral)
 
     @cached_property
     def _groups(self) -> Array:
-        """Each as one Plummer sphere, and the radius of its hole."""
-        centres, widths, charges = np.split(self.plummers.T.reshape(-1, GROUP, 5), [3, 4], axis=2)
+        """This array (6, K / 16) has each group as one Plummer sphere, with the radius
+        of its hole.
+        """
+        members = self.plummers.T.reshape(-1, GROUP, PLUMMER_ROWS)
+        centres = members[:, :, :WIDTH_ROW]
         middles = centres.mean(axis=1)
-        sizes = np.sqrt(
-            (((centres - middles[:, None]) ** 2).sum(axis=2) / 1.5 + widths[..., 0] ** 2).mean(
-                axis=1
-            )
-        )
-        return np.array([*middles.T, sizes, charges.sum(axis=(1, 2)), self.holes])
+        squared_offsets = ((centres - middles[:, None]) ** 2).sum(axis=2)
+        widths = np.sqrt((squared_offsets / 1.5 + members[:, :, WIDTH_ROW] ** 2).mean(axis=1))
+        return np.array([*middles.T, widths, members[:, :, CHARGE_ROW].sum(axis=1), self.holes])
 
     @cached_property
     def _constant(self) -> float:
-        return (
-            Plummers(self.plummers[:3].T, self.plummers[3]).energy(self.plummers[4])
-            / self.electrons
-        )
+        """This is an upper bound on D(eta, eta) / (2 N), in hartree."""
+        basis = PlummerBasis(self.plummers[:WIDTH_ROW].T, self.plummers[WIDTH_ROW])
+        return basis.energy(self.plummers[CHARGE_ROW]) / self.electrons
+
+    def with_charges(self, charges: Array) -> "SweptPotential":
+        """Return the potential of the same spheres with other charges."""
+        return replace(self, plummers=np.vstack([self.plummers[:CHARGE_ROW], charges]))
 
     def swept(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        """u but for its constant, and the potential on each Plummer sphere of the mu_x with these
-        `weights`.
+        """Return u without its constant at the points, and the gradient of its weighted sum.
+
+        That gradient is in eta's charges. So it is the potential, on each Plummer sphere, of the
+        swept charges with these `weights`. Without weights it is empty.
         """
         values = np.empty(len(points))
         points = np.ascontiguousarray(points)
-        groups = self._groups
+        charge = SmoothCharge(self.plummers, self._groups)
 
         def block(rows: slice) -> Array:
-            pull = np.zeros(0 if weights is None else self.plummers.shape[1])
-            given = pull if weights is None else weights[rows]
-            sweep(points[rows], given, self.plummers, groups, self.step, values[rows], pull)
-            return pull
+            """Fill in the values in these rows, and return their part of the gradient."""
+            gradient = np.zeros(0 if weights is None else self.plummers.shape[1])
+            given = np.zeros(0) if weights is None else weights[rows]
+            swept_energies(points[rows], given, charge, self.step, values[rows], gradient)
+            return gradient
 
-        return values, np.sum(in_parallel(block, row_blocks(len(points), 512)), axis=0)
+        gradients = in_parallel(block, row_blocks(len(points), 512))
+        return values, np.sum(gradients, axis=0)
 
     def __call__(self, points: Array) -> Array:
+        """Return u (K) in hartree, at points (K, 3) in bohr."""
         return self.swept(points)[0] - self._constant
 
     def arrays(self) -> dict[str, Array]:
+        """Return eta and the settings of the integral, for a run to store."""
         return {
             name: np.asarray(getattr(self, name))
             for name in ("plummers", "holes", "step", "tolerance", "heaviest")
@@ -169,6 +203,7 @@ class SweptPotential(Potential):
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array], electrons: int, cost: Cost) -> "SweptPotential":
+        """Return the potential whose `arrays` a run has stored."""
         plummers = np.ascontiguousarray(arrays["plummers"], float)
         heaviest = float(arrays.get("heaviest", HEAVIEST_BOX))
         return cls(
@@ -183,43 +218,50 @@ class SweptPotential(Potential):
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The Plummer spheres for a density. At the `start` they all have the same charge."""
+    """The Plummer spheres for a density, and a potential to `start` from, with equal charges."""
 
-    basis: Plummers
+    basis: PlummerBasis
     start: SweptPotential
 
     @classmethod
     def of(cls, rule: Rule, electrons: int, fineness: float) -> "Training":
+        """Place a Plummer sphere on each of some cells of equal mass, and more at
+        higher fineness.
+        """
         groups = electrons * max(round(GROUPS * fineness**0.35), 1)
         centres = cut(rule, groups, GROUP.bit_length() - 1).means
-        tree = KDTree(centres)
         middles = centres.reshape(groups, GROUP, 3).mean(axis=1)
-        holes = tree.query(middles, [len(centres) // electrons])[0][:, 0]
-        least = 1e-4 * max(
-            float(np.median(holes)), float(np.sqrt(squared_norms(rule.halves)).min())
-        )
-        widths = np.maximum(WIDTH * tree.query(centres, 7)[0][:, 1:].mean(axis=1), least)
-        plummers = np.array([*centres.T, widths, np.full(len(widths), electrons / len(widths))])
-        holes = holes + least
-        step = STEP * fineness**-0.25
+        holes = KDTree(centres).query(middles, [len(centres) // electrons])[0][:, 0]
+        smallest_brick = float(np.sqrt(squared_norms(rule.halves)).min())
+        least_width = 1e-4 * max(float(np.median(holes)), smallest_brick)
+        widths = np.maximum(WIDTH * spacings_of(centres, 6), least_width)
+        charges = np.full(len(widths), electrons / len(widths))
+        holes = holes + least_width
         hole_energy = float(np.mean(1 / holes))
-        tolerance = TOLERANCE * fineness**-TOLERANCE_POWER * hole_energy / electrons
-        return cls(
-            Plummers(centres, widths), SweptPotential(plummers, holes, step, tolerance, electrons)
+        start = SweptPotential(
+            plummers=np.array([*centres.T, widths, charges]),
+            holes=holes,
+            step=STEP * fineness**-0.25,
+            tolerance=TOLERANCE * fineness**-TOLERANCE_POWER * hole_energy / electrons,
+            electrons=electrons,
         )
+        return cls(PlummerBasis(centres, widths), start)
 
     def trained(
         self, earlier: SweptPotential, nodes: Array, weights: Array, rounds: int, clock: Clock
     ) -> SweptPotential:
-        """For the density with these `weights`, in electrons, at the `nodes`."""
-        charges = settled = earlier.plummers[4]
+        """Return the `earlier` potential with its charges improved for a density, in some `rounds`.
+
+        The density has these `weights` (K), in electrons, at the `nodes` (K, 3).
+        """
+        charges = earlier.plummers[CHARGE_ROW]
+        settled = charges
         for done in range(rounds):
-            trial = replace(
-                earlier, plummers=np.vstack([earlier.plummers[:4], charges]), step=TRAINING_STEP
-            )
-            best = self.basis.fitted(trial.swept(nodes, weights)[1], charges)
-            charges = best + MOMENTUM * (done > 0) * (best - settled)
+            trial = replace(earlier.with_charges(charges), step=TRAINING_STEP)
+            _, potentials = trial.swept(nodes, weights)
+            best = self.basis.fitted(potentials, charges)
+            charges = best + MOMENTUM * (best - settled) if done else best
             settled = best
             if done + 1 < rounds and clock.expired():
                 break
-        return replace(earlier, plummers=np.vstack([earlier.plummers[:4], settled]))
+        return earlier.with_charges(settled)

@@ -11,13 +11,16 @@ result invalid, and then valued on all of it. Lengths are in units of the hole a
 over Plummer spheres in single precision.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from scelab.model.arrays import Array
+from scelab.model.arrays import SINGLE_ROUNDING, Array
 from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out
 
 GROUP = 16
-"""So many Plummer spheres follow one another in a cell, and from afar count as one."""
+"""This many Plummer spheres follow one another in a cell, and from afar count as one."""
 NEAR = 1.3
 """A group is near within this many times the sum of its radius and the hole's."""
 FIRST_LENGTH = 0.13
@@ -32,58 +35,91 @@ SETTLED = 1e-3
 """The search for t ends once a step gains less than this."""
 LONGEST_MOVE = 0.3
 """A step moves t by at most this much, or by this share of t's length if that exceeds one."""
-SINGLE = 2.0**-24
-"""This is the unit of rounding in single precision."""
 ROUNDINGS = 24
 """Each term is off by at most this many units of rounding, and by one more for each sphere."""
 ROUNDINGS_PER_OFFSET = 16
 """Each unit of the length of t adds at most this many units of rounding."""
+SHORT_MOVE = 0.01
+"""The search for t ends only if the squared length of its next step is below this."""
+
+WIDTH_ROW = 3
+"""An array of Plummer spheres has a column for each. Its rows are x, y, z, and then the width."""
+CHARGE_ROW = 4
+"""This row holds the charges. Once the spheres are inverted, it holds 1 / sqrt(S) instead."""
+PLUMMER_ROWS = 5
+"""An array of Plummer spheres has this many rows."""
+HOLE_ROW = 5
+"""An array of groups has this further row, for the radius that holds one electron."""
+
+LENGTH = 0
+"""A swept sphere is a row, and this entry is its length L."""
+OFFSET = 1
+"""The three entries from here are its offset t."""
+ENERGY = 4
+"""This entry is its energy H with the likeness."""
+SPHERE_ENTRIES = 5
+"""A swept sphere has this many entries."""
 ONE = np.float32(1)
+"""This constant keeps the arithmetic in single precision."""
 HALF = np.float32(0.5)
+"""This constant does the same."""
+
+
+class SmoothCharge(NamedTuple):
+    """The charge eta, as the kernel takes it."""
+
+    plummers: Doubles2D
+    """These (5, K) are its Plummer spheres."""
+    groups: Doubles2D
+    """These (6, K / GROUP) stand for each group as one Plummer sphere, with its hole's radius."""
 
 
 @helper
 def _invert(plummers: Array, point: Array, hole: float, inverted: Array) -> None:
-    """Fills the rows a (3), b, and 1 / sqrt(S)."""
+    """Invert Plummer spheres about a point, in units of the `hole`.
+
+    The rows of `inverted` receive the three parts of a, then b, then 1 / sqrt(S).
+    """
     for j in range(plummers.shape[1]):
-        x = plummers[0, j] - point[0]
-        y = plummers[1, j] - point[1]
-        z = plummers[2, j] - point[2]
-        width = plummers[3, j]
-        x = np.float32(x / hole)
-        y = np.float32(y / hole)
-        z = np.float32(z / hole)
-        width = np.float32(width / hole)
+        x = np.float32((plummers[0, j] - point[0]) / hole)
+        y = np.float32((plummers[1, j] - point[1]) / hole)
+        z = np.float32((plummers[2, j] - point[2]) / hole)
+        width = np.float32(plummers[WIDTH_ROW, j] / hole)
         inverse = ONE / (x * x + y * y + z * z + width * width)
-        inverted[0, j], inverted[1, j], inverted[2, j] = x * inverse, y * inverse, z * inverse
-        inverted[3, j], inverted[4, j] = width * inverse, np.sqrt(inverse)
+        inverted[0, j] = x * inverse
+        inverted[1, j] = y * inverse
+        inverted[2, j] = z * inverse
+        inverted[WIDTH_ROW, j] = width * inverse
+        inverted[CHARGE_ROW, j] = np.sqrt(inverse)
 
 
 @helper
 def _likeness(
-    plummers: Array, groups: Array, inverted: Array, merged: Array, likeness: Array, hole: float
+    charge: SmoothCharge, inverted: Array, merged: Array, likeness: Array, hole: float
 ) -> int:
-    """The near groups' own terms, and one for each far group, with the charges in the last row.
+    """Fill `likeness` with a cheap stand-in for the inverted charge, and return its columns.
 
-    Returns how many.
+    A near group keeps its own spheres, from `inverted`. A far group has one, from `merged`. The
+    last row is multiplied by the charges.
     """
+    groups = charge.groups
     count = 0
     for group in range(groups.shape[1]):
-        if merged[4, group] * NEAR * (1 + groups[3, group] / hole) > 1:
-            for row in range(5):
+        if merged[CHARGE_ROW, group] * NEAR * (1 + groups[WIDTH_ROW, group] / hole) > 1:
+            for row in range(PLUMMER_ROWS):
                 for k in range(GROUP):
                     likeness[row, count + k] = inverted[row, GROUP * group + k]
             for k in range(GROUP):
-                likeness[4, count + k] *= plummers[4, GROUP * group + k]
+                likeness[CHARGE_ROW, count + k] *= charge.plummers[CHARGE_ROW, GROUP * group + k]
             count += GROUP
         else:
-            for row in range(5):
+            for row in range(PLUMMER_ROWS):
                 likeness[row, count] = merged[row, group]
-            likeness[4, count] *= groups[4, group]
+            likeness[CHARGE_ROW, count] *= groups[CHARGE_ROW, group]
             count += 1
     while count % (2 * GROUP):  # Whole vectors are filled up with no charge.
-        for row in range(5):
-            likeness[row, count] = likeness[row, 0] * (row < 4)
+        for row in range(PLUMMER_ROWS):
+            likeness[row, count] = likeness[row, 0] * (row != CHARGE_ROW)
         count += 1
     return count
 
@@ -92,7 +128,12 @@ def _likeness(
 def _newton(
     terms: Array, count: int, length: float, tx: float, ty: float, tz: float
 ) -> tuple[float, ...]:
-    """H at t, a step towards its maximum, and what that should gain."""
+    """Return H at the offset t, the three parts of a step towards its maximum, and the expected
+    gain.
+
+    The sphere has this `length` L, and the charge is the first `count` columns of the likeness
+    `terms`.
+    """
     scale = np.float32(length)
     px = np.float32(tx)
     py = np.float32(ty)
@@ -102,13 +143,13 @@ def _newton(
         x = px - scale * terms[0, j]
         y = py - scale * terms[1, j]
         z = pz - scale * terms[2, j]
-        width = scale * terms[3, j]
+        width = scale * terms[WIDTH_ROW, j]
         outside = (x * x + y * y + z * z + width * width - ONE) * HALF
         soft = width * width + np.float32(1e-12)
         inverse_root = ONE / np.sqrt(outside * outside + soft)
         rise = ONE + outside * inverse_root
         factor = ONE / np.sqrt(ONE + outside + (outside * outside + soft) * inverse_root)
-        term = terms[4, j] * factor
+        term = terms[CHARGE_ROW, j] * factor
         cubed = term * factor * factor
         slope = cubed * rise
         bend = cubed * (
@@ -150,52 +191,57 @@ def _newton(
 
 
 @helper
+def _move(sphere: Array, x: float, y: float, z: float) -> None:
+    """Set the offset t of a swept sphere."""
+    sphere[OFFSET] = x
+    sphere[OFFSET + 1] = y
+    sphere[OFFSET + 2] = z
+
+
+@helper
 def _best_offset(terms: Array, count: int, sphere: Array) -> None:
-    """Moves the t of a `sphere`, a row of L, t and H, to where H is greatest."""
-    dx = 0.0
-    dy = 0.0
-    dz = 0.0
-    sphere[4] = -np.inf
+    """Move a swept sphere's offset t to where its energy H is greatest, and store that H.
+
+    The charge is the first `count` columns of the likeness `terms`.
+    """
+    dx = dy = dz = 0.0
+    sphere[ENERGY] = -np.inf
     for _ in range(NEWTON_STEPS):
-        x = sphere[1] + dx
-        y = sphere[2] + dy
-        z = sphere[3] + dz
-        value, next_x, next_y, next_z, gain = _newton(terms, count, sphere[0], x, y, z)
-        if not value > sphere[4]:
-            dx = dx / 3
-            dy = dy / 3
-            dz = dz / 3
-        elif gain < SETTLED and next_x**2 + next_y**2 + next_z**2 < 0.01:
-            sphere[1], sphere[2], sphere[3], sphere[4] = (
-                x + next_x,
-                y + next_y,
-                z + next_z,
-                value + gain,
-            )
+        x = sphere[OFFSET] + dx
+        y = sphere[OFFSET + 1] + dy
+        z = sphere[OFFSET + 2] + dz
+        value, next_x, next_y, next_z, gain = _newton(terms, count, sphere[LENGTH], x, y, z)
+        if not value > sphere[ENERGY]:
+            dx /= 3
+            dy /= 3
+            dz /= 3
+        elif gain < SETTLED and next_x**2 + next_y**2 + next_z**2 < SHORT_MOVE:
+            _move(sphere, x + next_x, y + next_y, z + next_z)
+            sphere[ENERGY] = value + gain
             return
         else:
-            sphere[1], sphere[2], sphere[3], sphere[4], dx, dy, dz = (
-                x,
-                y,
-                z,
-                value,
-                next_x,
-                next_y,
-                next_z,
-            )
+            _move(sphere, x, y, z)
+            sphere[ENERGY] = value
+            dx = next_x
+            dy = next_y
+            dz = next_z
 
 
 @helper
 def _slope(inner: Array, outer: Array) -> float:
-    """Of H against 1 / L. It is the share that should lie within."""
-    return (inner[4] - outer[4]) / (1 / inner[0] - 1 / outer[0])
+    """Return the slope of H against 1 / L between two swept spheres.
+
+    That is the share of the swept charge that should lie on the inner one or within it.
+    """
+    return (inner[ENERGY] - outer[ENERGY]) / (1 / inner[LENGTH] - 1 / outer[LENGTH])
 
 
 @helper
 def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
-    """Ever larger spheres, until they hold the whole share.
+    """Fill `spheres` with ever larger swept spheres until they hold the whole unit charge.
 
-    Only those on the upper hull of H are kept.
+    Only those on the upper hull of H are kept, and their number is returned. The charge eta is the
+    first `count` columns of the likeness `terms`. `step` is that of log L for the last sphere.
     """
     kept = 0
     length = FIRST_LENGTH
@@ -204,25 +250,21 @@ def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
     for _ in range(MOST_SPHERES):
         sphere = spheres[kept]
         advance = length - last_length
-        sphere[0], sphere[1], sphere[2], sphere[3] = (
-            length,
-            x + advance * dx,
-            y + advance * dy,
-            z + advance * dz,
-        )
+        sphere[LENGTH] = length
+        _move(sphere, x + advance * dx, y + advance * dy, z + advance * dz)
         _best_offset(terms, count, sphere)
-        dx = (sphere[1] - x) / advance
-        dy = (sphere[2] - y) / advance
-        dz = (sphere[3] - z) / advance
+        dx = (sphere[OFFSET] - x) / advance
+        dy = (sphere[OFFSET + 1] - y) / advance
+        dz = (sphere[OFFSET + 2] - z) / advance
         last_length = length
-        x = sphere[1]
-        y = sphere[2]
-        z = sphere[3]
+        x = sphere[OFFSET]
+        y = sphere[OFFSET + 1]
+        z = sphere[OFFSET + 2]
         while kept > 1 and _slope(spheres[kept - 2], spheres[kept - 1]) >= _slope(
             spheres[kept - 1], spheres[kept]
         ):
             kept -= 1
-            for column in range(5):
+            for column in range(SPHERE_ENTRIES):
                 spheres[kept, column] = spheres[kept + 1, column]
         enclosed = _slope(spheres[kept - 1], spheres[kept]) if kept else 0.0
         kept += 1
@@ -234,79 +276,92 @@ def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
 
 @helper
 def _add_sphere(inverted: Array, sphere: Array, share: float, energies: Array) -> None:
-    scale = np.float32(sphere[0])
-    px = np.float32(sphere[1])
-    py = np.float32(sphere[2])
-    pz = np.float32(sphere[3])
+    """Add `share` times a swept sphere's energy with each Plummer sphere to `energies`.
+
+    The charge and the factor 1 / sqrt(S) are left out.
+    """
+    scale = np.float32(sphere[LENGTH])
+    px = np.float32(sphere[OFFSET])
+    py = np.float32(sphere[OFFSET + 1])
+    pz = np.float32(sphere[OFFSET + 2])
     weight = np.float32(share)
     for j in range(len(energies)):
         x = px - scale * inverted[0, j]
         y = py - scale * inverted[1, j]
         z = pz - scale * inverted[2, j]
-        soft = (scale * inverted[3, j]) ** 2
+        soft = (scale * inverted[WIDTH_ROW, j]) ** 2
         outside = (x * x + y * y + z * z + soft - ONE) * HALF
         energies[j] += weight / np.sqrt(ONE + outside + np.sqrt(outside * outside + soft))
 
 
-@kernel("f8:2 f8:1 f8:2 f8:2 f8 f8:1! f8:1!", fast=True, allocates=True)
-def sweep(
-    points: Array,
-    weights: Array,
-    plummers: Array,
-    groups: Array,
+@helper
+def _hole_at(point: Array, groups: Array) -> float:
+    """Return a radius about the point that surely holds one electron."""
+    hole = np.inf
+    for g in range(groups.shape[1]):
+        squared = (
+            (groups[0, g] - point[0]) ** 2
+            + (groups[1, g] - point[1]) ** 2
+            + (groups[2, g] - point[2]) ** 2
+        )
+        hole = min(hole, np.sqrt(squared) + groups[HOLE_ROW, g])
+    return hole
+
+
+@kernel(fast=True, allocates=True)
+def swept_energies(
+    points: Doubles2D,
+    weights: Doubles1D,
+    charge: SmoothCharge,
     step: float,
-    values: Array,
-    pull: Array,
+    values: Out[Doubles1D],
+    gradient: Out[Doubles1D],
 ) -> None:
-    """D(mu, eta) - D(mu, mu) / 2 at each point.
+    """Write to `values` D(mu, eta) - D(mu, mu) / 2, for the best swept charge mu from each point.
 
-    With `weights`, `pull` gains its weighted gradient in the charges.
-
-    The rows of `plummers` are x, y, z, w and q. Those of `groups` go on with the radius of the
-    hole. `step` is that of log L where the share is whole.
+    Unless `weights` is empty, the gradient of the values' weighted sum in eta's charges is added
+    to `gradient`. `step` is that of log L between the outermost spheres of mu.
     """
+    plummers = charge.plummers
+    groups = charge.groups
     count = plummers.shape[1]
-    spheres = np.empty((MOST_SPHERES, 5))
-    inverted = np.empty((5, count), np.float32)
-    merged = np.empty((5, groups.shape[1]), np.float32)
-    likeness = np.empty((5, count + 2 * GROUP), np.float32)
+    spheres = np.empty((MOST_SPHERES, SPHERE_ENTRIES))
+    inverted = np.empty((PLUMMER_ROWS, count), np.float32)
+    merged = np.empty((PLUMMER_ROWS, groups.shape[1]), np.float32)
+    likeness = np.empty((PLUMMER_ROWS, count + 2 * GROUP), np.float32)
     energies = np.empty(count, np.float32)
     for row in range(len(points)):
         point = points[row]
-        hole = np.inf
-        for g in range(groups.shape[1]):
-            squared = (
-                (groups[0, g] - point[0]) ** 2
-                + (groups[1, g] - point[1]) ** 2
-                + (groups[2, g] - point[2]) ** 2
-            )
-            hole = min(hole, np.sqrt(squared) + groups[5, g])
+        hole = _hole_at(point, groups)
         _invert(plummers, point, hole, inverted)
         _invert(groups, point, hole, merged)
-        kept = _march(
-            likeness, _likeness(plummers, groups, inverted, merged, likeness, hole), step, spheres
-        )
+        terms = _likeness(charge, inverted, merged, likeness, hole)
+        kept = _march(likeness, terms, step, spheres)
+
         inside = 0.0
         value = 0.0
-        size = 0.0
         farthest = 1.0
         for j in range(count):
             energies[j] = 0
         for k in range(kept):
             sphere = spheres[k]
-            wanted = _slope(sphere, spheres[k + 1]) if k + 1 < kept else sphere[4] * sphere[0]
+            is_last = k + 1 == kept
+            wanted = sphere[ENERGY] * sphere[LENGTH] if is_last else _slope(sphere, spheres[k + 1])
             enclosed = min(wanted, 1.0)
             if enclosed > inside:
                 _add_sphere(inverted, sphere, enclosed - inside, energies)
-                value -= (enclosed * enclosed - inside * inside) / (2 * sphere[0])
+                value -= (enclosed * enclosed - inside * inside) / (2 * sphere[LENGTH])
                 inside = enclosed
-                farthest = max(farthest, np.sqrt(sphere[1] ** 2 + sphere[2] ** 2 + sphere[3] ** 2))
+                squared = sphere[OFFSET] ** 2 + sphere[OFFSET + 1] ** 2 + sphere[OFFSET + 2] ** 2
+                farthest = max(farthest, np.sqrt(squared))
+
+        size = 0.0
         for j in range(count):
-            term = plummers[4, j] * inverted[4, j] * energies[j]
-            value = value + term
-            size = size + abs(term)
-        value -= SINGLE * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
+            term = plummers[CHARGE_ROW, j] * inverted[CHARGE_ROW, j] * energies[j]
+            value += term
+            size += abs(term)
+        value -= SINGLE_ROUNDING * (ROUNDINGS + ROUNDINGS_PER_OFFSET * farthest + kept) * size
         # Where the search finds only a loss, mu = 0 is feasible and better.
         values[row] = max(value, 0.0) / hole
         for j in range(count if len(weights) and value > 0 else 0):
-            pull[j] += weights[row] / hole * inverted[4, j] * energies[j]
+            gradient[j] += weights[row] / hole * inverted[CHARGE_ROW, j] * energies[j]
