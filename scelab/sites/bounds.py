@@ -10,8 +10,10 @@ from scelab.sites.plans import Plan
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
-    """`certificate` proves that `potential` is feasible, and with the constraints' `multipliers`
-    that gives `value`.
+    """A lower bound on the energy in hartree, with its proof.
+
+    `certificate` proves that `potential` is feasible. With the constraints' `multipliers`, that
+    gives `value`.
     """
 
     value: float
@@ -19,13 +21,14 @@ class LowerBound:
     potential: Array
     multipliers: Array
     certificate: Certificate | None
-    """None for a density's cells, where the proof is the density's own."""
+    """This is None for a density's cells, where the proof is the density's own."""
 
 
 @dataclass(frozen=True, eq=False)
 class UpperBound:
-    """The energy of a feasible `plan`, with `orbitals` of the same occupation if there is kinetic
-    energy.
+    """An upper bound in hartree, which is the energy of a feasible `plan`.
+
+    With kinetic energy there are also `orbitals` of the same occupation.
     """
 
     value: float

@@ -12,24 +12,25 @@ from scelab.runtime.threads import in_parallel, row_blocks
 
 @dataclass(frozen=True, eq=False)
 class PairCertificate:
-    """SDP-Coulomb: `vectors` R (L, r) and `offsets` a (L) with a_i + a_j + 2 R_i.R_j <= C_ij for
-    all i != j.
+    """The certificate of SDP-Coulomb, with `vectors` R (L, r) and `offsets` a (L).
 
-    Summing over the pairs of s, with |sum of R_i|^2 >= 0, shows that u_i = (N-1) a_i - |R_i|^2 is
-    feasible.
+    They satisfy a_i + a_j + 2 R_i.R_j <= C_ij for all i != j. Summing that over the pairs of s,
+    with |sum of R_i|^2 >= 0, shows that u_i = (N-1) a_i - |R_i|^2 is feasible.
     """
 
     vectors: Array
     offsets: Array
 
     def potential(self, electrons: int) -> Array:
+        """Return the potential u (L) in hartree that this proves feasible for N electrons."""
         return (electrons - 1) * self.offsets - squared_norms(self.vectors)
 
     @classmethod
     def fit(
         cls, pair_cost: Any, electrons: int, vectors: Array, potential: Array, importance: Array
     ) -> "PairCertificate":
-        """A valid certificate from any R and any guess at u.
+        """Return a valid certificate with these vectors R, whose potential is near the guess
+        `potential`.
 
         Sites of low `importance` absorb the violations.
         """
@@ -39,15 +40,17 @@ class PairCertificate:
         doubled = 2 * vectors
 
         def room(rows: Array) -> Array:
+            """Return C_ij - 2 R_i.R_j for the sites i in `rows`, with infinity where j is i."""
             block = pair_cost[rows]
             block -= doubled[rows] @ vectors.T
             block[np.arange(len(rows)), rows] = np.inf
             return block
 
         def share(rows: Array) -> Array:
-            """The least slack, shared with the partner.
+            """Return these sites' shares of their least slack under the guess.
 
-            A surplus is halved, and the last pass hands out the rest.
+            A deficit is shared with the partner by importance. A surplus is halved, and the last
+            pass hands out the rest.
             """
             slack = room(rows)
             slack -= guess
@@ -73,7 +76,9 @@ class PairCertificate:
 
     @classmethod
     def of_two(cls, potential: Array, slacks: Array) -> "PairCertificate":
-        """For two electrons, from a potential and each site's least slack under it."""
+        """Return the certificate for two electrons, from a potential and each site's least slack
+        under it.
+        """
         offsets = potential + np.minimum(slacks, 0) / 2
         return cls(
             np.zeros((len(offsets), 1)),
@@ -82,15 +87,14 @@ class PairCertificate:
 
     @classmethod
     def instant(cls, floors: Array) -> "PairCertificate":
-        """The certificate with R = 0 from a floor under each site's costs.
-
-        It needs no pass over the pairs.
+        """Return a certificate with R = 0 from `floors` under each site's costs, with no pass over
+        the pairs.
         """
         return cls(np.zeros((len(floors), 1)), floors / 2 - 2 * ROUNDING * np.abs(floors))
 
     @classmethod
     def plain(cls, pair_cost: Array, electrons: int) -> "PairCertificate":
-        """The certificate with R = 0, which needs no solver."""
+        """Return the certificate with R = 0, which needs no solver."""
         sites = len(pair_cost)
         return cls.fit(pair_cost, electrons, np.zeros((sites, 1)), np.zeros(sites), np.ones(sites))
 
@@ -110,13 +114,18 @@ class TripleCertificate:
     values: Array
 
     def potential(self, electrons: int) -> Array:
+        """Return the potential u (L) in hartree that this proves feasible."""
         return self.values
 
     @classmethod
     def fit(
         cls, pair_cost: Array, electrons: int, vectors: Array, potential: Array, importance: Array
     ) -> "TripleCertificate":
-        """A valid certificate from any R and any guess at u, for N >= 3."""
+        """Return a valid certificate with these vectors R, whose potential is near the guess
+        `potential`.
+
+        It needs three or more electrons. Sites of low `importance` absorb the violations.
+        """
         sites = np.arange(len(vectors))
         vectors = vectors.copy()
         vectors[sites, sites] = 0
@@ -154,11 +163,11 @@ class SearchCertificate:
 
 @dataclass(frozen=True, eq=False)
 class ChainCertificate:
-    """On a line with a convex cost: `configurations` in chains of L, each passing step by step
-    through every site.
+    """The certificate on a line with a convex cost, whose `configurations` come in chains of L.
 
-    Such a chain is an optimal plan for any weights, so the one potential that is tight on all of it
-    is feasible. So is the mean over the chains.
+    Each chain passes step by step through every site. Such a chain is an optimal plan for any
+    weights, so the one potential that is tight on all of it is feasible. So is the mean over the
+    chains.
     """
 
     configurations: Array
@@ -166,9 +175,7 @@ class ChainCertificate:
 
 @dataclass(frozen=True, eq=False)
 class SmearedCertificate:
-    """The potential of `continuum.smeared` for these `gaussians` is feasible everywhere, and so on
-    the sites.
-    """
+    """The `gaussians` of a smeared potential, which is feasible everywhere and so on the sites."""
 
     gaussians: Array
 
@@ -188,8 +195,9 @@ class CutCertificate:
 
 
 def cut_couplings(cuts: Array, strengths: Array, sites: int) -> Array:
-    """W (L + 1, L + 1), such that the cuts times their strengths sum to sum(strengths)
-    + s.W s / 2.
+    """Return the matrix W (L + 1, L + 1) of the cuts' couplings between spins.
+
+    The cuts times their strengths sum to sum(strengths) + s.W s / 2.
     """
     spins = np.abs(cuts) - 1
     signs = np.sign(cuts)
@@ -207,3 +215,4 @@ Certificate = (
     | SearchCertificate
     | ChainCertificate
 )
+"""This is any proof that a potential is feasible on sites."""

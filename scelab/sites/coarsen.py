@@ -34,10 +34,11 @@ def require_coarsenable(electrons: int, sites: int, cost: Cost) -> None:
 
 
 def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
+    """Return the problem on this many `sites`, which are the centroids of cells of the density."""
     require_coarsenable(electrons, sites, cost)
     rule = density.rule
     samples = density.samples
-    # Each voxel as a brick of the same variances.
+    # Each voxel becomes a brick of the same variances.
     if samples and samples.voxel is not None and density.continuous:
         halves = np.broadcast_to(np.linalg.norm(samples.voxel, axis=0) / 2, samples.points.shape)
         rule = Rule.of(samples.points, halves, samples.occupation(1))
@@ -51,9 +52,9 @@ def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> 
 
 
 def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """The centroids and masses of up to `count` cells.
+    """Return the centroids and the masses of up to `count` cells of weighted points.
 
-    A point heavier than a cell is a cell of its own.
+    The masses sum to one. A point that is heavier than a cell is a cell of its own.
     """
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     masses = weights / weights.max() / (weights / weights.max()).sum()
@@ -64,9 +65,7 @@ def coarsen(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
     dimension = points.shape[1]
     cells = count - len(heavy)
     turn = np.eye(dimension) + TURN[:dimension, :dimension]
-    means = cut(Rule.of_points(points[light] @ turn, masses[light]), cells, 0).means[
-        :, :dimension
-    ] @ np.linalg.inv(turn)
-    return np.vstack([points[heavy], means]), np.append(
-        masses[heavy], np.full(cells, cell_masses[len(heavy)])
-    )
+    turned = Rule.of_points(points[light] @ turn, masses[light])
+    means = cut(turned, cells, 0).means[:, :dimension] @ np.linalg.inv(turn)
+    light_masses = np.full(cells, cell_masses[len(heavy)])
+    return np.vstack([points[heavy], means]), np.append(masses[heavy], light_masses)

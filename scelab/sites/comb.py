@@ -1,7 +1,8 @@
-"""The comb: lay the occupations end to end on [0, N], and put electrons at t, t+1, ..., t+N-1 for t
-in [0, 1).
+"""The comb, which is a plan for any occupation.
 
-It is a feasible plan for any order of the sites, and the optimal one on a line with a convex cost.
+The occupations are laid end to end on [0, N], and the electrons are put at t, t+1, ..., t+N-1 for a
+random t in [0, 1). That is feasible for any order of the sites, and optimal on a line with a convex
+cost.
 """
 
 import numpy as np
@@ -9,14 +10,14 @@ import numpy as np
 from scelab.model.arrays import Array
 from scelab.sites.plans import Plan
 
-# Lengths are whole multiples of 1 / WHOLE, so that ties are exact and no electron is lost to
-# rounding.
 WHOLE = 1 << 52
+"""Lengths are whole multiples of one over this, so that ties are exact and no electron is lost."""
 
 
 def whole_lengths(occupation: Array, electrons: int, least: int) -> Array:
-    """The occupation in units of 1 / WHOLE, at least `least` away from 0 and from 1, and summing to
-    exactly N.
+    """Return the occupation in whole units of 1 / WHOLE, summing to exactly N.
+
+    Each entry stays `least` units away from empty and from full.
     """
     lengths = np.clip(np.rint(occupation * WHOLE).astype(np.int64), least, WHOLE - least)
     missing = electrons * WHOLE - int(lengths.sum())
@@ -29,9 +30,10 @@ def whole_lengths(occupation: Array, electrons: int, least: int) -> Array:
     return lengths
 
 
-def sweep(lengths: Array, electrons: int) -> tuple[Array, Array]:
-    """The L configurations that t passes through, each one step from the last, and the time spent
-    in each.
+def comb_walk(lengths: Array, electrons: int) -> tuple[Array, Array]:
+    """Return the L configurations that t passes through, and the share of the time spent in each.
+
+    The sites have these whole `lengths`. Each configuration is one electron's step from the last.
     """
     ends = np.cumsum(lengths)
     slots, moments = np.divmod(ends - 1, WHOLE)
@@ -43,6 +45,7 @@ def sweep(lengths: Array, electrons: int) -> tuple[Array, Array]:
 
 
 def comb(occupation: Array, electrons: int, order: Array) -> Plan:
+    """Return the comb's plan for an occupation, with the sites laid out in this `order`."""
     lengths = whole_lengths(occupation[order], electrons, 0)
-    configurations, weights = sweep(lengths[lengths > 0], electrons)
+    configurations, weights = comb_walk(lengths[lengths > 0], electrons)
     return Plan.of(order[lengths > 0][configurations[weights > 0]], weights[weights > 0])

@@ -13,7 +13,7 @@ from scelab.errors import InputError
 from scelab.model.arrays import LARGEST, Array, frozen
 from scelab.sites.comb import comb
 from scelab.sites.plans import Plan
-from scelab.sites.rational import Mixture, exactly, least_change, rounded
+from scelab.sites.rational import RationalMixture, exactly, least_change, rounded
 
 FEW = 12
 """Up to this many constraints are solved in exact fractions.
@@ -21,16 +21,20 @@ FEW = 12
 With more, only the plans are checked in them.
 """
 INPUT_ROUNDING = 2e-14
+"""A constraint is taken to be stated to this relative precision, which is about 14 digits."""
 MOST_REWEIGHTING = 1e-7
+"""A plan that needs a larger relative change than this to meet the constraints is infeasible."""
 MOST_PIVOTS = 2000
+"""The simplex method in fractions takes at most this many pivots."""
 INFEASIBLE = "The constraints are infeasible: no occupation meets them all. Remove or change one."
+"""This message refuses constraints that contradict each other."""
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """F n = b, with `matrix` F (M, L) and `values` b (M), for occupations of N electrons.
+    """The equalities F n = b on the occupation of N electrons.
 
-    M may be zero.
+    `matrix` is F (M, L) and `values` is b (M). M may be zero.
     """
 
     matrix: Array
@@ -42,6 +46,9 @@ class Constraints:
     def of(
         cls, given: tuple[ArrayLike, ArrayLike] | None, sites: int, electrons: int
     ) -> "Constraints":
+        """Return the user's constraints (F, b) without the redundant ones, and refuse infeasible
+        ones.
+        """
         if given is None:
             return cls(np.zeros((0, sites)), np.zeros(0), electrons)
         matrix = np.atleast_2d(frozen(given[0], "constraint matrix"))
@@ -74,7 +81,9 @@ class Constraints:
         return cls(matrix[kept], values[kept], electrons, notes)._attainable()
 
     def _attainable(self) -> "Constraints":
-        """Values that miss the edge of what is feasible by their own rounding are moved just inside
+        """Return these constraints if they are feasible, and otherwise refuse them.
+
+        Values that miss the edge of what is feasible by their own rounding are moved just inside
         it.
         """
         if not self.few:
@@ -84,10 +93,8 @@ class Constraints:
             return self
         inwards = self.electrons * self.matrix.mean(axis=1) - self.values
         sizes = np.abs(self.values) + np.abs(self.matrix) @ self._nearest_occupation()
-        step = min(
-            5 * INPUT_ROUNDING / max(float(np.max(np.abs(inwards) / (sizes + 1e-300))), 1e-300),
-            1e-12,
-        )
+        relative_move = max(float(np.max(np.abs(inwards) / (sizes + 1e-300))), 1e-300)
+        step = min(5 * INPUT_ROUNDING / relative_move, 1e-12)
         note = (
             "The constraints' values lie on the edge of what is feasible, and were moved inside it"
             " by their rounding."
@@ -100,6 +107,9 @@ class Constraints:
         return moved
 
     def _nearest_occupation(self) -> Array:
+        """Return the occupation at which the search for a feasible one ended, or zeros if it found
+        none.
+        """
         try:
             return self._start.plan().occupation(self.matrix.shape[1])
         except (IndexError, ValueError):
@@ -110,21 +120,27 @@ class Constraints:
 
     @property
     def few(self) -> bool:
+        """This says whether the constraints are few enough to solve in exact fractions."""
         return len(self) <= FEW
 
     @property
     def scales(self) -> Array:
+        """These (M) are the sizes of each row's largest coefficient, or one for a row of zeros."""
         largest = np.abs(self.matrix).max(axis=1)
         return np.where(largest > 0, largest, 1.0)
 
     def with_count(self) -> tuple[Array, Array]:
-        """The rows scaled to order one, below a first row that says sum n = N."""
+        """Return the rows and the values scaled to order one, below a first row that says sum n =
+        N.
+        """
         rows = np.vstack([np.ones(self.matrix.shape[1]), self.matrix / self.scales[:, None]])
         return rows, np.concatenate([[self.electrons], self.values / self.scales])
 
     def reweighting(self, groups: Array, weights: Array) -> float:
-        """The largest relative change of `weights` that makes a mixture of `groups` of sites meet
-        the constraints exactly. Infinite if no small one does.
+        """Return the largest relative change of `weights` that makes a mixture meet the constraints
+        exactly.
+
+        The mixture is of `groups` of sites. The answer is infinite if no small change does it.
         """
         if not len(self):
             return 0.0
@@ -134,23 +150,22 @@ class Constraints:
         return change if change <= MOST_REWEIGHTING else math.inf
 
     @cached_property
-    def _start(self) -> Mixture:
-        """A feasible mixture, if there is one.
+    def _start(self) -> RationalMixture:
+        """This is a feasible mixture, if there is one.
 
         Pricing is exact too, so its failure proves that there is none.
         """
-        mixture = Mixture(self.matrix, self.values)
+        mixture = RationalMixture(self.matrix, self.values)
         matrix = exactly(self.matrix)
         for _ in range(MOST_PIVOTS):
             prices = -mixture.duals[0, 1:] @ matrix
-            if mixture.feasible or not mixture.offer(
-                np.argsort(prices, kind="stable")[: self.electrons], 0.0
-            ):
+            cheapest = np.argsort(prices, kind="stable")[: self.electrons]
+            if mixture.feasible or not mixture.offer(cheapest, 0.0):
                 break
         return mixture
 
     def cheapest(self, energies: Array) -> tuple[Plan, Array]:
-        """A feasible plan of least one-electron energy, and the multipliers y of F n = b."""
+        """Return a feasible plan of least one-electron energy, and the multipliers y of F n = b."""
         if not len(self):
             return Plan.single(np.argsort(energies, kind="stable")[: self.electrons]), np.zeros(0)
         if not self.few:
@@ -165,13 +180,16 @@ class Constraints:
                 break
         return mixture.plan(), multipliers
 
-    def mixture(self, cost: Callable[[Array], float]) -> Mixture:
-        """A feasible start for the simplex method, with configurations at the given `cost`."""
+    def mixture(self, cost: Callable[[Array], float]) -> RationalMixture:
+        """Return a feasible start for the simplex method, with configurations at the
+        given `cost`.
+        """
         mixture = copy.deepcopy(self._start)
         mixture.reprice(cost)
         return mixture
 
     def _cheapest_in_floats(self, energies: Array) -> tuple[Plan, Array]:
+        """Return what `cheapest` does, from a linear program in floating point."""
         from scipy.optimize import linprog
 
         rows, values = self.with_count()
@@ -195,8 +213,9 @@ class Constraints:
 
 
 def _independent(rows: Array, electrons: int) -> list[int]:
-    """The rows (F, b) that are not, entry by entry and to rounding, a combination of earlier ones
-    and sum n = N.
+    """Return the numbers of the rows (F, b) that do not follow from earlier ones and sum n = N.
+
+    A row follows if it is their combination entry by entry, to rounding.
     """
     kept: list[int] = []
     scaled = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
@@ -204,9 +223,7 @@ def _independent(rows: Array, electrons: int) -> list[int]:
         earlier = np.vstack([np.append(np.ones(len(row) - 1), electrons), scaled[kept]])
         shares = np.linalg.lstsq(earlier.T, row)[0]
         shares[np.abs(shares) < 1e-13] = 0
-        if (
-            np.abs(row - shares @ earlier)
-            > INPUT_ROUNDING * (np.abs(row) + np.abs(shares) @ np.abs(earlier))
-        ).any():
+        rounding = INPUT_ROUNDING * (np.abs(row) + np.abs(shares) @ np.abs(earlier))
+        if (np.abs(row - shares @ earlier) > rounding).any():
             kept.append(number)
     return kept

@@ -37,13 +37,14 @@ class Orbitals:
 
     @property
     def occupation(self) -> Array:
+        """These (L) are the electrons on each site."""
         return self.vectors**2 @ self.fillings
 
 
 @dataclass(frozen=True, eq=False)
 class Kinetic:
-    """The operator, and how many electrons an orbital holds: 2 for Kohn-Sham, all N for von
-    Weizsacker.
+    """The kinetic energy `operator` T (L, L) in hartree, and the `kind` of orbitals that it acts
+    on.
     """
 
     kind: KineticKind
@@ -52,6 +53,7 @@ class Kinetic:
 
     @classmethod
     def on(cls, points: Array, kind: KineticKind, electrons: int) -> "Kinetic":
+        """Return the kinetic energy on these points, and refuse any but a full, even grid."""
         if kind not in ("weizsacker", "kohn-sham"):
             raise InputError(
                 f"Unknown kinetic energy {kind!r}. Choose none, weizsacker or kohn-sham."
@@ -79,16 +81,17 @@ class Kinetic:
 
     @property
     def capacity(self) -> int:
+        """An orbital holds this many electrons: two for Kohn-Sham, and all N for von Weizsacker."""
         return 2 if self.kind == "kohn-sham" else self.electrons
 
     @property
     def aufbau(self) -> Array:
-        """The fillings of the lowest levels."""
+        """These are the fillings of the lowest levels, as far as they are occupied."""
         return np.minimum(np.arange(self.electrons, 0, -self.capacity), self.capacity).astype(float)
 
     def levels(self, potential: Array, count: int | None = None) -> tuple[Array, Array]:
-        """The lowest `count` eigenvalues and eigenvectors of T + potential; all of them
-        by default.
+        """Return the lowest `count` eigenvalues and eigenvectors of T + potential, or else all of
+        them.
         """
         wanted = None if count is None or count >= len(potential) else (0, count - 1)
         if scipy.sparse.triu(self.operator, 2).nnz == 0:
@@ -104,9 +107,13 @@ class Kinetic:
         return solve() if len(matrix) < STOPPABLE_FROM_SITES else stoppably(solve)
 
     def smeared(self, levels: Array, temperature: float) -> tuple[Array, float]:
+        """Return the Fermi fillings of sorted levels at a temperature in hartree, and their free
+        energy.
+        """
         return fermi_fillings(levels, self.electrons, self.capacity, temperature)
 
     def energy(self, orbitals: Orbitals) -> float:
+        """Return the kinetic energy of the filled orbitals, in hartree."""
         return float(
             np.einsum("ik,ik->k", orbitals.vectors, self.operator @ orbitals.vectors)
             @ orbitals.fillings
@@ -116,8 +123,10 @@ class Kinetic:
 def fermi_fillings(
     levels: Array, electrons: int, capacity: int, temperature: float
 ) -> tuple[Array, float]:
-    """Fermi fillings of sorted `levels`, and the free energy: a smooth, concave stand-in for the
-    aufbau sum.
+    """Return the Fermi fillings of sorted `levels`, and their free energy.
+
+    Each level holds up to `capacity` electrons. The free energy is a smooth, concave stand-in for
+    the sum of the lowest levels.
     """
     highest = levels[(electrons - 1) // capacity]
     shifted = (levels - highest) / temperature
@@ -126,6 +135,9 @@ def fermi_fillings(
     for _ in range(56):
         fermi = (low + high) / 2
         fillings = capacity * expit(fermi - shifted)
-        low, high = (fermi, high) if fillings.sum() < electrons else (low, fermi)
+        if fillings.sum() < electrons:
+            low = fermi
+        else:
+            high = fermi
     grand = electrons * fermi - capacity * np.logaddexp(0, fermi - shifted).sum()
     return fillings, float(electrons * highest + temperature * grand)

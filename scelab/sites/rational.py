@@ -13,15 +13,19 @@ from scelab.runtime.clock import checkpoint
 from scelab.sites.plans import Plan
 
 exactly: Any = np.frompyfunc(Fraction, 1, 1)
+"""This turns an array of floats into one of exactly equal fractions."""
 
 
 def rounded(values: Array) -> Array:
+    """Return fractions as floats, with their size limited to LARGEST."""
     return np.array([float(min(max(value, -LARGEST), LARGEST)) for value in values])
 
 
 def least_change(columns: Array) -> float:
-    """The largest entry of the shortest t for which the fractions `columns` (M, K), scaled by 1 +
-    t, sum to zero.
+    """Return the largest entry of the shortest t for which the columns, scaled by 1 + t, sum to
+    zero.
+
+    `columns` (M, K) holds fractions.
     """
     system = np.column_stack([columns @ columns.T, columns.sum(axis=1)])
     for row in range(len(system)):
@@ -33,12 +37,11 @@ def least_change(columns: Array) -> float:
     return float(np.abs(system[:, -1] @ columns).max())
 
 
-class Mixture:
-    """The cheapest mixture of the configurations offered so far with F n = b, by the revised
-    simplex method.
+class RationalMixture:
+    """The cheapest mixture with F n = b of the configurations offered so far.
 
-    The first basis is artificial. Costs are pairs, of which the first counts the artificial weight
-    and comes first.
+    It is found by the revised simplex method, from an artificial basis. Each cost has two parts.
+    The first counts the artificial weight, and takes precedence.
     """
 
     def __init__(self, matrix: Array, values: Array) -> None:
@@ -51,31 +54,36 @@ class Mixture:
         self._costs = exactly(np.array([np.ones(size), np.zeros(size)]))
         self._basis: list[Sequence[int] | None] = [None] * size
         self.duals = self._costs @ self._inverse
-        """Two rows, each with the multiplier of the weights' sum and then those of the
+        """This has two rows, each with the multiplier of the weights' sum and then those of the
         constraints.
         """
 
     @property
     def feasible(self) -> bool:
+        """This says whether no artificial weight is left."""
         return not self._costs[0] @ self._weights
 
     def reprice(self, cost: Callable[[Array], float]) -> None:
+        """Give each configuration of the basis its `cost`."""
         self._costs[1] = [
             Fraction(0 if held is None else cost(np.array(held))) for held in self._basis
         ]
         self.duals = self._costs @ self._inverse
 
     def column(self, configuration: Array) -> Array:
+        """Return a configuration's column, which is a one and then its sums of F, in fractions."""
         return np.append(1, exactly(self._matrix[:, configuration]).sum(axis=1))
 
     def offer(self, configuration: Array, cost: float) -> bool:
-        """Whether it improved the basis."""
+        """Pivot a configuration with this cost into the basis if that improves it, and say whether
+        it did.
+        """
         column = self.column(configuration)
         shortfall, price = self.duals @ column
         direction = self._inverse @ column
-        idle = [
-            row for row, held in enumerate(self._basis) if held is None and direction[row]
-        ] * self.feasible
+        idle = []
+        if self.feasible:
+            idle = [row for row, held in enumerate(self._basis) if held is None and direction[row]]
         # An artificial weight of zero leaves at the first chance, so that it can never grow.
         if idle:
             row = idle[0]
@@ -89,18 +97,16 @@ class Mixture:
             return False
         pivot = self._inverse[row] / direction[row]
         weight = self._weights[row] / direction[row]
-        self._inverse, self._weights = (
-            self._inverse - np.outer(direction, pivot),
-            self._weights - direction * weight,
-        )
-        self._inverse[row], self._weights[row] = pivot, weight
-        self._basis[row], self._costs[:, row] = (
-            configuration.tolist(),
-            (Fraction(0), Fraction(cost)),
-        )
+        self._inverse = self._inverse - np.outer(direction, pivot)
+        self._inverse[row] = pivot
+        self._weights = self._weights - direction * weight
+        self._weights[row] = weight
+        self._basis[row] = configuration.tolist()
+        self._costs[:, row] = (Fraction(0), Fraction(cost))
         self.duals = self._costs @ self._inverse
         return True
 
     def plan(self) -> Plan:
+        """Return the configurations of the basis and their weights, as a plan."""
         real = [row for row, held in enumerate(self._basis) if held is not None]
         return Plan.of(np.array([self._basis[row] for row in real]), rounded(self._weights[real]))

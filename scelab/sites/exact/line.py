@@ -4,49 +4,50 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.sites.certificates import ChainCertificate
-from scelab.sites.comb import sweep, whole_lengths
+from scelab.sites.comb import comb_walk, whole_lengths
 from scelab.sites.problems import Problem
 
 TILT = 1e-11
+"""The occupation is tilted by this much, which breaks ties and changes nothing else."""
 
 
 def line_potential(problem: Problem, occupation: Array) -> tuple[Array, ChainCertificate]:
-    """An optimal potential for `occupation`. There must be more sites than electrons.
+    """Return an optimal potential for `occupation`, with its certificate.
 
-    Where electrons step at the same moment, as on a uniform density, each order of their steps
-    gives another optimal potential, and a lopsided one. Tilting the occupation both ways gives
-    opposite orders, and we take the mean.
+    There must be more sites than electrons. Where electrons step at the same moment, as on a
+    uniform density, each order of their steps gives another optimal potential, and a lopsided one.
+    Tilting the occupation both ways gives opposite orders, and we take the mean.
     """
     order = np.argsort(problem.points[:, 0])
     quantiles = np.cumsum(occupation[order]) / problem.electrons
     # An uneven power, so that sites that mirror each other do not tie again.
     tilt = TILT * np.diff(quantiles - quantiles**2.618, prepend=0)
-    potentials, chains = zip(
-        *(_tight(problem, order, occupation[order] + way * tilt) for way in (1, -1)), strict=True
-    )
-    return (potentials[0] + potentials[1]) / 2, ChainCertificate(np.vstack(chains))
+    one, one_chain = _tight(problem, order, occupation[order] + tilt)
+    other, other_chain = _tight(problem, order, occupation[order] - tilt)
+    return (one + other) / 2, ChainCertificate(np.vstack([one_chain, other_chain]))
 
 
 def _tight(problem: Problem, order: Array, occupation: Array) -> tuple[Array, Array]:
-    """The potential that is tight on the comb of `occupation`, which is in that `order`, and the
-    comb's chain.
+    """Return the potential that is tight on the comb of `occupation`, and the comb's
+    configurations.
 
-    Neighbouring configurations of the comb differ by one electron's step from a site to the next,
-    so the difference of their energies is the potential's rise over that step.
+    The occupation is given in this `order` of the sites. Neighbouring configurations of the comb
+    differ by one electron's step from a site to the next. So the difference of their energies is
+    the potential's rise over that step.
     """
     electrons = problem.electrons
-    ranks = sweep(whole_lengths(occupation, electrons, 1), electrons)[0]
+    ranks = comb_walk(whole_lengths(occupation, electrons, 1), electrons)[0]
     chain = order[ranks]
     steps, moved = np.nonzero(np.diff(ranks, axis=0))
     movers = np.arange(electrons) == moved[:, None]
-    before, after = (
-        np.where(
-            movers,
-            0,
-            problem.cost.of_pairs(problem.points, chain[rows, moved][:, None], chain[rows]),
-        )
-        for rows in (steps, steps + 1)
-    )
+
+    def movers_costs(rows: Array) -> Array:
+        """Return each mover's costs with the other electrons, in these rows of the chain."""
+        costs = problem.cost.of_pairs(problem.points, chain[rows, moved][:, None], chain[rows])
+        return np.where(movers, 0, costs)
+
+    before = movers_costs(steps)
+    after = movers_costs(steps + 1)
     rises = np.zeros(problem.sites, np.longdouble)
     rises[ranks[steps + 1, moved]] = (after.astype(np.longdouble) - before).sum(axis=1)
     shape = np.cumsum(rises)

@@ -1,13 +1,12 @@
-"""Two electrons are classical transport of the density onto itself: POT's network simplex, on a
-growing set of pairs.
+"""The exact solution for two electrons, which is classical transport of the density onto itself.
 
-The first pairs are the tightest under the potential of a four times coarser problem, extended to
-every site.
+POT's network simplex solves it on a growing set of pairs. The first pairs are the tightest under
+the potential of a four times coarser problem, extended to every site.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -21,14 +20,32 @@ from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.comb import comb
 
 GROUP = 4
+"""Each site of the coarser problem stands for this many."""
 DENSE_UP_TO = 160
+"""Up to this many occupied sites, all pairs are used from the start."""
 FIRST = 24
 """Each site starts with this many partners, those of least slack."""
 ADDED = 6
 """In each round a site gains this many more partners."""
 MOST_ROUNDS = 200
+"""Pairs are added in at most this many rounds."""
 VIOLATED = 1e-11
 """A pair is violated beyond this share of the typical cost."""
+LEAST_ARC_COST = 1e-3
+"""Reduced costs are shifted up to this many typical costs, since a sparse matrix drops zeros."""
+
+
+class Solution(NamedTuple):
+    """The optimum on some of the pairs of L sites."""
+
+    pairs: Array
+    """These (K, 2) are the pairs that are used."""
+    weights: Array
+    """These (K) are their weights."""
+    potential: Array
+    """This (L) is the potential, in hartree."""
+    slacks: Array
+    """These (L) are the sites' least slacks with any partner. A negative one is violated."""
 
 
 @kernel(fast=True)
@@ -40,9 +57,10 @@ def _tightest(
     partners: Out[Ints2D],
     slacks: Out[Doubles2D],
 ) -> None:
-    """For each row, the partners of least slack, in order.
+    """Write to the rows from `first` to `last` each site's `partners` of least slack, and those
+    `slacks`.
 
-    Most blocks of a row hold none, and are passed over.
+    They come in order. Most blocks of a row of costs hold none, and are passed over.
     """
     kept = partners.shape[1]
     for i in range(first, last):
@@ -61,14 +79,17 @@ def _tightest(
                 if slack < best[kept - 1] and start + j != i:
                     at = kept - 1
                     while at and best[at - 1] > slack:
-                        best[at], names[at] = best[at - 1], names[at - 1]
+                        best[at] = best[at - 1]
+                        names[at] = names[at - 1]
                         at -= 1
-                    best[at], names[at] = slack, start + j
+                    best[at] = slack
+                    names[at] = start + j
         for k in range(kept):
             best[k] -= potential[i]
 
 
 def tightest(cost: Array, potential: Array, count: int) -> tuple[Array, Array]:
+    """Return each site's `count` partners of least slack C_ij - u_i - u_j, and those slacks."""
     sites = len(cost)
     parts = threads() if len(cost) > 500 else 1
     partners = np.zeros((sites, min(count, sites - 1)), np.int64)
@@ -81,6 +102,7 @@ def tightest(cost: Array, potential: Array, count: int) -> tuple[Array, Array]:
 
 
 def network_simplex() -> Callable[..., Any]:
+    """Return POT's solver. Importing it is slow, so the clock stands still meanwhile."""
     with off_the_clock():
         from ot import emd
 
@@ -88,20 +110,21 @@ def network_simplex() -> Callable[..., Any]:
 
 
 def _lower_empty(potential: Array, empty: Array, cost: Array) -> None:
-    """Low enough to fit any partner, empty or not."""
+    """Lower the potential on the `empty` sites until it fits with any partner, empty or not."""
     if empty.any():
         potential[empty] = min(float(cost.min()), 0) - np.abs(potential[~empty]).max()
 
 
 def _pairs_of(partners: Array, order: Array, empty: Array) -> Array:
+    """Return the pairs (K, 2) of each site in `order` with its `partners` that are not empty."""
     pairs = np.column_stack([np.repeat(order, partners.shape[1]), partners[order].ravel()])
     return pairs[~empty[pairs[:, 1]]]
 
 
 def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array, Array]:
-    """(K, 2) pairs that can meet the masses, and a potential.
+    """Return pairs (K, 2) that can meet the masses, and a potential to start from.
 
-    `order` lists the occupied sites, neighbours together.
+    `order` lists the occupied sites, with neighbours together. `unit` is a pair's typical cost.
     """
     if len(order) <= DENSE_UP_TO:
         return order[np.column_stack(np.triu_indices(len(order), 1))], np.zeros(len(cost))
@@ -112,27 +135,37 @@ def _start(cost: Array, masses: Array, order: Array, unit: float) -> tuple[Array
     coarser = solutions(
         cost[np.ix_(middles, middles)], coarse_masses, np.arange(len(middles)), unit, 1e-3
     )
-    if coarse_masses.max() > masses.sum() / 2 or not (solved := list(coarser)):
+    solved = [] if coarse_masses.max() > masses.sum() / 2 else list(coarser)
+    if not solved:
         return spread, np.zeros(len(cost))
 
     def room(rows: slice) -> Array:
-        block = cost[middles[rows]] - solved[-1][2][rows, None]
+        """Return the highest potential that these coarse sites allow on each site."""
+        block = cost[middles[rows]] - solved[-1].potential[rows, None]
         block[np.arange(len(block)), middles[rows]] = np.inf
         return block.min(axis=0)
 
     potential = np.min(in_parallel(room, row_blocks(len(middles), len(cost))), axis=0)
     _lower_empty(potential, masses == 0, cost)
-    return np.vstack(
-        [spread, _pairs_of(tightest(cost, potential, FIRST)[0], order, masses == 0)]
-    ), potential
+    partners, _ = tightest(cost, potential, FIRST)
+    return np.vstack([spread, _pairs_of(partners, order, masses == 0)]), potential
+
+
+def _distinct_pairs(pairs: Array, sites: int) -> tuple[Array, Array]:
+    """Return the lower and the higher site of each distinct pair of two different sites."""
+    keys = np.sort(pairs.min(axis=1) * sites + pairs.max(axis=1))
+    first, second = np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], sites)
+    different = first != second
+    return first[different], second[different]
 
 
 def solutions(
     cost: Array, masses: Array, order: Array, unit: float, tolerance: float = VIOLATED
-) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Ever better pairs (K, 2), their weights, a potential, and each site's least slack.
+) -> Iterator[Solution]:
+    """Yield ever better solutions for two electrons with these `masses`. The last is optimal.
 
-    The last is optimal.
+    `order` lists the sites with neighbours together. `unit` is a pair's typical cost, and no pair
+    is left violated by more than `tolerance` times that.
     """
     emd = network_simplex()
     sites = len(cost)
@@ -141,33 +174,25 @@ def solutions(
     empty = masses == 0
     for done in range(MOST_ROUNDS):
         checkpoint()
-        keys = np.sort(pairs.min(axis=1) * sites + pairs.max(axis=1))
-        first, second = np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], sites)
-        first, second = first[first != second], second[first != second]
+        first, second = _distinct_pairs(pairs, sites)
         reduced = (cost[first, second] - potential[first] - potential[second]) / unit
-        arcs = (
-            np.tile(reduced - reduced.min() + 1e-3, 2),
-            (np.append(first, second), np.append(second, first)),
-        )
+        arc_costs = np.tile(reduced - reduced.min() + LEAST_ARC_COST, 2)
+        both_ways = (np.append(first, second), np.append(second, first))
+        arcs = scipy.sparse.coo_array((arc_costs, both_ways), cost.shape)
         with warnings.catch_warnings(action="ignore"):
-            flow, log = emd(
-                masses,
-                masses,
-                scipy.sparse.coo_array(arcs, cost.shape),
-                10**9,
-                True,
-                check_marginals=False,
-            )
+            flow, log = emd(masses, masses, arcs, numItermax=10**9, log=True, check_marginals=False)
         if log["warning"]:
             return
-        potential = potential + unit * (log["u"] + log["v"] + reduced.min() - 1e-3) / 2
+        potential = potential + unit * (log["u"] + log["v"] + reduced.min() - LEAST_ARC_COST) / 2
         _lower_empty(potential, empty, cost)
         partners, slacks = tightest(cost, potential, ADDED)
-        yield np.column_stack([flow.row, flow.col]), flow.data, potential, slacks[:, 0]
+        yield Solution(np.column_stack([flow.row, flow.col]), flow.data, potential, slacks[:, 0])
         if slacks.min() > -tolerance * unit:
             return
+
+        # The first rounds drop all but about four pairs for each site. Later ones keep every
+        # pair, so that they cannot cycle.
         slack = cost[first, second] - potential[first] - potential[second]
         kept = slack <= max(np.quantile(slack, min(1, 4 * sites / len(slack))), 1e-9 * unit)
-        pairs = np.vstack(
-            [np.column_stack([first, second])[kept | (done > 3)], _pairs_of(partners, order, empty)]
-        )
+        old_pairs = np.column_stack([first, second])[kept | (done > 3)]
+        pairs = np.vstack([old_pairs, _pairs_of(partners, order, empty)])

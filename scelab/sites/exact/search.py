@@ -18,26 +18,28 @@ from scelab.runtime.machine import threads
 from scelab.runtime.threads import pool, row_blocks
 from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
-from scelab.sites.exact.subtrees import Node, Tree, Walk, walk
+from scelab.sites.exact.branching import Tree
+from scelab.sites.exact.subtrees import Node, Walk, walk
 from scelab.sites.problems import Problem
 
 SPELL = 10**7
-"""The work of one walk: about a hundredth of a second."""
+"""One walk does this much work, which takes about a hundredth of a second."""
 WALKS_PER_THREAD = 8
-"""So many are given out at once, which keeps the threads busy while the oldest is awaited."""
+"""This many walks are given out at once, which keeps a thread busy while the oldest is awaited."""
 WALK_NANOSECONDS = 3e4
+"""Starting a walk counts as this much work."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """No configuration costs less than `floor`.
-
-    `configurations` are the best that were found below the ceiling.
-    """
+    """What a search has shown."""
 
     floor: float
+    """No configuration has a reduced cost below this."""
     configurations: Array
+    """These are the best that were found below the ceiling."""
     finished: bool
+    """This says that no node was left open."""
     work: int
 
 
@@ -55,6 +57,9 @@ class Search:
             self._gram[rows] = vectors[rows] @ vectors.T
 
     def root_bound(self, potential: Array) -> float:
+        """Return the certificate's own floor under the reduced costs of this potential, with no
+        search.
+        """
         electrons = self.problem.electrons
         return float(np.sort(self.pruning.potential(electrons) - potential)[:electrons].sum())
 
@@ -84,17 +89,21 @@ class Search:
             site_costs,
             potential,
         )
-        waiting = [
-            Node(np.zeros(0, np.int64), np.arange(len(potential)), np.zeros(len(potential)), root)
-        ]
+        whole = Node(
+            placed=np.zeros(0, np.int64),
+            free=np.arange(len(potential)),
+            shares=np.zeros(len(potential)),
+            bound=root,
+        )
+        waiting = [whole]
         running: deque[Future[Walk]] = deque()
-        while running or (waiting and work < most_work and not clock.expired()):
-            while (
-                waiting
-                and len(running) < WALKS_PER_THREAD * threads()
-                and work < most_work
-                and not clock.expired()
-            ):
+
+        def may_go_on() -> bool:
+            """Say whether a node waits, and there is work and time left for it."""
+            return bool(waiting) and work < most_work and not clock.expired()
+
+        while running or may_go_on():
+            while len(running) < WALKS_PER_THREAD * threads() and may_go_on():
                 spell = int(min(SPELL, most_work - work))
                 running.append(
                     pool().submit(walk, tree, waiting.pop(), electrons, ceiling, spell, keep)
@@ -117,7 +126,7 @@ class Search:
         return Outcome(float(max(floor, root)), found, not waiting, work)
 
     def feasible_potential(self, potential: Array, floor: float) -> Array:
-        """`potential`, shifted so that the floor becomes zero, less an allowance for the search's
+        """Return the `potential` shifted so that its `floor` becomes zero, less the search's
         rounding.
         """
         electrons = self.problem.electrons

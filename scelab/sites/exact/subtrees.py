@@ -7,22 +7,27 @@ import numpy as np
 
 from scelab.model.arrays import Array
 from scelab.sites.exact.branching import (
+    ALONG_Y,
     BOUND,
     EXCESS,
     FAR,
     HELD,
+    NODE_ENTRIES,
     NORM,
-    OWN_PULL,
     PAID,
+    PLACED_ALONG_Y,
     PRICE,
-    PULL,
     SHARE,
+    SITE_ROWS,
     SQUARE,
+    Found,
+    Stack,
+    Tree,
     branch,
 )
 
 CACHE = 1 << 17
-"""The products that each node on the path may keep."""
+"""Each node on the path may keep this many products."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +40,15 @@ class Node:
     placed: Array
     free: Array
     shares: Array
+    """These are the free sites' shares x_j, from which the bound is improved."""
     bound: float
 
 
-class Tree(NamedTuple):
-    """`scale` times `gram` is R R'. `site_costs` is the certificate's own potential less
-    `potential`.
+class Walk(NamedTuple):
+    """The nodes that a spell of work `opened`, the best `configurations` with their `costs`, and
+    its `work`.
     """
 
-    gram: Array
-    scale: float
-    pair_cost: Array
-    offsets: Array
-    site_costs: Array
-    potential: Array
-
-
-class Walk(NamedTuple):
     opened: list[Node]
     configurations: Array
     costs: Array
@@ -59,13 +56,12 @@ class Walk(NamedTuple):
 
 
 def _resume(tree: Tree, start: Node, sites: Array, node: Array, electrons: int) -> None:
-    """Work out the state of a node afresh, so that no rounding error is handed on."""
+    """Fill in a node's `sites` and entries afresh, so that no rounding error is handed on."""
     placed = start.placed
     free = start.free
     shares = start.shares
-    top = len(start.placed)
+    top = len(placed)
     everyone = np.append(placed, free)
-    sharing = shares > 0
     products = tree.scale * tree.gram[placed[:, None], everyone].astype(float)
     slacks = (
         tree.pair_cost[placed[:, None], everyone]
@@ -73,52 +69,54 @@ def _resume(tree: Tree, start: Node, sites: Array, node: Array, electrons: int) 
         - tree.offsets[everyone]
     )
     slacks -= 2 * products
-    sites[PRICE], sites[HELD] = (
-        tree.site_costs[free] + slacks[:, top:].sum(axis=0),
-        products[:, top:].sum(axis=0),
-    )
-    sites[PULL] = sites[HELD] + tree.scale * (
-        shares[sharing] @ tree.gram[free[sharing, None], free]
-    )
-    sites[SHARE], sites[NORM] = shares, tree.scale * tree.gram[free, free].astype(float)
-    node[PAID], node[SQUARE] = (
-        tree.site_costs[placed].sum() + np.triu(slacks[:, :top], 1).sum(),
-        products[:, :top].sum(),
-    )
-    node[OWN_PULL], node[EXCESS] = (
-        node[SQUARE] + shares @ sites[HELD],
-        shares.sum() + top - electrons,
-    )
+    sharing = shares > 0
+    shared_products = shares[sharing] @ tree.gram[free[sharing, None], free]
+
+    sites[PRICE] = tree.site_costs[free] + slacks[:, top:].sum(axis=0)
+    sites[HELD] = products[:, top:].sum(axis=0)
+    sites[ALONG_Y] = sites[HELD] + tree.scale * shared_products
+    sites[SHARE] = shares
+    sites[NORM] = tree.scale * tree.gram[free, free].astype(float)
+    node[PAID] = tree.site_costs[placed].sum() + np.triu(slacks[:, :top], 1).sum()
+    node[SQUARE] = products[:, :top].sum()
+    node[PLACED_ALONG_Y] = node[SQUARE] + shares @ sites[HELD]
+    node[EXCESS] = shares.sum() + top - electrons
     node[BOUND] = start.bound
 
 
 def walk(
     tree: Tree, start: Node, electrons: int, ceiling: float, most_work: int, keep: int
 ) -> Walk:
-    """Search below `start` for about `most_work`, and keep the best `keep` configurations below
-    `ceiling`.
-    """
+    """Search below `start` for about `most_work`, and keep the best `keep` under the `ceiling`."""
     top = len(start.placed)
     count = len(start.free)
-    path = np.zeros(electrons, np.int64)
-    counts = np.full(electrons, count)
-    frees = np.empty((electrons, count), np.uint32)
-    tags = np.empty((electrons, count), np.int64)
-    states = np.empty((electrons, 5, count))
-    nodes = np.empty((electrons, 5))
-    caches = np.empty((electrons, max(count, min(count**2, CACHE))), np.float32)
-    found = np.zeros((keep, electrons), np.int64)
-    costs = np.full(keep, FAR)
-    path[:top], frees[top], tags[top] = start.placed, start.free, -1
-    _resume(tree, start, states[top], nodes[top], electrons)
-    stack = path, frees, counts, states, nodes, caches, tags, np.empty(electrons)
-    work, depth = branch(
-        *tree[:4], tree.potential, min(ceiling, FAR), most_work, top, *stack, found, costs
+    stack = Stack(
+        path=np.zeros(electrons, np.int64),
+        frees=np.empty((electrons, count), np.uint32),
+        counts=np.full(electrons, count),
+        states=np.empty((electrons, SITE_ROWS, count)),
+        nodes=np.empty((electrons, NODE_ENTRIES)),
+        caches=np.empty((electrons, max(count, min(count**2, CACHE))), np.float32),
+        tags=np.empty((electrons, count), np.int64),
+        lowest=np.empty(electrons),
     )
+    stack.path[:top] = start.placed
+    stack.frees[top] = start.free
+    stack.tags[top] = -1
+    _resume(tree, start, stack.states[top], stack.nodes[top], electrons)
+    found = Found(np.zeros((keep, electrons), np.int64), np.full(keep, FAR))
+    work, deepest = branch(tree, stack, found, top, min(ceiling, FAR), most_work)
+
     opened = []
-    for d in range(top, depth + 1):
-        alive = np.flatnonzero(states[d, PRICE, : counts[d]] < FAR)
-        opened.append(
-            Node(path[:d], frees[d, alive], np.maximum(states[d, SHARE, alive], 0), nodes[d, BOUND])
+    for depth in range(top, deepest + 1):
+        sites = stack.states[depth]
+        alive = np.flatnonzero(sites[PRICE, : stack.counts[depth]] < FAR)
+        node = Node(
+            placed=stack.path[:depth],
+            free=stack.frees[depth, alive],
+            shares=np.maximum(sites[SHARE, alive], 0),
+            bound=stack.nodes[depth, BOUND],
         )
-    return Walk(opened, found[costs < FAR], costs[costs < FAR], work)
+        opened.append(node)
+    used = found.costs < FAR
+    return Walk(opened, found.configurations[used], found.costs[used], work)

@@ -5,7 +5,7 @@ from scelab.sites.problems.energy import Constrained, Energy, Quantum
 from scelab.sites.problems.transport import Transport, require_single_occupancy
 
 STORED: dict[str, type[Problem]] = {"transport": Transport, "energy": Energy}
-"""Who restores a run, by the `problem` of its result.json."""
+"""These classes restore a run, by the `problem` of its result.json."""
 
 __all__ = [
     "BYTES_PER_PAIR",

@@ -24,10 +24,16 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems.steps import Step, require_applicable
 
 MOST_ELECTRONS = 1000
+"""A problem has at most this many electrons, so that a slot's number fits in ten bits."""
 BYTES_PER_PAIR = 28
+"""A solve takes this many bytes for each entry of the cost matrix."""
 MOST_MATRIX_FREE_SITES = 100_000
-"""Without the cost matrix memory is no limit, but a proof still has to pass over all pairs."""
+"""Without the cost matrix there may be this many sites.
+
+Memory is then no limit, but a proof still passes over all pairs.
+"""
 FEASIBILITY = 1e-9
+"""A plan that misses a site's occupation by more than this is infeasible."""
 MET_TO_ROUNDING = 1e-14
 """A plan that meets each site's occupation to this share of it meets it as well as the input states
 it.
@@ -38,6 +44,8 @@ DEAREST_MENDING = 1e3
 
 @dataclass(frozen=True)
 class _Rows:
+    """A stand-in for the cost matrix, which computes the rows that it is indexed by."""
+
     points: Array
     cost: Cost
 
@@ -60,9 +68,9 @@ class Problem(ABC):
 
     bounds_for: ClassVar[str] = "sites"
     objective: ClassVar[str]
-    """Its entry of `relaxations.objectives.OBJECTIVES`."""
+    """This is the problem's entry of `relaxations.objectives.OBJECTIVES`."""
     has_pure_optimum: ClassVar[bool] = False
-    """Whether one configuration is optimal.
+    """This says whether one configuration is optimal.
 
     The potential is then given, so there is no other to search with.
     """
@@ -70,94 +78,110 @@ class Problem(ABC):
 
     @property
     def on_sites(self) -> "Problem":
+        """This is the problem itself. A density's problem gives its stand-in sites here."""
         return self
 
     @property
     def sites(self) -> int:
+        """This is the number L of sites."""
         return len(self.points)
 
     @cached_property
     def pair_cost(self) -> Array:
+        """This is the matrix C (L, L) in hartree, with a zero diagonal and no entry
+        above the cap.
+        """
         if self.cost.matrix is None:
             return self.cost.between(self.points)
         return np.minimum(self.cost.matrix, self.cap) if self.capped else self.cost.matrix
 
     @property
     def matrix_free(self) -> bool:
-        """Whether to do without the cost matrix."""
+        """This says whether to do without the cost matrix."""
         return False
 
     @property
     def cost_rows(self) -> Any:
-        """Something that gives rows of C when indexed."""
+        """This gives rows of C when it is indexed, whether or not the matrix is built."""
         return _Rows(self.points, self.cost) if self.matrix_free else self.pair_cost
 
     @cached_property
     def cost_range(self) -> tuple[float, float]:
-        """The least and greatest entries of the true C, its zero diagonal included."""
+        """These are the least and the greatest entry of the true C, its zero diagonal included."""
         return self.cost.range_on(self.points)
 
     @property
     def capped(self) -> bool:
+        """This says whether some true cost lies above the cap."""
         return self.cost_range[1] > self.cap
 
     @property
     def is_convex_line(self) -> bool:
+        """This says whether the sites are on a line with a convex cost, where the comb
+        is optimal.
+        """
         return self.points.shape[1] == 1 and self.cost.convex
 
     @property
     def marginal(self) -> Array | None:
-        """The occupation, if it is given."""
+        """This (L) is the occupation, if it is given."""
         return None
 
     def require_marginal(self) -> Array:
+        """Return the given occupation (L), for a method that cannot work without one."""
         if self.marginal is None:
             raise TypeError("this method needs a given occupation")
         return self.marginal
 
     @property
     def density(self) -> Density | None:
-        """The density that the sites stand in for, if there is one."""
+        """This is the density that the sites stand in for, if there is one."""
         return None
 
     @property
     def site_energies(self) -> Array:
-        """An electron's own energy on each site."""
+        """These (L) are an electron's own energies on the sites, in hartree."""
         return np.zeros(self.sites)
 
     def one_electron_field(self, potential: Array, multipliers: Array) -> Array:
+        """Return the field (L) that one electron feels, given the potential u and the
+        multipliers.
+        """
         return potential
 
     @property
     def one_body_ceiling(self) -> float:
-        """The most that an electron's own energy can be."""
+        """This is the most that an electron's own energy can be, in hartree."""
         return float(self.site_energies.max())
 
     @property
     @abstractmethod
     def master(self) -> str:
-        """Its entry of `rounding.masters.MASTERS`."""
+        """This is the problem's entry of `rounding.masters.MASTERS`."""
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """How the problem was read, where that is not plain."""
+        """These tell the user how the problem was read, where that is not plain."""
         return ()
 
     @property
     @abstractmethod
     def roundings(self) -> tuple[str, ...]:
-        """The entries of ROUNDINGS that apply."""
+        """These are the entries of ROUNDINGS that apply to the problem."""
 
     @abstractmethod
     def steps(self, settings: Settings) -> list[Step]:
-        """How it is solved."""
+        """Return the steps by which the problem is solved with these settings, in order."""
 
     def as_asked(self, settings: Settings) -> "Problem":
-        """The problem that the settings ask for, if they apply to it."""
+        """Return the problem that the settings ask for, and refuse settings that do not apply to
+        it.
+        """
         require_applicable(self, settings)
         return self
 
     def builds_matrix(self, settings: Settings) -> bool:
+        """Say whether a solve with these settings needs the cost matrix."""
         return (
             not self.matrix_free
             or settings.rounding != "auto"
@@ -166,67 +190,77 @@ class Problem(ABC):
 
     @property
     def kinetic_operator(self) -> Kinetic | None:
+        """This is the kinetic energy, if the problem has one."""
         return None
 
     @property
     def has_vacuum_level(self) -> bool:
-        """Whether its potential is a Kantorovich potential everywhere, and so has a value at
-        infinity.
+        """This says whether the potential extends to all of space, and so has a value
+        at infinity.
         """
         return self.cost.matrix is None
 
     @property
     def needs_relaxation(self) -> bool:
-        """Whether the search needs SDP-Coulomb to prune it."""
+        """This says whether the search needs SDP-Coulomb to prune it."""
         return self.electrons > 2
 
     @abstractmethod
     def first_plan(self) -> Plan:
-        """A feasible plan that needs no solver."""
+        """Return a feasible plan that needs no solver."""
 
     def orbitals_for(self, plan: Plan) -> Orbitals | None:
+        """Return orbitals with the plan's occupation, if the problem has kinetic energy."""
         return None
 
     @abstractmethod
     def rows(self) -> tuple[Any, Array]:
-        """(A, b), where A n = b is all that is demanded of the occupation.
+        """Return A and b, where A n = b is all that is demanded of the occupation.
 
         Entries are of order one.
         """
 
     def multipliers(self, potential: Array) -> Array:
-        """Good multipliers of the constraints, for a feasible potential."""
+        """Return good multipliers of the constraints, for a feasible potential."""
         return np.zeros(0)
 
     @abstractmethod
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
-        """The bound that a feasible potential proves, with any multipliers."""
+        """Return the bound in hartree that a feasible potential proves, with any multipliers."""
 
     def lower_bound(
         self, potential: Array, multipliers: Array | None = None
     ) -> tuple[float, Array]:
+        """Return the bound that a feasible potential proves, and the multipliers that were used.
+
+        Unless they are given, good ones are found.
+        """
         multipliers = self.multipliers(potential) if multipliers is None else multipliers
         return self.lower_bound_with(potential, multipliers), multipliers
 
     @abstractmethod
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
-        """The bound that a plan proves: infinite if it is not feasible."""
+        """Return the bound in hartree that a plan proves, which is infinite if it is
+        not feasible.
+        """
 
     @abstractmethod
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Its own entries of result.json and arrays.npz."""
+        """Return the problem's own entries of result.json and of arrays.npz."""
 
     @classmethod
     @abstractmethod
     def restored(
         cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
-    ) -> "Problem": ...
+    ) -> "Problem":
+        """Return the problem that a run's summary and arrays describe."""
 
     def energies(self, configurations: Array) -> tuple[Array, Array]:
-        """E(s) at the true costs, and the dearest pair of each configuration."""
+        """Return each configuration's repulsion E(s) at the true costs, and its dearest pair."""
         total, dearest = np.zeros((2, len(configurations)))
 
         def add_up(rows: slice) -> None:
+            """Add up the pairs of the configurations in these rows."""
             for slot in range(1, self.electrons):
                 pairs = self.cost.of_pairs(
                     self.points, configurations[rows, :slot], configurations[rows, slot, None]
@@ -241,7 +275,7 @@ class Problem(ABC):
         return total, dearest
 
     def _repulsion(self, plan: Plan, occupation: Array | None) -> float:
-        """The plan's pair energy, plus the most that it could cost to make it meet `occupation`
+        """Return the plan's pair energy, plus the most that it could cost to meet `occupation`
         exactly.
 
         Surplus mass reaches a site that lacks it in at most two moves of one electron, and each
@@ -258,15 +292,16 @@ class Problem(ABC):
             return math.inf
         if self.cost.matrix is not None and (miss <= MET_TO_ROUNDING * occupation).all():
             greatest = min(greatest, DEAREST_MENDING * float(dearest.max()))
-        return (
-            bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least)
-            if miss.any()
-            else bound
-        )
+        if not miss.any():
+            return bound
+        return bound + 1.01 * float(miss.sum()) * (self.electrons - 1) * (greatest - least)
 
 
 def require_room(sites: int, matrix_free: bool = False) -> None:
-    """`matrix_free` says that the problem can do without its cost matrix."""
+    """Refuse a number of sites that would not fit in memory.
+
+    `matrix_free` says that the problem can do without its cost matrix.
+    """
     if not matrix_free or sites > MOST_MATRIX_FREE_SITES:
         require_memory(
             BYTES_PER_PAIR * float(min(sites, 10**100)) ** 2,
@@ -276,6 +311,7 @@ def require_room(sites: int, matrix_free: bool = False) -> None:
 
 
 def require_electrons(electrons: int) -> None:
+    """Refuse a number of electrons that is not whole, or is out of range."""
     if (
         isinstance(electrons, bool)
         or not isinstance(electrons, int | np.integer)
@@ -289,6 +325,9 @@ def require_electrons(electrons: int) -> None:
 def checked_sites(
     points: ArrayLike, electrons: int, cost: Cost, matrix_free: bool = False
 ) -> Array:
+    """Return the user's points as an array (L, d), and refuse them if they do not suit
+    the problem.
+    """
     require_electrons(electrons)
     sites = checked_points(points)
     require_room(len(sites), matrix_free)

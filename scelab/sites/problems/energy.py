@@ -42,7 +42,9 @@ UNGUIDED_UP_TO_SITES = 250
 SDP-Coulomb's potential.
 """
 STRONG_REPULSION = 3
-"""So it does on any number of sites, if the repulsion exceeds so many times the kinetic energy."""
+"""It also gains on any number of sites, if the repulsion exceeds this many times the kinetic
+energy.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,9 @@ class Energy(Problem):
         kinetic: KineticKind = "none",
         constraints: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> "Energy":
+        """Return the problem of the right kind for the user's arguments, and refuse any that are
+        unfit.
+        """
         sites = checked_sites(points, electrons, cost)
         if len(sites) < electrons + (kinetic != "none"):
             raise InputError(
@@ -90,6 +95,7 @@ class Energy(Problem):
     def restored(
         cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
     ) -> "Energy":
+        """Return the problem that a run's summary and arrays describe."""
         constraints = Constraints(
             arrays["constraint_matrix"], arrays["constraint_values"], summary["electrons"]
         )
@@ -98,6 +104,7 @@ class Energy(Problem):
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the kind of kinetic energy for result.json, and v, F and b for arrays.npz."""
         demands = {
             "constraint_matrix": self.constraints.matrix,
             "constraint_values": self.constraints.values,
@@ -107,29 +114,40 @@ class Energy(Problem):
 
     @property
     def site_energies(self) -> Array:
+        """These (L) are the external potential, in hartree."""
         return self.external
 
     @property
     def master(self) -> str:
+        """The master problem is a linear program."""
         return "simplex"
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """These say which constraints were left out or moved."""
         return self.constraints.notes
 
     @property
     def has_vacuum_level(self) -> bool:
+        """The potential of classical electrons is the external one, so it has no level
+        of its own.
+        """
         return False
 
     @property
     def kinetic_operator(self) -> Kinetic | None:
+        """This is the kinetic energy, if the problem has one."""
         return self.kinetic
 
     @property
     def roundings(self) -> tuple[str, ...]:
+        """These are the roundings that apply to classical electrons."""
         return "columns", "fixing", "search"
 
     def steps(self, settings: Settings) -> list[Step]:
+        """Return the steps: quick first bounds, the relaxation, what the settings name, and the
+        proofs.
+        """
         first = [
             *start(settings),
             Step("descend", "" if settings.rounds_alone else "search"),
@@ -138,6 +156,7 @@ class Energy(Problem):
         return [*first, *queue_pairs(self, settings), *requested(settings), *self._proofs(settings)]
 
     def _proofs(self, settings: Settings) -> list[Step]:
+        """Return the last steps, which are the search and then cuts or triples."""
         if settings.tightens and self.sites <= min(
             CUTS_UP_TO_SITES, CUTS_UP_TO_RATIO * self.electrons
         ):
@@ -145,71 +164,84 @@ class Energy(Problem):
         return [*columns(settings, "search"), *queue_triples(self, settings)]
 
     def first_plan(self) -> Plan:
+        """Return the feasible plan of least external energy."""
         return self.constraints.cheapest(self.external)[0]
 
     def rows(self) -> tuple[Array, Array]:
+        """Return the rows and values of sum n = N and of the constraints."""
         return self.constraints.with_count()
 
     def multipliers(self, potential: Array) -> Array:
+        """Return the constraints' best multipliers in the field u + v."""
         return self.constraints.cheapest(potential + self.external)[1]
 
     def one_electron_field(self, potential: Array, multipliers: Array) -> Array:
+        """Return the field u + v - F'y (L), in hartree."""
         return potential + self.external - multipliers @ self.constraints.matrix
 
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
-        """y.b + the lowest N one-electron energies in the field u + v - F'y."""
+        """Return y.b plus the energy of N electrons in the field u + v - F'y, less its rounding."""
         matrix = self.constraints.matrix
         values = self.constraints.values
         size = np.abs(potential) + np.abs(self.external) + np.abs(multipliers) @ np.abs(matrix)
         if not size.max() < LARGEST**2:
             return -math.inf
         total = self.one_electron_field(potential, multipliers) - ROUNDING * size
-        return float(
-            multipliers @ values - ROUNDING * np.abs(multipliers) @ np.abs(values)
-        ) + self._lowest(total)
+        demanded = float(multipliers @ values - ROUNDING * np.abs(multipliers) @ np.abs(values))
+        return demanded + self._lowest(total)
 
     def _lowest(self, field: Array) -> float:
+        """Return the least energy of N electrons that do not repel, on distinct sites of this
+        field.
+        """
         return math.fsum(np.sort(field)[: self.electrons])
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
+        """Return the plan's external energy and repulsion, with their rounding."""
         return self._one_body(plan.occupation(self.sites)) + self._repulsion(plan, None)
 
     def _one_body(self, occupation: Array) -> float:
+        """Return an upper bound on the external energy v.n of an occupation."""
         return float(self.external @ occupation + ROUNDING * np.abs(self.external) @ occupation)
 
 
 class Constrained(Energy):
-    """With equalities on the occupation, the optimum is a mixture."""
+    """Classical electrons with equalities on their occupation. The optimum is a mixture."""
 
     has_pure_optimum = False
 
     @property
     def roundings(self) -> tuple[str, ...]:
+        """These are the roundings that can give a mixture."""
         return "columns", "search"
 
     def _proofs(self, settings: Settings) -> list[Step]:
+        """Return the last steps, which are column generation, the lift and triples."""
         return [*columns(settings), *lift(self, settings), *queue_triples(self, settings)]
 
     @property
     def master(self) -> str:
+        """The master problem is solved in exact fractions if the constraints are few."""
         return "rational" if self.constraints.few else "simplex"
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
-        """Includes the change from reweighting the plan so that it meets the
-        constraints exactly.
+        """Return the plan's energy, plus the cost of reweighting it to meet the constraints
+        exactly.
         """
         reweighting = self.constraints.reweighting(plan.configurations, plan.weights)
         if math.isinf(reweighting):
             return math.inf
-        totals = np.abs(self.energies(plan.configurations)[0]) + np.abs(self.external)[
-            plan.configurations
-        ].sum(axis=1)
+        repulsions, _ = self.energies(plan.configurations)
+        totals = np.abs(repulsions) + np.abs(self.external)[plan.configurations].sum(axis=1)
         return super().upper_bound(plan) + 2.1 * reweighting * float(totals @ plan.weights)
 
 
 @dataclass(frozen=True, eq=False)
 class Quantum(Constrained):
-    """With kinetic energy, a state is orbitals together with a plan of the same occupation."""
+    """Electrons with kinetic energy.
+
+    A state is orbitals together with a plan of the same occupation.
+    """
 
     kinetic: Kinetic = field(repr=False)
 
@@ -218,22 +250,31 @@ class Quantum(Constrained):
 
     @property
     def has_vacuum_level(self) -> bool:
+        """This says whether the cost is a function of distance, so that u has a value
+        at infinity.
+        """
         return self.cost.matrix is None
 
     def _proofs(self, settings: Settings) -> list[Step]:
+        """Return the last steps, which also try the exact potential on a line."""
         line = [Step("line")] if settings.tightens and self.is_convex_line else []
         return [*columns(settings), *line, *lift(self, settings), *queue_triples(self, settings)]
 
     @property
     def master(self) -> str:
+        """The master problem finds the orbitals too."""
         return "orbital"
 
     @property
     def one_body_ceiling(self) -> float:
+        """This is the most that an electron's external and kinetic energy can be, in hartree."""
         return float(self.external.max() + 2 * self.kinetic.operator.diagonal().max())
 
     @property
     def needs_relaxation(self) -> bool:
+        """This says whether the problem is too large or too correlated to do without
+        SDP-Coulomb.
+        """
         is_large = self.points.shape[1] > 1 and self.sites > UNGUIDED_UP_TO_SITES
         return (
             is_large
@@ -243,8 +284,8 @@ class Quantum(Constrained):
 
     @cached_property
     def _is_strongly_correlated(self) -> bool:
-        """Say whether electrons in the orbitals without repulsion would repel by far more than they
-        move.
+        """This says whether electrons in the orbitals without repulsion would repel far more than
+        they move.
         """
         if self.cost.matrix is not None:
             return True
@@ -256,12 +297,13 @@ class Quantum(Constrained):
         return bool(repulsion > STRONG_REPULSION * self.kinetic.energy(free))
 
     def orbitals_for(self, plan: Plan) -> Orbitals:
-        """Each of the plan's sites is an orbital."""
+        """Return orbitals with the plan's occupation, each of which sits on one site."""
         occupation = plan.occupation(self.sites)
         used = np.flatnonzero(occupation)
         return Orbitals((np.arange(self.sites)[:, None] == used).astype(float), occupation[used])
 
     def _lowest(self, field: Array) -> float:
+        """Return a lower bound on the sum of the occupied levels of T plus this field."""
         fillings = self.kinetic.aufbau
         # LAPACK's eigenvalues are exact for a matrix within a small multiple of rounding times its
         # norm.
@@ -270,8 +312,9 @@ class Quantum(Constrained):
         return float((self.kinetic.levels(field, len(fillings))[0] - error) @ fillings)
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
-        """Includes the change from rescaling the orbitals site by site so that they meet the
-        constraints exactly.
+        """Return the energy of the orbitals and the plan together.
+
+        It includes the cost of rescaling the orbitals site by site to meet the constraints exactly.
         """
         if orbitals is None:
             return math.inf
@@ -287,6 +330,7 @@ class Quantum(Constrained):
 def _of_its_kind(
     points: Array, cost: Cost, external: Array, constraints: Constraints, kinetic: KineticKind
 ) -> Energy:
+    """Return the problem as the class that its kinetic energy and constraints call for."""
     given = points, constraints.electrons, cost, external, constraints
     if kinetic != "none":
         return Quantum(*given, Kinetic.on(points, kinetic, constraints.electrons))

@@ -14,13 +14,14 @@ if TYPE_CHECKING:
 TRIPLES_UP_TO_SITES = 110
 """Beyond this SDP-Coulomb2 takes minutes, so it runs only if it is named."""
 BYTES_PER_TRIPLE = 200
+"""SDP-Coulomb2 takes this many bytes times the cube of the number of sites."""
 
 
 @dataclass(frozen=True)
 class Step:
-    """`action` is an entry of `ACTIONS` in strategy/sites.
+    """One step of a solve, which applies a `method` in its `time_share` of the time that is left.
 
-    It applies `method`, in `time_share` of the time left.
+    `action` is an entry of `ACTIONS` in strategy/sites/actions.py.
     """
 
     action: str
@@ -32,13 +33,14 @@ class Step:
 
 
 def start(settings: Settings) -> list[Step]:
+    """Return the step that offers the first plan, unless a named rounding should stand alone."""
     return [] if settings.rounds_alone else [Step("start")]
 
 
 def queue_pairs(problem: "Problem", settings: Settings) -> list[Step]:
-    """SDP-Coulomb, for as long as it pays.
+    """Return the step that queues SDP-Coulomb for as long as it pays, if the problem needs it.
 
-    One that is required is solved by `requested` instead.
+    A relaxation that the settings require is solved by `requested` instead.
     """
     return (
         [Step("queue", "sdp-coulomb")]
@@ -48,8 +50,9 @@ def queue_pairs(problem: "Problem", settings: Settings) -> list[Step]:
 
 
 def requested(settings: Settings, time_share: float = 0.9) -> list[Step]:
-    """The relaxation and the rounding that the settings name, with the queue's first turns between
-    them.
+    """Return the steps of the relaxation and the rounding that the settings name.
+
+    The queue gets its first turns between them.
     """
     steps = []
     relaxation = settings.required_relaxation
@@ -62,17 +65,19 @@ def requested(settings: Settings, time_share: float = 0.9) -> list[Step]:
 
 
 def columns(settings: Settings, method: str = "columns") -> list[Step]:
-    """Column generation, with exact pricing if the run tightens."""
+    """Return the step of column generation, with exact pricing if the run tightens."""
     if settings.tightens:
         return [Step("prove", method)]
     return [Step("improve", method)] if settings.rounding == "auto" else []
 
 
 def lift(problem: "Problem", settings: Settings) -> list[Step]:
+    """Return the step that raises the relaxation's potential by a search, if the run tightens."""
     return [Step("lift")] if settings.tightens and problem.needs_relaxation else []
 
 
 def queue_triples(problem: "Problem", settings: Settings) -> list[Step]:
+    """Return the step that queues SDP-Coulomb2, if the run tightens and can afford it."""
     affordable = (
         problem.sites <= TRIPLES_UP_TO_SITES
         and problem.electrons > 2
@@ -83,6 +88,7 @@ def queue_triples(problem: "Problem", settings: Settings) -> list[Step]:
 
 
 def require_applicable(problem: "Problem", settings: Settings) -> None:
+    """Refuse settings that do not apply to the problem, or that would not fit in memory."""
     if settings.rounding in ROUNDINGS and settings.rounding not in problem.roundings:
         choices = ", ".join(problem.roundings)
         raise InputError(

@@ -40,15 +40,17 @@ MATRIX_UP_TO_SITES = 12_000
 FEW_ELECTRONS = 20
 """With at most this many electrons, the cost matrix is given up together with column generation."""
 SMEARED_SUFFICES = 60
-"""Electrons.
-
-On many sites, SDP-Coulomb then needs more columns and time than it can get to beat smeared charges.
+"""From this many electrons on many sites, SDP-Coulomb needs more columns and time than it can get
+to beat smeared charges.
 """
 
 
 @dataclass(frozen=True, eq=False)
 class Transport(Problem):
-    """`source` is the density before coarsening."""
+    """Electrons with a given `occupation` (L) of the sites.
+
+    If the sites were made by coarsening a density, that is the `source`.
+    """
 
     occupation: Array = field(repr=False)
     source: Density | None = field(default=None, repr=False)
@@ -64,6 +66,9 @@ class Transport(Problem):
         cost: Cost,
         source: Density | None = None,
     ) -> "Transport":
+        """Return the problem whose occupation is the `weights` scaled to N, and refuse unfit
+        arguments.
+        """
         sites = checked_sites(points, electrons, cost, matrix_free=cost.matrix is None)
         occupation = Samples(sites, frozen(weights, "weights")).occupation(electrons)
         if (occupied := np.count_nonzero(occupation)) < electrons:
@@ -78,18 +83,22 @@ class Transport(Problem):
 
     @property
     def marginal(self) -> Array:
+        """This (L) is the given occupation."""
         return self.occupation
 
     @property
     def density(self) -> Density | None:
+        """This is the density that the sites stand in for, if there is one."""
         return self.source
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """These say how that density was read."""
         return self.source.notes if self.source else ()
 
     @cached_property
     def matrix_free(self) -> bool:
+        """This says whether the sites are so many that the cost matrix is not worth building."""
         if self.cost.matrix is not None or self.sites < 1000:
             return False
         too_many = self._too_many_for_columns and (
@@ -99,13 +108,18 @@ class Transport(Problem):
 
     @property
     def _too_many_for_columns(self) -> bool:
+        """This says whether the master problem would be too slow."""
         return self.electrons > 2 and self.sites > COLUMNS_UP_TO_SITES
 
     @property
     def roundings(self) -> tuple[str, ...]:
+        """These are the roundings that apply. The tensor rounding needs three electrons."""
         return ("columns", "tensor") if self.electrons > 2 else ("columns",)
 
     def steps(self, settings: Settings) -> list[Step]:
+        """Return the steps by which the problem is solved, which depend on its size and
+        its cost.
+        """
         if self.is_convex_line and settings.rounding == "auto":
             return self._steps_on_a_line(settings)
         if self._too_many_for_columns or not self.builds_matrix(settings):
@@ -123,7 +137,9 @@ class Transport(Problem):
         ]
 
     def _steps_on_a_line(self, settings: Settings) -> list[Step]:
-        """The first plan is optimal here, so there is none to improve."""
+        """Return the steps on a convex line, where the first plan is optimal and needs no
+        improving.
+        """
         queued = queue_pairs(self, settings) if self.builds_matrix(settings) else []
         steps = [
             *self._first_bounds(settings),
@@ -136,6 +152,9 @@ class Transport(Problem):
         return steps + self._proofs(settings) if provable else steps
 
     def _steps_on_many_sites(self, settings: Settings) -> list[Step]:
+        """Return the steps for too many sites for column generation: smooth potentials and
+        annealing.
+        """
         steps = self._first_bounds(settings)
         if extended := settings.tightens and self.cost.matrix is None:
             steps.append(Step("extend", time_share=0.5))
@@ -152,6 +171,7 @@ class Transport(Problem):
         ]
 
     def _first_bounds(self, settings: Settings) -> list[Step]:
+        """Return the steps that give a bound on each side at once."""
         if settings.tighten and self.is_convex_line and self.sites > self.electrons:
             return [*start(settings), Step("line")]
         return [
@@ -160,8 +180,9 @@ class Transport(Problem):
         ]
 
     def _with_density(self, queued: list[Step]) -> list[Step]:
-        """The queue gets a moment before the density's turn, so that a short limit leaves useful
-        bounds on both.
+        """Return the `queued` steps, followed by the density's turn if there is a density.
+
+        The queue gets a moment before that, so that a short limit leaves useful bounds on both.
         """
         if self.source is None:
             return queued
@@ -169,7 +190,10 @@ class Transport(Problem):
         return [*queued, *preview, Step("density", time_share=0.8)]
 
     def _proofs(self, settings: Settings) -> list[Step]:
-        """Sites that stand in for a density are not worth the time of a lift."""
+        """Return the last steps.
+
+        Sites that stand in for a density are not worth the time of a lift.
+        """
         return [
             *columns(settings),
             *([] if self.source else lift(self, settings)),
@@ -178,34 +202,44 @@ class Transport(Problem):
 
     @property
     def master(self) -> str:
-        """Only a vertex has weights of exactly zero, which forbidden pairs need."""
+        """This names the master problem.
+
+        Only a vertex has weights of exactly zero, which forbidden pairs need.
+        """
         return "interior" if self.electrons > 2 and not self.capped else "simplex"
 
     def first_plan(self) -> Plan:
+        """Return the comb, with neighbouring sites laid out together."""
         return comb(self.occupation, self.electrons, spatial_order(self.points))
 
     def rows(self) -> tuple[Any, Array]:
+        """Return the identity and the occupation, since all of it is demanded."""
         return scipy.sparse.eye_array(self.sites, format="csr"), self.occupation
 
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
+        """Return u.n in hartree. There are no multipliers."""
         # A certificate's own margin is thousands of times the rounding of this correctly rounded
         # sum.
         return math.fsum(potential * self.occupation)
 
     def upper_bound(self, plan: Plan, orbitals: Orbitals | None = None) -> float:
+        """Return the plan's repulsion, with the cost of making it meet the occupation exactly."""
         return self._repulsion(plan, self.occupation)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the problem's entries of result.json. It needs no arrays of its own."""
         return {"problem": "transport", "kinetic": "none"}, {}
 
     @classmethod
     def restored(
         cls, summary: Mapping[str, Any], arrays: Mapping[str, Array], cost: Cost
     ) -> "Transport":
+        """Return the problem that a run's summary and arrays describe."""
         return cls(arrays["points"], summary["electrons"], cost, arrays["occupation"])
 
 
 def require_single_occupancy(points: Array, occupation: Array, electrons: int) -> None:
+    """Refuse an occupation that puts more than one electron on a site."""
     site = int(np.argmax(occupation))
     if occupation[site] > 1 + 1e-13:
         raise InputError(

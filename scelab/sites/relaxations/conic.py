@@ -27,6 +27,7 @@ from scelab.sites.certificates import PairCertificate, TripleCertificate
 from scelab.sites.problems import Problem
 
 NATIVE = "Set `solver.backend: native`, which needs no licence and far less memory."
+"""This is the advice that every refusal of a backend ends with."""
 
 
 def require_backend(backend: str, problem: Problem, triples: bool) -> None:
@@ -34,11 +35,10 @@ def require_backend(backend: str, problem: Problem, triples: bool) -> None:
     entries = problem.sites * (problem.sites + 1) / 2
     cones = (problem.sites if triples else 1) + 2 * bool(problem.kinetic_operator)
     # An interior-point method holds a dense block for each cone, and SDP-Coulomb2 couples them all.
-    dense = (
-        0
-        if backend == "scs"
-        else 60 * cones * entries**2 + (8 * (cones * entries / 3) ** 2 if triples else 0)
-    )
+    dense = 0.0
+    if backend != "scs":
+        coupling = 8 * (cones * entries / 3) ** 2 if triples else 0
+        dense = 60 * cones * entries**2 + coupling
     require_memory(dense + 4000 * cones * entries, f"{backend} on {problem.sites:,} sites", NATIVE)
     if backend != "mosek":
         return
@@ -59,8 +59,10 @@ def require_backend(backend: str, problem: Problem, triples: bool) -> None:
 
 
 class _Model:
-    """The variables are N^2 Lambda and N^3 Theta, and the cost is in `unit`s, so that the numbers
-    are of order 1.
+    """A relaxation as a cvxpy program.
+
+    The variables are N^2 Lambda and N^3 Theta, and the cost is in `unit`s, so that the numbers are
+    of order one.
     """
 
     def __init__(self, problem: Problem, unit: float, triples: bool) -> None:
@@ -98,7 +100,9 @@ class _Model:
         )
 
     def _one_body(self) -> tuple[Any, Any, list[Any]]:
-        """The occupation, the paper's g, and its A(lambda) = b."""
+        """Return the occupation, the paper's one-body energy g, and its constraints
+        A(lambda) = b.
+        """
         problem: Any = self.problem
         if problem.marginal is not None:
             return problem.marginal, 0, []
@@ -117,6 +121,7 @@ class _Model:
         return occupation, energy, demands
 
     def relaxed(self) -> Relaxed:
+        """Return the solver's present state, with its dual variables made into a certificate."""
         problem = self.problem
         electrons = self.problem.electrons
         sites = np.arange(self.problem.sites)
@@ -149,26 +154,27 @@ class _Model:
         method = "sdp-coulomb" if triples is None else "sdp-coulomb2"
         estimate = self.program.value * self.unit
         return Relaxed(
-            method,
-            value,
-            multipliers,
-            certificate,
-            estimate,
-            occupation,
-            pairs.astype(np.float32),
-            triples,
+            method=method,
+            value=value,
+            multipliers=multipliers,
+            certificate=certificate,
+            estimate=estimate,
+            occupation=occupation,
+            pair_density=pairs.astype(np.float32),
+            triple_density=triples,
         )
 
     def _lower_bound(self, potential: Array) -> tuple[float, Array]:
+        """Return the bound that a feasible potential proves, and the constraints' multipliers."""
         problem: Any = self.problem
         if not problem.kinetic_operator:
             return problem.lower_bound(potential)
-        return problem.lower_bound(
-            potential, -self.unit * self.linear.dual_value[1:] / problem.constraints.scales
-        )
+        multipliers = -self.unit * self.linear.dual_value[1:] / problem.constraints.scales
+        return problem.lower_bound(potential, multipliers)
 
 
 def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
+    """Return cvxpy's options that give a backend this time limit, and SCS this accuracy."""
     seconds = min(max(seconds, 1e-3), 1e9)
     if backend == "scs":
         return {
@@ -185,11 +191,12 @@ def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
 def solve_conic(
     problem: Problem, unit: float, tolerance: float, clock: Clock, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
-    """Ever better states.
+    """Yield ever better states of a relaxation, from one of cvxpy's solvers.
 
-    These solvers cannot be stopped within an iteration, so they run in a child process.
+    `triples` asks for SDP-Coulomb2. These solvers cannot be stopped within an iteration, so they
+    run in a child process.
     """
-    _ = problem.pair_cost
+    _ = problem.pair_cost  # It is cached here, so that the child need not build its own.
     yield from in_child(
         partial(_states, problem, unit, tolerance, clock.remaining, backend, triples)
     )
@@ -199,7 +206,10 @@ def solve_conic(
 def _states(
     problem: Problem, unit: float, tolerance: float, seconds: float, backend: str, triples: bool
 ) -> Iterator[Relaxed]:
-    """SCS is warm-started at finer accuracies until its certificate is within the tolerance."""
+    """Yield the best state after each solve, for up to this many `seconds`.
+
+    SCS is warm-started at finer accuracies until its certificate is within the tolerance.
+    """
     clock = Clock(seconds)
     model = _Model(problem, unit, triples)
     best = None
@@ -216,11 +226,10 @@ def _states(
         if duals is None or model.pairs.value is None or not np.isfinite(duals).all():
             return
         state = model.relaxed()
-        best = (
-            state
-            if best is None or state.value > best.value
-            else replace(best, estimate=state.estimate)
-        )
+        if best is None or state.value > best.value:
+            best = state
+        else:
+            best = replace(best, estimate=state.estimate)
         yield best
         if abs(state.estimate - best.value) <= 0.7 * tolerance * abs(best.value) or clock.expired():
             return

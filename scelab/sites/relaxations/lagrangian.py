@@ -12,7 +12,9 @@ from scelab.sites.relaxations.pairs import PairSystem
 from scelab.sites.relaxations.triples import TripleSystem
 
 SPARE_COLUMNS = 4
+"""R keeps at least this many columns beyond those in use, so that its rank can grow."""
 MOST_COLUMNS = 254
+"""R has at most this many columns. With two more, its rows fill whole vector registers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +52,19 @@ def descend(
     variable_norm = objective.inverse_curvature(occupation)
 
     def evaluate(point: Array) -> tuple[float, Array]:
+        """Return the inner objective at a point, which is R and z laid end to end, and its
+        gradient.
+        """
         gradient = np.empty_like(point)
         vectors = point[:split].reshape(shape)
         potential = objective.potential(point[split:])
         value, supplied = system.penalty(vectors, potential, gradient[:split].reshape(shape))
-        gain, gradient[split:] = objective.evaluate(point[split:], supplied)
+        gain, variable_gradient = objective.evaluate(point[split:], supplied)
+        gradient[split:] = variable_gradient
         return value - gain, gradient
 
     def precondition(gradient: Array) -> Array:
+        """Return a gradient divided by the rough curvature."""
         parts = (
             for_vectors(gradient[:split].reshape(shape)).ravel(),
             for_variables(gradient[split:]),
@@ -65,20 +72,24 @@ def descend(
         return np.concatenate(parts, dtype=np.float32)
 
     def residual(gradient: Array) -> float:
+        """Return the squared norm of a gradient, in units of energy."""
         in_vectors = np.vdot(squared_norms(gradient[:split].reshape(shape)), vector_norm)
         return float(in_vectors + gradient[split:] @ variable_norm(gradient[split:]))
 
     point = np.concatenate([start.vectors.ravel(), start.variables])
-    point, value, gradient = lbfgs.minimise(
+    found = lbfgs.minimise(
         evaluate,
         point,
         precondition,
         evaluations,
-        lambda gradient: residual(gradient) < enough,
-        stop,
+        solved=lambda gradient: residual(gradient) < enough,
+        stop=stop,
     )
     return Iterate(
-        point[:split].reshape(shape), point[split:], constant - value, residual(gradient)
+        vectors=found.point[:split].reshape(shape),
+        variables=found.point[split:],
+        value=constant - found.value,
+        residual=residual(found.gradient),
     )
 
 
@@ -92,9 +103,8 @@ def principal_axes(
     return.
     """
     sites = len(occupation)
-    strengths, axes = np.linalg.eigh(
-        np.swapaxes(vectors, -1, -2) * (occupation / occupation.sum()) @ vectors
-    )
+    covariance = np.swapaxes(vectors, -1, -2) * (occupation / occupation.sum()) @ vectors
+    strengths, axes = np.linalg.eigh(covariance)
     strengths = strengths[..., ::-1]
     vectors = vectors @ axes[..., ::-1]
     faint = 1e-3 * min(gap, 1e-2) / (1 if vectors.ndim == 2 else occupation.sum())

@@ -24,7 +24,9 @@ from scelab.sites.relaxations.schedules import Cycles, Rising, Schedule
 from scelab.sites.relaxations.triples import TripleSystem
 
 MOST_ROUNDS = 3000
+"""The multipliers are updated at most this many times."""
 PATIENCE = 60
+"""The solver has stalled once this many certificates in a row gain next to nothing."""
 SINGLE_DOWN_TO = 5e-5
 """The search runs in single precision for tolerances down to this. Certificates are always fitted
 in double precision."""
@@ -35,9 +37,9 @@ SINGLE_FROM_SITES = 250
 def solve_pairs(
     problem: Problem, unit: float, tolerance: float, clock: Clock, rng: np.random.Generator
 ) -> Iterator[Relaxed]:
-    """Ever better states of SDP-Coulomb.
+    """Yield ever better states of SDP-Coulomb, until its bound is within the relative `tolerance`.
 
-    `unit` is the typical cost of a pair in a good configuration.
+    `unit` is the typical cost of a pair in a good configuration, in hartree.
     """
     objective = objective_of(problem, unit, tolerance)
     single = (
@@ -55,9 +57,8 @@ def solve_pairs(
         vectors = 0.01 * rng.standard_normal((problem.sites, min(problem.sites, 14)))
         potential = np.full(problem.sites, 0.3 * (problem.electrons - 1))
         schedule = Rising(4.0 if objective.sparse else 30.0)
-    return _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng).run(
-        vectors, potential
-    )
+    rounds = _Rounds(system, objective, schedule, problem.electrons, unit, tolerance, clock, rng)
+    return rounds.run(vectors, potential)
 
 
 def solve_triples(
@@ -68,8 +69,9 @@ def solve_triples(
     rng: np.random.Generator,
     start: Relaxed,
 ) -> Iterator[Relaxed]:
-    """Ever better states of SDP-Coulomb2, the first of which is the state `start` of
-    SDP-Coulomb.
+    """Yield ever better states of SDP-Coulomb2.
+
+    The first has the bound of the state `start` of SDP-Coulomb.
     """
     if not isinstance(start.certificate, PairCertificate):
         raise TypeError("SDP-Coulomb2 starts from SDP-Coulomb")
@@ -89,23 +91,24 @@ def solve_triples(
     value, multipliers = problem.lower_bound(lifted.values)
     pair_density, triple_density = system.densities()
     first = Relaxed(
-        system.method,
-        value,
-        multipliers,
-        lifted,
-        np.inf,
-        start.occupation,
-        pair_density,
-        triple_density,
+        method=system.method,
+        value=value,
+        multipliers=multipliers,
+        certificate=lifted,
+        estimate=np.inf,
+        occupation=start.occupation,
+        pair_density=pair_density,
+        triple_density=triple_density,
     )
     yield first
-    yield from _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng).run(
-        vectors, potential, first
-    )
+    rounds = _Rounds(system, objective, Cycles(), electrons, unit, tolerance, clock, rng)
+    yield from rounds.run(vectors, potential, first)
 
 
 @dataclass(frozen=True)
 class _Rounds:
+    """The outer loop of the augmented Lagrangian, for either relaxation."""
+
     system: PairSystem | TripleSystem
     objective: Objective
     schedule: Schedule
@@ -118,8 +121,10 @@ class _Rounds:
     def run(
         self, vectors: Array, potential: Array, best: Relaxed | None = None
     ) -> Iterator[Relaxed]:
-        """Stops when the bound is within the tolerance of the estimated optimum, or stalls, or
-        diverges.
+        """Yield the best state after each round, starting from these vectors R and this potential.
+
+        The rounds end when the bound is within the tolerance of the estimated optimum, or stalls,
+        or diverges.
         """
         system = self.system
         objective = self.objective
@@ -132,13 +137,12 @@ class _Rounds:
         bounds: list[float] = []
 
         def stop() -> bool:
+            """Say whether only the time to make a certificate is left."""
             return self.clock.expired(1.5 * closing_seconds)
 
         for _ in range(MOST_ROUNDS):
-            point = Iterate(
-                principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng),
-                point.variables,
-            )
+            turned = principal_axes(point.vectors, objective.occupation, gap / pairs, self.rng)
+            point = Iterate(turned, point.variables)
             enough = schedule.exactness * gap
             certify = schedule.worth_certifying
             point = descend(
@@ -164,7 +168,9 @@ class _Rounds:
                 return
 
     def _certified(self, point: Iterate, supplied: Array, best: Relaxed | None) -> Relaxed:
-        """The best certificate so far, with the latest moments."""
+        """Return the better of this point's certificate and the `best` one, with the latest
+        moments.
+        """
         potential = self.objective.potential(point.variables)
         certificate = self.system.certify(point.vectors, potential, self.objective.occupation)
         value, multipliers = self.objective.lower_bound(
@@ -174,5 +180,14 @@ class _Rounds:
             value = best.value
             multipliers = best.multipliers
             certificate = best.certificate
-        moments = np.minimum(supplied, 1), *self.system.densities()
-        return Relaxed(self.system.method, value, multipliers, certificate, np.inf, *moments)
+        pair_density, triple_density = self.system.densities()
+        return Relaxed(
+            method=self.system.method,
+            value=value,
+            multipliers=multipliers,
+            certificate=certificate,
+            estimate=np.inf,
+            occupation=np.minimum(supplied, 1),
+            pair_density=pair_density,
+            triple_density=triple_density,
+        )

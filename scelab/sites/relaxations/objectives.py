@@ -1,7 +1,7 @@
-"""What the dual maximises: a concave function of the potential, in variables z that suit each
-problem.
+"""The objectives that the dual maximises, one for each kind of problem.
 
-All energies here are in units of `unit`, the typical pair cost.
+Each is a concave function of the potential, in variables z that suit it. All energies here are in
+units of `unit`, the typical pair cost.
 """
 
 from abc import ABC, abstractmethod
@@ -15,27 +15,36 @@ from scelab.sites.problems import Energy, Problem, Quantum, Transport
 
 
 class Objective(ABC):
+    """A concave function of the variables z, from which the potential u follows."""
+
     occupation: Array
-    """The given occupation, or the latest estimate of it, raised to a floor.
+    """This is the given occupation, or the latest estimate of it, raised to a floor.
 
     It scales each site's variables.
     """
     sparse = False
-    """Whether the optimum uses only a few sites."""
+    """This says whether the optimum uses only a few sites."""
 
     @abstractmethod
     def variables(self, potential: Array) -> Array:
-        """Variables whose potential is near, or below, the given one."""
+        """Return variables whose potential is near the given one, or below it."""
 
     @abstractmethod
-    def potential(self, variables: Array) -> Array: ...
+    def potential(self, variables: Array) -> Array:
+        """Return the potential u on each site that these variables stand for."""
 
     @abstractmethod
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
-        """The objective, and the gradient in z of (supplied.u - objective)."""
+        """Return the objective, and the gradient in z of supplied.u less the objective.
+
+        `supplied` is the occupation that the multipliers give.
+        """
 
     @abstractmethod
-    def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]: ...
+    def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
+        """Return a function that divides a gradient in z by its curvature, given that
+        in each u_i.
+        """
 
     @abstractmethod
     def adapt(self, supplied: Array, gap: float) -> None:
@@ -43,13 +52,13 @@ class Objective(ABC):
 
     @abstractmethod
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
-        """The proved bound and the constraints' multipliers, for a feasible potential
-        in hartree.
+        """Return the proved bound and the constraints' multipliers, for a feasible potential in
+        hartree.
         """
 
 
 class Marginal(Objective):
-    """u.n, with z = u."""
+    """The objective u.n for a given occupation n. Its variables are u itself."""
 
     def __init__(self, problem: Transport, unit: float, trace: float) -> None:
         self._problem = problem
@@ -58,26 +67,35 @@ class Marginal(Objective):
         self.occupation = np.maximum(self._demanded, 0.03 * even)
 
     def variables(self, potential: Array) -> Array:
+        """Return the potential, which is its own variable."""
         return potential
 
     def potential(self, variables: Array) -> Array:
+        """Return the variables, which are the potential."""
         return variables
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
+        """Return u.n, and how far the `supplied` occupation exceeds n."""
         return float(variables @ self._demanded), supplied - self._demanded
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
+        """Return a function that divides each site's gradient by its curvature."""
         return lambda gradient: gradient / site_curvature
 
     def adapt(self, supplied: Array, gap: float) -> None:
         """The occupation is given, so nothing changes."""
 
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
+        """Return u.n in hartree, and no multipliers."""
         return self._problem.lower_bound(potential)
 
 
 class External(Objective):
-    """z.b, with u = F'z - v and F's first row all ones: u + v is level, but for the constraints."""
+    """The objective z.b for classical electrons in an external potential v.
+
+    The potential is u = F'z - v, where F's first row is all ones. So u + v is level, but for the
+    constraints.
+    """
 
     sparse = True
 
@@ -89,6 +107,7 @@ class External(Objective):
         self._values = (1 - trace) * values + trace * self._rows @ self.occupation
 
     def variables(self, potential: Array) -> Array:
+        """Return the N-th lowest level of u + v, and the constraints' best multipliers."""
         constraints = self._problem.constraints
         energies = potential + self._external
         multipliers = constraints.cheapest(energies)[1] * constraints.scales
@@ -96,25 +115,31 @@ class External(Objective):
         return np.concatenate([[level], multipliers])
 
     def potential(self, variables: Array) -> Array:
+        """Return u = F'z - v."""
         return variables @ self._rows - self._external
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
+        """Return z.b, and how far the `supplied` occupation misses F n = b."""
         return float(variables @ self._values), self._rows @ supplied - self._values
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
+        """Return a function that solves with the small matrix of curvatures in z."""
         inverse = np.linalg.pinv(2 * (self._rows * site_curvature) @ self._rows.T, hermitian=True)
         return lambda gradient: inverse @ gradient
 
     def adapt(self, supplied: Array, gap: float) -> None:
+        """Take the `supplied` occupation, raised by the even one, as the new estimate."""
         self.occupation = np.minimum(supplied, 1) + self._problem.electrons / self._problem.sites
 
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
+        """Return the bound in hartree, with the best multipliers for this potential."""
         return self._problem.lower_bound(potential)
 
 
 class Orbital(Objective):
-    """y.b + the occupied levels of T + v + u - F'y, with z = (u, y), smeared so as to be smooth
-    where levels cross.
+    """The objective with kinetic energy: y.b plus the occupied levels of T + v + u - F'y.
+
+    Its variables are u and then y. The levels are smeared, so that it is smooth where they cross.
     """
 
     def __init__(self, problem: Quantum, unit: float, trace: float) -> None:
@@ -128,12 +153,17 @@ class Orbital(Objective):
         self.occupation = np.full(problem.sites, problem.electrons / problem.sites)
 
     def variables(self, potential: Array) -> Array:
+        """Return the potential, followed by multipliers of zero."""
         return np.concatenate([potential, np.zeros(len(self._values))])
 
     def potential(self, variables: Array) -> Array:
+        """Return the first variables, which are the potential."""
         return variables[: self._problem.sites]
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
+        """Return the free energy, and how far the orbitals miss the occupation and the
+        constraints.
+        """
         multipliers = variables[self._problem.sites :]
         field = self._problem.external + self._unit * (
             self.potential(variables) - multipliers @ self._rows
@@ -147,12 +177,16 @@ class Orbital(Objective):
         return free_energy / self._unit + float(multipliers @ self._values), gradient
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:
+        """Return a function that divides a gradient by the diagonal of its curvature."""
         curvature = np.concatenate(
             [site_curvature + self.occupation, self._rows**2 @ self.occupation + 1e-9]
         )
         return lambda gradient: gradient / curvature
 
     def adapt(self, supplied: Array, gap: float) -> None:
+        """Move the estimated occupation halfway to the `supplied` one, and cool as the
+        gap closes.
+        """
         floor = 0.05 * self._problem.electrons / self._problem.sites
         self.occupation = (self.occupation + np.minimum(supplied, 1) + floor) / 2
         self._temperature = min(
@@ -160,6 +194,7 @@ class Orbital(Objective):
         )
 
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
+        """Return the bound in hartree, with the multipliers that the variables hold."""
         multipliers = (
             variables[self._problem.sites :] * self._unit / self._problem.constraints.scales
         )
@@ -171,10 +206,12 @@ OBJECTIVES: dict[str, Callable[[Any, float, float], Objective]] = {
     "external": External,
     "orbital": Orbital,
 }
+"""These are the objectives, by the name that a problem gives."""
 
 
 def objective_of(problem: Problem, unit: float, tolerance: float) -> Objective:
-    """A trace of the even occupation is mixed into what is demanded.
+    """Return the objective for a problem, with a trace of the even occupation mixed into its
+    demands.
 
     That keeps the optimal potential finite where a site must be empty or full.
     """

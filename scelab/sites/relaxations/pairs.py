@@ -5,6 +5,7 @@ multiplier X_ij is the pair density, and the penalty is the sum of max(0, X_ij +
 (2 w_i w_j).
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,9 +18,18 @@ from scelab.runtime.threads import in_parallel, row_blocks, together
 from scelab.runtime.work import spend
 from scelab.sites.certificates import PairCertificate
 from scelab.sites.problems import Problem
-from scelab.sites.relaxations.tiles import TILE, VECTOR_BYTES, gather, pack, penalise, spread
+from scelab.sites.relaxations.tiles import (
+    TILE,
+    VECTOR_BYTES,
+    Factors,
+    gather,
+    pack,
+    penalise,
+    spread,
+)
 
 THREADS_FROM_SITES = 500
+"""From this many sites, an evaluation is long enough to share among threads."""
 CALL_NANOSECONDS = 2.5e5
 """Each evaluation counts as this much work, whatever its size."""
 PRODUCT_NANOSECONDS = 0.0075
@@ -29,20 +39,27 @@ ROUND_NANOSECONDS = 2e6
 """Each round counts as this much work, for its multipliers, preconditioner and certificate."""
 PAIR_NANOSECONDS = 20
 """A round adds this much work for each pair of sites."""
+MOST_SITES_OF_DENSITY = 2000
+"""The pair density is kept only on up to this many sites."""
 
 
 class PairSystem:
+    """The multipliers X of SDP-Coulomb, and the penalty that they put on R and u.
+
+    All energies are in units of a typical pair cost. `single` precision is twice as fast, and
+    serves the search at ordinary tolerances.
+    """
+
     method = "sdp-coulomb"
 
     def __init__(
         self, problem: Problem, unit: float, occupation: Array, single: bool = False
     ) -> None:
-        """`single` precision is twice as fast, and serves the search at ordinary tolerances."""
         self._cost = problem.pair_cost
         self._unit = unit
         self._electrons = problem.electrons
         self._blocks = row_blocks(problem.sites, problem.sites)
-        self._bands = -(-problem.sites // TILE)
+        self._bands = math.ceil(problem.sites / TILE)
         self._parts = threads() if problem.sites >= THREADS_FROM_SITES else 1
         self._limits = aligned(
             (self._bands * (self._bands + 1) // 2, TILE, TILE), np.float32 if single else float
@@ -71,34 +88,34 @@ class PairSystem:
         return sum(in_parallel(lambda part: pack(*shared, part, parts), range(parts)))
 
     def _offsets(self, vectors: Array, potential: Array) -> Array:
+        """Return a_i = (u_i + |R_i|^2) / (N-1) on each site."""
         return (potential + squared_norms(vectors)) / (self._electrons - 1)
 
     def _make_room(self, rank: int) -> None:
+        """Allocate the kernels' arrays for vectors R with this many columns."""
         precision = self._limits.dtype
         lanes = VECTOR_BYTES // self._limits.itemsize
-        shape = self._bands, TILE, -(-(rank + 2) // lanes) * lanes
-        columns = aligned((self._bands, rank + 2, TILE), precision)
-        self._rank, self._factors = (
-            rank,
-            (aligned(shape, precision), columns, aligned(shape, precision)),
+        shape = (self._bands, TILE, lanes * math.ceil((rank + 2) / lanes))
+        self._rank = rank
+        self._factors = Factors(
+            left=aligned(shape, precision),
+            right=aligned((self._bands, rank + 2, TILE), precision),
+            weighted=aligned(shape, precision),
         )
-        self._tiles, self._sums = (
-            aligned((self._parts, *each), precision) for each in ((TILE, TILE), shape)
-        )
+        self._tiles = aligned((self._parts, TILE, TILE), precision)
+        self._sums = aligned((self._parts, *shape), precision)
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
-        """The penalty and its gradient in u, the occupation that the multipliers supply.
+        """Return the penalty and its gradient in u, and write its gradient in R to `gradient`.
 
-        R's goes in `gradient`.
+        The gradient in u is the occupation that the multipliers supply.
         """
         if vectors.shape[1] != self._rank:
             self._make_room(vectors.shape[1])
-        spend(
-            CALL_NANOSECONDS
-            + len(vectors) ** 2 * (self._rank + 20) * PRODUCT_NANOSECONDS * self._limits.itemsize
-        )
-        spread(*self._factors, self._banded_weights, vectors, self._offsets(vectors, potential))
-        shared = (self._limits, *self._factors, self._banded_weights)
+        products = len(vectors) ** 2 * (self._rank + 20)
+        spend(CALL_NANOSECONDS + products * PRODUCT_NANOSECONDS * self._limits.itemsize)
+        spread(self._banded_weights, vectors, self._offsets(vectors, potential), self._factors)
+        shared = (self._limits, self._factors, self._banded_weights)
         parts = self._parts
         values = together(
             lambda k: penalise(*shared, k, parts, self._tiles[k], self._sums[k]), parts
@@ -117,6 +134,7 @@ class PairSystem:
         right = np.column_stack([2 * vectors, ones, offsets])
 
         def step(rows: slice) -> Array:
+            """Update these rows of the multipliers, and return their sums."""
             trial = left[rows] @ right.T - self._cost[rows] / self._unit
             trial *= self._weights[rows, None] * self._weights
             trial += self.multipliers[rows]
@@ -127,16 +145,18 @@ class PairSystem:
         return np.concatenate(in_parallel(step, self._blocks)) / (self._electrons - 1)
 
     def stiffness(self, occupation: Array) -> Array:
-        """The curvature in each R_i without the penalty."""
+        """Return the curvature in each R_i without the penalty."""
         return 2 * occupation
 
     def preconditioner(
         self, vectors: Array, occupation: Array, sparse: bool
     ) -> tuple[Callable[[Array], Array], Array]:
-        """An inverse of the Hessian's blocks in each R_i, and the curvature in each u_i.
+        """Return a function that inverts the Hessian's blocks in each R_i, and the curvature in
+        each u_i.
 
         The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1).
-        When a site has many partners its diagonal is enough, since R is kept on its principal axes.
+        Unless the optimum is `sparse`, a site has many partners. Then the diagonal is enough, since
+        R is kept on its principal axes.
         """
         weights = self._weights
         rank = vectors.shape[1]
@@ -166,6 +186,7 @@ class PairSystem:
         inverses = np.linalg.inv(blocks).astype(np.float32)
 
         def apply(gradient: Array) -> Array:
+            """Return the gradient in R times the inverse blocks."""
             direction = gradient * inverse
             direction[busy] = (inverses @ gradient[busy, :, None])[:, :, 0]
             return direction
@@ -173,9 +194,22 @@ class PairSystem:
         return apply, site_curvature
 
     def certify(self, vectors: Array, potential: Array, importance: Array) -> PairCertificate:
-        in_hartree = vectors * np.sqrt(self._unit), potential * self._unit
-        return PairCertificate.fit(self._cost, self._electrons, *in_hartree, importance)
+        """Return a valid certificate in hartree near R and u.
+
+        Sites of low `importance` give way first.
+        """
+        return PairCertificate.fit(
+            self._cost,
+            self._electrons,
+            vectors * np.sqrt(self._unit),
+            potential * self._unit,
+            importance,
+        )
 
     def densities(self) -> tuple[Array | None, Array | None]:
-        """The pair density, unless it is too large to be worth keeping."""
-        return self.multipliers.copy() if len(self.multipliers) <= 2000 else None, None
+        """Return the pair density, unless it is too large to be worth keeping, and no triple
+        density.
+        """
+        return self.multipliers.copy() if len(
+            self.multipliers
+        ) <= MOST_SITES_OF_DENSITY else None, None

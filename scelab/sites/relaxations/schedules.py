@@ -13,22 +13,32 @@ from scelab.sites.relaxations.lagrangian import Iterate
 
 
 class Schedule(ABC):
+    """The penalty of the next round, and the estimate of the optimum that the rounds have given."""
+
     penalty: float
     evaluations: int
+    """An inner problem gets this many evaluations."""
     exactness: float
     """An inner problem ends early once its residual is this share of the distance left."""
     caution: float
     """The solver stops once the bound is within this share of the tolerance from the estimate."""
     estimate = np.inf
-    """Of the optimum, from above."""
+    """This estimates the relaxation's optimum from above."""
     worth_certifying = True
+    """This says whether the next round's result may give a better certificate."""
 
     @abstractmethod
-    def advance(self, point: Iterate, gap: float) -> None: ...
+    def advance(self, point: Iterate, gap: float) -> None:
+        """Set the next penalty and the estimate, after a round that ended at this point with this
+        `gap` left.
+        """
 
 
 class Rising(Schedule):
-    """For pairs: the penalty doubles whenever an inner problem has really been solved."""
+    """The schedule for pairs.
+
+    The penalty doubles whenever an inner problem has really been solved.
+    """
 
     evaluations = 80
     exactness = 0.18
@@ -39,6 +49,9 @@ class Rising(Schedule):
         self._previous = np.inf
 
     def advance(self, point: Iterate, gap: float) -> None:
+        """Raise the penalty if the residual is small against the gap, and lower it if
+        it is large.
+        """
         latest = point.value + 0.5 * point.residual
         self.estimate = max(latest, self._previous)
         if point.residual < 0.25 * gap:
@@ -49,20 +62,24 @@ class Rising(Schedule):
 
 
 class Cycles(Schedule):
-    """For triples, whose inner problems are too slow to finish: many short rounds, in ever longer
-    cycles.
+    """The schedule for triples, which is many short rounds in ever longer cycles.
 
-    A cycle spends most of its rounds at a low penalty, where R moves freely and the estimate is
-    taken, and ends with a steep rise that squeezes out the violations.
+    Their inner problems are too slow to finish. A cycle spends most of its rounds at a low penalty,
+    where R moves freely and the estimate is taken. It ends with a steep rise that squeezes out the
+    violations.
     """
 
     evaluations = 30
     exactness = 0.0
     caution = 0.85
     LOW = 10.0
+    """A cycle starts at this penalty."""
     MIDDLE = 100.0
+    """The penalty rises slowly to this."""
     HIGH = 3e4
+    """A cycle ends at this penalty."""
     KNEE = 0.7
+    """The steep rise starts at this share of a cycle."""
 
     def __init__(self) -> None:
         self._length = 20
@@ -73,6 +90,7 @@ class Cycles(Schedule):
         self.worth_certifying = False
 
     def advance(self, point: Iterate, gap: float) -> None:
+        """Move one round along the cycle, and update the estimate just after its knee."""
         self._values.append(point.value)
         done = len(self._values)
         if done == round(0.8 * self._length):

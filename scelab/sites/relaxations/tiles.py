@@ -5,7 +5,7 @@ first cache. BLAS would spend longer on packing such a tile than on its product,
 done here, in vector registers.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,13 +17,16 @@ from scelab.runtime.compiled import FAST, broadcast, kernel
 from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out, Reals2D, Reals3D, Singles2D
 
 TILE = 32
+"""A tile has this many rows and columns."""
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
-"""It follows the features by which numba files a compiled kernel, so a cache that machines share
-stays right.
+"""A vector register holds this many bytes.
+
+It follows the features by which numba files a compiled kernel, so a cache that machines share stays
+right.
 """
 ROWS = 8
-"""Of a product that are summed at once, each in a register."""
+"""This many rows of a product are summed at once, each in a register."""
 SPARSE = TILE * TILE // 24
 """A tile with fewer active pairs than this is added pair by pair."""
 
@@ -31,12 +34,10 @@ SPARSE = TILE * TILE // 24
 def _add_product(
     context: Any, out: Any, first: Any, second: Any, depth: Any, across: Any, along: Any
 ) -> Any:
-    """out[i] += the sum over k < depth of first.flat[i across + k along] second[k], for i < TILE.
-
-    The rows of `out` and `second` are equally long, and a whole number of vectors.
-    """
+    """Return the signature and the code of the intrinsic `add_product`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit the loops, with ROWS running sums in vector registers."""
         target, left, right = (
             context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3)
         )
@@ -47,9 +48,11 @@ def _add_product(
         vector = ir.VectorType(context.get_value_type(out.dtype), lanes)
 
         def at(array: Any, row: Any, step: Any, offset: Any) -> Any:
+            """Return a pointer to the entry row * step + offset of an array."""
             return builder.gep(array.data, [builder.add(builder.mul(row, step), offset)])
 
         def vector_at(array: Any, row: Any, column: Any) -> Any:
+            """Return a pointer to the vector that starts at this row and column."""
             return builder.bitcast(at(array, row, width, column), vector.as_pointer())
 
         sums = [cgutils.alloca_once(builder, vector) for _ in range(ROWS)]
@@ -75,6 +78,22 @@ def _add_product(
 
 
 add_product: Any = intrinsic(_add_product)
+"""This adds to out[i] the sum over k < depth of first.flat[i across + k along] second[k], for i <
+TILE.
+
+The rows of `out` and `second` are equally long, and a whole number of vectors.
+"""
+
+
+class Factors(NamedTuple):
+    """The factors whose products give a_i + a_j + 2 R_i.R_j, in bands of TILE sites."""
+
+    left: Out[Reals3D]
+    """These (bands, TILE, width) are the rows (R, a, 1), padded to whole vectors."""
+    right: Out[Reals3D]
+    """These (bands, r + 2, TILE) are the columns (2 R, 1, a)."""
+    weighted: Out[Reals3D]
+    """These are the rows of `left`, each times its site's weight."""
 
 
 @kernel(fast=True)
@@ -87,10 +106,11 @@ def pack(
     part: int,
     parts: int,
 ) -> float:
-    """Fill this thread's rows of tiles with X / (w w) - C. Returns their sum of X^2 / (2 w w).
+    """Fill one thread's rows of tiles with X / (w w) - C, and return their sum of X^2 / (2 w w).
 
-    A pair is active where this and a_i + a_j + 2 R_i.R_j sum above zero. Other entries of `limits`
-    stay at -1e30.
+    The thread has this `part` of so many `parts`. `inverse` is 1 / w, and `per_unit` scales the
+    costs. A pair is active where its entry and a_i + a_j + 2 R_i.R_j sum above zero. Other entries
+    of `limits` stay at -1e30.
     """
     total = 0.0
     for site in range(len(inverse) * part // parts, len(inverse) * (part + 1) // parts):
@@ -109,17 +129,9 @@ def pack(
 
 
 @kernel(fast=True)
-def spread(
-    left: Out[Reals3D],
-    right: Out[Reals3D],
-    weighted: Out[Reals3D],
-    weights: Reals2D,
-    vectors: Doubles2D,
-    offsets: Doubles1D,
-) -> None:
-    """Rows (R, a, 1) in `left`, the same times w in `weighted`, and columns (2 R, 1, a) in `right`,
-    band by band.
-    """
+def spread(weights: Reals2D, vectors: Doubles2D, offsets: Doubles1D, factors: Factors) -> None:
+    """Lay out the vectors R and the offsets a as `factors`, given the `weights` band by band."""
+    left, right, weighted = factors
     rank = vectors.shape[1]
     for site in range(len(vectors)):
         band = site // TILE
@@ -129,30 +141,32 @@ def spread(
         weight = weights[band, i]
         for c in range(rank):
             own[c] = vectors[site, c]
-        own[rank], own[rank + 1] = offsets[site], 1.0
+        own[rank] = offsets[site]
+        own[rank + 1] = 1.0
         for c in range(rank + 2):
             scaled[c] = weight * own[c]
         for c in range(rank):
             right[band, c, i] = own[c] + own[c]
-        right[band, rank, i], right[band, rank + 1, i] = 1.0, offsets[site]
+        right[band, rank, i] = 1.0
+        right[band, rank + 1, i] = offsets[site]
 
 
 @kernel(fast=True)
 def penalise(
     limits: Reals3D,
-    left: Reals3D,
-    right: Reals3D,
-    weighted: Reals3D,
+    factors: Factors,
     weights: Reals2D,
     part: int,
     parts: int,
     tile: Out[Reals2D],
     sums: Out[Reals3D],
 ) -> float:
-    """The penalty over this thread's rows of tiles.
+    """Return the penalty over one thread's rows of tiles, and write P @ `weighted` to `sums`.
 
-    With P the pairs' excesses, `sums` becomes P @ `weighted`.
+    P holds the pairs' excesses. The thread has this `part` of so many `parts`, and `tile` is its
+    scratch space.
     """
+    left, right, weighted = factors
     flat = tile.flat
     width = left.shape[2]
     zero = limits.dtype.type(0)
@@ -199,7 +213,11 @@ def gather(
     gradient: Out[Doubles2D],
     supplied: Out[Doubles1D],
 ) -> None:
-    """The gradients in R and in u, from each thread's P @ `weighted`."""
+    """Write the penalty's `gradient` in R, and the occupation `supplied`, which is its gradient in
+    u.
+
+    `sums` has each thread's P @ `weighted`, and `others` is N - 1.
+    """
     rank = vectors.shape[1]
     for site in range(len(vectors)):
         share = 0.0

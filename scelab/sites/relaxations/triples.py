@@ -5,6 +5,7 @@ weight in the penalty grows with T_ijk and with its pairs' densities: the few li
 far stiffer springs than the rest.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,8 +35,10 @@ def _penalty_triples(
     parts: int,
     trial: Out[Reals3D],
 ) -> float:
-    """The penalty over this thread's triples i > j > k, writing the trial multipliers in all six
-    orders.
+    """Return the penalty over one thread's triples i > j > k, and write their `trial` multipliers.
+
+    Those are written in all six orders. `grams[k]` is R^k R^k', and `pairs` is B. The thread has
+    this `part` of so many `parts`.
     """
     total = 0.0
     for i in range(part, len(pairs), parts):
@@ -43,11 +46,8 @@ def _penalty_triples(
             for k in range(j):
                 weight = weights[i, j, k]
                 products = grams[i, j, k] + grams[j, i, k] + grams[k, i, j]
-                value = max(
-                    0.0,
-                    multipliers[i, j, k]
-                    + weight * (2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k]),
-                )
+                violation = 2 * products - pairs[i, j] - pairs[i, k] - pairs[j, k]
+                value = max(0.0, multipliers[i, j, k] + weight * violation)
                 if value or trial[i, j, k]:
                     trial[i, j, k] = trial[j, i, k] = trial[i, k, j] = value
                     trial[j, k, i] = trial[k, i, j] = trial[k, j, i] = value
@@ -56,6 +56,11 @@ def _penalty_triples(
 
 
 class TripleSystem:
+    """The multipliers T of SDP-Coulomb2, and the penalty that they put on R and u.
+
+    All energies are in units of a typical pair cost. The methods are those of `PairSystem`.
+    """
+
     method = "sdp-coulomb2"
 
     def __init__(
@@ -82,12 +87,7 @@ class TripleSystem:
         # Kirkwood's superposition of the pair density is the first guess.
         pairs /= np.sqrt(np.outer(occupation, occupation))
         self.multipliers = pairs[:, :, None] * pairs[:, None, :] * pairs
-        self.multipliers *= (
-            self._electrons
-            * (self._electrons - 1)
-            * (self._electrons - 2)
-            / (self.multipliers.sum() or 1)
-        )
+        self.multipliers *= math.perm(self._electrons, 3) / (self.multipliers.sum() or 1)
         self._grams, self._trial = np.zeros(
             (2, sites, sites, sites), np.float32 if single else float
         )
@@ -95,12 +95,14 @@ class TripleSystem:
         self._weights = np.ones_like(self.multipliers)
 
     def weigh(self, occupation: Array, penalty: float) -> float:
+        """Set the triples' weights, and return the constant that the augmented Lagrangian leaves
+        out.
+        """
         independent = np.outer(occupation, occupation)
         # Early multipliers may exceed any probability, and weights that followed them would run
         # away.
-        pairs = np.sqrt(
-            (np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1) + independent) / 2
-        )
+        pair_density = np.minimum(self.multipliers.sum(axis=2) / (self._electrons - 2), 1)
+        pairs = np.sqrt((pair_density + independent) / 2)
         weights = penalty * (
             pairs[:, :, None] * pairs[:, None, :] * pairs + 3 * np.minimum(self.multipliers, 1)
         )
@@ -110,6 +112,10 @@ class TripleSystem:
         return float((np.square(self.multipliers, dtype=float) / self._weights).sum()) / 12
 
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
+        """Return the penalty and its gradient in u, and write its gradient in R to `gradient`.
+
+        The gradient in u is the occupation that the multipliers supply.
+        """
         electrons = self._electrons
         sites = len(vectors)
         parts = self._parts
@@ -119,20 +125,18 @@ class TripleSystem:
         narrow = np.empty(vectors.shape, self._trial.dtype)
 
         def multiply(part: int) -> None:
+            """Form the Gram matrices of one thread's slices."""
             some = self._slices[part]
             narrow[some] = vectors[some]
             np.matmul(narrow[some], narrow[some].transpose(0, 2, 1).copy(), out=self._grams[some])
 
         def differentiate(part: int) -> None:
+            """Form the pair density and the gradient in R, for one thread's slices."""
             some = self._slices[part]
-            pair_density[some] = own = self._trial[some] @ np.full(
-                sites, 1 / (electrons - 2), narrow.dtype
-            )
-            np.multiply(
-                self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some],
-                2,
-                out=gradient[some],
-            )
+            own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
+            pair_density[some] = own
+            half_gradient = self._trial[some] @ narrow[some] + own[:, :, None] * narrow[some]
+            np.multiply(half_gradient, 2, out=gradient[some])
 
         spend(CALL_NANOSECONDS + PRODUCT_NANOSECONDS * sites**3 * (vectors.shape[-1] + 40))
         together(multiply, parts)
@@ -142,11 +146,13 @@ class TripleSystem:
         return sum(values), pair_density.sum(axis=1) / (electrons - 1)
 
     def update(self, vectors: Array, potential: Array) -> Array:
+        """Take the multiplier step, and return the occupation."""
         supplied = self.penalty(vectors, potential, np.empty_like(vectors))[1]
         self.multipliers = self._trial.copy()
         return supplied
 
     def stiffness(self, occupation: Array) -> Array:
+        """Return the curvature (L, L) in each R^k_i without the penalty."""
         return 2 * (
             self.multipliers.sum(axis=2) / (self._electrons - 2) + np.outer(occupation, occupation)
         )
@@ -154,7 +160,9 @@ class TripleSystem:
     def preconditioner(
         self, vectors: Array, occupation: Array, sparse: bool
     ) -> tuple[Callable[[Array], Array], Array]:
-        """The Hessian's diagonal, as for pairs, in each slice."""
+        """Return a function that divides by the Hessian's diagonal in R, and the curvature in each
+        u_i.
+        """
         weights = self._weights
         others = self._electrons - 2
         active = (self.multipliers > 0) * weights
@@ -168,9 +176,19 @@ class TripleSystem:
         return lambda gradient: gradient * inverse, site_curvature
 
     def certify(self, vectors: Array, potential: Array, importance: Array) -> TripleCertificate:
-        in_hartree = vectors * np.sqrt(self._unit), potential * self._unit
-        return TripleCertificate.fit(self._cost, self._electrons, *in_hartree, importance)
+        """Return a valid certificate in hartree near R and u.
+
+        Sites of low `importance` give way first.
+        """
+        return TripleCertificate.fit(
+            self._cost,
+            self._electrons,
+            vectors * np.sqrt(self._unit),
+            potential * self._unit,
+            importance,
+        )
 
     def densities(self) -> tuple[Array | None, Array | None]:
+        """Return the pair density (L, L) and the triple density (L, L, L), in single precision."""
         pair_density = self.multipliers.sum(axis=2) / (self._electrons - 2)
         return pair_density.astype(np.float32), self.multipliers.astype(np.float32)

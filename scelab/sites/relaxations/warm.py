@@ -12,12 +12,15 @@ from scelab.sites.coarsen import coarsen
 from scelab.sites.problems import Problem, Transport
 
 FROM_SITES = 900
+"""A coarser problem is solved first from this many occupied sites."""
 MOST_CELLS = 1200
+"""The coarser problem has at most this many sites."""
 ROUGHEST = 1e-3
+"""The coarser problem is solved to this tolerance or better."""
 
 
 def coarser(problem: Problem) -> Transport | None:
-    """The problem to solve first, if one is worth it."""
+    """Return the problem on fewer sites to solve first, if one is worth it."""
     count = min(problem.sites // (4 if problem.points.shape[1] == 1 else 6), MOST_CELLS)
     if problem.marginal is None or problem.cost.matrix is not None:
         return None
@@ -30,16 +33,20 @@ def coarser(problem: Problem) -> Transport | None:
 
 
 def useful_tolerance(coarse: Transport) -> float:
-    """Interpolation loses what is finer than about the square of the coarse spacing."""
+    """Return the finest tolerance worth reaching on a coarse problem.
+
+    Interpolation loses what is finer than about the square of its spacing.
+    """
     return min(ROUGHEST, 30 * coarse.sites ** (-2 / coarse.points.shape[1]))
 
 
 def carry_over(
     coarse: Transport, state: Relaxed, points: Array, pair_density: Array
 ) -> tuple[Array, Array]:
-    """R and u at `points`.
+    """Return R and u at `points`, interpolated from the `state` of the coarse problem.
 
-    The uncorrelated `pair_density` there is given the nearest coarse sites' correlation.
+    The uncorrelated `pair_density` at the points is multiplied, in place, by the correlation of the
+    nearest coarse sites.
     """
     uncorrelated = np.outer(coarse.occupation, coarse.occupation) * (1 - 1 / coarse.electrons)
     correlation = (state.pair_density / uncorrelated).astype(np.float32)
@@ -51,7 +58,6 @@ def carry_over(
         [state.certificate.vectors, state.certificate.potential(coarse.electrons)]
     )
     size = np.ptp(coarse.points, axis=0).max()
-    values = RBFInterpolator(coarse.points / size, known, kernel="linear", smoothing=1e-9)(
-        points / size
-    )
+    interpolated = RBFInterpolator(coarse.points / size, known, kernel="linear", smoothing=1e-9)
+    values = interpolated(points / size)
     return values[:, :-1], values[:, -1]

@@ -12,10 +12,13 @@ from scelab.sites.rounding.descent import descend, mutated, sampled
 from scelab.sites.rounding.master import Master
 
 MOST_ROUNDS = 5000
+"""The master is solved at most this many times."""
 IDLE_ATTEMPTS = 4
+"""Local search is given up after this many ever wider attempts have found nothing."""
 IMPROVING = 2e-9
 """A column improves if its reduced cost is below minus this, in units of the typical pair cost."""
 SMOOTHING = 0.8
+"""The potential that prices the columns keeps this share of its last value."""
 ROUND_NANOSECONDS = 1e6
 """Each round counts as this much work, beside that of its master and its search."""
 SITE_NANOSECONDS = 5e4
@@ -23,8 +26,10 @@ SITE_NANOSECONDS = 5e4
 
 
 class ColumnGeneration:
-    """Prices at a smoothed potential, which starts from the `guide`, since the master's own jumps
-    about.
+    """Rounds of solving a master and adding the configurations that local search finds.
+
+    They are priced at a smoothed potential, which starts from the `guide`, since the master's own
+    jumps about.
     """
 
     def __init__(
@@ -36,8 +41,8 @@ class ColumnGeneration:
         self._occupation = occupation + 0.2 * occupation.mean()
 
     def rounds(self, clock: Clock) -> Iterator[bool]:
-        """After each solve of the master, yields whether it is the last: local search finds nothing
-        to add.
+        """Yield after each solve of the master whether it is the last, because nothing is left to
+        add.
         """
         master = self.master
         for _ in range(MOST_ROUNDS):
@@ -56,6 +61,11 @@ class ColumnGeneration:
                 return
 
     def _improving(self, smoothed: Array, attempt: int) -> Array:
+        """Return configurations that would improve the master, by descents from its own and random
+        ones.
+
+        Each later `attempt` takes more starts and moves them further.
+        """
         master = self.master
         rng = self._rng
         problem = master.problem
@@ -64,24 +74,21 @@ class ColumnGeneration:
         active = master.pool[heaviest[master.weights[heaviest] > 1e-9 * master.weights.max()]]
         count = min(200 << attempt, max(16, 2 * 10**8 // (problem.sites * problem.electrons**2)))
         parents = active[rng.integers(len(active), size=max(count, len(active)))]
-        starts = np.vstack(
-            [
-                rng.permuted(active, axis=1),
-                mutated(parents, problem.sites, 1 + attempt, rng),
-                sampled(self._occupation, problem.electrons, count // 2, rng),
-            ]
-        )
+        shuffled = rng.permuted(active, axis=1)
+        children = mutated(parents, problem.sites, 1 + attempt, rng)
+        strangers = sampled(self._occupation, problem.electrons, count // 2, rng)
+        starts = np.vstack([shuffled, children, strangers])
         guided = descend(problem.pair_cost, smoothed, starts, least_gain)
         columns = self._best(guided)
         if len(columns) < 0.1 * len(active) + 1:
-            columns = self._best(
-                np.vstack(
-                    [columns, descend(problem.pair_cost, master.potential, starts, least_gain)]
-                )
-            )
+            unguided = descend(problem.pair_cost, master.potential, starts, least_gain)
+            columns = self._best(np.vstack([columns, unguided]))
         return columns
 
     def _best(self, configurations: Array) -> Array:
+        """Return those of the configurations that would improve the master most,
+        without repeats.
+        """
         rows = distinct(configurations)
         reduced = self.master.reduced_costs(rows)
         best = np.argsort(reduced)[: max(50, self.master.problem.sites)]

@@ -10,6 +10,7 @@ from scelab.runtime.threads import in_parallel
 from scelab.runtime.work import spend
 
 MOST_MOVES_PER_ELECTRON = 50
+"""A descent offers each electron at most this many moves."""
 MOVE_NANOSECONDS = 1.7
 """This is the work of a descent, for each electron and each site that it could go to."""
 
@@ -22,6 +23,10 @@ def _descend(
     least_gain: float,
     zeros: Out[Doubles2D],
 ) -> None:
+    """Move each of the `configurations` to a local minimum of E(s) - sum(u[s]), in place.
+
+    A move must gain `least_gain`. `zeros` (2, L) is scratch space.
+    """
     sites = len(potential)
     electrons = configurations.shape[1]
     field = zeros[0]
@@ -50,7 +55,8 @@ def _descend(
                         target = j
                 for j in range(sites):
                     field[j] += pair_cost[target, j] - own[j]
-                blocked[site], blocked[target] = 0.0, 1e300
+                blocked[site] = 0.0
+                blocked[target] = 1e300
                 configuration[turn % electrons] = target
                 settled = 1
             if settled == electrons:
@@ -60,7 +66,10 @@ def _descend(
 
 
 def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float) -> Array:
-    """From each start, move one electron at a time to its best free site until no move gains."""
+    """Return the local minima reached from the `starts`, by moving one electron at a time.
+
+    Each goes to its best free site, until no move gains `least_gain`.
+    """
     configurations = np.array(starts, np.int64, order="C")
     parts = np.array_split(
         configurations, threads() if starts.size * len(potential) > 100_000 else 1
@@ -76,13 +85,15 @@ def descend(pair_cost: Array, potential: Array, starts: Array, least_gain: float
 
 
 def sampled(occupation: Array, electrons: int, count: int, rng: np.random.Generator) -> Array:
-    """Random configurations that favour sites of high occupation."""
+    """Return `count` random configurations that favour sites of high occupation."""
     keys = rng.exponential(size=(count, len(occupation))) / (occupation + 1e-12)
     return np.argpartition(keys, electrons - 1, axis=1)[:, :electrons]
 
 
 def mutated(configurations: Array, sites: int, moves: int, rng: np.random.Generator) -> Array:
-    """Copies with up to `moves` electrons sent to random free sites."""
+    """Return copies of the configurations, with up to `moves` electrons sent to random
+    free sites.
+    """
     changed = configurations.copy()
     rows = np.arange(len(configurations))
     for _ in range(moves):

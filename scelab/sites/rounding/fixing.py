@@ -13,17 +13,18 @@ from scelab.sites.problems import Energy, Problem
 from scelab.sites.relaxations.native import solve_pairs
 
 WHOLE_ELECTRON = 0.99
+"""Fixing a site with more occupation than this changes too little to solve again."""
 KEPT_SITES = 120
+"""A repeated solve keeps at least this many of the free sites."""
 
 
 def fix_sites(
     problem: Problem, relaxed: Relaxed, unit: float, clock: Clock, rng: np.random.Generator
 ) -> Array:
-    """One configuration.
+    """Return one configuration, by fixing the most occupied site again and again.
 
-    With sites fixed, what is left is the same problem with fewer electrons in their field.
-
-    The re-solves only steer, so each is on the free sites that the first certificate finds least
+    With sites fixed, what is left is the same problem with fewer electrons in their field. The
+    repeated solves only steer, so each is on the free sites that the first certificate finds least
     costly.
     """
     if not isinstance(relaxed.certificate, PairCertificate):
@@ -41,16 +42,14 @@ def fix_sites(
         fixed.append(site)
         field += cost[site]
         excess += cost[site] - 2 * vectors @ vectors[site] - offsets
-        field[site], excess[site], occupation[site] = np.inf, np.inf, -1
+        field[site] = np.inf
+        excess[site] = np.inf
+        occupation[site] = -1
         if unchanged or left == 2:
             continue
         kept = np.argsort(excess)[: min(max(KEPT_SITES, 4 * left), problem.sites - len(fixed))]
-        rest = Energy.of(
-            problem.points[kept],
-            field[kept],
-            left - 1,
-            Cost("matrix", matrix=cost[np.ix_(kept, kept)]),
-        )
+        among_kept = Cost("matrix", matrix=cost[np.ix_(kept, kept)])
+        rest = Energy.of(problem.points[kept], field[kept], left - 1, among_kept)
         occupation[:] = -1
         occupation[kept] = deque(solve_pairs(rest, unit, 1e-4, clock, rng), maxlen=1)[0].occupation
     return np.array([*fixed, np.argmin(field)])

@@ -19,10 +19,14 @@ from scelab.sites.rounding.quadratic import maximise
 from scelab.sites.rounding.repair import repair
 
 FINEST = 1e-10
+"""The master is never solved to a finer accuracy than this, in typical pair costs."""
 COLUMNS_PER_SITE = 12
+"""The pool is thinned once it has this many configurations for each site."""
 
 
 class InteriorMaster(Master):
+    """The master problem for a given occupation, solved only as accurately as its pool deserves."""
+
     def __init__(self, problem: Transport, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, guide)
         self._occupation = problem.occupation
@@ -30,7 +34,10 @@ class InteriorMaster(Master):
         self._slackening = 1.0
 
     def solve(self, clock: Clock) -> bool:
-        """To an accuracy that follows how far the newest columns undercut the last potential."""
+        """Solve to an accuracy that follows how far the newest columns undercut the last potential.
+
+        Return False if no solution was reached.
+        """
         unit = self.unit
         occupation = self._occupation
         slack = self.reduced_costs(self.pool) / unit
@@ -50,7 +57,8 @@ class InteriorMaster(Master):
         if clock.expired() or not np.isfinite(step).all():
             return False
         self.potential = self.potential + unit * (step + slack.min() / self.problem.electrons)
-        self.weights, self.value = weights, float(self.potential @ occupation)
+        self.weights = weights
+        self.value = float(self.potential @ occupation)
         held_back = spring @ step**2 > 10 * FINEST and self._slackening > 1e-3
         self.settled = self._accuracy == FINEST and not held_back
         if self._accuracy == FINEST and held_back and slack.min() >= 0:
@@ -59,6 +67,7 @@ class InteriorMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
+        """Return the mixture as a plan that is repaired to meet the occupation, and no orbitals."""
         plan = Plan.of(
             self.pool, np.where(self.weights > self._accuracy / len(self.pool), self.weights, 0)
         )

@@ -18,15 +18,26 @@ from scelab.sites.rational import rounded
 from scelab.sites.rounding.repair import repair
 
 PRICED_EXACTLY = 24
-"""Of the columns that look best in floating point."""
+"""This many of the columns that look best in floating point are priced in exact fractions."""
 PIVOTS_AT_ONCE = 3000
-"""HiGHS runs in slices, which keep Ctrl-C responsive. Slices of time would not repeat."""
+"""HiGHS runs in slices of this many pivots, which keep Ctrl-C responsive.
+
+Slices of time would not repeat.
+"""
 PIVOT_NANOSECONDS_PER_ENTRY = 5
+"""A pivot of HiGHS counts as this much work for each entry of its matrix."""
 RATIONAL_PIVOT_NANOSECONDS = 2e6
+"""A pivot in exact fractions counts as this much work."""
+DUAL_SIMPLEX = 1
+"""This is HiGHS's number for the dual simplex method."""
+PRIMAL_SIMPLEX = 4
+"""This is HiGHS's number for the primal simplex method."""
 
 
 class Master(ABC):
-    """After `solve`, `weights` mixes the `pool`, at energy `value`, and `potential` is feasible on
+    """The search for the best mixture of a `pool` of configurations.
+
+    After `solve`, `weights` mixes the pool at the energy `value`, and `potential` is feasible on
     the pool.
     """
 
@@ -39,9 +50,13 @@ class Master(ABC):
         self.potential = np.zeros(problem.sites) if guide is None else guide
         self.value = np.inf
         self.settled = True
-        """Whether solving again with the same pool would change nothing."""
+        """This says whether solving again with the same pool would change nothing."""
 
     def reduced_costs(self, configurations: Array) -> Array:
+        """Return E(s) - sum(u[s]) for each configuration.
+
+        One below zero would improve the mixture.
+        """
         return energies(self.problem.pair_cost, configurations) - self.potential[
             configurations
         ].sum(axis=1)
@@ -51,14 +66,14 @@ class Master(ABC):
         known = {row.tobytes() for row in self.pool}
         rows = distinct(configurations)
         new = rows[np.array([row.tobytes() not in known for row in rows], bool)]
-        self.pool, self.weights = (
-            np.vstack([self.pool, new]),
-            np.append(self.weights, np.zeros(len(new))),
-        )
+        self.pool = np.vstack([self.pool, new])
+        self.weights = np.append(self.weights, np.zeros(len(new)))
         return new
 
     def _stale(self, limit: int) -> Array:
-        """Once the pool is over `limit`, the columns that are furthest from entering."""
+        """Return the rows of the pool that are furthest from entering, once it has more than
+        `limit`.
+        """
         if len(self.pool) <= limit:
             return np.zeros(0, np.int32)
         distance = np.maximum(self.reduced_costs(self.pool), 0) / self.unit
@@ -71,27 +86,33 @@ class Master(ABC):
         return np.sort(furthest[distance[furthest] > 1e-7]).astype(np.int32)
 
     def _drop(self, columns: Array) -> None:
-        self.pool, self.weights = (
-            np.delete(self.pool, columns, axis=0),
-            np.delete(self.weights, columns),
-        )
+        """Remove these rows from the pool."""
+        self.pool = np.delete(self.pool, columns, axis=0)
+        self.weights = np.delete(self.weights, columns)
 
     @abstractmethod
     def solve(self, clock: Clock) -> bool:
-        """False if no solution was reached, in which case the last one stands."""
+        """Find the best mixture.
+
+        Return False if none was reached, in which case the last one stands.
+        """
 
     @abstractmethod
-    def state(self) -> tuple[Plan, Orbitals | None]: ...
+    def state(self) -> tuple[Plan, Orbitals | None]:
+        """Return the mixture as a plan, with its orbitals if there is kinetic energy."""
 
     @property
     def multipliers(self) -> Array | None:
-        """Of the constraints, where the problem cannot find them from the potential alone."""
+        """These are the constraints' multipliers, where the problem cannot find them from the
+        potential.
+        """
         return None
 
 
 class LinearMaster(Master):
-    """A linear program, warm-started in HiGHS. Its rows are the marginal, or else sum n = N and the
-    constraints.
+    """The master problem as a linear program, which is warm-started in HiGHS.
+
+    Its rows are the marginal, or else sum n = N and the constraints.
     """
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
@@ -119,6 +140,7 @@ class LinearMaster(Master):
         )
 
     def add(self, configurations: Array) -> Array:
+        """Put configurations in the pool and in the program, and return those that were new."""
         new = super().add(configurations)
         columns = scipy.sparse.csr_array(incidence(new, self.problem.sites) @ self._rows.T)
         costs = (
@@ -135,6 +157,10 @@ class LinearMaster(Master):
         return new
 
     def solve(self, clock: Clock) -> bool:
+        """Run the simplex method, and once more from scratch if it fails.
+
+        Say whether it reached the optimum.
+        """
         statuses = highspy.HighsModelStatus
         for attempt in range(2):
             status = statuses.kIterationLimit
@@ -152,11 +178,11 @@ class LinearMaster(Master):
             ):
                 break
             self._highs.clearSolver()
-            self._highs.setOptionValue("simplex_strategy", 1)
+            self._highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
         if status != statuses.kOptimal:
             return False
-        # Primal: new columns leave the basis feasible.
-        self._highs.setOptionValue("simplex_strategy", 4)
+        # New columns leave the basis feasible, which suits the primal method.
+        self._highs.setOptionValue("simplex_strategy", PRIMAL_SIMPLEX)
         solution = self._highs.getSolution()
         self.weights = np.maximum(solution.col_value, 0) / self._mass
         self.potential = self.unit * (self._rows.T @ np.array(solution.row_dual)) - self._external
@@ -167,6 +193,9 @@ class LinearMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
+        """Return the mixture as a plan, repaired to meet the marginal if there is one, and no
+        orbitals.
+        """
         plan = Plan.of(self.pool, self.weights)
         if self.problem.marginal is None:
             return plan, None
@@ -190,12 +219,17 @@ class RationalMaster(Master):
         self._multipliers = np.zeros(len(problem.constraints))
 
     def _cost(self, configuration: Array) -> float:
+        """Return one configuration's repulsion and external energy, in hartree."""
         return float(
             energies(self.problem.pair_cost, configuration[None])[0]
             + self.problem.external[configuration].sum()
         )
 
     def solve(self, clock: Clock) -> bool:
+        """Pivot until no configuration of the pool improves the mixture.
+
+        There is always a solution.
+        """
         problem = self.problem
         for _ in range(MOST_PIVOTS):
             spend(RATIONAL_PIVOT_NANOSECONDS)
@@ -223,8 +257,10 @@ class RationalMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
+        """Return the mixture as a plan, and no orbitals."""
         return self._mixture.plan(), None
 
     @property
     def multipliers(self) -> Array:
+        """These are the constraints' multipliers at the last pivot."""
         return self._multipliers

@@ -14,3 +14,4 @@ MASTERS: dict[str, Callable[[Any, float, Array | None], Master]] = {
     "interior": InteriorMaster,
     "orbital": OrbitalMaster,
 }
+"""Each takes the problem, a pair's typical cost, and a potential to start from if there is one."""

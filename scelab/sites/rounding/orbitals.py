@@ -36,7 +36,9 @@ DEGENERATE = 1e-4
 noise.
 """
 DENSITY_FLOOR = 1e-5
-"""Of the even occupation. It damps the potential on empty sites, where the response is zero."""
+"""This share of the even occupation damps the potential on empty sites, where the
+response is zero.
+"""
 POOR = 0.3
 """A step is poor if it gains less than this share of what it promised, as is usual for a trust
 region."""
@@ -47,14 +49,18 @@ STIFFEN = 6
 LEAST_DAMPING = 1e-4
 """After a good step the damping halves, but never below this."""
 ACCURACY = 1e-11
-"""Of the quadratic program, and so the relative noise in a step's gain."""
+"""The quadratic program is solved to this accuracy, which is so the relative noise in a step's
+gain.
+"""
 COLUMNS_PER_SITE = 8
+"""The pool is thinned once it has this many configurations for each site."""
 NEWTON_STEPS = 8
 """The multipliers of a finished state get at most this many of Newton's steps."""
 CONSTRAINT_MISS = 1e-14
 """The steps end once the constraints are missed by less than this. The upper bound pays for what
 remains."""
 RESPONSE_NANOSECONDS = 0.03
+"""Each orbital's response counts as this much work, times the cube of the number of sites."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +73,8 @@ class _Point:
 
 
 class OrbitalMaster(Master):
+    """The best orbitals together with the best mixture of the pool that has their occupation."""
+
     def __init__(self, problem: Quantum, unit: float, guide: Array | None) -> None:
         super().__init__(problem, unit, guide)
         self._energy = problem
@@ -81,19 +89,26 @@ class OrbitalMaster(Master):
         self.settled = False
 
     def _at(self, variables: Array) -> _Point:
+        """Return the point with these variables (u, y), by diagonalising T + v + u - F'y."""
         sites = self.problem.sites
         field = self._energy.external + variables[:sites] - variables[sites:] @ self._rows
         return _Point(variables, *self._kinetic.levels(field))
 
     def _fill(self, point: _Point) -> tuple[Array, float]:
+        """Return the smeared fillings of a point's levels, and the dual's value there
+        in hartree.
+        """
         fillings, free_energy = self._kinetic.smeared(point.levels, self._temperature)
         return fillings, free_energy + float(point.variables[self.problem.sites :] @ self._values)
 
     def _slack(self, point: _Point) -> Array:
+        """Return E(s) - sum(u[s]) for each configuration of the pool, at this point."""
         return energies(self.problem.pair_cost, self.pool) - point.variables[self.pool].sum(axis=1)
 
     def _response(self, point: _Point, fillings: Array) -> Array:
-        """Minus the derivative of the density in the potential, at a fixed number of electrons."""
+        """Return minus the derivative (L, L) of the density in the potential, at a fixed number of
+        electrons.
+        """
         vectors = point.vectors
         occupied = fillings > EMPTY
         softness = fillings * (1 - fillings / self._kinetic.capacity) / self._temperature
@@ -113,7 +128,7 @@ class OrbitalMaster(Master):
         return response - np.outer(shift, shift) / max(float(softness @ occupied), 1e-300)
 
     def solve(self, clock: Clock) -> bool:
-        """One step.
+        """Take one damped Newton step, and say whether it was finished.
 
         The last trial becomes the centre if it is still the better point now that it has been
         priced.
@@ -156,7 +171,8 @@ class OrbitalMaster(Master):
             self._damping *= STIFFEN
         elif gained > GOOD * promised - noise:
             self._damping = max(self._damping / 2, LEAST_DAMPING / unit)
-        self.weights, self.potential = weights, self._trial.variables[:sites]
+        self.weights = weights
+        self.potential = self._trial.variables[:sites]
         self.value = dual + slack.min() + promised
         coldest = COLDEST * unit
         self.settled = promised < 10 * noise and self._temperature <= coldest
@@ -167,6 +183,7 @@ class OrbitalMaster(Master):
         return True
 
     def state(self) -> tuple[Plan, Orbitals | None]:
+        """Return orbitals that meet the constraints, and a plan with their occupation."""
         problem = self._energy
         point = self._trial
         for _ in range(NEWTON_STEPS):
@@ -181,9 +198,8 @@ class OrbitalMaster(Master):
             )
         fillings = np.where(fillings > EMPTY, fillings, 0)
         fillings *= problem.electrons / fillings.sum()
-        orbitals = _admissible(
-            Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0]), problem.constraints
-        )
+        occupied = Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0])
+        orbitals = _admissible(occupied, problem.constraints)
         plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
         return repair(
             plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order
@@ -191,12 +207,14 @@ class OrbitalMaster(Master):
 
     @property
     def multipliers(self) -> Array:
+        """These are the constraints' multipliers at the latest trial."""
         return self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
 
 
 def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
-    """Mix in the least share t of electrons pinned to sites that meets the constraints and leaves
-    no site above 1.
+    """Return the orbitals mixed with the least share t of electrons that are pinned to sites.
+
+    The mixture meets the constraints, and leaves no site with more than one electron.
     """
     occupation = orbitals.occupation
     rows, values = constraints.with_count()
@@ -212,7 +230,8 @@ def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:
     room = np.concatenate([np.zeros(len(occupation)), np.minimum((1 - occupation) / size, 1e6)])
     limits = sparse.hstack([sparse.vstack([each, each]), shares])
     equalities = np.column_stack([rows, miss - values])
-    answer = linprog(np.append(0 * occupation, 1), limits, room, equalities, miss / size)
+    only_the_share = np.append(np.zeros(len(occupation)), 1)
+    answer = linprog(only_the_share, A_ub=limits, b_ub=room, A_eq=equalities, b_eq=miss / size)
     if answer.x is None or answer.x[-1] * size > 1:
         return orbitals
     pinned = size * np.maximum(answer.x[:-1], 0)

@@ -7,7 +7,7 @@ mean of that rise, as in an augmented Lagrangian.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -41,21 +41,29 @@ HOT = 0.017
 COLD = 0.08
 """A cooling ends at this share of the energy of one hop."""
 MOST_HOPS = 11
-"""Between neighbouring electrons. On finer sites they wander too slowly, and swaps are better."""
+"""This annealer is used up to this many sites between neighbouring electrons.
+
+On finer sites they wander too slowly, and swaps are better.
+"""
 FOLLOWING = 0.2
-"""The share of the price's rise that u takes up in a sweep."""
+"""In each sweep, u takes up this share of the price's rise."""
 HEAD_START = 0.05
 """The clock hurries a cooling only once it is behind by this share of its time."""
+QUENCH = 0.97
+"""From this share of a stage onwards, the temperature is zero."""
+NOISES = 127
+"""A sweep goes round this many rows of noise. It is prime, so no electron meets the same row."""
 SWEEP_NANOSECONDS = 3e5
+"""Each sweep counts as this much work, whatever its size."""
 VISIT_NANOSECONDS = 2
+"""Moving an electron adds this much work for each other electron and each choice."""
 
 
 def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: Any) -> Any:
-    """field[j] = the sum of 1 / sqrt(softening + |choices[:, j] - place|^2) over the places (N, 3),
-    in one vector.
-    """
+    """Return the signature and the code of the intrinsic `fill_field`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit the loop over the places, with all choices in one vector."""
         out, wanted, held = (
             context.make_array(signature.args[k])(context, builder, values[k]) for k in range(3)
         )
@@ -87,23 +95,43 @@ def _fill_field(context: Any, field: Any, choices: Any, places: Any, softening: 
 
 
 fill_field: Any = intrinsic(_fill_field)
+"""This sets field[j] to the sum over the places (N, 3) of 1 / sqrt(softening + |choices[:, j] -
+place|^2).
+"""
+
+
+class _Population(NamedTuple):
+    """One thread's M configurations on L sites, with its own prices, noise and scratch space."""
+
+    configurations: Out[ShortInts2D]
+    prices: Out[Singles1D]
+    """These (L) are what it costs to take each site."""
+    noise: Singles2D
+    """Each row is the thermal noise on the LANES choices of one move."""
+    places: Out[Singles2D]
+    """This (N, 3) is room for the places of one configuration."""
+    field: Out[Singles1D]
+    """This is room for the field at the choices."""
+
+
+class _Moves(NamedTuple):
+    """Where an electron on each of L sites may go."""
+
+    near: ShortInts2D
+    """These (L, LANES) are the sites to choose from, of which the first is the site itself."""
+    choices: Singles3D
+    """These (L, 3, LANES) are the places of those sites."""
+    softening: Single
+    """This is added to each squared distance."""
+    rise: Single
+    """A site's price rises by this for each electron that takes it."""
 
 
 @kernel(fast=True)
-def _sweep(
-    configurations: Out[ShortInts2D],
-    prices: Out[Singles1D],
-    noise: Singles2D,
-    near: ShortInts2D,
-    choices: Singles3D,
-    softening: Single,
-    rise: Single,
-    places: Out[Singles2D],
-    field: Out[Singles1D],
-) -> None:
-    """`choices` (L, 3, LANES) holds the places of the sites `near`, of which the first is the site
-    itself.
-    """
+def _move_electrons(population: _Population, moves: _Moves) -> None:
+    """Move every electron of a population once, to the choice of least energy, price and noise."""
+    configurations, prices, noise, places, field = population
+    near, choices, softening, rise = moves
     turn = 0
     for row in range(len(configurations)):
         sites = configurations[row]
@@ -111,7 +139,9 @@ def _sweep(
             for axis in range(3):
                 places[i, axis] = choices[sites[i], axis, 0]
         for i in range(len(sites)):
-            site, places[i, 0], turn = sites[i], 1e15, turn + 1 if turn + 1 < len(noise) else 0
+            site = sites[i]
+            places[i, 0] = 1e15  # The electron does not feel itself.
+            turn = turn + 1 if turn + 1 < len(noise) else 0
             prices[site] -= rise
             fill_field(field, choices[site], places, softening)
             least = np.float32(1e30)
@@ -128,9 +158,9 @@ def _sweep(
 
 
 def whole_occupation(occupation: Array, electrons: int, count: int, offset: float = 0.5) -> Array:
-    """How often `count` configurations hold each site.
+    """Return how often `count` configurations should hold each site, in whole numbers.
 
-    What is rounded off goes to the next site.
+    What is rounded off goes to the next site. `offset` sets where the rounding falls.
     """
     total = count * electrons
     ends = np.minimum(np.floor(np.cumsum(occupation)[:-1] * count + offset), total)
@@ -138,24 +168,38 @@ def whole_occupation(occupation: Array, electrons: int, count: int, offset: floa
 
 
 def applies(problem: Problem) -> bool:
+    """Say whether the cost is of Coulomb's kind, and the sites are coarse enough for
+    this annealer.
+    """
     sites = int(np.count_nonzero(problem.require_marginal()))
     coarse = NEAREST < sites <= problem.electrons * MOST_HOPS ** problem.points.shape[1]
     return coarse and problem.cost.kind in ("coulomb", "soft-coulomb")
 
 
+class _Ramp(NamedTuple):
+    """A number that changes geometrically from its `first` value to its `last`."""
+
+    first: float
+    last: float
+
+    def at(self, progress: float) -> float:
+        """Return the value at this share of the way."""
+        return self.first * (self.last / self.first) ** progress
+
+
 @dataclass(frozen=True)
 class _Stage:
-    """Temperatures and rises run from the first of each pair to the second."""
+    """A number of `sweeps`, over which the `temperature` and the prices' `rise` change."""
 
     sweeps: float
-    temperatures: tuple[float, float]
-    rises: tuple[float, float]
+    temperature: _Ramp
+    rise: _Ramp
 
 
 class PricedAnnealer:
-    """Works on the occupied sites, in units of the distance between neighbouring electrons.
+    """The annealer for one problem, which keeps what u learns from one cooling to the next.
 
-    It keeps what u learns.
+    It works on the occupied sites, in units of the distance between neighbouring electrons.
     """
 
     def __init__(
@@ -180,17 +224,18 @@ class PricedAnnealer:
         self._parts = min(max(threads(), 2), 4)
 
     def cool(self, sweeps: float, clock: Clock) -> Array:
-        """Configurations of equal weight that nearly have the marginal.
+        """Return configurations of equal weight that nearly have the marginal, after this many
+        `sweeps`.
 
         Some may hold a site twice.
         """
         count = int(np.ceil(min(VISITS * len(self._sites), MOST_ELECTRONS / 8) / self._electrons))
         held = whole_occupation(self._occupation, self._electrons, self._parts * count)
-        dealt = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
-        rows = self._rng.permuted(dealt.reshape(self._electrons, -1), axis=1).T
+        seats = np.repeat(np.arange(len(self._sites), dtype=np.int32), held)
+        rows = self._rng.permuted(seats.reshape(self._electrons, -1), axis=1).T
         populations = np.ascontiguousarray(rows.reshape(self._parts, count, self._electrons))
         cold = min(COLD * self._hop, HOT / 3)
-        slowly = _Stage(sweeps, (HOT, cold), (0.015 * HOT, 0.17 * cold))
+        slowly = _Stage(sweeps, temperature=_Ramp(HOT, cold), rise=_Ramp(0.015 * HOT, 0.17 * cold))
         self._run(
             populations,
             np.tile(count * self._occupation, (self._parts, 1)),
@@ -208,15 +253,17 @@ class PricedAnnealer:
                 for at in offsets
             ]
         )
-        self._run(
-            populations,
-            targets,
-            _Stage(20 + sweeps**0.5, (cold, cold / 2), (0.17 * cold, 30 * cold)),
-            clock,
+        steeply = _Stage(
+            20 + sweeps**0.5, temperature=_Ramp(cold, cold / 2), rise=_Ramp(0.17 * cold, 30 * cold)
         )
+        self._run(populations, targets, steeply, clock)
         return self._sites[populations.reshape(-1, self._electrons)]
 
     def _run(self, populations: Array, targets: Array, stage: _Stage, clock: Clock) -> None:
+        """Take the `populations` (threads, M, N) through a stage, in place.
+
+        `targets` says how often each population should hold each site.
+        """
         rng = self._rng
         started = clock.elapsed
         allowed = max(clock.remaining, 1e-9)
@@ -238,25 +285,19 @@ class PricedAnnealer:
                 others = rng.permuted(self._nearest[:, ALWAYS:], axis=1)[:, : LANES - ALWAYS]
                 near = np.hstack([self._nearest[:, :ALWAYS], others], dtype=np.int32)
                 choices = np.ascontiguousarray(self._points[near].transpose(0, 2, 1))
-            temperature, rise = (
-                first * (last / first) ** progress
-                for first, last in (stage.temperatures, stage.rises)
-            )
-            noise = (
-                temperature * (progress < 0.97) * rng.gumbel(size=(self._parts, 127, LANES))
-            ).astype(np.float32)
-            excess = (
-                np.array([np.bincount(rows.ravel(), minlength=len(near)) for rows in populations])
-                - targets
-            )
+            temperature = stage.temperature.at(progress) if progress < QUENCH else 0.0
+            rise = stage.rise.at(progress)
+            noise = (temperature * rng.gumbel(size=(self._parts, NOISES, LANES))).astype(np.float32)
+            held = [np.bincount(rows.ravel(), minlength=len(near)) for rows in populations]
+            excess = np.array(held) - targets
             self._potential -= FOLLOWING * rise * excess.mean(axis=0)
             prices = (rise * excess - self._potential).astype(np.float32)
-            shared = near, choices, self._softening, rise
+            moves = _Moves(near, choices, self._softening, rise)
             jobs = [
-                (populations[part], prices[part], noise[part], *shared, *scratch[part])
+                (_Population(populations[part], prices[part], noise[part], *scratch[part]), moves)
                 for part in range(self._parts)
             ]
-            in_parallel(lambda job: _sweep(*job), jobs)
+            in_parallel(lambda job: _move_electrons(*job), jobs)
             done += 1
         if done < stage.sweeps:
             clock.cut_short()

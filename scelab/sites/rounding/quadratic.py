@@ -16,9 +16,15 @@ from scelab.runtime.work import spend
 from scelab.sites.plans import incidence
 
 MOST_STEPS = 60
+"""The method takes at most this many steps."""
+TO_BOUNDARY = 0.995
+"""A step goes at most this share of the way to where a slack or a weight would vanish."""
 STEP_NANOSECONDS = 1e5
+"""Each step counts as this much work, whatever its size."""
 FACTOR_NANOSECONDS = 0.021
+"""A step adds this much work, times the cube of the number of variables."""
 ENTRY_NANOSECONDS = 42
+"""A step adds this much work for each electron of each configuration."""
 
 
 @kernel()
@@ -74,15 +80,16 @@ def maximise(
             break
         target = np.zeros(len(limits))
         for _ in ("predictor", "corrector"):
-            pull = (target + weights * violation) / slack
+            forces = (target + weights * violation) / slack
             step = scipy.linalg.cho_solve(
-                factor, stationarity - transposed @ pull, check_finite=False
+                factor, stationarity - transposed @ forces, check_finite=False
             )
             slack_step = -violation - rows @ step
             weight_step = (target - weights * slack_step) / slack - weights
-            length = 0.995 / max(
-                0.995, float(np.max(-slack_step / slack)), float(np.max(-weight_step / weights))
+            steepest = max(
+                float(np.max(-slack_step / slack)), float(np.max(-weight_step / weights))
             )
+            length = TO_BOUNDARY / max(TO_BOUNDARY, steepest)
             reached = (weights + length * weight_step) @ (slack + length * slack_step)
             target = reached**3 / (weights @ slack) ** 2 / len(limits) - weight_step * slack_step
         point = point + length * step

@@ -1,5 +1,7 @@
 """Make a plan that nearly has an occupation have it exactly."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scelab.model.arrays import Array
@@ -13,11 +15,35 @@ from scelab.sites.plans import Plan
 from scelab.sites.problems import Problem
 
 NEGLIGIBLE = 1e-17
+"""A site's surplus or deficit below this many electrons is left alone."""
+
+
+class _Mixture(NamedTuple):
+    """A plan on L sites that is being repaired, with room for more configurations."""
+
+    configurations: Out[Ints2D]
+    weights: Out[Doubles1D]
+    surplus: Out[Doubles1D]
+    """These (L) say how much too much each site holds."""
+
+
+class _Holders(NamedTuple):
+    """Linked lists of the entries of the configurations that hold each of L sites."""
+
+    first: Out[Ints1D]
+    """These (L) are the first entries, and start at -1."""
+    following: Out[Ints1D]
+    """This has the next entry after each."""
+    refused: Out[Ints1D]
+    """These (L) are the last sites that each could not give to, and start at -1."""
 
 
 @helper
 def _cost(costs: Array, law: Array, one: int, other: int) -> float:
-    """`costs` is the matrix, or else the points, with the `law` of their cost."""
+    """Return the cost between two sites.
+
+    `costs` is the matrix, or else the points, with the `law` of their cost.
+    """
     if not len(law):
         return costs[one, other]
     squared = 0.0
@@ -30,29 +56,26 @@ def _cost(costs: Array, law: Array, one: int, other: int) -> float:
 def _move_surplus(
     costs: Doubles2D,
     law: Doubles1D,
-    configurations: Out[Ints2D],
-    weights: Out[Doubles1D],
+    mixture: _Mixture,
     count: int,
-    surplus: Out[Doubles1D],
     order: Ints1D,
-    marks: Out[Ints2D],
-    following: Out[Ints1D],
+    holders: _Holders,
 ) -> int:
-    """Fill each site's deficit from the nearest surplus, splitting the configuration in which the
-    move is cheapest.
+    """Fill the deficits of the sites in `order`, and return the new `count` of configurations.
 
-    `marks` (2, L) starts at -1. With `following`, it lists the entries of `configurations` that
-    hold each site.
+    Each is filled from the nearest surplus, by splitting the configuration in which that move is
+    cheapest. `costs` and `law` are as for `_cost`.
     """
+    configurations, weights, surplus = mixture
+    first, following, refused = holders
     capacity, electrons = configurations.shape
-    first = marks[0]
-    refused = marks[1]
     listed = 0
     for site in order:
         while surplus[site] < -NEGLIGIBLE and count < capacity:
             for entry in range(listed * electrons, count * electrons):
                 held = configurations[entry // electrons, entry % electrons]
-                following[entry], first[held] = first[held], entry
+                following[entry] = first[held]
+                first[held] = entry
             listed = count
             donor = -1
             nearest = -np.inf
@@ -96,25 +119,27 @@ def _move_surplus(
 
 
 def repair(plan: Plan, occupation: Array, costs: Array | Problem, order: Array) -> Plan:
-    """Move single electrons from sites with too much to sites with too little, then `complete`
-    whatever is left.
+    """Return a plan near the given one that has exactly this occupation.
 
-    `costs` is the matrix, or a problem whose costs follow from its points.
+    Single electrons move from sites with too much to sites with too little, and `complete` covers
+    whatever is left. `costs` is the matrix, or a problem whose costs follow from its points.
     """
-    values, law = (
-        (costs, np.zeros(0)) if isinstance(costs, np.ndarray) else (costs.points, costs.cost.law)
-    )
+    values = costs if isinstance(costs, np.ndarray) else costs.points
+    law = np.zeros(0) if isinstance(costs, np.ndarray) else costs.cost.law
     count, electrons = plan.configurations.shape
     room = count + 8 * len(occupation)
     configurations = np.concatenate([plan.configurations, np.zeros((room, electrons), np.int64)])
     weights = np.concatenate([plan.weights, np.zeros(room)])
     surplus = plan.occupation(len(occupation)) - occupation
+    mixture = _Mixture(configurations, weights, surplus)
     for some in row_blocks(len(order), len(order) // 200):
         checkpoint()
-        lists = np.full((2, len(surplus)), -1), np.empty(configurations.size, np.int64)
-        count = _move_surplus(
-            values, law, configurations, weights, count, surplus, order[some], *lists
+        holders = _Holders(
+            first=np.full(len(surplus), -1),
+            following=np.empty(configurations.size, np.int64),
+            refused=np.full(len(surplus), -1),
         )
+        count = _move_surplus(values, law, mixture, count, order[some], holders)
     moved = Plan.of(configurations[:count], weights[:count])
     return moved if np.abs(surplus).max() < 1e-14 else complete(moved, occupation, order)
 

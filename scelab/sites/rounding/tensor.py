@@ -18,15 +18,19 @@ from scelab.sites.rounding.master import LinearMaster
 from scelab.sites.rounding.repair import complete, repair
 
 MOST_CANDIDATES = 2000
+"""The regression is dense, so it takes at most this many configurations."""
 MOST_ALTERNATIONS = 40
+"""The least squares alternate at most this many times for each held entry."""
 EMPHASIS = 1e4
 """At this weight the marginal is met wherever the candidates allow it."""
 ROUNDS_OF_MOVES = 100
+"""A plan that misses the marginal is completed in at most this many rounds."""
 
 
 def third_moments(triple_density: Array, occupation: Array, electrons: int) -> Array:
-    """The paper's Theta, the mean of lambda x lambda x lambda, from its entries on
-    distinct sites.
+    """Return the paper's Theta (L, L, L), the mean of lambda x lambda x lambda.
+
+    `triple_density` gives its entries on distinct sites, and the others follow.
     """
     theta = triple_density.astype(float)
     sites = np.arange(len(occupation))
@@ -36,8 +40,9 @@ def third_moments(triple_density: Array, occupation: Array, electrons: int) -> A
 
 
 def jennrich(theta: Array, electrons: int, rng: np.random.Generator) -> Array:
-    """Algorithm 3: the components as columns, from the eigenvectors of W1 W2^+ for two random
-    contractions.
+    """Return Theta's components as columns, by the paper's Algorithm 3.
+
+    They are the eigenvectors of W1 W2^+, for two random contractions W of Theta.
     """
     strengths, basis = np.linalg.eigh(theta.sum(axis=2))
     basis = basis[:, np.abs(strengths) > 1e-7 * strengths[-1]]
@@ -50,17 +55,20 @@ def jennrich(theta: Array, electrons: int, rng: np.random.Generator) -> Array:
 def alternating_least_squares(
     theta: Array, components: Array, electrons: int, clock: Clock
 ) -> Array:
-    """Algorithm 4's loop: fit P x Q x R, holding the k largest entries of each column of R at 1/N,
-    for k = 1..N.
+    """Return the factor R of a fit P x Q x R to Theta, by the loop of the paper's Algorithm 4.
+
+    The k largest entries of each column of R are held at 1/N, for k from 1 to N in turn.
     """
 
     def fit(contracted: Array, one: Array, other: Array) -> Array:
+        """Return the best factor, given `one` factor and Theta `contracted` with the `other`."""
         gram = (one.T @ one) * (other.T @ other)
         return np.einsum("ijc,jc->ic", contracted, one) @ np.linalg.pinv(
             gram, rcond=1e-12, hermitian=True
         )
 
     def contract(factor: Array) -> Array:
+        """Return Theta (L, L, L) contracted with each column of a factor."""
         return (theta.reshape(-1, len(theta)) @ factor).reshape(len(theta), len(theta), -1)
 
     middle = components
@@ -81,8 +89,9 @@ def alternating_least_squares(
 
 
 def candidates(factor: Array, electrons: int, delta: float) -> Array:
-    """Every N of the entries above delta / N in each column; of the largest ones, where that would
-    be too many.
+    """Return the configurations made of any N entries above delta / N in a column of the factor.
+
+    Where that would be too many, only the largest entries are used.
     """
     size = electrons
     while math.comb(size + 1, electrons) * factor.shape[1] <= MOST_CANDIDATES:
@@ -95,8 +104,9 @@ def candidates(factor: Array, electrons: int, delta: float) -> Array:
 
 
 def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
-    """The mixture of `configurations` nearest to Theta, with the marginal as heavily weighted extra
-    equations.
+    """Return the mixture of `configurations` that is nearest to Theta in least squares.
+
+    The marginal enters as heavily weighted extra equations.
     """
     holds = incidence(configurations, len(occupation)).toarray()
     electrons = configurations.shape[1]
@@ -109,14 +119,13 @@ def regression(theta: Array, configurations: Array, occupation: Array) -> Plan:
     emphasis = EMPHASIS * electrons**1.5
     matrix = np.vstack([root, emphasis * holds.T])
     fitted = scipy.linalg.solve_triangular(root, overlaps * electrons**3, trans="T")
-    weights = scipy.optimize.nnls(
-        matrix, np.concatenate([fitted, emphasis * occupation]), maxiter=50 * len(gram)
-    )[0]
+    targets = np.concatenate([fitted, emphasis * occupation])
+    weights, _ = scipy.optimize.nnls(matrix, targets, maxiter=50 * len(gram))
     return Plan(configurations[weights > 0], weights[weights > 0])
 
 
 def _moves(configurations: Array, sites: int) -> Array:
-    """Every move of one electron to a free site."""
+    """Return every configuration that one electron's move to a free site makes from these."""
     rows, targets = np.nonzero(incidence(configurations, sites).toarray() == 0)
     slots = range(configurations.shape[1])
     return np.vstack(
@@ -128,8 +137,9 @@ def _moves(configurations: Array, sites: int) -> Array:
 
 
 def _grown(theta: Array, electrons: int) -> Array:
-    """From each site and each of its likeliest partners, add in turn the site whose faintest triple
-    is strongest.
+    """Return configurations grown from each site and each of its likeliest partners under Theta.
+
+    Each step adds the site whose faintest triple with the others is strongest.
     """
     sites = len(theta)
     pairs = theta.sum(axis=2)
@@ -144,11 +154,11 @@ def _grown(theta: Array, electrons: int) -> Array:
 
 
 def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: Clock) -> Plan:
-    """The cheapest weights that meet the marginal, on the candidates, others grown from Theta, and
-    their moves.
+    """Return the cheapest plan that meets the marginal, starting from the `fit`.
 
-    Least squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what
-    cost energy.
+    It uses the candidates that were `found`, others grown from Theta, and their moves. Least
+    squares cannot serve here. It hardly minds a triple that Theta lacks, and those are what cost
+    energy.
     """
     start = complete(fit, problem.require_marginal(), spatial_order(problem.points))
     master = LinearMaster(
@@ -170,9 +180,8 @@ def _completed(problem: Problem, theta: Array, found: Array, fit: Plan, clock: C
 def round_tensor(
     problem: Problem, triple_density: Array, delta: float, clock: Clock, rng: np.random.Generator
 ) -> tuple[Plan, str]:
-    """Algorithm 2.
-
-    Returns a plan that meets the marginal, and a note on the candidates behind it.
+    """Return a plan that meets the marginal by the paper's Algorithm 2, and a note on its
+    candidates.
     """
     electrons = problem.electrons
     occupation = problem.require_marginal()
@@ -182,7 +191,8 @@ def round_tensor(
     found = candidates(factor, electrons, delta)
     plan = regression(theta, found, occupation)
     note = f"{len(found)} candidates met the marginal"
-    if (miss := np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons) > 1e-6:
+    miss = np.abs(plan.occupation(problem.sites) - occupation).sum() / electrons
+    if miss > 1e-6:
         estimate = float(
             problem.energies(plan.configurations)[0] @ plan.weights / plan.weights.sum()
         )
@@ -192,13 +202,13 @@ def round_tensor(
             f"{len(found)} candidates miss the marginal by {miss:.1e}, at an estimated energy of"
             f" {estimate:.8g}, so {added} were added"
         )
-    return (
-        repair(Plan.of(plan.configurations, plan.weights), occupation, problem.pair_cost, order),
-        note,
-    )
+    normalised = Plan.of(plan.configurations, plan.weights)
+    return repair(normalised, occupation, problem.pair_cost, order), note
 
 
 def _normalised(columns: Array, electrons: int) -> Array:
-    """Columns of norm 1/sqrt(N), with the sign that makes their sum positive."""
+    """Return the columns scaled to the norm 1/sqrt(N), with the sign that makes their sums
+    positive.
+    """
     norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     return columns / np.copysign(norms * math.sqrt(electrons), columns.sum(axis=0))

@@ -46,13 +46,19 @@ FIRST_BOUND_SECONDS = 0.5
 After this much work, and each doubling of it, its potential is tried.
 """
 PREVIEW_SECONDS = 0.7
-"""For the sites before the density's turn, so that a short limit leaves useful bounds on both."""
+"""The sites get this much work before the density's turn, so that a short limit leaves useful
+bounds on both.
+"""
 MOST_PRICINGS = 500
+"""Exact pricing is tried at most this many times."""
 FLOORS_FROM_SITES = 2000
 """From here a pass over the pairs takes long enough to want a bound before it."""
 
 
 def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
+    """Return the ever better states of the relaxation `method`, from the backend of the
+    settings.
+    """
     problem = bracket.problem
     settings = bracket.settings
     unit = bracket.unit
@@ -66,12 +72,16 @@ def _states(bracket: Bracket, method: str, clock: Clock) -> Iterator[Relaxed]:
         return solve_pairs(problem, unit, settings.tolerance, clock, bracket.rng)
     if "sdp-coulomb" not in bracket.relaxations:
         deque(relaxation(bracket, "sdp-coulomb", clock.share(0.3)), maxlen=0)
-    if not (start := bracket.relaxations.get("sdp-coulomb")):
+    start = bracket.relaxations.get("sdp-coulomb")
+    if not start:
         return iter(())
     return solve_triples(problem, unit, settings.tolerance, clock, bracket.rng, start)
 
 
 def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
+    """Offer the bracket each state of a relaxation, and yield what the lower bound may
+    still gain.
+    """
     bracket.report(method)
     if bracket.settings.tighten:
         compile_ahead(branch)
@@ -94,9 +104,10 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
 
 
 def _cutting(bracket: Bracket) -> Gains:
-    """Its moments also suggest configurations.
+    """Offer the bracket each round of triangle cuts, and yield what the lower bound may still gain.
 
-    It expects twice the gain over the last half of the rounds.
+    That is twice the gain over the last half of the rounds. The moments also suggest
+    configurations.
     """
     problem = bracket.problem
     values = []
@@ -111,6 +122,9 @@ def _cutting(bracket: Bracket) -> Gains:
 
 
 def _best_descent(bracket: Bracket, starts: Array) -> Plan:
+    """Return the plan of the best local minimum of the energy that descents from the `starts`
+    reach.
+    """
     problem = bracket.problem
     external = bracket.problem.site_energies
     found = descend(problem.pair_cost, -external, starts, 1e-12 * bracket.unit)
@@ -120,6 +134,7 @@ def _best_descent(bracket: Bracket, starts: Array) -> Plan:
 
 
 def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
+    """Offer the plan of one quick cooling, unless the bracket is finished."""
     if not bracket.finished():
         next(annealed_plans(bracket, clock), None)
 
@@ -127,7 +142,7 @@ def _anneal_once(bracket: Bracket, _: str, clock: Clock) -> None:
 def _queue(bracket: Bracket, method: str, _: Clock) -> None:
     """Put a method among those that share the time.
 
-    The dearest take the others' place, if a gap is left.
+    The dearest methods take the others' place, and only if a gap is left.
     """
     if method == "anneal":
         bracket.tasks.append(Task(method, annealed_plans(bracket, bracket.clock), least_turns=3))
@@ -147,6 +162,7 @@ def _queue(bracket: Bracket, method: str, _: Clock) -> None:
 
 
 def _pair_minimum(bracket: Bracket, *_: object) -> None:
+    """Offer the lower bound in which each site pays only for its cheapest partners."""
     problem = bracket.problem
     if bracket.closed:
         return
@@ -156,6 +172,7 @@ def _pair_minimum(bracket: Bracket, *_: object) -> None:
 
 
 def _network(bracket: Bracket, _: str, clock: Clock) -> None:
+    """Offer the exact solutions for two electrons, on ever more pairs."""
     problem = bracket.problem
     occupation = bracket.problem.require_marginal()
     order = spatial_order(problem.points)
@@ -174,7 +191,7 @@ def _network(bracket: Bracket, _: str, clock: Clock) -> None:
 
 
 def _line(bracket: Bracket, *_: object) -> None:
-    """The exact potential for the given occupation, or else for the best plan's."""
+    """Offer the exact potential on a line, for the given occupation or else for the best plan's."""
     problem = bracket.problem
     plan = bracket.upper.plan if bracket.upper else bracket.start
     occupation = (
@@ -186,9 +203,10 @@ def _line(bracket: Bracket, *_: object) -> None:
 
 
 def _descend(bracket: Bracket, method: str, _: Clock) -> None:
-    """The best of some local minima from random starts, heedless of any constraints.
+    """Set the unit of cost from the best of some local minima, and offer that plan if a `method` is
+    named.
 
-    It sets the unit.
+    The descents start at random, and ignore any constraints.
     """
     problem = bracket.problem
     plan = _best_descent(
@@ -200,7 +218,9 @@ def _descend(bracket: Bracket, method: str, _: Clock) -> None:
 
 
 def _column_generation(bracket: Bracket) -> ColumnGeneration:
-    """Starts from the best plan so far, guided by the best potential so far."""
+    """Return column generation that starts from the best plan so far, guided by the
+    best potential.
+    """
     problem = bracket.problem
     relaxed = bracket.relaxations.get("sdp-coulomb")
     guide = bracket.lower.potential if bracket.lower and bracket.relaxations else None
@@ -214,11 +234,10 @@ def _column_generation(bracket: Bracket) -> ColumnGeneration:
 
 
 def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool = False) -> None:
-    """Column generation until local search runs dry; then, to `prove`, exact pricing, and so on in
-    turn.
+    """Generate columns until local search runs dry, and offer each plan to the bracket.
 
-    It expects to gain as much as the master moved over the last half of the rounds, or zero once
-    nothing is left.
+    To `prove`, exact pricing then takes turns with it. The expected gain is as much as the master
+    moved over the last half of the rounds. With `always`, it runs even on a finished bracket.
     """
     if not always and bracket.finished():
         return
@@ -256,13 +275,17 @@ def _generate_columns(bracket: Bracket, method: str, prove: bool, always: bool =
 
 
 def _lift(bracket: Bracket, _: str, clock: Clock) -> None:
-    """The narrower bracket may have made it worth finishing the relaxation first."""
+    """Raise the relaxation's potential by a search.
+
+    A narrower bracket may first make it worth finishing.
+    """
     schedule(bracket, clock.share(0.5))
     if (relaxed := bracket.relaxations.get("sdp-coulomb")) and not bracket.finished():
         Prover(bracket).lift(relaxed)
 
 
 def _fixing(bracket: Bracket, method: str) -> None:
+    """Offer the configuration that the paper's Algorithm 1 rounds from SDP-Coulomb."""
     if relaxed := bracket.relaxations.get("sdp-coulomb"):
         bracket.report(method)
         found = fix_sites(bracket.problem, relaxed, bracket.unit, bracket.clock, bracket.rng)
@@ -270,6 +293,7 @@ def _fixing(bracket: Bracket, method: str) -> None:
 
 
 def _tensor(bracket: Bracket, method: str) -> None:
+    """Offer the plan that the paper's Algorithm 2 rounds from SDP-Coulomb2."""
     relaxed = bracket.relaxations.get("sdp-coulomb2")
     clock = bracket.clock
     if relaxed and relaxed.triple_density is not None and not clock.expired():
@@ -287,6 +311,7 @@ ROUNDERS: dict[str, Callable[[Bracket, str], None]] = {
     "tensor": _tensor,
     "fixing": _fixing,
 }
+"""These carry out the roundings, by the names that the settings give them."""
 ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "start": lambda bracket, *_: bracket.offer_start(),
     "descend": _descend,
@@ -306,3 +331,7 @@ ACTIONS: dict[str, Callable[[Bracket, str, Clock], object]] = {
     "prove": lambda bracket, method, _: _generate_columns(bracket, method, prove=True),
     "lift": _lift,
 }
+"""These carry out the steps.
+
+Each takes the bracket, the step's method and its share of the clock.
+"""

@@ -25,18 +25,19 @@ marginal costs too much."""
 MOST_TOKENS = 700_000
 """There are at most this many tokens in all."""
 SWAP_OFFERS = 40, 120, 360, 1080, 3240
-"""Swaps offered to each token on the last level, in ever slower coolings."""
+"""Each token is offered this many swaps on the last level, in ever slower coolings."""
 PRICED_SWEEPS = 100, 600, 3600, 21_600, 129_600
-"""The same for the annealer with prices."""
+"""The annealer with prices makes this many sweeps, in ever slower coolings."""
 PRICED_FROM = ("smeared", "smooth", "sdp-coulomb")
 """Only these potentials are good enough for prices to start from."""
 Cooling = Callable[[float, Clock], Array]
+"""Such a function takes an effort and a clock, and returns configurations of equal weight."""
 
 
 def annealed_plans(bracket: Bracket, clock: Clock) -> Gains:
-    """Ever slower coolings.
+    """Offer the plans of ever slower coolings, and yield what the next may gain.
 
-    Each is expected to gain three times as much as the last, since it takes that long.
+    That is three times as much as the last one gained, since it takes that much longer.
     """
     problem = bracket.problem
     lower = bracket.lower
@@ -62,13 +63,14 @@ def annealed_plans(bracket: Bracket, clock: Clock) -> Gains:
 
 
 def _swapping(problem: Problem, order: Array, rng: np.random.Generator) -> Cooling:
-    """The sites' tokens are annealed as the cells of a density are."""
+    """Return a cooling that splits the sites into tokens, and anneals those like a
+    density's cells.
+    """
     electrons = problem.electrons
     points = problem.points if problem.cost.matrix is None else _embedded(problem.pair_cost)
     halvings = max(5, int(np.log2(min(TOKENS_PER_SITE * problem.sites, MOST_TOKENS) / electrons)))
-    tokens = np.repeat(
-        order, priced.whole_occupation(problem.require_marginal()[order], electrons, 2**halvings)
-    )
+    counts = priced.whole_occupation(problem.require_marginal()[order], electrons, 2**halvings)
+    tokens = np.repeat(order, counts)
     # Each token gets a place of its own beside its site, so that the last cells hold one token
     # each.
     tree = KDTree(points)
@@ -84,13 +86,19 @@ def _swapping(problem: Problem, order: Array, rng: np.random.Generator) -> Cooli
     annealer = Annealer(
         in_space(points[sites]), dimension, electrons, problem.cost, problem.sites, matrix, sites
     )
-    return lambda offers, clock: sites[list(annealer.levels(offers * len(sites), clock, rng))[-1]]
+
+    def cool(offers: float, clock: Clock) -> Array:
+        """Return the sites of the last level's configurations, with these offers to each token."""
+        *_, configurations = annealer.levels(offers * len(sites), clock, rng)
+        return sites[configurations]
+
+    return cool
 
 
 def _embedded(matrix: Array) -> Array:
-    """Places in 3D at which sites with like costs are near, by classical scaling.
+    """Return places (L, 3) at which sites with like costs are near, by classical scaling.
 
-    The given points may be any.
+    With a cost matrix, the given points need not say which sites are near.
     """
     likeness = np.clip(matrix, *np.quantile(matrix[:: 1 + len(matrix) // 100], [0.02, 0.9]))
     np.fill_diagonal(likeness, likeness.max())

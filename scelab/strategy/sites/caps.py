@@ -1,11 +1,10 @@
-"""Forbidden pairs.
+"""Caps on the costs, for problems with forbidden pairs.
 
-No method can weigh a cost of 1 against one of 1e32, so they work under a cap on the costs.
-
-A lower bound under a cap holds without it. The cap rises for as long as the best plans use pairs
-above it.
+No method can weigh a cost of 1 against one of 1e32, so they work under a cap. A lower bound under a
+cap holds without it. The cap rises for as long as the best plans use pairs above it.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,19 +19,20 @@ STEP = 1e3
 times the last.
 """
 MOST_ABOVE_FINITE = 1e10
+"""The cap stops rising at this many times the dearest finite cost."""
 IMPOSSIBLE = (
     "No plan avoids the pairs of infinite cost. Allow more pairs, or change the density or the"
     " electrons."
 )
+"""This message refuses a problem that is proved to have no plan of finite cost."""
 
 
 def rising_caps(bracket: Bracket) -> Iterator[None]:
-    """Gives the bracket each capped problem in turn."""
+    """Set the bracket to work on each capped problem in turn, and yield after setting each."""
     problem = bracket.given
     matrix = bracket.given.cost.matrix
-    if matrix is None or problem.cost_range[1] <= STEP**2 * (
-        ordinary := _ordinary(matrix, problem.electrons)
-    ):
+    ordinary = math.inf if matrix is None else _ordinary(matrix, problem.electrons)
+    if matrix is None or problem.cost_range[1] <= STEP**2 * ordinary:
         bracket.work_on(problem)
         yield
         return
@@ -66,11 +66,9 @@ def rising_caps(bracket: Bracket) -> Iterator[None]:
 
 
 def _ordinary(matrix: Array, electrons: int) -> float:
-    """What a typical site pays for the dearest of its N - 1 cheapest partners."""
+    """Return what a typical site pays for the dearest of its N - 1 cheapest partners."""
     cheap = np.abs(np.partition(matrix, electrons - 1, axis=1)[:, :electrons]).max(axis=1)
     cheap = cheap[np.isfinite(cheap) & (cheap > 0)]
-    return (
-        float(np.median(cheap))
-        if len(cheap)
-        else float(min(np.abs(matrix[matrix != 0]).min(initial=1), 1))
-    )
+    if len(cheap):
+        return float(np.median(cheap))
+    return float(np.abs(matrix[matrix != 0]).min(initial=1))

@@ -1,5 +1,6 @@
-"""Where sites and densities meet: the bracket for the density behind some sites, and its methods
-for many sites.
+"""The steps in which sites and densities meet.
+
+One brackets the density behind some sites. The other lends a density's methods to very many sites.
 """
 
 from functools import partial
@@ -13,6 +14,7 @@ from scelab.strategy.sites.bracket import Bracket
 
 
 def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
+    """Bracket the density that the problem's sites stand in for, if there is one."""
     problem = bracket.problem
     if problem.density:
         bracket.density = DensityBracket(
@@ -27,7 +29,7 @@ def bracket_density(bracket: Bracket, _: str, clock: Clock) -> None:
 
 
 def extended_potential(bracket: Bracket, _: str, clock: Clock) -> None:
-    """Lower bounds without the cost matrix, from the sites taken as point masses."""
+    """Offer lower bounds that need no cost matrix, by taking the sites as point masses."""
     problem = bracket.problem
     masses = PointMasses.of(Samples(problem.points, problem.require_marginal()))
     on_masses = DensityBracket(

@@ -1,4 +1,4 @@
-"""Exact pricing: spend the branch and bound where it raises the lower bound."""
+"""Exact pricing, which spends the branch and bound where it raises the lower bound."""
 
 import math
 from collections.abc import Iterator
@@ -33,12 +33,14 @@ OVERRUN = 5
 shorter.
 """
 SHORTEST_STEP = 0.02
-"""Of the way left. Shorter steps would never arrive."""
-STEP_CHANGE = 0.3, 2.0
-"""The least and greatest factors between successive steps.
+"""A step is at least this share of the way left. Shorter steps would never arrive."""
+LEAST_STEP_CHANGE = 0.3
+"""A step is at least this many times the last.
 
-A step that took next to no work never shrinks.
+After one that took next to no work, none shrinks.
 """
+MOST_STEP_CHANGE = 2.0
+"""A step is at most this many times the last."""
 OPTIMISM = 1.5
 """Steps lengthen as the ceiling rises, so the time is judged to allow half as many again as it
 seems to.
@@ -46,9 +48,9 @@ seems to.
 THRIFT = 0.35
 """A step gets this share of the time that its gain is worth, since `verify` has to repeat it."""
 MOST_KEPT = 200
-"""Improving configurations that a search hands back.
+"""A search hands back at most this many improving configurations.
 
-More would slow the search by keeping its ceiling high.
+More would slow it, by keeping its ceiling high.
 """
 
 
@@ -60,6 +62,8 @@ def _reaches_zero(level: float, step: float, times: float) -> bool:
 
 
 class Prover:
+    """The searches for one bracket, which are pruned by its best pair certificate."""
+
     def __init__(self, bracket: Bracket) -> None:
         problem = bracket.problem
         relaxed = bracket.relaxations.get("sdp-coulomb")
@@ -79,10 +83,12 @@ class Prover:
         dual = self._raised(master.potential), master.multipliers
         keep = int(np.clip(np.count_nonzero(master.weights), 1, MOST_KEPT))
         outcome = self._run(*dual, 0.0, self._affordable, keep)
-        if len(improving := self._improving(master, outcome)) or outcome.finished:
+        improving = self._improving(master, outcome)
+        if len(improving) or outcome.finished:
             return improving
         for outcome in self._rising_ceilings(*dual, keep, provable=True):
-            if len(improving := self._improving(master, outcome)):
+            improving = self._improving(master, outcome)
+            if len(improving):
                 break
         return improving
 
@@ -111,12 +117,12 @@ class Prover:
     def _rising_ceilings(
         self, potential: Array, multipliers: Array | None, keep: int, provable: bool
     ) -> Iterator[Outcome]:
-        """For a search too large to finish at once: steps that each prove a bound, at about GROWTH
-        times the work.
+        """Yield the outcomes of searches under rising ceilings, for a search too large to finish at
+        once.
 
-        A `provable` potential may be feasible as it is, and then the ceiling goes on to zero if
-        that seems in reach. Otherwise the time is better left to `lift`, except for classical
-        electrons, whose potential is given.
+        Each proves a bound, at about GROWTH times the last one's work. A `provable` potential may
+        be feasible as it is, and then the ceiling goes on to zero if that seems in reach. Otherwise
+        the time is better left to `lift`, except for classical electrons, whose potential is given.
         """
         bracket = self._bracket
         clock = self._bracket.clock
@@ -146,11 +152,11 @@ class Prover:
                     return
                 continue
             rise = math.log(max(outcome.work, 1) / work if work else GROWTH)
-            shortest = STEP_CHANGE[0]
             level = ceiling
             work = outcome.work
             change = math.log(GROWTH) / max(rise, 1e-3)
-            step *= min(max(change, shortest if work > QUICK_WORK / 100 else 1), STEP_CHANGE[1])
+            least_change = LEAST_STEP_CHANGE if work > QUICK_WORK / 100 else 1
+            step *= min(max(change, least_change), MOST_STEP_CHANGE)
             if work <= QUICK_WORK:
                 continue
             times_by_patience = (patience(bracket) - spent) * WORK_PER_SECOND / work
@@ -178,6 +184,9 @@ class Prover:
         most_work: float,
         keep: int,
     ) -> Outcome:
+        """Search below the ceiling, offer the bracket the bound that this proves, and return the
+        outcome.
+        """
         search = self._search
         outcome = search.run(potential, ceiling, self._bracket.clock, most_work, keep)
         feasible = search.feasible_potential(potential, outcome.floor)
@@ -187,9 +196,9 @@ class Prover:
         return outcome
 
     def _raised(self, potential: Array) -> Array:
-        """Behind a wall the potential is hugely negative, and its rounding would swamp the bound.
+        """Return the potential raised to a floor, which no configuration can notice.
 
-        Above this floor no configuration with such a site can break it.
+        Behind a wall the potential is hugely negative, and its rounding would swamp the bound.
         """
         problem = self._bracket.problem
         highest = max(float(potential.max()), self._bracket.unit)
@@ -200,6 +209,7 @@ class Prover:
 
     @staticmethod
     def _improving(master: Master, outcome: Outcome) -> Array:
+        """Return those configurations of a search's outcome that would improve the master."""
         return outcome.configurations[
             master.reduced_costs(outcome.configurations) < -IMPROVING * master.unit
         ]

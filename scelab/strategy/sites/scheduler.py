@@ -1,4 +1,4 @@
-"""Shares the work among methods that could each go on for ever.
+"""The scheduler, which shares the work among methods that could each go on for ever.
 
 Its seconds count work, not time.
 """
@@ -11,21 +11,22 @@ from scelab.runtime.work import Meter
 from scelab.strategy.sites.bracket import Bracket, Task
 
 LEAST_GAIN = 0.02
-"""Of the bracket. A method that expects less gets no more time."""
+"""A method that expects less than this share of the bracket gets no more time."""
 PATIENCE = 0.25
-"""Of the time limit, or of the default one if that is longer."""
+"""The patience is this share of the time limit, or of the default one if that is longer."""
 WIDEST_GAP = 0.01
 """A wider bracket counts as this wide, since the other side has yet to do its part."""
 
 
 def patience(bracket: Bracket) -> float:
-    """The seconds after which a method must expect the whole bracket."""
+    """Return the seconds of work after which a method must expect to close the whole bracket."""
     return bracket.patience * PATIENCE * max(bracket.settings.time_limit, Settings.time_limit)
 
 
 def worth(bracket: Bracket, gain: float) -> float:
-    """The seconds that a gain is worth: none for LEAST_GAIN, and all our patience for the whole
-    bracket.
+    """Return the seconds of work that a gain in hartree is worth.
+
+    That is none for LEAST_GAIN of the bracket, and all the patience for the whole of it.
     """
     size = max(abs(bracket.lower.value) if bracket.lower else 0, bracket.unit)
     width = max(min(bracket.width, WIDEST_GAP * size), 1e-300)
@@ -33,7 +34,7 @@ def worth(bracket: Bracket, gain: float) -> float:
 
 
 def pays(bracket: Bracket, gain: float, seconds: float) -> bool:
-    """Whether a method that has run for `seconds` expects enough to be given as long again."""
+    """Say whether a method that has run for `seconds` expects enough to be given as long again."""
     return seconds < worth(bracket, gain)
 
 
@@ -43,14 +44,14 @@ def schedule(bracket: Bracket, clock: Clock, most_seconds: float = math.inf) -> 
     """
 
     def deserves(task: Task) -> bool:
+        """Say whether a method is still owed turns, or expects enough from another."""
         return task.turns < task.least_turns or pays(bracket, task.expected_gain, task.seconds)
 
     total = Meter()
-    while (
-        total.seconds < most_seconds
-        and (live := list(filter(deserves, bracket.tasks)))
-        and not bracket.finished()
-    ):
+    while total.seconds < most_seconds:
+        live = [task for task in bracket.tasks if deserves(task)]
+        if not live or bracket.finished():
+            return
         if not clock.remaining:
             clock.note_decision()
             return

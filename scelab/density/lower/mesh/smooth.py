@@ -215,10 +215,10 @@ def train(
             coefficients.ravel(),
             precondition,
             STEPS_PER_ROUND,
-            lambda _: False,
-            clock.expired,
-        )[0]
-        coefficients = found.reshape(coefficients.shape)
+            solved=lambda _: False,
+            stop=clock.expired,
+        )
+        coefficients = found.point.reshape(coefficients.shape)
         if clock.expired():
             break
         system.update(design @ coefficients[:, :-1], design @ coefficients[:, -1])
