@@ -9,7 +9,9 @@ class InputError(ValueError):
 
 
 def optional(module: str, purpose: str, extra: str = "molecules") -> Any:
-    """A module from one of the extras."""
+    """Import a module of one of the extras, or refuse this `purpose` with the advice to
+    install it.
+    """
     try:
         return import_module(module)
     except ImportError:

@@ -9,6 +9,9 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled
 
 LEAST_MARGIN = 1e-6
+"""Every integral gives up this share besides its measured margin, since two rules may agree by
+chance.
+"""
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,11 @@ class Rule:
 
     @property
     def centres(self) -> Array:
+        """These (B, d) are the bricks' centres, in bohr."""
         return (self.low + self.high).T / 2
 
     def means(self, function: Potential, order: int) -> Array:
-        """On each brick, by `order` Gauss points along each axis."""
+        """Return a function's mean on each brick, by `order` Gauss points along each axis."""
         places, weights = np.polynomial.legendre.leggauss(order)
         centres = self.centres
         halves = (self.high - self.low).T / 2
@@ -35,6 +39,9 @@ class Rule:
 
 
 def rule_of(run: Stored, prefix: str) -> Rule:
+    """Return the rule that a run stores in the arrays with this prefix, and fail unless it is a
+    density.
+    """
     centres = run.array(f"{prefix}centres", -1, run.summary["dimension"])
     halves = run.array(f"{prefix}halves", *centres.shape)
     masses = run.array(f"{prefix}masses", len(centres))
@@ -44,7 +51,9 @@ def rule_of(run: Stored, prefix: str) -> Rule:
 
 
 def bricks_in_space(columns: Array) -> Array:
-    """Rows of low corner, high corner and mass, from such columns in any dimension."""
+    """Return bricks as rows (B, 7) of low corner, high corner and mass in 3D, from such columns in
+    any dimension.
+    """
     bricks = np.zeros((columns.shape[1], 7))
     dimension = len(columns) // 2
     bricks[:, [*range(dimension), *range(3, 3 + dimension), 6]] = columns.T
@@ -54,15 +63,16 @@ def bricks_in_space(columns: Array) -> Array:
 def _leaves(
     pieces: Array, axes: Array, group: int, means: Array, spreads: Array, keep: bool
 ) -> list[Array]:
-    """`pieces` has the rows of the low corners, of the high corners, and of the masses.
+    """Cut the pieces into the cells of the tree `axes`, and add up each cell's `means` and
+    `spreads`.
 
-    Each cut is bisected for.
-
-    To `keep` them is to return each leaf's pieces, from the last leaf to the first.
+    `pieces` has the rows of the low corners, of the high corners, and of the masses. A group has
+    `group` cells. Each cut is found by bisection. To `keep` the pieces is to return those of each
+    cell, from the last to the first.
     """
     dimension = means.shape[1]
     pending = [(pieces, 0, len(axes))]
-    kept = [pieces][:0]
+    kept = [pieces][:0]  # Numba learns the type of this empty list from the slice.
     while pending:
         pieces, first, last = pending.pop()
         count = pieces.shape[1]
@@ -84,9 +94,8 @@ def _leaves(
                         spreads[first, a, b] += masses[k] / total * (along * across + own)
                     spreads[first, b, a] = spreads[first, a, b]
             continue
-        middle = first + (
-            (last - first) // (2 * group) * group if last - first > group else (last - first) // 2
-        )
+        size = last - first
+        middle = first + (size // (2 * group) * group if size > group else size // 2)
         axis = axes[middle]
         low = pieces[axis]
         high = pieces[dimension + axis]
@@ -103,7 +112,10 @@ def _leaves(
                 below += masses[k] * shares[k]
             if abs(below - wanted) <= 1e-11 * wanted:
                 break
-            left, right = (plane, right) if below < wanted else (left, plane)
+            if below < wanted:
+                left = plane
+            else:
+                right = plane
         for side in range(2):
             chosen = np.flatnonzero(shares < 1) if side else np.flatnonzero(shares > 0)
             part = np.empty((len(pieces), len(chosen)))
@@ -111,15 +123,11 @@ def _leaves(
                 for row in range(len(pieces)):
                     part[row, k] = pieces[row, piece]
                 if side:
-                    part[axis, k], part[-1, k] = (
-                        max(plane, low[piece]),
-                        masses[piece] * (1 - shares[piece]),
-                    )
+                    part[axis, k] = max(plane, low[piece])
+                    part[-1, k] = masses[piece] * (1 - shares[piece])
                 else:
-                    part[dimension + axis, k], part[-1, k] = (
-                        min(plane, high[piece]),
-                        masses[piece] * shares[piece],
-                    )
+                    part[dimension + axis, k] = min(plane, high[piece])
+                    part[-1, k] = masses[piece] * shares[piece]
             pending.append((part, middle, last) if side else (part, first, middle))
     return kept
 
@@ -130,8 +138,8 @@ _compiled_leaves = compiled(_leaves)
 def cells_of(
     run: Stored, axes: Array, rule: Rule, keep: bool = False
 ) -> tuple[Array, Array, list[Array]]:
-    """The means and covariances of the cells of the tree `axes`, and, to `keep` them,
-    their pieces.
+    """Return the means and the covariances of the cells of the tree `axes`, and their pieces if
+    asked to `keep` them.
     """
     group, rest = divmod(len(axes), run.electrons)
     dimension = len(rule.low)
@@ -145,15 +153,12 @@ def cells_of(
     means = np.zeros((len(axes), dimension))
     spreads = np.zeros((len(axes), dimension, dimension))
     pieces = np.vstack([rule.low, rule.high, rule.masses])
-    return (
-        means,
-        spreads,
-        _compiled_leaves(pieces, axes.astype(np.int64), group, means, spreads, keep)[::-1],
-    )
+    kept = _compiled_leaves(pieces, axes.astype(np.int64), group, means, spreads, keep)
+    return means, spreads, kept[::-1]
 
 
 def joined(means: Array, spreads: Array) -> tuple[Array, Array]:
-    """Each two neighbouring cells as one."""
+    """Return the means and the covariances of the cells that each two neighbours make together."""
     half = (means[1::2] - means[::2]) / 2
     return means[::2] + half, (spreads[::2] + spreads[1::2]) / 2 + half[:, :, None] * half[
         :, None, :

@@ -1,7 +1,6 @@
 """Sums of the cost over pairs of clusters of uniform bricks, by descending binary trees of them.
 
-A node is a row: mass, mean (3), covariance (9), mean fourth power about the mean, low and high
-corners, first child.
+A node is a row of numbers, whose columns are named below.
 """
 
 import math
@@ -11,17 +10,40 @@ import numpy as np
 from scelab.check.stored import Array, Stored
 from scelab.check.tools import compiled
 
+MASS = 0
+"""This column of a node holds its mass."""
 MEAN = 1
+"""The three columns from here hold its mean."""
 SHAPE = 4
+"""The nine columns from here hold its covariance."""
 FOURTH = 13
+"""This column holds the mean fourth power of the distance from its mean."""
 LOW = 14
+"""The three columns from here hold the low corner of its bounding box."""
 HIGH = 17
+"""The three columns from here hold the high corner."""
 CHILD = 20
-PLAN, POINTS, HARTREE = range(3)
-"""What is summed: an upper bound; the same for bricks that stand for points; or an estimate."""
+"""This last column holds the row of its first child, or zero if it is a single brick."""
+BRICK_MASS = 6
+"""A brick is a row of its low corner, its high corner, and in this column its mass."""
+
+SQUARED_SOFTENING = 0
+"""This entry of a cost's `law` is added to the squared distance."""
+EXPONENT = 1
+"""This entry is the power of the distance."""
+SCREENING = 2
+"""This entry is the rate of the exponential decay."""
+
+PLAN = 0
+"""In this mode a sum is an upper bound."""
+POINTS = 1
+"""In this mode it is an upper bound for bricks that stand for points."""
+HARTREE = 2
+"""In this mode it is an estimate, and clusters may overlap."""
 
 
 def law_of(run: Stored) -> Array:
+    """Return the three parameters of a run's cost, as the kernels take them."""
     cost = run.summary["cost"]
     return np.array(
         [cost.get("softening", 0) ** 2, cost.get("exponent", 1), cost.get("screening", 0)], float
@@ -30,28 +52,27 @@ def law_of(run: Stored) -> Array:
 
 @compiled
 def _describe(bricks: Array, node: Array) -> None:
-    """`bricks` has rows of low corner, high corner and mass."""
-    node[:CHILD], node[LOW:HIGH], node[HIGH:CHILD] = 0, np.inf, -np.inf
+    """Write to `node` the mass, the moments and the bounding box of some bricks."""
+    node[:CHILD] = 0
+    node[LOW:HIGH] = np.inf
+    node[HIGH:CHILD] = -np.inf
     for brick in bricks:
-        node[0] += brick[6]
+        node[MASS] += brick[BRICK_MASS]
     for brick in bricks:
         for a in range(3):
-            node[MEAN + a] += brick[6] / node[0] * (brick[a] + brick[3 + a]) / 2
-            node[LOW + a], node[HIGH + a] = (
-                min(node[LOW + a], brick[a]),
-                max(node[HIGH + a], brick[3 + a]),
-            )
+            node[MEAN + a] += brick[BRICK_MASS] / node[MASS] * (brick[a] + brick[3 + a]) / 2
+            node[LOW + a] = min(node[LOW + a], brick[a])
+            node[HIGH + a] = max(node[HIGH + a], brick[3 + a])
     for brick in bricks:
-        share = brick[6] / node[0]
+        share = brick[BRICK_MASS] / node[MASS]
         square = 0.0
         rest = 0.0
         for a in range(3):
             offset = (brick[a] + brick[3 + a]) / 2 - node[MEAN + a]
             variance = (brick[3 + a] - brick[a]) ** 2 / 12
             for b in range(3):
-                node[SHAPE + 3 * a + b] += share * (
-                    offset * ((brick[b] + brick[3 + b]) / 2 - node[MEAN + b]) + variance * (a == b)
-                )
+                across = (brick[b] + brick[3 + b]) / 2 - node[MEAN + b]
+                node[SHAPE + 3 * a + b] += share * (offset * across + variance * (a == b))
             square = square + offset**2 + variance
             rest = rest + variance * (4 * offset**2 + 0.8 * variance)
         node[FOURTH] += share * (square**2 + rest)
@@ -59,7 +80,7 @@ def _describe(bricks: Array, node: Array) -> None:
 
 @compiled
 def trees(bricks: Array, ends: Array) -> Array:
-    """One for each run of `bricks`, up to its entry of `ends`.
+    """Return the nodes of a tree for each run of `bricks`, which ends at its entry of `ends`.
 
     The roots come first. The bricks are reordered.
     """
@@ -67,7 +88,8 @@ def trees(bricks: Array, ends: Array) -> Array:
     count = len(ends)
     firsts = np.zeros(len(nodes), np.int64)
     lasts = np.zeros(len(nodes), np.int64)
-    firsts[1:count], lasts[:count] = ends[:-1], ends
+    firsts[1:count] = ends[:-1]
+    lasts[:count] = ends
     for row in range(len(nodes)):
         some = bricks[firsts[row] : lasts[row]]
         axis = 0
@@ -93,33 +115,32 @@ def trees(bricks: Array, ends: Array) -> Array:
                     some[k, column], some[below, column] = some[below, column], some[k, column]
                 below += 1
         middle = firsts[row] + (below if 0 < below < len(some) else len(some) // 2)
-        firsts[count], lasts[count], firsts[count + 1], lasts[count + 1] = (
-            firsts[row],
-            middle,
-            middle,
-            lasts[row],
-        )
-        nodes[row, CHILD], count = count, count + 2
+        firsts[count] = firsts[row]
+        lasts[count] = middle
+        firsts[count + 1] = middle
+        lasts[count + 1] = lasts[row]
+        nodes[row, CHILD] = count
+        count += 2
     return nodes
 
 
 @compiled
 def _cost(law: Array, squared: float) -> float:
-    distance = math.sqrt(squared + law[0])
-    return (
-        1 / distance
-        if law[1] == 1 and law[2] == 0
-        else math.exp(-law[2] * distance) / distance ** law[1]
-    )
+    """Return the cost of a pair at this squared distance, in hartree."""
+    distance = math.sqrt(squared + law[SQUARED_SOFTENING])
+    if law[EXPONENT] == 1 and law[SCREENING] == 0:
+        return 1 / distance
+    return math.exp(-law[SCREENING] * distance) / distance ** law[EXPONENT]
 
 
 @compiled
 def _pair(
     law: Array, one: Array, two: Array, dimension: int, mode: int, length: float
 ) -> tuple[float, float]:
-    """The mean cost between two nodes, and the doubt in it.
+    """Return the mean cost between two nodes in this `mode`, and how far off that may be.
 
-    `length` is the points' slack, or the contact distance.
+    For points, `length` is how far each may be from its brick's mean. For the Hartree energy it is
+    the contact distance.
     """
     squared = 0.0
     gap = 0.0
@@ -139,14 +160,13 @@ def _pair(
                 * (one[SHAPE + 3 * a + b] + two[SHAPE + 3 * a + b])
             )
     if mode == POINTS:
-        return _cost(law, max(math.sqrt(squared) - length, 0.0) ** 2), np.inf if one[CHILD] or two[
-            CHILD
-        ] else 0.0
-    soft = squared + law[0] + 1e-300
+        nearest = max(math.sqrt(squared) - length, 0.0)
+        return _cost(law, nearest**2), np.inf if one[CHILD] or two[CHILD] else 0.0
+    soft = squared + law[SQUARED_SOFTENING] + 1e-300
     trace = first + second
     distance = math.sqrt(soft)
-    decay = law[1] / distance + law[2]
-    curvature = (decay**2 + law[1] / soft) * along / soft - decay / distance * (
+    decay = law[EXPONENT] / distance + law[SCREENING]
+    curvature = (decay**2 + law[EXPONENT] / soft) * along / soft - decay / distance * (
         trace - along / soft
     )
     expanded = _cost(law, squared) * (1 + curvature / 2)
@@ -157,26 +177,28 @@ def _pair(
         return value, value * min((one[FOURTH] + two[FOURTH] + trace**2) / soft**2, 1.0)
     ceiling = remainder = _cost(law, gap)
     for k in range(3):
-        remainder *= (law[2] + (law[1] + k) / math.sqrt(gap + law[0])) / (k + 1)
+        remainder *= (
+            law[SCREENING] + (law[EXPONENT] + k) / math.sqrt(gap + law[SQUARED_SOFTENING])
+        ) / (k + 1)
     remainder *= math.sqrt(trace * (one[FOURTH] + two[FOURTH] + 6 * first * second))
     for node in (one, two):
         # A ball of a brick's volume repels more.
-        if gap < trace and not node[CHILD] and law[1] < dimension:
+        if gap < trace and not node[CHILD] and law[EXPONENT] < dimension:
             balls = math.gamma(dimension / 2 + 1) / math.pi ** (dimension / 2)
             for a in range(dimension):
                 balls *= node[HIGH + a] - node[LOW + a]
             ceiling = min(
-                ceiling, dimension / (dimension - law[1]) * balls ** (-law[1] / dimension)
+                ceiling,
+                dimension / (dimension - law[EXPONENT]) * balls ** (-law[EXPONENT] / dimension),
             )
-    return (
-        (min(ceiling, expanded + remainder), 2 * remainder)
-        if remainder < ceiling
-        else (ceiling, ceiling)
-    )
+    if remainder < ceiling:
+        return min(ceiling, expanded + remainder), 2 * remainder
+    return ceiling, ceiling
 
 
 @compiled
 def _size(node: Array, mode: int) -> float:
+    """Return the size by which this `mode` chooses which node of a pair to subdivide."""
     if mode == PLAN:
         return (
             (node[HIGH] - node[LOW]) ** 2
@@ -196,44 +218,39 @@ def pair_sums(
     length: float,
     tolerance: float,
 ) -> Array:
-    """The mean cost between each pair of nodes.
+    """Return the mean cost between each of the `pairs` of nodes.
 
-    The larger is parted while its doubt exceeds the `tolerance`.
+    The larger node of a pair is subdivided while the pair's error bound exceeds the `tolerance`.
+    The other arguments are as for `_pair`.
     """
     sums = np.zeros(len(pairs))
     stack = np.empty((2048, 2, CHILD + 1))
     brick = np.empty((1, 7))
     for k in range(len(pairs)):
         for column in range(CHILD + 1):
-            stack[0, 0, column], stack[0, 1, column] = (
-                nodes[pairs[k, 0], column],
-                nodes[pairs[k, 1], column],
-            )
+            stack[0, 0, column] = nodes[pairs[k, 0], column]
+            stack[0, 1, column] = nodes[pairs[k, 1], column]
         top = 0
-        masses = stack[0, 0, 0] * stack[0, 1, 0]
+        masses = stack[0, 0, MASS] * stack[0, 1, MASS]
         while top >= 0 and sums[k] < np.inf:
-            value, doubt = _pair(law, stack[top, 0], stack[top, 1], dimension, mode, length)
-            weight = stack[top, 0, 0] * stack[top, 1, 0]
+            value, error_bound = _pair(law, stack[top, 0], stack[top, 1], dimension, mode, length)
+            weight = stack[top, 0, MASS] * stack[top, 1, MASS]
             if (
-                weight * doubt <= tolerance * (1 if mode == HARTREE else masses)
+                weight * error_bound <= tolerance * (1 if mode == HARTREE else masses)
                 or top == len(stack) - 1
             ):
-                sums[k], top = sums[k] + weight / masses * value, top - 1
+                sums[k] += weight / masses * value
+                top -= 1
                 continue
             side = int(_size(stack[top, 1], mode) > _size(stack[top, 0], mode))
             child = int(stack[top, side, CHILD])
             axis = 0
             for column in range(CHILD + 1):
-                stack[top + 1, 0, column], stack[top + 1, 1, column] = (
-                    stack[top, 0, column],
-                    stack[top, 1, column],
-                )
+                stack[top + 1, 0, column] = stack[top, 0, column]
+                stack[top + 1, 1, column] = stack[top, 1, column]
             for a in (1, 2):
-                axis = (
-                    a
-                    if stack[top, side, SHAPE + 4 * a] > 1.001 * stack[top, side, SHAPE + 4 * axis]
-                    else axis
-                )
+                if stack[top, side, SHAPE + 4 * a] > 1.001 * stack[top, side, SHAPE + 4 * axis]:
+                    axis = a
             for half in range(2):
                 node = stack[top + half, side]
                 if child:
@@ -242,10 +259,8 @@ def pair_sums(
                 else:
                     for column in range(6):
                         brick[0, column] = node[LOW + column]
-                    brick[0, 6], brick[0, axis + 3 * half] = (
-                        node[0] / 2,
-                        (node[LOW + axis] + node[HIGH + axis]) / 2,
-                    )
+                    brick[0, BRICK_MASS] = node[MASS] / 2
+                    brick[0, axis + 3 * half] = (node[LOW + axis] + node[HIGH + axis]) / 2
                     _describe(brick, node)
             top += 1
     return sums

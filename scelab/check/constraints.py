@@ -9,19 +9,22 @@ import numpy as np
 from scelab.check.stored import Array, Stored, require
 
 FIRST_RELEASE_MISS = 1e-10
+"""A run of the first release may miss its constraints by this share of their terms."""
 
 
 def constraints_of(run: Stored) -> tuple[Array, Array]:
+    """Return a run's stored F and b."""
     matrix = run.array("constraint_matrix", -1, run.sites)
     return matrix, run.array("constraint_values", len(matrix))
 
 
 def reweighting(run: Stored, groups: Array, weights: Array, occupation: Array) -> float:
-    """The largest relative change of `weights` in a mixture of `groups` of sites that meets the
-    constraints exactly.
+    """Return the largest relative change of `weights` with which a mixture meets the constraints
+    exactly.
 
-    Each constraint is a vector over the groups. Taking their span out of the vector of ones leaves
-    exact factors.
+    The mixture is of `groups` of sites, and the check fails unless the change is small. Each
+    constraint is a vector over the groups. Taking their span out of the vector of ones leaves exact
+    factors.
     """
     matrix, values = constraints_of(run)
     factors = np.full(len(weights), Fraction(1))
@@ -34,7 +37,8 @@ def reweighting(run: Stored, groups: Array, weights: Array, occupation: Array) -
         )
         for other, length in done:
             vector = vector - other * (vector @ other / length)
-        if length := vector @ vector:
+        length = vector @ vector
+        if length:
             done.append((vector, length))
             factors = factors - vector * (vector @ factors / length)
     change = float(np.abs(factors - 1).max())

@@ -17,7 +17,9 @@ from scelab.check.stored import Stored
 from scelab.check.two_rules import check_expanded_plan, check_lower_on_two_rules, rules_of
 
 DERIVED_KEYS = ("continuum_gap", "w_inf_lower", "w_inf_upper", "w_inf_gap")
+"""These keys of result.json follow from the density's bounds and its Hartree energy."""
 DESCRIPTION_KEYS = ("density.digest", "density.input_checksum")
+"""These keys tie the stored density to its run."""
 MODEL_KEYS = (
     "lieb_oxford_*",
     "semilocal.rho_4_3",
@@ -25,6 +27,7 @@ MODEL_KEYS = (
     "models.*.verdict",
     "models.lda.w_inf",
 )
+"""These keys are covered by the check of the models."""
 NOT_RECHECKED = {
     "function": (
         "a Python function is not stored, so its quadrature and that quadrature's error were taken"
@@ -35,15 +38,17 @@ NOT_RECHECKED = {
         " stored"
     ),
 }
+"""These say what must be taken as stored, for the kinds of density that cannot be rebuilt."""
 
 
 def _on_one_blas_thread(check: Callable[[], object]) -> object:
-    """These checks have threads of their own."""
+    """Run a check with BLAS on one thread, since the check has threads of its own."""
     with threadpool_limits(1, "blas"):
         return check()
 
 
 def density_claims(run: Stored, deadline: float) -> list[Claim]:
+    """Return all that a run claims about its density, each with the check for it."""
     summary = run.summary
     kind = (summary.get("density") or {}).get("kind")
     if summary.get("density"):
@@ -51,18 +56,23 @@ def density_claims(run: Stored, deadline: float) -> list[Claim]:
     quadrature = cache(partial(quadrature_of, run))
 
     def check_density() -> str:
+        """Rebuild the density, check that any sites stand in for it, and return what was taken as
+        stored.
+        """
         rules = [*rules_of(run), *([quadrature().rule] if kind else [])]
         for rule in rules if run.is_transport else ():
             check_sites(run, rule)
         return f"not rechecked: {NOT_RECHECKED[kind]}" if kind in NOT_RECHECKED else ""
 
     def check_upper() -> None:
+        """Check the upper bound, in the way that the run's release stored it."""
         if kind:
             check_product_plan(run, quadrature())
         else:
             check_expanded_plan(run)
 
     def check_lower() -> None:
+        """Check the lower bound, in the way that the run's release stored it."""
         if kind:
             check_density_lower(run, deadline, quadrature())
         else:
@@ -72,15 +82,17 @@ def density_claims(run: Stored, deadline: float) -> list[Claim]:
         Claim("The density's gap and estimate", partial(check_density_summary, run), DERIVED_KEYS),
         Claim("The density", check_density, DESCRIPTION_KEYS if kind else ()),
     ]
-    if (upper := summary["continuum_upper"]) is not None:
+    upper = summary["continuum_upper"]
+    if upper is not None:
         claims.append(
             Claim(f"The density's upper bound {upper:.10g}", check_upper, ("continuum_upper",))
         )
-    if (lower := summary["continuum_lower"]) is not None:
+    lower = summary["continuum_lower"]
+    if lower is not None:
         text = f"The density's lower bound {lower:.10g}, by {summary['continuum_proof']}"
         claims.append(Claim(text, check_lower, ("continuum_lower", "continuum_proof")))
-    if kind and (hartree := summary["hartree_energy"]) is not None:
-        text = f"The Hartree energy {hartree:.10g}, and so W_inf"
+    if kind and summary["hartree_energy"] is not None:
+        text = f"The Hartree energy {summary['hartree_energy']:.10g}, and so W_inf"
         claims.append(
             Claim(
                 text, lambda: check_hartree(run, quadrature()), ("hartree_energy", "hartree_error")

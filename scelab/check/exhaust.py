@@ -15,12 +15,19 @@ from scelab.check.stored import SLOP, Array, OutOfTime, Stored, require
 from scelab.check.tools import compiled
 from scelab.runtime.machine import threads
 
-OWED, PULL, SHARE, NORM = range(4)
-"""A node's row for each: a site's `extra` and its slacks with those placed, y.R_i, x_i, and
-|R_i|^2.
+OWED = 0
+"""A node's state has a column for each site.
+
+This row is `extra` plus its slacks with those placed.
 """
+ALONG_Y = 1
+"""This row holds y.R_i."""
+SHARE = 2
+"""This row holds the shares x_i."""
+NORM = 3
+"""This row holds |R_i|^2."""
 DRIFT = 1e-12
-"""Of L N^2 max |R_i|^2.
+"""A floor gives up this share of L N^2 max |R_i|^2.
 
 Along a path, each site's turn adds at most 300 rounding errors to each y.R_i.
 """
@@ -28,20 +35,24 @@ Along a path, each site's turn adds at most 300 rounding errors to each y.R_i.
 
 @compiled
 def _add_share(gram: Array, names: Array, state: Array, place: int, amount: float) -> None:
+    """Add an `amount` to the share of the site at this `place` of `names`, and update
+    every y.R_i.
+    """
     products = gram[names[place]]
-    pull = state[PULL]
+    along_y = state[ALONG_Y]
     state[SHARE, place] += amount
     for k in range(len(names)):
-        pull[k] += amount * products[names[k]]
+        along_y[k] += amount * products[names[k]]
 
 
 @compiled
 def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: int) -> None:
-    """A few steps towards the shares, of sum N and at most 1, with the least sum(x
-    owed) + |y|^2.
+    """Take a few steps towards the shares with the least sum(x owed) + |y|^2.
+
+    They sum to N, and none exceeds one. The first `placed` sites keep theirs.
     """
     owed = state[OWED]
-    pull = state[PULL]
+    along_y = state[ALONG_Y]
     share = state[SHARE]
     norm = state[NORM]
     for _ in range(8):
@@ -51,7 +62,7 @@ def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: in
         low = np.inf
         excess = float(placed - electrons)
         for k in range(placed, len(names)):
-            rate = owed[k] + 2 * pull[k]
+            rate = owed[k] + 2 * along_y[k]
             if rate < low and share[k] < 1:
                 cheap = k
                 low = rate
@@ -69,7 +80,7 @@ def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: in
             best = 0.0
             amount = 0.0
             for k in range(placed, len(names)):
-                slope = high - owed[k] - 2 * pull[k]
+                slope = high - owed[k] - 2 * along_y[k]
                 if slope * share[dear] > best:
                     bend = abs(norm[dear] + norm[k] - 2 * products[names[k]])
                     step = min(slope / (2 * bend), share[dear], 1 - share[k])
@@ -85,16 +96,17 @@ def _reshare(gram: Array, names: Array, state: Array, placed: int, electrons: in
 
 @compiled
 def _floor(state: Array, size: int, placed: int, trust: float, least: Array) -> float:
-    """Of every completion, with `trust` times y.
+    """Return a floor under the reduced cost of every completion of a node, with `trust` times y.
 
-    Leaves the rates of the cheapest completion in `least`.
+    The node has `size` sites, of which the first are `placed`. The rates of its cheapest completion
+    are left in `least`.
     """
     floor = 0.0
     for k in range(len(least)):
         least[k] = np.inf
     for k in range(size):
-        floor -= trust * trust * state[SHARE, k] * state[PULL, k]
-        rate = state[OWED, k] + 2 * trust * state[PULL, k]
+        floor -= trust * trust * state[SHARE, k] * state[ALONG_Y, k]
+        rate = state[OWED, k] + 2 * trust * state[ALONG_Y, k]
         at = len(least) - 1
         if k < placed:
             floor += rate
@@ -119,12 +131,12 @@ def _cheaper_than_zero(
     chosen: Array,
     stop: Array,
 ) -> bool:
-    """Whether a configuration breaks the potential. If so, it is left in `chosen`.
+    """Say whether a configuration breaks the potential, and if so leave it in `chosen`.
 
     The rows of `own` are u, a and `extra`, and `longest` is max |R_i|^2. A node lists the sites
     that it has placed, and then those still free. It places one more in its child, and goes on
-    without that one. Every part walks the top of the tree alike, and takes its turn at the subtrees
-    below.
+    without that one. Each `part` of the threads' `parts` walks the top of the tree alike, and takes
+    its turn at the subtrees below. Setting `stop` ends the search.
     """
     electrons = len(chosen)
     sites = len(cost)
@@ -135,9 +147,14 @@ def _cheaper_than_zero(
     sizes = np.empty(electrons, np.int64)
     least = np.empty(electrons)
     for k in range(sites):
-        lists[0, k], states[0, OWED, k], states[0, NORM, k] = k, own[2, k], gram[k, k]
-        states[0, PULL, k] = states[0, SHARE, k] = 0.0
-    sizes[0], placed, subtrees, drift = sites, 0, 0, DRIFT * sites * electrons * electrons * longest
+        lists[0, k] = k
+        states[0, OWED, k] = own[2, k]
+        states[0, NORM, k] = gram[k, k]
+        states[0, ALONG_Y, k] = states[0, SHARE, k] = 0.0
+    sizes[0] = sites
+    placed = 0
+    subtrees = 0
+    drift = DRIFT * sites * electrons * electrons * longest
     while placed >= 0 and not stop[0]:
         size = sizes[placed]
         state = states[placed]
@@ -145,7 +162,8 @@ def _cheaper_than_zero(
         names = lists[placed, :size]
         floor = -np.inf
         for k in range(placed, size if needed == 1 else 0):
-            chosen[placed], reduced = names[k], 0.0
+            chosen[placed] = names[k]
+            reduced = 0.0
             for i in range(electrons):
                 reduced -= potential[chosen[i]]
                 for j in range(i):
@@ -160,7 +178,7 @@ def _cheaper_than_zero(
             floor = _floor(state, size, placed, 1.0, least[:needed]) - drift
             reachable = 0.0
             for k in range(size):
-                reachable += state[SHARE, k] * (state[OWED, k] + state[PULL, k])
+                reachable += state[SHARE, k] * (state[OWED, k] + state[ALONG_Y, k])
             if floor >= 0 or reachable - floor < max(-1.5 * reachable, 2 * drift):
                 break
         if floor >= 0:
@@ -170,7 +188,7 @@ def _cheaper_than_zero(
         pick = placed
         best = 0.0
         for k in range(placed, size):
-            bargain = (state[OWED, k] + 2 * state[PULL, k] - least[needed - 1]) / floor
+            bargain = (state[OWED, k] + 2 * state[ALONG_Y, k] - least[needed - 1]) / floor
             weight = state[SHARE, k] * ((state[NORM, k] / longest + 0.01) ** 4 + max(bargain, 0.0))
             if weight > best:
                 pick = k
@@ -184,31 +202,37 @@ def _cheaper_than_zero(
         room = least[needed - 1] - floor
         kept = 0
         passed = placed + 1
-        child_room = room - max(state[OWED, pick] + 2 * state[PULL, pick] - least[needed - 2], 0.0)
+        child_room = room - max(
+            state[OWED, pick] + 2 * state[ALONG_Y, pick] - least[needed - 2], 0.0
+        )
         for k in range(size):
             name = names[k]
             owed = state[OWED, k]
-            pull = state[PULL, k]
+            along_y = state[ALONG_Y, k]
             held = state[SHARE, k]
             norm = state[NORM, k]
-            if k >= placed and k != pick and held == 0 and owed + 2 * pull >= room:
+            if k >= placed and k != pick and held == 0 and owed + 2 * along_y >= room:
                 continue
             product = gram[site, name]
             free = k >= placed and k != pick
             slack = cost[site, name] - offsets[site] - offsets[name] - 2 * product if free else 0.0
-            if not free or held != 0 or owed + 2 * pull + slack < child_room:
+            if not free or held != 0 or owed + 2 * along_y + slack < child_room:
                 at = passed if free else min(k, placed)
-                child_names[at], child[OWED, at], child[NORM, at] = name, owed + slack, norm
-                child[PULL, at], child[SHARE, at] = (
-                    pull + (1 - share) * product,
-                    held if free else 1.0,
-                )
+                child_names[at] = name
+                child[OWED, at] = owed + slack
+                child[NORM, at] = norm
+                child[ALONG_Y, at] = along_y + (1 - share) * product
+                child[SHARE, at] = held if free else 1.0
                 passed += free
             if k != pick:
-                names[kept], state[OWED, kept], state[NORM, kept] = name, owed, norm
-                state[PULL, kept], state[SHARE, kept] = pull - share * product, held
+                names[kept] = name
+                state[OWED, kept] = owed
+                state[NORM, kept] = norm
+                state[ALONG_Y, kept] = along_y - share * product
+                state[SHARE, kept] = held
                 kept += 1
-        sizes[placed], sizes[placed + 1] = kept, passed
+        sizes[placed] = kept
+        sizes[placed + 1] = passed
         if placed == electrons // 4:
             subtrees += 1
             if subtrees % parts != part:
@@ -220,7 +244,10 @@ def _cheaper_than_zero(
 def check_search(
     run: Stored, vectors: Array, offsets: Array, potential: Array, deadline: float
 ) -> None:
-    """The pair certificate (R, a), already checked, only prunes."""
+    """Search all configurations again, and fail if one costs less than the potential allows.
+
+    The pair certificate of `vectors` and `offsets` has been checked already, and only prunes.
+    """
     lengths = (vectors**2).sum(axis=1)
     potential = potential + SLOP * (np.abs(potential) + run.electrons * (np.abs(offsets) + lengths))
     own = np.array(

@@ -1,21 +1,29 @@
 """A formula's values, and its ranges on boxes, worked out afresh.
 
 The text is walked, and never executed.
-
-A range is (low, high, rough): the function is within `rough` of one that a cubature rule can follow
-across the box.
 """
 
 import ast
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from scelab.check.stored import Array, require
 
-Range = tuple[Array, Array, Array]
+
+class Range(NamedTuple):
+    """A function's range from `low` to `high` on each of some boxes.
+
+    It is within `rough` of a function that a cubature rule can follow across the box.
+    """
+
+    low: Array
+    high: Array
+    rough: Array
+
+
 PLAIN: dict[str, Any] = {
     name: getattr(np, name)
     for name in (
@@ -33,6 +41,7 @@ PLAIN: dict[str, Any] = {
         "arctan",
     )
 } | {"erf": special.erf, "erfc": special.erfc, "min": np.minimum, "max": np.maximum}
+"""These are the functions and the operators that a formula may use, by their names."""
 PLAIN |= {"Add": np.add, "Sub": np.subtract, "Mult": np.multiply, "Div": np.divide, "Pow": np.power}
 PLAIN |= {"USub": np.negative, "UAdd": np.positive}
 STEP_SLOPES = {
@@ -41,40 +50,46 @@ STEP_SLOPES = {
     "erf": lambda x: 2 / math.sqrt(math.pi) * np.exp(-x * x),
     "erfc": lambda x: 2 / math.sqrt(math.pi) * np.exp(-x * x),
 }
+"""These are the sizes of the slopes of the functions that are shaped like a step."""
 
 
 def _range(one: Any, other: Any, rough: Any = 0.0, followed: Any = True) -> Range:
-    undefined = np.isnan(one), np.isnan(other)
-    one = np.where(undefined[0], -np.inf, one)
-    other = np.where(undefined[1], np.inf, other)
+    """Return the range between two ends in either order. An undefined end is infinite.
+
+    Where a rule cannot have `followed` the function, the whole width is rough.
+    """
+    one = np.where(np.isnan(one), -np.inf, one)
+    other = np.where(np.isnan(other), np.inf, other)
     low = np.minimum(one, other)
     high = np.maximum(one, other)
     width = np.where(low == high, 0, high - low)
-    return low, high, np.where(followed, np.fmin(rough, width), width)
+    return Range(low, high, np.where(followed, np.fmin(rough, width), width))
 
 
 def _product(one: Any, other: Any) -> Array:
+    """Return the product of two arrays, in which zero times infinity is zero."""
     return np.where((one == 0) | (other == 0), 0.0, one * other)
 
 
 def _sizes(x: Range) -> tuple[Array, Array]:
-    """The least and the greatest."""
-    return np.abs(np.clip(0, x[0], x[1])), np.maximum(-x[0], x[1])
+    """Return the least and the greatest size of a number in the range."""
+    return np.abs(np.clip(0, x.low, x.high)), np.maximum(-x.low, x.high)
 
 
 def _power(x: Range, exponent: float) -> Range:
-    low, high = (
-        _sizes(x)
-        if exponent % 2 == 0
-        else (np.maximum(x[0], 0), np.maximum(x[1], 0))
-        if exponent % 1
-        else x[:2]
-    )
-    least, most = _sizes((low, high, x[2]))
+    """Return the range of x to a constant power."""
+    low = x.low
+    high = x.high
+    if exponent % 2 == 0:
+        low, high = _sizes(x)
+    elif exponent % 1:
+        low = np.maximum(low, 0)
+        high = np.maximum(high, 0)
+    least, most = _sizes(Range(low, high, x.rough))
     folds = np.log(most / least)
     pole = (low < 0) & (high > 0) & (exponent < 0)
     followed = (folds <= math.log(4)) & (abs(exponent) * folds <= 30) | (exponent in range(9))
-    rough = _product(x[2], abs(exponent) * (most if exponent > 1 else least) ** (exponent - 1))
+    rough = _product(x.rough, abs(exponent) * (most if exponent > 1 else least) ** (exponent - 1))
     first = np.where(low < 0, low, np.abs(low))
     last = np.where(low < 0, np.where(high == 0, -0.0, high), np.abs(high))
     return _range(
@@ -86,6 +101,7 @@ def _power(x: Range, exponent: float) -> Range:
 
 
 def _unary(name: str, x: Range) -> Range:
+    """Return the range of the named function or sign of x."""
     low, high, rough = x
     least, most = _sizes(x)
     function = PLAIN[name]
@@ -132,30 +148,31 @@ def _unary(name: str, x: Range) -> Range:
 
 
 def _binary(name: str, x: Range, y: Range) -> Range:
+    """Return the range of the named operator, or of `min` or `max`, on x and y."""
     match name:
         case "Add":
-            return _range(x[0] + y[0], x[1] + y[1], x[2] + y[2])
+            return _range(x.low + y.low, x.high + y.high, x.rough + y.rough)
         case "Sub":
-            return _range(x[0] - y[1], x[1] - y[0], x[2] + y[2])
+            return _range(x.low - y.high, x.high - y.low, x.rough + y.rough)
         case "Mult":
             ends = np.broadcast_arrays(*(_product(x[i], y[j]) for i in (0, 1) for j in (0, 1)))
-            rough = _product(x[2], _sizes(y)[1]) + _product(y[2], _sizes(x)[1])
+            rough = _product(x.rough, _sizes(y)[1]) + _product(y.rough, _sizes(x)[1])
             return _range(np.min(ends, axis=0), np.max(ends, axis=0), rough)
         case "Div":
             return _binary("Mult", x, _power(y, -1))
         case "Pow":
-            return (
-                _unary("exp", _binary("Mult", y, _unary("log", x)))
-                if np.ndim(y[0])
-                else _power(x, float(y[0]))
-            )
-    above = x[0] >= y[1]
-    below = x[1] <= y[0]
-    rough = np.where(above if name == "max" else below, x[2], y[2])
-    return _range(PLAIN[name](x[0], y[0]), PLAIN[name](x[1], y[1]), rough, above | below)
+            if np.ndim(y.low):
+                return _unary("exp", _binary("Mult", y, _unary("log", x)))
+            return _power(x, float(y.low))
+    above = x.low >= y.high
+    below = x.high <= y.low
+    rough = np.where(above if name == "max" else below, x.rough, y.rough)
+    return _range(PLAIN[name](x.low, y.low), PLAIN[name](x.high, y.high), rough, above | below)
 
 
 class Formula:
+    """A stored formula in x, y, z and r."""
+
     def __init__(self, text: str) -> None:
         try:
             self.tree: Any = ast.parse(text[:2001], mode="eval").body
@@ -163,6 +180,9 @@ class Formula:
             self.tree = None
 
     def _walk(self, node: Any, leaf: Any, apply: Any) -> Any:
+        """Return a node's value, given the functions that evaluate a `leaf` and `apply` an
+        operation.
+        """
         if isinstance(node, ast.Constant | ast.Name):
             return leaf(float(node.value) if isinstance(node, ast.Constant) else node.id)  # type: ignore[arg-type]
         require(
@@ -178,6 +198,7 @@ class Formula:
         return apply(name, *(self._walk(argument, leaf, apply) for argument in arguments))
 
     def __call__(self, points: Array) -> Array:
+        """Return the formula's values at points (K, d) in bohr."""
         names: dict[str, Any] = {"pi": np.pi, "e": np.e, "r": np.sqrt((points**2).sum(axis=1))}
         names |= zip("xyz", points.T, strict=False)
         values = self._walk(
@@ -188,6 +209,7 @@ class Formula:
         return values + np.zeros(len(points))
 
     def ranges(self, centres: Array, halves: Array) -> Range:
+        """Return the formula's range on each box, given by its centre and half sides."""
         axes = [
             _range(*ends) for ends in zip((centres - halves).T, (centres + halves).T, strict=True)
         ]
@@ -195,7 +217,7 @@ class Formula:
         names = {"pi": _range(np.pi, np.pi), "e": _range(np.e, np.e)} | dict(
             zip("xyz", axes, strict=False)
         )
-        names["r"] = _power(tuple(squares), 0.5) if len(axes) > 1 else _unary("abs", axes[0])
+        names["r"] = _power(Range(*squares), 0.5) if len(axes) > 1 else _unary("abs", axes[0])
         return self._walk(
             self.tree,
             lambda leaf: names[leaf] if isinstance(leaf, str) else _range(leaf, leaf),

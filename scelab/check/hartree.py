@@ -6,7 +6,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.check.cells import LEAST_MARGIN, Rule, bricks_in_space
-from scelab.check.clusters import CHILD, HARTREE, SHAPE, law_of, pair_sums, trees
+from scelab.check.clusters import (
+    CHILD,
+    EXPONENT,
+    HARTREE,
+    MASS,
+    SHAPE,
+    SQUARED_SOFTENING,
+    law_of,
+    pair_sums,
+    trees,
+)
 from scelab.check.quadrature import Quadrature
 from scelab.check.sources import gaussians_of
 from scelab.check.stored import Array, Stored, require
@@ -15,9 +25,15 @@ from scelab.errors import optional
 from scelab.runtime.machine import threads
 
 CONTACT = {1: 0.8165, 2: 0.8238, 3: 1.0625}
+"""In each dimension, a uniform cube of root mean square radius s repels itself like two points this
+many s apart.
+"""
 
 
 def _exactly(run: Stored) -> tuple[float, float]:
+    """Return the Hartree energy of a molecule's density at unit charge, from analytic integrals,
+    and no margin.
+    """
     scf = optional("pyscf.scf", "Verifying a molecule's density")
     molecule, strengths, vectors = gaussians_of(run)
     matrix = vectors * strengths @ vectors.T
@@ -27,9 +43,9 @@ def _exactly(run: Stored) -> tuple[float, float]:
 
 
 def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
-    """For unit charge.
+    """Return the Hartree energy at unit charge and its margin, by a sum over pairs of clusters.
 
-    Its margin is from a coarser extrapolation, region by region, and from the quadrature.
+    The margin is from a coarser extrapolation, region by region, and from the quadrature.
     """
     rule = quadrature.rule
     dimension = len(quadrature.rule.low)
@@ -42,14 +58,15 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
     nodes = trees(
         bricks_in_space(np.vstack([rule.low, rule.high, rule.masses])), np.array([len(rule.masses)])
     )
-    masses = nodes[:, 0]
+    masses = nodes[:, MASS]
     children = nodes[:, CHILD].astype(int)
     across = run.cost_at(nodes[:, SHAPE : SHAPE + 9 : 4].sum(axis=1))
-    parted = np.flatnonzero((masses > 1 / 64) & (children > 0))
+    heavy = np.flatnonzero((masses > 1 / 64) & (children > 0))
     potentials = np.zeros(len(nodes))
     level = np.zeros(1, int)
-    regions = np.setdiff1d([0, *children[parted], *children[parted] + 1], parted)
-    while len(level := level[children[level] > 0]):
+    regions = np.setdiff1d([0, *children[heavy], *children[heavy] + 1], heavy)
+    while (children[level] > 0).any():
+        level = level[children[level] > 0]
         for side in (0, 1):
             potentials[children[level] + side] = (
                 potentials[level] + masses[children[level] + 1 - side] * across[level]
@@ -57,13 +74,16 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
         level = np.append(children[level], children[level] + 1)
 
     def with_later(tolerance: float, row: int) -> Array:
+        """Return one region's repulsion with itself and each later one, after zeros for the
+        earlier.
+        """
         pairs = np.column_stack([np.full(len(regions), regions[row]), regions])[row:]
         costs = pair_sums(nodes, pairs, law, dimension, HARTREE, CONTACT[dimension], tolerance)
         return np.append(np.zeros(row), masses[pairs].prod(axis=1) * costs)
 
     law = law_of(run)
     sums = []
-    order = dimension - (0 if law[0] else law[1])
+    order = dimension - (0 if law[SQUARED_SOFTENING] else law[EXPONENT])
     tolerance = max(run.number(run.summary["density"]["hartree_tolerance"]), 1e-13 * across[0])
     for doublings in range(3):
         table = np.array(
@@ -80,14 +100,15 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
         + 1.9 * np.sum(own * quadrature.mismatch)
         + LEAST_MARGIN * fine.sum()
     )
-    return float(fine.sum()), float(
-        margin
-        + quadrature.misplaced * fine.sum()
-        + 0.9 * quadrature.error * (potentials + masses * across).max()
-    )
+    highest_potential = (potentials + masses * across).max()
+    margin += quadrature.misplaced * fine.sum() + 0.9 * quadrature.error * highest_potential
+    return float(fine.sum()), float(margin)
 
 
 def check_hartree(run: Stored, quadrature: Quadrature) -> None:
+    """Fail unless the Hartree energy, worked out again, lies within the stated error of the stated
+    one.
+    """
     claimed, stated = (run.number(run.summary[key]) for key in ("hartree_energy", "hartree_error"))
     exact = (
         run.summary["density"]["kind"] == "gaussians" and run.summary["cost"]["kind"] == "coulomb"

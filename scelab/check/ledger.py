@@ -12,10 +12,15 @@ from typing import Any
 from scelab.check.stored import Stored, require
 
 UNKNOWN = "this verifier does not know it"
+"""This is the reason given for a key that no list here has."""
 EMPTY = "it is null, and so claims nothing"
+"""This is the reason given for a key with no value."""
 RECORD = "it records how the run was made, which no proof depends on"
+"""This is the reason given for a key that describes the run."""
 ESTIMATE = "it is an estimate, which no proof covers"
+"""This is the reason given for an estimate."""
 NO_PROOF = "this run stores nothing to recheck it with"
+"""This is the reason given for a number of an older run that stored no proof of it."""
 TRUSTED_KEYS = {
     RECORD: (
         *(
@@ -75,13 +80,16 @@ TRUSTED_KEYS = {
     ),
     NO_PROOF: ("hartree_energy", "hartree_error", "homo", "eigenvalues", "continuum_proof"),
 }
-"""The keys of result.json that a run's checks may leave out, by the reason.
+"""These are the keys of result.json that a run's checks may leave out, by the reason.
 
 A star stands for any text.
 """
 CHECKED_BY_CONTENT = ("result.json", "arrays.npz", "config.yaml", "potential.csv")
+"""These files are read by the checks, so they need no digest."""
 DATA_ENDINGS = (".cube", ".molden", ".csv")
+"""Any other file with one of these endings is compared with its digest."""
 CHECKED_COLUMNS = ("x", "y", "z", "potential")
+"""These columns of potential.csv are compared with the stored arrays."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,7 @@ class Claim:
 
     text: str
     check: Callable[[], object]
-    """It may return a remark on what it had to take as stored."""
+    """This may return a remark on what it had to take as stored."""
     keys: tuple[str, ...] = ()
     """These keys of result.json cannot be changed without failing the check."""
 
@@ -125,6 +133,7 @@ def _leaves(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 
 def _reason(key: str, value: Any, all_passed: bool) -> str:
+    """Return why a key with this value was not rechecked."""
     if value is None:
         return EMPTY
     for reason, patterns in TRUSTED_KEYS.items():
@@ -134,11 +143,13 @@ def _reason(key: str, value: Any, all_passed: bool) -> str:
 
 
 def _listed_files(run: Stored) -> dict[str, Any]:
+    """Return the digests that result.json gives for the run's files, by their names."""
     listed = run.summary.get("files")
     return listed if isinstance(listed, dict) else {}
 
 
 def _files(run: Stored) -> Iterator[Trusted]:
+    """Yield each file of the run's folder, or column of its table, that no check covers."""
     listed = _listed_files(run)
     present = sorted(path.name for path in run.folder.iterdir())
     for name in present:
@@ -174,7 +185,10 @@ def file_claims(run: Stored) -> list[Claim]:
 
 
 def _unchanged(run: Stored, name: str) -> Callable[[], None]:
+    """Return the check that a file still has its stored digest."""
+
     def check() -> None:
+        """Fail if the file has been changed."""
         with (run.folder / name).open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         require(digest == run.summary["files"][name], "it has been changed since")

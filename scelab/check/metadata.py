@@ -10,9 +10,11 @@ import yaml
 from scelab.check.stored import Stored, require
 
 FILE_KEYS = {"molecule": "atoms"}
+"""A section names its input file by the key `file`, except for these."""
 TOP_SETTINGS = "relaxation", "rounding", "tighten", "seed"
+"""These settings stand at the top of a config, and the rest under `solver`."""
 IMPLIED = {"persist": False}
-"""What runs of release 0.2 leave unsaid."""
+"""Runs of release 0.2 leave these settings unsaid."""
 
 
 def keys_in_config(run: Stored) -> tuple[str, ...]:
@@ -23,17 +25,31 @@ def keys_in_config(run: Stored) -> tuple[str, ...]:
 
 
 def check_config(run: Stored) -> None:
+    """Fail unless config.yaml describes the problem and the settings that the run stores."""
     text = (run.folder / "config.yaml").read_text(encoding="utf-8")
-    summary = run.summary
     plain = len(text) < 2**20 and not any(
         isinstance(token, yaml.AliasToken) for token in yaml.scan(text)
     )
     require(plain, "it is not a plain config")
     config = yaml.safe_load(text)
-    density = "marginal" in config or "method" in config.get("molecule", {})
+    _check_keys(run, config)
+    _check_grid(run, config)
+    if run.summary["problem"] == "energy":
+        _check_constraints(run, config)
+    if run.summary.get("density"):
+        _check_density(run.summary["density"], config)
+    _check_checksum(run, config)
+
+
+def _check_keys(run: Stored, config: dict[str, Any]) -> None:
+    """Fail unless the config and result.json agree on the problem, the cost and the settings."""
+    summary = run.summary
+    problem = "molecule" if "molecule" in config else "energy"
+    if "marginal" in config or "method" in config.get("molecule", {}):
+        problem = "transport"
     stated: dict[str, Any] = {
         "electrons": config.get("electrons", run.electrons),
-        "problem": "transport" if density else "molecule" if "molecule" in config else "energy",
+        "problem": problem,
         "cost": {key: value for key, value in config["cost"].items() if key != "file"},
         "kinetic": config.get("kinetic", summary["kinetic"]),
         "settings": IMPLIED | {key: config[key] for key in TOP_SETTINGS} | config["solver"],
@@ -44,63 +60,67 @@ def check_config(run: Stored) -> None:
     stored = summary | {"settings": settings}
     for key, value in stated.items():
         require(stored[key] == value, f"it disagrees with result.json about `{key}`")
-    if (grid := config.get("grid")) and not any(
-        map(config.get("marginal", {}).get, ("sites", "continuous"))
-    ):
-        fits = run.points.shape == (grid["points"] ** min(grid["dimension"], 3), grid["dimension"])
-        axes = (
-            [np.linspace(grid["box"][0], grid["box"][1], grid["points"])] * grid["dimension"]
-            if fits
-            else []
-        )
-        points = (
-            np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(run.points.shape) if fits else 0
-        )
-        require(
-            fits and np.abs(points - run.points).max() <= 1e-12 * np.ptp(points),
-            "its grid is not the stored points",
-        )
-    if summary["problem"] == "energy":
-        demanded = np.array([constraint["value"] for constraint in config["constraints"]])
-        met = run.array("constraint_values", -1)[:, None]
-        known = np.abs(met - demanded) <= 1e-9 * (
-            np.abs(demanded) + np.abs(run.array("constraint_matrix", -1, -1)).max(initial=0)
-        )
-        require(known.any(axis=1).all(), "its constraints are not the stored ones")
-    if description := summary.get("density"):
-        marginal = config.get("marginal", {})
-        formula = (
-            " ".join(marginal["formula"].lower().split())
-            if "formula" in marginal and not grid
-            else None
-        )
-        gaussians = "molecule" not in config or description["kind"] == "gaussians"
-        same = description.get("formula") == formula and (description["kind"] == "formula") == (
-            formula is not None
-        )
-        require(
-            same and gaussians and description["kind"] != "function",
-            "its density is not the stored one",
-        )
-    digests = summary.get("input_digests", {})
-    if "input_digests" in summary or not any(
-        "file" in config.get(key, {}) for key in ("marginal", "external", "cost")
-    ):
-        for section, digest in digests.items():
-            config[section][FILE_KEYS.get(section, "file")] = digest
-        unused = ["relaxation", "rounding", "tighten", "solver"] + ["seed"] * (
-            not config.get("external", {}).get("noise")
-        )
-        defining = json.dumps(
-            {key: value for key, value in config.items() if key not in unused}, sort_keys=True
-        )
-        require(
-            hashlib.sha256(defining.encode()).hexdigest() == summary["input_checksum"],
-            "it is not the config that was solved",
-        )
+
+
+def _check_grid(run: Stored, config: dict[str, Any]) -> None:
+    """Fail unless the stored points are the config's grid, where that gives the sites."""
+    grid = config.get("grid")
+    marginal = config.get("marginal", {})
+    if not grid or marginal.get("sites") or marginal.get("continuous"):
+        return
+    otherwise = "its grid is not the stored points"
+    shape = (grid["points"] ** min(grid["dimension"], 3), grid["dimension"])
+    require(run.points.shape == shape, otherwise)
+    axes = [np.linspace(grid["box"][0], grid["box"][1], grid["points"])] * grid["dimension"]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(shape)
+    require(np.abs(points - run.points).max() <= 1e-12 * np.ptp(points), otherwise)
+
+
+def _check_constraints(run: Stored, config: dict[str, Any]) -> None:
+    """Fail unless each stored constraint has a value that the config demands."""
+    demanded = np.array([constraint["value"] for constraint in config["constraints"]])
+    met = run.array("constraint_values", -1)[:, None]
+    largest = np.abs(run.array("constraint_matrix", -1, -1)).max(initial=0)
+    known = np.abs(met - demanded) <= 1e-9 * (np.abs(demanded) + largest)
+    require(known.any(axis=1).all(), "its constraints are not the stored ones")
+
+
+def _check_density(description: dict[str, Any], config: dict[str, Any]) -> None:
+    """Fail unless the stored density's description has the config's kind and formula."""
+    marginal = config.get("marginal", {})
+    formula = None
+    if "formula" in marginal and not config.get("grid"):
+        formula = " ".join(marginal["formula"].lower().split())
+    kind = description["kind"]
+    same_formula = description.get("formula") == formula and (kind == "formula") == (
+        formula is not None
+    )
+    suits_molecule = "molecule" not in config or kind == "gaussians"
+    require(
+        same_formula and suits_molecule and kind != "function", "its density is not the stored one"
+    )
+
+
+def _check_checksum(run: Stored, config: dict[str, Any]) -> None:
+    """Fail unless the config has the stored checksum, once digests replace its files' names.
+
+    An older run with an input file stored no digest of it, and cannot be checked.
+    """
+    names_a_file = any("file" in config.get(key, {}) for key in ("marginal", "external", "cost"))
+    if names_a_file and "input_digests" not in run.summary:
+        return
+    for section, digest in run.summary.get("input_digests", {}).items():
+        config[section][FILE_KEYS.get(section, "file")] = digest
+    unused = ["relaxation", "rounding", "tighten", "solver"]
+    if not config.get("external", {}).get("noise"):
+        unused.append("seed")
+    defining = {key: value for key, value in config.items() if key not in unused}
+    checksum = hashlib.sha256(json.dumps(defining, sort_keys=True).encode()).hexdigest()
+    require(checksum == run.summary["input_checksum"], "it is not the config that was solved")
 
 
 def check_potential_table(run: Stored) -> None:
+    """Fail unless potential.csv has the stored points and potential."""
     columns = np.genfromtxt(run.folder / "potential.csv", delimiter=",", names=True)
     stored = dict(zip("xyz", run.points.T, strict=False)) | {
         "potential": run.array("potential", run.sites)

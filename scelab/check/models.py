@@ -8,20 +8,23 @@ from scelab.check.quadrature import Quadrature
 from scelab.check.stored import Stored, require
 
 WIGNER_CRYSTAL = -1.44423075
+"""This is W_inf of the bcc Wigner crystal, divided by the integral of rho^(4/3)."""
 
 
 def check_models(run: Stored, quadrature: Quadrature) -> None:
+    """Fail unless the integral of rho^(4/3), the Lieb-Oxford ratio and the models' verdicts are
+    right.
+    """
     summary = run.summary
     lower = run.summary["w_inf_lower"]
     upper = run.summary["w_inf_upper"]
     integral, margin = (
         run.number(summary["semilocal"][key]) for key in ("rho_4_3", "rho_4_3_error")
     )
-    own, error = (
-        (integral, 0)
-        if quadrature.rho_4_3 is None
-        else run.electrons ** (4 / 3) * quadrature.rho_4_3
-    )
+    own = integral
+    error = 0
+    if quadrature.rho_4_3 is not None:
+        own, error = run.electrons ** (4 / 3) * quadrature.rho_4_3
     require(
         abs(own - integral) + error <= margin < integral, f"the integral of rho^(4/3) is {own:.10g}"
     )

@@ -18,19 +18,25 @@ from scelab.errors import optional
 from scelab.runtime.machine import threads
 
 GRIDS = ((120, 974), (170, 1454))
+"""The levels are found on two Becke grids with these radial and angular points, and their
+difference is the margin.
+"""
 SWEPT_GRIDS = ((60, 302), (80, 434))
+"""Swept charges are slow and smooth, so they get these smaller grids."""
 
 
 @contextlib.contextmanager
 def _on_own_threads() -> Iterator[None]:
+    """Let PySCF use scelab's number of threads within this."""
     with optional("pyscf.lib", "Verifying a molecule").with_omp_threads(threads()):
         yield
 
 
 def _molecule(run: Stored) -> tuple[Any, Array, Array]:
-    """The molecule, its overlap, and T + v."""
+    """Return the stored molecule as PySCF's, its overlap matrix, and the matrix of T + v."""
 
     def numbers(given: Any) -> Any:
+        """Return nested lists as they are, and fail if they hold anything but numbers."""
         return [numbers(inner) for inner in given] if isinstance(given, list) else run.number(given)
 
     gto = optional("pyscf.gto", "Verifying a molecule")
@@ -58,11 +64,15 @@ def _molecule(run: Stored) -> tuple[Any, Array, Array]:
 
 
 def _values(molecule: Any, points: Array) -> Any:
+    """Yield the rows of some points and the values of the basis functions there, block by block."""
     for some in np.array_split(np.arange(len(points)), 1 + len(points) // 20_000):
         yield some, molecule.eval_gto("GTOval", np.ascontiguousarray(points[some]))
 
 
 def _matrix(molecule: Any, overlap: Array, potential: Potential, size: tuple[int, int]) -> Array:
+    """Return the matrix of a potential in the basis, on a Becke grid of this radial and angular
+    `size`.
+    """
     grids = optional("pyscf.dft", "Verifying a molecule").gen_grid.Grids(molecule)
     grids.atom_grid = size
     grids.prune = None
@@ -77,8 +87,8 @@ def _matrix(molecule: Any, overlap: Array, potential: Potential, size: tuple[int
 
 @_on_own_threads()
 def check_orbital_upper(run: Stored) -> None:
-    """The orbitals' own energy, plus the bound on V_ee for the stored density, which must be
-    theirs.
+    """Fail unless the upper bound is the orbitals' own energy plus the bound on V_ee of their
+    density.
     """
     molecule, overlap, core = _molecule(run)
     orbitals = run.array("orbitals", molecule.nao, -1)
@@ -144,7 +154,11 @@ def check_orbital_upper(run: Stored) -> None:
 
 @_on_own_threads()
 def check_level_sum(run: Stored) -> str:
-    """The potential's feasibility is the density's lower bound's to show."""
+    """Fail unless the lower bound and the levels are those of the stored potential.
+
+    That the potential is feasible is shown by the check of the density's lower bound. Return a
+    remark if the levels' constant had to be taken as stored.
+    """
     molecule, overlap, core = _molecule(run)
     potential = potential_of(run)
     sums = []
@@ -162,7 +176,8 @@ def check_level_sum(run: Stored) -> str:
         f"the occupied levels less their margin give {proved:.10g}",
     )
     check_levels(run, levels, run.array("fillings", -1), agreement)
-    if (constant := _constant(run, levels)) is None:
+    constant = _constant(run, levels)
+    if constant is None:
         return (
             "not rechecked: the run has no v_xc, so the constant that all its levels share was"
             " taken as stored"
@@ -175,7 +190,7 @@ def check_level_sum(run: Stored) -> str:
 
 
 def _constant(run: Stored, levels: Array) -> float | None:
-    """The potential's value at infinity.
+    """Return the potential's value at infinity, or None if the run stores nothing to find it from.
 
     The oldest runs know no v_xc, and read it just beyond the density.
     """
@@ -187,6 +202,7 @@ def _constant(run: Stored, levels: Array) -> float | None:
 
 
 def _far_value(run: Stored) -> float:
+    """Return the potential's mean just beyond the density, less its tail of (N - 1) / r."""
     rule = rules_of(run)[-1]
     middle = rule.masses @ rule.centres
     radius = 3 * np.abs(rule.centres - middle).max()
@@ -195,7 +211,9 @@ def _far_value(run: Stored) -> float:
 
 
 def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
-    """What makes the HOMO that of v_H + v_xc."""
+    """Return the constant that must be taken from the `levels` to make the HOMO that of
+    v_H + v_xc.
+    """
     from pyscf import scf
 
     molecule, overlap, core = _molecule(run)
@@ -204,11 +222,13 @@ def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
     fillings = run.array("fillings", -1)
 
     def xc_potential(points: Array) -> Array:
+        """Return the stored v_xc at a few points."""
         return (
             1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)
         ) @ spheres[4]
 
     def on_all(points: Array) -> Array:
+        """Return the stored v_xc at any number of points, on all threads."""
         return np.concatenate(
             threaded(xc_potential, np.array_split(points, 1 + len(points) // 200))
         )

@@ -1,4 +1,4 @@
-"""Integrate a slow potential on boxes of bricks, which are parted into octants until their error is
+"""The integral of a slow potential on boxes of bricks, which are subdivided until their error is
 small.
 """
 
@@ -12,23 +12,28 @@ from scelab.check.cells import Rule
 from scelab.check.stored import Array, Potential
 
 CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+"""These (8, 3) are the directions of the octants."""
 MOST_BRICKS = 300_000
-"""Boxes with more are parted in batches, since each brick may become eight."""
+"""Boxes with more bricks than this are subdivided in batches, since each brick may become eight."""
 
 
 class _Boxes(NamedTuple):
-    """Bricks with the `labels` of their boxes, and for each box its mean, its parent and its
-    parent's change.
-    """
+    """Boxes that wait to be subdivided."""
 
     bricks: Array
+    """Each row is a brick's centre, its half widths and its mass."""
     labels: Array
+    """These are the numbers of the bricks' boxes."""
     values: Array
+    """These are the potential's means on the boxes."""
     siblings: Array
+    """Boxes with one parent have the same number here."""
     last_change: Array
+    """These are the changes that subdivision made to the boxes' parents."""
     depth: int
 
     def only(self, kept: Array) -> "_Boxes":
+        """Return the boxes that are `kept`, numbered afresh."""
         rows = kept[self.labels]
         labels = (np.cumsum(kept) - 1)[self.labels[rows]]
         return _Boxes(
@@ -42,10 +47,7 @@ class _Boxes(NamedTuple):
 
 
 def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """Each box's mass, mean and covariance.
-
-    A row of `bricks` is a centre, half widths and a mass.
-    """
+    """Return each box's mass, mean and covariance, given its bricks as in `_Boxes`."""
     masses = np.bincount(labels, bricks[:, 6])
     average = sparse.csr_array((bricks[:, 6] / masses[labels], (labels, np.arange(len(labels)))))
     means = average @ bricks[:, :3]
@@ -56,7 +58,9 @@ def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
 
 
 def _on_boxes(potential: Potential, means: Array, spreads: Array) -> Array:
-    """By eight nodes with that mean and covariance."""
+    """Return the potential's mean on each box, by eight nodes with the box's mean and
+    covariance.
+    """
     variances, directions = np.linalg.eigh(spreads)
     roots = np.einsum("bik,bk,bjk->bij", directions, np.sqrt(np.abs(variances)), directions)
     return potential((means[:, None] + CORNERS @ roots).reshape(-1, 3)).reshape(-1, 8).mean(axis=1)
@@ -65,10 +69,10 @@ def _on_boxes(potential: Potential, means: Array, spreads: Array) -> Array:
 def octant_means(
     potential: Potential, rule: Rule, heaviest: float, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    """The masses of boxes, the potential's means on them, and their errors.
+    """Return the masses of boxes that cover the rule, the potential's means on them, and their
+    errors.
 
-    None is above `heaviest`.
-
+    No box is above the `heaviest` share, or changes by more than `tolerance` when it is subdivided.
     An error is the geometric series of further changes, at the ratio of the last two, taken between
     1/10 and 1/2.
     """
@@ -110,10 +114,7 @@ def octant_means(
         if not np.isfinite(change).all():
             return masses, summed, np.full(len(masses), np.inf)
         if not done.all():
-            waiting.append(
-                _Boxes(bricks, labels, finer, parents, (masses * change)[parents], depth + 1).only(
-                    ~done[parents]
-                )
-            )
+            children = _Boxes(bricks, labels, finer, parents, (masses * change)[parents], depth + 1)
+            waiting.append(children.only(~done[parents]))
     masses, means, errors = np.hstack(settled)
     return masses, means, errors

@@ -18,7 +18,10 @@ margin.
 
 
 def configurations_of(run: Stored, parts: int) -> Array:
-    """The stored tree has so many `parts` for each cell."""
+    """Return the plan's configurations, and fail unless they use each cell once.
+
+    The stored tree has this many `parts` for each cell.
+    """
     configurations = run.array("product_configurations", -1, run.electrons)
     once = np.array_equal(
         np.sort(configurations, axis=None), np.arange(len(run.array("product_axes", -1)) / parts)
@@ -30,27 +33,23 @@ def configurations_of(run: Stored, parts: int) -> Array:
 def energy_bounds(
     run: Stored, rule: Rule, parts: int, points: bool, tolerances: Iterable[float]
 ) -> Iterator[float]:
-    """On the plan's energy for this rule, at each tolerance."""
+    """Yield an upper bound on the plan's energy for this rule, at each of the tolerances.
+
+    `points` says that the bricks stand for bare points.
+    """
     configurations = configurations_of(run, parts)
     cells = cells_of(run, run.array("product_axes", -1)[::parts], rule, keep=True)[2]
     within = np.transpose(np.triu_indices(run.electrons, 1))
     slack = 2 * float((rule.high - rule.low).max())
 
     def block(tolerance: float, rows: Array) -> float:
+        """Return the summed bounds of some configurations."""
         held = [cells[cell] for cell in rows.ravel().tolist()]
         nodes = trees(bricks_in_space(np.hstack(held)), np.cumsum([cell.shape[1] for cell in held]))
         pairs = (run.electrons * np.arange(len(rows))[:, None, None] + within).reshape(-1, 2)
-        return float(
-            pair_sums(
-                nodes,
-                pairs,
-                law_of(run),
-                len(rule.low),
-                POINTS if points else PLAN,
-                slack,
-                tolerance,
-            ).sum()
-        )
+        mode = POINTS if points else PLAN
+        costs = pair_sums(nodes, pairs, law_of(run), len(rule.low), mode, slack, tolerance)
+        return float(costs.sum())
 
     blocks = np.array_split(
         configurations, min(len(configurations), 8 + configurations.size // 2000)
@@ -60,7 +59,9 @@ def energy_bounds(
 
 
 def check_product_plan(run: Stored, quadrature: Quadrature) -> None:
-    """A finer descent gives a lower bound on the same energy, so it is tried where the stored one
+    """Fail unless the upper bound covers the plan's energy and the quadrature's margin.
+
+    A finer descent gives a lower bound on the same energy, so it is tried where the stored one
     falls short.
     """
     claimed = run.number(run.summary["continuum_upper"])
@@ -69,7 +70,8 @@ def check_product_plan(run: Stored, quadrature: Quadrature) -> None:
     margin = run.electrons * quadrature.misplaced * quadrature.price
     points = run.summary["density"]["kind"] == "points"
     for energy in energy_bounds(run, quadrature.rule, 1, points, tolerance * 0.2 ** np.arange(3)):
-        if (proved := (1 + LEAST_MARGIN) * energy + margin) <= claimed:
+        proved = (1 + LEAST_MARGIN) * energy + margin
+        if proved <= claimed:
             break
     leeway = (
         AGREEMENT * proved + margin + run.electrons * (1e-6 * quadrature.price + 100 * tolerance)

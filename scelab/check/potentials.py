@@ -6,9 +6,13 @@ from scipy import sparse
 from scelab.check.stored import SLOP, Array, Stored, require
 
 UNDERFLOW = 1e-300
+"""A slack may be this far below zero, since products of tiny numbers underflow."""
 
 
 def pair_arrays(run: Stored, prefix: str) -> tuple[Array, Array]:
+    """Return the vectors and the offsets of the pair certificate that is stored with
+    this prefix.
+    """
     vectors = run.array(f"{prefix}vectors", run.sites, -1)
     require(
         vectors.shape[1] <= 2000, "the certificate has too many columns for the rounding allowance"
@@ -23,8 +27,10 @@ def check_pairs(
     potential: Array | None = None,
     taken: Array | None = None,
 ) -> None:
-    """a_i + a_j + 2 R_i.R_j <= C_ij, with a raised if need be so that (N-1) a - |R|^2 covers the
-    potential.
+    """Fail unless a_i + a_j + 2 R_i.R_j <= C_ij for all pairs of sites.
+
+    If a `potential` is given, a is first raised until (N-1) a - |R|^2 covers it. `taken` is
+    subtracted from the costs.
     """
     lengths = (vectors**2).sum(axis=1)
     if potential is not None:
@@ -44,9 +50,10 @@ def check_pairs(
 
 
 def check_cuts(run: Stored, potential: Array) -> None:
-    """Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1.
+    """Fail unless the stored cuts and pair certificate prove the potential feasible.
 
-    That sum is odd, so no cut is negative.
+    Each cut is (t^2 - 1) / 2 for a signed sum t of three spins 2 x - 1. That sum is odd, so no cut
+    is negative.
     """
     cuts = run.array("proof_cuts", -1, 3).astype(np.int64)
     strengths = run.array("proof_strengths", len(cuts))
@@ -73,8 +80,10 @@ def check_cuts(run: Stored, potential: Array) -> None:
 
 
 def check_triples(run: Stored, prefix: str, potential: Array) -> None:
-    """With the squares |sum over i of R^k_i|^2 taken from E(s) - sum(u[s]), what is left is no
-    triple's debt.
+    """Fail unless the triple certificate with this prefix proves the potential feasible.
+
+    Once the squares |sum over i of R^k_i|^2 are taken from E(s) - sum(u[s]), no triple's share of
+    the rest may be negative.
     """
     electrons = run.electrons
     everyone = np.arange(run.sites)
@@ -104,9 +113,11 @@ def check_triples(run: Stored, prefix: str, potential: Array) -> None:
 
 
 def check_chain(run: Stored, potential: Array) -> None:
-    """On a line with a convex, decreasing cost, a closed chain of single steps through every site
-    is an optimal plan (Colombo, De Pascale and Di Marino). So the potential that is tight on it is
-    feasible. u must not exceed the mean of those of the stored chains.
+    """Fail if the potential exceeds the mean of those that are tight on the stored chains.
+
+    On a line with a convex, decreasing cost, a closed chain of single steps through every site is
+    an optimal plan (Colombo, De Pascale and Di Marino). So the potential that is tight on it is
+    feasible.
     """
     require(
         run.convex and run.points.shape[1] == 1,
@@ -118,14 +129,16 @@ def check_chain(run: Stored, potential: Array) -> None:
     tight = np.mean(
         [_tight_on(run, order, chain) for chain in np.split(ranks, len(ranks) // run.sites)], axis=0
     )
-    excess = np.sort(potential[order] + 3 * np.finfo(float).eps * np.abs(potential[order]) - tight)[
-        -run.electrons :
-    ].sum()
+    padded = potential[order] + 3 * np.finfo(float).eps * np.abs(potential[order])
+    excess = np.sort(padded - tight)[-run.electrons :].sum()
     require(excess <= UNDERFLOW, f"the potential exceeds the chain's by {float(excess):.3g}")
 
 
 def _tight_on(run: Stored, order: Array, ranks: Array) -> Array:
-    """The potential, in that `order`, that is tight on one chain, less its rounding error."""
+    """Return the potential that is tight on one chain, less its rounding error.
+
+    The chain's `ranks` and the potential both follow this `order` of the sites.
+    """
     steps = np.diff(ranks, axis=0)
     single = (steps >= 0).all() and (steps.sum(axis=1) == 1).all()
     closed = (

@@ -4,6 +4,7 @@ missing.
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,24 +17,26 @@ from scelab.check.tools import threaded
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The `misplaced` share of the mass, the worst `price` of an electron, and each brick's
-    unmatched moments.
-    """
+    """A density's rule, with what it may be missing."""
 
     rule: Rule
     misplaced: float
+    """This share of the mass may be in the wrong place."""
     price: float
+    """Putting an electron elsewhere costs at most this many hartree."""
     mismatch: Array | float
+    """These are the sizes of the moments that each brick does not match."""
     error: float = 0.0
-    """The part of `misplaced` that is an error in the boxes' masses."""
+    """This part of `misplaced` is an error in the boxes' masses."""
     rho_4_3: Array | None = None
-    """The integral of that power at unit mass, and its error."""
+    """These (2) are the integral of that power at unit mass, and its error."""
 
 
 def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
-    """The centres and half sides of the boxes that are left.
+    """Return the centres and the half sides of the stored boxes, and fail unless they cover the
+    density.
 
-    Each entry of `splits` halves one, and adds its parts.
+    Each entry of `splits` halves one box, and adds its parts to the list.
     """
     dimension = run.summary["dimension"]
     splits = run.array("density_splits", -1).astype(np.int64)
@@ -65,15 +68,19 @@ def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
         centres[new] = (centres[parents, None] + signs * halves[parents, None] / 2).reshape(
             -1, dimension
         )
-        halves[new], done = np.repeat(halves[parents] / 2, len(signs), axis=0), done + len(parents)
+        halves[new] = np.repeat(halves[parents] / 2, len(signs), axis=0)
+        done += len(parents)
     return np.delete(centres, splits, axis=0), np.delete(halves, splits, axis=0)
 
 
 def _genz_malik(n: int) -> tuple[Array, Array, Array]:
-    """Nodes in [-1, 1]^n, with weights of degree 7 and of degree 5."""
+    """Return Genz and Malik's nodes in [-1, 1]^n, with their weights of degree 7 and of
+    degree 5.
+    """
     rows = [((0,) * n, (12824 - 9120 * n + 400 * n**2) / 19683, (729 - 950 * n + 50 * n**2) / 729)]
     for signs in map(np.array, itertools.product((-1, 0, 1), repeat=n)):
-        if (count := np.count_nonzero(signs)) == 1:
+        count = np.count_nonzero(signs)
+        if count == 1:
             rows.append((signs * np.sqrt(9 / 70), 980 / 6561, 245 / 486))
             rows.append((signs * np.sqrt(9 / 10), (1820 - 400 * n) / 19683, (265 - 100 * n) / 1458))
         if count == 2:
@@ -84,10 +91,39 @@ def _genz_malik(n: int) -> tuple[Array, Array, Array]:
     return nodes, seventh, fifth
 
 
+class _Measured(NamedTuple):
+    """What the cubature finds in each of B boxes. Moments are in units of the half sides."""
+
+    masses: Array
+    errors: Array
+    sampled_errors: Array
+    """These are the masses' errors as far as samples alone can tell."""
+    unseen: Array
+    """These are the masses that the samples may have missed."""
+    rho_4_3: Array
+    rho_4_3_errors: Array
+    covariances: Array
+    """These sum the sizes of the covariances between axes."""
+    skews: Array
+    """These sum the sizes of the third moments."""
+    means: Array
+    variances: Array
+
+
+class _Rebuilt(NamedTuple):
+    """A `rule` made again, with its share of `error` and the moments that its bricks lack."""
+
+    rule: Rule
+    error: float
+    covariances: Array
+    skews: Array
+    rho_4_3: Array
+
+
 @np.errstate(all="ignore")
-def _measure(source: Source, centres: Array, halves: Array) -> Array:
-    """For each box: its mass, its error, that error by samples alone, the mass that they may miss,
-    the integral of rho^(4/3) with its error, and its moments.
+def _measure(source: Source, centres: Array, halves: Array) -> _Measured:
+    """Return the density's mass, errors and moments in the boxes with these centres and
+    half sides.
     """
     nodes, seventh, fifth = _genz_malik(centres.shape[1])
     values = source.function(
@@ -120,50 +156,59 @@ def _measure(source: Source, centres: Array, halves: Array) -> Array:
     tallest = np.where(high < 1e250, high, values.max(axis=1))
     powers = np.where(trusted, power @ seventh, power @ cautious)
     unresolved = np.where(rough < 1e250, 4 / 3 * np.cbrt(tallest) * error, 100 * power.max(axis=1))
-    doubts = np.abs(power @ (seventh - fifth)) + unresolved
+    power_errors = np.abs(power @ (seventh - fifth)) + unresolved
     by_samples = np.where(rough > 0, 100 * values.max(axis=1), difference)
-    totals = np.broadcast_arrays(mean, error, by_samples, rough, powers, doubts)
-    masses = np.transpose(totals) * (2 * halves).prod(axis=1)[:, None]
-    return np.column_stack(
-        [masses, np.abs(np.triu(second, 1)).sum(axis=(1, 2)), skews, first, variances]
+    volumes = (2 * halves).prod(axis=1)
+    return _Measured(
+        masses=volumes * mean,
+        errors=volumes * error,
+        sampled_errors=volumes * by_samples,
+        unseen=volumes * rough,
+        rho_4_3=volumes * powers,
+        rho_4_3_errors=volumes * power_errors,
+        covariances=np.abs(np.triu(second, 1)).sum(axis=(1, 2)),
+        skews=skews,
+        means=first,
+        variances=variances,
     )
 
 
-def _rebuilt(run: Stored, source: Source) -> tuple[Rule, float, Array, Array, Array]:
-    """The rule, its share of error, its bricks' unmatched covariances and skews, and `rho_4_3`."""
+def _rebuilt(run: Stored, source: Source) -> _Rebuilt:
+    """Integrate the density on the stored boxes, and return the rule of bricks that this gives."""
     centres, halves = _boxes(run, source)
     together = KDTree(centres, balanced_tree=False).indices
     centres = centres[together]
     halves = halves[together]
     blocks = np.array_split(np.arange(len(centres)), 1 + len(centres) // 1500)
-    found = np.vstack(threaded(lambda rows: _measure(source, centres[rows], halves[rows]), blocks))
-    masses, errors, sampled, unseen = found[:, :4].T
-    total = found[:, 0].sum()
+    parts = threaded(lambda rows: _measure(source, centres[rows], halves[rows]), blocks)
+    found = _Measured(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    masses = found.masses
+    total = masses.sum()
+
     distances = np.abs(centres - centres[np.argmax(masses)]).max(axis=1)
     median, tail = np.quantile(distances, [0.5, 1 - 1e-9], weights=masses, method="inverted_cdf")
     kept = (masses > 2e-15 * total) & (distances <= max(tail, 1e3 * median))
     left_out = masses[~kept].sum() + 10 * masses[np.abs(centres).max(axis=1) > 2.0**90].sum()
     left_out += 0 if source.integral is None else abs(source.integral - total)
-    error = (np.sum(np.where(unseen <= 1e3 * total, errors, sampled)) + left_out) / total
+    errors = np.where(found.unseen <= 1e3 * total, found.errors, found.sampled_errors)
+    error = (errors.sum() + left_out) / total
     require(error < 0.6, "the boxes do not resolve the density")
-    means, variances = np.hsplit(found[kept, 8:], 2)
-    middles = centres[kept] + halves[kept] * means.clip(-0.95, 0.95)
-    reach = halves[kept] * np.sqrt(3 * variances.clip(1e-3, 0.5))
+    error /= 1 - error
+
+    middles = centres[kept] + halves[kept] * found.means[kept].clip(-0.95, 0.95)
+    reach = halves[kept] * np.sqrt(3 * found.variances[kept].clip(1e-3, 0.5))
     rule = Rule(
         (middles - reach).T.copy(), (middles + reach).T.copy(), masses[kept] / masses[kept].sum()
     )
-    power, doubt = found[:, 4:6].sum(axis=0) / total / np.cbrt(total)
-    error /= 1 - error
-    return (
-        rule,
-        error,
-        found[kept, 6],
-        found[kept, 7],
-        np.array([power, doubt + 4 / 3 * power * error]),
+    power = found.rho_4_3.sum() / total / np.cbrt(total)
+    power_error = found.rho_4_3_errors.sum() / total / np.cbrt(total) + 4 / 3 * power * error
+    return _Rebuilt(
+        rule, error, found.covariances[kept], found.skews[kept], np.array([power, power_error])
     )
 
 
 def quadrature_of(run: Stored) -> Quadrature:
+    """Return a run's quadrature, which is rebuilt from its density wherever that is stored."""
     source = source_of(run)
     rule = rule_of(run, "rule_")
     electrons = run.electrons
@@ -190,10 +235,8 @@ def quadrature_of(run: Stored) -> Quadrature:
     )
     # Unmatched moments pay only for the curvature that near electrons cause.
     reach = tree.query(means, ranks[:16])[0]
-    discounts = np.minimum(
-        (run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2 / price, 1
-    )[nearest]
-    misplaced = error + np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1) @ (
-        discounts * rule.masses
-    )
+    local_prices = (run.cost_at(reach**2) / reach**2).sum(axis=1) * reach[:, 0] ** 2
+    discounts = np.minimum(local_prices / price, 1)[nearest]
+    distorted = np.minimum(covariances * sizes**2 + skews * sizes**3 / 6, 1)
+    misplaced = error + distorted @ (discounts * rule.masses)
     return Quadrature(rule, float(misplaced), price, covariances + 10 * skews**2, error, rho_4_3)

@@ -24,6 +24,7 @@ from scelab.errors import InputError
 from scelab.runtime.machine import threads
 
 STATUSES = ("optimal", "converged", "time-limit", "interrupted")
+"""A run's status is one of these."""
 DENSITY_BOUNDS = (
     "continuum_lower",
     "continuum_upper",
@@ -32,7 +33,9 @@ DENSITY_BOUNDS = (
     "w_inf_upper",
     "w_inf_gap",
 )
+"""A run with a value for any of these keys makes claims about a density."""
 SUMMARY_KEYS = ("format", "problem", "electrons", "sites", "relative_gap", "relaxation_bound")
+"""These keys are covered by the check of the summary."""
 LEAST_SECONDS = 2.0
 """The quick checks get this long, whatever the limit.
 
@@ -44,6 +47,11 @@ GRACE_SECONDS = 0.3
 
 @dataclass(frozen=True)
 class Check:
+    """How the check of one `claim` ended.
+
+    `detail` says why it failed, or what it took as stored.
+    """
+
     claim: str
     outcome: Literal["passed", "failed", "unchecked"]
     detail: str = ""
@@ -51,7 +59,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Verification:
-    """True only if every claim was rechecked and holds."""
+    """The checks of one run. It is true only if every claim was rechecked and holds."""
 
     checks: tuple[Check, ...]
     trusted: tuple[Trusted, ...] = ()
@@ -59,11 +67,12 @@ class Verification:
 
     @property
     def failed(self) -> bool:
+        """This says whether any claim was found to be false."""
         return any(check.outcome == "failed" for check in self.checks)
 
     @property
     def caveats(self) -> list[str]:
-        """What a check that passed had to take as stored."""
+        """These say what the checks that passed had to take as stored."""
         return [check.detail for check in self.checks if check.outcome == "passed" and check.detail]
 
     def __bool__(self) -> bool:
@@ -82,6 +91,7 @@ def verify(folder: str | os.PathLike[str], time_limit: float = 600.0) -> Verific
     claims: list[Claim] = []
 
     def open_run() -> None:
+        """Read the run's files, and list its claims."""
         runs.append(Stored(Path(folder)))
         claims.extend(_claims(runs[0], started + time_limit))
 
@@ -102,6 +112,7 @@ def _attempt_until(run: Stored, claims: list[Claim], deadline: float) -> list[Ch
     ended: Future[None] = Future()
 
     def work() -> None:
+        """Check one claim after another, until they are done or nobody waits any more."""
         try:
             with threadpool_limits(threads(), "blas"):
                 for claim in claims:
@@ -114,8 +125,8 @@ def _attempt_until(run: Stored, claims: list[Claim], deadline: float) -> list[Ch
     worker = threading.Thread(target=work, name="scelab-verify", daemon=True)
     worker.start()
     try:
-        while not ended.done() and (left := deadline - time.monotonic()) > 0:
-            wait([ended], timeout=min(left, 1))
+        while not ended.done() and time.monotonic() < deadline:
+            wait([ended], timeout=min(deadline - time.monotonic(), 1))
         done = list(checks)
         if ended.done():
             worker.join()
@@ -129,6 +140,7 @@ def _attempt_until(run: Stored, claims: list[Claim], deadline: float) -> list[Ch
 
 
 def _attempt(claim: str, check: Callable[[], object]) -> Check:
+    """Run the check of a claim, and return how it ended. A malformed run is a failure."""
     try:
         with np.errstate(all="ignore"):
             remark = check()
@@ -156,6 +168,7 @@ def _attempt(claim: str, check: Callable[[], object]) -> Check:
 
 
 def _claims(run: Stored, deadline: float) -> list[Claim]:
+    """Return all that a run claims, each with the check for it."""
     summary = run.summary
     keys: tuple[str, ...] = SUMMARY_KEYS
     if run.density_alone:
@@ -177,6 +190,7 @@ def _claims(run: Stored, deadline: float) -> list[Claim]:
 
 
 def _molecule_claims(run: Stored) -> list[Claim]:
+    """Return the claims about the two bounds on a molecule's KS-SCE energy."""
     from scelab.check.molecule import check_level_sum, check_orbital_upper
 
     upper = f"Upper bound {run.summary['upper_bound']:.10g}"
@@ -190,9 +204,11 @@ def _molecule_claims(run: Stored) -> list[Claim]:
 
 
 def _site_claims(run: Stored, deadline: float) -> list[Claim]:
+    """Return the claims about the bounds, the plans, the relaxations and the levels on sites."""
     summary = run.summary
     claims = []
-    if (upper := summary["upper_bound"]) is not None:
+    upper = summary["upper_bound"]
+    if upper is not None:
         claims.append(
             Claim(
                 f"Upper bound {upper:.12g}",
@@ -222,7 +238,8 @@ def _site_claims(run: Stored, deadline: float) -> list[Claim]:
                 ("homo", "eigenvalues"),
             )
         )
-    if (lower := summary["lower_bound"]) is not None:
+    lower = summary["lower_bound"]
+    if lower is not None:
         text = f"Lower bound {lower:.12g}, by {summary['lower_proof']}"
         claims.append(
             Claim(text, partial(_check_lower, run, deadline), ("lower_bound", "lower_proof"))
@@ -231,6 +248,7 @@ def _site_claims(run: Stored, deadline: float) -> list[Claim]:
 
 
 def _check_summary(run: Stored) -> None:
+    """Fail unless the run's bounds are in order, and its gap and status follow from them."""
     summary = run.summary
     lower = summary["lower_bound"]
     upper = summary["upper_bound"]
@@ -265,7 +283,10 @@ def _check_summary(run: Stored) -> None:
         "a lower bound is above a plan's energy",
     )
     if lower is not None and upper is not None:
-        gap = (upper - lower) / abs(lower) if lower else 0.0 if upper == 0 else None
+        if lower:
+            gap = (upper - lower) / abs(lower)
+        elif upper == 0:
+            gap = 0.0
     stated = summary["relative_gap"]
     require(
         stated is None if gap is None else math.isclose(gap, stated, rel_tol=1e-9),
@@ -285,6 +306,7 @@ def _check_summary(run: Stored) -> None:
 
 
 def _check_relaxation(run: Stored, name: str) -> None:
+    """Fail unless the named relaxation's certificate holds, and proves its stated bound."""
     entry = run.summary["relaxations"][name]
     prefix = "certificate_" if name == "sdp-coulomb" else "certificate2_"
     if entry["proof"] == "triples":
@@ -298,6 +320,9 @@ def _check_relaxation(run: Stored, name: str) -> None:
 
 
 def _check_lower(run: Stored, deadline: float) -> None:
+    """Fail unless the stored potential gives the lower bound, and its proof shows that it is
+    feasible.
+    """
     potential = run.array("potential", run.sites)
     proof = run.summary["lower_proof"]
     check_lower_value(run, run.summary["lower_bound"], potential, "multipliers")

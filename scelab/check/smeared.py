@@ -10,13 +10,19 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled, threaded
 
 SHELLS = 14
+"""A smeared charge has this many shells."""
 FINE_SHELLS = 56
+"""On sites, a smeared charge may have this many instead."""
 STEPS = 1024
-"""Of the table of T, in each unit of its argument."""
+"""The table of T(x) = exp(-x^2) / sqrt(pi) - x erfc(x) has this many rows for each unit of x."""
 
 
 def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Array) -> Array:
-    """D(mu, eta) - D(mu, mu) / 2 at each point, for shells mu that hold unit charge."""
+    """Return D(mu, eta) - D(mu, mu) / 2 at each point, for shells mu that hold unit charge.
+
+    The rows of `gaussians` are x, y, z, width, charge and hole radius. `table` has T's Taylor
+    coefficients, and `shells` the radii as shares of the hole's.
+    """
     values = np.empty(len(points))
     distances = np.empty(gaussians.shape[1])
     for p in range(len(points)):
@@ -75,7 +81,10 @@ _compiled_energies = compiled(_smeared_energies)
 def smeared_potential(
     run: Stored, deadline: float | None, name: str = "space_gaussians", count: int = SHELLS
 ) -> Potential:
-    """Feasible for any Gaussians, by Newton's theorem and the positivity of the Coulomb energy."""
+    """Return the potential of the stored Gaussians `name`, with `count` shells about each point.
+
+    It is feasible for any Gaussians, by Newton's theorem and the positivity of the Coulomb energy.
+    """
     gaussians = np.ascontiguousarray(run.array(name, 6, -1))
     widths, charges, holes = gaussians[3:]
     valid = (
@@ -105,7 +114,7 @@ def smeared_potential(
 
 
 def check_smeared_sites(run: Stored, potential: Array) -> None:
-    """Each site may take whichever set of shells gives it more."""
+    """Fail if the potential on a site exceeds what either set of shells gives there."""
     blocks = np.array_split(run.points, 1 + run.sites // 2000)
     potentials = (
         smeared_potential(run, None, "proof_gaussians", count) for count in (SHELLS, FINE_SHELLS)

@@ -14,17 +14,20 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.errors import optional
 
 SPACE = 2.0**100
+"""The boxes of a formula must reach this many bohr from the origin."""
 DEFINING_ARRAYS = {
     "grid": "density_roots",
     "radial": "density_radii",
     "gaussians": "density_shells",
 }
+"""A run has each of these arrays only if its density is of that kind."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """The boxes must cover the region from `low` to `high`.
+    """A density that can be evaluated anywhere.
 
+    The boxes must cover the region from `low` to `high`. `ranges` bounds it on boxes, and
     `integral` is given where it is known.
     """
 
@@ -36,29 +39,37 @@ class Source:
 
 
 def _at_corners(function: Potential) -> Callable[[Array, Array], Range]:
+    """Return a stand-in for a function's ranges, which looks for an edge at the corners of each
+    box.
+    """
+
     def ranges(centres: Array, halves: Array) -> Range:
+        """Return an unbounded range for each box, which is rough where the corners differ much."""
         signs = itertools.product((-1, 1), repeat=centres.shape[1])
         values = np.array(
             [function(centres + (1 - 1e-9) * np.array(sign) * halves) for sign in signs]
         )
         edge = values.max(axis=0) > 1e5 * values.min(axis=0)
-        return np.array(0.0), np.array(np.inf), edge * values.max(axis=0) / 3
+        return Range(np.array(0.0), np.array(np.inf), edge * values.max(axis=0) / 3)
 
     return ranges
 
 
 def _formula(run: Stored) -> Source:
+    """Return the density of the stored formula."""
     formula = Formula(run.summary["density"]["formula"])
     return Source(formula, -SPACE, SPACE, formula.ranges)
 
 
 def _grid(run: Stored) -> Source:
+    """Return the density of the stored grid, which is the square of a spline through its roots."""
     dimension = run.summary["dimension"]
     origin = run.array("density_origin", dimension)
     voxel = run.array("density_voxel", dimension, dimension)
     spline = ndimage.spline_filter(run.array("density_roots", *[-1] * dimension), mode="reflect")
 
     def density(points: Array) -> Array:
+        """Return the density at points, which is zero outside the voxels."""
         places = (points - origin) @ np.linalg.inv(voxel)
         inside = (
             np.abs(places + 0.5 - np.divide(spline.shape, 2)) <= np.divide(spline.shape, 2)
@@ -79,10 +90,14 @@ def _grid(run: Stored) -> Source:
 
 
 def _radial(run: Stored) -> Source:
+    """Return the spherical density of the stored table, which is the square of a spline through its
+    roots.
+    """
     radii = run.array("density_radii", -1)
     spline = interpolate.CubicSpline(radii, np.sqrt(run.array("density_values", len(radii))))
 
     def along(r: Array) -> Array:
+        """Return the density at these distances from the origin."""
         return np.where(
             r > radii[-1],
             0,
@@ -90,9 +105,13 @@ def _radial(run: Stored) -> Source:
         )
 
     def density(points: Array) -> Array:
+        """Return the density at points (K, 3)."""
         return along(np.linalg.norm(points, axis=1))
 
     def shells(t: Array) -> Array:
+        """Return the integrand of the mass, summed over the table's intervals at each share t of
+        their way.
+        """
         r = np.append(0, radii[:-1])[:, None] * (1 - t) + radii[:, None] * t
         return np.diff(radii, prepend=0) @ (4 * np.pi * r**2 * along(r))
 
@@ -106,8 +125,8 @@ def _radial(run: Stored) -> Source:
 
 
 def gaussians_of(run: Stored) -> tuple[Any, Array, Array]:
-    """A PySCF molecule with the stored shells, and the factors of the density matrix: strengths and
-    vectors.
+    """Return a PySCF molecule with the stored shells, and the strengths and vectors of the density
+    matrix.
     """
     gto = optional("pyscf.gto", "Verifying a molecule's density")
     shells = run.array("density_shells", -1, 6)
@@ -144,6 +163,9 @@ def gaussians_of(run: Stored) -> tuple[Any, Array, Array]:
 
 
 def _gaussians(run: Stored) -> Source:
+    """Return the density of the stored basis and density matrix, and fail if it has the wrong
+    charge.
+    """
     molecule, strengths, vectors = gaussians_of(run)
     one_thread = optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads
 
@@ -153,13 +175,16 @@ def _gaussians(run: Stored) -> Source:
     softest = np.array([molecule.bas_exp(shell).min() for shell in range(molecule.nbas)])
 
     def density(points: Array) -> Array:
-        """Block by block, without the shells that have fallen below exp(-17) there."""
+        """Return the density block by block, without the shells that have fallen below exp(-17)
+        there.
+        """
         found = np.zeros(len(points))
         for start in range(0, len(points), 2000):
             block = points[start : start + 2000]
             reduced = molecule.copy(deep=False)
             gaps = np.maximum(np.maximum(block.min(axis=0) - places, places - block.max(axis=0)), 0)
-            if not (needed := softest * (gaps**2).sum(axis=1) < 17).any():
+            needed = softest * (gaps**2).sum(axis=1) < 17
+            if not needed.any():
                 continue
             reduced._bas = molecule._bas[needed]
             rows = needed[owners]
@@ -185,10 +210,14 @@ def _gaussians(run: Stored) -> Source:
 
 
 SOURCES = {"formula": _formula, "grid": _grid, "radial": _radial, "gaussians": _gaussians}
+"""These rebuild a density, by its kind."""
 
 
 def source_of(run: Stored) -> Source | None:
-    """None for bare points and for a Python function, which leave only their rule."""
+    """Return the run's density, and fail if its arrays are not those that the run was solved with.
+
+    Bare points and a Python function leave only their rule, and give None.
+    """
     description = run.summary["density"]
     digest = hashlib.sha256()
     for name in sorted(name for name in run.arrays if name.startswith("density_")):
@@ -203,6 +232,7 @@ def source_of(run: Stored) -> Source | None:
     source = SOURCES[description["kind"]](run)
 
     def stoppable(points: Array) -> Array:
+        """Return the density at the points, unless the check has been abandoned."""
         run.checkpoint()
         return source.function(points)
 

@@ -23,9 +23,10 @@ HEAVIEST_LATE_BOX = 4.0
 
 
 def _line(run: Stored, deadline: float | None) -> Potential:
-    """Tight on a closed walk of single steps, to which any point can be added.
+    """Return the co-motion potential of the stored stops on a line.
 
-    So it is feasible everywhere.
+    It is tight on a closed walk of single steps, to which any point can be added. So it is feasible
+    everywhere.
     """
     stops = run.array("space_stops", -1)
     electrons = run.electrons
@@ -40,6 +41,9 @@ def _line(run: Stored, deadline: float | None) -> Potential:
     require(valid, "the stops are not a walk along a line with a convex cost")
 
     def felt(steps: Array, at: Array) -> Array:
+        """Return the repulsion `at` these places from the electrons that wait during
+        these steps.
+        """
         mover = steps // rounds
         total = np.zeros(len(at))
         for shift in range(1, electrons):
@@ -56,6 +60,7 @@ def _line(run: Stored, deadline: float | None) -> Potential:
     at_stops += (energy - at_stops[:-1:rounds].sum()) / electrons - 0.9e-9 * before.max()
 
     def potential(points: Array) -> Array:
+        """Return u at points (K, 1)."""
         step = np.searchsorted(stops[1:-1], points[:, 0])
         return at_stops[step] - before[step] + felt(step, points[:, 0])
 
@@ -68,10 +73,11 @@ PROOFS = {
     "smeared": smeared_potential,
     "line": _line,
 }
+"""These rebuild a density's potential, by the name of its proof."""
 
 
 def potential_of(run: Stored, deadline: float | None = None) -> Potential:
-    """The stored potential. Its pairs, if it has any, are checked only with a `deadline`."""
+    """Return the stored potential. Its pairs, if it has any, are checked only with a `deadline`."""
     require(run.summary["continuum_proof"] in PROOFS, "the density's proof is of an unknown kind")
     potential = PROOFS[run.summary["continuum_proof"]](run, deadline)
     return lambda points: np.concatenate(
@@ -80,8 +86,11 @@ def potential_of(run: Stored, deadline: float | None = None) -> Potential:
 
 
 def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) -> None:
-    """The integral, less each box's difference between two rules, and less the misplaced mass at
-    the worst price.
+    """Fail unless the potential is feasible, and its integral less the margin covers the lower
+    bound.
+
+    The margin is each box's difference between two rules, and the misplaced mass at the worst
+    price.
     """
     claimed = run.number(run.summary["continuum_lower"])
     potential = potential_of(run, deadline)
@@ -116,6 +125,9 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
 
 
 def check_density_summary(run: Stored) -> None:
+    """Fail unless the density's gap, W_inf and their errors follow from its bounds and its Hartree
+    energy.
+    """
     summary = run.summary
     lower, upper = (
         summary[key] if summary[key] is None else run.number(summary[key])
@@ -154,7 +166,7 @@ def check_density_summary(run: Stored) -> None:
 
 
 def check_sites(run: Stored, rule: Rule) -> None:
-    """That they stand in for the density of this rule.
+    """Fail unless the sites have about the mean of this rule's density.
 
     Its tail may have no mean, so both are clipped to its bulk.
     """

@@ -16,9 +16,8 @@ from scelab.errors import InputError
 Array = NDArray[Any]
 Potential = Callable[[Array], Array]
 
-# The rounding error allowed for, as a share of the size of the terms: over 2000 units in the last
-# place.
 SLOP = 5e-13
+"""This share of the size of the terms is allowed for rounding. It is over 2000 units of it."""
 PARAMETERS = {
     "coulomb": "",
     "matrix": "",
@@ -26,6 +25,7 @@ PARAMETERS = {
     "riesz": "exponent",
     "yukawa": "screening",
 }
+"""These are the kinds of cost, each with the name of its parameter."""
 LARGEST = 1e100
 """No stored number may be larger, so that no product in a check can overflow."""
 
@@ -39,15 +39,21 @@ class OutOfTime(Exception):
 
 
 def require(holds: Any, otherwise: str) -> None:
+    """Fail the claim that is being checked, with the reason `otherwise`, unless a
+    condition holds.
+    """
     if not holds:
         raise Failure(otherwise)
 
 
 def _not_a_number(word: str) -> None:
+    """Refuse a NaN or an infinity in result.json."""
     raise ValueError(f"result.json holds {word}")
 
 
 class Stored:
+    """The summary and the arrays in a run's folder. Nothing in them is trusted."""
+
     def __init__(self, folder: Path) -> None:
         if not (folder / "result.json").is_file():
             raise InputError(
@@ -114,6 +120,7 @@ class Stored:
             raise OutOfTime("the check was abandoned")
 
     def number(self, value: Any) -> Any:
+        """Return a stored value, and fail unless it is a number of moderate size."""
         require(
             type(value) in (int, float) and abs(value) <= LARGEST**2,
             f"{value!r:.30} is not a usable number",
@@ -121,7 +128,11 @@ class Stored:
         return value
 
     def array(self, name: str, *shape: int) -> Array:
-        """An array of moderate numbers, in double precision. A length of -1 may be anything."""
+        """Return a stored array in double precision, and fail unless it has this shape and moderate
+        numbers.
+
+        A length of -1 may be anything.
+        """
         require(name in self.arrays, f"the array `{name}` is missing")
         self.checkpoint()
         self.arrays_read.add(name)
@@ -137,12 +148,14 @@ class Stored:
 
     @cached_property
     def matrix(self) -> Array:
+        """This (L, L) is the stored cost matrix, which must be symmetric."""
         matrix = self.array("cost_matrix", self.sites, self.sites)
         require((matrix == matrix.T).all(), "the cost matrix is not symmetric")
         return matrix
 
     @cached_property
     def cost_range(self) -> tuple[float, float]:
+        """These are the least and the greatest cost of any pair, with zero counted among them."""
         if self.summary["cost"]["kind"] == "matrix":
             return min(float(self.matrix.min()), 0.0), max(float(self.matrix.max()), 0.0)
         from scipy.spatial import KDTree
@@ -150,6 +163,9 @@ class Stored:
         return 0.0, float(self.cost_at(KDTree(self.points).query(self.points, [2])[0].min() ** 2))
 
     def configurations(self, name: str) -> Array:
+        """Return the named configurations with their sites sorted, and fail unless each is N
+        distinct sites.
+        """
         rows = np.sort(self.array(name, -1, self.electrons), axis=1)
         inside = (
             len(rows)
@@ -164,7 +180,7 @@ class Stored:
         return rows.astype(np.int64)
 
     def cost_at(self, squared: Any) -> Array:
-        """The cost at a squared distance."""
+        """Return the cost at a squared distance, in hartree."""
         self.checkpoint()
         cost = self.summary["cost"]
         distance = np.sqrt(squared + cost.get("softening", 0) ** 2)
@@ -174,9 +190,11 @@ class Stored:
     def cost(
         self, first: Array, second: Array, precision: type = float, cap: float = LARGEST
     ) -> Array:
-        """C between the sites `first` and `second`, which broadcast. Zero where they are the same.
+        """Return C between the sites `first` and `second`, which broadcast.
 
-        A lower bound that holds with the costs lowered to `cap` holds without.
+        It is zero where they are the same.
+
+        Costs are lowered to `cap`, since a lower bound that holds with that also holds without.
         """
         if self.summary["cost"]["kind"] == "matrix":
             values = self.matrix[first, second]
@@ -187,13 +205,13 @@ class Stored:
         return np.where(first == second, 0.0, np.minimum(values, cap))
 
     def cost_rows(self) -> Any:
-        """The matrix C, some rows at a time, as (their numbers, the rows)."""
+        """Yield the matrix C some rows at a time, each with the rows' numbers."""
         everyone = np.arange(self.sites)
         for some in np.array_split(everyone, 1 + self.sites**2 // 500_000):
             yield some, self.cost(some[:, None], everyone)
 
     def energies(self, configurations: Array, precision: type = float) -> tuple[Array, float]:
-        """E(s) for each row at the true costs, and the dearest pair of all."""
+        """Return E(s) for each configuration at the true costs, and the dearest pair of all."""
         total: Array = np.zeros(len(configurations), precision)
         dearest = 0.0
         for k in range(1, self.electrons):
@@ -203,7 +221,9 @@ class Stored:
         return total, dearest
 
     def kinetic_matrix(self) -> Any:
-        """Minus half the three-point Laplacian, as a sparse matrix."""
+        """Return minus half the three-point Laplacian as a sparse matrix, and fail unless the grid
+        is even.
+        """
         from scipy import sparse
 
         axes = [np.unique(column) for column in self.points.T]
@@ -231,7 +251,7 @@ class Stored:
 
     @property
     def capacity(self) -> int:
-        """Electrons to an orbital, or 0 without kinetic energy."""
+        """This is the number of electrons that an orbital holds, or 0 without kinetic energy."""
         return int(
             {"none": 0, "kohn-sham": 2, "weizsacker": self.electrons}[self.summary["kinetic"]]
         )

@@ -13,37 +13,51 @@ from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.tools import compiled, roughly_compiled, threaded
 
 GROUP = 16
+"""This many Plummer spheres follow one another in a group, and from afar count as one."""
 LANES = 32
+"""Lists of terms are padded to a multiple of this, so that they fill whole vectors."""
 MOST_SPHERES = 96
+"""A swept charge is a mixture of at most this many spheres."""
 SINGLE = 2.0**-24
+"""This is the unit of rounding in single precision."""
 ONE = np.float32(1)
+"""This constant keeps the arithmetic in single precision."""
 HALF = np.float32(0.5)
+"""This constant does the same."""
 
 
 @compiled
 def _inverted(plummers: Array, point: Array, unit: float, out: Array) -> None:
-    """Each Plummer sphere under inversion about the point: its centre, width and charge."""
+    """Write to `out` each Plummer sphere's centre, width and charge under inversion about the
+    point.
+
+    Lengths are first multiplied by `unit`.
+    """
     for j in range(plummers.shape[1]):
         x = np.float32((plummers[0, j] - point[0]) * unit)
         y = np.float32((plummers[1, j] - point[1]) * unit)
         z = np.float32((plummers[2, j] - point[2]) * unit)
         width = np.float32(plummers[3, j] * unit)
         factor = ONE / (x * x + y * y + z * z + width * width)
-        out[0, j], out[1, j], out[2, j], out[3, j] = (
-            x * factor,
-            y * factor,
-            z * factor,
-            width * factor,
-        )
+        out[0, j] = x * factor
+        out[1, j] = y * factor
+        out[2, j] = z * factor
+        out[3, j] = width * factor
         out[4, j] = np.float32(plummers[4, j]) * np.sqrt(factor)
 
 
 @compiled
 def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
-    """D(mu, eta) - D(mu, mu) / 2, for `shares` of `spheres` with rising L. Two repel by at most 1 /
-    max(L, L').
+    """Return a lower bound on D(mu, eta) - D(mu, mu) / 2, where mu has these `shares` of the
+    `spheres`.
+
+    Their lengths L rise, and two repel by at most 1 / max(L, L'). `terms` is the inverted eta, and
+    `sums` is scratch space.
     """
-    sums[:], held, value, roundings = 0, 0.0, 0.0, 0.0
+    sums[:] = 0
+    held = 0.0
+    value = 0.0
+    roundings = 0.0
     for k in range(len(shares)):
         if not shares[k] > 0:
             continue
@@ -77,7 +91,9 @@ def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
 def _newton_step(
     terms: Array, count: int, length: float, offset: Array, step: Array
 ) -> tuple[float, float]:
-    """A sphere's energy H and what the `step` in its `offset` t should gain."""
+    """Write to `step` Newton's step for a sphere's `offset` t, and return its energy H and the
+    expected gain.
+    """
     scale = np.float32(length)
     tx = np.float32(offset[0])
     ty = np.float32(offset[1])
@@ -129,7 +145,10 @@ def _newton_step(
 
 @compiled
 def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -> None:
-    """Raises the H of a sphere, which is a row of L, t and H."""
+    """Move a sphere, which is a row of L, t and H, to raise its H.
+
+    `trial` and `step` are scratch space.
+    """
     sphere[4] = -np.inf
     for axis in range(3):
         trial[axis] = sphere[1 + axis]
@@ -139,10 +158,8 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
         settled = better and gain < 1e-3 and step[0] ** 2 + step[1] ** 2 + step[2] ** 2 < 0.01
         for axis in range(3):
             if better:
-                sphere[1 + axis], trial[axis] = (
-                    trial[axis] + settled * step[axis],
-                    trial[axis] + step[axis],
-                )
+                sphere[1 + axis] = trial[axis] + settled * step[axis]
+                trial[axis] += step[axis]
             else:
                 trial[axis] = sphere[1 + axis] + (trial[axis] - sphere[1 + axis]) / 3
         if better:
@@ -153,8 +170,9 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
 
 @compiled
 def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
-    """Fills `spheres` with rising L, and returns their shares: the steps of the isotonic slope of H
-    against 1 / L.
+    """Fill `spheres` with rising lengths L, and return their shares of the swept charge.
+
+    The shares are the steps of the isotonic slope of H against 1 / L.
     """
     slopes = np.zeros(MOST_SPHERES + 1)
     top = -1
@@ -170,11 +188,10 @@ def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
             sphere[1 + axis] = last[1 + axis] + (length - last[0]) * trend[axis]
         _climb(terms, count, sphere, trial, move)
         for axis in range(3):
-            trend[axis], last[1 + axis] = (
-                (sphere[1 + axis] - last[1 + axis]) / (length - last[0]),
-                sphere[1 + axis],
-            )
-        last[0], slope = length, 0.0
+            trend[axis] = (sphere[1 + axis] - last[1 + axis]) / (length - last[0])
+            last[1 + axis] = sphere[1 + axis]
+        last[0] = length
+        slope = 0.0
         while top >= 0:
             slope = (spheres[top, 4] - sphere[4]) / (1 / spheres[top, 0] - 1 / length)
             if top == 0 or slope > slopes[top]:
@@ -187,16 +204,23 @@ def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
         if slope >= 1:
             break
         length *= 1 + min(0.3, step * max(slope, 1e-9) ** (-2 / 3))
-    slopes[top + 1], shares, held = spheres[top, 4] * spheres[top, 0], np.zeros(top + 1), 0.0
+    slopes[top + 1] = spheres[top, 4] * spheres[top, 0]
+    shares = np.zeros(top + 1)
+    held = 0.0
     for k in range(top + 1):
         if slopes[k + 1] > held:
-            shares[k], held = min(slopes[k + 1], 1.0) - held, min(slopes[k + 1], 1.0)
+            enclosed = min(slopes[k + 1], 1.0)
+            shares[k] = enclosed - held
+            held = enclosed
     return shares
 
 
 @compiled
 def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Array:
-    """The search sees each far group as one term. Lengths are in units of the hole."""
+    """Return D(mu, eta) - D(mu, mu) / 2 at each point, for a good swept charge mu.
+
+    The search for mu sees each far group as one term. Lengths are in units of the hole.
+    """
     values = np.empty(len(points))
     spheres = np.empty((MOST_SPHERES, 5))
     size = plummers.shape[1]
@@ -232,7 +256,7 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
 
 @compiled
 def _self_energy(plummers: Array, rows: Array) -> float:
-    """What these rows add to D(eta, eta) / 2, with an allowance for rounding.
+    """Return what these rows of spheres add to D(eta, eta) / 2, with an allowance for rounding.
 
     By inversion, two Plummer spheres repel as concentric ones do, with the same product of widths
     and sum of squares. That is an elliptic integral, and it is summed here by the
@@ -251,7 +275,9 @@ def _self_energy(plummers: Array, rows: Array) -> float:
             ratio = 1.0
             weight = 1.0
             while high - low > 1e-14 * high:
-                high, low = (high + low) / 2, math.sqrt(high * low)
+                geometric_mean = math.sqrt(high * low)
+                high = (high + low) / 2
+                low = geometric_mean
                 ratio = ratio * ratio * first / (4 * high)
                 weight = 2 * weight
                 series += weight * ratio * ratio
@@ -266,8 +292,9 @@ def _self_energy(plummers: Array, rows: Array) -> float:
 
 
 def swept_potential(run: Stored, deadline: float | None) -> Potential:
-    """Feasible for any Plummer spheres, since no swept charge has more potential than
-    its electron.
+    """Return the potential of the stored Plummer spheres.
+
+    It is feasible for any spheres, since no swept charge has more potential than its electron.
     """
     plummers = np.ascontiguousarray(run.array("space_plummers", 5, -1))
     holes = run.array("space_holes", plummers.shape[1] / GROUP)

@@ -11,17 +11,21 @@ from scelab.runtime.machine import threads
 
 
 def threaded(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Return the results of `work` on each item, computed on all threads."""
     with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(work, items))
 
 
 def compiled(function: Callable[..., Any], fastmath: Any = False) -> Callable[..., Any]:
-    """In strict floating point."""
+    """Return the function compiled, in strict floating point unless `fastmath` says otherwise."""
     from scelab.runtime.cache import cached_jit
 
     return cached_jit(function, nogil=True, error_model="numpy", fastmath=fastmath)
 
 
 def roughly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a search that no proof rests on. Its sums may be reordered, and its roots approximate."""
+    """Return the function compiled for a search that no proof rests on.
+
+    Its sums may be reordered, and its roots approximate.
+    """
     return compiled(function, {"reassoc", "contract", "arcp", "afn", "nsz"})

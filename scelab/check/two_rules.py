@@ -17,15 +17,18 @@ AGREEMENT = 1e-5
 
 
 def rules_of(run: Stored) -> list[Rule]:
-    """Bare points have only one."""
+    """Return the run's two stored rules. Bare points have only one."""
     return [
         rule_of(run, prefix) for prefix in ("rule_", "rule2_") if f"{prefix}masses" in run.arrays
     ]
 
 
 def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) -> float:
-    """Each pair of parts repels by the cost between their means, plus half its curvature along
-    their covariances.
+    """Return the mean energy of configurations of cells, whose parts have these `means` and
+    `spreads`.
+
+    Each pair of parts repels by the cost between their means, plus half its curvature along their
+    covariances.
     """
     cost = run.summary["cost"]
     parts = len(means) // configurations.size
@@ -34,6 +37,7 @@ def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) ->
     screening = cost.get("screening", 0)
 
     def block(rows: Array) -> float:
+        """Return the summed repulsion of all pairs of parts in some configurations."""
         members = (rows[:, :, None] * parts + np.arange(parts)).reshape(len(rows), -1)
         total = 0.0
         places = means[members]
@@ -61,6 +65,7 @@ def _energy(run: Stored, configurations: Array, means: Array, spreads: Array) ->
 
 
 def check_expanded_plan(run: Stored) -> None:
+    """Fail unless the upper bound covers the plan's energy on the second rule, with its margin."""
     claimed = run.number(run.summary["continuum_upper"])
     rules = rules_of(run)
     if len(rules) == 2:
@@ -81,12 +86,16 @@ def check_expanded_plan(run: Stored) -> None:
 
 
 def _means_on_cells(means: Array, spreads: Array, function: Potential) -> Array:
+    """Return a function's mean on each cell, by six points with the cell's mean and covariance."""
     variances, directions = np.linalg.eigh(spreads)
     arms = [directions[:, :, k] * np.sqrt(3 * np.maximum(variances[:, [k]], 0)) for k in range(3)]
     return np.mean([function(means + sign * arm) for arm in arms for sign in (1, -1)], axis=0)
 
 
 def check_lower_on_two_rules(run: Stored, deadline: float) -> None:
+    """Fail unless the potential's integral on the second rule, less its margin, covers the lower
+    bound.
+    """
     claimed = run.number(run.summary["continuum_lower"])
     potential = potential_of(run, deadline)
     rules = rules_of(run)

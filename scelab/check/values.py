@@ -13,6 +13,7 @@ AGREEMENT = 1e-10
 
 
 def given_occupation(run: Stored) -> Array:
+    """Return the stored occupation, and fail unless it is one of N electrons."""
     occupation = run.array("occupation", run.sites)
     valid = (
         occupation.min() >= 0
@@ -24,6 +25,9 @@ def given_occupation(run: Stored) -> Array:
 
 
 def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers_name: str) -> None:
+    """Fail unless the `claimed` bound is what this potential proves, once it is known to be
+    feasible.
+    """
     run.number(claimed)
     if run.is_transport:
         terms = potential * given_occupation(run)
@@ -59,6 +63,7 @@ def check_lower_value(run: Stored, claimed: float, potential: Array, multipliers
 
 
 def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
+    """Fail unless the plan stored with this prefix is feasible, and has the `claimed` energy."""
     configurations = run.configurations(f"{prefix}configurations")
     weights = run.array(f"{prefix}weights", len(configurations))
     require(
@@ -127,7 +132,10 @@ def check_upper_value(run: Stored, claimed: float, prefix: str) -> None:
 
 
 def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
-    """The orbitals' occupation and kinetic energy, and the size of the terms in the latter."""
+    """Return the stored orbitals' occupation, their kinetic energy, and the size of its terms.
+
+    The check fails unless they are a state of N electrons.
+    """
     orbitals = run.array(f"{prefix}orbitals", run.sites, -1)
     fillings = run.array(f"{prefix}fillings", orbitals.shape[1])
     require(
@@ -148,7 +156,11 @@ def _orbital_state(run: Stored, prefix: str) -> tuple[Array, float, float]:
 
 
 def check_levels(run: Stored, levels: Array, fillings: Array, error: float) -> None:
-    """`levels` are those of the stored potential, before its value at infinity is taken off."""
+    """Fail unless the stated eigenvalues and the HOMO are these `levels`, within a relative
+    `error`.
+
+    The levels are those of the stored potential, before its value at infinity is taken off.
+    """
     stated = np.array([run.number(level) for level in run.summary["eigenvalues"]])
     expected = levels[: len(stated)] - (run.summary["potential_at_infinity"] or 0)
     same = (np.abs(stated - expected) <= error * (1 + np.abs(levels[: len(stated)]))).all()
@@ -160,6 +172,7 @@ def check_levels(run: Stored, levels: Array, fillings: Array, error: float) -> N
 
 
 def check_levels_on_sites(run: Stored) -> None:
+    """Diagonalise the stored potential on the sites, and fail unless it has the stated levels."""
     matrix, values = constraints_of(run)
     field = (
         run.array("potential", run.sites)

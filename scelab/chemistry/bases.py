@@ -16,7 +16,7 @@ CORE_POTENTIALS = {
     r"def2mtzvpp?": "def2svp",
     r"qavgvszps": "ecpqvszp",
 }
-"""The families whose potentials PySCF keeps under another name.
+"""PySCF keeps the potentials of these families under another name.
 
 Names are as it spells them, without dashes.
 """
@@ -26,10 +26,16 @@ REFUSED = {
     ),
     r".*gth.*": "is made for GTH pseudopotentials, which depend on the functional",
 }
+"""These families of bases are refused, each for its reason."""
 VALENCE_BEYOND_KRYPTON = r"(ma)?def2.*|pob.*"
-"""Their lanthanide sets are nearly tight enough to pass for all-electron ones."""
+"""These families need a core potential beyond krypton.
+
+Their lanthanide sets are nearly tight enough to pass for all-electron ones.
+"""
 RELATIVISTIC = r"ano(rcc)?|.*dk[h3]?"
+"""These families are contracted for a relativistic Hamiltonian."""
 KRYPTON = 36
+"""This is krypton's atomic number."""
 AUGMENTED = r"(?:ma|aug|jun|jul|may|apr)(.+)"
 """Such a basis adds diffuse functions to the one that the rest of its name stands for."""
 CARTESIAN_BY_CONVENTION = r"[346]\d1(?!1).*"
@@ -37,6 +43,9 @@ CARTESIAN_BY_CONVENTION = r"[346]\d1(?!1).*"
 
 
 def plain_name(name: str) -> str:
+    """Return a basis's name in lower case, without separators or the prefix for
+    uncontracting it.
+    """
     return re.sub(r"[-_ ]", "", name.lower()).removeprefix("unc")
 
 
@@ -91,7 +100,10 @@ def _functions_by_order(shells: Any) -> Counter[int]:
 
 
 def load_basis(name: str, elements: set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The shells of each element, and the core potential of each that has one."""
+    """Return each element's shells in the named basis, and the core potential of each that has one.
+
+    A basis that is unknown, incomplete or not made for orbitals is refused.
+    """
     from pyscf import gto
 
     plain = potential = plain_name(name)
@@ -109,11 +121,8 @@ def load_basis(name: str, elements: set[str]) -> tuple[dict[str, Any], dict[str,
             f"PySCF has no basis `{name:.60}` for {', '.join(lacking)}. Name one of its own, such"
             " as def2-svp."
         )
-    cores = {
-        element: core
-        for element in elements
-        if (core := _looked_up(gto.basis.load_ecp, potential, element))
-    }
+    found = {element: _looked_up(gto.basis.load_ecp, potential, element) for element in elements}
+    cores = {element: core for element, core in found.items() if core}
     if re.fullmatch(VALENCE_BEYOND_KRYPTON, plain):
         require_cores(
             name, [element for element in elements - set(cores) if gto.charge(element) > KRYPTON]
@@ -122,6 +131,7 @@ def load_basis(name: str, elements: set[str]) -> tuple[dict[str, Any], dict[str,
 
 
 def require_cores(name: str, lacking: list[str]) -> None:
+    """Refuse a basis if some elements are `lacking` the core potential that it is made for."""
     if lacking:
         raise InputError(
             f"The basis `{name:.60}` is made for a core potential on {', '.join(sorted(lacking))},"
@@ -131,15 +141,17 @@ def require_cores(name: str, lacking: list[str]) -> None:
 
 
 def _shells(name: str, element: str) -> Any:
+    """Return an element's shells in the named basis, in PySCF's form."""
     from pyscf import gto
 
     return gto.format_basis({element: name})[element]
 
 
 def _looked_up(load: Any, name: str, element: str) -> Any:
-    """None if PySCF has no such entry.
+    """Return what `load` finds in PySCF's library for a name and an element, or None.
 
-    It would rather read a file of that name, and ignores a trailing dash.
+    PySCF would rather read a file of that name. It ignores a trailing dash, so one is added to
+    prevent that.
     """
     if not re.fullmatch(r"[\w+*(), -]{1,60}", name):
         return None

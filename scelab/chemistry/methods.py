@@ -14,12 +14,16 @@ from typing import Literal
 from scelab.errors import InputError
 
 Reference = Literal["restricted", "unrestricted"]
+"""A mean field has the same orbitals for both spins, or has not."""
 
 WAVEFUNCTION_METHODS = ("hf", "mp2", "ccsd", "fci")
+"""Any other name is taken for a density functional."""
 PREFIXES: dict[str, Reference] = {"r": "restricted", "ro": "restricted", "u": "unrestricted"}
+"""These prefixes of a method's name choose its reference."""
 DISPERSION_SUFFIX = re.compile(
     r"[-_ +]g?(d[234]?(?:[-(]?(?:m?bj|m|zero|0|op)m?\)?)?(?:[-(]?(?:atm|2b)\)?)?)$"
 )
+"""This pattern finds a dispersion correction at the end of a name."""
 REFITTED_WITH_DISPERSION = {
     r"wb97x[-_]?d2?": "hyb_gga_xc_wb97x_d",
     r"wb97x[-_]?d3(\(?(0|zero)\)?)?": "hyb_gga_xc_wb97x_d3",
@@ -30,9 +34,11 @@ REFITTED_WITH_DISPERSION = {
 }
 """In these names the suffix also selects other parameters, so it cannot simply be taken off."""
 REFITTED_FAMILIES = ("wb97x", "wb97m", "b97m", "b97")
+"""With any other suffix than those above, these functionals are refused."""
 HAS_ENERGY_FLAG = 1
 """This is XC_FLAGS_HAVE_EXC in libxc's header."""
 UNPOLARISED = 1
+"""This is XC_UNPOLARIZED in libxc's header."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Method:
     """A method that PySCF can run, with what the user should be told about its name."""
 
     name: str
-    """The name as it was given, in lower case."""
+    """This is the name as it was given, in lower case."""
     kind: str
     """This is hf, mp2, ccsd, fci or dft."""
     reference: Reference | None = None
@@ -53,7 +59,7 @@ class Method:
 
     @property
     def description(self) -> str:
-        """The name, followed for a functional by its parts as libxc calls them."""
+        """This is the name, followed for a functional by its parts as libxc calls them."""
         if self.kind != "dft":
             return self.kind
         return f"{self.name} ({libxc_formula(self.functional)})"
@@ -89,6 +95,9 @@ def libxc_formula(functional: str) -> str:
 
 
 def _without_prefix(name: str) -> Method | None:
+    """Return the method of a name that has no prefix for its reference, or None if it
+    is unknown.
+    """
     if name in WAVEFUNCTION_METHODS:
         return Method(name, kind=name)
     for pattern, refitted in REFITTED_WITH_DISPERSION.items():
@@ -101,15 +110,16 @@ def _without_prefix(name: str) -> Method | None:
     if functional := _spelling_for_pyscf(name):
         return _checked_functional(name, functional)
     suffix = DISPERSION_SUFFIX.search(name)
-    if not suffix or (bare := name[: suffix.start()]) in REFITTED_FAMILIES:
+    if not suffix or name[: suffix.start()] in REFITTED_FAMILIES:
         return None
-    method = _without_prefix(bare)
+    method = _without_prefix(name[: suffix.start()])
     if method is None:
         return None
     return replace(method, notes=(*method.notes, _dispersion_note(name)))
 
 
 def _dispersion_note(name: str) -> str:
+    """Return the note that a method's dispersion correction was left out."""
     return (
         f"The dispersion correction of {name} does not change the density. It was left out, and is"
         " not in the energy."
@@ -157,6 +167,7 @@ def _parts_of(functional: str) -> list[int] | None:
 
 
 def _libxc_name(number: int) -> str:
+    """Return libxc's name for the functional with this number, or an empty one if it has none."""
     from pyscf.dft import libxc
 
     names = (name for name, known in libxc.available_libxc_functionals().items() if known == number)
@@ -169,6 +180,10 @@ def _role(number: int) -> str:
 
 
 def _checked_functional(name: str, functional: str) -> Method:
+    """Return the method for a `functional` in PySCF's spelling, which the user called `name`.
+
+    One that PySCF cannot run is refused, and one that lacks exchange or correlation gets a warning.
+    """
     from pyscf.dft import libxc
 
     parts = _parts_of(functional) or []
@@ -199,7 +214,10 @@ def _checked_functional(name: str, functional: str) -> Method:
 
 
 def _has_energy(number: int) -> bool:
-    """Ask libxc, which aborts the whole process if it is asked for an energy that it lacks."""
+    """Say whether libxc has an energy for this functional.
+
+    It aborts the whole process if it is asked for one that it lacks.
+    """
     from pyscf.dft import libxc
 
     library = ctypes.CDLL(libxc._itrf._name)

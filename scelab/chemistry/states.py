@@ -1,6 +1,6 @@
-"""The state that a chemist means by a method's name: the lowest of the molecule's spin.
+"""The state that a chemist means by a method's name, which is the lowest of the molecule's spin.
 
-A failure is refused.
+A calculation that fails to find it is refused.
 """
 
 import math
@@ -17,41 +17,47 @@ from scelab.model.density import WeakLimit
 from scelab.runtime.memory import require_memory
 
 CONVERGENCE = 1e-10
-"""Hartree. The density's error is about its square root."""
+"""Energies are converged to this many hartree. The density's error is about its square root."""
 MOST_INSTABILITIES = 8
+"""An SCF follows at most this many instabilities downhill."""
 LEAST_DESCENT = 1e-6
-"""Hartree. Following an instability that gains less only turns an open shell in space."""
+"""Following an instability that gains fewer hartree than this only turns an open shell in space."""
 LARGE_AMPLITUDE = 0.3
 """Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found
 another root.
 """
 FCI_ROOTS = 3
-"""A search for one root stays in the symmetry of its first guess, which need not be the ground
-state's.
+"""Full CI looks for this many roots.
+
+A search for one stays in the symmetry of its first guess, which need not be the ground state's.
 """
 SPIN_PENALTY = 0.2
-"""Hartree for each unit of <S^2>. A stiffer one stalls the search."""
-SMALL_GAP = 0.15
-"""Hartree between the highest filled and the lowest empty level.
+"""A wrong spin costs this many hartree for each unit of <S^2>.
 
-Below it, a small gradient still leaves a dipole.
+A stiffer penalty stalls the search.
+"""
+SMALL_GAP = 0.15
+"""If the empty levels are within this many hartree of the filled ones, a small gradient still
+leaves a dipole.
 """
 TRY_FCI = "Use `method: fci`, or give the wavefunction file of a CASSCF calculation."
+"""This is the advice when one determinant is not enough."""
 
 
 @dataclass(frozen=True)
 class State:
-    """`matrix` is the density matrix in atomic orbitals, summed over spin.
-
-    `spin_square` is <S^2>.
-    """
+    """The state that a method has found."""
 
     description: str
+    """This names the method for the user."""
     energy: float
+    """This is the total energy, in hartree."""
     spin_square: float
+    """This is <S^2>."""
     matrix: Array
+    """This is the density matrix in atomic orbitals, summed over spin."""
     field: Any = None
-    """The mean field behind it."""
+    """This is PySCF's mean field behind the state, if it has one."""
 
 
 def solve_state(molecule: Any, method: str | Method) -> State:
@@ -79,7 +85,10 @@ def solve_state(molecule: Any, method: str | Method) -> State:
 
 
 def weak_limit(field: Any) -> WeakLimit:
-    """Of Hartree-Fock. MP2 may be far from small here: the interpolations are made to tame it."""
+    """Return the exchange energy and the MP2 correlation energy of a Hartree-Fock mean field.
+
+    MP2 may be far from small here, since the interpolations are made to tame it.
+    """
     from pyscf import mp
 
     matrix = field.make_rdm1()
@@ -109,6 +118,9 @@ def _has_double_excitations(molecule: Any) -> bool:
 
 
 def _reference_of(field: Any) -> str:
+    """Return the words for a mean field's kind: restricted, restricted open-shell or
+    unrestricted.
+    """
     from pyscf import scf
 
     if isinstance(field, scf.uhf.UHF):
@@ -117,6 +129,7 @@ def _reference_of(field: Any) -> str:
 
 
 def _mean_field(molecule: Any, method: Method) -> Any:
+    """Run the SCF that a method starts from, and return PySCF's mean field."""
     from pyscf import dft, scf
 
     restricted = method.reference == "restricted" or not (method.reference or molecule.spin)
@@ -140,7 +153,7 @@ def _mean_field(molecule: Any, method: Method) -> Any:
 
 
 def _stable(field: Any) -> Any:
-    """A minimum among determinants of its own kind.
+    """Return a mean field that is a minimum among determinants of its kind, starting from this one.
 
     An SCF may stop at a saddle, such as H+ H- for stretched H2.
     """
@@ -184,7 +197,7 @@ def _softest_rotation(field: Any) -> tuple[Any, bool]:
 
 
 def _descended(field: Any, orbitals: Any) -> Any:
-    """By Newton's method, taken as far as it will go."""
+    """Return the mean field that Newton's method reaches from these orbitals."""
     solver = field.newton().set(conv_tol_grad=1e-7, ah_lindep=1e-20, ah_conv_tol=1e-20)
     solver.kernel(orbitals, field.mo_occ)
     solver.converged = (
@@ -194,6 +207,7 @@ def _descended(field: Any, orbitals: Any) -> Any:
 
 
 def _largest_amplitude(*amplitudes: Any) -> float:
+    """Return the largest size of any amplitude, in arrays or in tuples of them for the spins."""
     blocks = [
         block
         for each in amplitudes
@@ -203,10 +217,14 @@ def _largest_amplitude(*amplitudes: Any) -> float:
 
 
 def _mp2(field: Any) -> Any:
+    """Return PySCF's MP2 solution on a mean field, and refuse one whose amplitudes are
+    not small.
+    """
     from pyscf import mp
 
     solved = mp.MP2(field).run()
-    if not (largest := _largest_amplitude(solved.t2)) < LARGE_AMPLITUDE:
+    largest = _largest_amplitude(solved.t2)
+    if not largest < LARGE_AMPLITUDE:
         raise InputError(
             f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small."
             f" {TRY_FCI}"
@@ -215,6 +233,9 @@ def _mp2(field: Any) -> Any:
 
 
 def _ccsd(field: Any) -> Any:
+    """Return PySCF's CCSD solution on a mean field, and refuse one that is unconverged
+    or excited.
+    """
     from pyscf import cc
 
     solved = cc.CCSD(field).run(max_cycle=200)
@@ -236,10 +257,14 @@ def _ccsd(field: Any) -> Any:
 
 
 CORRELATED = {"mp2": _mp2, "ccsd": _ccsd}
+"""These correlate a mean field, by the method's name."""
 
 
 def _full_ci(molecule: Any) -> State:
-    """The determinants fix only S_z, so states of higher spin are pushed up by a penalty."""
+    """Return the lowest state of the molecule's spin, by full configuration interaction.
+
+    The determinants fix only S_z, so states of higher spin are pushed up by a penalty.
+    """
     from pyscf import fci, scf
 
     size = math.prod(math.comb(molecule.nao, count) for count in molecule.nelec)

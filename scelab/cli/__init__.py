@@ -21,7 +21,10 @@ from scelab.errors import InputError
 
 
 class _Commands(click.Group):
+    """The group of commands, which turns every failure into a message and an exit code."""
+
     def invoke(self, context: click.Context) -> Any:
+        """Run the chosen command. If it fails, print why without a traceback, and exit."""
         try:
             return super().invoke(context)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
@@ -62,6 +65,7 @@ for command in (solve_ot, solve_energy, kantorovich, round_run, verify, report, 
 
 
 def main() -> None:
+    """Run the command line. This is the entry point of `scelab`."""
     # A batch system's SIGTERM should save the bounds, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

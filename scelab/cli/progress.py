@@ -15,10 +15,14 @@ if TYPE_CHECKING:
     from scelab.model.progress import Progress
 
 SECONDS_BETWEEN_LINES = 4.0
+"""Without a terminal, a line of progress is printed once in this many seconds."""
 
 
 class Ticker:
-    """Has a thread of its own, so that reading, compiling and saving are never silent either."""
+    """The line that shows the time, the bounds and the `stage` of a run.
+
+    It has a thread of its own, so that reading, compiling and saving are never silent either.
+    """
 
     def __init__(self, quiet: bool, stage: str = "reading the input") -> None:
         self.stage = stage
@@ -28,7 +32,7 @@ class Ticker:
         self._done = threading.Event()
         self._status: Any = None
         self.quantity = "E"
-        """What `lower_bound` and `upper_bound` bound."""
+        """This names what a progress's `lower_bound` and `upper_bound` bound."""
         self.leads_with_w_inf = False
 
     def __enter__(self) -> "Ticker":
@@ -47,42 +51,50 @@ class Ticker:
             self._status.stop()
 
     def _tick(self) -> None:
+        """Show the line again and again, until the run is done."""
         while not self._done.wait(0.1 if self._status else SECONDS_BETWEEN_LINES):
             self._show()
 
     def _show(self) -> None:
+        """Show the line as it stands."""
         line = f"{time.monotonic() - self._started:6.1f} s  {self._bounds}{self.stage}"
-        self._status.update(line) if self._status else click.echo(line, err=True)
+        if self._status:
+            self._status.update(line)
+        else:
+            click.echo(line, err=True)
 
     def say(self, text: str) -> None:
+        """Print a line of text that stays, above the line of progress."""
         if self._status:
             self._status.console.print(text, markup=False, highlight=False, emoji=False)
         else:
             click.echo(text, err=True)
 
     def __call__(self, progress: "Progress") -> None:
-        """The density's own bracket leads, once there is one."""
+        """Take the bounds and the stage from a solve's progress. A density's own bracket leads."""
         from scelab.model.progress import w_inf_gap
 
         name = self.quantity
-        bounds = (progress.lower_bound, progress.upper_bound)
+        lower = progress.lower_bound
+        upper = progress.upper_bound
         gap = None
         if self.leads_with_w_inf and progress.w_inf_upper is not None:
             name = "W_inf"
-            bounds = (progress.w_inf_lower, progress.w_inf_upper)
-            gap = w_inf_gap(*bounds)
+            lower = progress.w_inf_lower
+            upper = progress.w_inf_upper
+            gap = w_inf_gap(lower, upper)
         elif progress.continuum_upper is not None:
             name = "V_ee of the density"
-            bounds = (progress.continuum_lower, progress.continuum_upper)
-        lower, upper = (
-            "?" if bound is None else outwards(bound, bool(side), 8)
-            for side, bound in enumerate(bounds)
-        )
-        first = not self._bounds
+            lower = progress.continuum_lower
+            upper = progress.continuum_upper
         self.stage = method_words(progress.method)
-        if bounds[0] is not None or progress.continuum_upper is not None:
-            self._bounds = f"{lower} <= {name} <= {upper}  " + (
-                "" if gap is None else f"gap {gap:.2%}  "
-            )
-            if first and not self._quiet:
-                self._show()
+        if lower is None and progress.continuum_upper is None:
+            return
+
+        is_first = not self._bounds
+        lower_text = "?" if lower is None else outwards(lower, upper=False, digits=8)
+        upper_text = "?" if upper is None else outwards(upper, upper=True, digits=8)
+        gap_text = "" if gap is None else f"gap {gap:.2%}  "
+        self._bounds = f"{lower_text} <= {name} <= {upper_text}  {gap_text}"
+        if is_first and not self._quiet:
+            self._show()

@@ -1,4 +1,4 @@
-"""sweep."""
+"""The command `sweep`."""
 
 from collections import Counter
 from pathlib import Path
@@ -50,17 +50,17 @@ def sweep(
         for name, status, detail in run_sweep(
             cases, config, folder, force, not no_figures, scheduler, workers
         ):
-            statuses[name], ticker.stage = status, f"{len(cases) - len(statuses) - 1} runs to go"
+            statuses[name] = status
+            ticker.stage = f"{len(cases) - len(statuses)} runs to go"
             if not quiet or status == "failed" or "Warning" in detail:
                 ticker.say(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}")
     counts = Counter(statuses.values())
     text = f"{len(cases)} runs in {folder}: " + ", ".join(
         f"{count} {status}" for status, count in counts.items()
     )
-    print_and_exit(
-        statuses,
-        text,
-        as_json,
-        quiet,
-        1 if counts["failed"] or counts["interrupted"] else 3 if counts["time-limit"] else 0,
-    )
+    code = 0
+    if counts["failed"] or counts["interrupted"]:
+        code = 1
+    elif counts["time-limit"]:
+        code = 3
+    print_and_exit(statuses, text, as_json, quiet, code)

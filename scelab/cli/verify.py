@@ -1,4 +1,4 @@
-"""verify."""
+"""The command `verify`."""
 
 import textwrap
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from scelab.cli.common import PATH
 from scelab.cli.progress import Ticker
 
 LINE_WIDTH = 100
+"""Long lists are wrapped at this many columns."""
 
 
 @click.command()

@@ -14,7 +14,7 @@ NEIGHBOURS = 8
 
 
 def extend_potential(problem: Problem, potential: Array, plan: Plan, targets: Array) -> Array:
-    """An estimate of u at `targets`, which falls off as N - 1 charges do.
+    """Return an estimate of u at `targets`, which falls off as N - 1 charges do.
 
     An electron that moves from site i to x feels the others, placed as the plan has them when i is
     occupied. A feasible u(x) is at most u_i plus the work done against them, so we take the least

@@ -9,7 +9,12 @@ LEAST_LIKENESS = 0.65
 """A known key that is less like the given one than this is not offered in its place."""
 
 
+SAME_SECTION_BONUS = 0.15
+"""A known key in the same section as the given one counts as this much more alike."""
+
+
 def _known_keys(section: type[BaseModel], prefix: str = "") -> list[str]:
+    """Return the dotted names of all keys of a section and of those within it, after `prefix`."""
     keys = []
     for name, field in section.model_fields.items():
         keys.append(prefix + name)
@@ -19,31 +24,35 @@ def _known_keys(section: type[BaseModel], prefix: str = "") -> list[str]:
     return keys
 
 
+def _unknown_key(key: str, fault: Any, schema: type[BaseModel]) -> str:
+    """Return the message for an unknown key, with the known one that was most likely meant."""
+    if fault["input"] is None:
+        return (
+            f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value"
+            " with a comma."
+        )
+    *parents, name = (part for part in fault["loc"] if isinstance(part, str))
+
+    def likeness(known: str) -> float:
+        """Return how much a known key resembles the given one, from zero to just above one."""
+        *section, last = known.split(".")
+        spelling = difflib.SequenceMatcher(None, name[:80], last).ratio()
+        return spelling + SAME_SECTION_BONUS * (section == parents)
+
+    known_keys = _known_keys(schema)
+    nearest = max(known_keys, key=likeness)
+    if likeness(nearest) >= LEAST_LIKENESS:
+        return f"Unknown key `{key:.80}`. Did you mean `{nearest}`?"
+    siblings = [known.split(".")[-1] for known in known_keys if known.split(".")[:-1] == parents]
+    return f"Unknown key `{key:.80}`. The keys here are {', '.join(siblings)}."
+
+
 def explain(fault: Any, schema: type[BaseModel]) -> str:
+    """Return the message for one of pydantic's faults in a config, with its cause and its fix."""
     key = ".".join(str(part) for part in fault["loc"])
     given = fault["input"]
     if fault["type"] == "extra_forbidden":
-        if given is None:
-            return (
-                f"Unknown key `{key:.80}`, with no value. Inside braces, put quotes around a value"
-                " with a comma."
-            )
-        *parents, name = (part for part in fault["loc"] if isinstance(part, str))
-
-        def likeness(known: str) -> float:
-            *section, last = known.split(".")
-            return difflib.SequenceMatcher(None, name[:80], last).ratio() + 0.15 * (
-                section == parents
-            )
-
-        known_keys = _known_keys(schema)
-        nearest = max(known_keys, key=likeness)
-        if likeness(nearest) >= LEAST_LIKENESS:
-            return f"Unknown key `{key:.80}`. Did you mean `{nearest}`?"
-        siblings = [
-            known.split(".")[-1] for known in known_keys if known.split(".")[:-1] == parents
-        ]
-        return f"Unknown key `{key:.80}`. The keys here are {', '.join(siblings)}."
+        return _unknown_key(key, fault, schema)
     if fault["type"] == "missing":
         return f"The config has no `{key}`. Add it."
     if fault["type"] == "model_type":

@@ -1,4 +1,4 @@
-"""The config: its keys and their defaults, and reading one."""
+"""The keys of a config with their defaults, and how a config is read."""
 
 import re
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from scelab.inputs.documents import parse_yaml, plain_key
 from scelab.inputs.formats import (
     FORMATS,
     KNOWN,
+    Format,
     format_by_name,
     format_of,
     geometry_format,
@@ -25,6 +26,7 @@ from scelab.sites.kinetic import KineticKind
 
 
 def _no_truth_value(value: Any) -> Any:
+    """Refuse `true` or `false` where a number belongs, since Python would take it as 1 or 0."""
     if isinstance(value, bool):
         raise ValueError("expected a number")
     return value
@@ -43,27 +45,45 @@ def _basis_names(value: Any) -> Any:
     raise ValueError("give a name, or a name for each element, as in {O: cc-pvdz, default: sto-3g}")
 
 
-Word = BeforeValidator(
-    lambda value: plain_key(value).replace("_", "-") if isinstance(value, str) else value
-)
+def _plain_word(value: Any) -> Any:
+    """Return a word in lower case and with hyphens, as the choices are spelled."""
+    return plain_key(value).replace("_", "-") if isinstance(value, str) else value
+
+
+def _as_text(value: Any) -> Any:
+    """Return a number as text, since a formula such as `1` reaches us as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+def _in_lower_case(value: Any) -> Any:
+    """Return text in lower case, and anything else as it is."""
+    return value.lower() if isinstance(value, str) else value
+
+
+Word = BeforeValidator(_plain_word)
 Whole = Annotated[int, BeforeValidator(_no_truth_value)]
 Real = Annotated[float, BeforeValidator(_no_truth_value)]
-Text = Annotated[
-    str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)
-]
+Text = Annotated[str, BeforeValidator(_as_text)]
 Units = Annotated[Literal["bohr", "angstrom"], Word]
 DEFAULTS = Settings()
+"""A config's solver keys default to these settings."""
 SMALL_TABLE = 100_000
-"""Bytes. A smaller table, given without a config, is solved on its own points."""
+"""A table of fewer bytes than this, given without a config, is solved on its own points."""
+MOST_CONFIG_BYTES = 2**20
+"""A config may have at most this many bytes."""
 FILE_KEYS = {"marginal": "file", "external": "file", "cost": "file", "molecule": "atoms"}
+"""These are the keys that may name an input file, by their section."""
 
 
 class Section(BaseModel):
+    """A mapping in a config. It refuses unknown keys, and numbers that are not finite."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
     def _empty_means_default(cls, given: Any) -> Any:
+        """Drop the known keys that have no value, so that they take their defaults."""
         if not isinstance(given, dict):
             return given
         return {
@@ -73,17 +93,23 @@ class Section(BaseModel):
         }
 
     def _require_one_of(self, *names: str) -> None:
+        """Refuse the section unless exactly one of these keys is given."""
         if sum(getattr(self, name) is not None for name in names) != 1:
             raise ValueError(f"give exactly one of {', '.join(names)}")
 
 
 class GridSection(Section):
+    """The key `grid`, which is an even grid with this many `points` along each axis of a `box` in
+    bohr.
+    """
+
     dimension: Whole = Field(1, ge=1, le=3)
     points: Whole = Field(ge=2)
     box: tuple[Real, Real] = (-2.0, 2.0)
 
     @model_validator(mode="after")
     def _ordered(self) -> "GridSection":
+        """Refuse a box whose ends are out of order or absurdly far."""
         if not -1e100 < self.box[0] < self.box[1] < 1e100:
             raise ValueError(
                 "give `box` as [low, high], with low below high and both under 1e100 in size"
@@ -92,6 +118,8 @@ class GridSection(Section):
 
 
 class MarginalSection(Section):
+    """The key `marginal`, which gives a density by a formula or a file, and says how to read it."""
+
     formula: Text | None = None
     file: Text | None = None
     dimension: Whole | None = Field(default=None, ge=1, le=3)
@@ -107,23 +135,25 @@ class MarginalSection(Section):
 
     @property
     def is_density(self) -> bool:
-        """Whether a grid or a table stands for a density, where it would otherwise give
+        """This says whether a grid or a table stands for a density, where it would otherwise give
         the sites.
         """
         return bool(self.sites or self.continuous)
 
     @property
     def ordered(self) -> bool:
-        """Whether a cost matrix refers to the order of the file's rows."""
+        """This says whether a cost matrix refers to the order of the file's rows."""
         return self._ordered
 
     def keeping_order(self, ordered: bool) -> "MarginalSection":
+        """Return a copy of the section that says whether the order of the file's rows matters."""
         copy = self.model_copy()
         copy._ordered = ordered
         return copy
 
     @model_validator(mode="after")
     def _one_source(self) -> "MarginalSection":
+        """Refuse both a formula and a file, and keys that do not apply to the one given."""
         if self.formula is not None:
             self._require_one_of("formula", "file")
         if self.units == "angstrom" and not self.file:
@@ -140,6 +170,8 @@ class MarginalSection(Section):
 
 
 class MoleculeSection(Section):
+    """The key `molecule`, which gives the atoms, the basis, the state and the method."""
+
     atoms: Text
     units: Units = "angstrom"
     basis: Annotated[str | dict[str, str], BeforeValidator(_basis_names)]
@@ -148,16 +180,12 @@ class MoleculeSection(Section):
     multiplicity: Whole | None = Field(default=None, ge=1, exclude=True)
     """This is 2S + 1. It is stored as `spin`, so that both spellings describe the same run."""
     spin: Whole = Field(0, ge=0)
-    method: (
-        Annotated[
-            str, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
-        ]
-        | None
-    ) = None
+    method: Annotated[str, BeforeValidator(_in_lower_case)] | None = None
     correlation: bool | None = None
 
     @model_validator(mode="after")
     def _spin_from_multiplicity(self) -> "MoleculeSection":
+        """Set `spin` from `multiplicity`, and refuse the two if they disagree."""
         if self.multiplicity is None:
             return self
         unpaired = self.multiplicity - 1
@@ -172,6 +200,7 @@ class MoleculeSection(Section):
 
     @model_validator(mode="after")
     def _correlation_of_hartree_fock(self) -> "MoleculeSection":
+        """Refuse `correlation` unless the state is a Hartree-Fock one that MP2 can start from."""
         unrestricted_or_closed = self.method in ("hf", "uhf") or (
             self.method == "rhf" and not self.spin
         )
@@ -184,21 +213,29 @@ class MoleculeSection(Section):
 
     @property
     def file(self) -> str | None:
+        """This is the geometry file's name, if `atoms` is one."""
         return self.atoms if geometry_format(self.atoms) else None
 
 
 class ExternalSection(Section):
+    """The key `external`, which gives the external potential by a formula, a file or random
+    `noise`.
+    """
+
     formula: Text | None = None
     file: Text | None = None
     noise: Real | None = Field(None, ge=0)
 
     @model_validator(mode="after")
     def _one_source(self) -> "ExternalSection":
+        """Refuse the section unless it gives the potential in exactly one way."""
         self._require_one_of("formula", "file", "noise")
         return self
 
 
 class CostSection(Section):
+    """The key `cost`, which gives the repulsion between two electrons."""
+
     kind: Annotated[CostKind, Word] = "coulomb"
     softening: Real | None = None
     exponent: Real | None = None
@@ -207,17 +244,24 @@ class CostSection(Section):
 
     @model_validator(mode="after")
     def _file_with_matrix(self) -> "CostSection":
+        """Refuse a matrix without a file, and a file with any other kind of cost."""
         if (self.kind == "matrix") != bool(self.file):
             raise ValueError("`kind: matrix` and `file` go together, so give both or neither")
         return self
 
 
 class ConstraintSection(Section):
+    """One entry of `constraints`, which demands that the formula's sum over the electrons has this
+    mean.
+    """
+
     formula: Text
     value: Real
 
 
 class SolverSection(Section):
+    """The key `solver`, whose keys are those of `Settings`."""
+
     backend: Annotated[BackendName, Word] = DEFAULTS.backend
     tolerance: Real = DEFAULTS.tolerance
     gap: Real = DEFAULTS.gap
@@ -228,6 +272,8 @@ class SolverSection(Section):
 
 
 class Config(Section):
+    """A whole config, once each key has been checked."""
+
     electrons: Whole | None = None
     molecule: MoleculeSection | None = None
     grid: GridSection | None = None
@@ -244,68 +290,73 @@ class Config(Section):
 
     @property
     def settings(self) -> Settings:
+        """These are the solver's settings that the config asks for."""
         return Settings(
-            self.relaxation,
-            self.rounding,
-            self.tighten,
+            relaxation=self.relaxation,
+            rounding=self.rounding,
+            tighten=self.tighten,
             seed=self.seed,
             **self.solver.model_dump(exclude_unset=True),
         )
 
     @property
     def files(self) -> dict[str, str]:
-        """The input files, by the section that names each."""
+        """These are the input files, by the section that names each."""
         named = {name: getattr(getattr(self, name), "file", None) for name in FILE_KEYS}
         return {name: file for name, file in named.items() if file}
 
     @property
     def is_transport(self) -> bool:
-        """A molecule is a density if it names a `method`, and otherwise a KS-SCE problem."""
+        """This says whether a density is given.
+
+        A molecule gives one if it names a `method`, and is otherwise a KS-SCE problem.
+        """
         return bool(self.marginal or (self.molecule and self.molecule.method))
 
     def filled(self) -> dict[str, Any]:
-        """Plain values, with every default that applies."""
+        """Return the config as plain values, with every default that applies."""
         unused = {"kinetic", "constraints"} if self.marginal or self.molecule else set()
         values = self.model_dump(mode="json", exclude_none=True, exclude=unused)
         values["solver"]["persist"] = self.settings.persist
         return values
 
 
-def _document(path: Path) -> dict[str, Any]:
-    """A density's file stands for the config that names it.
+def _is_density_file(path: Path, form: Format) -> bool:
+    """Say whether a file of this format holds a density. A config may be called `a.txt`."""
+    if form is not FORMATS["table"]:
+        return True
+    start = read_bytes(path)[:4096].replace(b"# ", b"c")
+    return not re.search(rb"(?im)^\W*(electrons|molecule|marginal)\W*:", start)
 
-    A config may still be called `a.txt`.
-    """
+
+def _document(path: Path) -> dict[str, Any]:
+    """Return a config's values. A density or a geometry stands for the config that names it."""
     form = format_of(path)
-    named = path.suffix.lower() in (".yaml", ".yml")
-    if form and (
-        form is not FORMATS["table"]
-        or not re.search(
-            rb"(?im)^\W*(electrons|molecule|marginal)\W*:",
-            read_bytes(path)[:4096].replace(b"# ", b"c"),
-        )
-    ):
-        needs_no_key = form.counts_electrons or (
-            form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE
-        )
-        return {"marginal": {"file": path.name} | ({} if needs_no_key else {"continuous": True})}
+    if form and _is_density_file(path, form):
+        marginal: dict[str, Any] = {"file": path.name}
+        is_small_table = form is FORMATS["table"] and len(read_bytes(path)) < SMALL_TABLE
+        if not (form.counts_electrons or is_small_table):
+            marginal["continuous"] = True
+        return {"marginal": marginal}
     if geometry_format(path.name):
         return {"molecule": {"atoms": path.name}}
-    formats = f" The formats that need no config are: {KNOWN}."
+
+    named_as_yaml = path.suffix.lower() in (".yaml", ".yml")
+    formats = "" if named_as_yaml else f" The formats that need no config are: {KNOWN}."
     try:
-        document = parse_yaml(read_text(path, 2**20), str(path))
+        document = parse_yaml(read_text(path, MOST_CONFIG_BYTES), str(path))
     except InputError as error:
-        raise InputError(f"{error}{'' if named or not path.is_file() else formats}") from None
+        raise InputError(f"{error}{formats if path.is_file() else ''}") from None
     if not isinstance(document, dict):
         raise InputError(
             f"{path} is not a config. It needs lines such as `electrons: 8`, with a space after the"
-            " colon." + formats * (not named)
+            f" colon.{formats}"
         )
     return document
 
 
 def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
-    """The config file's values, with each `key.path=value` of `overrides` applied."""
+    """Return the config file's values, with each `key.path=value` of `overrides` applied."""
     document = _document(path)
     implied = format_of(path) and "continuous" not in "".join(overrides)
     for override in overrides:
@@ -319,12 +370,16 @@ def read_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
             [plain_key(name) for name in key.split(".")],
             parse_yaml(value, f"--set {key}"),
         )
-    if implied and isinstance(marginal := document.get("marginal"), dict) and "sites" in marginal:
+    marginal = document.get("marginal")
+    if implied and isinstance(marginal, dict) and "sites" in marginal:
         marginal.pop("continuous", None)  # Naming `sites`, even as empty, asks for sites.
     return document
 
 
 def assign(document: Any, path: Sequence[str | int], value: Any) -> None:
+    """Set the entry at a `path` of keys and list indices in a document, and make any missing
+    sections.
+    """
     head: Any = path[0]
     if isinstance(document, list) and str(head).isdecimal() and int(head) < len(document):
         head = int(head)
@@ -341,6 +396,9 @@ def assign(document: Any, path: Sequence[str | int], value: Any) -> None:
 
 
 def validate(document: dict[str, Any]) -> Config:
+    """Return the config that a document gives, or refuse it with a message about its
+    first fault.
+    """
     try:
         config = Config.model_validate(document)
     except ValidationError as error:

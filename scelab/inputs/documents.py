@@ -10,19 +10,31 @@ import yaml
 from scelab.errors import InputError
 
 MOST_NODES = 20_000
+"""A document may have this many values once its aliases are expanded, which stops an alias bomb."""
 MOST_DEPTH = 20
+"""A document may be nested this deeply."""
 WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+"""These words are truth values, in any case."""
 WORDS_FOR_NOTHING = ("", "~", "null")
+"""These words mean that no value is given."""
 QUOTES = {0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'"}
+"""A word processor's curly quotes are read as straight ones."""
 INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
+"""A word of this form is a whole number, in decimal even after a leading zero."""
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+"""A word of this form is a real number."""
 
 
 def plain_key(key: str) -> str:
+    """Return a key in lower case, with underscores for its hyphens and spaces."""
     return re.sub(r"[- ]", "_", key.strip().lower())
 
 
 def parse_yaml(text: str, origin: str) -> Any:
+    """Return the plain values of a YAML text, or None if it is empty.
+
+    `origin` names the text in messages. Tags, repeated keys and several documents are refused.
+    """
     fix = (
         "Indent with spaces alone, not tabs."
         if re.search(r"(?m)^ *\t", text)
@@ -32,10 +44,8 @@ def parse_yaml(text: str, origin: str) -> Any:
     try:
         documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
     except yaml.YAMLError as error:
-        mark, problem = (
-            getattr(error, "problem_mark", None),
-            getattr(error, "problem", None) or error,
-        )
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or error
         where = f", line {mark.line + 1}" if mark else ""
         raise InputError(f"{origin}{where} is not valid YAML: {problem}. {fix}") from None
     except RecursionError:
@@ -47,6 +57,7 @@ def parse_yaml(text: str, origin: str) -> Any:
     visited = 0
 
     def convert(node: yaml.Node, depth: int) -> Any:
+        """Return the plain value of a node at this depth."""
         nonlocal visited
         visited += 1
         if visited > MOST_NODES or depth > MOST_DEPTH:
@@ -67,7 +78,8 @@ def parse_yaml(text: str, origin: str) -> Any:
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise InputError(f"{place} has a list or mapping as a key. Use a name.")
-            if (name := plain_key(key.value)) in mapping:
+            name = plain_key(key.value)
+            if name in mapping:
                 raise InputError(
                     f"{origin}, line {key.start_mark.line + 1} repeats the key `{name}`. Keep one."
                 )
@@ -78,10 +90,11 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 
 def _scalar(word: str) -> Any:
+    """Return the value of an unquoted word: nothing, a number, a truth value, or else the word."""
     if word.lower() in WORDS_FOR_NOTHING:
         return None
     if INTEGER.fullmatch(word):
         return int(word)
-    return (
-        float(word) if len(word) < 400 and NUMBER.fullmatch(word) else WORDS.get(word.lower(), word)
-    )
+    if len(word) < 400 and NUMBER.fullmatch(word):
+        return float(word)
+    return WORDS.get(word.lower(), word)

@@ -11,22 +11,27 @@ from scelab.errors import InputError
 
 @dataclass(frozen=True)
 class Format:
-    """`reader` takes the path, the config's `marginal` and its `electrons`, and returns a
-    `Reading`.
-
-    It is named, not imported, so that --help stays quick and an extra is needed only for its own
-    files.
-    """
+    """One kind of file that holds a density: how it is recognised, and what reads it."""
 
     endings: tuple[str, ...]
+    """A file's name may end in any of these."""
     reader: str
+    """This names a function below `scelab.inputs` that returns a `Reading`.
+
+    It takes the path, the config's `marginal` and its `electrons`. It is named, not imported, so
+    that --help stays quick and an extra is needed only for its own files.
+    """
     signature: str = "(?!)"
-    """A pattern that the start of the file's text has, for a name that does not tell."""
+    """The start of the file's text has this pattern. It decides where the name does not tell."""
     beginnings: tuple[str, ...] = ()
+    """A file's name may also begin with any of these."""
     counts_electrons: bool = False
+    """This says that the file states its number of electrons."""
     has_several_densities: bool = False
+    """This says that `marginal.density` may choose within the file."""
 
     def read(self, path: Path, marginal: Any, electrons: int | None) -> Any:
+        """Return the `Reading` of a file, after refusing keys that do not suit the format."""
         if not self.counts_electrons:
             require_stated(electrons)
         if marginal.density and not self.has_several_densities:
@@ -35,14 +40,16 @@ class Format:
                 " neither. Remove it."
             )
         module, _, function = self.reader.rpartition(".")
-        return getattr(import_module(f"scelab.inputs.{module}"), function)(
-            path, marginal, electrons
-        )
+        reader = getattr(import_module(f"scelab.inputs.{module}"), function)
+        return reader(path, marginal, electrons)
 
 
 HEAD_BYTES = 1 << 16
+"""A signature is looked for in this many bytes at the start of a file."""
 PUNCH_FILE = r"\s*\$DATA\b"
+"""A punch file of GAMESS starts like this."""
 REAL = r" +[-+.\dEe]+"
+"""This pattern is a number after spaces."""
 FORMATS = {
     "table": Format(
         (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npy", ".npz"), "marginals.from_table"
@@ -90,10 +97,15 @@ FORMATS = {
     "XCrySDen": Format((".xsf",), "grids.libraries.from_xsf", r"^ *begin_block_datagrid_?3d"),
     "OpenDX": Format((".dx",), "grids.libraries.from_dx", r"^object +\S+ +class +gridpositions"),
 }
+"""These are the formats, by the names that messages give them.
+
+A new format needs a reader and a line here.
+"""
 KNOWN = "; ".join(
     f"{name} ({', '.join([*map(str.upper, form.beginnings), *form.endings])})"
     for name, form in FORMATS.items()
 )
+"""This lists the formats and their endings, for messages."""
 GEOMETRY_FORMATS = {
     ".xyz": "xyz",
     ".extxyz": "xyz",
@@ -123,6 +135,7 @@ def geometry_format(name: str) -> str | None:
 
 
 def require_stated(electrons: int | None) -> None:
+    """Refuse a config that leaves the number of electrons unknown."""
     if electrons is None:
         raise InputError(
             "The config has no `electrons`, and its input does not state them. Add it, or give"
@@ -131,17 +144,17 @@ def require_stated(electrons: int | None) -> None:
 
 
 def format_by_name(path: Path) -> Format | None:
+    """Return the format that a file's name points to, if there is one."""
     name = path.name.lower().removesuffix(".gz")
     if name.endswith((".yaml", ".yml")):
         return None
     by_ending = (form for form in FORMATS.values() if name.endswith(form.endings))
-    return next(by_ending, None) or next(
-        (form for form in FORMATS.values() if name.startswith(form.beginnings)), None
-    )
+    by_beginning = (form for form in FORMATS.values() if name.startswith(form.beginnings))
+    return next(by_ending, None) or next(by_beginning, None)
 
 
 def format_of(path: Path) -> Format | None:
-    """By its name, or else by its content.
+    """Return a file's format by its name, or else by its content, or None if neither tells.
 
     Any kind of file may end as a table does, in .txt or .dat.
     """
@@ -166,7 +179,7 @@ def format_of(path: Path) -> Format | None:
 
 
 def read_density(path: Path, marginal: Any, electrons: int | None) -> Any:
-    """A file of any other name may still be a table."""
+    """Return the `Reading` of a density's file. One of no known format is tried as a table."""
     if form := format_of(path):
         return form.read(path, marginal, electrons)
     try:

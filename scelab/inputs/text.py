@@ -8,6 +8,7 @@ import warnings
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +16,26 @@ from scelab.errors import InputError
 from scelab.model.arrays import Array
 
 MOST_BYTES = 512 * 2**20
-"""The most that an input may hold, after decompression."""
+"""An input may hold this many bytes after decompression."""
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""These byte order marks give a text's encoding.
+
+The longer ones come first, since they begin as the shorter do.
+"""
 PLAIN = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
+"""This table drops invisible characters, and makes odd spaces, minus signs and wide
+letters plain.
+"""
 PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 
 
 def _too_large(path: Path, limit: int) -> InputError:
+    """Return the refusal of a file that holds more than `limit` bytes."""
     return InputError(
         f"{path} holds more than {limit // 2**20} MB once unpacked, which is the limit. Use a"
         " smaller file."
@@ -34,9 +43,9 @@ def _too_large(path: Path, limit: int) -> InputError:
 
 
 def read_bytes(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> bytes:
-    """A file's content, unpacked if it is gzipped.
+    """Return a file's content, unpacked if it is gzipped.
 
-    Unless it must be `whole`, it is cut off at the `limit`.
+    A file longer than the `limit` is refused if it must be `whole`, and is otherwise cut off.
     """
     try:
         with path.open("rb") as stream:
@@ -56,7 +65,7 @@ def read_bytes(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> bytes
 
 
 def read_text(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> str:
-    """Text with plain newlines, spaces and minus signs.
+    """Return a file's text, with plain newlines, spaces and minus signs.
 
     Whatever scelab reads is ASCII apart from comments and units, so guessing the code page cannot
     change a number.
@@ -80,16 +89,26 @@ def read_text(path: Path, limit: int = MOST_BYTES, whole: bool = True) -> str:
 
 
 def with_plain_numbers(text: str) -> str:
-    """Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields
-    run together.
+    """Return the text with Fortran's numbers spelled as Python reads them.
+
+    Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together.
     """
     text = re.sub(r"[dD](?<=[0-9.][dD])(?=[-+][0-9])", "E", text)
     text = re.sub(r"[-+](?<=\.[0-9][-+]|[0-9]{2}[-+])(?=[0-9]{3}(?![0-9.]))", r"E\g<0>", text)
     return re.sub(r"-(?<=[0-9]-)(?=[0-9]*\.)", " -", text)
 
 
+def _sheet_text(sheet: Any) -> str:
+    """Return the cells of one of openpyxl's sheets as tab-separated text."""
+    lines = []
+    for row in sheet.values:
+        cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
+        lines.append("\t".join(cells))
+    return "\n".join(lines)
+
+
 def workbook_text(path: Path) -> str:
-    """The one sheet of an .xlsx file that has anything in it, as tab-separated text."""
+    """Return as tab-separated text the one sheet of an .xlsx file that has anything in it."""
     import openpyxl
 
     data = io.BytesIO(read_bytes(path))
@@ -97,13 +116,8 @@ def workbook_text(path: Path) -> str:
         if sum(member.file_size for member in zipfile.ZipFile(data).infolist()) > MOST_BYTES:
             raise _too_large(path, MOST_BYTES)
         with warnings.catch_warnings(action="ignore"):
-            sheets = {
-                sheet.title: "\n".join(
-                    "\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row)
-                    for row in sheet.values
-                )
-                for sheet in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
-            }
+            workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
+            sheets = {sheet.title: _sheet_text(sheet) for sheet in workbook.worksheets}
     except InputError:
         raise
     except Exception as error:
@@ -119,7 +133,7 @@ def workbook_text(path: Path) -> str:
 
 
 def read_arrays(path: Path, limit: int = MOST_BYTES) -> dict[str, Array]:
-    """The arrays of an .npz file, or the one array of an .npy file.
+    """Return the arrays of an .npz file by name, or the one array of an .npy file.
 
     Pickled objects are never loaded.
     """

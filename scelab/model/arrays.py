@@ -11,9 +11,11 @@ from scelab.errors import InputError
 
 Array = NDArray[Any]
 
-# Every bound gives up this share of the size of the terms that it sums. It is 4500 units of
-# rounding: enough for inner products of 2000 terms together with the error in evaluating the cost.
 ROUNDING = 1e-12
+"""Certificates give up this share of the size of their terms.
+
+That is enough for inner products of 2000 terms, together with the error in evaluating the cost.
+"""
 LARGEST = 1e100
 """Beyond this, products of the numbers in a proof could overflow."""
 

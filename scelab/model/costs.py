@@ -21,10 +21,12 @@ PARAMETERS = {
     "yukawa": "screening",
     "matrix": "matrix",
 }
+"""These are the kinds of cost, each with the name of its parameter."""
 DROPPED_DIAGONAL = (
     "Warning: the cost matrix has finite entries on its diagonal, which were left out. "
     "Sites are never shared: no two electrons are on one site, whatever that would cost."
 )
+"""This warns that a cost matrix had entries on its diagonal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +146,7 @@ class Cost:
         matrix = np.empty((len(points), len(points)))
 
         def fill(rows: slice) -> None:
+            """Fill in these rows of the matrix."""
             matrix[rows] = self.at(cdist(points[rows], points))
             np.fill_diagonal(matrix[rows, rows], 0)
 

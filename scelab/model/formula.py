@@ -18,8 +18,11 @@ from scelab.model.intervals import Interval
 from scelab.model.points import describe
 
 MOST_CHARACTERS = 2000
+"""A formula has at most this many characters, so that parsing it is quick."""
 MOST_NODES = 600
+"""A formula has at most this many parts, so that walking it cannot overflow the stack."""
 CONSTANTS = {"pi": np.pi, "e": np.e}
+"""A formula may use these constants."""
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)
     for name in (
@@ -37,6 +40,7 @@ FUNCTIONS: dict[str, Any] = {
         "arctan",
     )
 } | {"erf": scipy.special.erf, "erfc": scipy.special.erfc, "min": np.minimum, "max": np.maximum}
+"""A formula may call these functions."""
 OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -46,6 +50,7 @@ OPERATORS: dict[type, Any] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
+"""These carry out the operators on numbers."""
 INTERVAL_OPERATORS: dict[type, Any] = {
     ast.Add: intervals.add,
     ast.Sub: lambda x, y: intervals.add(x, intervals.negative(y)),
@@ -55,10 +60,14 @@ INTERVAL_OPERATORS: dict[type, Any] = {
     ast.USub: intervals.negative,
     ast.UAdd: lambda x: x,
 }
+"""These carry out the operators on intervals."""
 
 
 class Formula:
-    """Call it on points (P, d) for finite values (P)."""
+    """A formula in x, y, z and r, which are in bohr.
+
+    One that is not plain arithmetic is refused.
+    """
 
     def __init__(self, text: str) -> None:
         too_large = InputError(
@@ -80,6 +89,7 @@ class Formula:
             raise too_large
 
     def __call__(self, points: Array) -> Array:
+        """Return the values (P) at points (P, d), and refuse any that is not finite."""
         values = self.values(points)
         if not np.isfinite(values).all():
             raise InputError(
@@ -90,7 +100,10 @@ class Formula:
         return values
 
     def values(self, points: Array, overflow: Any = "ignore") -> Array:
-        """Finite or not. `overflow` is as for `numpy.errstate`."""
+        """Return the values (P) at points (P, d), finite or not.
+
+        `overflow` is as for `numpy.errstate`.
+        """
         names = (
             CONSTANTS
             | dict(zip("xyz", points.T, strict=False))
@@ -103,7 +116,7 @@ class Formula:
             )
 
     def density(self, points: Array) -> Array:
-        """Where a tail overflows to infinity times zero, it is zero.
+        """Return the values at points, with zero where a tail overflows to infinity times zero.
 
         The root of a negative number stays undefined.
         """
@@ -115,9 +128,12 @@ class Formula:
         return values
 
     def enclose(self, centres: Array, halves: Array) -> Interval:
-        """On the boxes with these `centres` (B, d) and `halves` of their sides."""
+        """Return the formula's interval on each box with these `centres` (B, d) and `halves` of its
+        sides.
+        """
 
         def constant(number: Any) -> Interval:
+            """Return the interval that is one number."""
             return intervals.enclosed(np.asarray(number, float), np.asarray(number, float))
 
         axes = [
@@ -144,7 +160,13 @@ class Formula:
         functions: dict[str, Any],
         constant: Any,
     ) -> Any:
+        """Return the formula's value in an arithmetic, given by its names, operators and functions.
+
+        `constant` turns a number into a value of that arithmetic.
+        """
+
         def value(node: ast.expr) -> Any:
+            """Return the value of one node, and refuse a node that is not on the whitelist."""
             match node:
                 case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                     return constant(number if number < 1e308 else np.inf)
@@ -164,7 +186,8 @@ class Formula:
                 case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if (
                     name in functions
                 ):
-                    if len(arguments) != (count := FUNCTIONS[name].nin):
+                    count = FUNCTIONS[name].nin
+                    if len(arguments) != count:
                         raise InputError(
                             f"In the formula, `{name}` takes {count} argument(s). Correct the call."
                         )

@@ -21,6 +21,7 @@ WIDEST_RATIO = 4.0
 """The base of a power may vary by this factor across a box, and the nodes still follow the
 function."""
 POLYNOMIAL_DEGREE = 8
+"""A cubature rule follows whole powers up to this across any box."""
 
 
 class Interval(NamedTuple):
@@ -34,17 +35,22 @@ class Interval(NamedTuple):
 
     @property
     def size(self) -> Array:
+        """This is the greatest size of a number in the interval."""
         return np.maximum(np.abs(self.low), np.abs(self.high))
 
     @property
     def least_size(self) -> Array:
+        """This is the least size of a number in the interval."""
         return np.maximum(np.maximum(self.low, -self.high), 0)
 
 
 def enclosed(
     low: Array, high: Array, rough: Array | float = 0.0, resolved: Array | bool = True
 ) -> Interval:
-    """What is not `resolved` is rough in its whole width. What is undefined is unbounded."""
+    """Return the interval from `low` to `high`, in which an undefined end is infinite.
+
+    Where it is not `resolved`, its whole width is rough.
+    """
     low = np.where(np.isnan(low), -np.inf, low)
     high = np.where(np.isnan(high), np.inf, high)
     width = np.where(high > low, high - low, 0)
@@ -52,25 +58,31 @@ def enclosed(
 
 
 def _times(first: Array, second: Array) -> Array:
-    """Zero times infinity is zero, since an infinite endpoint stands for large finite values."""
+    """Return a product in which zero times infinity is zero, since an infinite end stands for large
+    values.
+    """
     return np.where((first == 0) | (second == 0), 0.0, first * second)
 
 
 def negative(x: Interval) -> Interval:
+    """Return the interval of -x."""
     return Interval(-x.high, -x.low, x.rough)
 
 
 def add(x: Interval, y: Interval) -> Interval:
+    """Return the interval of x + y."""
     return enclosed(x.low + y.low, x.high + y.high, x.rough + y.rough)
 
 
 def multiply(x: Interval, y: Interval) -> Interval:
+    """Return the interval of x y."""
     products = np.broadcast_arrays(*(_times(first, second) for first in x[:2] for second in y[:2]))
     rough = _times(x.rough, y.size) + _times(y.rough, x.size)
     return enclosed(np.min(products, axis=0), np.max(products, axis=0), rough)
 
 
 def _constant_power(x: Interval, exponent: float) -> Interval:
+    """Return the interval of x to a constant power."""
     if exponent % 2 == 0:
         x = Interval(x.least_size, x.size, x.rough)
     elif exponent % 1:
@@ -93,12 +105,14 @@ def _constant_power(x: Interval, exponent: float) -> Interval:
 
 
 def power(x: Interval, y: Interval) -> Interval:
+    """Return the interval of x to the power y."""
     if np.ndim(y.low) == 0:
         return _constant_power(x, float(y.low))
     return FUNCTIONS["exp"](multiply(y, _log(x)))
 
 
 def _log(x: Interval) -> Interval:
+    """Return the interval of the logarithm of x."""
     low = np.maximum(x.low, 0)
     high = np.maximum(x.high, 0)
     return enclosed(np.log(low), np.log(high), _times(x.rough, 1 / low), high <= WIDEST_RATIO * low)
@@ -107,7 +121,9 @@ def _log(x: Interval) -> Interval:
 def _growing(
     function: Callable[[Array], Array], slope: Callable[[Interval], Array]
 ) -> Callable[[Interval], Interval]:
-    """For a rising function that is like an exponential."""
+    """Return the interval form of a rising function that is like an exponential, given its greatest
+    `slope`.
+    """
     return lambda x: enclosed(
         function(x.low),
         function(x.high),
@@ -119,9 +135,12 @@ def _growing(
 def _step(
     function: Callable[[Array], Array], slope: Callable[[Array], Array]
 ) -> Callable[[Interval], Interval]:
-    """For a function that rises most steeply at zero, and levels off on both sides."""
+    """Return the interval form of a function that rises most steeply at zero, and levels off on
+    both sides.
+    """
 
     def bounded(x: Interval) -> Interval:
+        """Return the function's interval on x."""
         resolved = x.high - x.low <= np.maximum(WIDEST_ANGLE / 2, x.least_size)
         return enclosed(
             function(x.low), function(x.high), _times(slope(x.least_size), x.rough), resolved
@@ -131,23 +150,28 @@ def _step(
 
 
 def _sine(x: Interval) -> Interval:
+    """Return the interval of the sine of x."""
+
     def reaches(angle: float) -> Array:
+        """Say where x holds this angle, or one that is whole turns from it."""
         return ~(np.floor((x.high - angle) / (2 * np.pi)) < (x.low - angle) / (2 * np.pi))
 
     ends = np.sin(x.low), np.sin(x.high)
-    low, high = (
-        np.where(reaches(-np.pi / 2), -1, np.minimum(*ends)),
-        np.where(reaches(np.pi / 2), 1, np.maximum(*ends)),
-    )
+    low = np.where(reaches(-np.pi / 2), -1, np.minimum(*ends))
+    high = np.where(reaches(np.pi / 2), 1, np.maximum(*ends))
     return enclosed(low, high, x.rough, x.high - x.low <= WIDEST_ANGLE)
 
 
 def _cosine(x: Interval) -> Interval:
+    """Return the interval of the cosine of x."""
     return _sine(Interval(x.low + np.pi / 2, x.high + np.pi / 2, x.rough))
 
 
 def _sign(x: Interval) -> Interval:
-    """Its value on a face of the box has no mass."""
+    """Return the interval of the sign of x.
+
+    Its value on a face of the box has no mass, and is left out.
+    """
     return enclosed(
         np.where(x.low >= 0, np.sign(x.high), -1),
         np.where(x.high <= 0, np.sign(x.low), 1),
@@ -157,16 +181,19 @@ def _sign(x: Interval) -> Interval:
 
 
 def _greater(x: Interval, y: Interval) -> Interval:
+    """Return the interval of the greater of x and y."""
     rough = np.where(x.low >= y.high, x.rough, y.rough)
     apart = (x.low >= y.high) | (y.low >= x.high)
     return enclosed(np.maximum(x.low, y.low), np.maximum(x.high, y.high), rough, apart)
 
 
 def divide(x: Interval, y: Interval) -> Interval:
+    """Return the interval of x / y."""
     return multiply(x, _constant_power(y, -1.0))
 
 
 def _bell(size: Array) -> Array:
+    """Return the slope of the error function at this distance from zero."""
     return 2 / np.sqrt(np.pi) * np.exp(-(size**2))
 
 
@@ -193,3 +220,4 @@ FUNCTIONS: dict[str, Callable[..., Interval]] = {
     "min": lambda x, y: negative(_greater(negative(x), negative(y))),
     "max": _greater,
 }
+"""These are the interval forms of the functions that a formula may call."""

@@ -9,9 +9,12 @@ from scelab.runtime.clock import Clock, every_second
 from scelab.runtime.turns import Fatal, own_turn
 
 OPTIMAL_GAP = 1e-8
+"""A run whose relative gap is at most this is called optimal."""
 
 
 class Status(StrEnum):
+    """How a run ended."""
+
     OPTIMAL = "optimal"
     CONVERGED = "converged"
     TIME_LIMIT = "time-limit"
@@ -19,6 +22,7 @@ class Status(StrEnum):
 
     @classmethod
     def of(cls, gap: float | None, interrupted: bool, out_of_time: bool) -> "Status":
+        """Return the status of a run that ended with this relative gap."""
         if interrupted:
             return cls.INTERRUPTED
         if gap is not None and gap <= OPTIMAL_GAP:
@@ -27,7 +31,7 @@ class Status(StrEnum):
 
 
 def relative_gap(lower: float | None, upper: float | None) -> float | None:
-    """(upper - lower) / |lower|, or None where that is undefined."""
+    """Return (upper - lower) / |lower|, or None where that is undefined."""
     if lower is None or upper is None:
         return None
     if lower == 0:
@@ -36,7 +40,7 @@ def relative_gap(lower: float | None, upper: float | None) -> float | None:
 
 
 def w_inf_gap(lower: float | None, upper: float | None) -> float | None:
-    """(upper - lower) / |upper|, or None where that is undefined."""
+    """Return (upper - lower) / |upper|, or None where that is undefined."""
     return (upper - lower) / abs(upper) if lower is not None and upper else None
 
 
@@ -53,6 +57,9 @@ class BoundsCrossed(Fatal):
 
 
 def require_ordered(lower: float | None, upper: float | None) -> None:
+    """Stop the run if a lower bound is above an upper bound, since one of the proofs is
+    then wrong.
+    """
     if lower is not None and upper is not None and not lower <= upper:
         raise BoundsCrossed(f"the lower bound {lower!r} is above the upper bound {upper!r}")
 
@@ -69,7 +76,7 @@ class Progress:
     continuum_upper: float | None = None
     w_inf_lower: float | None = field(default=None, compare=False)
     w_inf_upper: float | None = field(default=None, compare=False)
-    """A stored run's history does not keep these two."""
+    """A stored run's history keeps neither bound on W_inf."""
 
 
 Callback = Callable[[Progress], None]
@@ -96,6 +103,9 @@ class Reporter:
         self._callback_errors: list[BaseException] = []
 
     def __call__(self, method: str) -> None:
+        """Tell the callback that this method is at work, and record the bounds if they have
+        changed.
+        """
         progress = Progress(self.clock.elapsed, method, *self.bounds())
         if not self.history or replace(self.history[-1], seconds=progress.seconds) != progress:
             self.history.append(progress)
@@ -107,10 +117,10 @@ class Reporter:
             raise
 
     def turn_of(self, method: str) -> AbstractContextManager[None]:
-        """Within this, a failure is recorded and ends only this method's turn."""
+        """Return a context in which a failure is recorded, and ends only this method's turn."""
         return own_turn(f"the method `{method}`", self.failures, self._callback_errors)
 
     def during(self, method: str) -> AbstractContextManager[None]:
-        """Reports now, and about once a second within this."""
+        """Report now, and return a context that reports again about once a second."""
         self(method)
         return every_second(lambda: self(method))

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Rounding:
+    """A way to find a plan, with the `summary` that --help gives of it."""
+
     summary: str
     relaxation: str | None = None
-    """The relaxation that it rounds, if it needs one."""
+    """This is the relaxation that it rounds, if it needs one."""
 
 
 ROUNDINGS = {
@@ -16,4 +18,6 @@ ROUNDINGS = {
     "fixing": Rounding("the paper's Algorithm 1", "sdp-coulomb"),
     "search": Rounding("local search"),
 }
+"""These are the roundings, by the names that the settings give them."""
 ROUNDING_NAMES = ("auto", *ROUNDINGS, "none")
+"""The setting `rounding` is one of these."""

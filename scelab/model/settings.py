@@ -87,6 +87,7 @@ class Settings:
 
     @property
     def asks_for_gap(self) -> bool:
+        """This says whether the user has named a gap to reach."""
         return self.gap != Settings.gap or self.w_inf_gap is not None
 
     def start_clock(self) -> Clock:
@@ -98,13 +99,13 @@ class Settings:
 
     @property
     def rounded_relaxation(self) -> str | None:
-        """The relaxation that the rounding starts from, if it is one of the paper's."""
+        """This is the relaxation that the rounding starts from, if that is one of the paper's."""
         return ROUNDINGS[self.rounding].relaxation if self.rounding in ROUNDINGS else None
 
     @property
     def required_relaxation(self) -> str | None:
-        """The relaxation that must be solved to the tolerance, because the settings name it or
-        depend on it.
+        """This is the relaxation that must be solved to the tolerance, because the settings name it
+        or depend on it.
         """
         if self.relaxation != "auto":
             return self.relaxation
@@ -113,17 +114,17 @@ class Settings:
 
     @property
     def tightens(self) -> bool:
-        """The exact methods need a plan to start from."""
+        """This says whether the exact methods run. They need a plan to start from."""
         return self.tighten and self.rounding != "none"
 
     @property
     def rounds_alone(self) -> bool:
-        """The paper's roundings are reported on their own merits, unless the run is to be tightened
-        anyway.
+        """This says whether one of the paper's roundings is reported on its own merits, with no
+        tightening.
         """
         return bool(self.rounded_relaxation) and not self.tighten
 
     @property
     def ask_for_sites(self) -> bool:
-        """Whether they name a method that only a problem on sites has."""
+        """This says whether the settings name a method that only a problem on sites has."""
         return (self.relaxation, self.rounding, self.backend) != ("auto", "auto", "native")

@@ -1,5 +1,9 @@
-"""Where the electrons are, in 2D and 3D: typical configurations, and the others given one."""
+"""Figures of where the electrons are, in 2D and 3D.
 
+One shows typical configurations, and the other where the rest are when one electron is given.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
@@ -9,10 +13,14 @@ from scelab.model.arrays import Array
 from scelab.report.fields import canvas, draw_atoms, label_plane, planes_of
 
 NEAREST_SHARE = 0.012
-"""Of all the electrons in the examples, these nearest ones count as being at the given place."""
+"""The electrons nearest to a given place count as being there.
+
+They are about twice this share of the configurations.
+"""
 
 
 def _frame(axes: Any, plane: tuple[int, int], places: Array, atoms: Array | None) -> None:
+    """Give a panel square limits that hold nearly all of the `places`, its labels and its atoms."""
     low, high = np.quantile(places.reshape(-1, places.shape[-1]), [0.004, 0.996], axis=0)
     middle = (low + high) / 2
     half = 0.56 * (high - low).max()
@@ -22,16 +30,16 @@ def _frame(axes: Any, plane: tuple[int, int], places: Array, atoms: Array | None
 
 
 def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
-    """Configurations (K, N, d) at evenly spaced quantiles of the weight.
+    """Draw some of the configurations (K, N, d), taken at evenly spaced quantiles of their weight.
 
-    In 3D, each is seen along the three axes.
+    In 3D, each is seen along the three axes. `backdrop` has points that show the density.
     """
     count = 3 if places.shape[2] == 3 else 6
     rows = np.unique(
         np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
     )
     views = [(row, plane) for row in rows for plane in planes_of(places.shape[2])]
-    figure, panels = canvas(min(3, len(views)), -(-len(views) // 3))
+    figure, panels = canvas(min(3, len(views)), math.ceil(len(views) / 3))
     for axes, (row, plane) in zip(panels, views, strict=False):
         axes.scatter(*backdrop[:, plane].T, s=3, color="0.8", linewidths=0)
         axes.scatter(*places[row][:, plane].T, s=45, color=f"C{list(rows).index(row)}", alpha=0.8)
@@ -43,8 +51,10 @@ def typical(places: Array, weights: Array, atoms: Array | None, backdrop: Array)
 
 
 def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Array) -> Figure:
-    """For an inner and an outer electron, the others of every configuration that has
-    one near it.
+    """Draw where the other electrons are, given an inner electron and given an outer one.
+
+    They come from those of the configurations (K, N, d) that have an electron near the given place.
+    `backdrop` has points that show the density.
     """
     _, electrons, dimension = places.shape
     flat = places.reshape(-1, dimension)
@@ -56,9 +66,8 @@ def conditional(places: Array, weights: Array, atoms: Array | None, backdrop: Ar
         given = flat[outwards[np.searchsorted(np.cumsum(shares[outwards]), quantile)]]
         distances = np.linalg.norm(flat - given, axis=1)
         order = np.argsort(distances)
-        reach = distances[
-            order[np.searchsorted(np.cumsum(shares[order]), NEAREST_SHARE / electrons * 2)]
-        ]
+        last_near = np.searchsorted(np.cumsum(shares[order]), NEAREST_SHARE / electrons * 2)
+        reach = distances[order[last_near]]
         near = (distances <= reach).reshape(-1, electrons)
         others = near.any(axis=1, keepdims=True) & ~near
         spots, place = np.unique(places[others], axis=0, return_inverse=True)

@@ -1,7 +1,7 @@
 """Drawing a quantity that lives on sites, in the way that suits their dimension."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
@@ -13,21 +13,39 @@ from scelab.model.points import Lattice
 from scelab.report.words import element
 
 PLANES = ((0, 1), (0, 2), (1, 2))
+"""These are the pairs of axes along which a 3D quantity is cut."""
 PIXELS = 120
+"""A map has this many pixels along each side."""
 MOST_ATOMS = 200
+"""At most this many atoms are labelled."""
+
+
+class _Cut(NamedTuple):
+    """A quantity's `image` on a plane, at the coordinates `across` and `up`.
+
+    In 3D, `level` is the plane's third coordinate.
+    """
+
+    across: Array
+    up: Array
+    level: float
+    image: Array
 
 
 def canvas(panels: int = 1, rows: int = 1, wide: bool = False) -> tuple[Figure, Any]:
+    """Return a figure with these `rows` of this many `panels`, and the flat list of its panels."""
     size = (5.6, 4.0) if panels == 1 else ((4.4 if wide else 3.3) * panels + 0.9, 3.2 * rows + 0.3)
     figure = Figure(figsize=size, dpi=120, layout="constrained")
     return figure, figure.subplots(rows, panels, squeeze=False).ravel()
 
 
 def planes_of(dimension: int) -> tuple[tuple[int, int], ...]:
+    """Return the pairs of axes to draw: three in 3D, and one in 2D."""
     return PLANES if dimension == 3 else PLANES[:1]
 
 
 def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
+    """Mark the atoms with their symbols, as they are seen in this plane."""
     for number, _, *place in () if atoms is None else atoms[:MOST_ATOMS]:
         bubble = {
             "boxstyle": "circle,pad=0.15",
@@ -48,13 +66,16 @@ def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
 
 
 def label_plane(axes: Any, plane: tuple[int, int]) -> None:
+    """Label a panel's axes for this plane, and give them equal scales."""
     axes.set(xlabel=f"{'xyz'[plane[0]]} (bohr)", ylabel=f"{'xyz'[plane[1]]} (bohr)", aspect="equal")
 
 
 def draw_field(
     points: Array, values: Array, label: str, centre: Array, logarithmic: bool = False
 ) -> Figure:
-    """A curve in 1D, a map in 2D, and in 3D the three slices through `centre`."""
+    """Draw values on sites as a curve in 1D, a map in 2D, or three slices through
+    `centre` in 3D.
+    """
     dimension = points.shape[1]
     lattice = Lattice.of(points)
     if dimension == 1:
@@ -75,31 +96,25 @@ def draw_function(
     atoms: Array | None,
     logarithmic: bool = False,
 ) -> Figure:
-    """In 2D or 3D, out to `reach` from `centre`."""
+    """Draw a function in 2D, or its three slices in 3D, out to `reach` bohr from `centre`."""
     cuts = []
     for plane in planes_of(len(centre)):
-        across, up = (centre[k] + np.linspace(-reach, reach, PIXELS) for k in plane)
-        image = function(_pixels(centre, plane, across, up).reshape(-1, len(centre))).reshape(
-            PIXELS, PIXELS
-        )
-        cuts.append((across, up, centre[(3 - sum(plane)) % len(centre)], image))
+        across, up = (centre[axis] + np.linspace(-reach, reach, PIXELS) for axis in plane)
+        cuts.append(_sampled_cut(function, centre, plane, across, up))
     return _draw_cuts(cuts, label, logarithmic, atoms)
 
 
-def _pixels(centre: Array, plane: tuple[int, int], across: Array, up: Array) -> Array:
-    pixels = np.tile(centre, (PIXELS, PIXELS, 1))
-    pixels[:, :, plane[0]], pixels[:, :, plane[1]] = across[:, None], up
-    return pixels
-
-
 def _draw_cuts(
-    cuts: list[tuple[Array, Array, float, Array]],
+    cuts: list[_Cut],
     label: str,
     logarithmic: bool,
     atoms: Array | None,
 ) -> Figure:
+    """Draw the cuts side by side with one colour bar, which is logarithmic if asked and if it
+    helps.
+    """
     figure, panels = canvas(len(cuts))
-    shown = np.concatenate([image.ravel() for *_, image in cuts])
+    shown = np.concatenate([cut.image.ravel() for cut in cuts])
     low = np.nanmin(shown)
     high = np.nanmax(shown)
     norm = (
@@ -117,11 +132,27 @@ def _draw_cuts(
     return figure
 
 
+def _sampled_cut(
+    function: Callable[[Array], Array],
+    centre: Array,
+    plane: tuple[int, int],
+    across: Array,
+    up: Array,
+) -> _Cut:
+    """Return a function's values on the pixels of a plane through `centre`."""
+    pixels = np.tile(centre, (PIXELS, PIXELS, 1))
+    pixels[:, :, plane[0]] = across[:, None]
+    pixels[:, :, plane[1]] = up
+    image = function(pixels.reshape(-1, len(centre))).reshape(PIXELS, PIXELS)
+    return _Cut(across, up, level=centre[(3 - sum(plane)) % len(centre)], image=image)
+
+
 def _cut(
     points: Array, lattice: Lattice, values: Array, plane: tuple[int, int], centre: Array
-) -> tuple[Array, Array, float, Array]:
-    """A plane of the lattice if there is one, or else a plane of pixels, each with its nearest
-    site's value.
+) -> _Cut:
+    """Return the layer of the lattice nearest to `centre`, if the sites fill a lattice.
+
+    Otherwise return a plane of pixels through it, each with its nearest site's value.
     """
     normal = 3 - sum(plane)
     if lattice.full:
@@ -131,26 +162,23 @@ def _cut(
             layer = int(np.argmin(np.abs(lattice.axes[normal] - centre[normal])))
             image = image.take(layer, axis=normal)
             level = lattice.axes[normal][layer]
-        return lattice.axes[plane[0]], lattice.axes[plane[1]], level, image
+        return _Cut(lattice.axes[plane[0]], lattice.axes[plane[1]], level, image)
     from scipy.spatial import KDTree
 
+    tree = KDTree(points)
     margin = 0.03 * np.ptp(points, axis=0).max()
     across, up = (
         np.linspace(points[:, k].min() - margin, points[:, k].max() + margin, PIXELS) for k in plane
     )
-    return (
-        across,
-        up,
-        centre[normal % len(centre)],
-        values[KDTree(points).query(_pixels(centre, plane, across, up))[1]],
-    )
+    return _sampled_cut(lambda pixels: values[tree.query(pixels)[1]], centre, plane, across, up)
 
 
 def density_of(
     points: Array, occupation: Array, source: Samples | None
 ) -> tuple[Array, Array, str]:
-    """Points, values and a label: the input's own grid if it had one, and per volume wherever a
-    volume is known.
+    """Return the points, the values and the label with which to draw an occupation as a density.
+
+    They are the input's own grid if it had one, and per volume wherever a volume is known.
     """
     label = "electrons per bohr" + ("", "$^2$", "$^3$")[points.shape[1] - 1]
     if source is not None and source.voxel is not None:

@@ -17,27 +17,31 @@ ON_LINE = 0.3
 IN_PLANE = 0.6
 """An atom within this many bohr of the plane is drawn."""
 MARGIN = 4.0
-"""Bohr beyond the outermost atoms."""
+"""The figures reach this many bohr beyond the outermost atoms."""
 LABELS = r"$v_\mathrm{xc}$", "$w$"
+"""These are the symbols of the two functions."""
 
 
 class Frame(NamedTuple):
-    """Rows of `axes` point along the bond, across it in the plane, and out of the plane.
-
-    The rest is in that frame.
-    """
+    """The coordinates in which a molecule is drawn."""
 
     origin: Array
+    """This (3) is the frame's origin, in bohr."""
     axes: Array
+    """These rows (3, 3) point along the bond, across it in the plane, and out of the plane."""
     atoms: Array
+    """These (A, 5) are the atoms' numbers, charges and coordinates in the frame."""
     low: Array
+    """This (3) is the low corner of what is drawn, in the frame."""
     high: Array
+    """This (3) is the high corner."""
 
 
 def frame_of(density: Density) -> Frame:
-    """From the heaviest atom to its heaviest neighbour, and the nearest atom off that line.
+    """Return the frame that runs from the heaviest atom to its heaviest neighbour.
 
-    Or else the main axes.
+    Its plane holds the nearest atom off that line. With fewer than two atoms, the density's main
+    axes are used.
     """
     rule = density.rule
     atoms = np.zeros((0, 5)) if density.atoms is None else density.atoms
@@ -48,7 +52,8 @@ def frame_of(density: Density) -> Frame:
         axes = np.linalg.eigh(offsets.T * rule.shares @ offsets)[1].T[::-1]
         return Frame(origin, axes, atoms * [1, 1, 0, 0, 0], np.full(3, -reach), np.full(3, reach))
     origin = atoms[np.argmax(atoms[:, 0]), 2:]
-    distances = np.linalg.norm(offsets := atoms[:, 2:] - origin, axis=1)
+    offsets = atoms[:, 2:] - origin
+    distances = np.linalg.norm(offsets, axis=1)
     nearest = np.argsort(distances)[1:]
     bonded = nearest[distances[nearest] <= 1.5 * distances[nearest[0]]]
     bond = offsets[bonded[np.argmax(atoms[bonded, 0])]]
@@ -66,6 +71,7 @@ def frame_of(density: Density) -> Frame:
 
 
 def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
+    """Draw v_xc and w along the frame's first axis, with their errors in the legend."""
     figure, (axes,) = canvas()
     line = np.linspace(frame.low[0], frame.high[0], 1500)
     points = frame.origin + np.outer(line, frame.axes[0])
@@ -89,6 +95,7 @@ def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
 
 
 def in_plane(local: LocalQuantities, frame: Frame) -> Figure:
+    """Draw maps of v_xc and w in the frame's plane."""
     figure, panels = canvas(2, wide=True)
     across, up = (np.linspace(frame.low[axis], frame.high[axis], 200) for axis in (0, 1))
     points = (

@@ -50,9 +50,14 @@ canvas { width: 100%; border: 1px solid #dde; touch-action: none; cursor: grab }
 img { max-width: 100%; max-height: 22rem; vertical-align: top }
 .scorecard img { max-height: none; width: 50rem }
 """
+"""This is the page's style sheet."""
 
 
 def _images(folder: Path, may_draw: bool) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the PNG data of each of a run's figures.
+
+    If it has stored none, and `may_draw` allows, they are drawn now.
+    """
     stored = [name for name in FIGURES if (folder / f"{name}.png").is_file()]
     yield from ((name, (folder / f"{name}.png").read_bytes()) for name in stored)
     if stored or not may_draw:
@@ -68,11 +73,14 @@ def _images(folder: Path, may_draw: bool) -> Iterator[tuple[str, bytes]]:
 
 
 def _png(figure: Any) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png")
+    """Return a figure as PNG data."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
     return buffer.getvalue()
 
 
 def _image(name: str, data: bytes) -> str:
+    """Return the HTML of an image that holds its own PNG data."""
     return (
         f'<img alt="{escape(name.replace("_", " "))}"'
         f' src="data:image/png;base64,{base64.b64encode(data).decode()}">'
@@ -80,6 +88,9 @@ def _image(name: str, data: bytes) -> str:
 
 
 def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
+    """Return the HTML of a table of numbered summaries under a title, or nothing if
+    there are none.
+    """
     if not numbered:
         return ""
     table = table_of([summary for _, summary in numbered]).dropna(axis=1, how="all")
@@ -99,6 +110,7 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
 
 
 def _molecule(folder: Path) -> str:
+    """Return the HTML of the 3D viewer for a run, or nothing unless it has atoms and a plan."""
     with (
         contextlib.suppress(OSError, ValueError, KeyError, IndexError, BadZipFile),
         np.load(folder / "arrays.npz") as arrays,
@@ -108,6 +120,7 @@ def _molecule(folder: Path) -> str:
 
 
 def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
+    """Return the HTML of one run's section: its summary, its notes and its figures."""
     notes = "".join(
         f'<p class="{"warning" * str(note).startswith("Warning")}">{escape(str(note))}</p>'
         for note in summary.get("notes", ())
@@ -124,19 +137,17 @@ def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
 
 
 def _scorecard(runs: Runs) -> str:
+    """Return the HTML of the figure of W_inf and the models, or nothing if no run has models."""
     with contextlib.suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
-        if scored := [
-            (summary["run"], summary) for summary in runs.values() if summary.get("models")
-        ]:
-            return (
-                "<div"
-                ' class="scorecard">'
-                f"{_image('W_inf and the models', _png(scorecard(scored)))}</div>"
-            )
+        scored = [(summary["run"], summary) for summary in runs.values() if summary.get("models")]
+        if scored:
+            image = _image("W_inf and the models", _png(scorecard(scored)))
+            return f'<div class="scorecard">{image}</div>'
     return ""
 
 
 def as_page(runs: Runs) -> str:
+    """Return the report on these runs as one HTML page."""
     numbered = list(enumerate(runs.values()))
     repulsions = _table(
         "W_inf and V_ee in the SCE limit",

@@ -10,19 +10,25 @@ from matplotlib.ticker import FixedLocator, Formatter
 from scelab.report.words import MODEL_NAMES
 
 MARKS = {"lda": ("s", "C1", 0), "pc": ("^", "C2", -0.15), "hpc": ("o", "C3", 0.15)}
-"""Each model's marker, colour, and shift within its row, so that close values do not hide each
-other.
+"""These are each model's marker, colour, and shift within its row, so that close values do not hide
+each other.
 """
 BRACKET = "#9ecae1"
+"""The proved bracket has this colour."""
 MOST_ROWS = 60
+"""At most this many runs are drawn."""
 LONGEST_LABEL = 40
+"""A run's label keeps this many of its last letters."""
 LINEAR_PER_CENT = 1
+"""The axis is linear within this many per cent of the estimate."""
 PER_CENT_TICKS = [0.5, 1, 2, 5, 10, 30, 100, 1000]
+"""The axis has ticks at these, on both sides."""
 
 
 def _per_cent_axis(axes: Axes) -> None:
-    """LDA is off by tens of per cent, and would leave no room to see the other two beside the
-    bracket.
+    """Make the horizontal axis one in per cent, which is logarithmic away from zero.
+
+    LDA is off by tens of per cent, and would leave no room to see the other two beside the bracket.
     """
     axes.set_xscale("symlog", linthresh=LINEAR_PER_CENT)
     axes.minorticks_off()
@@ -34,11 +40,12 @@ def _per_cent_axis(axes: Axes) -> None:
 
 
 def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
-    """A row for each label and summary.
+    """Draw a row with the bracket and the models for each run's label and summary.
 
     One run is drawn in hartree, and several as per cent from their estimates.
     """
-    runs, alone = runs[:MOST_ROWS], len(runs) == 1
+    alone = len(runs) == 1
+    runs = runs[:MOST_ROWS]
     figure = Figure(
         figsize=(8, 1.5 + 0.27 * len(runs) + 0.5 * alone), dpi=120, layout="constrained"
     )
@@ -49,7 +56,8 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
     else:
         _per_cent_axis(axes)
     for row, (_, summary) in enumerate(runs):
-        origin, unit = (0, 1) if alone else (summary["w_inf"], abs(summary["w_inf"]) / 100)
+        origin = 0 if alone else summary["w_inf"]
+        unit = 1 if alone else abs(summary["w_inf"]) / 100
         lower, upper, estimate = (
             (summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf")
         )

@@ -23,22 +23,29 @@ FIRST_LINES = {
         'initial-scale=1">\n<title>scelab report</title>'
     ),
 }
-"""How the first release's files begin. It recorded no digests."""
+"""The first release's files begin like this. It recorded no digests."""
 LAST_LINES = {
     "csv": "\n",
     "md": "|\n",
     "tex": "\\hline\n\\end{tabular}\n",
     "html": "</body></html>\n",
 }
+"""The first release's files end like this."""
 SEAL = re.compile(rb"<!-- written by scelab: ([0-9a-f ]+) -->\n\Z")
+"""This pattern is the page's last line, which lists the digests of all four files."""
 
 
 def _digest(content: bytes) -> str:
+    """Return the SHA-256 digest of a file's content."""
     return hashlib.sha256(content).hexdigest()
 
 
 def _is_ours(path: Path, page: bytes) -> bool:
-    """The page's last line lists the digests of all four, its own without that line."""
+    """Say whether scelab wrote this file of a report, going by the existing `page`.
+
+    The page's last line lists the digests of all four files, and its own is taken without that
+    line.
+    """
     if path.is_symlink() or not path.is_file():
         return False
     content = path.read_bytes()
@@ -54,6 +61,10 @@ def _is_ours(path: Path, page: bytes) -> bool:
 
 
 def write_report(out: Path, forms: dict[str, str]) -> None:
+    """Write the report's `forms`, by their suffixes, to a folder.
+
+    Nothing is written if any of them would replace a file that is not scelab's.
+    """
     contents = {out / f"report.{suffix}": text.encode() for suffix, text in forms.items()}
     try:
         page = (out / "report.html").read_bytes() if (out / "report.html").is_file() else b""
@@ -65,9 +76,8 @@ def write_report(out: Path, forms: dict[str, str]) -> None:
                     f"{path} was changed, or was not written by scelab, so it will not be replaced."
                     " Move it, or choose another folder with --out."
                 )
-        contents[out / "report.html"] += (
-            f"<!-- written by scelab: {' '.join(map(_digest, contents.values()))} -->\n".encode()
-        )
+        digests = " ".join(map(_digest, contents.values()))
+        contents[out / "report.html"] += f"<!-- written by scelab: {digests} -->\n".encode()
         out.mkdir(parents=True, exist_ok=True)
         for path, content in contents.items():
             partial = path.with_name(f".{path.name}.{os.getpid()}")

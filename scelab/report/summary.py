@@ -21,37 +21,42 @@ TERMS = {
     "interaction": "V_ee",
     "nuclear_repulsion": "nuclei",
 }
+"""These are the words for the terms of a total energy."""
 
 
 def _block(title: str, rows: list[tuple[str, str]]) -> list[str]:
+    """Return the lines of a title and its rows, each of which is a name and a text."""
     return [title, *(f"  {name:<14}{text}" for name, text in rows)]
 
 
 def _bracket(
     lower: float | None, upper: float | None, hows: tuple[str, str], gap: float | None, digits: int
 ) -> list[tuple[str, str]]:
-    rows = [
-        (
-            f"{side} bound",
-            (
-                "none"
-                if value is None
-                else f"{outwards(value, side == 'upper', digits)}  ({method_words(how)})"
-            ),
-        )
-        for side, value, how in zip(("lower", "upper"), (lower, upper), hows, strict=True)
-    ]
-    return rows + ([] if gap is None else [("relative gap", f"{gap:.1e}")])
+    """Return the rows of two bounds, rounded outwards, with how each was proved and their gap."""
+    rows = []
+    for side, value, how in zip(("lower", "upper"), (lower, upper), hows, strict=True):
+        text = "none"
+        if value is not None:
+            text = f"{outwards(value, side == 'upper', digits)}  ({method_words(how)})"
+        rows.append((f"{side} bound", text))
+    if gap is not None:
+        rows.append(("relative gap", f"{gap:.1e}"))
+    return rows
 
 
 def _w_inf_estimate(summary: dict[str, Any]) -> str:
+    """Return the estimate of W_inf with its error, as text."""
     return f"{with_error(summary['w_inf'], w_inf_error(summary))}, not proved"
 
 
 def _w_inf(summary: dict[str, Any]) -> list[str]:
-    """The headline for a Coulomb density. Older runs do not store its gap."""
+    """Return the lines on W_inf, its models and the correlation energies, for a Coulomb density.
+
+    The gap is worked out again, since older runs do not store it.
+    """
     bounds = summary.get("w_inf_lower"), summary.get("w_inf_upper")
-    if summary["cost"]["kind"] != "coulomb" or (gap := w_inf_gap(*bounds)) is None:
+    gap = w_inf_gap(*bounds)
+    if summary["cost"]["kind"] != "coulomb" or gap is None:
         return []
     rows = [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
     rows.append(("estimate", _w_inf_estimate(summary)))
@@ -60,6 +65,7 @@ def _w_inf(summary: dict[str, Any]) -> list[str]:
 
 
 def _models(summary: dict[str, Any]) -> list[str]:
+    """Return the lines on the semilocal models and the Lieb-Oxford ratio, if the run has them."""
     if not summary.get("models"):
         return []
     semilocal = Semilocal(**summary["semilocal"])
@@ -78,6 +84,7 @@ def _models(summary: dict[str, Any]) -> list[str]:
 
 
 def _correlation(energies: dict[str, Any] | None) -> list[str]:
+    """Return the lines on the interpolated correlation energies, if the run has them."""
     if not energies:
         return []
     rows = [("exchange", f"{energies['exchange']:.7g}"), ("MP2", f"{energies['mp2']:.5f}")]
@@ -94,11 +101,13 @@ def _correlation(energies: dict[str, Any] | None) -> list[str]:
 
 
 def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
+    """Return the descriptions of the proofs of a density's lower and upper bound."""
     method = METHOD_OF_PROOF.get(summary.get("continuum_proof") or "")
     return method.description if method else "", "product"
 
 
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the rows on a density's V_ee, its estimate and its Hartree energy."""
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
     rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
     rows.append(
@@ -133,17 +142,13 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    levels = [
-        (level, filling)
-        for level, filling in zip(summary["eigenvalues"], summary["fillings"], strict=True)
-    ]
+    """Return the rows on the energy's terms, the HOMO and the highest levels."""
+    levels = list(zip(summary["eigenvalues"], summary["fillings"], strict=True))
     shown = levels[: 1 + sum(filling > 0.01 for _, filling in levels)][-8:]
     terms = ", ".join(
         f"{TERMS[name]} {value:.6g}" for name, value in summary["energy_terms"].items()
     )
-    listed = ", ".join(
-        f"{level:.5g} ({filling:.3g})" for level, filling in ((a, round(b, 3)) for a, b in shown)
-    )
+    listed = ", ".join(f"{level:.5g} ({round(filling, 3):.3g})" for level, filling in shown)
     error = summary.get("homo_error") or summary.get("xc_potential_error")
     if summary["homo"] is None or error is None:
         return [
@@ -154,16 +159,12 @@ def _levels(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [("energy terms", terms), ("HOMO", homo), ("levels (fill)", listed)]
 
 
-def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
-    electrons = f"{summary['electrons']} electrons"
-    molecule = summary["problem"] == "molecule"
+def _own_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the rows on a run's `lower_bound` and `upper_bound`, its named methods and levels."""
     methods = summary["lower_method"], summary["upper_method"]
+    digits = 8 if summary["problem"] == "molecule" else 11
     rows = _bracket(
-        summary["lower_bound"],
-        summary["upper_bound"],
-        methods,
-        summary["relative_gap"],
-        8 if molecule else 11,
+        summary["lower_bound"], summary["upper_bound"], methods, summary["relative_gap"], digits
     )
     if summary["relaxation"] not in (None, summary["lower_method"]):
         rows.append((summary["relaxation"], outwards(summary["relaxation_bound"], upper=False)))
@@ -172,26 +173,34 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
         rows.append((named, outwards(summary["roundings"][named]["upper_bound"], upper=True)))
     if "homo" in summary:
         rows += _levels(summary)
+    return rows
+
+
+def _blocks(summary: dict[str, Any]) -> list[str]:
+    """Return the lines of all of a run's brackets, with the one that matters most first."""
+    electrons = f"{summary['electrons']} electrons"
     sites = f"{summary['sites']} sites in {summary['dimension']}D"
-    density = summary["continuum_estimate"] is not None
-    if molecule:
+    rows = _own_rows(summary)
+    if summary["problem"] == "molecule":
         lines = _block(f"KS-SCE total energy for {electrons} in this basis, in hartree", rows)
-        lines += _w_inf(summary) + _block("V_ee^SCE of its density", _density(summary))
-    elif density:
-        lines = _w_inf(summary)
-        lines += _block(
-            f"V_ee^SCE of the density itself, for {electrons}, in hartree", _density(summary)
-        )
+        return lines + _w_inf(summary) + _block("V_ee^SCE of its density", _density(summary))
+    if summary["continuum_estimate"] is not None:
+        title = f"V_ee^SCE of the density itself, for {electrons}, in hartree"
+        lines = _w_inf(summary) + _block(title, _density(summary))
         if summary.get("bounds_for") != "density":
-            lines += _block(
-                f"On the {sites} that stand in for it. These do not bound the density", rows
-            )
-    elif summary.get("bounds_for") == "density":
-        lines = [f"V_ee^SCE of the density, for {electrons}, has no bounds."]
-    else:
-        what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
-        lines = _block(f"{what} for {electrons} on {sites}, in hartree", rows)
-    if molecule:
+            title = f"On the {sites} that stand in for it. These do not bound the density"
+            lines += _block(title, rows)
+        return lines
+    if summary.get("bounds_for") == "density":
+        return [f"V_ee^SCE of the density, for {electrons}, has no bounds."]
+    what = "V_ee^SCE" if summary["problem"] == "transport" else "Total energy"
+    return _block(f"{what} for {electrons} on {sites}, in hartree", rows)
+
+
+def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
+    """Return the text that a command prints about the run with this summary."""
+    lines = _blocks(summary)
+    if summary["problem"] == "molecule":
         lines.append("The levels and potential.cube use the potential that vanishes at infinity.")
     elif summary.get("potential_at_infinity") is not None:
         lines.append(
@@ -203,9 +212,9 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
             "The potential differs from the co-motion functions' by"
             f" {summary['potential_error']:.2e}, relative."
         )
-    status = STATUSES[summary["status"]] + (
-        " on the sites" if density and summary["status"] == "optimal" else ""
-    )
+    status = STATUSES[summary["status"]]
+    if summary["continuum_estimate"] is not None and summary["status"] == "optimal":
+        status += " on the sites"
     lines.append(f"After {summary['seconds']:.2f} s: {status}.")
     if summary.get("clock_decided"):
         lines.append(

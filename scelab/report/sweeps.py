@@ -11,10 +11,12 @@ from typing import Any
 from scelab.errors import InputError
 from scelab.inputs.documents import parse_yaml
 from scelab.inputs.text import read_text
-from scelab.report.words import printable
+from scelab.report.words import printable, quantity_of
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+"""This pattern finds a number within a text."""
 MOST_SERIES = 10
+"""A figure has at most this many series, since there are no more colours."""
 LETTERS_ON_AN_AXIS = 48
 """The tick labels of one panel have room for this many letters."""
 LETTERS_IN_A_LEGEND = 150
@@ -22,9 +24,14 @@ LETTERS_IN_A_LEGEND = 150
 LETTERS_FOR_A_MARKER = 10
 """The marker before each entry of the legend is as wide as this many letters."""
 Runs = dict[Path, dict[str, Any]]
+"""These are the summaries of runs, by their folders."""
 
 
 def _flat(values: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the dotted key and the value of each entry of a config.
+
+    Anything but a number becomes text.
+    """
     if isinstance(values, dict) or (
         isinstance(values, list) and any(isinstance(inner, dict) for inner in values)
     ):
@@ -43,9 +50,8 @@ def mark_varied(runs: Runs) -> None:
         summary["varied"] = {}
         with contextlib.suppress(InputError):
             if re.fullmatch(r"[a-z0-9_.]+[=#].*", folder.name):
-                sweeps[folder.parent][folder] = dict(
-                    _flat(parse_yaml(read_text(folder / "config.yaml", 2**20), ""))
-                )
+                config = parse_yaml(read_text(folder / "config.yaml", 2**20), "")
+                sweeps[folder.parent][folder] = dict(_flat(config))
     for configs in sweeps.values():
         keys = dict.fromkeys(key for config in configs.values() for key in config)
         varied = [key for key in keys if len({config.get(key) for config in configs.values()}) > 1]
@@ -54,10 +60,10 @@ def mark_varied(runs: Runs) -> None:
 
 
 def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
-    """Numbers where possible: texts that differ in one number, such as a bond length, are placed by
-    it.
+    """Return the label of the axis for a varied key, and each value's position on it.
 
-    Other texts stand on the axis if they fit, and are counted if not.
+    Texts that differ in one number, such as a bond length, are placed by it. Other texts stand on
+    the axis if they fit, and are counted if not.
     """
     if all(isinstance(value, int | float) for value in values):
         return key, values
@@ -77,14 +83,17 @@ def _positions(key: str, values: list[Any]) -> tuple[str, list[Any]]:
 
 
 def _bounds(summary: dict[str, Any]) -> list[float]:
-    """The density's own where it has them, and NaN for one that is missing."""
+    """Return a run's lower and upper bound, or its density's own if it has them.
+
+    A missing one is NaN.
+    """
     own = summary["problem"] == "transport" and summary.get("continuum_gap") is not None
     keys = ("continuum_lower", "continuum_upper") if own else ("lower_bound", "upper_bound")
     return [math.nan if summary[key] is None else summary[key] for key in keys]
 
 
 def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
-    """The bracket and its width against the key with the most values.
+    """Draw the runs' bracket and its width against the key with the most values.
 
     The other keys make the series.
     """
@@ -129,12 +138,13 @@ def _figure(members: list[dict[str, Any]], quantity: str) -> Any:
 
 
 def sweep_figures(runs: Runs) -> Iterator[tuple[str, Any]]:
-    """A name and a figure for each sweep. Runs that bound different quantities are drawn apart."""
+    """Yield a name and a figure for each sweep.
+
+    Runs that bound different quantities are drawn apart.
+    """
     sweeps = defaultdict(list)
     for folder, summary in runs.items():
         if summary["varied"]:
-            sweeps[
-                folder.parent, "V_ee" if summary["problem"] == "transport" else "total energy"
-            ].append(summary)
+            sweeps[folder.parent, quantity_of(summary)].append(summary)
     for (parent, quantity), members in sweeps.items():
         yield printable(parent.name), _figure(members, quantity)

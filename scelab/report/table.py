@@ -12,10 +12,10 @@ import pandas as pd
 
 from scelab.errors import InputError
 from scelab.report.sweeps import mark_varied
-from scelab.report.words import outwards, printable
+from scelab.report.words import outwards, printable, quantity_of
 from scelab.runs import read_summary
 
-FORMATS = {
+COLUMN_FORMATS = {
     "run": "",
     "electrons": ".0f",
     "sites": ".0f",
@@ -39,29 +39,48 @@ FORMATS = {
     "homo": ".5g",
     "homo_error": ".1e",
 }
-OPTIONAL = [key for key in FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))]
+"""These are the table's columns in order, each with the format of its numbers."""
+OPTIONAL = [
+    key for key in COLUMN_FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))
+]
+"""A run may lack these columns. One that no run has is left out."""
 DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
+"""These columns hold a density's own bracket on V_ee."""
 LONGEST_VALUE = 40
-"""Of a key that a sweep varied, such as a geometry. The CSV has it whole."""
+"""The value of a key that a sweep varied is cut off at this many letters. The CSV has it whole."""
 HEADINGS = {
     "continuum_lower": "density lower",
     "continuum_upper": "density upper",
     "continuum_gap": "density gap",
 }
+"""These columns are headed by other words than their keys."""
 LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "|": r"\textbar{}",
 }
+"""These are the spellings in LaTeX of the characters that would otherwise be commands."""
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
     mark: "\\" + mark for mark in "&%$#_{}"
 }
 
 
+def _require_columns(summary: dict[str, Any]) -> None:
+    """Raise KeyError, ValueError or TypeError if a summary's row of the table cannot be written."""
+    for key in ("problem", *COLUMN_FORMATS):
+        if key == "run":
+            continue
+        value = summary.get(key) if key in OPTIONAL else summary[key]
+        if value is not None:
+            _cell(key, value)
+
+
 def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list[str]]:
-    """The summaries of all runs at or below `folders`, each with its `run` name, and why any had to
-    be left out.
+    """Return the summaries of all runs at or below `folders`, and the reasons for any that were
+    left out.
+
+    Each summary gains its `run` name.
     """
     for folder in folders:
         if not folder.is_dir():
@@ -80,13 +99,7 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
     for path in sorted(paths, key=_in_numerical_order):
         try:
             summary = read_summary(path)
-            _ = [
-                _cell(key, summary[key])
-                for key in FORMATS
-                if key != "run"
-                and (summary.get(key) if key in OPTIONAL else summary[key]) is not None
-            ]
-            _ = summary["problem"]
+            _require_columns(summary)
         except InputError as error:
             skipped.append(str(error))
         except (KeyError, ValueError, TypeError):
@@ -107,6 +120,7 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
 
 
 def _in_numerical_order(path: Path) -> str:
+    """Return a key that sorts paths by the values of the numbers in them."""
     return re.sub(
         r"(\d+)(\.\d+)?",
         lambda number: number[1].zfill(20) + (number[2] or ".").ljust(20, "0"),
@@ -115,29 +129,37 @@ def _in_numerical_order(path: Path) -> str:
 
 
 def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    """With V_ee and total energies both present, a column says which each row is."""
+    """Return a table with a row for each summary.
+
+    With V_ee and total energies both present, a column says which each row is.
+    """
     varied = dict.fromkeys(
-        key for summary in summaries for key in summary["varied"] if key not in FORMATS
+        key for summary in summaries for key in summary["varied"] if key not in COLUMN_FORMATS
     )
     rows = [
         {
             "run": summary["run"],
-            "quantity": "V_ee" if summary["problem"] == "transport" else "total energy",
+            "quantity": quantity_of(summary),
         }
         | {key: summary["varied"].get(key) for key in varied}
-        | {key: summary.get(key) for key in FORMATS}
+        | {key: summary.get(key) for key in COLUMN_FORMATS}
         | {"bounds_for": summary.get("bounds_for", "sites" if summary["sites"] else "molecule")}
         for summary in summaries
     ]
     table = pd.DataFrame(rows)
-    unused = [key for key in OPTIONAL if table[key].isna().all()] + ["quantity"] * (
-        table["quantity"].nunique() == 1
-    )
-    return table.drop(columns=unused + ["bounds_for"] * ("continuum_upper" in unused))
+    unused = [key for key in OPTIONAL if table[key].isna().all()]
+    if table["quantity"].nunique() == 1:
+        unused.append("quantity")
+    if "continuum_upper" in unused:
+        unused.append("bounds_for")
+    return table.drop(columns=unused)
 
 
 def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
-    """Where every run has a bracket on W_inf, it also takes the place of the density's V_ee."""
+    """Return the table with its bracket on W_inf first.
+
+    Where every run has one, it also takes the place of the density's V_ee.
+    """
     if "w_inf_gap" not in table:
         return table
     first = ["run", "w_inf_gap", "w_inf_lower", "w_inf_upper"]
@@ -146,14 +168,17 @@ def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
-    """The heading and the rows, rounded for reading. Bounds are rounded outwards."""
+    """Return the table's heading and rows as text, rounded for reading.
+
+    Bounds are rounded outwards.
+    """
     rows = [
         ["" if pd.isna(value) else _cell(key, value) for key, value in row.items()]
         for row in table.to_dict("records")
     ]
     return [
         [
-            HEADINGS.get(key, key.replace("_", " ") if key in FORMATS else key)
+            HEADINGS.get(key, key.replace("_", " ") if key in COLUMN_FORMATS else key)
             for key in table.columns
         ],
         *rows,
@@ -161,28 +186,41 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
 
 
 def _cell(key: str, value: Any) -> str:
+    """Return a value of the column `key` as text."""
     if key.endswith("_bound"):
         return outwards(float(value), upper=key == "upper_bound")
-    if key in FORMATS and key.endswith(("_lower", "_upper")):
+    if key in COLUMN_FORMATS and key.endswith(("_lower", "_upper")):
         return outwards(float(value), key.endswith("_upper"), 7)
-    text = printable(format(value, FORMATS.get(key, "g" if isinstance(value, float) else "")))
-    return text if key in FORMATS or len(text) <= LONGEST_VALUE else f"{text[:LONGEST_VALUE]}..."
+    text = printable(
+        format(value, COLUMN_FORMATS.get(key, "g" if isinstance(value, float) else ""))
+    )
+    return (
+        text
+        if key in COLUMN_FORMATS or len(text) <= LONGEST_VALUE
+        else f"{text[:LONGEST_VALUE]}..."
+    )
+
+
+def _inert(cell: Any) -> Any:
+    """Return a cell with an apostrophe before it, if a spreadsheet would run it as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """At full precision.
+    """Return the table as CSV, at full precision.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    safe = table.map(
-        lambda cell: f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
-    )
-    safe.columns = [f"'{key}" if re.match(r"\s*[=+\-@]", key) else key for key in table.columns]
+    safe = table.map(_inert)
+    safe.columns = [_inert(key) for key in table.columns]
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
 
 def as_markdown(rows: list[list[str]]) -> str:
+    """Return a heading and rows of text as a Markdown table."""
+
     def escaped(cell: str) -> str:
+        """Return a cell in which nothing is read as markup."""
         cell = cell.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
         return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", cell)
 
@@ -191,6 +229,7 @@ def as_markdown(rows: list[list[str]]) -> str:
 
 
 def as_latex(rows: list[list[str]]) -> str:
+    """Return a heading and rows of text as a LaTeX table."""
     lines = [
         " & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\" for row in rows
     ]

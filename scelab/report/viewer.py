@@ -7,6 +7,7 @@ from scelab.model.arrays import Array
 from scelab.report.words import element
 
 SHOWN = 60
+"""The viewer has this many configurations."""
 SCRIPT = """
 for (const view of document.querySelectorAll(".viewer")) {
   const data = JSON.parse(view.dataset.scene), canvas = view.querySelector("canvas");
@@ -40,10 +41,14 @@ for (const view of document.querySelectorAll(".viewer")) {
   draw();
 }
 """
+"""This script draws every viewer of a page, and turns it when it is dragged."""
 
 
 def viewer(atoms: Array, examples: Array) -> str:
-    """`atoms` has rows of number, charge, x, y, z, and `examples` is (K, N, 3)."""
+    """Return the HTML of a viewer for the configurations `examples` (K, N, 3).
+
+    `atoms` has rows of number, charge, x, y and z.
+    """
     middle = atoms[:, 2:].mean(axis=0)
     places = examples[:SHOWN].astype(float) - middle
     scene = {

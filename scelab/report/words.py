@@ -9,12 +9,16 @@ STATUSES = {
     "time-limit": "stopped by the time limit, with valid bounds",
     "interrupted": "interrupted, with valid bounds",
 }
+"""These are the words for each status."""
 ELEMENTS = (  # noqa: SIM905
     "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br"
     " Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe"
 ).split()
+"""These are the elements' symbols, so that a report needs no PySCF."""
 MODEL_NAMES = {"lda": "LDA", "pc": "PC", "hpc": "hPC"}
+"""These are the usual spellings of the models of W_inf."""
 INTERPOLATION_NAMES = {"spl": "SPL", "lb": "LB", "isi": "ISI", "revisi": "revISI"}
+"""These are the usual spellings of the interpolations."""
 METHODS = {
     "comb": "electrons spaced evenly through the density",
     "columns": "best mixture of the arrangements found",
@@ -34,23 +38,29 @@ METHODS = {
     "product": "a plan with exactly this density",
     "levels": "occupied levels in a potential checked on all of space",
 }
+"""These are the words for each method."""
 
 
 def method_words(method: str) -> str:
+    """Return the plain words for a method, or its own name if it has none."""
     return METHODS.get(method, method)
 
 
 def outwards(value: float, upper: bool, digits: int = 11) -> str:
-    """Rounded so that what is printed is still a bound."""
+    """Return a bound as text, rounded up if it is an `upper` one and otherwise down, so that it
+    stays one.
+    """
     rounding = ROUND_CEILING if upper else ROUND_FLOOR
     return f"{Context(prec=digits, rounding=rounding).plus(Decimal(value)):g}"
 
 
 def printable(text: str) -> str:
+    """Return the text with a space for each character that cannot be printed."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def element(number: float) -> str:
+    """Return the symbol of the element with this atomic number."""
     return ELEMENTS[int(number) - 1] if 1 <= number <= len(ELEMENTS) else f"Z={number:g}"
 
 
@@ -63,3 +73,8 @@ def with_error(value: float, error: float, digits: int = 7) -> str:
 def w_inf_error(summary: dict[str, Any]) -> float:
     """Return the error of a run's estimate of W_inf. Release 0.2 stored only its two parts."""
     return float(summary["continuum_error"] + (summary.get("hartree_error") or 0))
+
+
+def quantity_of(summary: dict[str, Any]) -> str:
+    """Return the name of what a run's bounds are for."""
+    return "V_ee" if summary["problem"] == "transport" else "total energy"

@@ -17,6 +17,10 @@ from scelab.errors import InputError
 
 
 def require_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be replaced, before any work is done.
+
+    If a killed save left the old run under a hidden name, it is restored.
+    """
     try:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Choose another folder with --out.")
@@ -25,7 +29,7 @@ def require_writable(folder: Path) -> None:
                 f"{folder} would be replaced while you are in it. Work from its parent, or use"
                 " --out."
             )
-        if folder.is_mount() if os.name == "posix" else False:
+        if os.name == "posix" and folder.is_mount():
             raise InputError(
                 f"{folder} is a mount point, which cannot be replaced. Choose a folder in it with"
                 " --out."
@@ -48,11 +52,12 @@ def require_writable(folder: Path) -> None:
 
 
 def _beside(folder: Path, kind: str) -> Path:
+    """Return the path of this process's hidden folder of one `kind`, beside the given folder."""
     return folder.with_name(f".{folder.name[:100]}.{kind}-{os.getpid():08x}")
 
 
 def _abandoned(folder: Path, kind: str) -> list[Path]:
-    """The hidden folders of saves whose process is gone."""
+    """Return the hidden folders of one `kind` that were left by saves whose process is gone."""
     pattern = re.escape(f".{folder.name[:100]}.{kind}-") + "([0-9a-f]{8})"
     found = []
     for path in folder.parent.iterdir() if folder.parent.is_dir() else ():
@@ -65,7 +70,7 @@ def _abandoned(folder: Path, kind: str) -> list[Path]:
 
 @contextlib.contextmanager
 def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]) -> Iterator[Path]:
-    """Yields an empty folder that then takes `folder`'s place and permissions.
+    """Yield an empty folder, which then takes the place and the permissions of `folder`.
 
     All but the `replaceable` files move along, and win over new ones. `names` are all that a save
     may write.
@@ -108,8 +113,8 @@ def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]
 
 
 def _twin(entry: Path, target: Path) -> None:
-    """The same files under a second name, so that they are in both folders until one of
-    those goes.
+    """Make `target` a second name for a file or a folder, so that both exist until one
+    is removed.
     """
     if entry.is_symlink():
         target.symlink_to(os.readlink(entry))
@@ -126,9 +131,9 @@ def _twin(entry: Path, target: Path) -> None:
 
 
 def _clear(hidden: Path, folder: Path, names: Collection[str]) -> None:
-    """Remove scelab's files, and those that `folder` also has.
+    """Remove a `hidden` folder, with scelab's files in it and those that `folder` also has.
 
-    Any other, such as one saved meanwhile, moves there.
+    Any other file, such as one saved meanwhile, moves to `folder`.
     """
     with contextlib.suppress(OSError):
         hidden.chmod(0o700)
@@ -150,14 +155,15 @@ def _clear(hidden: Path, folder: Path, names: Collection[str]) -> None:
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swap two folders atomically, where the system can: Linux's renameat2 or macOS's
-    renamex_np.
+    """Swap two folders atomically, and say whether the system could.
+
+    Linux does it with renameat2, and macOS with renamex_np.
     """
     if os.name != "posix":
         return False
     system = ctypes.CDLL(None)
-    here = -100
-    swap = 2
+    here = -100  # This is AT_FDCWD.
+    swap = 2  # This is RENAME_EXCHANGE on Linux, and RENAME_SWAP on macOS.
     if hasattr(system, "renameat2"):
         return bool(system.renameat2(here, bytes(one), here, bytes(other), swap) == 0)
     return hasattr(system, "renamex_np") and system.renamex_np(bytes(one), bytes(other), swap) == 0

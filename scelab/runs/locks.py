@@ -11,7 +11,7 @@ from scelab.errors import InputError
 
 
 class _Held(threading.local):
-    """These are the locks that this thread holds, which it may take again."""
+    """The locks that this thread holds, which it may take again."""
 
     def __init__(self) -> None:
         self.paths: set[Path] = set()
@@ -82,6 +82,7 @@ def _acquire(path: Path) -> int:
 
 
 def _release(path: Path, descriptor: int) -> None:
+    """Give up the lock with this descriptor, and remove its file."""
     if sys.platform == "win32":
         os.close(descriptor)
     with contextlib.suppress(OSError):

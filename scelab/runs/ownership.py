@@ -26,6 +26,7 @@ FIGURES = (
     "configurations",
     "convergence",
 )
+"""These are the names of the figures that a run may have, in the order of its report."""
 ESSENTIAL = ("result.json", "arrays.npz", "config.yaml", "potential.csv")
 """`verify` reads these, so another file under one of their names cannot stay beside a run."""
 NAMES = frozenset(
@@ -40,27 +41,33 @@ NAMES = frozenset(
         *(f"{name}.png" for name in FIGURES),
     )
 )
+"""These are all the files that a save may write."""
 FINISHED = ("optimal", "converged")
+"""A run with one of these statuses is not solved again."""
 ELSEWHERE = "Choose another folder with --out."
+"""This is the fix that a refusal of a folder offers."""
 
 
 @dataclass(frozen=True)
-class Claim:
-    """The files that may be replaced, and whether they are a `finished` run of this very config."""
+class FolderClaim:
+    """What a run may do with its folder."""
 
     replaceable: frozenset[str]
+    """These are the files that may be replaced."""
     finished: bool = False
+    """This says that they are a finished run of this very config."""
     present: frozenset[str] = frozenset()
     """These are the names of all that the folder holds."""
 
 
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
-    """Release 0.2 stored neither `w_inf_gap` nor `persist`."""
+    """Say whether a stored run's summary has this checksum of its input, and these settings.
+
+    Release 0.2 stored neither `w_inf_gap` nor `persist`.
+    """
     stored = summary.get("settings")
-    same = isinstance(stored, dict) and {
-        "w_inf_gap": None,
-        "persist": settings.persist,
-    } | stored == asdict(settings)
+    implied = {"w_inf_gap": None, "persist": settings.persist}
+    same = isinstance(stored, dict) and implied | stored == asdict(settings)
     return same and checksum is not None and summary.get("input_checksum") == checksum
 
 
@@ -71,14 +78,14 @@ def claim(
     force: bool,
     inputs: Sequence[Path] = (),
     config: str | None = None,
-) -> Claim:
-    """Refuse a folder that must not be written to.
+) -> FolderClaim:
+    """Return what a run may replace in a folder, or refuse a folder that must not be written to.
 
-    `config` is the text of the config.yaml to come.
+    `inputs` are the run's own input files, and `config` is the text of the config.yaml to come.
     """
     require_writable(folder)
     if not folder.exists() or not any(folder.iterdir()):
-        return Claim(frozenset())
+        return FolderClaim(frozenset())
     if not (folder / "result.json").exists():
         raise InputError(
             f"{folder} holds other files and is not a run. Choose an empty folder with --out."
@@ -91,9 +98,8 @@ def claim(
         )
     same = is_same_run(earlier, checksum, settings)
     finished = earlier.get("status") in FINISHED
-    if not (
-        force or same or (not finished and checksum and earlier.get("input_checksum") == checksum)
-    ):
+    unfinished_try = not finished and checksum and earlier.get("input_checksum") == checksum
+    if not (force or same or unfinished_try):
         raise InputError(
             f"{folder} holds a run of a different config. Choose another folder with --out, or add"
             " --force."
@@ -116,19 +122,19 @@ def claim(
                 f"{path} {why}, so it will not be replaced. Move it, or choose another folder with"
                 " --out."
             )
-    return Claim(
-        replaceable,
-        finished and same and not force,
-        frozenset(path.name for path in folder.iterdir()),
-    )
+    present = frozenset(path.name for path in folder.iterdir())
+    return FolderClaim(replaceable, finished=finished and same and not force, present=present)
 
 
 def _same_file(one: Path, other: Path) -> bool:
+    """Say whether two paths exist and are one file."""
     return one.exists() and other.exists() and one.samefile(other)
 
 
 def _says(path: Path, config: str | None) -> bool:
-    """Whether this is a config.yaml that can stay, since it means what the new one would."""
+    """Say whether this is a config.yaml that can stay, since it means what the new
+    `config` would.
+    """
     with contextlib.suppress(OSError, ValueError, yaml.YAMLError, RecursionError):
         return (
             path.name == "config.yaml"
@@ -139,27 +145,30 @@ def _says(path: Path, config: str | None) -> bool:
 
 
 def own_files(folder: Path, summary: dict[str, Any]) -> set[str]:
-    """By the digests in result.json.
+    """Return the names of the files in a run's folder that scelab wrote and nobody has changed.
 
-    The first release kept none, so its files are known by their content.
+    They are known by the digests in result.json. The first release kept none, so its files are
+    known by their content.
     """
-    present = [
-        path for name in NAMES if (path := folder / name).is_file() and not path.is_symlink()
-    ]
     listed = summary.get("files")
-    return {
-        path.name
-        for path in present
-        if path.name in ESSENTIAL[:2]
-        or (
-            listed.get(path.name) == digest(path)
-            if isinstance(listed, dict)
-            else _as_first_released(path, summary)
-        )
-    }
+
+    def is_own(path: Path) -> bool:
+        """Say whether scelab wrote this file."""
+        if not path.is_file() or path.is_symlink():
+            return False
+        if path.name in ("result.json", "arrays.npz"):
+            return True
+        if isinstance(listed, dict):
+            return bool(listed.get(path.name) == digest(path))
+        return _as_first_released(path, summary)
+
+    return {name for name in NAMES if is_own(folder / name)}
 
 
 def _as_first_released(path: Path, summary: dict[str, Any]) -> bool:
+    """Say whether a file's content shows that the first release wrote it, for the run of this
+    summary.
+    """
     with contextlib.suppress(
         OSError, ValueError, KeyError, TypeError, struct.error, yaml.YAMLError
     ):
@@ -173,7 +182,8 @@ def _as_first_released(path: Path, summary: dict[str, Any]) -> bool:
                 and struct.unpack(">I", head[20:24])[0] in (420, 480, 804, 1188)
             )
         if path.name == "config.yaml":
-            values = yaml.safe_load(text := path.read_text(encoding="utf-8"))
+            text = path.read_text(encoding="utf-8")
+            values = yaml.safe_load(text)
             rewritten = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
             return bool(
                 summary["input_checksum"]

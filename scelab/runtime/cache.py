@@ -18,16 +18,19 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 CHECKSUM_BYTES = hashlib.sha256().digest_size
+"""A cached file's checksum has this many bytes."""
 
 
 class _CheckedFiles(IndexDataCacheFile):
     """Each file ends in a checksum, since damaged machine code would crash or, worse, run."""
 
     def _dump(self, content: Any) -> bytes:
+        """Return the bytes of a file of the cache, followed by their checksum."""
         data: bytes = super()._dump(content)
         return data + hashlib.sha256(data).digest()
 
     def _load_data(self, name: str) -> Any:
+        """Return the content of a file of the cache, unless its checksum is wrong."""
         stored = Path(self._data_path(name)).read_bytes()
         if hashlib.sha256(stored[:-CHECKSUM_BYTES]).digest() != stored[-CHECKSUM_BYTES:]:
             raise ValueError(f"{name} is damaged")
@@ -46,6 +49,7 @@ class _SafeCache(FunctionCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached code for a signature, or None if it is missing, stale or damaged."""
         # The stamp is taken now, since the function's helpers may be defined after it.
         stamp = repr(self._options), fingerprint(self._function)
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
@@ -57,6 +61,7 @@ class _SafeCache(FunctionCache):
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store compiled code, if the disk allows."""
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
 
@@ -115,5 +120,8 @@ def _globals_used(function: Any) -> Iterator[Any]:
 
 
 def _names_in(code: CodeType) -> set[str]:
+    """Return the global names and attributes that some code uses, with those of the functions in
+    it.
+    """
     inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return set(code.co_names).union(*inner)

@@ -24,6 +24,7 @@ Value = TypeVar("Value")
 _SERVE = (
     "import sys; sys.path[:] = sys.argv[1:]; from scelab.runtime.children import _serve; _serve()"
 )
+"""A child process runs this program, with its parent's import path as arguments."""
 _idle: dict[int, list["subprocess.Popen[bytes]"]] = {}
 """By the process that started them: a fork of ours must not share them."""
 

@@ -18,6 +18,7 @@ HASTE = 2.0
 """The methods of a level can hurry by about this factor."""
 
 _LOCK = threading.Lock()
+"""This guards the record of the time during which the clocks stood still."""
 _paused_seconds = 0.0
 _paused_since = math.inf
 _pauses = 0
@@ -82,6 +83,7 @@ def every_second(report: Callable[[], None]) -> contextlib.AbstractContextManage
     due = now() + 1
 
     def watcher() -> None:
+        """Make the call, if a second has passed since the last."""
         nonlocal due
         if now() > due:
             due = now() + 1

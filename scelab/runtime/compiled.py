@@ -36,6 +36,7 @@ helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False
 It allocates nothing, and so counts no references.
 """
 _BUILDING = threading.Lock()
+"""This lets only one thread compile at a time."""
 _AHEAD: dict[Callable[..., Any], "subprocess.Popen[bytes]"] = {}
 """This has the process that is compiling each kernel ahead of its first use."""
 _BUILD_ONE = (

@@ -10,8 +10,11 @@ from pathlib import Path, PurePosixPath
 from scelab.errors import InputError
 
 MOST_DEFAULT_THREADS = 16
+"""Unless more are asked for, at most this many threads are used."""
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+"""On Linux this file lists the process's control groups."""
 CGROUP_ROOT = Path("/sys/fs/cgroup")
+"""The limits of those groups are found below this folder."""
 
 
 def positive_setting(name: str) -> float | None:

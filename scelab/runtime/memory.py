@@ -8,7 +8,9 @@ from scelab.errors import InputError
 from scelab.runtime.machine import CGROUP_MEMBERSHIP, CGROUP_ROOT, control_groups, positive_setting
 
 RESIDENT_BYTES = 4.5e8
+"""Python and the libraries take about this much memory before any work."""
 LEAST_SPARE_BYTES = 1e8
+"""A method may always plan on this much memory, however low the limit."""
 
 
 class TooLittleMemory(InputError):

@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 BLOCK_ENTRIES = 1 << 18
+"""A block of rows has about this many entries, so that it fits in the processor's cache."""
 
 
 @cache
@@ -39,6 +40,7 @@ def patiently(compute: Callable[[], Value]) -> Value:
     done: Future[Value] = Future()
 
     def work() -> None:
+        """Compute the result, and hand it or its error to the thread that waits."""
         try:
             done.set_result(compute())
         except BaseException as error:
@@ -89,6 +91,7 @@ def _blas_libraries() -> Any:
 
 
 _LOCK = threading.Lock()
+"""This guards the record of the limits on BLAS's threads."""
 _blas_limits: list[Any] = []
 
 

@@ -9,6 +9,7 @@ handles. The rates need only be right within a factor of two.
 import threading
 
 NANOSECONDS = 10**9
+"""A second of work is this many units."""
 
 
 class _Count(threading.local):

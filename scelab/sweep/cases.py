@@ -11,13 +11,16 @@ from scelab.errors import InputError
 from scelab.inputs.config import Config, assign, validate
 
 MOST_RUNS = 10_000
+"""A sweep has at most this many runs, so that a mistake in its lists is caught at once."""
 NATURAL_LISTS = (("grid", "box"), ("constraints",))
 """These are lists already, so it takes a list of lists to sweep them."""
 
 KeyPath = tuple[str | int, ...]
+"""This is the way to a value in a config, by keys and by places in lists."""
 
 
 def _lists(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, list[Any]]]:
+    """Yield the path and the values of each list to sweep over, at or below this value."""
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _lists(inner, (*path, key))
@@ -30,8 +33,9 @@ def _lists(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, list[Any]]
 
 
 def _label(path: KeyPath, values: list[Any], place: int) -> str:
-    """key=value where that makes a safe and distinct folder name, and otherwise the value's place
-    in its list.
+    """Return the part of a folder's name that stands for the value at this `place` of a list.
+
+    It is key=value where that is safe and distinct, and otherwise the key and the place.
     """
     texts = [str(value).lower() for value in values]
     plain = len(set(texts)) == len(texts) and all(
@@ -44,6 +48,10 @@ def _label(path: KeyPath, values: list[Any], place: int) -> str:
 def _expanded(
     document: dict[str, Any], labels: tuple[str, ...]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield a folder's name and a document for each combination of the document's lists.
+
+    `labels` are the parts of the name so far. A chosen value may hold further lists.
+    """
     lists = list(_lists(document))
     if not lists:
         yield ",".join(labels) or "run", document
@@ -65,7 +73,7 @@ def _expanded(
 
 
 def cases_of(document: dict[str, Any]) -> dict[str, Config]:
-    """Each run's folder name and validated config."""
+    """Return the validated config of each run of a sweep, by its folder's name."""
     cases = dict(itertools.islice(_expanded(document, ()), MOST_RUNS + 1))
     if len(cases) > MOST_RUNS:
         raise InputError(f"The sweep has more than {MOST_RUNS:,} runs. Shorten its lists.")

@@ -17,16 +17,20 @@ from scelab.runtime.machine import threads
 from scelab.runtime.memory import memory_limit
 
 CONNECT_SECONDS = 10
+"""A scheduler that has not answered after this many seconds is given up."""
 POLL_SECONDS = 1
-"""So often the sweep looks for workers that have joined."""
+"""The sweep looks for workers that have joined once in this many seconds."""
 WORKER_MEMORY_SHARE = 0.75
-"""Dask pauses a worker at 80% of its memory limit, and kills it at 95%."""
+"""A run keeps to this share of its worker's memory limit.
+
+Dask pauses a worker at 80%, and kills it at 95%.
+"""
 
 
 def dask_setup(worker: Any) -> None:
-    """Dask calls this in each local worker.
+    """Make a local worker ignore Ctrl-C and keep quiet. Dask calls this in each.
 
-    A terminal sends Ctrl-C to them too, but it is the sweep's to handle.
+    A terminal sends Ctrl-C to the workers too, but it is the sweep's to handle.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.disable(logging.CRITICAL)  # A run's own failure travels back with its result.
@@ -51,6 +55,7 @@ def settle_on_worker() -> str | None:
 
 @contextlib.contextmanager
 def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
+    """Yield a Dask client, for the `scheduler` at this address or else for a new local cluster."""
     try:
         from distributed import Client, Nanny, Scheduler, SpecCluster
     except ImportError:
@@ -109,7 +114,7 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
 
 @cache
 def _release() -> str:
-    """The version, and a digest of the source, which also tells two commits of one
+    """Return the version with a digest of the source, which tells two commits of one
     version apart.
     """
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -118,15 +123,17 @@ def _release() -> str:
 
 
 def _shielded(work: Callable[..., Any]) -> Callable[..., Any]:
-    """A closure travels by value, so it runs even where scelab is missing or older.
+    """Return a task that runs `work` on a worker, once it has checked that scelab is the same
+    there.
 
-    `work` is found by name.
+    A closure travels by value, so the check runs even where scelab is missing or older.
     """
     module = work.__module__
     name = work.__name__
     release = _release()
 
     def task(*arguments: Any) -> Any:
+        """Refuse another release, and then find the work by its name and run it."""
         import importlib
 
         try:
@@ -148,12 +155,12 @@ def run_all(
     scheduler: str | None,
     workers: int | None,
 ) -> Iterator[tuple[str, Any, BaseException | None]]:
-    """(name, result, error) for each call as it ends.
+    """Call `work` on the cluster with each set of `arguments`, and yield (name, result, error) as
+    each ends.
 
-    A call whose worker dies is run again on another.
-
-    Dask blames a death on every call that the worker had queued. So no more are sent than can run,
-    and those that it gives up on are tried again alone, where only the culprit can fail.
+    A call whose worker dies is run again on another. Dask blames a death on every call that the
+    worker had queued. So no more are sent than can run, and those that it gives up on are tried
+    again alone, where only the culprit can fail.
     """
     with _client(scheduler, min(workers or threads(), len(arguments))) as client:
         from distributed import KilledWorker, wait
@@ -169,7 +176,8 @@ def run_all(
             while (waiting and len(names) < slots) or (suspects and not waiting and not names):
                 alone = not waiting or slots == 1
                 name = (waiting or suspects).pop(0)
-                names[client.submit(task, *arguments[name], pure=False)] = name, alone
+                submitted = client.submit(task, *arguments[name], pure=False)
+                names[submitted] = (name, alone)
             with contextlib.suppress(TimeoutError), client.as_current():
                 wait(list(names), timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
             future = next((future for future in names if future.done()), None)

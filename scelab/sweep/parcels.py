@@ -11,7 +11,7 @@ from scelab.inputs.config import FILE_KEYS, Config, validate
 from scelab.inputs.requests import read_request
 from scelab.inputs.text import read_bytes
 from scelab.runs.folders import replacing
-from scelab.runs.ownership import NAMES, Claim
+from scelab.runs.ownership import NAMES, FolderClaim
 from scelab.runs.records import seal_run
 from scelab.saving import save
 from scelab.sweep.cluster import settle_on_worker
@@ -20,9 +20,9 @@ from scelab.sweep.cluster import settle_on_worker
 def pack(
     config: Config, base: Path, read: dict[Path, bytes]
 ) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The config with its files renamed to plain names, and those files.
+    """Return a config's values with its files renamed to plain names, and those files' contents.
 
-    `read` saves reading a file twice.
+    `read` keeps the files that have been read already, so that none is read twice.
     """
     values = config.filled()
     files = {}
@@ -37,7 +37,10 @@ def pack(
 def solve_parcel(
     values: dict[str, Any], files: dict[str, bytes], figures: bool
 ) -> dict[str, bytes]:
-    """Runs on a worker. Returns the files of the run's folder."""
+    """Solve a packed config in a scratch folder, and return the files of its run.
+
+    A worker runs this.
+    """
     with tempfile.TemporaryDirectory(prefix="scelab-", dir=settle_on_worker()) as name:
         scratch = Path(name)
         for file, content in files.items():
@@ -48,7 +51,9 @@ def solve_parcel(
         return {path.name: path.read_bytes() for path in (scratch / "run").iterdir()}
 
 
-def unpack(files: dict[str, bytes], folder: Path, claimed: Claim, config: str) -> dict[str, Any]:
+def unpack(
+    files: dict[str, bytes], folder: Path, claimed: FolderClaim, config: str
+) -> dict[str, Any]:
     """Write the run's folder, with the text of its `config`, and return its summary."""
     summary = json.loads(files["result.json"])
     with replacing(folder, claimed.replaceable, NAMES) as staging:

@@ -22,11 +22,11 @@ class Geometry:
     """The atoms of a molecule, with all else that their source says about it."""
 
     labels: list[str]
-    """Each is an element, or `ghost-` and an element."""
+    """Each of these is an element, or `ghost-` and an element."""
     places: Array
     """These are the coordinates in the unit that they were written in."""
     cell: Array = field(default_factory=lambda: np.zeros((0, 3)))
-    """It has a row for each direction in which the geometry is periodic."""
+    """This has a row for each direction in which the geometry is periodic."""
     stated: dict[str, Any] = field(default_factory=dict)
     """These are the values that the source gives for `units`, `charge` and `spin`."""
     notes: tuple[str, ...] = ()
@@ -67,8 +67,10 @@ def geometry_of_rows(rows: list[list[str]]) -> Geometry:
 
 
 def _atom(words: list[str]) -> tuple[str, list[float]]:
+    """Return the element and the coordinates in a row's words, and refuse a row that is no atom."""
     try:
-        element, place = element_of(words[0]), [float(word) for word in words[1:]]
+        element = element_of(words[0])
+        place = [float(word) for word in words[1:]]
     except (ValueError, IndexError):
         element = None
         place = []
@@ -81,9 +83,9 @@ def _atom(words: list[str]) -> tuple[str, list[float]]:
 
 
 def joined(geometry: Geometry, angstroms: float) -> Array:
-    """The places, each at the periodic image that is nearest to the rest.
+    """Return the atoms' places, each at the periodic image that is nearest to the rest.
 
-    A unit of length is so many `angstroms`.
+    The geometry's unit of length is this many `angstroms`. A crystal or a liquid is refused.
     """
     from ase.data import covalent_radii
     from ase.geometry import find_mic
@@ -99,9 +101,8 @@ def joined(geometry: Geometry, angstroms: float) -> Array:
             "The geometry is periodic, and its `Lattice` is missing or flat. Correct or remove it."
         )
     steps, lengths = find_mic((places - places[:, None]).reshape(-1, 3), cell, periodic)
-    order, parents = breadth_first_order(
-        minimum_spanning_tree(lengths.reshape(len(places), -1) + 1), 0, False
-    )
+    tree = minimum_spanning_tree(lengths.reshape(len(places), -1) + 1)  # A zero would be no edge.
+    order, parents = breadth_first_order(tree, 0, directed=False)
     for atom in order[1:]:
         places[atom] = places[parents[atom]] + steps[parents[atom] * len(places) + atom]
     radii = covalent_radii[[atomic_number(label) for label in geometry.labels]]

@@ -20,13 +20,17 @@ from scelab.inputs.geometries.xyz import read_xyz
 from scelab.inputs.text import read_text
 
 MOST_GEOMETRY_BYTES = 2**22
+"""A geometry file may have this many bytes, which is far more than 1000 electrons need."""
 USUAL_VALENCES = {"C": 4, "N": 3, "O": 2}
+"""An atom with fewer bonds than this may be missing its hydrogens."""
 MDL_CHARGES = {1: 3, 2: 2, 3: 1, 5: -1, 6: -2, 7: -3}
 """These are the codes in a molfile's atom block. The code 4 marks a doublet."""
 MDL_UNPAIRED = {1: 0, 2: 1, 3: 2}
 """These are the codes on a molfile's RAD lines, for a singlet, a doublet and a triplet."""
 MDL_DOUBLET = 4
+"""This code in a molfile's atom block marks a doublet."""
 MDL_AROMATIC = 4
+"""This code in a molfile's bond block marks an aromatic bond."""
 
 
 def read_geometry(path: Path, given: set[str]) -> Geometry:
@@ -45,9 +49,8 @@ def read_geometry(path: Path, given: set[str]) -> Geometry:
     elif form == "sdf":
         geometry = _with_molfile_statements(geometry, text, path)
     elif form == "gromacs":
-        _require_plain_names(
-            [line[10:15] for line in text.split("\n")[2:][: len(geometry.labels)]], path
-        )
+        atom_lines = text.split("\n")[2:][: len(geometry.labels)]
+        _require_plain_names([line[10:15] for line in atom_lines], path)
     elif form in ("cjson", "turbomole"):
         geometry = _with_stated_charge(geometry, text)
     if (
@@ -62,6 +65,7 @@ def read_geometry(path: Path, given: set[str]) -> Geometry:
 
 
 def _through_ase(text: str, path: Path, form: str) -> Geometry:
+    """Return the one geometry that ASE reads from a file's text in the format `form`."""
     ase_io = optional("ase.io", f"A {path.suffix} file")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -85,11 +89,13 @@ def _through_ase(text: str, path: Path, form: str) -> Geometry:
 
 
 def _require_one_geometry(count: int, path: Path) -> None:
+    """Refuse a file that holds more than one geometry."""
     if count > 1:
         raise InputError(f"{path} holds {count} geometries. Keep one in the file.")
 
 
 def _missing_hydrogens(path: Path, evidence: str) -> str:
+    """Return the warning that a file may lack its hydrogens, with the `evidence` for that."""
     return (
         f"Warning: {path.name} {evidence}. Such files often leave hydrogens out, and scelab adds"
         " none."
@@ -113,6 +119,9 @@ def _require_plain_names(names: list[str], path: Path) -> None:
 
 
 def _with_pdb_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
+    """Return the geometry with the charge that its PDB file states, and refuse what is ambiguous
+    there.
+    """
     records = [line.ljust(80) for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))]
     if len(records) != len(geometry.labels):
         raise InputError(
@@ -135,6 +144,10 @@ def _with_pdb_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
 
 
 def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
+    """Return the geometry with the charge and spin that its molfile states.
+
+    A 2D drawing is refused, and atoms with too few bonds get a warning.
+    """
     _require_one_geometry(len(re.findall(r"(?m)^M  END", text)), path)
     lines = text.split("\n")
     count = len(geometry.labels)
@@ -230,7 +243,7 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
         raise InputError(f"{path} has its angles in radians. Give them in degrees.")
     atoms = re.sub(r"(?i)\((?:(?:fragment|iso|pdbname|resname|resnum)=[^,)]*,?)+\)", "", atoms)
     atoms = re.sub(r"(?im)^\s*([a-z]{1,2})-bq\b", r"ghost-\1", atoms)
-    # It marks frozen atoms.
+    # A 0 or a -1 after the element marks whether the atom is frozen.
     atoms = re.sub(r"(?m)^(\s*\S+)\s+(?:0|-1)((?:\s+\S*\.\S*){3}\s*)$", r"\1\2", atoms)
     definitions = r"(?i)\s*(variables:?|constants:?|[a-z]\w*[\s=,]+[-+.\d]+)\s*"
     is_zmatrix = len(atoms.strip().partition("\n")[0].split()) == 1

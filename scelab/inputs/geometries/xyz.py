@@ -14,12 +14,17 @@ from scelab.inputs.text import with_plain_numbers
 from scelab.model.arrays import Array
 
 KEY = r"(?i)\b(?:{})\s*[=:]?\s*[\"']?([-+]?\d+(?:\.\d*)?)([-+](?!\w))?"
+"""This pattern finds a number after any of some words in a title, with a sign that may
+follow it.
+"""
 UNIT = r"(?i)(?:\bunits?\s*[=:]?\s*[\"']?|\b(?:coordinates|geometry|positions|lengths)\s+in\s+)"
+"""This pattern finds the words that introduce a unit of length."""
 UNITS = {
     "bohr": rf"{UNIT}(a\.?u\b|atomic)|(?<![/\w])bohrs?\b",
     "angstrom": rf"{UNIT}ang|(?<![/\w])angstroms?\b",
     "another unit": rf"{UNIT}[np]m\b",
 }
+"""These patterns find each unit of length in a title."""
 MASS_TOLERANCE = 0.02
 """An element's common isotope and its natural mixture differ in mass by less than this share."""
 
@@ -40,7 +45,10 @@ def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
         properties, notes = _unnamed_columns(atom_rows, name)
 
     def header(_: str) -> dict[str, Any]:
-        """Elements are read as free labels, since ASE knows neither `O1` nor ghost atoms."""
+        """Return the keys of the title that ASE needs.
+
+        Elements are read as free labels, since it knows neither `O1` nor ghost atoms.
+        """
         keys = (
             extxyz.key_val_str_to_dict(spelled)
             if re.search(r"\b(Lattice|Properties)=", spelled)
@@ -128,13 +136,16 @@ def _leading_column(rows: list[list[str]], name: str) -> str | None:
 def _stated_keys(
     comment: str, columns: dict[str, Array], labels: list[str], given: set[str]
 ) -> dict[str, Any]:
-    """The `units`, `charge` and `spin` that a file states.
+    """Return the `units`, `charge` and `spin` that a file's title and columns state.
 
-    What is unclear is refused, unless the key is `given`.
+    What is unclear is refused, unless the config has `given` that key.
     """
     stated: dict[str, Any] = {}
 
     def number(keys: str, *names: str) -> float | None:
+        """Return the number after one of the `keys` in the title, or else the sum of one of the
+        named columns.
+        """
         if match := re.search(KEY.format(keys), comment):
             return float(match[1]) * (-1 if match[2] == "-" else 1)
         return next(
@@ -142,6 +153,7 @@ def _stated_keys(
         )
 
     def unclear(key: str) -> None:
+        """Refuse the file for being unclear on a key, unless the config gives it."""
         if key not in given:
             raise InputError(
                 f"The geometry, titled `{comment.strip():.80}`, is unclear on its {key}. Set"
@@ -157,7 +169,8 @@ def _stated_keys(
         unclear("charge")  # Often a charge and a multiplicity.
         unclear("spin")
     charge = number("charge|total_charge|net_charge|chrg", "initial_charges", "charges", "charge")
-    multiplicity, spin = number("multiplicity|spin_multiplicity|mult"), number("spin")
+    multiplicity = number("multiplicity|spin_multiplicity|mult")
+    spin = number("spin")
     unpaired = number("unpaired|uhf|magmom", "initial_magmoms", "magmoms")
     if multiplicity is not None:
         unpaired = multiplicity - 1

@@ -13,8 +13,11 @@ from scelab.errors import InputError
 from scelab.model.arrays import Array
 
 HEADINGS = ("variables", "constants")
+"""These words may stand on a line of their own, above the definitions."""
 COLLINEAR_SINE = 1e-6
+"""Three atoms lie on a line if the sine of their angle is below this."""
 LONGEST_DISTANCE = 1e4
+"""A longer distance than this is taken for a mistake."""
 
 
 def zmatrix_places(rows: list[list[str]]) -> tuple[list[str], Array]:
@@ -41,6 +44,7 @@ def zmatrix_places(rows: list[list[str]]) -> tuple[list[str], Array]:
 
 
 def _refuse(words: list[str], reason: str) -> NoReturn:
+    """Refuse the row with these words, for the given reason."""
     raise InputError(
         f"`{' '.join(words):.60}` is not a row of a Z-matrix: {reason}. "
         "Write it as in `O; H 1 0.96; H 1 0.96 2 104.5`, or give x, y, z for every atom."
@@ -77,6 +81,9 @@ def _partner(word: str, earlier_labels: list[str], words: list[str]) -> int:
 
 
 def _value(word: str, variables: dict[str, float], words: list[str]) -> float:
+    """Return the number that a word of the row `words` is, or names as a variable with an optional
+    sign.
+    """
     name = word.lower().removeprefix("-").removeprefix("+")
     if name in variables:
         return -variables[name] if word.startswith("-") else variables[name]
@@ -92,8 +99,11 @@ def _value(word: str, variables: dict[str, float], words: list[str]) -> float:
 def _next_place(
     places: list[Array], partners: list[int], values: list[float], words: list[str]
 ) -> Array:
-    """Place the first atom at the origin, the second on the z axis and the third in the
-    xz plane.
+    """Return the next atom's place, from its `partners` and its distance, angle and dihedral
+    `values`.
+
+    The first atom is at the origin, the second on the z axis and the third in the xz plane. `words`
+    is the row, for messages.
     """
     if not places:
         return np.zeros(3)

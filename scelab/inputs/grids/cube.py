@@ -26,7 +26,7 @@ from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint
 
 CHUNK = 1 << 22
-"""Characters parsed at a time, so that progress shows and memory stays low."""
+"""This many characters are parsed at a time, so that progress shows and memory stays low."""
 
 
 def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
@@ -41,6 +41,7 @@ def from_cube(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
 
 
 def _values(body: str) -> Array:
+    """Return all numbers in the body of a cube file."""
     parts = [np.zeros(0)]
     start = 0
     while start < len(body):
@@ -52,6 +53,10 @@ def _values(body: str) -> Array:
 
 
 def _numbers(text: str) -> Array:
+    """Return the numbers in a text.
+
+    Fortran's spellings take a slower way, only where they occur.
+    """
     try:
         with warnings.catch_warnings(action="error"):
             return np.fromstring(text, sep=" ")
@@ -70,15 +75,11 @@ def read_density_cube(
     lines = read_text(path).split("\n", 6)
     try:
         first, *axes = (np.array(line.split(), float) for line in lines[2:6])
-        counts, voxel = (
-            [int(axis[0]) for axis in axes],
-            np.array([axis[1:4] for axis in axes]).reshape(3, 3),
-        )
-        atom_count, origin, per_voxel = (
-            int(first[0]),
-            first[1:4].reshape(3),
-            int(first[4]) if len(first) > 4 else 1,
-        )
+        counts = [int(axis[0]) for axis in axes]
+        voxel = np.array([axis[1:4] for axis in axes]).reshape(3, 3)
+        atom_count = int(first[0])
+        origin = first[1:4].reshape(3)
+        per_voxel = int(first[4]) if len(first) > 4 else 1
         *atom_lines, body = lines[6].split("\n", min(abs(atom_count), len(lines[6])))
     except (ValueError, IndexError, OverflowError):
         raise InputError(
@@ -115,11 +116,9 @@ def read_density_cube(
     if not np.isfinite(values).all():
         raise InputError(f"{path} has values that are not finite. Write it again.")
 
-    notes = (
-        [f"The cube has {per_voxel} values a voxel. The first was read as the density."]
-        if per_voxel > 1
-        else []
-    )
+    notes = []
+    if per_voxel > 1:
+        notes.append(f"The cube has {per_voxel} values a voxel. The first was read as the density.")
     if min(counts) < 0:
         units = units or "angstrom"
         notes.append(
@@ -147,15 +146,10 @@ def read_density_cube(
 
 
 def _atoms(path: Path, lines: list[str], count: int) -> Array:
+    """Return the `count` atoms of a cube's lines as rows of number, charge, x, y and z."""
     rows = [line.split() for line in lines]
-    listed = next(
-        (
-            k
-            for k, row in enumerate(rows)
-            if len(row) != 5 or not re.fullmatch(r"\d+(\.0*)?", row[0])
-        ),
-        len(rows),
-    )
+    is_atom = [len(row) == 5 and bool(re.fullmatch(r"\d+(\.0*)?", row[0])) for row in rows]
+    listed = [*is_atom, False].index(False)
     try:
         if listed == count:
             return np.array(rows, float).reshape(count, 5)
@@ -168,7 +162,10 @@ def _atoms(path: Path, lines: list[str], count: int) -> Array:
 
 
 def write_cube(path: Path, cube: Cube, title: str) -> None:
+    """Write a grid in bohr as a Gaussian cube file with this title."""
+
     def row(count: float, numbers: Array) -> str:
+        """Return a line of the header, which is a whole number and then some reals."""
         return f"{int(count):5d}" + "".join(f" {number:15.9f}" for number in numbers) + "\n"
 
     with path.open("w") as file:

@@ -12,7 +12,9 @@ from scelab.inputs.reading import BOHR_PER_ANGSTROM
 from scelab.model.arrays import Array
 
 SPIN_DENSITY = "a spin density"
+"""A title that says this is refused even if the other line says plain `density`."""
 ONE_SPIN = "the density of one spin"
+"""So is a title that says this."""
 TITLES = {
     ONE_SPIN: (
         r"property: d[ab]\b|^(?!.*alpha.*beta)(?!.*up.*down).*"
@@ -32,15 +34,20 @@ TITLES = {
         r"|difference density|(reduced )?density gradient)\b"
     ),
 }
+"""These patterns find what a title calls the cube's values, where that is not the density."""
 IGNORE_TITLE = "set `marginal.ignore_title: true`"
+"""This is the fix that every refusal of a title offers."""
 ANGSTROM = r"(?:angstr\w+|angs?\b|å)"
+"""This pattern finds the spellings of angstrom."""
 PER_CUBIC_ANGSTROM = (
     rf"(?:/\s*|per cubic ){ANGSTROM}|/\s*(?:a|ang)\s*(?:\^|\*\*)?3|{ANGSTROM}\^?\(?-3"
 )
+"""This pattern finds a density's unit of electrons per cubic angstrom."""
 LENGTHS_IN_ANGSTROM = (
     r"(?:coordinates|lengths?|positions|grid|axes|units?|everything|all)"
     rf"\W+(?:\w+\W+){{0,3}}?{ANGSTROM}"
 )
+"""This pattern finds a statement that lengths are in angstrom."""
 SHORTEST_BOND = 0.58
 """Real bonds are longer than this share of the covalent radii.
 
@@ -52,23 +59,26 @@ COUNT_TOLERANCE = 0.08
 """A grid that resolves its density integrates to the number of electrons within this share."""
 
 
+def _called(title: str) -> str | None:
+    """Return what a line of the title calls the values, if that is not the density."""
+    return next((what for what, words in TITLES.items() if re.search(words, title.lower())), None)
+
+
 def require_density_title(path: Path, titles: list[str]) -> None:
-    """One line is often the user's own words, so a line that says plain `density` outranks the
-    other.
+    """Refuse a cube whose two `titles` call it something other than the density.
+
+    One line is often the user's own words, so a line that says plain `density` outranks the other.
     """
-    said = [
-        next((what for what, words in TITLES.items() if re.search(words, line.lower())), None)
-        for line in titles
-    ]
+    said = [_called(line) for line in titles]
     plain = any(
         "dens" in line.lower() and not what for line, what in zip(titles, said, strict=True)
     )
-    if what := next(
-        (what for what in said if what in (SPIN_DENSITY, ONE_SPIN) or (what and not plain)), None
-    ):
-        raise InputError(
-            f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one, {IGNORE_TITLE}."
-        )
+    for what in said:
+        if what in (SPIN_DENSITY, ONE_SPIN) or (what and not plain):
+            raise InputError(
+                f"The title of {path} calls it {what}. {NOT_A_DENSITY} If it is one,"
+                f" {IGNORE_TITLE}."
+            )
 
 
 def require_stated_count(path: Path, title: str, integral: float, electrons: int | None) -> None:
@@ -80,7 +90,8 @@ def require_stated_count(path: Path, title: str, integral: float, electrons: int
         r" electrons\b|\b(?:nelec\w*|electrons)\s*[=:]\s*(\d{1,4})(?:\.0*)?(?![\w.])",
         title,
     )
-    if count and electrons is not None and (stated := int(count[1] or count[2])) != electrons:
+    stated = int(count[1] or count[2]) if count else electrons
+    if electrons is not None and stated != electrons:
         raise InputError(
             f"The title of {path} gives {stated} electrons, and `electrons` is {electrons}. "
             f"Correct `electrons`, or {IGNORE_TITLE}."
@@ -114,7 +125,8 @@ def evidence_of_angstrom(
         and abs(integral / electrons - 1) < COUNT_TOLERANCE
     ):
         reasons.append("its density is per cubic angstrom and adds up without a change of unit")
-    if (bond := _impossible_bond(atoms)) is not None:
+    bond = _impossible_bond(atoms)
+    if bond is not None:
         reasons.append(
             f"two of its atoms are {bond:.3g} apart, which in bohr is shorter than any such bond"
         )

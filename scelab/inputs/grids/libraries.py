@@ -19,17 +19,15 @@ from scelab.inputs.text import read_text, with_plain_numbers
 from scelab.model.arrays import Array
 
 XSF_ROUNDING = 1e-5
-"""ASE writes lengths with six decimals."""
+"""ASE writes lengths with six decimals, so they agree to this."""
 
 
 @contextlib.contextmanager
 def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = None) -> Iterator[str]:
-    """A file with the `text` of `path`, for a library that opens files itself.
+    """Yield the name of a temporary file with this `text`, for a library that opens files itself.
 
-    Its warnings go to `remarks`.
-
-    Whatever it raises means that the file is not readable, and its own words would mean nothing to
-    the user.
+    The library's warnings go to `remarks`. Whatever it raises becomes a refusal of `path` as a file
+    of this `kind`, since its own words would mean nothing to the user.
     """
     with (
         tempfile.TemporaryDirectory(prefix="scelab-") as folder,
@@ -52,6 +50,7 @@ def plain_copy(path: Path, text: str, kind: str, remarks: list[str] | None = Non
 
 
 def from_chgcar(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
+    """Read the last step of a VASP CHGCAR file as the density of this many electrons."""
     vasp = optional("ase.calculators.vasp", "A CHGCAR file")
     if path.name.lower().startswith(("locpot", "elfcar")):
         raise InputError(
@@ -63,16 +62,18 @@ def from_chgcar(path: Path, marginal: MarginalSection, electrons: int) -> Readin
         atoms = found.atoms[-1]
         values = found.chg[-1]
         voxel = np.array(atoms.cell) / np.array(values.shape)[:, None]
-    reading = _in_angstrom(path, np.zeros(3), voxel, atoms, values, marginal, electrons, True)
-    return (
-        reading.noting(f"The last of its {len(found.chg)} steps was read.")
-        if len(found.chg) > 1
-        else reading
+    reading = _in_angstrom(
+        path, np.zeros(3), voxel, atoms, values, marginal, electrons, periodic=True
     )
+    if len(found.chg) > 1:
+        return reading.noting(f"The last of its {len(found.chg)} steps was read.")
+    return reading
 
 
 def _plain_xsf(text: str) -> tuple[str, int]:
-    """The atoms and the first grid, spelled as ASE expects, and the number of grids."""
+    """Return an xsf file's atoms and first grid, spelled as ASE expects, and its number
+    of grids.
+    """
     head, *grids = re.split(r"(?im)^[ \t]*(?:BEGIN_)?DATAGRID_?3D.*\n", with_plain_numbers(text))
     structure = re.split(r"(?im)^[ \t]*BEGIN_BLOCK", head)[0]
     structure = re.sub(r"(?is)BEGIN_INFO.*?END_INFO|MOLECULE\s*(?=ATOMS)", "", structure)
@@ -89,7 +90,10 @@ def _plain_xsf(text: str) -> tuple[str, int]:
 
 
 def from_xsf(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
-    """The format lists both ends of each axis, so a periodic grid repeats its first planes."""
+    """Read the first grid of an XCrySDen file as the density of this many electrons.
+
+    The format lists both ends of each axis, so a periodic grid repeats its first planes.
+    """
     xsf = optional("ase.io.xsf", "An xsf file")
     original = read_text(path)
     text, grids = _plain_xsf(original)
@@ -136,6 +140,7 @@ def _has_span_of_ase(
 
 
 def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
+    """Read an OpenDX file as the density of this many electrons."""
     dx = optional("gridData.OpenDX", "A dx file")
     text = with_plain_numbers(read_text(path))
     with plain_copy(path, text, "dx") as name:
@@ -149,7 +154,7 @@ def from_dx(path: Path, marginal: MarginalSection, electrons: int) -> Reading:
         values = np.reshape(field.components["data"].array, grid.shape)
         origin = np.array(grid.origin, float)
         voxel = np.array(grid.delta, float).reshape(3, 3)
-    return _in_angstrom(path, origin, voxel, None, values, marginal, electrons, None)
+    return _in_angstrom(path, origin, voxel, None, values, marginal, electrons, periodic=None)
 
 
 def _in_angstrom(
@@ -162,9 +167,11 @@ def _in_angstrom(
     electrons: int,
     periodic: bool | None,
 ) -> Reading:
-    """These formats have lengths in angstrom.
+    """Return the reading of a grid whose lengths are in angstrom, unless `marginal.units` says
+    otherwise.
 
-    The density's unit only affects the integral that is reported.
+    The density's own unit is the one that brings its integral nearer to `electrons`. It affects
+    only the integral that is reported.
     """
     values = np.array(values, float)
     units = marginal.units or "angstrom"

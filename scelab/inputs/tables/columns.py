@@ -8,7 +8,15 @@ import numpy as np
 from scelab.errors import InputError
 from scelab.inputs.reading import BOHR_PER_ANGSTROM
 from scelab.inputs.tables.delimited import Sheet, read_sheet
-from scelab.inputs.tables.headings import ATOMIC, LENGTHS, WEAK, header_of, heading, mentions
+from scelab.inputs.tables.headings import (
+    ATOMIC,
+    ATOMIC_ENERGIES,
+    LENGTHS,
+    WEAK,
+    header_of,
+    heading,
+    mentions,
+)
 from scelab.inputs.text import read_arrays
 from scelab.model.arrays import Array, frozen
 from scelab.model.points import Lattice
@@ -17,13 +25,14 @@ RADIAL = (
     "For an atom, set `marginal.radial` to `density`, or to `shell` if it holds 4 pi r^2 times the"
     " density."
 )
+"""This is the advice for a table that seems to be radial."""
 
 
 @dataclass(eq=False)
 class Table:
-    """`points` (L, d) and the `columns` of values, as the file has them.
+    """The `points` (L, d) and the `columns` of values, as a file has them.
 
-    `notes` say what had to be inferred.
+    `ignored` names its other columns, and `notes` say what had to be inferred.
     """
 
     path: Path
@@ -36,10 +45,12 @@ class Table:
 
     @property
     def scale(self) -> float:
+        """This is the table's unit of length, in bohr."""
         return BOHR_PER_ANGSTROM if self.units == "angstrom" else 1.0
 
     @property
     def described(self) -> str:
+        """This sentence tells the user how the table was read."""
         dimension = self.points.shape[1]
         names = ", ".join(
             [*("r" if self.radial else "xyz"[:dimension]), " times ".join(self.columns)]
@@ -53,15 +64,17 @@ class Table:
 
 
 def is_numpy(path: Path) -> bool:
+    """Say whether a file is named as one of NumPy's."""
     return path.name.lower().removesuffix(".gz").endswith((".npz", ".npy"))
 
 
 def read_table(
     path: Path, quantities: tuple[str, ...], units: str | None = None, radial: bool = False
 ) -> Table:
-    """Coordinates and any of `quantities`.
+    """Return a file's coordinates and any of the `quantities` that it has.
 
-    Without a header, the last column is the first of those.
+    Without a header, the last column is the first of those. `units` and `radial` are what the
+    config says, and a file that contradicts them is refused.
     """
     table = (
         _from_arrays(path, quantities)
@@ -90,6 +103,7 @@ def read_table(
 def _from_sheet(
     sheet: Sheet, quantities: tuple[str, ...], units: str | None, radial: bool
 ) -> Table:
+    """Return the table in a sheet of text, with the units that its header or its remarks give."""
     path = sheet.path
     header = header_of(sheet)
     said = mentions(sheet)
@@ -97,7 +111,7 @@ def _from_sheet(
         header
         and radial
         and sheet.width == len(header) == 2
-        and heading(header[0])[0] in ("r", "x")
+        and heading(header[0]).name in ("r", "x")
     ):
         header = [header[0], "density"]
     if header:
@@ -127,7 +141,7 @@ def _from_sheet(
     if (
         "potential" in table.columns
         and "another energy" in said
-        and not any(heading(h)[1] in ATOMIC[4:] for h in header or ())
+        and not any(heading(cell).unit in ATOMIC_ENERGIES for cell in header or ())
     ):
         raise InputError(
             f"The text in {path} mentions eV or another unit. Give energies as `potential"
@@ -137,10 +151,12 @@ def _from_sheet(
 
 
 def _counts_rows(column: Array) -> bool:
+    """Say whether a column merely numbers the rows, from 0 or from 1."""
     return len(column) > 2 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
 def _named(sheet: Sheet, header: list[str], quantities: tuple[str, ...]) -> Table:
+    """Return the table whose coordinates and `quantities` the `header` names."""
     if len(header) + 1 == sheet.width and all(row[0].isdecimal() for row in sheet.rows):
         # R, and a printed data frame, leave their row names without a heading.
         header = ["", *header]
@@ -155,12 +171,10 @@ def _named(sheet: Sheet, header: list[str], quantities: tuple[str, ...]) -> Tabl
     if not axes or not values or any(names.count(name) > 1 for name in (*axes, *values)):
         raise InputError(f"{listed} It needs x (y, z) and {' or '.join(quantities)}, each once.")
     places = [names.index(name) for name in (*axes, *values)]
-    units = {LENGTHS.get(found[place][1], "?") for place in places[: len(axes)] if found[place][1]}
-    if (
-        "?" in units
-        or len(units) > 1
-        or (values == ["potential"] and found[places[-1]][1] not in ("", *ATOMIC))
-    ):
+    axis_units = [found[place].unit for place in places[: len(axes)]]
+    units = {LENGTHS.get(unit, "?") for unit in axis_units if unit}
+    foreign_energy = values == ["potential"] and found[places[-1]].unit not in ("", *ATOMIC)
+    if "?" in units or len(units) > 1 or foreign_energy:
         raise InputError(
             f"{listed} Give lengths in bohr or angstrom, all alike, and energies in hartree."
         )
@@ -176,16 +190,17 @@ def _named(sheet: Sheet, header: list[str], quantities: tuple[str, ...]) -> Tabl
         del columns["density"]
     ignored = [cell for place, cell in enumerate(header) if cell and place not in places]
     return Table(
-        sheet.path,
-        numbers[:, : len(axes)],
-        columns,
-        units.pop() if units else None,
-        axes == ["r"],
-        ignored,
+        path=sheet.path,
+        points=numbers[:, : len(axes)],
+        columns=columns,
+        units=units.pop() if units else None,
+        radial=axes == ["r"],
+        ignored=ignored,
     )
 
 
 def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
+    """Return the table of numbers with no header, whose last column is the `quantity`."""
     notes = []
     if (
         numbers.shape[1] > 2
@@ -208,9 +223,11 @@ def _unnamed(path: Path, numbers: Array, quantity: str) -> Table:
 
 
 def _without_numbered_header(sheet: Sheet) -> list[str]:
-    """A first line of whole numbers may be pandas' default header, or Fortran's count of rows.
+    """Remove from the sheet a first row of whole numbers that is no data, and return a note on
+    that.
 
-    Or it may be data.
+    It may be pandas' default header, or Fortran's count of rows. If it could be either that or
+    data, the sheet is refused.
     """
     first = sheet.rows[0]
     rest = sheet.rows[1:]
@@ -253,12 +270,13 @@ def _without_numbered_header(sheet: Sheet) -> list[str]:
 
 
 def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
+    """Return the table in a NumPy file, which has named arrays or one array of rows."""
     arrays = read_arrays(path)
     if len(arrays) == 1 and (only := next(iter(arrays.values()))).dtype.names:
         arrays = {name: only[name] for name in only.dtype.names}
     elif len(arrays) == 1 and only.ndim == 2:
         return _unnamed(path, frozen(only, "table"), quantities[0])
-    names = {"points" if key in ("points", "coords") else heading(key)[0]: key for key in arrays}
+    names = {"points" if key in ("points", "coords") else heading(key).name: key for key in arrays}
     names |= {
         strong: names[weak]
         for weak, strong in WEAK.items()
@@ -283,7 +301,8 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
     ):
         shapes = ", ".join(f"`{names[name]}` is {part.shape}" for name, part in parts.items())
         raise InputError(f"In {path}, {shapes}. Give (L, d) points and (L) values.")
-    units = {LENGTHS.get(unit, "?") for axis in axes if (unit := heading(names[axis])[1])}
+    axis_units = [heading(names[axis]).unit for axis in axes]
+    units = {LENGTHS.get(unit, "?") for unit in axis_units if unit}
     units |= {
         LENGTHS.get(str(arrays[key]).lower(), "?") for key in ("unit", "units") if key in arrays
     }
@@ -296,10 +315,18 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
     ]
     points = np.column_stack([parts[axis] for axis in axes])
     columns = {name: parts[name] for name in values}
-    return Table(path, points, columns, units.pop() if units else None, axes == ["r"], ignored)
+    return Table(
+        path=path,
+        points=points,
+        columns=columns,
+        units=units.pop() if units else None,
+        radial=axes == ["r"],
+        ignored=ignored,
+    )
 
 
 def read_matrix(path: Path) -> Array:
+    """Return the cost matrix in a file. An entry may be infinite, and the diagonal is ignored."""
     if is_numpy(path):
         arrays = read_arrays(path)
         if len(arrays) != 1:
@@ -313,6 +340,7 @@ def read_matrix(path: Path) -> Array:
 
 
 def write_table(path: Path, points: Array, columns: dict[str, Array]) -> None:
+    """Write points and named columns of values as CSV, with every digit."""
     header = ",".join([*"xyz"[: points.shape[1]], *columns])
     np.savetxt(
         path, np.column_stack([points, *columns.values()]), "%.17g", ",", header=header, comments=""

@@ -14,42 +14,52 @@ from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint
 
 SEPARATORS = (";", "\t", "|", ",", " ")
+"""These may separate the fields. Of two that fit equally well, the earlier is taken."""
 COMMENT_MARKS = ("#", "%", "!", "//", "```")
+"""A line that starts with one of these is a comment."""
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|[A-Z]+[!?]|#{3,}[,;\t])")
+"""This pattern finds a spreadsheet's error values, which start like a comment but stand
+for data.
+"""
 NUMBER = re.compile(
     r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)([edq][-+]?[0-9]+)?|[0-9]*\.[0-9]+[-+][0-9]{3}|nan|inf|infinity)",
     re.IGNORECASE,
 )
+"""This pattern is a number in any of the spellings that programs use."""
 BARE_EXPONENT = re.compile(r"(?<=[0-9])(?=[-+][0-9]{3}$)")
-"""Fortran drops the E from 0.33004-101."""
+"""This finds where Fortran has dropped the E, as from 0.33004-101."""
 RUN_TOGETHER = re.compile(r"(?<=[0-9])(?=-[0-9]*\.[0-9])")
-"""Fortran's fixed widths leave no space before a minus sign."""
+"""This finds where Fortran's fixed widths leave no space before a minus sign."""
 COMMON_FACTOR = re.compile(r"\s*1\.0+e[-+]\d+\s*\*\s*")
+"""This pattern is the factor that MATLAB displays above a matrix."""
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+"""In a number of this form, the comma could mark decimals or thousands."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The fields of each data row with its line number, and the lines above the data as (is a
-    comment, fields).
-    """
+    """A file's rows of data and the text around them, split into fields."""
 
     path: Path
     separator: str
     preamble: list[tuple[bool, list[str]]]
+    """These are the lines above the data. Each says whether it is a comment, and has its fields."""
     rows: list[list[str]]
+    """These are the fields of each row of data."""
     lines: list[int]
+    """These are the rows' line numbers, for messages."""
     remarks: list[str]
-    """All the text that is not data."""
+    """These are all the lines that have text other than data."""
 
     @property
     def width(self) -> int:
+        """This is the most common number of fields in a row."""
         return Counter(map(len, self.rows)).most_common(1)[0][0]
 
     def numbers(self, columns: list[int], width: int, infinite: bool = False) -> Array:
-        """The given columns as numbers, finite but for an allowed +inf.
+        """Return these `columns` as numbers, and refuse a row with more than `width` fields.
 
-        Rows may have `width` fields at most.
+        All must be finite, unless `infinite` allows +inf.
         """
         fields = []
         for line, row in zip(self.lines, self.rows, strict=True):
@@ -77,7 +87,8 @@ class Sheet:
         values = np.array(
             [float(BARE_EXPONENT.sub("e", field.translate(table))) for field in fields]
         )
-        if not (usable := np.isfinite(values) | (infinite & (values > 0))).all():
+        usable = np.isfinite(values) | (infinite & (values > 0))
+        if not usable.all():
             bad = int(np.argmin(usable))
             line = self.lines[bad // len(columns)]
             raise InputError(
@@ -87,6 +98,7 @@ class Sheet:
         return values.reshape(-1, len(columns))
 
     def _require_one_decimal_mark(self, fields: list[str], per_row: int) -> None:
+        """Refuse fields in which a comma could mark either decimals or thousands."""
         commas = [place for place, field in enumerate(fields) if "," in field]
         if not commas:
             return
@@ -102,6 +114,7 @@ class Sheet:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """Return the fields of a line, without their quotes and without empty ones at its end."""
     if separator == " ":
         # A unit in brackets stays with the name before it.
         fields = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', RUN_TOGETHER.sub(" ", line))
@@ -116,10 +129,46 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _count_numbers(fields: list[str]) -> int:
+    """Return how many of the fields are numbers."""
     return sum(NUMBER.fullmatch(field) is not None for field in fields)
 
 
+def _separator_of(sample: list[str]) -> str:
+    """Return the separator that splits the most numbers from these last lines of a file."""
+
+    def fitness(separator: str) -> tuple[bool, float]:
+        """Return whether about half the lines split into numbers, and the numbers' share there."""
+        rows = [[field for field in _split(line, separator) if field] for line in sample]
+        rows = [row for row in rows if _count_numbers(row) >= 2]
+        splits_enough = bool(rows) and 2 * len(rows) >= len(sample) - 5
+        return splits_enough, sum(map(_count_numbers, rows)) / max(sum(map(len, rows)), 1)
+
+    separator = max(SEPARATORS, key=fitness)
+    # "1, 2" also splits at its space, into "1," and "2".
+    if separator == " " and fitness(",")[0] and any(", " in line for line in sample[-1:]):
+        return ","
+    return separator
+
+
+def _starts_data(sheet: Sheet, line: str, fields: list[str], lines_below: int) -> bool:
+    """Say whether a line with these fields is the first row of data, below the sheet's preamble."""
+    filled = [field for field in fields if field]
+    numbers = _count_numbers(filled)
+    is_comment, above = sheet.preamble[-1] if sheet.preamble else (True, [])
+    if len(filled) > 1:
+        below_header = not is_comment and len(above) == len(fields)
+        return numbers >= (1 if below_header else len(filled) / 2)
+    # A lone number is a row with an empty cell, unless it counts the rows or stands above every
+    # heading.
+    is_lone_number = numbers == 1 and filled[0] != str(lines_below)
+    below_heading = not is_comment and len(above) > 1
+    return is_lone_number and (
+        below_heading or (sheet.separator != " " and sheet.separator in line)
+    )
+
+
 def read_sheet(path: Path) -> Sheet:
+    """Return the rows of a text file or a workbook, and refuse one that has none."""
     text = workbook_text(path) if path.suffix.lower() == ".xlsx" else read_text(path)
     lines = [
         (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')
@@ -131,57 +180,30 @@ def read_sheet(path: Path) -> Sheet:
                 " instead."
             )
     uncommented = [line.partition(" #")[0] for _, line in lines if not _is_comment(line)]
-    sample = uncommented[-40:]
+    separator = _separator_of(uncommented[-40:])
 
-    def fitness(separator: str) -> tuple[bool, float]:
-        rows = [
-            row
-            for line in sample
-            if _count_numbers(row := [f for f in _split(line, separator) if f]) >= 2
-        ]
-        return 2 * len(rows) >= len(sample) - 5 and bool(rows), sum(
-            map(_count_numbers, rows)
-        ) / max(sum(map(len, rows)), 1)
-
-    separator = max(SEPARATORS, key=fitness)
-    # "1, 2" also splits at its space, into "1," and "2".
-    if separator == " " and fitness(",")[0] and any(", " in line for line in sample[-1:]):
-        separator = ","
-    sheet = Sheet(path, separator, [], [], [], [])
+    sheet = Sheet(path, separator, preamble=[], rows=[], lines=[], remarks=[])
     for place, (number, line) in enumerate(lines):
         checkpoint()
         comment = _is_comment(line)
-        fields = _split(
-            line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0], separator
-        )
+        content = line.strip().lstrip('"#%!/') if comment else line.partition(" #")[0]
+        fields = _split(content, separator)
         filled = [field for field in fields if field]
-        if (
-            not comment
-            and len(filled) > 1
-            and not _count_numbers(filled)
-            and _only_titles(sheet.rows)
-        ):
+        has_numbers = _count_numbers(filled) > 0
+        if not comment and len(filled) > 1 and not has_numbers and _only_titles(sheet.rows):
             sheet.rows.clear()
             sheet.lines.clear()
-        below_header = any(
-            not remark and len(above) == len(fields) for remark, above in sheet.preamble[-1:]
-        )
-        is_data = len(filled) > 1 and _count_numbers(filled) >= (
-            1 if below_header else len(filled) / 2
-        )
-        # A lone number is a row with an empty cell, unless it counts the rows or stands above every
-        # heading.
-        lone = len(filled) == _count_numbers(filled) == 1 and filled[0] != str(
-            len(lines) - place - 1
-        )
-        headed = any(not remark and len(above) > 1 for remark, above in sheet.preamble[-1:])
-        is_data |= lone and (headed or (separator != " " and separator in line))
-        if not comment and filled and (sheet.rows or is_data):
+        lines_below = len(lines) - place - 1
+        if (
+            not comment
+            and filled
+            and (sheet.rows or _starts_data(sheet, line, fields, lines_below))
+        ):
             sheet.rows.append(fields)
             sheet.lines.append(number)
         elif not sheet.rows and filled:
             sheet.preamble.append((comment, fields))
-        if comment or not sheet.rows or " #" in line or not _count_numbers(filled):
+        if comment or not sheet.rows or " #" in line or not has_numbers:
             sheet.remarks.append(line)
     if not sheet.rows:
         raise InputError(
@@ -192,13 +214,14 @@ def read_sheet(path: Path) -> Sheet:
 
 
 def _only_titles(rows: list[list[str]]) -> bool:
-    """Whether rows that looked like data are a few lines with words in them, such as `Run 3, 2026`,
-    above a header.
-    """
+    """Say whether rows that looked like data are only a few titles, such as `Run 3, 2026`."""
     return len(rows) <= 8 and all(_count_numbers(row) < min(2, len(row)) for row in rows)
 
 
 def _is_comment(line: str) -> bool:
+    """Say whether a line is a comment, and not a row that starts with a spreadsheet's
+    error value.
+    """
     start = line.lstrip(' \t"')
     return start.startswith(COMMENT_MARKS) and not (
         SPREADSHEET_ERROR.match(start) and re.search(r"[0-9]\W*$", start)

@@ -2,10 +2,12 @@
 
 import re
 from itertools import zip_longest
+from typing import NamedTuple
 
 from scelab.inputs.tables.delimited import Sheet
 
 NAMES = {name: name for name in ("x", "y", "z", "r", "density", "weight", "potential")}
+"""These are the known names of columns, by each of their spellings."""
 NAMES |= dict.fromkeys(("rho", "dens", "electron density", "\N{GREEK SMALL LETTER RHO}"), "density")
 NAMES |= {
     "n": "n",
@@ -16,19 +18,26 @@ NAMES |= {
     "radius": "r",
 }
 WEAK = {"n": "density", "w": "weight"}
-"""These give way to a column that spells its name out."""
-ATOMIC = ("bohr", "a0", "au", "a.u.", "hartree", "ha", "eh")
-LENGTHS = dict.fromkeys((*ATOMIC[:4], "bohrs"), "bohr")
+"""These short names give way to a column that spells its name out."""
+ATOMIC_LENGTHS = ("bohr", "a0", "au", "a.u.")
+"""These are the spellings of the atomic unit of length."""
+ATOMIC_ENERGIES = ("hartree", "ha", "eh")
+"""These are the spellings of the atomic unit of energy."""
+ATOMIC = ATOMIC_LENGTHS + ATOMIC_ENERGIES
+"""A potential's heading may give any of these units."""
+LENGTHS = dict.fromkeys((*ATOMIC_LENGTHS, "bohrs"), "bohr")
+"""These are the units of length, by each of their spellings."""
 LENGTHS |= dict.fromkeys(
     ("angstrom", "angstroms", "angstroem", "ang", "å", "a", "ångström"), "angstrom"
 )
 HEADING = re.compile(
     r"([^\W\d_]+(?: density)?)(?:\([xyzr, ]+\))?(?:\s*(?:[(\[/_.]| in )\s*([^)\]]*?)\s*[)\].]?)?"
 )
+"""This pattern splits a heading into its name and its unit."""
 UNNAMED = re.compile(
     r"|(v|x|var|col|column|unnamed:|spalte) ?\d+|[a-e](\([xy]\d?\))?|\[,\d\]", re.IGNORECASE
 )
-"""What R, MATLAB, Excel and Origin call a column that has no name."""
+"""This pattern finds what R, MATLAB, Excel and Origin call a column that has no name."""
 MENTIONS = {
     "angstrom": r"[aå]ngstr(o|oe|ö)ms?\b|\bang\b|(?<!\w)å(?!\w)",
     "bohr": r"\bbohrs?\b|\ba\.u\.|atomic units",
@@ -36,10 +45,18 @@ MENTIONS = {
     "another energy": r"\b(m?ev|ry|rydbergs?|kcal|kj)\b",
     "radial": r"\bradial\b|\b(rho|n)\s*\(r\)|4\s*\*?\s*pi\s*\*?\s*r",
 }
+"""These patterns find what the text above a table says about its units and its kind."""
 
 
-def heading(field: str) -> tuple[str, str]:
-    """A column's name, if it is one that we know, and its unit."""
+class Heading(NamedTuple):
+    """A column's `name`, which is empty unless it is a known one, and its `unit`, if it has one."""
+
+    name: str
+    unit: str
+
+
+def heading(field: str) -> Heading:
+    """Return the name and the unit that a field of a header gives its column."""
     text = " ".join(field.lower().split())
     for spelling, plain in (
         ("electron_density", "density"),
@@ -49,21 +66,27 @@ def heading(field: str) -> tuple[str, str]:
     ):
         text = text.replace(spelling, plain)
     match = HEADING.fullmatch(text)
-    return (NAMES.get(match[1], ""), (match[2] or "").strip(".")) if match else ("", "")
+    if not match:
+        return Heading("", "")
+    return Heading(NAMES.get(match[1], ""), (match[2] or "").strip("."))
+
+
+def _count_known(fields: list[str]) -> int:
+    """Return how many of the fields are known names of columns."""
+    return sum(bool(heading(field).name) for field in fields)
 
 
 def mentions(sheet: Sheet) -> set[str]:
+    """Return the entries of MENTIONS that the text around a table's numbers has."""
     text = " ".join(sheet.remarks).lower()
-    return {
-        what
-        for what, pattern in MENTIONS.items()
-        if re.search(pattern, re.sub(r"\d:\d\d(:\d\d)? *pm", "", text))
-    }
+    without_times = re.sub(r"\d:\d\d(:\d\d)? *pm", "", text)  # That pm is no picometre.
+    return {what for what, pattern in MENTIONS.items() if re.search(pattern, without_times)}
 
 
 def header_of(sheet: Sheet) -> list[str] | None:
-    """The last line above the data that names columns. numpy.savetxt makes it a comment, with its
-    own spacing.
+    """Return the fields of the last line above the data that names columns, if there is one.
+
+    It may be a comment with its own spacing, as `numpy.savetxt` writes it.
     """
     for comment, fields in reversed(_with_units_joined(sheet.preamble)):
         unsplit = len(fields) == 1
@@ -71,7 +94,7 @@ def header_of(sheet: Sheet) -> list[str] | None:
             fields = re.split(r"\s*[,;]\s*(?![^(]*\))|\s+(?![(\[])", fields[0])
         elif sheet.separator == " ":
             fields = [field.strip(",;") for field in fields]
-        known = sum(bool(heading(field)[0]) for field in fields)
+        known = _count_known(fields)
         if len(fields) > 1 and all(UNNAMED.fullmatch(field) for field in fields):
             continue
         if unsplit and not comment and known < 2:
@@ -88,16 +111,21 @@ def header_of(sheet: Sheet) -> list[str] | None:
 
 
 def _with_units_joined(preamble: list[tuple[bool, list[str]]]) -> list[tuple[bool, list[str]]]:
-    """Some programs put the units in a row of their own below the names, and Origin a row of
-    comments below that.
+    """Return the lines above the data, with any row of units joined to the names above it.
+
+    Some programs put the units in a row of their own, and Origin puts a row of comments below that.
     """
     for at in (-2, -3):
         if len(preamble) < -at:
             break
         comment, names = preamble[at]
         remark, units = preamble[at + 1]
-        known = [sum(bool(heading(field)[0]) for field in row) for row in (names, units)]
-        if known[0] >= 2 and not known[1] and len(units) <= len(names) and (comment or not remark):
+        if (
+            _count_known(names) >= 2
+            and not _count_known(units)
+            and len(units) <= len(names)
+            and (comment or not remark)
+        ):
             if remark and (
                 len(units) != len(names)
                 or units[0].strip("()[]").lower() not in (*LENGTHS, "nm", "pm")

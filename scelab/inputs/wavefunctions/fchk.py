@@ -24,8 +24,11 @@ from scelab.inputs.wavefunctions.orbitals import (
 from scelab.model.arrays import Array
 
 LABEL_WIDTH = 43
+"""The format pads each section's label to this many columns."""
 HEADING = re.compile(r"(?m)^([A-Za-z].*?) +([IR]) +(N= *\d+|[-+.\dE]+) *$")
+"""This pattern is a section's first line: its label, its type, and its value or its length."""
 DENSITY_LABEL = re.compile(r"Total (.+) Density")
+"""This pattern is the label of a stored density, with its method."""
 NAMED_TWICE = (
     "Atomic numbers",
     "Current cartesian coordinates",
@@ -34,14 +37,20 @@ NAMED_TWICE = (
 )
 """A file is ambiguous if it repeats one of these sections, or a density, with other numbers."""
 GROUND_STATE_CI = r"(?i)CIS?D\b|CISD|CAS|FCI"
-"""After any other method, such as TD-DFT, CIS or EOM-CC, a CI density is an excited state's."""
+"""After these methods a CI density is the ground state's.
+
+After any other, such as TD-DFT, CIS or EOM-CC, it is an excited state's.
+"""
 FROM_ORBITALS = "orbitals"
+"""This is the name of the density that the file's orbitals give."""
 SAME_DENSITY = 1e-3
 """Two density matrices are the same if the norm of their difference is below so many electrons."""
 CONFLICTING_DENSITY = 1e-2
 """Natural orbitals contradict a stored density if the two differ by more electrons than this."""
 SAME_DIPOLE = 5e-3
-"""This is in atomic units, and allows for a loosely converged SCF."""
+"""Two dipoles are the same within this many atomic units, which allows for a loosely
+converged SCF.
+"""
 
 
 def from_fchk(path: Path, marginal: MarginalSection, electrons: int | None) -> Reading:
@@ -158,7 +167,8 @@ def _densities(
     }
     size = len(orbitals.coefficients)
     for label, triangle in sections.items():
-        if not (match := DENSITY_LABEL.fullmatch(label)):
+        match = DENSITY_LABEL.fullmatch(label)
+        if not match:
             continue
         if len(triangle) != size * (size + 1) // 2:
             raise InputError(
@@ -190,10 +200,12 @@ def _key_of(method: str) -> str:
 
 
 def _is_excited(method: str, job: str) -> bool:
+    """Say whether a method's density is an excited state's, given the file's `job` line."""
     return method.startswith("CI") and not re.search(GROUND_STATE_CI, job)
 
 
 def _choose(path: Path, methods: list[str], asked: str | None, job: str) -> str:
+    """Return the method whose density is `asked` for, or else the best for the ground state."""
     keys = {_key_of(method): method for method in methods}
     if asked is not None:
         if _key_of(asked) not in keys:
@@ -204,8 +216,9 @@ def _choose(path: Path, methods: list[str], asked: str | None, job: str) -> str:
         return keys[_key_of(asked)]
 
     def rank(method: str) -> tuple[bool, bool, int]:
-        """A later method is a better one, but a density to some order only stands in for the full
-        one.
+        """Return a key by which a better density sorts later.
+
+        A later method is a better one, but a density to some order only stands in for the full one.
         """
         is_correlated = method not in (FROM_ORBITALS, "SCF")
         is_full = not re.search(r"Rho\(1\)|Order", method)
@@ -215,6 +228,7 @@ def _choose(path: Path, methods: list[str], asked: str | None, job: str) -> str:
 
 
 def _origin(method: str, sections: dict[str, Array]) -> str:
+    """Return the words that tell the user where the density of a method came from."""
     if method == "SCF":
         return "the SCF density as stored, `Total SCF Density`"
     if method != FROM_ORBITALS:
@@ -227,6 +241,9 @@ def _origin(method: str, sections: dict[str, Array]) -> str:
 def _notes_on_choice(
     path: Path, densities: dict[str, Array], chosen: str, marginal: MarginalSection, job: str
 ) -> list[str]:
+    """Return the notes that name the file's other densities, and say if the `chosen` one is
+    excited.
+    """
     excited = [method for method in densities if _is_excited(method, job)]
     others = [_key_of(method) for method in densities if method not in (chosen, FROM_ORBITALS)]
     if chosen in excited:
@@ -286,7 +303,7 @@ def _compare_dipoles(
     sections: dict[str, Array],
     orbitals: FileOrbitals,
 ) -> list[str]:
-    """Check that the file's dipole is that of one of its densities.
+    """Refuse a file whose stated dipole is that of none of its densities, and return notes on it.
 
     A dipole of zeros was never computed.
     """

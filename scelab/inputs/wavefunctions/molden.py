@@ -23,13 +23,17 @@ from scelab.inputs.wavefunctions.orbitals import (
 from scelab.model.arrays import Array
 
 SPHERICAL = {"5d": "df", "5d7f": "df", "5d10f": "d", "7f": "f", "9g": "gh"}
-"""The shells that each flag makes spherical."""
+"""These are the shells that each flag makes spherical."""
 SHELLS = "spdfgh"
+"""These are the shells' letters, by their angular momentum."""
 FLAGS = {"6d", "10f", "15g", *SPHERICAL}
+"""These headings say whether shells are spherical, and have no text of their own."""
 READ_SECTIONS = {"molden format", "title", "atoms", "gto", "mo", "pseudo", "core", *FLAGS}
+"""Any section but these gets a note that it was not read."""
 OCCUPIED_NORM_ERROR = 1e-6
-"""Occupied orbitals have small parts in d and f shells, so their norms show a wrong convention only
-faintly.
+"""The occupied orbitals alone must be normalised to this.
+
+They have small parts in d and f shells, so a wrong convention shows only faintly.
 """
 
 
@@ -90,6 +94,7 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
     flag_lines = [f"[{flag}]" for flag in flags]
 
     def load(shells: list[Shell], orbitals: list[Orbital], **options: float) -> FileOrbitals:
+        """Return IOData's reading of a file that has these shells and orbitals."""
         lines = [
             *heading,
             *_basis_lines(shells),
@@ -194,7 +199,10 @@ def _atoms(path: Path, sections: dict[str, str]) -> list[str]:
 
 
 def _shells(body: str) -> list[Shell]:
-    """Return the shells, with sp shells parted. An atom without its number is the next one."""
+    """Return the shells of a [GTO] section, with each sp shell as two.
+
+    An atom without its number is the next one.
+    """
     rows = map(str.split, body.lower().split("\n"))
     shells = []
     atom = 0
@@ -222,6 +230,9 @@ def _shells(body: str) -> list[Shell]:
 
 
 def _count_functions(shells: list[Shell], spherical: str) -> int:
+    """Return the number of basis functions in the shells, of which the letters
+    `spherical` are so.
+    """
     size = 0
     for shell in shells:
         order = SHELLS.index(shell.letter)
@@ -230,6 +241,7 @@ def _count_functions(shells: list[Shell], spherical: str) -> int:
 
 
 def _orbitals(body: str) -> list[Orbital]:
+    """Return the orbitals of an [MO] section."""
     _, *pieces = re.split(r"(?m)((?:^.*=.*\n\s*?)+)^(?!.*=)", body.lower() + "\n")
     orbitals = []
     for heading, numbers in zip(pieces[::2], pieces[1::2], strict=True):
@@ -245,6 +257,7 @@ def _orbitals(body: str) -> list[Orbital]:
 
 
 def _basis_lines(shells: list[Shell]) -> Iterator[str]:
+    """Yield the lines of a [GTO] section with these shells."""
     yield "[GTO]"
     atom = None
     for shell in shells:

@@ -83,7 +83,7 @@ class Marginal(Objective):
         return lambda gradient: gradient / site_curvature
 
     def adapt(self, supplied: Array, gap: float) -> None:
-        """The occupation is given, so nothing changes."""
+        """Do nothing, since the occupation is given."""
 
     def lower_bound(self, potential: Array, variables: Array) -> tuple[float, Array]:
         """Return u.n in hartree, and no multipliers."""

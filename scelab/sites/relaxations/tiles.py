@@ -19,6 +19,7 @@ from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out, Reals2D, Real
 TILE = 32
 """A tile has this many rows and columns."""
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+"""These are the processor's features that numba compiles for."""
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 """A vector register holds this many bytes.
 
