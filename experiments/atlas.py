@@ -36,7 +36,7 @@ Energies are in hartree, and
 ![W_inf and three models, for each system](atlas.png)
 
 The bracket is proved, and the estimate is not. A \
-[model](../../docs/functionals.md#the-scorecard) marked ↓ or ↑ lies
+[model](../../docs/methods/estimates.md#the-scorecard) marked ↓ or ↑ lies
 below or above the bracket. The densities are Hartree-Fock, except that H2 has that of full \
 CI, with the Kohn-Sham
 exchange energy -U/2.

@@ -1,6 +1,7 @@
 import json
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ import scelab
 import scelab.quadrature.adaptive
 from scelab.cli import commands
 
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
 EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
 SEEDS = int(os.environ.get("SCELAB_TEST_SEEDS", 30 if EVERYTHING else 12))
@@ -97,3 +100,15 @@ def no_tolerated_crashes(monkeypatch):
 @pytest.fixture
 def all_bricks(modest_effort, monkeypatch):
     monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", ALL_BRICKS)
+
+
+@pytest.fixture
+def small_rules(modest_effort, monkeypatch):
+    """A test that only reads a density needs very few bricks."""
+    monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {3: 2000})
+
+
+@pytest.fixture
+def tolerant(no_tolerated_crashes, monkeypatch):
+    """A method that crashes loses its turn, as it does for a user."""
+    monkeypatch.setattr("scelab.runtime.turns.is_debugging", lambda: False)

@@ -1,7 +1,9 @@
-"""The order of methods and of imports. Nothing here solves anything."""
+"""The order of stages, of methods and of imports, and the shape of the tree."""
 
 import ast
 import re
+import sys
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -83,7 +85,7 @@ def problems():
 
 
 def test_the_manual_shows_each_kinds_steps():
-    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/methods/site-solvers.md").read_text()
     for name, problem in problems().items():
         steps = problem.steps(Settings())
         assert f"| {name} | {', '.join(map(str, steps))} |" in page
@@ -138,7 +140,52 @@ def test_only_chemistry_and_the_checker_import_pyscf():
 
 
 def test_the_architecture_page_names_real_files():
-    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/methods/architecture.md").read_text()
     named = re.findall(rf"`((?:{'|'.join(LAYERS)})(?:\.py|/[\w/.]*))`", page)
     assert len(named) > 30
     assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+STAGES = ["read", "build", "bound", "estimate", "save", "draw"]
+
+
+def test_water_takes_the_way_that_the_architecture_page_gives(work):
+    page = (ROOT.parent / "docs/methods/architecture.md").read_text()
+    rows = re.findall(r"(?m)^\| (\w+) \| `([\w/]+\.py)` \| `(\w+)` \|", page)
+    stage_of = {(str(ROOT / file), function): STAGES.index(stage) for stage, file, function in rows}
+    called = []
+
+    def watch(frame, event, _):
+        place = frame.f_code.co_filename, frame.f_code.co_name
+        if event == "call" and place in stage_of:
+            called.append(place)
+
+    threading.setprofile(watch)  # The SCF runs on a thread of its own, so that Ctrl-C can end it.
+    sys.setprofile(watch)
+    try:
+        work.run("solve-ot", ROOT.parent / "configs/water.yaml")
+    finally:
+        threading.setprofile(None)
+        sys.setprofile(None)
+    assert list(dict.fromkeys(called)) == list(stage_of)
+    stages = [stage_of[place] for place in called]
+    assert stages == sorted(stages)
+    assert set(stages) == set(range(len(STAGES)))
+
+
+def test_the_tests_mirror_the_source():
+    tests = Path(__file__).parent
+    for path in tests.rglob("test_*.py"):
+        folder = path.parent.relative_to(tests)
+        name = path.stem.removeprefix("test_")
+        source = (ROOT.parent if folder.parts[:1] == ("experiments",) else ROOT) / folder
+        is_mirror = (source / f"{name}.py").exists() or (source.is_dir() and source.name == name)
+        assert is_mirror or path.name in ("test_structure.py", "test_guides.py"), path
+
+
+def test_every_function_and_class_has_a_docstring_of_whole_sentences():
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("__"):
+                first_paragraph = (ast.get_docstring(node) or "").partition("\n\n")[0]
+                assert re.fullmatch(r"(?s)[A-Z`].*[.:]", first_paragraph), (path, node.name)

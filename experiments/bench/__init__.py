@@ -1,4 +1,4 @@
 """Speed and memory, beside other solvers.
 
-Each part rewrites its own table in docs/performance.md.
+Each part rewrites its own table in docs/reference/performance.md.
 """

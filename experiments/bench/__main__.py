@@ -18,7 +18,7 @@ from experiments.bench import (
     tightening,
 )
 
-PAGE = Path("docs", "performance.md")
+PAGE = Path("docs", "reference", "performance.md")
 PARTS = {
     "defaults": defaults.typical_problems,
     "hard-cases": hard_cases.hard_cases,

@@ -109,5 +109,5 @@ def w_inf() -> str:
     return (
         table(["density", "N", *bracket, "seconds", "to verify", "GB", "MB"], rows)
         + "\n![Water, benzene, caffeine and ice, against their"
-        " size](../results/bench/molecules.png)\n"
+        " size](../../results/bench/molecules.png)\n"
     )

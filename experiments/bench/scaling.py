@@ -75,7 +75,7 @@ def _plot(name: str, label: str, positions: list[int], panels: dict[str, list[fl
             axes.legend()
     PLOTS.mkdir(parents=True, exist_ok=True)
     figure.savefig(PLOTS / f"{name}.png")
-    return f"\n![Against the number of {label}](../{PLOTS.as_posix()}/{name}.png)\n"
+    return f"\n![Against the number of {label}](../../{PLOTS.as_posix()}/{name}.png)\n"
 
 
 def _panels(runs: list[Measured]) -> dict[str, list[float]]:

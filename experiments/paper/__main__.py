@@ -24,7 +24,7 @@ Written by `make paper`. "Paper" is the printed value, "ours" is by the paper's 
 and "our best" is the
 proved gap of scelab's defaults. Every run passed `scelab verify`. Our times are seconds of \
 solving, and the paper's
-are from its own hardware. [docs/paper.md](../../docs/paper.md) explains the differences.
+are from its own hardware. [The manual](../../docs/methods/paper.md) explains the differences.
 """
 
 

@@ -80,6 +80,11 @@ def overlap_of(molecule: Any) -> Array:
     return molecule.intor("int1e_ovlp")
 
 
+def position_matrices(molecule: Any) -> Array:
+    """Return the matrices (3, n, n) of x, y and z between a PySCF molecule's basis functions."""
+    return molecule.intor("int1e_r")
+
+
 def atoms_of(molecule: Any) -> Array:
     """Return a row for each nucleus: its atomic number, its charge, and x, y, z in bohr."""
     charges = molecule.atom_charges()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scelab.density.bracket import DensityPlan
 from scelab.estimates.density.local import LocalQuantities
 from scelab.estimates.density.models import Semilocal
 from scelab.estimates.levels import levels_summary
@@ -83,7 +84,7 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     if continuum.certificate:
         arrays |= prefixed("space_", continuum.certificate.arrays())
     if continuum.plan:
-        arrays |= prefixed("product_", continuum.plan.arrays())
+        arrays |= prefixed(f"{continuum.plan.proof}_", continuum.plan.arrays())
     if density.atoms is not None:
         arrays["atoms"] = density.atoms
     return arrays
@@ -132,8 +133,10 @@ def restored_continuum(
     if certificate := under_prefix("space_", arrays):
         method = METHOD_OF_PROOF[summary["continuum_proof"]]
         stored["certificate"] = method.restored(certificate, electrons, cost)
-    if plan := under_prefix("product_", arrays):
-        stored["plan"] = METHOD_OF_PROOF["product"].restored(plan, electrons, cost)
+    for name, method in METHOD_OF_PROOF.items():
+        plan = under_prefix(f"{name}_", arrays)
+        if plan and issubclass(method, DensityPlan):
+            stored["plan"] = method.restored(plan, electrons, cost)
     density = _restored_density(summary, arrays)
     return Continuum(
         **stored, density=density, physical=is_physical(density, cost), electrons=electrons

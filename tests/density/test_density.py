@@ -1,179 +1,138 @@
-"""A density as its own problem: the ways in, and what its result says."""
-
-import json
-import re
-from pathlib import Path
+"""Tests of `scelab/density/` as a whole."""
 
 import numpy as np
 import pytest
 from conftest import slow
+from scipy.optimize import minimize
+from scipy.spatial.distance import pdist
 
 import scelab
-from scelab.density.bracket import Potential
-from scelab.density.methods import METHODS
-from scelab.inputs.grids.cube import write_cube
-from scelab.inputs.reading import Cube
-
-HYDROGENIC = 0.3391804769  # From the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
-ROUGH = scelab.Settings(gap=0.5)
-LINE = {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}}
+from tests.support.solved_densities import CASES, PUBLISHED, TWO_ATOMS, solved
 
 
-def hydrogenic(points):
-    return np.exp(-2 * np.linalg.norm(points, axis=1))
-
-
-def test_every_way_in_gives_the_same_density(work):
-    radii = np.linspace(0, 14, 400)
-    np.savetxt(
-        "sphere.csv",
-        np.column_stack([radii, np.exp(-2 * radii)]),
-        delimiter=",",
-        header="r,density",
-        comments="",
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=[slow] * (case in ("pair", "four", "sixty"))) for case in CASES],
+)
+def test_bounds_potential_and_plan(work, all_bricks, monkeypatch, case):
+    formula, electrons, dimension, _ = CASES[case]
+    # The bound is only as close to its plan's energy as the plan is fine, so each electron needs
+    # enough cells.
+    monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.003 * max(electrons, 4)))
+    work.verified(solved(work, *CASES[case]))
+    result, rng = scelab.load("checked"), np.random.default_rng(0)
+    continuum, cost = result.continuum, result.problem.cost
+    assert (
+        continuum.lower
+        <= continuum.estimate - continuum.error
+        < continuum.estimate + continuum.error
+        <= continuum.upper * (1 + 1e-15)
     )
-    cube = Cube(np.full(3, -6.9), 0.2 * np.eye(3), np.zeros((0, 5)), np.zeros((70, 70, 70)))
-    cube.values[:] = 2 / np.pi * hydrogenic(cube.points).reshape(cube.values.shape)
-    write_cube(work.path / "a.cube", cube, "density")
-    radial = Path(work.write({"marginal": {"file": "sphere.csv", "radial": "density"}}))
-    for given in ("exp(-2*r)", hydrogenic, Path("a.cube"), radial):
-        result = work.verified(scelab.solve_density(given, 2, settings=ROUGH))
+    assert continuum.gap < 0.03
+    if value := PUBLISHED.get((formula, electrons)):
+        assert continuum.lower < value < continuum.upper < 1.006 * value
+
+    drawn = continuum.sample(40_000 // electrons, seed=1)
+    energies = np.array([cost.at(pdist(places)).sum() for places in drawn])
+    assert (
+        abs(energies.mean() - continuum.upper)
+        < 4 * energies.std() / len(drawn) ** 0.5 + 1e-4 * continuum.upper
+    )
+    rule = continuum.density.rule
+    for power in (1, 2):
+        moments = (drawn**power).mean(axis=1)
+        error = moments.std(axis=0) / len(drawn) ** 0.5
         assert (
-            result.lower_bound
-            == result.continuum.lower
-            < HYDROGENIC
-            < result.upper_bound
-            == result.continuum.upper
+            abs(moments.mean(axis=0) - rule.shares @ rule.centres**power) < 4.5 * error + 3e-3
+        ).all()
+    totals = continuum.potential(drawn.reshape(-1, dimension)).reshape(-1, electrons).sum(axis=1)
+    assert totals.mean() > continuum.lower - 4 * totals.std() / len(drawn) ** 0.5
+    assert (totals <= energies).all()
+
+    def slack(flat):
+        places = flat.reshape(electrons, dimension)
+        return cost.at(pdist(places) + 1e-300).sum() - continuum.potential(places).sum()
+
+    def slope(flat):
+        """Each electron's own move, by one call of the potential."""
+        places, step = flat.reshape(electrons, dimension), 1e-6 * (1 + abs(flat).max())
+        moved = places[:, None] + step * np.vstack([np.zeros(dimension), np.eye(dimension)])
+        apart = (
+            np.linalg.norm(moved[:, :, None] - places, axis=3) + 1e30 * np.eye(electrons)[:, None]
         )
-        assert result.continuum.hartree_energy == pytest.approx(1.25, rel=5e-3)
+        own = cost.at(apart + 1e-300).sum(axis=2) - continuum.potential(
+            moved.reshape(-1, dimension)
+        ).reshape(electrons, -1)
+        return ((own[:, 1:] - own[:, :1]) / step).ravel()
+
+    # The tightest configurations as they are, and with an electron at the nucleus, in the tail or
+    # far outside.
+    for number, start in enumerate(drawn[np.argsort(energies - totals)[: 240 // electrons + 8]]):
+        start[0] *= (1, 1e-3, 6, 40, 1e5)[number % 5]
+        start *= 1 + 5 * (number % 11 == 10) * rng.random((electrons, 1))
+        assert (
+            minimize(
+                slack, start.ravel(), jac=slope, method="L-BFGS-B", options={"maxfun": 120}
+            ).fun
+            >= 0
+        )
 
 
-def test_pyscf_objects_know_their_electrons(work):
-    pyscf = pytest.importorskip("pyscf")
-    field = pyscf.scf.RHF(pyscf.gto.M(atom="He", basis="cc-pvtz", verbose=0)).run()
-    for given in (field, (field.mol, field.make_rdm1())):
-        result = scelab.solve_density(given, settings=ROUGH)
-        assert result.lower_bound < 0.5517 < result.upper_bound
-    with pytest.raises(scelab.InputError, match="has 2 electrons, not 3"):
-        scelab.solve_density(field, 3)
+@slow
+def test_moving_turning_and_scaling_a_density(work):
+    turned = (
+        TWO_ATOMS.replace("x", "(0.6*X+0.8*Y)")
+        .replace("y", "(0.6*Y-0.8*X)")
+        .replace("e(0.6*X+0.8*Y)p", "exp")
+    )
+    first = solved(work, TWO_ATOMS, 3, 2, {}).continuum
+    second = solved(
+        work, turned.replace("X", "(x/20-3)").replace("Y", "(y/20+1)"), 3, 2, {}
+    ).continuum
+    assert max(first.lower, 20 * second.lower) < min(first.upper, 20 * second.upper)
+    assert 1 / 1.5 < first.gap / second.gap < 1.5
 
 
 @pytest.mark.parametrize(
-    ("arguments", "keys", "message"),
-    [
-        (("exp(-r)",), {}, "Give `electrons`"),
-        (("exp(-r)", 1), {}, "from 2 to 1000"),
-        (("exp(-r)", 2), {"dimension": 4}, "Give 1, 2 or 3"),
-        ((__file__, 2), {}, "give Path"),
-        ((lambda points: 1.0, 2), {}, "one real number for each row"),
-        ((lambda points: -hydrogenic(points), 2), {}, "negative"),
-        (("exp(-r)", 2), {"cost": scelab.Cost("matrix", matrix=np.ones((2, 2)))}, "is for sites"),
-    ],
+    ("cost", "upper"),
+    [({"kind": "yukawa", "screening": 0.5}, True), ({"kind": "riesz", "exponent": 2.5}, False)],
 )
-def test_refusals(arguments, keys, message):
-    with pytest.raises(scelab.InputError, match=message):
-        scelab.solve_density(*arguments, **keys)
+def test_other_costs_get_what_is_proved_and_a_reason(work, cost, upper):
+    result = work.verified(solved(work, "exp(-r**2)", 2, 2, cost))
+    assert (result.continuum.lower, result.continuum.upper is not None) == (None, upper)
+    assert "no lower bound" in " ".join(result.notes)
+    with pytest.raises(scelab.InputError, match="no lower bound"):
+        result.continuum.potential([[0, 0]])
 
 
-@pytest.mark.parametrize(
-    "config",
-    [
-        LINE,
-        {
-            "electrons": 3,
-            "grid": {"dimension": 2, "points": 30},
-            "marginal": {"formula": "9-r", "continuous": True},
-        },
-        pytest.param({"molecule": {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}}, marks=slow),
-    ],
-)
-def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
-    if "molecule" in config:
-        pytest.importorskip("pyscf")
-    outcome = work.run("solve-ot", work.write(config))
-    summary, result = (
-        json.loads(Path("results/case/result.json").read_text()),
-        scelab.load("results/case"),
+@slow
+def test_w_inf_is_bracketed(work):
+    lower, upper = solved(work, *CASES["pair"]).continuum.w_inf_bounds
+    assert lower < PUBLISHED["exp(-2*r)", 2] - 1.25 < upper < lower + 0.03
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_odd_clouds_of_points(work, seed):
+    """Few points, flat ones, heavy ones, and far or tiny ones.
+
+    The sites are the points, so both brackets must meet.
+    """
+    rng = np.random.default_rng(seed)
+    count, dimension, electrons = (
+        (5, 12, 40)[seed % 3],
+        1 + seed // 4 % 3,
+        2 + seed % 2 + seed // 18,
     )
-    lower, upper = summary["continuum_lower"], summary["continuum_upper"]
-    assert (summary["lower_bound"], summary["upper_bound"], summary["relative_gap"]) == (
-        lower,
-        upper,
-        summary["continuum_gap"],
+    points, weights = (
+        rng.normal(size=(count, dimension)),
+        rng.uniform(0.8, 1, count) ** (1 + 3 * (count > 12)),
     )
-    assert (result.lower.value, result.upper.value, result.relaxation_bound) == (lower, upper, None)
-    assert all(
-        (step.lower_bound or 0) <= lower and upper <= (step.upper_bound or np.inf)
-        for step in result.history
-    )
-    assert "sites" not in outcome.stdout
-    named = set(re.findall(r"<= (.*) <=", outcome.stderr))
-    assert named and named <= {"V_ee of the density", "W_inf"}
-    # What speaks of sites is filled from the density's own potential and plan.
-    table, problem = (
-        np.genfromtxt("results/case/potential.csv", delimiter=",", names=True),
-        result.problem,
-    )
-    assert 700 < problem.sites == summary["sites"] == len(table) < 1420
-    assert table["potential"] == pytest.approx(result.continuum.potential(problem.points), abs=1e-9)
-    assert result.plan.occupation(problem.sites) == pytest.approx(result.occupation)
-    assert problem.on_sites.upper_bound(result.plan) == pytest.approx(upper, rel=0.05)
-    assert {"density.png", "potential.png", "pair_density.png", "convergence.png"} <= set(
-        summary["files"]
-    )
-    work.run("verify", "results/case")
-
-
-@pytest.mark.parametrize("key", ["marginal.sites=30", "relaxation=sdp-coulomb", "rounding=none"])
-def test_whoever_asks_for_sites_gets_them_labelled(work, key):
-    outcome = work.run(
-        "solve-ot", work.write(LINE), "--set", key, "--set", "solver.gap=0.1", "--no-figures"
-    )
-    summary = json.loads(Path("results/case/result.json").read_text())
-    assert (summary["bounds_for"], summary["sites"]) == ("sites", 30 if "sites" in key else 1000)
-    assert summary["lower_bound"] != summary["continuum_lower"]
-    assert "These do not bound the density" in outcome.stdout
-    assert "<= E <=" not in outcome.stderr
-    assert re.search(r"bounds for.*\n.* sites ", work.run("report", "results").stdout)
-
-
-def test_rounding_a_density_solves_its_cells(work, monkeypatch):
-    monkeypatch.setattr("scelab.density.problem.SITES", 100)
-    before = work.solve(LINE)
-    after = json.loads(
-        work.run("round", "results/case", "--method", "columns", "--json", "--no-figures").stdout
-    )
-    assert (after["bounds_for"], after["status"], after["continuum_lower"]) == (
-        "sites",
-        "optimal",
-        before["lower_bound"],
-    )
-    work.run("verify", "results/case")
-
-
-def test_a_run_that_is_stopped_at_once_still_has_both_bounds(work):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    stopped = scelab.solve_density("exp(-2*r)", 2, callback=interrupt)
-    hurried = scelab.solve_density("exp(-2*r)", 2, settings=scelab.Settings(time_limit=1e-3))
-    assert (stopped.status, hurried.status) == ("interrupted", "time-limit")
-    for result in (stopped, hurried):
-        assert work.verified(result).lower_bound < HYDROGENIC < result.upper_bound
-
-
-@pytest.mark.parametrize(
-    ("dimension", "cost"), [(2, scelab.Cost()), (1, scelab.Cost("soft-coulomb", softening=1))]
-)
-def test_a_mesh_too_gives_a_bound_in_no_time(dimension, cost):
-    settings = scelab.Settings(time_limit=1e-3)
-    result = scelab.solve_density(
-        "exp(-r**2)", 3, dimension=dimension, cost=cost, settings=settings
-    )
-    assert result.continuum.proof == "mesh" and result.lower_bound < result.upper_bound
-
-
-def test_each_lower_bound_in_the_table_has_its_check():
-    from scelab.check.space import PROOFS
-
-    assert {method.proof for method in METHODS if issubclass(method, Potential)} <= set(PROOFS)
+    points[:, 1:] *= seed % 4 != 1
+    points = (points + 1e3 * (seed % 4 == 2)) * (1e-6, 1, 1e6)[seed % 3]
+    result = work.verified(scelab.solve_ot(points, weights, electrons, sites=count))
+    continuum = result.continuum
+    assert continuum.estimate == pytest.approx(result.upper_bound, rel=1e-4)
+    if continuum.upper is None:  # Two electrons of a product plan may share one of very few points.
+        assert count < 40 and "no bracket" in result.notes[-1]
+    else:
+        assert max(continuum.lower, result.lower_bound) <= min(continuum.upper, result.upper_bound)

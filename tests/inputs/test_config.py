@@ -1,13 +1,13 @@
-"""Configs: what is read, and what is refused."""
+"""Tests of `scelab/inputs/config.py`."""
 
-import numpy as np
 import pytest
 from conftest import paper_config
 
 import scelab
+from tests.support.configs import GRID
 
-GRID = "electrons: 3\ngrid: {points: 12}\n"
 BASE = GRID + "marginal: {formula: 1}\n"
+
 BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
     f"a{k}: &a{k} [{', '.join([f'*a{k - 1}'] * 9)}]\n" for k in range(1, 12)
 )
@@ -76,36 +76,6 @@ def test_refusals(work, config, message):
     assert message in work.refusal(config)
 
 
-@pytest.mark.parametrize(
-    ("constraints", "message"),
-    [
-        ([{"formula": "x", "value": 100}], "Constraint 1 is infeasible"),
-        (
-            [{"formula": "x", "value": 1}, {"formula": "2*x", "value": 1}],
-            "no occupation meets them all",
-        ),
-    ],
-)
-def test_infeasible_constraints(work, constraints, message):
-    config = {"electrons": 3, "grid": {"points": 12}, "constraints": constraints}
-    assert message in work.refusal(config, command="solve-energy")
-
-
-@pytest.mark.parametrize(
-    ("points", "weights", "message"),
-    [
-        ([0, 1, 1, 2], [1, 1, 1, 1], r"\(1\) is repeated"),
-        ([0, 1, 2, 3], [1, np.nan, 1, 1], "not finite"),
-        ([0, 1, 2, 3], [1, 1, 1], "one weight for each point"),
-        (np.eye(4), [1, 1, 1, 1], "1 to 3 coordinates"),
-        ([0, 1e-300, 2, 3], [1, 1, 1, 1], "overflows"),
-    ],
-)
-def test_the_library_refuses_too(points, weights, message):
-    with pytest.raises(scelab.InputError, match=message):
-        scelab.solve_ot(points, weights, 2)
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_config_as_people_type_it(work, encoding):
     text = "# Größe\nElectrons: 010\nGRID:\n\tpoints: 30\nmarginal: {formula: 1}\n"
@@ -125,8 +95,3 @@ def test_overrides(work):
     assert (job.problem.points[:, 0].tolist(), job.settings.gap) == (list(range(7)), 1e-3)
     assert "key.path=value" in work.refusal(BASE, "--set", "seed")
     assert "Cannot set" in work.refusal(BASE, "--set", "electrons.x=1")
-
-
-def test_noise_is_scaled_by_the_smallest_pair_cost(work):
-    problem = work.problem(GRID + "external: {noise: 0.5}\nseed: 4")
-    assert problem.external == pytest.approx(0.5 / 4 * np.random.default_rng(4).standard_normal(12))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.gaussians import DEBYE_PER_ATOMIC_UNIT, overlap_of
+from scelab.chemistry.gaussians import DEBYE_PER_ATOMIC_UNIT, overlap_of, position_matrices
 from scelab.chemistry.threads import pyscf_threads
 from scelab.errors import InputError
 from scelab.inputs.config import MarginalSection
@@ -310,7 +310,7 @@ def _compare_dipoles(
     stated: Any = sections.get("Dipole Moment", np.zeros(3))
     if stated.shape != (3,) or not stated.any():
         return []
-    positions = orbitals.molecule.intor("int1e_r")
+    positions = position_matrices(orbitals.molecule)
     dipoles = {
         method: orbitals.nuclear_dipole - np.einsum("xij,ij->x", positions, matrix)
         for method, matrix in densities.items()

@@ -1,0 +1,161 @@
+"""One table as Fortran, MATLAB, R, pandas, Origin and Excel save it, and tables that only look like
+another."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import scelab
+
+X = np.array([-1.5, -1.25, -1, -0.75, -0.5, -0.25, 0, 0.25, 0.5]) + 2.25
+
+N = np.array([3.3004e-102, 0.125, 0.25, 0.5, 0.75, 0.625, 0.5, 0.25, 0.125])
+
+FRAME = pd.DataFrame({"x": X, "density": N})
+
+
+def rows(form, head="", x=X, start=1):
+    return head + "".join(
+        form.format(a, b, k) + "\n" for k, (a, b) in enumerate(zip(x, N, strict=True), start)
+    )
+
+
+FORMS = {
+    "fortran list": rows("   {:.16f}        {:.16E}"),
+    "fortran E": rows(" {:14.5E}{:14.5E}").replace("3.30040E-102", " 0.33004-101"),
+    "fortran D": rows("{:15.6E}{:15.6E}").replace("E", "D"),
+    "fortran count": rows(" {:8.4f} {:12.5E}", "           9\n"),
+    "fortran count and dimension": rows(" {:8.4f} {:12.5E}", "   9   1\n"),
+    "fortran index": rows("{2:5d} {0:9.4f} {1:12.5E}"),
+    "fortran header": rows(" {:8.4f} {:12.5E}", "!    x      n(x)\n"),
+    "fortran rule": rows(" {:8.4f} {:12.5E}", "     x       rho\n ----------------------\n"),
+    "matlab ascii": rows("   {:.7e}   {:.7e}"),
+    "matlab tabs": rows("{:.7e}\t{:.7e}\t"),
+    "matlab writetable": rows("{},{}", "Var1,Var2\n"),
+    "matlab comment": rows("{} {}", "% x rho\n"),
+    "octave": rows(
+        " {} {}",
+        "# Created by Octave 8.4.0, Mon Jan 05 10:11:12 2026 CET\n# name: A\n# type: matrix\n#"
+        " rows: 9\n# columns: 2\n",
+    ),
+    "r csv": rows('"{2}",{0},{1}', '"","x","density"\n'),
+    "r csv2": rows('"{2}";{0};{1}', '"";"x";"density"\n').replace(".", ","),
+    "r table": rows('"{2}" {0} {1}', '"x" "density"\n'),
+    "r matrix": rows('"{2}",{0},{1}', '"","V1","V2"\n'),
+    "r unnamed": rows("{} {}", '"V1" "V2"\n'),
+    "pandas": FRAME.to_csv(),
+    "pandas tabs": FRAME.to_csv(sep="\t", index=False),
+    "pandas numbered": pd.DataFrame(FRAME.values).to_csv(index=False),
+    "pandas numbered with index": pd.DataFrame(FRAME.values).to_csv(),
+    "pandas read and saved again": rows("{2},{2},{0},{1}", ",Unnamed: 0,x,density\n", start=0),
+    "pandas printed": FRAME.to_string(),
+    "pandas series": pd.Series(N, pd.Index(X, name="x"), name="rho").to_csv(),
+    "origin": rows("{}\t{}", "x\tDensity\nbohr\t1/bohr\n"),
+    "origin comments": rows(
+        "{}\t{}", "x\tDensity\nÅ\t\nposition\tfrom run 3\n", X * 0.529177210544
+    ),
+    "origin short names": rows("{}\t{}", "A\tB\n"),
+    "origin designations": rows("{}\t{}", "A(X)\tB(Y)\n"),
+    "excel": rows("{},{:.5E}\r", "\ufeffx,n(x)\r\n"),
+    "excel sep": rows("{};{:.5E}", "sep=;\nx;Density\n").replace(".", ","),
+    "excel offset": rows(",{},{}", ",,\n,x [a.u.],Electron density\n"),
+    "excel columns": rows("{},{}", "Column1,Column2\n"),
+    "unit in a comment": rows(
+        "{} {}", "# Line density of a wire; lengths in Angstrom\n", X * 0.529177210544
+    ),
+    "unit in a title": rows("{},{}", "Wire, x in Å\nx,density\n", X * 0.529177210544),
+    "row numbers": rows("{2},{0},{1}", start=0),
+}
+
+
+def read(work, content, name="t.csv", **marginal):
+    if content is not None:
+        (work.path / name).write_text(content, encoding="utf-8")
+    return scelab.read_config(work.write({"electrons": 2, "marginal": {"file": name} | marginal}))
+
+
+def assert_clean(job):
+    assert job.problem.points == pytest.approx(X[:, None])
+    assert job.problem.occupation == pytest.approx(2 * N / N.sum(), rel=1e-5, abs=0)
+    assert "9 rows of x, density" in job.reading.notes[0]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_program(work, form):
+    assert_clean(read(work, FORMS[form]))
+
+
+def test_binary_tables(work):
+    np.save("a.npy", FRAME.values)
+    np.save("b.npy", FRAME.to_records(index=False).astype([("x", float), ("density", float)]))
+    np.savez("c.npz", x=X, rho=N)
+    FRAME.to_excel("d.xlsx")
+    for name in ("a.npy", "b.npy", "c.npz", "d.xlsx"):
+        assert_clean(read(work, None, name))
+    book = openpyxl.load_workbook("d.xlsx")
+    book.create_sheet("more").append([1, 2])
+    book.save("d.xlsx")
+    with pytest.raises(scelab.InputError, match="Sheet1, more"):
+        read(work, None, "d.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (rows("{} {}", "   1.0e+03 *\n"), "MATLAB"),
+        (rows("{} {}", "# lengths in nm\n"), "another length"),
+        (rows("{} {}", "# converted from angstrom to bohr\n"), "angstrom and bohr"),
+        (rows("{} {}", "# Radial density: r (bohr), rho(r)\n"), "marginal.radial"),
+        (rows("{},{}", "r,rho\n"), "marginal.radial"),
+        (rows("{} {}").replace("0.75\n", "******\n"), "not a number"),
+        (rows("{},{}", "0,1\n", np.arange(1.0, 10)), "may be data or pandas' default header"),
+    ],
+    ids=range(7),
+)
+def test_what_is_ambiguous_is_refused(work, content, message):
+    with pytest.raises(scelab.InputError, match=message):
+        read(work, content)
+
+
+def test_ordinary_tables_that_look_alike_keep_their_reading(work):
+    assert read(work, "0,1\n1,2\n2,2\n3,1\n4,1\n").problem.sites == 5
+    assert read(work, "0,1\n0.5,2\n1.5,2\n3,1\n4,1\n").problem.sites == 5
+    assert read(
+        work, "".join(f"{k // 3},{k % 3},{1 + k}\n" for k in range(9))
+    ).problem.points.shape == (9, 2)
+    assert read(
+        work, "x,density\n" + rows("{},{}", "# not the radial part\n")
+    ).problem.points.shape == (9, 1)
+    assert read(work, rows("{2},{0},{1}", "n,x,weight\n")).problem.occupation == pytest.approx(
+        2 * N / N.sum()
+    )
+
+
+def test_integration_weights_multiply_the_density(work):
+    points, weights = np.random.default_rng(0).normal(size=(9, 3)), np.linspace(1, 2, 9)
+    np.savez("q.npz", points=points, weights=weights, density=N)
+    np.savetxt(
+        "q.csv", np.column_stack([points, weights, N]), delimiter=",", header="x,y,z,weight,n"
+    )
+    for name in ("q.npz", "q.csv"):
+        job = read(work, None, name)
+        assert np.sort(job.problem.occupation) == pytest.approx(
+            np.sort(2 * weights * N / (weights @ N))
+        )
+        assert "density times weight" in job.reading.notes[0]
+
+
+def test_warnings_are_stored_and_reported(work):
+    (work.path / "t.csv").write_text(FRAME.to_csv())
+    work.run("solve-ot", "t.csv", "--electrons", 2, "--no-figures")
+    work.run("round", "results/t", "--method", "columns", "--no-figures")
+    work.run("report", "results")
+    assert (
+        "Warning: the density integrates to 0.78125"
+        in (work.path / "results/report.html").read_text()
+    )
+    assert scelab.read_config("results/t/config.yaml").problem.electrons == 2
+    assert "--electrons" in work.run("solve-ot", "t.csv", code=2).stderr
+    (work.path / "a.out").write_text("SCF done\n")
+    assert ".molden" in work.run("solve-ot", "a.out", code=2).stderr

@@ -1,0 +1,66 @@
+"""Tests of `scelab/runtime/cache.py`."""
+
+import importlib
+import sys
+
+from scelab.check.tools import compiled
+from tests.support.small_runs import raising
+
+KERNEL = """
+from scelab.runtime.compiled import kernel
+from package.helpers import scaled
+
+@kernel()
+def compute(x: float):
+    return scaled(x)
+"""
+
+HELPERS = """
+from scelab.runtime.compiled import helper
+from package.constants import FACTOR
+
+@helper
+def scaled(x):
+    return FACTOR * x
+"""
+
+
+def test_a_stale_damaged_or_full_cache_is_rebuilt_or_bypassed(work, monkeypatch):
+    (package := work.path / "package").mkdir()
+    for name, text in (
+        ("__init__", ""),
+        ("kernels", KERNEL),
+        ("helpers", HELPERS),
+        ("constants", "FACTOR = 2.0"),
+    ):
+        (package / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(work.path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(work.path / "cache"))
+
+    def afresh():
+        """Return what a new process would compute, and whether it came from the cache."""
+        for name in [name for name in sys.modules if name.partition(".")[0] == "package"]:
+            del sys.modules[name]
+        built = importlib.import_module("package.kernels").compute.build("")
+        return built(1.0), bool(built.stats.cache_hits)
+
+    assert [afresh(), afresh()] == [(2, False), (2, True)]
+    (package / "constants.py").write_text("FACTOR = 3.0")
+    assert afresh() == (3, False)
+    (package / "helpers.py").write_text(HELPERS.replace("* x", "+ x"))
+    assert afresh() == (4, False)
+    for ending, damage in (
+        ("nbi", lambda data: data[:20]),
+        ("nbc", lambda data: b""),
+        ("nbc", lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:]),
+    ):
+        for path in (work.path / "cache").rglob(f"*.{ending}"):
+            path.write_bytes(damage(path.read_bytes()))
+        assert [afresh(), afresh()] == [(4, False), (4, True)]
+    (package / "constants.py").write_text("FACTOR = 5.0")
+    monkeypatch.setattr(
+        "numba.core.caching.IndexDataCacheFile._open_for_write", raising(OSError(28, "No space"))
+    )
+    assert afresh() == (6, False)
+    assert compiled(importlib.import_module("package.kernels").compute.__wrapped__)(2.0) == 7

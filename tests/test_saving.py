@@ -1,0 +1,44 @@
+"""Tests of `scelab/saving.py`."""
+
+import contextlib
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import scelab
+from scelab.report.summary import describe_run
+from tests.support.small_runs import raising
+
+
+@pytest.fixture(scope="module")
+def sphere():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("scelab.quadrature.adaptive.BRICKS", {3: 8000})
+        return scelab.solve_density("exp(-r**2)", 3, settings=scelab.Settings(gap=0.9))
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "scelab.estimates.density.local.LocalQuantities.fitted",
+        "scelab.results.continuum.semilocal",
+        "scelab.estimates.potentials.density_constant",
+        "scelab.report.potentials.write_cube",
+        "scelab.report.output._write_figures",
+    ],
+)
+@pytest.mark.parametrize("error", [ValueError(), SystemExit()])
+def test_bounds_outlast_whatever_is_optional(work, monkeypatch, tolerant, sphere, target, error):
+    """SystemExit stands for the death of the process."""
+    fresh = replace(sphere, continuum=replace(sphere.continuum))
+    monkeypatch.setattr(target, raising(error))
+    with contextlib.suppress(SystemExit):
+        scelab.save(fresh, "run", figures="figures" in target)
+    stored = scelab.load("run")
+    assert (stored.lower_bound, stored.upper_bound) == (sphere.lower_bound, sphere.upper_bound)
+    assert stored.notes[-1].startswith("Warning")
+    assert "W_inf" in describe_run(json.loads(Path("run/result.json").read_text()))
+    assert isinstance(error, ValueError) or scelab.verify("run")
+    assert [path.name for path in work.path.iterdir()] == ["run"]
