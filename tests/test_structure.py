@@ -186,6 +186,6 @@ def test_the_tests_mirror_the_source():
 def test_every_function_and_class_has_a_docstring_of_whole_sentences():
     for path in ROOT.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("__"):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
                 first_paragraph = (ast.get_docstring(node) or "").partition("\n\n")[0]
                 assert re.fullmatch(r"(?s)[A-Z`].*[.:]", first_paragraph), (path, node.name)

@@ -221,7 +221,8 @@ def pair_sums(
     """Return the mean cost between each of the `pairs` of nodes.
 
     The larger node of a pair is subdivided while the pair's error bound exceeds the `tolerance`.
-    The other arguments are as for `_pair`.
+    For points, `length` is how far each may be from its brick's mean. For the Hartree energy it is
+    the contact distance.
     """
     sums = np.zeros(len(pairs))
     stack = np.empty((2048, 2, CHILD + 1))

@@ -174,6 +174,7 @@ class Formula:
     """A stored formula in x, y, z and r."""
 
     def __init__(self, text: str) -> None:
+        """Parse the text. One that cannot be parsed fails when it is first evaluated."""
         try:
             self.tree: Any = ast.parse(text[:2001], mode="eval").body
         except SyntaxError:

@@ -61,6 +61,7 @@ class _Mesh:
     """
 
     def __init__(self, run: Stored) -> None:
+        """Lay out a run's stored mesh, and fail unless it fills its box."""
         dimension = run.summary["dimension"]
         root = run.array("space_root", dimension + 1)
         self.origin = root[:-1]

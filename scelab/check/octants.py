@@ -47,7 +47,10 @@ class _Boxes(NamedTuple):
 
 
 def _moments(bricks: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """Return each box's mass, mean and covariance, given its bricks as in `_Boxes`."""
+    """Return each box's mass, mean and covariance.
+
+    A row of `bricks` is a centre, half widths and a mass, and `labels` names each brick's box.
+    """
     masses = np.bincount(labels, bricks[:, 6])
     average = sparse.csr_array((bricks[:, 6] / masses[labels], (labels, np.arange(len(labels)))))
     means = average @ bricks[:, :3]

@@ -76,6 +76,7 @@ class Verification:
         return [check.detail for check in self.checks if check.outcome == "passed" and check.detail]
 
     def __bool__(self) -> bool:
+        """Say whether every claim was rechecked and holds."""
         return all(check.outcome == "passed" for check in self.checks)
 
 

@@ -55,6 +55,7 @@ class Stored:
     """The summary and the arrays in a run's folder. Nothing in them is trusted."""
 
     def __init__(self, folder: Path) -> None:
+        """Read the run in a folder, and fail if its files or its problem are malformed."""
         if not (folder / "result.json").is_file():
             raise InputError(
                 f"{folder} is not a run: it has no result.json. Give the folder that a solve wrote."

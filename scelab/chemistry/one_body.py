@@ -31,6 +31,7 @@ class OneBodyBasis:
     """
 
     def __init__(self, mole: Any) -> None:
+        """Work out the one-electron matrices of a PySCF molecule."""
         self.mole = mole
         strengths, axes = np.linalg.eigh(overlap_of(mole))
         self.functions = axes / np.sqrt(strengths)

@@ -25,6 +25,7 @@ class Ticker:
     """
 
     def __init__(self, quiet: bool, stage: str = "reading the input") -> None:
+        """Start at this stage, with no bounds. A `quiet` ticker shows no progress."""
         self.stage = stage
         self._bounds = ""
         self._quiet = quiet
@@ -36,6 +37,7 @@ class Ticker:
         self.leads_with_w_inf = False
 
     def __enter__(self) -> "Ticker":
+        """Start showing the line, in place if standard error is a terminal."""
         if not self._quiet:
             if sys.stderr.isatty():
                 from rich.console import Console
@@ -46,6 +48,7 @@ class Ticker:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Stop showing the line."""
         self._done.set()
         if self._status:
             self._status.stop()

@@ -169,6 +169,7 @@ class DensityBracket:
     """This says that the bounds have crossed even on a finer quadrature, so that there are none."""
 
     def __post_init__(self) -> None:
+        """Take the density's exact Hartree energy, if it has one and the cost is Coulomb's."""
         exact = self.density.hartree_energy
         if exact and self.cost.kind == "coulomb":
             self.hartree = Hartree(exact, margin=EXACT_HARTREE_MARGIN * exact)

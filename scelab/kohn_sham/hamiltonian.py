@@ -39,6 +39,7 @@ class Hamiltonian(OneBodyBasis):
     """The operators of a molecule's N non-interacting electrons, as matrices (n, n) in hartree."""
 
     def __init__(self, problem: Molecule) -> None:
+        """Set up the one-electron problem in this molecule's basis."""
         super().__init__(problem.mole)
         self.electrons = problem.electrons
         terms = self.condition + len(self.core)

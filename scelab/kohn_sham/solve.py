@@ -91,6 +91,7 @@ class _Solver:
     """The state of a KS-SCE run: the present density matrix, and the narrowest bounds so far."""
 
     def __init__(self, problem: Molecule, settings: Settings, callback: Callback | None) -> None:
+        """Start the clock for this molecule, with no orbitals and no bounds yet."""
         self.problem = problem
         self.settings = settings
         self.hamiltonian = Hamiltonian(problem)

@@ -47,6 +47,7 @@ class Cost:
     """These say what was left out of a matrix."""
 
     def __post_init__(self) -> None:
+        """Refuse an unknown kind of cost, or parameters that do not suit it."""
         if self.kind not in PARAMETERS:
             raise InputError(f"Unknown cost {self.kind!r}. Choose from {', '.join(PARAMETERS)}.")
         for kind, name in PARAMETERS.items():

@@ -54,6 +54,7 @@ class Samples:
     voxel: Array | None = None
 
     def __post_init__(self) -> None:
+        """Refuse weights that are not a density on these points."""
         if self.weights.shape != (len(self.points),):
             raise InputError(
                 f"There are {len(self.points)} points and weights of shape {self.weights.shape}. "

@@ -70,6 +70,7 @@ class Formula:
     """
 
     def __init__(self, text: str) -> None:
+        """Parse the text, and refuse one that is too large or cannot be read."""
         too_large = InputError(
             f"The formula is too large: the limit is {MOST_CHARACTERS} characters and {MOST_NODES}"
             " parts. Use a table."
@@ -102,7 +103,7 @@ class Formula:
     def values(self, points: Array, overflow: Any = "ignore") -> Array:
         """Return the values (P) at points (P, d), finite or not.
 
-        `overflow` is as for `numpy.errstate`.
+        `overflow` is "raise" to make an overflow a FloatingPointError.
         """
         names = (
             CONSTANTS

@@ -94,6 +94,7 @@ class Reporter:
         callback: Callback | None,
         bounds: Callable[[], tuple[float | None, ...]],
     ) -> None:
+        """Start with no history. `bounds` will be asked for the bounds at each report."""
         self.clock = clock
         self.callback = callback
         self.bounds = bounds

@@ -47,6 +47,7 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
+        """Refuse settings that are unknown, out of range or at odds, and fill in `persist`."""
         asked = self.asks_for_gap or not isinstance(self.time_limit, _Default)
         object.__setattr__(self, "persist", asked if self.persist is None else bool(self.persist))
         optional = () if self.w_inf_gap is None else ("w_inf_gap",)

@@ -199,6 +199,7 @@ class _Subdivision:
     """The boxes that have not been halved, and the list of those that have."""
 
     def __init__(self, source: Source) -> None:
+        """Make the source's first boxes, halve those that it calls too coarse, and measure them."""
         self.source = source
         self.splits = [np.zeros(0, np.int32)]
         self.searched = 0

@@ -100,7 +100,11 @@ def _opened(cube: Cube, reading: Reading) -> Array:
 
 
 def _filled(cube: Cube, reading: Reading, values: Array) -> Cube:
-    """Return the cube with these values at its `_opened` points, wrapped back as the input was."""
+    """Return the cube with new values, which are given in the cell to which a wrapped density was
+    moved.
+
+    They are wrapped back, to lie as the input's did.
+    """
     return replace(
         cube, values=np.roll(values.reshape(cube.values.shape), reading.moved, (0, 1, 2))
     )

@@ -65,6 +65,7 @@ class Result(metaclass=ReleasedConstructor):
         return replace(self, continuum=self.continuum.with_known_estimates())
 
     def __repr__(self) -> str:
+        """Return one line with the status and the bounds."""
         bounds = f"lower_bound={self.lower_bound}, upper_bound={self.upper_bound}"
         return f"Result(status={self.status}, {bounds}, bounds_for={self.bounds_for})"
 

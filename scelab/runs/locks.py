@@ -14,6 +14,7 @@ class _Held(threading.local):
     """The locks that this thread holds, which it may take again."""
 
     def __init__(self) -> None:
+        """Start a thread with no locks."""
         self.paths: set[Path] = set()
 
 

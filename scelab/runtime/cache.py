@@ -41,6 +41,7 @@ class _SafeCache(FunctionCache):
     """A cache whose failures only ever cost the time to compile."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        """Open the cache of a function that is compiled with these options."""
         super().__init__(function)
         self._function = function
         self._options = sorted(

@@ -110,6 +110,10 @@ class Clock:
     def __init__(
         self, seconds: float = math.inf, parent: "Clock | None" = None, patient: bool = False
     ) -> None:
+        """Start a clock that has this many seconds.
+
+        A share of another clock names that `parent`.
+        """
         self._start = now()
         self._seconds = seconds
         self._parent = parent

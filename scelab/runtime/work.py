@@ -33,6 +33,7 @@ class Meter:
     """The work that this thread does from now on."""
 
     def __init__(self) -> None:
+        """Start counting from the work that this thread has done so far."""
         self._start = _count.nanoseconds
 
     @property

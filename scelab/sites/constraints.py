@@ -116,6 +116,7 @@ class Constraints:
             return np.zeros(self.matrix.shape[1])
 
     def __len__(self) -> int:
+        """Return the number M of constraints."""
         return len(self.values)
 
     @property

@@ -45,6 +45,9 @@ class RationalMixture:
     """
 
     def __init__(self, matrix: Array, values: Array) -> None:
+        """Start from the artificial basis for the constraints with this `matrix` F and these
+        `values` b.
+        """
         self._matrix = matrix
         size = len(values) + 1
         demanded = exactly(np.append(1.0, values))

@@ -72,6 +72,7 @@ class _Fit:
     def __init__(
         self, places: Array, holes: FieldValues, lengths: LocalLengths, count: int
     ) -> None:
+        """Place the spheres, and gather the electrons into the groups that are fitted."""
         self.places = places
         self.holes = holes
         groups = GROUPS_PER_SPHERE * count

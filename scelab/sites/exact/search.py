@@ -47,6 +47,7 @@ class Search:
     """Searches pruned by one certificate, for any potential."""
 
     def __init__(self, problem: Problem, pruning: PairCertificate) -> None:
+        """Work out the products R_i.R_j of the `pruning` certificate, which every search uses."""
         self.problem = problem
         self.pruning = pruning
         self._scale = float(squared_norms(pruning.vectors).max())

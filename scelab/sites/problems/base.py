@@ -50,6 +50,7 @@ class _Rows:
     cost: Cost
 
     def __getitem__(self, rows: Array) -> Array:
+        """Return these rows of the cost matrix, in hartree."""
         return self.cost.at(cdist(self.points[rows], self.points))
 
 

@@ -29,6 +29,7 @@ class Step:
     time_share: float = 1.0
 
     def __str__(self) -> str:
+        """Return the action and the method, as the manual writes a step."""
         return f"{self.action} {self.method}".strip()
 
 

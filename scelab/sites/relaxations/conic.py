@@ -66,6 +66,7 @@ class _Model:
     """
 
     def __init__(self, problem: Problem, unit: float, triples: bool) -> None:
+        """Write SDP-Coulomb2 for the problem if `triples` is true, and otherwise SDP-Coulomb."""
         sites = problem.sites
         electrons = problem.electrons
         self.problem = problem

@@ -62,6 +62,9 @@ class _History:
     """
 
     def __init__(self, size: int, precondition: Callable[[Array], Array]) -> None:
+        """Start with no steps, for points of this `size`, so that the first step is the
+        preconditioner's.
+        """
         self._precondition = precondition
         self._steps = np.empty((MEMORY, size), np.float32)
         self._changes = np.empty((MEMORY, size), np.float32)

@@ -61,6 +61,7 @@ class Marginal(Objective):
     """The objective u.n for a given occupation n. Its variables are u itself."""
 
     def __init__(self, problem: Transport, unit: float, trace: float) -> None:
+        """Demand the problem's occupation, with the share `trace` of the even one mixed in."""
         self._problem = problem
         even = problem.electrons / problem.sites
         self._demanded = (1 - trace) * problem.occupation + trace * even
@@ -100,6 +101,9 @@ class External(Objective):
     sparse = True
 
     def __init__(self, problem: Energy, unit: float, trace: float) -> None:
+        """Demand the problem's constraints, with the share `trace` of the even
+        occupation mixed in.
+        """
         self._problem = problem
         self._external = problem.external / unit
         self._rows, values = problem.constraints.with_count()
@@ -143,6 +147,7 @@ class Orbital(Objective):
     """
 
     def __init__(self, problem: Quantum, unit: float, trace: float) -> None:
+        """Start from the even occupation and warm levels. This objective needs no `trace`."""
         self._problem = problem
         self._kinetic = problem.kinetic
         self._unit = unit

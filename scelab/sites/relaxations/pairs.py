@@ -55,6 +55,9 @@ class PairSystem:
     def __init__(
         self, problem: Problem, unit: float, occupation: Array, single: bool = False
     ) -> None:
+        """Start the multipliers at the pair density of uncorrelated electrons with this
+        occupation.
+        """
         self._cost = problem.pair_cost
         self._unit = unit
         self._electrons = problem.electrons

@@ -45,6 +45,7 @@ class Rising(Schedule):
     caution = 0.7
 
     def __init__(self, penalty: float) -> None:
+        """Start at this penalty."""
         self.penalty = penalty
         self._previous = np.inf
 
@@ -82,6 +83,7 @@ class Cycles(Schedule):
     """The steep rise starts at this share of a cycle."""
 
     def __init__(self) -> None:
+        """Start a first, short cycle at the low penalty."""
         self._length = 20
         self._scale = 1.0
         self._previous = np.inf

@@ -71,6 +71,7 @@ class _Dual:
     """
 
     def __init__(self, problem: Problem, unit: float) -> None:
+        """Write the problem's energy in spins, and start with no cuts and uncorrelated moments."""
         self.sites = problem.sites
         self.spins = problem.sites + 1
         cost = problem.pair_cost

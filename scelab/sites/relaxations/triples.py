@@ -71,6 +71,7 @@ class TripleSystem:
         pair_density: Array | None,
         single: bool = False,
     ) -> None:
+        """Start the multipliers from a pair density, or else from uncorrelated electrons."""
         self._cost = problem.pair_cost
         self._unit = unit
         self._electrons = problem.electrons

@@ -35,6 +35,7 @@ class ColumnGeneration:
     def __init__(
         self, master: Master, guide: Array | None, occupation: Array, rng: np.random.Generator
     ) -> None:
+        """Prepare to feed this master. Random starts will favour the sites of high `occupation`."""
         self.master = master
         self._smoothed = guide
         self._rng = rng

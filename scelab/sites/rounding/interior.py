@@ -28,6 +28,9 @@ class InteriorMaster(Master):
     """The master problem for a given occupation, solved only as accurately as its pool deserves."""
 
     def __init__(self, problem: Transport, unit: float, guide: Array | None) -> None:
+        """Start with an empty pool and the roughest accuracy, at the potential `guide` if there is
+        one.
+        """
         super().__init__(problem, unit, guide)
         self._occupation = problem.occupation
         self._accuracy = 1.0

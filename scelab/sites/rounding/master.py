@@ -42,6 +42,10 @@ class Master(ABC):
     """
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
+        """Start with an empty pool, at the potential `guide` if there is one.
+
+        `unit` is a pair's typical cost.
+        """
         self.problem = problem
         self.unit = unit
         self.order = spatial_order(problem.points)
@@ -116,6 +120,10 @@ class LinearMaster(Master):
     """
 
     def __init__(self, problem: Problem, unit: float, guide: Array | None) -> None:
+        """Give HiGHS the problem's rows, with no columns yet.
+
+        The simplex method needs no `guide`.
+        """
         super().__init__(problem, unit, None)
         rows, values = problem.rows()
         self._rows = scipy.sparse.csr_array(rows)
@@ -214,6 +222,7 @@ class RationalMaster(Master):
     problem: Energy
 
     def __init__(self, problem: Energy, unit: float, guide: Array | None) -> None:
+        """Start from a mixture that meets the constraints. The simplex method needs no `guide`."""
         super().__init__(problem, unit, None)
         self._mixture = problem.constraints.mixture(self._cost)
         self._multipliers = np.zeros(len(problem.constraints))

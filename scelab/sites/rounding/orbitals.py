@@ -76,6 +76,9 @@ class OrbitalMaster(Master):
     """The best orbitals together with the best mixture of the pool that has their occupation."""
 
     def __init__(self, problem: Quantum, unit: float, guide: Array | None) -> None:
+        """Start with an empty pool, and with warm levels in the potential `guide` if
+        there is one.
+        """
         super().__init__(problem, unit, guide)
         self._energy = problem
         self._kinetic = problem.kinetic

@@ -205,6 +205,9 @@ class PricedAnnealer:
     def __init__(
         self, problem: Problem, potential: Array, order: Array, rng: np.random.Generator
     ) -> None:
+        """List the occupied sites in this `order` with their neighbours, and start u at
+        `potential`.
+        """
         self._sites = order[problem.require_marginal()[order] > 0]
         self._electrons = problem.electrons
         self._rng = rng

@@ -64,7 +64,7 @@ def _move_surplus(
     """Fill the deficits of the sites in `order`, and return the new `count` of configurations.
 
     Each is filled from the nearest surplus, by splitting the configuration in which that move is
-    cheapest. `costs` and `law` are as for `_cost`.
+    cheapest. `costs` is the matrix, or else the points with the `law` of their cost.
     """
     configurations, weights, surplus = mixture
     first, following, refused = holders

@@ -46,6 +46,7 @@ class Bracket:
     """
 
     def __init__(self, problem: Problem, settings: Settings, callback: Callback | None) -> None:
+        """Start the clock for this problem, with no bounds yet."""
         self.given = problem
         self.problem = problem
         self.settings = settings

@@ -65,6 +65,7 @@ class Prover:
     """The searches for one bracket, which are pruned by its best pair certificate."""
 
     def __init__(self, bracket: Bracket) -> None:
+        """Prepare searches that SDP-Coulomb's certificate prunes, or else the one with R = 0."""
         problem = bracket.problem
         relaxed = bracket.relaxations.get("sdp-coulomb")
         if relaxed and isinstance(relaxed.certificate, PairCertificate):

@@ -210,6 +210,9 @@ class Grading:
     """
 
     def __init__(self, lengths: LocalLengths) -> None:
+        """Work out the best relative size of a cube at each place, and the root cube, from these
+        lengths.
+        """
         points, occupation, holes, density = lengths.gathered(PROBES)
         self._holes = holes
         self._dimension = points.shape[1]
