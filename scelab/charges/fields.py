@@ -1,4 +1,4 @@
-"""SmoothGuess Coulomb potentials with their gradients. They serve estimates, and no proof.
+"""Smooth Coulomb potentials with their gradients. They serve estimates, and no proof.
 
 The kernels write a row (v, dv/dx, dv/dy, dv/dz) for each point.
 """

@@ -1,7 +1,7 @@
 """Correlation energies, by interpolation along the adiabatic connection from MP2 to W_inf.
 
-Each formula takes the depth d = E_x - W_inf, the MP2 correlation energy E2, and the zero-point term
-W'_inf.
+Each formula takes the `depth` d = E_x - W_inf, the MP2 correlation energy E2 as `mp2`, and the
+`zero_point` term W'_inf.
 """
 
 from typing import Any
@@ -20,7 +20,8 @@ monotonic.
 def _spl(depth: Array, mp2: float, _: float) -> Array:
     """Return the correlation energy of Seidl, Perdew and Levy, in hartree.
 
-    It is d (sqrt(1 + 2c) - 1 - c) / c with c = -2 E2 / d, written without the cancellation.
+    With the `depth` d = E_x - W_inf and c = -2 `mp2` / d, it is d (sqrt(1 + 2c) - 1 - c) / c,
+    written without the cancellation.
     """
     c = -2 * mp2 / depth
     return -depth * c / (np.sqrt(1 + 2 * c) + 1 + c)
@@ -29,18 +30,19 @@ def _spl(depth: Array, mp2: float, _: float) -> Array:
 def _lb(depth: Array, mp2: float, _: float) -> Array:
     """Return the correlation energy of Liu and Burke, in hartree.
 
-    It is d ((sqrt(1 + c) - (1 + c/2) / (1 + c)) / c - 1) with c = -8 E2 / (5 d), written without
-    the cancellation.
+    With the `depth` d = E_x - W_inf and c = -8 `mp2` / (5 d), it is d ((sqrt(1 + c) - (1 + c/2) /
+    (1 + c)) / c - 1), written without the cancellation.
     """
     c = -8 * mp2 / (5 * depth)
     return depth * (1 / (np.sqrt(1 + c) + 1) + 1 / (2 + 2 * c) - 1)
 
 
 def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
-    """Return the correlation energy of the interaction-strength interpolation, in hartree.
+    """Return the correlation energy of the interaction-strength interpolation (ISI), in hartree.
 
-    It is -d + 2 X / Y (sqrt(1 + Y) - 1 - Z log((sqrt(1 + Y) + Z) / (1 + Z))), with X = -4 E2 W'^2 /
-    d^2, Y = 16 E2^2 W'^2 / d^4 and Z = X / d - 1.
+    Let d = E_x - W_inf be the `depth`, E2 the `mp2` energy and W' the `zero_point` term. It is -d +
+    2 X / Y (sqrt(1 + Y) - 1 - Z log((sqrt(1 + Y) + Z) / (1 + Z))), with X = -4 E2 W'^2 / d^2, Y =
+    16 E2^2 W'^2 / d^4 and Z = X / d - 1.
     """
     x = -4 * mp2 * zero_point**2 / depth**2
     y = 16 * mp2**2 * zero_point**2 / depth**4
@@ -50,9 +52,10 @@ def _isi(depth: Array, mp2: float, zero_point: float) -> Array:
 
 
 def _revisi(depth: Array, mp2: float, zero_point: float) -> Array:
-    """Return the correlation energy of the revised ISI, in hartree.
+    """Return the correlation energy of the revised interaction-strength interpolation, in hartree.
 
-    It is -d + 2 X / (sqrt(1 + Y) - 1 + 2 X / d), with the X and Y of ISI.
+    Let d = E_x - W_inf be the `depth`, E2 the `mp2` energy and W' the `zero_point` term. It is -d +
+    2 X / (sqrt(1 + Y) - 1 + 2 X / d), with X = -4 E2 W'^2 / d^2 and Y = 16 E2^2 W'^2 / d^4.
     """
     x = -4 * mp2 * zero_point**2 / depth**2
     y = 16 * mp2**2 * zero_point**2 / depth**4
