@@ -67,4 +67,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """Return the public names, whether or not they have been imported yet."""
     return [*__all__, "__version__"]

@@ -249,6 +249,7 @@ FORGERIES = [
         "not a plain config",
     ),
     ("chain", configured(electrons=5), "about `electrons`"),
+    ("chain", configured(grid={"dimension": 1, "points": 15}), "grid is not the stored points"),
     (
         "chain",
         configured(grid={"dimension": 1, "points": 16, "box": [0, 4]}),
