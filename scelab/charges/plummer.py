@@ -43,10 +43,16 @@ MOST_STEPS = 40
 
 @cache
 def _polynomial() -> Array:
-    """Return the coefficients of F in powers of 2 y - 1, from the constant upwards."""
+    """Return the coefficients of F in powers of 2 y - 1, from the constant upwards.
+
+    Two spheres repel by D, which is a smooth factor F(y) over a softened distance.
+    """
 
     def exact(centred: Any) -> Any:
-        """Return F where 2 y - 1 has the values `centred`."""
+        """Return F where 2 y - 1 has the values `centred`.
+
+        Two spheres repel by D, which is a smooth factor F(y) over a softened distance.
+        """
         return 3 * np.pi * 2**0.5 / 16 * hyp2f1(0.25, 0.75, 2, 1 - ((centred + 1) / 2) ** 4)
 
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, DEGREE))
@@ -58,7 +64,8 @@ def _repulsion(
 ) -> float:
     """Return D between two spheres of unit charge, whose centres are a `squared` distance apart.
 
-    Each has its width and the root of that. `powers` are the coefficients of F.
+    Two spheres repel by D, which is a smooth factor F(y) over a softened distance. Each has its
+    width and the root of that. `powers` are the coefficients of F.
     """
     inverse = 1 / np.sqrt(squared + width * width + other_width * other_width)
     centred = 2 * np.sqrt(2.0) * root * other_root * inverse - 1
@@ -74,7 +81,8 @@ def _potentials(
 ) -> None:
     """Write to `out` the entries of D times the `charges`, from the `first` onwards.
 
-    `shapes` has the rows x, y, z, w and sqrt(w), and `powers` are the coefficients of F.
+    Two spheres repel by D, which is a smooth factor F(y) over a softened distance. `shapes` has the
+    rows x, y, z, w and sqrt(w), and `powers` are the coefficients of F.
     """
     for row in range(len(out)):
         i = first + row
@@ -94,7 +102,10 @@ def _potentials(
 
 @kernel(fast=True)
 def _matrices(sets: Doubles3D, powers: Doubles1D, out: Out[Doubles3D]) -> None:
-    """Write to `out` (S, k, k) the matrix D within each of the `sets` (S, 5, k) of shapes."""
+    """Write to `out` (S, k, k) the matrix D within each of the `sets` (S, 5, k) of shapes.
+
+    D is the matrix of the spheres' repulsions at unit charge.
+    """
     for number in range(len(sets)):
         shapes = sets[number]
         for i in range(shapes.shape[1]):
@@ -155,7 +166,10 @@ class PlummerBasis:
 
     @cached_property
     def _ridge(self) -> Array:
-        """These (K) are added to the diagonal of D in a fit."""
+        """These (K) are added to the diagonal of D in a fit.
+
+        D is the matrix of the spheres' repulsions at unit charge.
+        """
         return RIDGE * 3 * np.pi / 16 / self.widths
 
     def _earlier_neighbours(self, order: Array) -> Array:
@@ -175,7 +189,8 @@ class PlummerBasis:
     def _inverse_factor(self) -> csr_array:
         """This is Vecchia's sparse G, for which G'G is near the inverse of D.
 
-        The spheres are put in a random order, and each row involves only near and earlier ones.
+        D is the matrix of the spheres' repulsions at unit charge. The spheres are put in a random
+        order, and each row involves only near and earlier ones.
         """
         count = len(self.widths)
         order = np.random.default_rng(0).permutation(count)
@@ -185,7 +200,10 @@ class PlummerBasis:
         own = near == np.arange(count)[:, None]
 
         def factor(rows: slice) -> Array:
-            """Return the nonzero entries of these rows of G."""
+            """Return the nonzero entries of these rows of G.
+
+            G is a sparse factor of the inverse of the spheres' repulsions.
+            """
             chosen = order[near[rows]]
             sets = np.ascontiguousarray(self._shapes[:, chosen].transpose(1, 0, 2))
             matrices = np.empty((len(chosen), size, size))
@@ -207,7 +225,10 @@ class PlummerBasis:
         factor = self._inverse_factor
 
         def applied(charges: Array) -> Array:
-            """Return D, with its ridge, times the charges."""
+            """Return D, with its ridge, times the charges.
+
+            D is the matrix of the spheres' repulsions at unit charge.
+            """
             return self.potentials(charges) + self._ridge * charges
 
         system = LinearOperator(

@@ -13,7 +13,10 @@ FIRST_RELEASE_MISS = 1e-10
 
 
 def constraints_of(run: Stored) -> tuple[Array, Array]:
-    """Return a run's stored F and b."""
+    """Return a run's stored F and b.
+
+    The constraints on the occupation n are F n = b.
+    """
     matrix = run.array("constraint_matrix", -1, run.sites)
     return matrix, run.array("constraint_values", len(matrix))
 

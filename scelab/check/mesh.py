@@ -149,7 +149,10 @@ def mesh_potential(run: Stored, deadline: float | None) -> Potential:
     outside = (run.electrons - 1) * min(0, -offsets.max())
 
     def potential(points: Array) -> Array:
-        """Return u = (N-1) a - |R|^2 at the points, or its constant value outside the mesh."""
+        """Return u = (N-1) a - |R|^2 at the points, or its constant value outside the mesh.
+
+        The offset a and the vector R are the certificate's, interpolated on the mesh.
+        """
         mixed, inside = mesh.interpolated(both, points)
         values = (run.electrons - 1) * mixed[:, -1] - (mixed[:, :-1] ** 2).sum(axis=1)
         return np.where(inside, values, outside)

@@ -33,7 +33,10 @@ def _on_own_threads() -> Iterator[None]:
 
 
 def _molecule(run: Stored) -> tuple[Any, Array, Array]:
-    """Return the stored molecule as PySCF's, its overlap matrix, and the matrix of T + v."""
+    """Return the stored molecule as PySCF's, its overlap matrix, and the matrix of T + v.
+
+    That is the kinetic energy plus the potential of the nuclei.
+    """
 
     def numbers(given: Any) -> Any:
         """Return nested lists as they are, and fail if they hold anything but numbers."""

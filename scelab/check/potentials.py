@@ -29,8 +29,8 @@ def check_pairs(
 ) -> None:
     """Fail unless a_i + a_j + 2 R_i.R_j <= C_ij for all pairs of sites.
 
-    If a `potential` is given, a is first raised until (N-1) a - |R|^2 covers it. `taken` is
-    subtracted from the costs.
+    The certificate has the `vectors` R and the `offsets` a, and C is the cost. If a `potential` is
+    given, a is first raised until (N-1) a - |R|^2 covers it. `taken` is subtracted from the costs.
     """
     lengths = (vectors**2).sum(axis=1)
     if potential is not None:
@@ -82,8 +82,9 @@ def check_cuts(run: Stored, potential: Array) -> None:
 def check_triples(run: Stored, prefix: str, potential: Array) -> None:
     """Fail unless the triple certificate with this prefix proves the potential feasible.
 
-    Once the squares |sum over i of R^k_i|^2 are taken from E(s) - sum(u[s]), no triple's share of
-    the rest may be negative.
+    R holds a vector for each site, in the certificate that proves the potential u feasible. Once
+    the squares |sum over i of R^k_i|^2 are taken from E(s) - sum(u[s]), no triple's share of the
+    rest may be negative.
     """
     electrons = run.electrons
     everyone = np.arange(run.sites)

@@ -20,8 +20,10 @@ STEPS = 1024
 def _smeared_energies(points: Array, gaussians: Array, table: Array, shells: Array) -> Array:
     """Return D(mu, eta) - D(mu, mu) / 2 at each point, for shells mu that hold unit charge.
 
-    The rows of `gaussians` are x, y, z, width, charge and hole radius. `table` has T's Taylor
-    coefficients, and `shells` the radii as shares of the hole's.
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the sum of the
+    Gaussians, and T(x) is exp(-x^2) / sqrt(pi) - x erfc(x). The rows of `gaussians` are x, y, z,
+    width, charge and hole radius. `table` has T's Taylor coefficients, and `shells` the radii as
+    shares of the hole's.
     """
     values = np.empty(len(points))
     distances = np.empty(gaussians.shape[1])

@@ -51,8 +51,9 @@ def _energy(terms: Array, spheres: Array, shares: Array, sums: Array) -> float:
     """Return a lower bound on D(mu, eta) - D(mu, mu) / 2, where mu has these `shares` of the
     `spheres`.
 
-    Their lengths L rise, and two repel by at most 1 / max(L, L'). `terms` is the inverted eta, and
-    `sums` is scratch space.
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+    stand-in for the density, from which the potential is built. Their lengths L rise, and two repel
+    by at most 1 / max(L, L'). `terms` is the inverted eta, and `sums` is scratch space.
     """
     sums[:] = 0
     held = 0.0
@@ -93,6 +94,8 @@ def _newton_step(
 ) -> tuple[float, float]:
     """Write to `step` Newton's step for a sphere's `offset` t, and return its energy H and the
     expected gain.
+
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself.
     """
     scale = np.float32(length)
     tx = np.float32(offset[0])
@@ -147,6 +150,7 @@ def _newton_step(
 def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -> None:
     """Move a sphere, which is a row of L, t and H, to raise its H.
 
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself.
     `trial` and `step` are scratch space.
     """
     sphere[4] = -np.inf
@@ -172,7 +176,8 @@ def _climb(terms: Array, count: int, sphere: Array, trial: Array, step: Array) -
 def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
     """Fill `spheres` with rising lengths L, and return their shares of the swept charge.
 
-    The shares are the steps of the isotonic slope of H against 1 / L.
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself. The
+    shares are the steps of the isotonic slope of H against 1 / L.
     """
     slopes = np.zeros(MOST_SPHERES + 1)
     top = -1
@@ -219,7 +224,9 @@ def _mixture(terms: Array, count: int, step: float, spheres: Array) -> Array:
 def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Array:
     """Return D(mu, eta) - D(mu, mu) / 2 at each point, for a good swept charge mu.
 
-    The search for mu sees each far group as one term. Lengths are in units of the hole.
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+    stand-in for the density, from which the potential is built. The search for mu sees each far
+    group as one term. Lengths are in units of the hole.
     """
     values = np.empty(len(points))
     spheres = np.empty((MOST_SPHERES, 5))
@@ -258,9 +265,10 @@ def _energies(points: Array, plummers: Array, groups: Array, step: float) -> Arr
 def _self_energy(plummers: Array, rows: Array) -> float:
     """Return what these rows of spheres add to D(eta, eta) / 2, with an allowance for rounding.
 
-    By inversion, two Plummer spheres repel as concentric ones do, with the same product of widths
-    and sum of squares. That is an elliptic integral, and it is summed here by the
-    arithmetic-geometric mean of those widths.
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+    stand-in for the density, from which the potential is built. By inversion, two Plummer spheres
+    repel as concentric ones do, with the same product of widths and sum of squares. That is an
+    elliptic integral, and it is summed here by the arithmetic-geometric mean of those widths.
     """
     total = 0.0
     for i in rows:

@@ -89,12 +89,17 @@ class PairCertificate:
     def instant(cls, floors: Array) -> "PairCertificate":
         """Return a certificate with R = 0 from `floors` under each site's costs, with no pass over
         the pairs.
+
+        R holds a vector for each site, in the certificate that proves the potential u feasible.
         """
         return cls(np.zeros((len(floors), 1)), floors / 2 - 2 * ROUNDING * np.abs(floors))
 
     @classmethod
     def plain(cls, pair_cost: Array, electrons: int) -> "PairCertificate":
-        """Return the certificate with R = 0, which needs no solver."""
+        """Return the certificate with R = 0, which needs no solver.
+
+        R holds a vector for each site, in the certificate that proves the potential u feasible.
+        """
         sites = len(pair_cost)
         return cls.fit(pair_cost, electrons, np.zeros((sites, 1)), np.zeros(sites), np.ones(sites))
 

@@ -166,7 +166,10 @@ class Constraints:
         return mixture
 
     def cheapest(self, energies: Array) -> tuple[Plan, Array]:
-        """Return a feasible plan of least one-electron energy, and the multipliers y of F n = b."""
+        """Return a feasible plan of least one-electron energy, and the multipliers y of F n = b.
+
+        The constraints on the occupation n are F n = b.
+        """
         if not len(self):
             return Plan.single(np.argsort(energies, kind="stable")[: self.electrons]), np.zeros(0)
         if not self.few:

@@ -92,6 +92,8 @@ class Kinetic:
     def levels(self, potential: Array, count: int | None = None) -> tuple[Array, Array]:
         """Return the lowest `count` eigenvalues and eigenvectors of T + potential, or else all of
         them.
+
+        T is the kinetic energy.
         """
         wanted = None if count is None or count >= len(potential) else (0, count - 1)
         if scipy.sparse.triu(self.operator, 2).nnz == 0:

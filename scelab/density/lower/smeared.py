@@ -84,7 +84,10 @@ def _table() -> Array:
 
 @helper
 def _looked_up(table: Array, place: float) -> float:
-    """Return T at a `place` that is counted in steps of the table."""
+    """Return T at a `place` that is counted in steps of the table.
+
+    T(x) is exp(-x^2) / sqrt(pi) - x erfc(x).
+    """
     row = np.uint32(min(place, TABLE_STEPS))
     t = place - row
     return ((table[row, 0] * t + table[row, 1]) * t + table[row, 2]) * t + table[row, 3]
@@ -101,9 +104,11 @@ def _smear(
     """Write to `values` D(mu, eta) - D(mu, mu) / 2, for the best smeared charge mu about each
     point.
 
-    Unless `weights` is empty, the gradient of the values' weighted sum in eta's charges is added to
-    `gradient`. A Gaussian of width w at distance d has, on a shell of radius r, the mean potential
-    1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+    stand-in for the density, from which the potential is built. T(x) is exp(-x^2) / sqrt(pi) - x
+    erfc(x). Unless `weights` is empty, the gradient of the values' weighted sum in eta's charges is
+    added to `gradient`. A Gaussian of width w at distance d has, on a shell of radius r, the mean
+    potential 1 / max(d, r) + w (T((d + r) / w) - T(|d - r| / w)) / (2 d r).
     """
     gaussians, table, spacing = smearing
     count = gaussians.shape[1]
@@ -211,7 +216,11 @@ class SmearedPotential(Potential):
 
     @cached_property
     def _constant(self) -> float:
-        """This is an upper bound on D(eta, eta) / (2 N), in hartree."""
+        """This is an upper bound on D(eta, eta) / (2 N), in hartree.
+
+        D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+        stand-in for the density, from which the potential is built.
+        """
         charges = self.gaussians[4]
         coulomb = _coulomb(self.gaussians)
         rounding = 1e-11 * abs(charges) @ coulomb @ abs(charges)
@@ -222,6 +231,7 @@ class SmearedPotential(Potential):
     ) -> tuple[Array, Array]:
         """Return u without its constant at the points, and the gradient of its weighted sum.
 
+        The charge eta is the smooth stand-in for the density, from which the potential is built.
         That gradient is in eta's charges, and is zero without `weights`.
         """
         values = np.empty(len(points))
@@ -243,7 +253,10 @@ class SmearedPotential(Potential):
         return self.smear(points)[0] - self._constant
 
     def arrays(self) -> dict[str, Array]:
-        """Return eta and the tree of its nodes, for a run to store."""
+        """Return eta and the tree of its nodes, for a run to store.
+
+        The charge eta is the smooth stand-in for the density, from which the potential is built.
+        """
         return {"gaussians": self.gaussians, "axes": self.axes}
 
     @classmethod
@@ -257,7 +270,8 @@ class SmearedPotential(Potential):
 def _trained(rule: Rule, electrons: int, count: int, steps: int, clock: Clock) -> SmearedPotential:
     """Return a potential with up to `count` Gaussians, trained for the density in some `steps`.
 
-    The best shells for eta and the best eta for those shells take turns.
+    The charge eta is the smooth stand-in for the density, from which the potential is built. The
+    best shells for eta and the best eta for those shells take turns.
     """
     halvings = max(2, int(np.log2(count / electrons)))
     cells = cut(rule, electrons, halvings + 4)

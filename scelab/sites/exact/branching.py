@@ -164,8 +164,9 @@ def _improve(
 ) -> int:
     """Move shares from the dearest site to its best partner, and return the number of moves.
 
-    `scale` times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m
-    is mended first.
+    R holds a vector for each site, in the certificate that proves the potential u feasible. `scale`
+    times `gram` is R R'. `least` is below every p_j + 2 y.R_j. A sum of shares other than m is
+    mended first.
     """
     price = sites[PRICE]
     along_y = sites[ALONG_Y]

@@ -104,7 +104,10 @@ class Energy(Problem):
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Return the kind of kinetic energy for result.json, and v, F and b for arrays.npz."""
+        """Return the kind of kinetic energy for result.json, and v, F and b for arrays.npz.
+
+        The external potential is v. The constraints on the occupation n are F n = b.
+        """
         demands = {
             "constraint_matrix": self.constraints.matrix,
             "constraint_values": self.constraints.values,
@@ -176,11 +179,17 @@ class Energy(Problem):
         return self.constraints.cheapest(potential + self.external)[1]
 
     def one_electron_field(self, potential: Array, multipliers: Array) -> Array:
-        """Return the field u + v - F'y (L), in hartree."""
+        """Return the field u + v - F'y (L), in hartree.
+
+        The external potential is v, and y are the multipliers of the constraints F n = b.
+        """
         return potential + self.external - multipliers @ self.constraints.matrix
 
     def lower_bound_with(self, potential: Array, multipliers: Array) -> float:
-        """Return y.b plus the energy of N electrons in the field u + v - F'y, less its rounding."""
+        """Return y.b plus the energy of N electrons in the field u + v - F'y, less its rounding.
+
+        The external potential is v, and y are the multipliers of the constraints F n = b.
+        """
         matrix = self.constraints.matrix
         values = self.constraints.values
         size = np.abs(potential) + np.abs(self.external) + np.abs(multipliers) @ np.abs(matrix)
@@ -303,7 +312,10 @@ class Quantum(Constrained):
         return Orbitals((np.arange(self.sites)[:, None] == used).astype(float), occupation[used])
 
     def _lowest(self, field: Array) -> float:
-        """Return a lower bound on the sum of the occupied levels of T plus this field."""
+        """Return a lower bound on the sum of the occupied levels of T plus this field.
+
+        T is the kinetic energy.
+        """
         fillings = self.kinetic.aufbau
         # LAPACK's eigenvalues are exact for a matrix within a small multiple of rounding times its
         # norm.

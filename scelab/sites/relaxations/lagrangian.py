@@ -54,6 +54,9 @@ def descend(
     def evaluate(point: Array) -> tuple[float, Array]:
         """Return the inner objective at a point, which is R and z laid end to end, and its
         gradient.
+
+        R holds a vector for each site, in the certificate that proves the potential u feasible. The
+        variables z give u.
         """
         gradient = np.empty_like(point)
         vectors = point[:split].reshape(shape)
@@ -99,7 +102,8 @@ def principal_axes(
     """Rotate R to its principal axes, drop the idle columns, and seed spare ones so that the rank
     can grow.
 
-    A column's gradient is proportional to the column, so one that has collapsed to zero would never
+    R holds a vector for each site, in the certificate that proves the potential u feasible. A
+    column's gradient is proportional to the column, so one that has collapsed to zero would never
     return.
     """
     sites = len(occupation)

@@ -119,11 +119,19 @@ class External(Objective):
         return np.concatenate([[level], multipliers])
 
     def potential(self, variables: Array) -> Array:
-        """Return u = F'z - v."""
+        """Return u = F'z - v.
+
+        The variables z are the multipliers of the constraints F n = b on the occupation n, and v is
+        the external potential.
+        """
         return variables @ self._rows - self._external
 
     def evaluate(self, variables: Array, supplied: Array) -> tuple[float, Array]:
-        """Return z.b, and how far the `supplied` occupation misses F n = b."""
+        """Return z.b, and how far the `supplied` occupation misses F n = b.
+
+        The variables z are the multipliers of the constraints F n = b on the occupation n, and v is
+        the external potential.
+        """
         return float(variables @ self._values), self._rows @ supplied - self._values
 
     def inverse_curvature(self, site_curvature: Array) -> Callable[[Array], Array]:

@@ -82,6 +82,8 @@ class PairSystem:
     def weigh(self, occupation: Array, penalty: float) -> float:
         """Set w, and return the constant sum of X^2 / (2 w w) that the augmented Lagrangian leaves
         out.
+
+        X holds the pairs' multipliers, and w the sites' weights in the penalty.
         """
         self._weights = np.sqrt(penalty) * occupation
         self._banded_weights.flat[: len(occupation)] = self._weights
@@ -111,7 +113,8 @@ class PairSystem:
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
         """Return the penalty and its gradient in u, and write its gradient in R to `gradient`.
 
-        The gradient in u is the occupation that the multipliers supply.
+        R holds a vector for each site, in the certificate that proves the potential u feasible. The
+        gradient in u is the occupation that the multipliers supply.
         """
         if vectors.shape[1] != self._rank:
             self._make_room(vectors.shape[1])
@@ -157,9 +160,10 @@ class PairSystem:
         """Return a function that inverts the Hessian's blocks in each R_i, and the curvature in
         each u_i.
 
-        The block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1).
-        Unless the optimum is `sparse`, a site has many partners. Then the diagonal is enough, since
-        R is kept on its principal axes.
+        R holds a vector for each site, in the certificate that proves the potential u feasible. The
+        block is 2 n_i + 4 sum over active pairs of w_i w_j d d', with d = R_j + R_i / (N-1). Unless
+        the optimum is `sparse`, a site has many partners. Then the diagonal is enough, since R is
+        kept on its principal axes.
         """
         weights = self._weights
         rank = vectors.shape[1]
@@ -189,7 +193,10 @@ class PairSystem:
         inverses = np.linalg.inv(blocks).astype(np.float32)
 
         def apply(gradient: Array) -> Array:
-            """Return the gradient in R times the inverse blocks."""
+            """Return the gradient in R times the inverse blocks.
+
+            R holds a vector for each site, in the certificate that proves the potential u feasible.
+            """
             direction = gradient * inverse
             direction[busy] = (inverses @ gradient[busy, :, None])[:, :, 0]
             return direction
@@ -199,6 +206,7 @@ class PairSystem:
     def certify(self, vectors: Array, potential: Array, importance: Array) -> PairCertificate:
         """Return a valid certificate in hartree near R and u.
 
+        R holds a vector for each site, in the certificate that proves the potential u feasible.
         Sites of low `importance` give way first.
         """
         return PairCertificate.fit(

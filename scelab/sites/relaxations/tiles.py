@@ -109,9 +109,10 @@ def pack(
 ) -> float:
     """Fill one thread's rows of tiles with X / (w w) - C, and return their sum of X^2 / (2 w w).
 
-    The thread has this `part` of so many `parts`. `inverse` is 1 / w, and `per_unit` scales the
-    costs. A pair is active where its entry and a_i + a_j + 2 R_i.R_j sum above zero. Other entries
-    of `limits` stay at -1e30.
+    X holds the pairs' multipliers, w the sites' weights and C the costs. The certificate has the
+    vectors R and the offsets a. The thread has this `part` of so many `parts`. `inverse` is 1 / w,
+    and `per_unit` scales the costs. A pair is active where its entry and a_i + a_j + 2 R_i.R_j sum
+    above zero. Other entries of `limits` stay at -1e30.
     """
     total = 0.0
     for site in range(len(inverse) * part // parts, len(inverse) * (part + 1) // parts):
@@ -217,7 +218,8 @@ def gather(
     """Write the penalty's `gradient` in R, and the occupation `supplied`, which is its gradient in
     u.
 
-    `sums` has each thread's P @ `weighted`, and `others` is N - 1.
+    R holds a vector for each site, in the certificate that proves the potential u feasible. `sums`
+    has each thread's P @ `weighted`, and `others` is N - 1.
     """
     rank = vectors.shape[1]
     for site in range(len(vectors)):

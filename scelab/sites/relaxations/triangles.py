@@ -93,7 +93,10 @@ class _Dual:
         return self.energy - np.diag(multipliers[: self.spins]) - couplings / 2
 
     def _next_moments(self, multipliers: Array, step: float) -> Array:
-        """Return the proximal step from Z, which is projected onto the semidefinite face."""
+        """Return the proximal step from Z, which is projected onto the semidefinite face.
+
+        Z is the matrix of the spins' second moments.
+        """
         moved = self.moments - self.slack(multipliers) / step
         strengths, axes = np.linalg.eigh(self.face.T @ moved @ self.face)
         factor = self.face @ (axes[:, strengths > 0] * np.sqrt(strengths[strengths > 0]))
@@ -139,7 +142,10 @@ class _Dual:
         self.multipliers = np.append(multipliers[: self.spins], multipliers[self.spins :][used])
 
     def add_violated_cuts(self) -> None:
-        """Add the cuts that Z violates most, each with a multiplier of zero."""
+        """Add the cuts that Z violates most, each with a multiplier of zero.
+
+        Z is the matrix of the spins' second moments.
+        """
         known = set(map(tuple, self.cuts.tolist()))
         violated = _violated(self.moments, ADDED_PER_SITE * self.sites)
         new = [cut for cut in dict.fromkeys(map(tuple, violated.tolist())) if cut not in known]

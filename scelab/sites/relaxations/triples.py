@@ -37,8 +37,9 @@ def _penalty_triples(
 ) -> float:
     """Return the penalty over one thread's triples i > j > k, and write their `trial` multipliers.
 
-    Those are written in all six orders. `grams[k]` is R^k R^k', and `pairs` is B. The thread has
-    this `part` of so many `parts`.
+    R holds the vectors of the certificate that proves the potential u feasible. Those are written
+    in all six orders. `grams[k]` is R^k R^k', and `pairs` is B. The thread has this `part` of so
+    many `parts`.
     """
     total = 0.0
     for i in range(part, len(pairs), parts):
@@ -115,7 +116,8 @@ class TripleSystem:
     def penalty(self, vectors: Array, potential: Array, gradient: Array) -> tuple[float, Array]:
         """Return the penalty and its gradient in u, and write its gradient in R to `gradient`.
 
-        The gradient in u is the occupation that the multipliers supply.
+        R holds the vectors of the certificate that proves the potential u feasible. The gradient in
+        u is the occupation that the multipliers supply.
         """
         electrons = self._electrons
         sites = len(vectors)
@@ -132,7 +134,10 @@ class TripleSystem:
             np.matmul(narrow[some], narrow[some].transpose(0, 2, 1).copy(), out=self._grams[some])
 
         def differentiate(part: int) -> None:
-            """Form the pair density and the gradient in R, for one thread's slices."""
+            """Form the pair density and the gradient in R, for one thread's slices.
+
+            R holds the vectors of the certificate that proves the potential u feasible.
+            """
             some = self._slices[part]
             own = self._trial[some] @ np.full(sites, 1 / (electrons - 2), narrow.dtype)
             pair_density[some] = own
@@ -153,7 +158,10 @@ class TripleSystem:
         return supplied
 
     def stiffness(self, occupation: Array) -> Array:
-        """Return the curvature (L, L) in each R^k_i without the penalty."""
+        """Return the curvature (L, L) in each R^k_i without the penalty.
+
+        R holds the vectors of the certificate that proves the potential u feasible.
+        """
         return 2 * (
             self.multipliers.sum(axis=2) / (self._electrons - 2) + np.outer(occupation, occupation)
         )
@@ -163,6 +171,8 @@ class TripleSystem:
     ) -> tuple[Callable[[Array], Array], Array]:
         """Return a function that divides by the Hessian's diagonal in R, and the curvature in each
         u_i.
+
+        R holds the vectors of the certificate that proves the potential u feasible.
         """
         weights = self._weights
         others = self._electrons - 2
@@ -179,7 +189,8 @@ class TripleSystem:
     def certify(self, vectors: Array, potential: Array, importance: Array) -> TripleCertificate:
         """Return a valid certificate in hartree near R and u.
 
-        Sites of low `importance` give way first.
+        R holds the vectors of the certificate that proves the potential u feasible. Sites of low
+        `importance` give way first.
         """
         return TripleCertificate.fit(
             self._cost,

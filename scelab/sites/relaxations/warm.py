@@ -45,7 +45,8 @@ def carry_over(
 ) -> tuple[Array, Array]:
     """Return R and u at `points`, interpolated from the `state` of the coarse problem.
 
-    The uncorrelated `pair_density` at the points is multiplied, in place, by the correlation of the
+    R holds a vector for each site, in the certificate that proves the potential u feasible. The
+    uncorrelated `pair_density` at the points is multiplied, in place, by the correlation of the
     nearest coarse sites.
     """
     uncorrelated = np.outer(coarse.occupation, coarse.occupation) * (1 - 1 / coarse.electrons)

@@ -92,7 +92,11 @@ class OrbitalMaster(Master):
         self.settled = False
 
     def _at(self, variables: Array) -> _Point:
-        """Return the point with these variables (u, y), by diagonalising T + v + u - F'y."""
+        """Return the point with these variables (u, y), by diagonalising T + v + u - F'y.
+
+        T is the kinetic energy. The external potential is v, and y are the multipliers of the
+        constraints F n = b.
+        """
         sites = self.problem.sites
         field = self._energy.external + variables[:sites] - variables[sites:] @ self._rows
         return _Point(variables, *self._kinetic.levels(field))

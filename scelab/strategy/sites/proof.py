@@ -65,7 +65,10 @@ class Prover:
     """The searches for one bracket, which are pruned by its best pair certificate."""
 
     def __init__(self, bracket: Bracket) -> None:
-        """Prepare searches that SDP-Coulomb's certificate prunes, or else the one with R = 0."""
+        """Prepare searches that SDP-Coulomb's certificate prunes, or else the one with R = 0.
+
+        R holds a vector for each site, in the certificate that proves the potential u feasible.
+        """
         problem = bracket.problem
         relaxed = bracket.relaxations.get("sdp-coulomb")
         if relaxed and isinstance(relaxed.certificate, PairCertificate):

@@ -98,8 +98,9 @@ class _Job(NamedTuple):
 def _least_slack(vertices: _Vertices, doubled: _Vertices, job: _Job) -> None:
     """Lower each vertex's share to its part of the slack of every pair in the job's rows.
 
-    The rows are `vertices`. The columns are `doubled`, whose vectors are 2 R. A surplus is
-    halved, and a deficit is shared in proportion to the weights.
+    R is the field of vectors in the certificate that proves the potential u feasible. The rows are
+    `vertices`. The columns are `doubled`, whose vectors are 2 R. A surplus is halved, and a deficit
+    is shared in proportion to the weights.
     """
     table, vectors = vertices
     others = doubled.table

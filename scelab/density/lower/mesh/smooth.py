@@ -97,7 +97,10 @@ class SmoothGuess:
     """These (P) are the radii of the holes there, in bohr."""
 
     def __call__(self, points: Array) -> Array:
-        """Return a row for each point, with the r entries of R and then u."""
+        """Return a row for each point, with the r entries of R and then u.
+
+        R is the field of vectors in the certificate that proves the potential u feasible.
+        """
         blocks = row_blocks(len(points), len(self.coefficients))
         return np.concatenate(
             in_parallel(lambda rows: self.basis(points[rows]) @ self.coefficients, blocks)
@@ -119,7 +122,8 @@ def _start(
 ) -> Array:
     """Return R and u at the `points` to start from, by SDP-Coulomb on fewer points.
 
-    Beyond about N d columns, R is noise. Two electrons need none.
+    R is the field of vectors in the certificate that proves the potential u feasible. Beyond about
+    N d columns, R is noise. Two electrons need none.
     """
     electrons = lengths.electrons
     if electrons == 2:
@@ -156,8 +160,9 @@ def train(
 ) -> SmoothGuess:
     """Return the smooth R and u that give the highest bound for the density of `lengths`.
 
-    `unit` is the typical cost of a pair, in hartree. Training starts from the `earlier` guess, if
-    there is one. With `respond`, the density gives way to u as in Kohn-Sham theory.
+    R is the field of vectors in the certificate that proves the potential u feasible. `unit` is the
+    typical cost of a pair, in hartree. Training starts from the `earlier` guess, if there is one.
+    With `respond`, the density gives way to u as in Kohn-Sham theory.
     """
     electrons = lengths.electrons
     functions = _function_count(electrons, lengths.rule.dimension, effort)

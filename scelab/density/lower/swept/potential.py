@@ -118,7 +118,10 @@ class SweptPotential(Potential):
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float:
-        """Train eta, integrate its potential, offer that to the bracket, and return its bound."""
+        """Train eta, integrate its potential, offer that to the bracket, and return its bound.
+
+        The charge eta is the smooth stand-in for the density, from which the potential is built.
+        """
         fineness = _fineness(bracket, effort)
         rule = bracket.density.rule
         electrons = bracket.electrons
@@ -162,7 +165,11 @@ class SweptPotential(Potential):
 
     @cached_property
     def _constant(self) -> float:
-        """This is an upper bound on D(eta, eta) / (2 N), in hartree."""
+        """This is an upper bound on D(eta, eta) / (2 N), in hartree.
+
+        D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+        stand-in for the density, from which the potential is built.
+        """
         basis = PlummerBasis(self.plummers[:WIDTH_ROW].T, self.plummers[WIDTH_ROW])
         return basis.energy(self.plummers[CHARGE_ROW]) / self.electrons
 
@@ -173,6 +180,7 @@ class SweptPotential(Potential):
     def swept(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Return u without its constant at the points, and the gradient of its weighted sum.
 
+        The charge eta is the smooth stand-in for the density, from which the potential is built.
         That gradient is in eta's charges. So it is the potential, on each Plummer sphere, of the
         swept charges with these `weights`. Without weights it is empty.
         """
@@ -195,7 +203,10 @@ class SweptPotential(Potential):
         return self.swept(points)[0] - self._constant
 
     def arrays(self) -> dict[str, Array]:
-        """Return eta and the settings of the integral, for a run to store."""
+        """Return eta and the settings of the integral, for a run to store.
+
+        The charge eta is the smooth stand-in for the density, from which the potential is built.
+        """
         return {
             name: np.asarray(getattr(self, name))
             for name in ("plummers", "holes", "step", "tolerance", "heaviest")

@@ -131,8 +131,8 @@ def _newton(
     """Return H at the offset t, the three parts of a step towards its maximum, and the expected
     gain.
 
-    The sphere has this `length` L, and the charge is the first `count` columns of the likeness
-    `terms`.
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself. The
+    sphere has this `length` L, and the charge is the first `count` columns of the likeness `terms`.
     """
     scale = np.float32(length)
     px = np.float32(tx)
@@ -202,7 +202,8 @@ def _move(sphere: Array, x: float, y: float, z: float) -> None:
 def _best_offset(terms: Array, count: int, sphere: Array) -> None:
     """Move a swept sphere's offset t to where its energy H is greatest, and store that H.
 
-    The charge is the first `count` columns of the likeness `terms`.
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself. The
+    charge is the first `count` columns of the likeness `terms`.
     """
     dx = dy = dz = 0.0
     sphere[ENERGY] = -np.inf
@@ -231,7 +232,8 @@ def _best_offset(terms: Array, count: int, sphere: Array) -> None:
 def _slope(inner: Array, outer: Array) -> float:
     """Return the slope of H against 1 / L between two swept spheres.
 
-    That is the share of the swept charge that should lie on the inner one or within it.
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself. That
+    is the share of the swept charge that should lie on the inner one or within it.
     """
     return (inner[ENERGY] - outer[ENERGY]) / (1 / inner[LENGTH] - 1 / outer[LENGTH])
 
@@ -240,8 +242,9 @@ def _slope(inner: Array, outer: Array) -> float:
 def _march(terms: Array, count: int, step: float, spheres: Array) -> int:
     """Fill `spheres` with ever larger swept spheres until they hold the whole unit charge.
 
-    Only those on the upper hull of H are kept, and their number is returned. The charge eta is the
-    first `count` columns of the likeness `terms`. `step` is that of log L for the last sphere.
+    For a sphere mu, H is its repulsion with the smooth charge less half of that with itself. Only
+    those on the upper hull of H are kept, and their number is returned. The charge eta is the first
+    `count` columns of the likeness `terms`. `step` is that of log L for the last sphere.
     """
     kept = 0
     length = FIRST_LENGTH
@@ -319,8 +322,10 @@ def swept_energies(
 ) -> None:
     """Write to `values` D(mu, eta) - D(mu, mu) / 2, for the best swept charge mu from each point.
 
-    Unless `weights` is empty, the gradient of the values' weighted sum in eta's charges is added
-    to `gradient`. `step` is that of log L between the outermost spheres of mu.
+    D(a, b) is the Coulomb repulsion between the charges a and b. The charge eta is the smooth
+    stand-in for the density, from which the potential is built. Unless `weights` is empty, the
+    gradient of the values' weighted sum in eta's charges is added to `gradient`. `step` is that of
+    log L between the outermost spheres of mu.
     """
     plummers = charge.plummers
     groups = charge.groups
