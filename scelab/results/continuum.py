@@ -76,6 +76,8 @@ class Continuum:
     """This is `local`, if it is known already."""
     electrons: int = field(default=0, repr=False, compare=False)
     """This is the number N of electrons."""
+    stored_correlation: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+    """This is `correlation`, as a run has stored it."""
 
     @classmethod
     def of(cls, bracket: DensityBracket | None) -> "Continuum | None":
@@ -237,6 +239,8 @@ class Continuum:
     @property
     def correlation(self) -> dict[str, Any] | None:
         """These are the interpolated correlation energies, if MP2 was asked for."""
+        if self.stored_correlation:
+            return self.stored_correlation
         weak = self.density.weak_limit if self.density else None
         lower, upper = self.w_inf_bounds
         if not (weak and self.semilocal and self.w_inf and lower and upper):

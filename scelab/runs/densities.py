@@ -122,6 +122,7 @@ def restored_continuum(
     electrons = summary["electrons"]
     stored: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
     stored["stored_resolution"] = summary.get("resolution_error")
+    stored["stored_correlation"] = summary.get("correlation")
     if not under_prefix("rule_", arrays):
         return Continuum(**stored, electrons=electrons)
     from scelab.density.methods import METHOD_OF_PROOF
