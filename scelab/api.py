@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scelab.charges.hartree import require_w_inf
 from scelab.chemistry.calculations import molecular_density, require_molecule
 from scelab.chemistry.molecules import Molecule
-from scelab.density.problem import DensityProblem
+from scelab.density.problem import DensityProblem, require_dual
 from scelab.errors import InputError
 from scelab.model.arrays import frozen
 from scelab.model.costs import Cost
@@ -57,6 +57,7 @@ def solve(
             f"`callback` is a {type(callback).__name__}. Give a function that takes the progress."
         )
     problem = problem.as_asked(settings)
+    require_dual(problem, settings)
     if settings.w_inf_gap is not None and problem.bounds_for != "molecule":
         require_w_inf(getattr(problem, "density", None), problem.cost)
     bound = resolve_name(SOLVERS[problem.bounds_for])

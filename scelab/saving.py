@@ -100,7 +100,7 @@ def _keep_safety_copy(
     """
     summary["notes"].append(UNFINISHED)
     with replacing(folder, replaceable, NAMES) as staging:
-        write_arrays(staging, arrays_of(result, with_estimates=False))
+        write_arrays(staging, arrays_of(result))
         if config:
             (staging / "config.yaml").write_text(config, encoding="utf-8")
         write_site_table(staging, result, None)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from scelab.charges.plummer import PlummerBasis
 from scelab.model.arrays import Array
@@ -31,7 +32,7 @@ BATCH = 32
 """This many neighbouring points descend the tree together."""
 DISTANT = 5.0
 """From this many times its size, a cluster acts by its charge and quadrupole."""
-LIGHTEST = 1 / 500
+LIGHTEST = 1e-4
 """A cluster of fewer electrons than this is never opened, and from within acts as a uniform ball.
 """
 
@@ -166,6 +167,13 @@ class HartreeField(SmoothField):
         blocks = row_blocks(len(points), 256)
         in_parallel(lambda rows: _of_tree(nodes, points[rows], lightest, out[rows]), blocks)
         return FieldValues.of_rows(self.electrons * out)
+
+    def at_scattered(self, points: Array) -> Array:
+        """Return the Hartree potential (K) at points (K, 3) in bohr that come in any order."""
+        order = KDTree(points).indices
+        values = np.empty(len(points))
+        values[order] = self(points[order])
+        return values
 
 
 @helper

@@ -13,8 +13,8 @@ FILE_KEYS = {"molecule": "atoms"}
 """A section names its input file by the key `file`, except for these."""
 TOP_SETTINGS = "relaxation", "rounding", "tighten", "seed"
 """These settings stand at the top of a config, and the rest under `solver`."""
-IMPLIED = {"persist": False}
-"""Runs of release 0.2 leave these settings unsaid."""
+IMPLIED = {"persist": False, "prove": True}
+"""Runs of earlier releases leave these settings unsaid."""
 
 
 def keys_in_config(run: Stored) -> tuple[str, ...]:

@@ -41,7 +41,9 @@ def check_models(run: Stored, quadrature: Quadrature) -> None:
                 if name == "lda"
                 else run.number(summary["semilocal"][name])
             )
-            verdict = "below" if value < lower else "above" if value > upper else "inside"
+            verdict = None
+            if lower is not None and upper is not None:
+                verdict = "below" if value < lower else "above" if value > upper else "inside"
             require(
                 math.isclose(model["w_inf"], value) and model["verdict"] == verdict,
                 "a model's verdict is wrong",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.spatial.distance import cdist
 
+from scelab.check.smooth import xc_potential_of
 from scelab.check.sources import gaussians_of
 from scelab.check.space import potential_of
 from scelab.check.stored import Array, Potential, Stored, require
@@ -201,7 +201,8 @@ def _constant(run: Stored, levels: Array) -> float | None:
         return _far_value(run)
     if run.electrons == 2 and run.summary["continuum_proof"] == "mesh":
         return min(0.0, -float(run.array("space_offsets", -1).max()))  # That of u outside the mesh.
-    return _shift_to_xc_homo(run, levels) if "local_spheres" in run.arrays else None
+    xc_potential = xc_potential_of(run)
+    return _shift_to_xc_homo(run, levels, xc_potential) if xc_potential else None
 
 
 def _far_value(run: Stored) -> float:
@@ -213,22 +214,16 @@ def _far_value(run: Stored) -> float:
     return float(far.mean() - (run.electrons - 1) / radius)
 
 
-def _shift_to_xc_homo(run: Stored, levels: Array) -> float:
+def _shift_to_xc_homo(run: Stored, levels: Array, xc_potential: Potential) -> float:
     """Return the constant that must be taken from the `levels` to make the HOMO that of
     v_H + v_xc.
     """
     from pyscf import scf
 
     molecule, overlap, core = _molecule(run)
-    spheres = run.array("local_spheres", 6, -1)
+
     orbitals = run.array("orbitals", molecule.nao, -1)
     fillings = run.array("fillings", -1)
-
-    def xc_potential(points: Array) -> Array:
-        """Return the stored v_xc at a few points."""
-        return (
-            1 / np.sqrt(cdist(points, spheres[:3].T, "sqeuclidean") + spheres[3] ** 2)
-        ) @ spheres[4]
 
     def on_all(points: Array) -> Array:
         """Return the stored v_xc at any number of points, on all threads."""

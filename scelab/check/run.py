@@ -248,13 +248,18 @@ def _site_claims(run: Stored, deadline: float) -> list[Claim]:
     return claims
 
 
-def _check_summary(run: Stored) -> None:
-    """Fail unless the run's bounds are in order, and its gap and status follow from them."""
+def _check_summary(run: Stored) -> str:
+    """Fail unless the run's bounds are in order, and its gap and status follow from them.
+
+    Return a remark if the run has estimates alone.
+    """
     summary = run.summary
     lower = summary["lower_bound"]
     upper = summary["upper_bound"]
     gap = None
-    require(lower is not None or upper is not None, "the run has no bounds")
+    has_bounds = lower is not None or upper is not None
+    is_unproved = run.density_alone and summary["settings"].get("prove") is False
+    require(has_bounds or (is_unproved and summary["w_inf"] is not None), "the run has no bounds")
     require(summary["status"] in STATUSES, "the status is of an unknown kind")
     distinct = run.density_alone or len(np.unique(run.points, axis=0)) == run.sites
     require(
@@ -304,6 +309,7 @@ def _check_summary(run: Stored) -> None:
         summary["relaxation_bound"] == named,
         "`relaxation_bound` is not the bound that the certificate proves",
     )
+    return "" if has_bounds else "not rechecked: the run proves nothing, and W_inf is an estimate"
 
 
 def _check_relaxation(run: Stored, name: str) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from scelab.report.words import method_words, outwards
+from scelab.report.words import method_words, outwards, with_error
 
 if TYPE_CHECKING:
     from scelab.model.progress import Progress
@@ -91,13 +91,18 @@ class Ticker:
             lower = progress.continuum_lower
             upper = progress.continuum_upper
         self.stage = method_words(progress.method)
-        if lower is None and progress.continuum_upper is None:
+        has_bounds = lower is not None or progress.continuum_upper is not None
+        estimate_text = ""
+        if self.leads_with_w_inf and progress.w_inf is not None:
+            estimate_text = f"W_inf = {with_error(progress.w_inf, progress.w_inf_error or 0)}  "
+        if not (has_bounds or estimate_text):
             return
 
         is_first = not self._bounds
         lower_text = "?" if lower is None else outwards(lower, upper=False, digits=8)
         upper_text = "?" if upper is None else outwards(upper, upper=True, digits=8)
         gap_text = "" if gap is None else f"gap {gap:.2%}  "
-        self._bounds = f"{lower_text} <= {name} <= {upper_text}  {gap_text}"
+        bounds_text = f"{lower_text} <= {name} <= {upper_text}  {gap_text}" if has_bounds else ""
+        self._bounds = estimate_text + bounds_text
         if is_first and not self._quiet:
             self._show()

@@ -42,6 +42,8 @@ def round_run(
     earlier = load(run)
     if isinstance(earlier, KohnShamResult):
         raise InputError("A molecule's KS-SCE run has no relaxation to round. Give a run on sites.")
+    if not earlier.settings.prove:
+        raise InputError("This run proved nothing, and has no sites to round. Give a run on sites.")
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     changes.update(relaxation="auto", rounding=method)
     settings = replace(earlier.settings, **changes)

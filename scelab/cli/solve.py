@@ -99,8 +99,13 @@ def _solve(
     # A terminal has shown how the input was read. A summary that goes to a file must say it too.
     earlier = () if sys.stdout.isatty() else job.reading.notes
     text = "\n".join([*earlier, *_closing_lines(command, summary, later, folder)])
-    has_no_bound = result.upper_bound is None and result.lower_bound is None
-    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(has_no_bound))
+    found = [
+        result.upper_bound,
+        result.lower_bound,
+        None if job.settings.prove else summary["w_inf"],
+    ]
+    has_nothing = all(value is None for value in found)
+    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(has_nothing))
 
 
 def _config_for(command: str, path: Path, overrides: tuple[str, ...]) -> "Config":

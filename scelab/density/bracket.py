@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from scelab.charges.hartree import Hartree, diverges
+from scelab.density.dual.ladder import Ladder
 from scelab.density.lower.mesh.smooth import SmoothGuess
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
@@ -112,13 +113,6 @@ class DensityPlan(Proof):
     def on_cells(self, count: int) -> Plan:
         """Return the plan on the `count` cells of equal mass at the top of its tree."""
 
-    @abstractmethod
-    def centroids(self, rule: Rule) -> tuple[Array, Array]:
-        """Return points (P, 3) of equal mass, and configurations (M, N) that hold each once.
-
-        Points that follow one another lie close together.
-        """
-
 
 class Lower(NamedTuple):
     """A lower bound on V_ee in hartree, with the potential that proves it."""
@@ -167,6 +161,8 @@ class DensityBracket:
     attempts: dict[type[Proof], list[Attempt]] = field(default_factory=dict, repr=False)
     crossed: bool = False
     """This says that the bounds have crossed even on a finer quadrature, so that there are none."""
+    ladder: Ladder | None = field(default=None, repr=False)
+    """These are the levels of the smooth dual, which estimates where V_ee lies in the bracket."""
 
     def __post_init__(self) -> None:
         """Take the density's exact Hartree energy, if it has one and the cost is Coulomb's."""
@@ -203,11 +199,17 @@ class DensityBracket:
         """These say what the quadrature's error can do to V_ee."""
         return margins_of(self.density, self.electrons, self.cost)
 
+    def quadrature_margin(self, value: float) -> float:
+        """Return how many hartree a V_ee of this `value` on the bricks may be from the truth."""
+        misplacement = self.electrons * self.margins.misplaced * self.margins.price
+        return misplacement + LEAST_MARGIN * value
+
     def start_over(self, density: Density) -> None:
         """Forget both bounds, and go on with the same density on another quadrature."""
         self.density = density
         self.lower = None
         self.upper = None
+        self.ladder = None
         self.attempts = {}
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)
@@ -218,8 +220,7 @@ class DensityBracket:
         `value` bounds the plan's energy on the bricks, and the quadrature's margin is added here.
         `excess` estimates what finer plans would still gain.
         """
-        misplacement = self.electrons * self.margins.misplaced * self.margins.price
-        margin = misplacement + LEAST_MARGIN * value
+        margin = self.quadrature_margin(value)
         bound = value + margin
         if math.isfinite(bound) and (self.upper is None or bound < self.upper.value):
             require_ordered(self.lower.value if self.lower else None, bound)

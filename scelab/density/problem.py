@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from scelab.charges.hartree import require_finite_hartree
+from scelab.density.dual.ladder import has_smooth_dual
 from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
@@ -25,6 +26,11 @@ As many stand in for it if the settings ask for sites.
 """
 SITES_PER_ELECTRON = 8
 """With many electrons there are about this many cells for each."""
+NO_DUAL = (
+    "`{}` is for a given, continuous density in 2D or 3D, with the Coulomb cost and no sites."
+    " Leave it out for this problem."
+)
+"""This message refuses a setting of the smooth dual, once the setting is filled in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,13 @@ class DensityProblem:
         return self.density
 
 
+def require_dual(problem: object, settings: Settings) -> None:
+    """Refuse a setting that needs the smooth dual, for a problem that it does not solve alone."""
+    applies = isinstance(problem, DensityProblem) and has_smooth_dual(problem.density, problem.cost)
+    if settings.key_for_dual and not applies:
+        raise InputError(NO_DUAL.format(settings.key_for_dual))
+
+
 def require_solvable_in_space(
     electrons: int, cost: Cost, sites: int | None, settings: Settings
 ) -> None:
@@ -102,6 +115,9 @@ def require_solvable_in_space(
     require_electrons(electrons)
     if settings.w_inf_gap is not None:
         require_finite_hartree(3, cost)
+    is_coulomb = cost.coulomb_like and not cost.softening
+    if settings.key_for_dual and (sites or settings.ask_for_sites or not is_coulomb):
+        raise InputError(NO_DUAL.format(settings.key_for_dual))
     if not sites:
         _require_no_matrix(cost)
     if sites or settings.ask_for_sites:

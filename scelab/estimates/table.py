@@ -28,7 +28,7 @@ def _of_continuum(name: str) -> Callable[[AnyResult], Findings]:
 ESTIMATES: dict[str, Callable[[AnyResult], Findings]] = {
     "the resolution": _of_continuum("resolution"),
     "the models": _of_continuum("semilocal"),
-    "v_xc": _of_continuum("local"),
+    "v_xc": _of_continuum("dual"),
     "the potential's constant": constants_and_levels,
 }
 """These run in this order.

@@ -269,6 +269,8 @@ class SolverSection(Section):
     delta: Real = DEFAULTS.delta
     w_inf_gap: Real | None = None
     persist: bool | None = None
+    prove: bool = DEFAULTS.prove
+    w_inf_error: Real | None = None
 
 
 class Config(Section):

@@ -37,6 +37,7 @@ from scelab.results.kinds import KohnShamResult
 from scelab.runtime.clock import Clock, rising_efforts
 from scelab.runtime.threads import guarded
 from scelab.strategy.density.refinement import GROWTH, LEAST_GAIN, LEAST_GROWTH, TIME_SHARE
+from scelab.strategy.density.sharpen import sharpen
 from scelab.strategy.density.solve import improve, notes_on
 
 EFFORTS = (0.04, 1.0)
@@ -290,6 +291,19 @@ class _Solver:
                 return Stop.NO_GAIN
         return Stop.MET
 
+    def estimate(self) -> None:
+        """Run the smooth dual on the density that has the best bounds, in the time that is left."""
+        if not (self.best and self.best.continuum.density):
+            return
+        continuum = self.best.continuum
+        bracket = DensityBracket(
+            self.best.continuum.density, continuum.electrons, self.problem.cost, self.rng
+        )
+        try:
+            sharpen(bracket, self.settings, Clock(self.clock.remaining), self.report)
+        finally:
+            self.best = self.best._replace(continuum=continuum.sharpened(bracket))
+
 
 def _canonical(orbitals: Array, fillings: Array, operator: Array) -> Array:
     """Return the orbitals, with the full and the empty ones each rotated to diagonalise
@@ -318,6 +332,7 @@ def bound_molecule(
             raise KeyboardInterrupt
         raise BoundsCrossed("the Hartree-Fock density could not be bracketed")
     interrupted = interrupted or guarded(solver.clock, solver.refine)
+    interrupted = interrupted or guarded(solver.clock, solver.estimate)
     notes = [solver.stop.value] if solver.stop else []
     if solver.bracket.crossed:
         notes = notes_on(solver.bracket)

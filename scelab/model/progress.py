@@ -50,6 +50,15 @@ class Stop(StrEnum):
     MET = "Refining stopped, since the gap that was asked for is met."
     NO_TIME = "Refining stopped, since the time left would not do for another step."
     NO_GAIN = "Refining stopped, since no method expects to gain more within the time and memory."
+    ERROR_MET = "Refining stopped, since the error that was asked for is met."
+    ERROR_NO_TIME = (
+        "The estimate's refining stopped, since the time left would not do for a finer basis."
+    )
+    ERROR_NO_MEMORY = "The estimate's refining stopped, since a finer basis needs more memory."
+    ERROR_OF_INTEGRALS = (
+        "The estimate's refining stopped, since most of its error is that of the density's"
+        " integrals and of U."
+    )
 
 
 class BoundsCrossed(Fatal):
@@ -77,6 +86,9 @@ class Progress:
     w_inf_lower: float | None = field(default=None, compare=False)
     w_inf_upper: float | None = field(default=None, compare=False)
     """A stored run's history keeps neither bound on W_inf."""
+    w_inf: float | None = field(default=None, compare=False)
+    w_inf_error: float | None = field(default=None, compare=False)
+    """These are the estimate of W_inf and its error, which that history leaves out too."""
 
 
 Callback = Callable[[Progress], None]

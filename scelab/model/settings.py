@@ -45,12 +45,19 @@ class Settings:
 
     Unless it is given, that follows from whether a gap or a time limit is.
     """
+    prove: bool = True
+    """If this is false, a density gets its estimates alone, and no bounds."""
+    w_inf_error: float | None = None
+    """Refine a density's estimate of W_inf until its error, in hartree, is this small."""
 
     def __post_init__(self) -> None:
         """Refuse settings that are unknown, out of range or at odds, and fill in `persist`."""
-        asked = self.asks_for_gap or not isinstance(self.time_limit, _Default)
+        is_timed = not isinstance(self.time_limit, _Default) and self.w_inf_error is None
+        asked = self.asks_for_gap or is_timed
         object.__setattr__(self, "persist", asked if self.persist is None else bool(self.persist))
-        optional = () if self.w_inf_gap is None else ("w_inf_gap",)
+        optional = [
+            name for name in ("w_inf_gap", "w_inf_error") if getattr(self, name) is not None
+        ]
         choices = {
             "relaxation": get_args(RelaxationName),
             "rounding": ROUNDING_NAMES,
@@ -80,6 +87,14 @@ class Settings:
                 raise InputError(
                     f"`{name}` is {getattr(self, name)}. Give a number that is at least 0."
                 )
+        if self.prove not in (True, False):
+            raise InputError(f"`prove` is {self.prove!r}. Give True or False.")
+        object.__setattr__(self, "prove", bool(self.prove))
+        if self.asks_for_gap and not self.prove:
+            raise InputError(
+                "With `prove: false` there are no bounds, and so no gap to reach. Set `w_inf_error`"
+                " instead."
+            )
         if self.rounded_relaxation == "sdp-coulomb2" and self.relaxation == "sdp-coulomb":
             raise InputError(
                 f"{self.rounding.title()} rounding starts from SDP-Coulomb2. Set `relaxation:"
@@ -90,6 +105,13 @@ class Settings:
     def asks_for_gap(self) -> bool:
         """This says whether the user has named a gap to reach."""
         return self.gap != Settings.gap or self.w_inf_gap is not None
+
+    @property
+    def key_for_dual(self) -> str | None:
+        """This names a setting that only the smooth dual can honour, if one is given."""
+        if not self.prove:
+            return "prove: false"
+        return None if self.w_inf_error is None else "w_inf_error"
 
     def start_clock(self) -> Clock:
         """Return the clock of a run that begins now. The default limit is only a safety net."""

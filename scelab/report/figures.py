@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 from matplotlib.colors import PowerNorm
@@ -15,6 +14,7 @@ from scelab.estimates.levels import levels_on_sites
 from scelab.estimates.potentials import comotion_reference
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
+from scelab.model.density import Density
 from scelab.model.points import Lattice, describe, spatial_order
 from scelab.model.rules import Rule
 from scelab.report.configurations import conditional, typical
@@ -45,7 +45,7 @@ def figures_of(result: AnyResult) -> Iterator[tuple[str, Figure]]:
     yield from own.items()
     if result.on_sites:
         yield from _of_sites(result.on_sites, set(own))
-    if result.history:
+    if result.history and result.settings.prove:
         yield "convergence", _convergence(result)
 
 
@@ -55,7 +55,7 @@ def _of_density(continuum: Continuum, cost: Cost) -> Iterator[tuple[str, Figure]
     if density is None or density.dimension == 1:
         return
     if continuum.models:
-        keys = ("w_inf", "w_inf_lower", "w_inf_upper", "models")
+        keys = ("w_inf", "w_inf_error", "w_inf_lower", "w_inf_upper", "models")
         yield "w_inf", scorecard([("", {key: getattr(continuum, key) for key in keys})])
     if local := continuum.local:
         frame = frame_of(density)
@@ -69,22 +69,28 @@ def _of_density(continuum: Continuum, cost: Cost) -> Iterator[tuple[str, Figure]
         figure = draw_function(smoothed, rule.middle, reach, unit, density.atoms, True)
         figure.suptitle("Density")
         yield "density", figure
-    if continuum.certificate:
-        constant = density_constant(continuum, cost) or 0.0
-        potential = partial(potential_on_many, continuum.certificate, density, continuum.electrons)
-        figure = draw_function(
-            lambda points: potential(points) - constant,
-            rule.middle,
-            reach,
-            "hartree",
-            density.atoms,
-        )
+    if potential := _physical_potential(continuum, density, cost):
+        figure = draw_function(potential, rule.middle, reach, "hartree", density.atoms)
         figure.suptitle("SCE potential of the density, zero at infinity")
         yield "potential", figure
-    if continuum.plan:
-        places = continuum.plan.examples
+    places = continuum.plan.examples if continuum.plan else continuum.configurations
+    if places is not None:
         backdrop = places.reshape(-1, rule.dimension)[:BACKDROP_POINTS]
         yield from _of_configurations(places, np.ones(len(places)), density.atoms, backdrop)
+
+
+def _physical_potential(
+    continuum: Continuum, density: Density, cost: Cost
+) -> Callable[[Array], Array] | None:
+    """Return the smooth potential, or else the proved one less its constant, if there is either."""
+    if continuum.stored_dual:
+        return continuum.sce_potential
+    certificate = continuum.certificate
+    if certificate is None:
+        return None
+    constant = density_constant(continuum, cost) or 0.0
+    electrons = continuum.electrons
+    return lambda points: potential_on_many(certificate, density, electrons, points) - constant
 
 
 def _smoothed_bricks(rule: Rule, electrons: int) -> Callable[[Array], Array]:

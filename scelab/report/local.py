@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from scelab.estimates.density.local import LocalQuantities
+from scelab.estimates.density.local import Local
 from scelab.model.arrays import Array
 from scelab.model.density import Density
 from scelab.report.fields import canvas, draw_atoms
@@ -70,7 +70,7 @@ def frame_of(density: Density) -> Frame:
     return Frame(origin, axes, np.column_stack([atoms[:, :2], places]), low, high)
 
 
-def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
+def along_bond(local: Local, frame: Frame) -> Figure:
     """Draw v_xc and w along the frame's first axis, with their errors in the legend."""
     figure, (axes,) = canvas()
     line = np.linspace(frame.low[0], frame.high[0], 1500)
@@ -94,7 +94,7 @@ def along_bond(local: LocalQuantities, frame: Frame) -> Figure:
     return figure
 
 
-def in_plane(local: LocalQuantities, frame: Frame) -> Figure:
+def in_plane(local: Local, frame: Frame) -> Figure:
     """Draw maps of v_xc and w in the frame's plane."""
     figure, panels = canvas(2, wide=True)
     across, up = (np.linspace(frame.low[axis], frame.high[axis], 200) for axis in (0, 1))

@@ -80,6 +80,8 @@ def _title(summary: dict[str, Any]) -> str:
     """Return the title of potential.cube, which gives the constant if that was estimated."""
     title = "SCE potential from scelab, in hartree"
     constant = summary["continuum_potential_at_infinity"] or summary["potential_at_infinity"]
+    if not summary["settings"]["prove"]:
+        return f"{title}, estimated, zero at infinity"
     if constant is None:
         return title
     return f"{title}. Subtract {constant:.8g} to make it vanish at infinity"
@@ -132,6 +134,8 @@ def _potential_at(result: AnyResult, points: Array) -> Array | None:
         return potential_on_many(
             continuum.certificate, continuum.density, continuum.electrons, points
         )
+    if continuum and continuum.stored_dual:
+        return continuum.sce_potential(points)
     sites = result.on_sites
     if sites is None or sites.potential is None or sites.plan is None:
         return None

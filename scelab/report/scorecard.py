@@ -58,18 +58,22 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
     for row, (_, summary) in enumerate(runs):
         origin = 0 if alone else summary["w_inf"]
         unit = 1 if alone else abs(summary["w_inf"]) / 100
-        lower, upper, estimate = (
-            (summary[key] - origin) / unit for key in ("w_inf_lower", "w_inf_upper", "w_inf")
-        )
-        handles["proved bracket"] = axes.barh(
-            row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6
-        )
+        estimate = (summary["w_inf"] - origin) / unit
+        if summary["w_inf_lower"] is not None and summary["w_inf_upper"] is not None:
+            lower = (summary["w_inf_lower"] - origin) / unit
+            upper = (summary["w_inf_upper"] - origin) / unit
+            handles["proved bracket"] = axes.barh(
+                row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6
+            )
+        error = (summary.get("w_inf_error") or 0) / unit
+        axes.barh(row, 2 * error, 0.7, estimate - error, color="0.4")
         (handles["estimate"],) = axes.plot(
             [estimate] * 2, [row - 0.35, row + 0.35], color="k", linewidth=1
         )
         for name, (marker, colour, shift) in MARKS.items():
             if model := summary["models"][name]:
-                label = f"{MODEL_NAMES[name]}: {model['verdict']}" if alone else MODEL_NAMES[name]
+                label = MODEL_NAMES[name]
+                label += f": {model['verdict']}" if alone and model["verdict"] else ""
                 place = (model["w_inf"] - origin) / unit
                 (handles[label],) = axes.plot(
                     place, row + shift, marker, color=colour, markersize=8 if alone else 4

@@ -9,6 +9,7 @@ from scelab.report.words import (
     INTERPOLATION_NAMES,
     MODEL_NAMES,
     STATUSES,
+    UNPROVED_STATUSES,
     method_words,
     outwards,
     w_inf_error,
@@ -52,14 +53,20 @@ def _w_inf_estimate(summary: dict[str, Any]) -> str:
 def _w_inf(summary: dict[str, Any]) -> list[str]:
     """Return the lines on W_inf, its models and the correlation energies, for a Coulomb density.
 
-    The gap is worked out again, since older runs do not store it.
+    The estimate leads. The gap is worked out again, since older runs do not store it.
     """
     bounds = summary.get("w_inf_lower"), summary.get("w_inf_upper")
     gap = w_inf_gap(*bounds)
-    if summary["cost"]["kind"] != "coulomb" or gap is None:
+    is_known = gap is not None or summary.get("w_inf_dual") is not None
+    if summary["cost"]["kind"] != "coulomb" or not is_known:
         return []
-    rows = [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
-    rows.append(("estimate", _w_inf_estimate(summary)))
+    rows = [("estimate", _w_inf_estimate(summary))]
+    if gap is not None:
+        rows += [*_bracket(*bounds, _proofs(summary), None, 7), ("gap", f"{gap:.2%}")]
+    if summary.get("w_inf_dual") is not None:
+        zero_point = with_error(summary["w_prime_inf"], summary["w_prime_inf_error"], digits=4)
+        rows.append(("smooth dual", f"{summary['w_inf_dual']:.7g}, by search and not proved"))
+        rows.append(("W'_inf", f"{zero_point}, not proved"))
     title = f"W_inf = V_ee^SCE - U of the density, for {summary['electrons']} electrons, in hartree"
     return _block(title, rows) + _models(summary) + _correlation(summary.get("correlation"))
 
@@ -73,9 +80,11 @@ def _models(summary: dict[str, Any]) -> list[str]:
     for name, model in summary["models"].items():
         text = "diverges"
         if model:
-            value = with_error(model["w_inf"], semilocal.error_of(name), digits=6)
-            text = f"{value}, {model['verdict']} the bracket"
+            text = with_error(model["w_inf"], semilocal.error_of(name), digits=6)
+            text += f", {model['verdict']} the bracket" if model["verdict"] else ""
         rows.append((MODEL_NAMES[name], text))
+    if summary["lieb_oxford_lower"] is None or summary["lieb_oxford_upper"] is None:
+        return _block("Models of W_inf", rows)
     ratio = (
         outwards(summary["lieb_oxford_lower"], False, 5),
         outwards(summary["lieb_oxford_upper"], True, 5),
@@ -89,14 +98,11 @@ def _correlation(energies: dict[str, Any] | None) -> list[str]:
         return []
     rows = [("exchange", f"{energies['exchange']:.7g}"), ("MP2", f"{energies['mp2']:.5f}")]
     for name, title in INTERPOLATION_NAMES.items():
-        rows.append(
-            (
-                title,
-                "{estimate:.5f}, or {lower:.5f} to {upper:.5f} over the bracket".format(
-                    **energies[name]
-                ),
-            )
-        )
+        energy = energies[name]
+        text = f"{energy['estimate']:.5f}"
+        if energy["lower"] is not None:
+            text += f", or {energy['lower']:.5f} to {energy['upper']:.5f} over the bracket"
+        rows.append((title, text))
     return _block("Correlation energies, by interpolation to W_inf", rows)
 
 
@@ -109,13 +115,10 @@ def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Return the rows on a density's V_ee, its estimate and its Hartree energy."""
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
-    rows = _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
-    rows.append(
-        (
-            "estimate",
-            f"{with_error(summary['continuum_estimate'], summary['continuum_error'])}, not proved",
-        )
-    )
+    estimate = with_error(summary["continuum_estimate"], summary["continuum_error"])
+    rows = [("estimate", f"{estimate}, not proved")]
+    if summary["settings"].get("prove", True):
+        rows += _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
     if summary["hartree_energy"] is not None:
         rows.append(
             (
@@ -126,7 +129,7 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
         ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
         rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
-    elif summary["w_inf"] is not None:
+    elif summary["w_inf"] is not None and not _w_inf(summary):
         rows.append(("W_inf", _w_inf_estimate(summary)))
     if summary.get("resolution_error") is not None:
         rows.append(
@@ -134,7 +137,7 @@ def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
                 "resolution",
                 (
                     f"the input's spacing may move V_ee by about {summary['resolution_error']:.1g},"
-                    " beyond this bracket"
+                    " beyond this bracket and error"
                 ),
             )
         )
@@ -212,7 +215,8 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
             "The potential differs from the co-motion functions' by"
             f" {summary['potential_error']:.2e}, relative."
         )
-    status = STATUSES[summary["status"]]
+    proves = summary["settings"].get("prove", True)
+    status = (STATUSES if proves else UNPROVED_STATUSES)[summary["status"]]
     if summary["continuum_estimate"] is not None and summary["status"] == "optimal":
         status += " on the sites"
     lines.append(f"After {summary['seconds']:.2f} s: {status}.")

@@ -24,6 +24,10 @@ COLUMN_FORMATS = {
     "continuum_lower": "",
     "continuum_upper": "",
     "continuum_gap": ".1e",
+    "w_inf": ".7g",
+    "w_inf_error": ".1e",
+    "w_prime_inf": ".4g",
+    "w_prime_inf_error": ".1e",
     "w_inf_lower": "",
     "w_inf_upper": "",
     "w_inf_gap": ".1e",
@@ -41,7 +45,7 @@ COLUMN_FORMATS = {
 }
 """These are the table's columns in order, each with the format of its numbers."""
 OPTIONAL = [
-    key for key in COLUMN_FORMATS if key.startswith(("bounds_for", "continuum", "w_inf", "homo"))
+    key for key in COLUMN_FORMATS if key.startswith(("bounds_for", "continuum", "w_", "homo"))
 ]
 """A run may lack these columns. One that no run has is left out."""
 DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
@@ -156,14 +160,14 @@ def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
 
 
 def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with its bracket on W_inf first.
+    """Return the table with its estimate of W_inf first, and then its bracket on W_inf.
 
-    Where every run has one, it also takes the place of the density's V_ee.
+    Where every run has a bracket, that also takes the place of the density's V_ee.
     """
-    if "w_inf_gap" not in table:
-        return table
-    first = ["run", "w_inf_gap", "w_inf_lower", "w_inf_upper"]
-    replaced = DENSITY_COLUMNS if table["w_inf_gap"].notna().all() else []
+    leading = ("run", "w_inf", "w_inf_error", "w_inf_lower", "w_inf_upper", "w_inf_gap")
+    first = [key for key in leading if key in table]
+    all_bracketed = "w_inf_gap" in table and table["w_inf_gap"].notna().all()
+    replaced = DENSITY_COLUMNS if all_bracketed else []
     return table[first + [key for key in table if key not in first + replaced]]
 
 

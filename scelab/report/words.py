@@ -10,6 +10,12 @@ STATUSES = {
     "interrupted": "interrupted, with valid bounds",
 }
 """These are the words for each status."""
+UNPROVED_STATUSES = {
+    "converged": "finished, with estimates and no proof",
+    "time-limit": "stopped by the time limit, with the best estimates so far",
+    "interrupted": "interrupted, with the best estimates so far",
+}
+"""These are the words for each status of a run that proves nothing."""
 ELEMENTS = (  # noqa: SIM905
     "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br"
     " Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe"

@@ -7,43 +7,42 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scelab.density.bracket import DensityBracket, DensityPlan, Potential, Upper
+from scelab.density.bracket import DensityBracket, DensityPlan, Potential
+from scelab.density.dual.ladder import has_smooth_dual, rough_dual
+from scelab.density.dual.solution import SmoothDual
 from scelab.errors import InputError
 from scelab.estimates.density.correlation import correlation_energies
-from scelab.estimates.density.local import LocalQuantities
+from scelab.estimates.density.local import Local, LocalQuantities
 from scelab.estimates.density.models import Semilocal, semilocal
-from scelab.estimates.density.resolution import resolution_cost
+from scelab.estimates.density.resolution import cost_of_grid, resolution_cost
 from scelab.model.arrays import Array, frozen
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.progress import w_inf_gap
-
-POINT_ERROR = 0.1
-"""For bare points the error is at least this share of the bracket.
-
-Cells of a few points do not converge regularly enough to be extrapolated.
-"""
-
-
-LARGEST_ERROR_SHARE = 0.4999
-"""The error is at most this share of the bracket, so that the estimate's range lies within it."""
+from scelab.model.rules import in_space
+from scelab.results.estimate import estimate_of_bounds, estimate_of_dual, within_bounds
 
 
 class DensityBounds(NamedTuple):
-    """The bounds on a density's V_ee^SCE and W_inf, in hartree. One that is not proved is None."""
+    """The bounds on a density's V_ee^SCE and W_inf, and the estimate of W_inf, in hartree.
+
+    One that is not known yet is None.
+    """
 
     lower: float | None = None
     upper: float | None = None
     w_inf_lower: float | None = None
     w_inf_upper: float | None = None
+    w_inf: float | None = None
+    w_inf_error: float | None = None
 
 
 @dataclass(frozen=True)
 class Continuum:
     """V_ee^SCE of a density itself, in hartree, with its proofs and what follows from it.
 
-    `resolution`, `semilocal` and `local` take time. Each is worked out when it is first asked for,
-    unless it has been stored.
+    `resolution`, `semilocal` and `dual` take time. Each is worked out when it is first asked for,
+    unless it is known already.
     """
 
     estimate: float
@@ -73,42 +72,53 @@ class Continuum:
     stored_semilocal: Semilocal | None = field(default=None, repr=False, compare=False)
     """This is `semilocal`, if it is known already."""
     stored_local: LocalQuantities | None = field(default=None, repr=False, compare=False)
-    """This is `local`, if it is known already."""
+    """This is `local`, in a run of release 0.3 or earlier."""
     electrons: int = field(default=0, repr=False, compare=False)
     """This is the number N of electrons."""
     stored_correlation: dict[str, Any] | None = field(default=None, repr=False, compare=False)
     """This is `correlation`, as a run has stored it."""
+    stored_dual: SmoothDual | None = field(default=None, repr=False, compare=False)
+    """This is `dual`, if it is known already."""
 
     @classmethod
     def of(cls, bracket: DensityBracket | None) -> "Continuum | None":
-        """Return what the bracket has proved so far, or None while it has no plan."""
-        if bracket is None or bracket.upper is None:
+        """Return what the bracket has found so far, or None while it has no plan or estimate."""
+        estimate = (estimate_of_bounds(bracket) or estimate_of_dual(bracket)) if bracket else None
+        if bracket is None or estimate is None:
             return None
-        upper = bracket.upper
+        upper = bracket.upper if bracket.integrable else None
         lower = bracket.lower
         hartree = bracket.hartree
         density = bracket.density
-        error = _error_of_estimate(bracket, upper)
         if density.description:
             margins = {
                 "misplaced": bracket.margins.misplaced,
                 "hartree_tolerance": hartree.tolerance if hartree else 0.0,
             }
             density = replace(density, description={**density.description, **margins})
-        return cls(
-            estimate=upper.value - error,
-            error=error,
+        proved = cls(
+            estimate=estimate.value,
+            error=estimate.error,
             hartree_energy=hartree.value if hartree else None,
             hartree_error=hartree.margin if hartree else None,
             lower=lower.value if lower else None,
             certificate=lower.potential if lower else None,
-            upper=upper.value if bracket.integrable else None,
-            plan=upper.plan if bracket.integrable else None,
+            upper=upper.value if upper else None,
+            plan=upper.plan if upper else None,
             density=density,
             physical=is_physical(density, bracket.cost),
             sampled=density.shortfall is not None or not density.continuous,
             electrons=bracket.electrons,
         )
+        return proved.sharpened(bracket)
+
+    def sharpened(self, bracket: DensityBracket) -> "Continuum":
+        """Return a copy with the estimates of this bracket's smooth dual, if it has any."""
+        estimate = estimate_of_dual(bracket)
+        if estimate is None or bracket.ladder is None:
+            return self
+        value, error = within_bounds(estimate, self.lower, self.upper)
+        return replace(self, estimate=value, error=error, stored_dual=bracket.ladder.best)
 
     def with_known_estimates(self) -> "Continuum":
         """Return a copy that has the estimates made so far, and never works out another."""
@@ -119,7 +129,7 @@ class Continuum:
             sampled=False,
             stored_resolution=cached.get("resolution", self.stored_resolution),
             stored_semilocal=cached.get("semilocal", self.stored_semilocal),
-            stored_local=cached.get("local", self.stored_local),
+            stored_dual=cached.get("dual", self.stored_dual),
         )
 
     @property
@@ -138,6 +148,26 @@ class Continuum:
     def w_inf_error(self) -> float | None:
         """This is the error of the estimate `w_inf`: that of V_ee, and that of U."""
         return None if self.hartree_energy is None else self.error + (self.hartree_error or 0)
+
+    @property
+    def w_inf_dual(self) -> float | None:
+        """This is the integral of rho u, plus the least E - sum(u) that was found, less U.
+
+        It is not proved, since the search may have missed a lower configuration.
+        """
+        if self.hartree_energy is None or self.dual is None:
+            return None
+        return min(self.dual.searched, self.estimate) - self.hartree_energy
+
+    @property
+    def w_prime_inf(self) -> float | None:
+        """This is the estimate of the zero-point term W'_inf, in hartree."""
+        return self.dual.zero_point.value if self.dual else None
+
+    @property
+    def w_prime_inf_error(self) -> float | None:
+        """This is the error of the estimate `w_prime_inf`."""
+        return self.dual.zero_point.error if self.dual else None
 
     @property
     def w_inf_bounds(self) -> tuple[float | None, float | None]:
@@ -180,21 +210,42 @@ class Continuum:
         """This estimates, in hartree, what the spacing of the input's grid or points may cost."""
         if self.sampled and self.certificate and self.density:
             return resolution_cost(self.certificate, self.density, self.electrons)
+        if self.sampled and self.stored_dual and self.density:
+            return cost_of_grid(self.sce_potential, self.density, self.electrons)
         return self.stored_resolution
 
     @cached_property
     def semilocal(self) -> Semilocal | None:
         """These are the integrals of the semilocal models, if the density is physical."""
-        if self.stored_semilocal or not (self.physical and self.density and self.plan):
+        if self.stored_semilocal or not (self.physical and self.density):
             return self.stored_semilocal
         return semilocal(self.density, self.electrons)
 
     @cached_property
-    def local(self) -> LocalQuantities | None:
-        """These are the fitted v_xc and energy density, if the density is physical."""
-        if self.stored_local or not (self.physical and self.density and self.plan):
+    def dual(self) -> SmoothDual | None:
+        """These are the smooth dual's estimates. A run that had no time for it gets rough ones."""
+        if self.stored_dual or not (self.physical and self.density):
+            return self.stored_dual
+        return rough_dual(self.density, self.electrons)
+
+    @property
+    def local(self) -> Local | None:
+        """These are v_xc and the energy density, for a Coulomb density in 3D."""
+        if self.stored_local or not (self.density and self.density.dimension == 3 and self.dual):
             return self.stored_local
-        return LocalQuantities.fitted(self.density, self.plan, self.error)
+        return self.dual.local
+
+    @property
+    def configurations(self) -> Array | None:
+        """At these positions (K, N, d) in bohr, the smooth potential is tight."""
+        return self.dual.configurations if self.dual else None
+
+    @property
+    def weights(self) -> Array | None:
+        """These (K) are the weights of the `configurations`, and they sum to one."""
+        if self.configurations is None:
+            return None
+        return np.full(len(self.configurations), 1 / len(self.configurations))
 
     def verdict(self, w_inf: float) -> str:
         """Say whether a model's value of W_inf is `below`, `inside` or `above` the bracket."""
@@ -213,14 +264,16 @@ class Continuum:
     def models(self) -> dict[str, dict[str, Any] | None] | None:
         """This maps lda, pc and hpc to their `w_inf` and `verdict`.
 
-        A model whose integral diverges has None.
+        A model whose integral diverges has None. So has the verdict, where nothing was proved.
         """
-        if self.w_inf_gap is None or not self.semilocal:
+        if self.w_inf is None or not self.semilocal:
             return None
-        return {
-            name: None if value is None else {"w_inf": value, "verdict": self.verdict(value)}
-            for name, value in self.semilocal.models.items()
-        }
+        models: dict[str, dict[str, Any] | None] = dict.fromkeys(self.semilocal.models)
+        for name, value in self.semilocal.models.items():
+            if value is not None:
+                verdict = None if self.w_inf_gap is None else self.verdict(value)
+                models[name] = {"w_inf": value, "verdict": verdict}
+        return models
 
     @property
     def lieb_oxford_lower(self) -> float | None:
@@ -242,10 +295,9 @@ class Continuum:
         if self.stored_correlation:
             return self.stored_correlation
         weak = self.density.weak_limit if self.density else None
-        lower, upper = self.w_inf_bounds
-        if not (weak and self.semilocal and self.w_inf and lower and upper):
+        if not (weak and self.w_inf and self.w_prime_inf):
             return None
-        return correlation_energies(weak, self.semilocal.hpc_zero_point, self.w_inf, lower, upper)
+        return correlation_energies(weak, self.w_prime_inf, self.w_inf, *self.w_inf_bounds)
 
     @property
     def xc_potential_error(self) -> float | None:
@@ -280,24 +332,39 @@ class Continuum:
             )
         return self.certificate(self._rows(points, self.density.dimension))
 
-    def _required_local(self) -> LocalQuantities:
-        """Return `local`, or tell the user why this run has no local quantities."""
-        if self.local is None:
+    def _required_dual(self) -> SmoothDual:
+        """Return `dual`, or tell the user why this run has no smooth potential."""
+        if self.dual is None:
             raise InputError(
-                "v_xc and w need a plan for a continuous density, in 3D and with the Coulomb cost."
+                "This run has no smooth potential. That needs a continuous density in 2D or 3D, the"
+                " Coulomb cost, and time enough."
             )
-        return self.local
+        return self.dual
+
+    def _in_space(self, points: ArrayLike) -> Array:
+        """Return a user's (K, d) points as (K, 3), or refuse them if they have another shape."""
+        return in_space(self._rows(points, self.density.dimension if self.density else 3))
+
+    def sce_potential(self, points: ArrayLike) -> Array:
+        """Estimate the Kantorovich potential, which vanishes at infinity, at (K, d) `points`."""
+        return self._required_dual().local.sce_potential(self._in_space(points))
 
     def xc_potential(self, points: ArrayLike) -> Array:
-        """Estimate v_SCE - v_H, which vanishes at infinity, at (K, 3) `points` in bohr."""
-        return self._required_local().xc_potential(self._rows(points, 3))
+        """Estimate v_SCE - v_H, which vanishes at infinity, at (K, d) `points` in bohr."""
+        local = self.stored_local or self._required_dual().local
+        return local.xc_potential(self._in_space(points))
 
     def energy_density(self, points: ArrayLike) -> Array:
-        """Estimate w at (K, 3) `points` in bohr, in the gauge of the exchange-correlation hole.
+        """Estimate w at (K, d) `points` in bohr, in the gauge of the exchange-correlation hole.
 
         The integral of rho w is W_inf.
         """
-        return self._required_local().energy_density(self._rows(points, 3))
+        local = self.stored_local or self._required_dual().local
+        return local.energy_density(self._in_space(points))
+
+    def response_potential(self, points: ArrayLike) -> Array:
+        """Estimate v_xc - 2 w, which vanishes at infinity, at (K, d) `points` in bohr."""
+        return self.xc_potential(points) - 2 * self.energy_density(points)
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """Draw positions (count, N, d) in bohr from the plan behind `upper`."""
@@ -312,24 +379,7 @@ class Continuum:
 
 def is_physical(density: Density, cost: Cost) -> bool:
     """Say whether the density is continuous and in 3D, and the cost is the bare Coulomb one."""
-    return (
-        density.continuous and density.dimension == 3 and cost.coulomb_like and not cost.softening
-    )
-
-
-def _error_of_estimate(bracket: DensityBracket, upper: Upper) -> float:
-    """Return how far below the upper bound V_ee^SCE is estimated to lie, which is also
-    its error.
-    """
-    if bracket.lower is None:
-        return upper.excess
-    width = upper.value - bracket.lower.value
-    largest = LARGEST_ERROR_SHARE * width
-    if bracket.on_convex_line:
-        return largest
-    if bracket.density.continuous:
-        return min(upper.excess, largest)
-    return min(max(upper.excess, POINT_ERROR * width), largest)
+    return has_smooth_dual(density, cost) and density.dimension == 3
 
 
 def bounds_of(bracket: DensityBracket | None) -> DensityBounds:
@@ -337,4 +387,10 @@ def bounds_of(bracket: DensityBracket | None) -> DensityBounds:
     continuum = Continuum.of(bracket)
     if continuum is None:
         return DensityBounds()
-    return DensityBounds(continuum.lower, continuum.upper, *continuum.w_inf_bounds)
+    return DensityBounds(
+        continuum.lower,
+        continuum.upper,
+        *continuum.w_inf_bounds,
+        continuum.w_inf,
+        continuum.w_inf_error,
+    )

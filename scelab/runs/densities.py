@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scelab.density.bracket import DensityPlan
+from scelab.density.dual.solution import SmoothDual
 from scelab.estimates.density.local import LocalQuantities
 from scelab.estimates.density.models import Semilocal
 from scelab.estimates.levels import levels_summary
@@ -30,6 +31,9 @@ KEYS = {
 DERIVED = (
     "w_inf",
     "w_inf_error",
+    "w_inf_dual",
+    "w_prime_inf",
+    "w_prime_inf_error",
     "w_inf_lower",
     "w_inf_upper",
     "w_inf_gap",
@@ -91,10 +95,13 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
 
 
 def local_arrays(continuum: Continuum | None) -> dict[str, Array]:
-    """Return the arrays of v_xc and the energy density, which are added after the bounds."""
-    if not (continuum and continuum.local):
-        return {}
-    return prefixed("local_", arrays_of(continuum.local))
+    """Return the arrays of the smooth dual, and an older run's of v_xc and the energy density."""
+    arrays: dict[str, Array] = {}
+    if continuum and continuum.stored_local:
+        arrays |= prefixed("local_", arrays_of(continuum.stored_local))
+    if continuum and continuum.stored_dual:
+        arrays |= prefixed("dual_", continuum.stored_dual.arrays())
+    return arrays
 
 
 def _restored_density(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -> Density:
@@ -131,6 +138,8 @@ def restored_continuum(
         stored["stored_semilocal"] = Semilocal(**summary["semilocal"])
     if local := under_prefix("local_", arrays):
         stored["stored_local"] = LocalQuantities(**local)
+    if dual := under_prefix("dual_", arrays):
+        stored["stored_dual"] = SmoothDual.restored(dual)
     if certificate := under_prefix("space_", arrays):
         method = METHOD_OF_PROOF[summary["continuum_proof"]]
         stored["certificate"] = method.restored(certificate, electrons, cost)

@@ -63,10 +63,10 @@ class FolderClaim:
 def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Settings) -> bool:
     """Say whether a stored run's summary has this checksum of its input, and these settings.
 
-    Release 0.2 stored neither `w_inf_gap` nor `persist`.
+    Earlier releases did not store the settings that they lacked.
     """
     stored = summary.get("settings")
-    implied = {"w_inf_gap": None, "persist": settings.persist}
+    implied = {"w_inf_gap": None, "persist": settings.persist, "prove": True, "w_inf_error": None}
     same = isinstance(stored, dict) and implied | stored == asdict(settings)
     return same and checksum is not None and summary.get("input_checksum") == checksum
 

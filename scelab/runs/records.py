@@ -118,12 +118,10 @@ def run_summary(result: AnyResult, job: Job | None) -> dict[str, Any]:
     return summary
 
 
-def arrays_of(result: AnyResult, with_estimates: bool = True) -> dict[str, Array]:
-    """Return the content of arrays.npz, with or without the local quantities that are known."""
+def arrays_of(result: AnyResult) -> dict[str, Array]:
+    """Return the content of arrays.npz, with the estimates that are known."""
     continuum = result.with_known_estimates().continuum
-    arrays = densities.continuum_arrays(continuum)
-    if with_estimates:
-        arrays |= densities.local_arrays(continuum)
+    arrays = densities.continuum_arrays(continuum) | densities.local_arrays(continuum)
     if isinstance(result, KohnShamResult):
         arrays["orbitals"] = result.kohn_sham.orbitals
         arrays["fillings"] = result.kohn_sham.fillings
@@ -136,14 +134,17 @@ def arrays_of(result: AnyResult, with_estimates: bool = True) -> dict[str, Array
 
 
 def write_arrays(folder: Path, arrays: dict[str, Array]) -> None:
-    """Add arrays to the folder's arrays.npz.
+    """Add to the folder's arrays.npz those arrays that it does not have yet.
 
     It is what numpy.savez_compressed would write, at a level that is five times quicker.
     """
     with zipfile.ZipFile(
         folder / "arrays.npz", "a", zipfile.ZIP_DEFLATED, compresslevel=1
     ) as archive:
+        present = set(archive.namelist())
         for name, array in arrays.items():
+            if f"{name}.npy" in present:
+                continue
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 

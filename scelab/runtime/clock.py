@@ -170,10 +170,13 @@ class Clock:
         return Clock(fraction * self._own_remaining, self)
 
 
-def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
+def rising_efforts(
+    efforts: Iterable[float], clock: Clock, between: Callable[[], None] | None = None
+) -> Iterator[float]:
     """Yield each effort in turn, or as much of it as the time left allows.
 
-    The time for an effort is foreseen from how long the caller took over the last one.
+    The time for an effort is foreseen from how long the caller took over the last one. Other work
+    may be done `between` them, which is called after each and is left out of that time.
     """
     done = 0.0
     seconds = 0.0
@@ -187,3 +190,5 @@ def rising_efforts(efforts: Iterable[float], clock: Clock) -> Iterator[float]:
         yield effort
         done = effort
         seconds = clock.elapsed - started
+        if between:
+            between()

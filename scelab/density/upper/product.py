@@ -242,10 +242,6 @@ class ProductPlan(DensityPlan):
         axes = self.axes[:: len(self.axes) // self.configurations.size]
         return cut(rule, electrons, count.bit_length() - 1, axes)
 
-    def centroids(self, rule: Rule) -> tuple[Array, Array]:
-        """Return the cells' means (N M, 3) in bohr, and the configurations (M, N)."""
-        return self._cells(rule).means, self.configurations
-
     def sample(self, rule: Rule, count: int, rng: np.random.Generator) -> Array:
         """Return `count` random configurations, as positions (count, N, d) in bohr.
 

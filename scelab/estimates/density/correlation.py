@@ -67,15 +67,16 @@ INTERPOLATIONS = {"spl": _spl, "lb": _lb, "isi": _isi, "revisi": _revisi}
 
 
 def correlation_energies(
-    weak: WeakLimit, zero_point: float, w_inf: float, lower: float, upper: float
+    weak: WeakLimit, zero_point: float, w_inf: float, lower: float | None, upper: float | None
 ) -> dict[str, Any]:
     """Return each formula's correlation energy at the estimate `w_inf`, and its range over the
     bracket.
 
     The bracket is from `lower` to `upper`, and all are in hartree. W_inf never exceeds E_x, so a
-    value above that gives zero.
+    value above that gives zero. Without a bracket, the ends of the range are None.
     """
-    depths = weak.exchange - np.append(np.linspace(lower, upper, TRIALS), w_inf)
+    bracket = np.zeros(0) if lower is None or upper is None else np.linspace(lower, upper, TRIALS)
+    depths = weak.exchange - np.append(bracket, w_inf)
     found: dict[str, Any] = weak._asdict()
     for name, formula in INTERPOLATIONS.items():
         energies = np.zeros(len(depths))
@@ -83,7 +84,7 @@ def correlation_energies(
         energies[correlated] = formula(depths[correlated], weak.mp2, zero_point)
         found[name] = {
             "estimate": float(energies[-1]),
-            "lower": float(energies.min()),
-            "upper": float(energies.max()),
+            "lower": float(energies.min()) if len(bracket) else None,
+            "upper": float(energies.max()) if len(bracket) else None,
         }
     return found

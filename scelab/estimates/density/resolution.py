@@ -17,12 +17,13 @@ def resolution_cost(potential: Potential, density: Density, electrons: int) -> f
     the input is weighed with the `potential` u.
     """
     evaluate = partial(potential_on_many, potential, density, electrons)
-    of_input = _cost_of_grid if density.continuous else _cost_of_points
-    return float(electrons * of_input(evaluate, density))
+    if density.continuous:
+        return cost_of_grid(evaluate, density, electrons)
+    return float(electrons * _cost_of_points(evaluate, density))
 
 
-def _cost_of_grid(potential: Function, density: Density) -> float:
-    """Return the cost for each electron of a density that was interpolated on a grid.
+def cost_of_grid(potential: Function, density: Density, electrons: int) -> float:
+    """Return what interpolating on a grid may cost a density that has this `potential`, in hartree.
 
     It is the change when the grid's values are taken as point charges, and that from putting the
     charge which its integral lacks where the potential is highest.
@@ -34,7 +35,8 @@ def _cost_of_grid(potential: Function, density: Density) -> float:
     if density.samples:
         values = potential(density.samples.points)
         as_point_charges = abs(values @ density.samples.occupation(1) - mean)
-    return as_point_charges + (density.shortfall or 0) * (values.max() - mean)
+    of_shortfall = (density.shortfall or 0) * (values.max() - mean)
+    return float(electrons * (as_point_charges + of_shortfall))
 
 
 def _cost_of_points(potential: Function, density: Density) -> float:

@@ -26,6 +26,7 @@ from scelab.results.kinds import DensityResult
 from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
 from scelab.runtime.threads import guarded
 from scelab.strategy.density.refinement import next_refinement
+from scelab.strategy.density.sharpen import error_is_met, sharpen, sharpen_further
 
 EFFORTS = (ROUGH_EFFORT, 0.04, 1.0)
 """These are the efforts of a default run's levels. They take about 1 s, 5 s and a minute."""
@@ -35,6 +36,12 @@ FINER = 3.0
 
 USABLE_TIME = 0.95
 """A method is given this share of its time, since it may overrun a little."""
+DUAL_TIME = 0.3
+"""Under a time limit, the smooth dual gets this share of what the first level has left."""
+UNPROVED_HARTREE_EFFORT = 0.2
+"""A run that proves nothing works out U at this share of the default effort."""
+NOTHING_PROVED = "Nothing was proved, since `prove` is false. Every number is an estimate."
+"""A run that proves nothing has this note."""
 
 
 def improve(
@@ -124,13 +131,21 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
     """Narrow the bracket level by level, up to the default effort.
 
     The first level ignores the time limit, since no bracket at all is far worse than a late one.
+    The smooth dual follows it, so that the estimate is sharp early on.
     """
     efforts = (min(effort, max(bracket.density.full_effort, EFFORTS[0])) for effort in EFFORTS)
+
+    def estimate_once() -> None:
+        """Run the smooth dual, unless it has had its turn on these bricks."""
+        if bracket.ladder is None and not bracket.crossed:
+            sharpen(bracket, settings, clock.share(DUAL_TIME), report)
+
     try:
-        for effort in rising_efforts(efforts, clock):
+        for effort in rising_efforts(efforts, clock, between=estimate_once):
             with deadline(clock.remaining if bracket.upper else math.inf):
                 improve(bracket, effort, clock, report)
             if bracket.crossed or gap_is_met(bracket, settings):
+                estimate_once()
                 break
     except OutOfTime:
         clock.cut_short()
@@ -161,6 +176,15 @@ def persist(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
         clock.cut_short()
     report("density")
     return stop
+
+
+def estimate_alone(
+    bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter
+) -> None:
+    """Find U and the smooth dual's estimates, for a run that proves nothing."""
+    effort = EFFORTS[-1] * (UNPROVED_HARTREE_EFFORT if settings.w_inf_error is None else 1)
+    _estimate_hartree(bracket, effort if clock.remaining else ROUGH_EFFORT, report)
+    sharpen(bracket, settings, clock, report)
 
 
 def notes_on(bracket: DensityBracket) -> list[str]:
@@ -204,17 +228,29 @@ def bound_density(
 
     def work() -> None:
         """Refine up to the default effort, and beyond it if the settings ask."""
-        refine(bracket, settings, clock, report)
-        if settings.persist and not (clock.ran_out or bracket.crossed):
+        first_pass = refine if settings.prove else estimate_alone
+        first_pass(bracket, settings, clock, report)
+        wants_sharper = settings.w_inf_error is not None or (
+            settings.persist and not settings.prove
+        )
+        if wants_sharper and not bracket.crossed:
+            stops.append(sharpen_further(bracket, settings, clock, report).value)
+        if settings.prove and settings.persist and not (clock.ran_out or bracket.crossed):
             stops.append(persist(bracket, settings, clock, report).value)
 
     report = Reporter(clock, callback, progress)
     interrupted = guarded(Clock(), work)
-    if interrupted and not (bracket.lower and bracket.upper):
-        report.callback = None
+    report.callback = None
+    if interrupted and settings.prove and not (bracket.lower and bracket.upper):
         guarded(Clock(), lambda: _complete(bracket, report))
+    if interrupted and not settings.prove and bounds_of(bracket).w_inf is None:
+        guarded(Clock(), lambda: estimate_alone(bracket, settings, Clock(0), report))
     bounds = bounds_of(bracket)
-    ran_out = clock.ran_out and not gap_is_met(bracket, settings)
+    is_met = gap_is_met(bracket, settings)
+    if settings.w_inf_error is not None:
+        is_met = error_is_met(bracket, settings) and (is_met or not settings.asks_for_gap)
+    ran_out = clock.ran_out and not is_met
+    notes = notes_on(bracket) if settings.prove else [NOTHING_PROVED]
     return DensityResult(
         problem=problem,
         settings=settings,
@@ -223,7 +259,7 @@ def bound_density(
         upper_bound=bounds.upper,
         seconds=clock.elapsed,
         history=tuple(report.history),
-        notes=(*problem.density.notes, *notes_on(bracket), *stops, *report.failures),
+        notes=(*problem.density.notes, *notes, *stops, *report.failures),
         continuum=Continuum.of(bracket),
         clock_decided=clock.decided,
     )

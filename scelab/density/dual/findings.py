@@ -1,0 +1,134 @@
+"""What one level of the smooth dual says, and what several say together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.density.dual.constants import constants_of
+from scelab.density.dual.holes import hole_coefficients
+from scelab.density.dual.level import Level
+from scelab.density.dual.solution import (
+    Estimate,
+    SmoothDual,
+    SmoothLocal,
+    SmoothPotentials,
+)
+from scelab.density.dual.zero_point import ZeroPoint, zero_point_of
+from scelab.model.arrays import Array
+
+LOW_SHARE = 0.16
+"""The slacks' spread is measured down to this quantile, which is one standard deviation."""
+CORRELATED_ELECTRONS = 10
+"""About this many electrons relax together. The spread of more grows only as their root."""
+EXCESS_SHARE = 0.2
+"""A mixture lies above the best one in its basis by about this share of its spread."""
+SPREAD_ERROR = 0.4
+"""The error includes this share of the spread."""
+RISE_ERROR = 0.9
+"""The error includes this share of the rise that finer bases are expected to bring."""
+FASTEST_FALL = 3.0
+"""A level's rise is taken to be no less than the rise before it, divided by this."""
+ZERO_POINT_BIAS = 0.01
+"""W'_inf has this relative error besides, from the wiggles of u."""
+COMPARED_ELECTRONS = 20_000
+"""Two levels' potentials are compared at about this many electrons."""
+
+
+class LevelFindings(NamedTuple):
+    """What one level says, in bohr and hartree."""
+
+    mixture: float
+    """This is the integral of rho u, plus the mean slack E - sum(u) of the configurations."""
+    spread: float
+    """This measures how far the slacks differ. They would all be equal at the optimum."""
+    searched: float
+    """This is the integral of rho u, plus the least slack that was found."""
+    zero_point: ZeroPoint
+    potentials: SmoothPotentials
+    positions: Array
+    """These (M, N, 3) are the configurations."""
+
+
+def _spread(level: Level, slacks: Array) -> float:
+    """Return how far the slacks (M) lie above the lowest, for all electrons together.
+
+    The islands' constants are not known here, so what they can explain is taken away first.
+    """
+    layout = level.layout
+    islands = layout.islands_of(level.positions)
+    counts = (islands[..., None] == np.arange(len(layout.island_electrons))).sum(axis=1)
+    unexplained = slacks - counts @ np.linalg.lstsq(counts, slacks)[0]
+    low, median = np.quantile(unexplained, [LOW_SHARE, 0.5])
+    groups = max(layout.electrons / CORRELATED_ELECTRONS, 1)
+    of_stragglers = max(-median, 0) / SPREAD_ERROR
+    return float((median - low) * groups**0.5 + of_stragglers)
+
+
+def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
+    """Work out all that follows from one level."""
+    layout = level.layout
+    unit = layout.unit
+    slacks = level.slacks(level.positions)
+    relaxed_slacks = level.slacks(level.relaxed(level.positions, rng))
+    constants = constants_of(level, relaxed_slacks, rng)
+    hartree, others = hole_coefficients(level, constants)
+    potentials = SmoothPotentials(
+        basis=level.potential.basis.in_other_units(layout.origin, unit),
+        coefficients=np.array([hartree, level.potential.coefficients, others]),
+        constants=constants / unit,
+    )
+    return LevelFindings(
+        mixture=float(level.integral + slacks.mean()) / unit,
+        spread=_spread(level, slacks) / unit,
+        searched=float(level.integral + min(slacks.min(), relaxed_slacks.min())) / unit,
+        zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
+        potentials=potentials,
+        positions=layout.origin + unit * level.positions,
+    )
+
+
+def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
+    """Extrapolate V_ee^SCE from two or more levels, each with twice the last one's spheres.
+
+    What a basis loses falls about as one over its size, so as much is still to come as the last
+    doubling has brought.
+    """
+    values = np.array([level.mixture - EXCESS_SHARE * level.spread for level in levels])
+    rises = np.diff(values)
+    expected = rises[-1]
+    if len(rises) > 1:
+        expected = max(expected, rises[-2] / FASTEST_FALL)
+    error = RISE_ERROR * max(expected, -rises[-1]) + SPREAD_ERROR * levels[-1].spread
+    return Estimate(float(values[-1] + max(expected, 0)), float(error))
+
+
+def _local_errors(coarse: LevelFindings, fine: LevelFindings) -> Array:
+    """Return the root mean squares (2) of the changes of v_xc and of w between two levels."""
+    points = fine.positions[: 1 + COMPARED_ELECTRONS // fine.positions.shape[1]].reshape(-1, 3)
+    changes = [
+        fine.potentials.xc_potential(points) - coarse.potentials.xc_potential(points),
+        fine.potentials.energy_density(points) - coarse.potentials.energy_density(points),
+    ]
+    return np.sqrt(np.mean(np.square(changes), axis=1))
+
+
+def concluded(levels: Sequence[LevelFindings], dimension: int) -> SmoothDual:
+    """Return the estimates and their errors from two or more levels, with the finest last."""
+    coarse, fine = levels[-2:]
+    zero_point = fine.zero_point.value
+    change = abs(zero_point - coarse.zero_point.value)
+    zero_point_error = change + fine.zero_point.doubt + ZERO_POINT_BIAS * zero_point
+    potentials = fine.potentials
+    return SmoothDual(
+        repulsion=_repulsion(levels),
+        searched=fine.searched,
+        zero_point=Estimate(zero_point, zero_point_error),
+        local=SmoothLocal(
+            potentials.basis,
+            potentials.coefficients,
+            potentials.constants,
+            _local_errors(coarse, fine),
+        ),
+        configurations=fine.positions[..., :dimension],
+    )

@@ -1,0 +1,65 @@
+"""The potentials of the other electrons and of the whole density, in the basis of a level.
+
+Their difference is the potential of an electron's hole, which is 2 w. Both are fitted by least
+squares at the electrons of the level's configurations.
+"""
+
+import numpy as np
+from scipy.linalg import blas, cho_factor, cho_solve
+from scipy.spatial import KDTree
+
+from scelab.charges.fields import HartreeField
+from scelab.density.dual.level import Level
+from scelab.density.dual.steering import ROWS_AT_ONCE, repulsion_in
+from scelab.model.arrays import Array
+from scelab.runtime.clock import checkpoint
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import blas_threads
+
+MOST_ROWS = 32
+"""The fit uses at most this many electrons for each function."""
+HARTREE_RIDGE = 1e-11
+"""The squares of the Hartree potential's coefficients are added to the misfit with this weight."""
+OTHERS_RIDGE = 1e-8
+"""The others' potential differs between configurations, so its fit has this larger weight."""
+
+
+def _solved(matrix: Array, projections: Array, ridge: float) -> Array:
+    """Return the solutions (K, n) of normal equations (K, K), for these right sides (K, n)."""
+    ridged = matrix.copy(order="F")
+    diagonal = matrix.diagonal()
+    ridged[np.diag_indices(len(ridged))] += ridge * (diagonal + np.median(diagonal))
+    return cho_solve(cho_factor(ridged, overwrite_a=True, check_finite=False), projections)
+
+
+def hole_coefficients(level: Level, constants: Array) -> tuple[Array, Array]:
+    """Return the coefficients (K) of the Hartree potential, and those of the others' potential.
+
+    Like u, the second still needs the `constants` (A) about the centres.
+    """
+    layout = level.layout
+    basis = level.potential.basis
+    positions = level.positions[: 1 + MOST_ROWS * len(basis) // layout.electrons]
+    points = positions.reshape(-1, 3)
+    hartree = HartreeField(layout.rule, layout.electrons).at_scattered(points)
+    # The others' potential is fitted as its difference from u, which is smoother.
+    potential = level.potential(points) + constants[KDTree(layout.places).query(points)[1]]
+    differences = repulsion_in(positions).values - potential
+    targets = np.column_stack([hartree, differences])
+
+    matrix = np.zeros((len(basis), len(basis)), order="F")
+    projections = np.zeros((len(basis), 2))
+    with blas_threads(threads()):
+        for start in range(0, len(points), ROWS_AT_ONCE):
+            rows = slice(start, start + ROWS_AT_ONCE)
+            design = basis.values(points[rows])
+            matrix = blas.dsyrk(1.0, design.T, 1.0, matrix, overwrite_c=True)
+            projections += blas.dgemm(1.0, design.T, targets[rows])
+            checkpoint()
+        of_difference = _solved(matrix, projections[:, 1], OTHERS_RIDGE)
+        right_sides = np.column_stack([projections[:, 0], basis.charges])
+        fitted, charging = _solved(matrix, right_sides, HARTREE_RIDGE).T
+    # The Hartree potential is used far away too, so it must have the density's charge.
+    missing = layout.electrons - basis.charges @ fitted
+    of_density = fitted + charging * missing / (basis.charges @ charging)
+    return of_density, level.potential.coefficients + of_difference

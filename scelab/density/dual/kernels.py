@@ -1,0 +1,338 @@
+"""The kernels of the smooth dual, which move many configurations at once in one potential.
+
+Each lane of a vector is another configuration. So an array of places has the shape (blocks, N, 3,
+16), where a block is 16 configurations, and every loop fills its vectors however few electrons
+there are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.model.arrays import Array
+from scelab.runtime.compiled import helper, kernel
+from scelab.runtime.kernel_types import Doubles1D, Ints1D, Out, Single, Singles1D, Singles2D
+from scelab.runtime.lanes import (
+    LANES,
+    Vector,
+    any_above,
+    filled,
+    greatest,
+    inverse_root,
+    least,
+    load,
+    store,
+    where_above,
+)
+
+POINT = 3 * LANES
+"""One electron of a block takes this many numbers: a vector for each of x, y and z."""
+FLUSH_AFTER = 64
+"""Sums in single precision are moved to double precision after this many terms."""
+CONTACT = np.float32(1e-20)
+"""This is added to each squared distance, so that two electrons at one place cause no NaN."""
+LONGEST_STEP = np.float32(0.1)
+"""A step is at most this share of the electron's room, and of its distance from its centre."""
+WALL_SHARE = np.float32(0.4)
+"""An electron's room is the distance to its neighbours, or at most this share of its
+wall's radius.
+"""
+SMEARED_SHARE = np.float32(1.0)
+"""This share of the spheres' Laplacian counts towards an electron's stiffness."""
+
+
+class Functions(NamedTuple):
+    """A `SmoothBasis` in single precision."""
+
+    spheres: Singles2D
+    """These (S, 4) are x, y, z and the squared width."""
+    centres: Singles2D
+    """These (A, 4) are x, y, z and the squared softening."""
+    knots: Singles1D
+    inverse_widths: Singles1D
+    """Each of these is one over the distance from its knot to the next."""
+    starts: Ints1D
+    walls: Singles1D
+    """No electron leaves the union of the balls about the centres that have these radii."""
+
+
+class Walkers(NamedTuple):
+    """Some blocks of configurations, with a row for each block."""
+
+    places: Out[Singles2D]
+    velocities: Out[Singles2D]
+    """These are the last steps, laid out like the places."""
+    mobilities: Out[Singles2D]
+    """Each electron has a vector of these, which are one over its stiffness."""
+
+
+class Motion(NamedTuple):
+    """How one step is taken."""
+
+    momentum: Single
+    """A step keeps this share of the last one."""
+    rate: Single
+    """A step adds this many times the force divided by the stiffness."""
+    heat: Single
+    """A step adds noise of this many times the distance to the electron's neighbours."""
+    depth: Single
+    """This is 1 in space and 0 in a plane, where the noise has no third part."""
+    least_stiffness: Single
+    """No electron is less stiff than this."""
+    noise: Singles1D
+    """Each block takes its noise from a stretch of these random numbers."""
+    offsets: Ints1D
+    """These say where the stretch of each block starts."""
+
+
+@helper
+def _point(row: Array, index: int) -> tuple[Vector, Vector, Vector]:
+    """Return the vectors x, y and z that start at this index of a row."""
+    return load(row, index), load(row, index + LANES), load(row, index + 2 * LANES)
+
+
+@helper
+def _add(row: Array, index: int, vector: Vector) -> None:
+    """Add a vector to the one at this index of a row."""
+    store(row, index, load(row, index) + vector)
+
+
+@helper
+def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, sums: Array) -> None:
+    """Add to `sums` (K, 16) each function's value at the point at `index`, times its `weight`."""
+    spheres, centres, knots, inverse_widths, starts, _ = functions
+    x, y, z = _point(row, index)
+    for k in range(len(spheres)):
+        dx = x - spheres[k, 0]
+        dy = y - spheres[k, 1]
+        dz = z - spheres[k, 2]
+        _add(sums, k * LANES, weight * inverse_root(spheres[k, 3] + dx * dx + dy * dy + dz * dz))
+    for centre in range(len(centres)):
+        dx = x - centres[centre, 0]
+        dy = y - centres[centre, 1]
+        dz = z - centres[centre, 2]
+        s = inverse_root(centres[centre, 3] + dx * dx + dy * dy + dz * dz)
+        k = starts[centre]
+        rising = least(s, knots[k])
+        while k + 1 < starts[centre + 1] and any_above(s, knots[k]):
+            passed = least(greatest(s - knots[k], 0), knots[k + 1] - knots[k])
+            next_rising = passed * passed * (inverse_widths[k] / 2)
+            _add(sums, (len(spheres) + k) * LANES, weight * (rising + passed - next_rising))
+            rising = next_rising
+            k += 1
+        _add(sums, (len(spheres) + k) * LANES, weight * rising)
+
+
+@helper
+def _flush(sums: Array, moments: Array) -> None:
+    """Add the lanes of each of the `sums` (K, 16) to its entry of `moments`, and clear them."""
+    for k in range(len(moments)):
+        total = 0.0
+        for lane in range(LANES):
+            total += sums[k, lane]
+        moments[k] += total
+        store(sums, k * LANES, filled(0))
+
+
+@kernel(fast=True)
+def add_moments(
+    functions: Functions,
+    places: Singles2D,
+    weights: Singles2D,
+    sums: Out[Singles2D],
+    moments: Out[Doubles1D],
+) -> None:
+    """Add to `moments` (K) each function's weighted sum over some points.
+
+    A row of `places` is 16 points, and a row of `weights` is their weights. `sums` (K, 16) is
+    scratch space, which starts and ends as zeros.
+    """
+    for row in range(len(places)):
+        _add_moments(functions, places, row * POINT, load(weights, row * LANES), sums)
+        if (row + 1) % FLUSH_AFTER == 0:
+            _flush(sums, moments)
+    _flush(sums, moments)
+
+
+@helper
+def _repel(places: Array, forces: Array, nearness: Array) -> None:
+    """Write the repulsion on each electron of a block, and its sum of 1 / r^3 over the others."""
+    for i in range(len(nearness) // LANES):
+        x, y, z = _point(places, i * POINT)
+        along_x = along_y = along_z = cubes = filled(0)
+        for j in range(i):
+            other_x, other_y, other_z = _point(places, j * POINT)
+            dx = other_x - x
+            dy = other_y - y
+            dz = other_z - z
+            inverse = inverse_root(CONTACT + dx * dx + dy * dy + dz * dz)
+            cube = inverse * inverse * inverse
+            along_x -= cube * dx
+            along_y -= cube * dy
+            along_z -= cube * dz
+            cubes += cube
+            _add(forces, j * POINT, cube * dx)
+            _add(forces, j * POINT + LANES, cube * dy)
+            _add(forces, j * POINT + 2 * LANES, cube * dz)
+            _add(nearness, j * LANES, cube)
+        store(forces, i * POINT, along_x)
+        store(forces, i * POINT + LANES, along_y)
+        store(forces, i * POINT + 2 * LANES, along_z)
+        store(nearness, i * LANES, cubes)
+
+
+@helper
+def _attraction(
+    functions: Functions, coefficients: Array, x: Vector, y: Vector, z: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the three parts of the gradient of u at a point, and the stiffness of u there.
+
+    That adds the greatest curvature of -u along each centre's splines to the spheres' Laplacian.
+    """
+    spheres, centres, knots, inverse_widths, starts, _ = functions
+    along_x = along_y = along_z = smeared = filled(0)
+    for k in range(len(spheres)):
+        dx = x - spheres[k, 0]
+        dy = y - spheres[k, 1]
+        dz = z - spheres[k, 2]
+        inverse = inverse_root(spheres[k, 3] + dx * dx + dy * dy + dz * dz)
+        square = inverse * inverse
+        strength = (coefficients[k] * inverse) * square
+        along_x -= strength * dx
+        along_y -= strength * dy
+        along_z -= strength * dz
+        smeared += strength * (square * spheres[k, 3])
+    stiffness = SMEARED_SHARE * greatest(smeared, 0)
+    slopes = coefficients[len(spheres) :]
+    for centre in range(len(centres)):
+        dx = x - centres[centre, 0]
+        dy = y - centres[centre, 1]
+        dz = z - centres[centre, 2]
+        squared = dx * dx + dy * dy + dz * dz
+        s = inverse_root(centres[centre, 3] + squared)
+        k = starts[centre]
+        slope = filled(slopes[k])
+        bend = filled(0)
+        while k + 1 < starts[centre + 1] and any_above(s, knots[k]):
+            ramp = (s - knots[k]) * inverse_widths[k]
+            rise = slopes[k + 1] - slopes[k]
+            slope += rise * least(greatest(ramp, 0), 1)
+            # A bend is felt for half an interval on either side, since a step may cross a knot.
+            nearby = least(least(2 * ramp + 1, 3 - 2 * ramp), 1)
+            bend = greatest(bend, nearby * max(-rise * inverse_widths[k], np.float32(0)))
+            k += 1
+        cube = s * s * s
+        along_x -= slope * cube * dx
+        along_y -= slope * cube * dy
+        along_z -= slope * cube * dz
+        stiffness += greatest(greatest(slope, 0) * cube, bend * cube * (cube * squared))
+    return along_x, along_y, along_z, stiffness
+
+
+@helper
+def _cube_root_of_inverse(value: Vector) -> Vector:
+    """Return about value^(-1/3), as the power -85/256, which is as good for a length scale."""
+    power = 1 / value
+    product = filled(1)
+    for _ in range(4):
+        power = inverse_root(inverse_root(power))  # Two inverse roots make a fourth root.
+        product *= power
+    return product
+
+
+@helper
+def _own_ball(
+    functions: Functions, x: Vector, y: Vector, z: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the centre's x, y and z, and the radius, of the wall that a point is
+    deepest within.
+    """
+    centres = functions.centres
+    middle_x = middle_y = middle_z = radius = deepest = filled(0)
+    for centre in range(len(centres)):
+        dx = x - centres[centre, 0]
+        dy = y - centres[centre, 1]
+        dz = z - centres[centre, 2]
+        depth = functions.walls[centre] * inverse_root(CONTACT + dx * dx + dy * dy + dz * dz)
+        middle_x = where_above(depth, deepest, centres[centre, 0], middle_x)
+        middle_y = where_above(depth, deepest, centres[centre, 1], middle_y)
+        middle_z = where_above(depth, deepest, centres[centre, 2], middle_z)
+        radius = where_above(depth, deepest, functions.walls[centre], radius)
+        deepest = greatest(depth, deepest)
+    return middle_x, middle_y, middle_z, radius
+
+
+@helper
+def _excess(x: Vector, y: Vector, z: Vector, longest: Vector) -> Vector:
+    """Return the share of the vector (x, y, z) that must go if it is to be at most so long."""
+    return greatest(1 - longest * inverse_root(CONTACT + x * x + y * y + z * z), 0)
+
+
+@helper
+def _store_point(row: Array, index: int, x: Vector, y: Vector, z: Vector) -> None:
+    """Write the vectors x, y and z from this index of a row."""
+    store(row, index, x)
+    store(row, index + LANES, y)
+    store(row, index + 2 * LANES, z)
+
+
+@kernel(fast=True, allocates=True)
+def advance(
+    functions: Functions,
+    coefficients: Singles1D,
+    walkers: Walkers,
+    motion: Motion,
+    sums: Out[Singles2D],
+    moments: Out[Doubles1D],
+) -> None:
+    """Move every electron by one step down E - sum(u), and add up the functions where it lands.
+
+    The potential u has these `coefficients`. Each function's sum over all electrons is added to
+    `moments` (K). `sums` (K, 16) is scratch space, which starts and ends as zeros.
+    """
+    electrons = walkers.places.shape[1] // POINT
+    forces = np.empty(electrons * POINT, np.float32)
+    nearness = np.empty(electrons * LANES, np.float32)
+    for block in range(len(walkers.places)):
+        places = walkers.places[block]
+        velocities = walkers.velocities[block]
+        _repel(places, forces, nearness)
+        for i in range(electrons):
+            at = i * POINT
+            x, y, z = _point(places, at)
+            along_x, along_y, along_z, stiffness = _attraction(functions, coefficients, x, y, z)
+            middle_x, middle_y, middle_z, wall = _own_ball(functions, x, y, z)
+            crowding = load(nearness, i * LANES) + CONTACT
+            stiffness = greatest(stiffness, motion.least_stiffness - crowding)
+            mobility = 1 / (crowding + stiffness)
+            store(walkers.mobilities[block], i * LANES, mobility)
+            room = least(_cube_root_of_inverse(crowding), WALL_SHARE * wall)
+
+            force_x, force_y, force_z = _point(forces, at)
+            noise_x, noise_y, noise_z = _point(motion.noise, motion.offsets[block] + at)
+            step_x, step_y, step_z = _point(velocities, at)
+            push = motion.rate * mobility
+            shake = motion.heat * room * inverse_root(1 + stiffness / crowding)
+            step_x = motion.momentum * step_x + push * (force_x + along_x) + shake * noise_x
+            step_y = motion.momentum * step_y + push * (force_y + along_y) + shake * noise_y
+            step_z = motion.momentum * step_z + push * (force_z + along_z) + shake * noise_z
+            step_z *= motion.depth
+
+            out_x = x - middle_x
+            out_y = y - middle_y
+            out_z = z - middle_z
+            radius = 1 / inverse_root(CONTACT + out_x * out_x + out_y * out_y + out_z * out_z)
+            allowed = 1 - _excess(step_x, step_y, step_z, LONGEST_STEP * least(room, radius))
+            out_x += allowed * step_x
+            out_y += allowed * step_y
+            out_z += allowed * step_z
+            beyond = _excess(out_x, out_y, out_z, wall)
+            step_x = allowed * step_x - beyond * out_x
+            step_y = allowed * step_y - beyond * out_y
+            step_z = allowed * step_z - beyond * out_z
+            _store_point(velocities, at, step_x, step_y, step_z)
+            _store_point(places, at, x + step_x, y + step_y, z + step_z)
+            _add_moments(functions, places, at, filled(1), sums)
+            if (block * electrons + i + 1) % FLUSH_AFTER == 0:
+                _flush(sums, moments)
+    _flush(sums, moments)

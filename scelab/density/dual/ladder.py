@@ -1,0 +1,142 @@
+"""The smooth dual's levels, each of which has twice the spheres of the last."""
+
+import math
+
+import numpy as np
+
+from scelab.density.dual.findings import LevelFindings, concluded, findings_of
+from scelab.density.dual.layout import Layout
+from scelab.density.dual.level import GENTLE_MOMENTUM, Level, Size, solve_level
+from scelab.density.dual.solution import SmoothDual
+from scelab.model.costs import Cost
+from scelab.model.density import Density
+from scelab.runtime.clock import now
+from scelab.runtime.memory import spare_memory
+from scelab.runtime.threads import blas_threads
+
+FIRST_SPHERES = 4
+"""The first level has this many spheres for each electron."""
+FIRST_SPHERES_IN_ALL = 16, 1000
+"""It has no fewer and no more spheres than these."""
+KNOTS = 5.0
+"""A centre has this many knots, times the root of its electrons and of the spheres for each."""
+ELECTRONS_PER_FUNCTION = 9
+"""The swarm has about this many electrons for each function of the basis."""
+FEWEST_CONFIGURATIONS = 32
+"""The swarm has at least this many configurations."""
+FIRST_STEPS = 400
+"""The first level cools in this many steps, and every second level in twice as many."""
+DEFAULT_WORK = 7e9
+"""For ten electrons, the default run's last level has at most this many terms: about 3 s."""
+WORK_POWER = 1.1
+"""More electrons are allowed more work, by this power of their number."""
+FEWEST_LEVELS = 2
+"""An estimate needs this many levels, since its error comes from their difference."""
+DEFAULT_LEVELS = 3
+"""The default run has at least this many levels, however much work they are."""
+BYTES_PER_FUNCTION_SQUARED = 24
+"""A level takes this many bytes times the square of its number of functions."""
+UNSETTLED = 2e-3
+"""A swarm has not settled if its slacks spread by this share of the neighbours' repulsion."""
+SETBACK = 3.0
+"""A level that multiplies the error by this has gone astray, and the earlier estimate stands."""
+
+
+def has_smooth_dual(density: Density, cost: Cost) -> bool:
+    """Say whether the density is continuous and in 2D or 3D, with the bare Coulomb cost."""
+    is_coulomb = cost.coulomb_like and not cost.softening
+    return density.continuous and density.dimension > 1 and is_coulomb
+
+
+class Ladder:
+    """The levels so far for one density, and the best estimates that they give."""
+
+    def __init__(self, density: Density, electrons: int, seed: int) -> None:
+        """Lay out the density. No level has been solved yet."""
+        self.rng = np.random.default_rng([seed, 1])  # The proofs draw from the seed's own stream.
+        self.layout = Layout.of(density, electrons, self.rng)
+        self.findings: list[LevelFindings] = []
+        self.best: SmoothDual | None = None
+        """These are the estimates, from the second level onwards."""
+        self._last: Level | None = None
+        self._seconds_per_term = 0.0
+        self._is_gentle = False
+
+    def _functions(self, spheres: int, knots: float) -> float:
+        """Return about how many functions a basis has, with these fields of a `Size`."""
+        return spheres + knots * sum(centre.electrons**0.5 for centre in self.layout.centres)
+
+    @property
+    def next_size(self) -> Size:
+        """This is the size of the next level."""
+        electrons = self.layout.electrons
+        done = len(self.findings)
+        spheres = int(np.clip(FIRST_SPHERES * electrons, *FIRST_SPHERES_IN_ALL)) * 2**done
+        knots = KNOTS * math.sqrt(spheres / electrons)
+        wanted = ELECTRONS_PER_FUNCTION * self._functions(spheres, knots) / electrons
+        configurations = max(2 ** math.floor(math.log2(wanted)), FEWEST_CONFIGURATIONS)
+        return Size(spheres, knots, configurations, round(FIRST_STEPS * 2 ** (done / 2)))
+
+    @property
+    def next_work(self) -> float:
+        """This counts the next level's terms, each of which is one electron feeling one charge."""
+        size = self.next_size
+        electrons = self.layout.electrons
+        functions = self._functions(size.spheres, size.knots)
+        of_steps = size.steps * size.configurations * electrons * (functions + electrons)
+        return of_steps + functions**3
+
+    @property
+    def next_seconds(self) -> float:
+        """This is how long the next level will take at most, going by the last."""
+        return self._seconds_per_term * self.next_work
+
+    @property
+    def next_fits_memory(self) -> bool:
+        """This says whether there is memory enough for the next level."""
+        size = self.next_size
+        functions = self._functions(size.spheres, size.knots)
+        return BYTES_PER_FUNCTION_SQUARED * functions**2 < spare_memory()
+
+    def wants_next(self, effort: float) -> bool:
+        """Say whether the next level is within this effort, of which the default is 1."""
+        if len(self.findings) < FEWEST_LEVELS:
+            return True
+        allowed = effort * DEFAULT_WORK * max(self.layout.electrons / 10, 1) ** WORK_POWER
+        is_due = len(self.findings) < DEFAULT_LEVELS or self.next_work <= allowed
+        return is_due and self.next_fits_memory
+
+    def _solved(self, size: Size) -> tuple[Level, LevelFindings]:
+        """Return the level of this size with its findings. An unsettled one is redone gently."""
+        if self._is_gentle:
+            size = size._replace(momentum=GENTLE_MOMENTUM)
+        level = solve_level(self.layout, size, self._last, self.rng)
+        findings = findings_of(level, self.rng)
+        neighbours = np.sum(level.mobilities ** (-1 / 3), axis=1).mean() / self.layout.unit
+        if self._is_gentle or findings.spread < UNSETTLED * neighbours:
+            return level, findings
+        self._is_gentle = True
+        return self._solved(size)
+
+    def climb(self) -> None:
+        """Solve the next level. If that is interrupted, the ladder stays as it was."""
+        started = now()
+        work = self.next_work
+        level, findings = self._solved(self.next_size)
+        levels = [*self.findings, findings]
+        if len(levels) >= FEWEST_LEVELS:
+            found = concluded(levels, self.layout.rule.dimension)
+            if self.best is None or found.repulsion.error < SETBACK * self.best.repulsion.error:
+                self.best = found
+        self.findings = levels
+        self._last = level
+        self._seconds_per_term = (now() - started) / work
+
+
+def rough_dual(density: Density, electrons: int) -> SmoothDual:
+    """Return the estimates of the fewest levels, for a run that had no time for them."""
+    with blas_threads(1):
+        ladder = Ladder(density, electrons, seed=0)
+        while ladder.best is None:
+            ladder.climb()
+    return ladder.best

@@ -1,0 +1,288 @@
+"""Where the smooth potential needs its functions: a density's islands, centres and radii.
+
+An island is a part of the density that a void divides from the rest. A centre is a heavy atom, a
+peak of the density or the middle of an island, and the potential has radial splines about it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from scelab.density.dual.basis import SmoothBasis
+from scelab.model.arrays import Array, squared_norms
+from scelab.model.density import Density
+from scelab.model.rules import Rule, in_space
+from scelab.quadrature.lengths import LocalLengths, spacings_of
+from scelab.runtime.machine import threads
+
+SAMPLES = 64
+"""Islands and peaks are found from this many random points for each electron."""
+LINKS = 16
+"""Each of those points touches this many of its nearest neighbours."""
+SHORE = 0.003
+"""Two centres lie on one island if their balls overlap, and each ball leaves out this many of its
+centre's electrons."""
+PEAK_NEIGHBOURS = 48
+"""A peak is denser than this many of its neighbours, which hold most of an electron."""
+SUMMIT = 5
+"""A peak's height is the median over this many points."""
+PEAK_CONTRAST = 1.5
+"""A peak is this many times as high as its median neighbour, which a ridge is not."""
+PEAK_SHIFTS = 12
+"""A peak is moved this often to the mean of the mass about it."""
+SAME_CENTRE = 0.4
+"""Two centres are one if they are nearer than this share of the radius of a peak's neighbours."""
+MIDDLE_SHARE = 0.999
+"""An island's middle is the mean of this share of its mass, since a long tail may have no mean."""
+LEAST_ELECTRONS = 0.2
+"""A centre is dropped if fewer electrons than this lie nearest to it."""
+BEYOND_WALL = 0.05
+"""If there were no wall, this many electrons of all configurations would lie beyond it."""
+WIDTH = 2.2
+"""Each sphere is this many spacings wide."""
+BEYOND_KNOTS = 6
+"""This many electrons of all configurations lie beyond the last knot, and within the first."""
+MOST_CROWDING = 0.8
+"""Within a factor e of the radius lie at most this many halves of a centre's knots.
+
+At a sharp edge they would otherwise lie so close that an electron's step leaps over them."""
+FEWEST_KNOTS = 3
+"""A centre has at least this many knots."""
+RADII = 400
+"""The radii about a centre are tabulated at this many shares of its mass."""
+
+
+class Centre(NamedTuple):
+    """A point about which the potential has radial splines, and the mass that is nearest to it."""
+
+    place: Array
+    """This (3) is where it lies."""
+
+    electrons: float
+    """This many electrons are nearer to it than to any other centre."""
+    radii: Array
+    """These are distances from the centre, in rising order."""
+    shares: Array
+    """These are the shares of its electrons that lie within those distances."""
+
+    def radius(self, share: float | Array) -> Array:
+        """Return the distance within which this share of the centre's electrons lies."""
+        return np.asarray(np.interp(share, self.shares, self.radii))
+
+    def knot_radii(self, count: int, configurations: int) -> Array:
+        """Return the radii of up to `count` knots, of which each interval holds enough electrons.
+
+        Half of the knots follow the mass. The rest are even in the logarithms of the radius and of
+        the odds of lying within it, which crowds them at the core, at the tail and at an edge.
+        """
+        least = min(BEYOND_KNOTS / (configurations * self.electrons), 0.1)
+        log_odds = np.linspace(-1, 1, RADII) * np.log(1 / least - 1)
+        shares = 1 / (1 + np.exp(-log_odds))
+        radii = self.radius(shares)
+        log_radii = np.log(radii / radii[0])
+        measure = shares + log_radii / log_radii[-1] / 2 + log_odds / log_odds[-1] / 4
+        allowed = np.minimum(np.diff(measure), MOST_CROWDING * np.diff(log_radii))
+        thinned = np.append(0, np.cumsum(allowed))
+        kept = max(round(count * thinned[-1] / np.ptp(measure)), FEWEST_KNOTS)
+        return np.interp(np.linspace(0, thinned[-1], kept), thinned, radii)
+
+
+def _samples(lengths: LocalLengths, scattered: Array, rng: np.random.Generator) -> Array:
+    """Return the numbers of bricks that are drawn evenly by mass, with none drawn twice."""
+    count = SAMPLES * lengths.electrons
+    cumulative = np.cumsum(lengths.rule.shares)
+    drawn = np.searchsorted(cumulative, (np.arange(count) + rng.random(count)) / count)
+    return np.unique(np.minimum(drawn, len(scattered) - 1))
+
+
+def _patches(points: Array) -> Array:
+    """Return a label for each of the random points (P, 3), which is shared by those that touch."""
+    links = min(LINKS, len(points))
+    _, near = KDTree(points).query(points, range(1, links + 1))
+    rows = np.arange(len(points)).repeat(links)
+    graph = csr_array((np.ones(near.size), (rows, near.ravel())), shape=(len(points),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _middle(rule: Rule, bricks: Array) -> tuple[Array, float]:
+    """Return the centre of mass (3) of these bricks, and the radius that holds half of them."""
+    places = in_space(rule.centres[bricks])
+    shares = rule.shares[bricks]
+    middle = np.quantile(places, 0.5, axis=0, weights=shares, method="inverted_cdf")
+    for _ in range(2):
+        distances = np.sqrt(squared_norms(places - middle))
+        radius, reach = np.quantile(
+            distances, [0.5, MIDDLE_SHARE], weights=shares, method="inverted_cdf"
+        )
+        middle = np.average(places, axis=0, weights=shares * (distances <= reach))
+    return middle, radius
+
+
+def _peaks(lengths: LocalLengths, points: Array, density: Array) -> list[tuple[Array, float]]:
+    """Return the place and the radius of each peak among random points (P, 3) of this `density`."""
+    neighbours = min(PEAK_NEIGHBOURS, len(points))
+    distances, near = KDTree(points).query(points, range(1, neighbours + 1))
+    is_highest = density >= density[near].max(axis=1)
+    # One brick at a jump may be far too dense, so a peak is judged by the points nearest to it.
+    height = np.median(density[near[:, :SUMMIT]], axis=1)
+    stands_out = height > PEAK_CONTRAST * np.median(density[near], axis=1)
+    bricks = in_space(lengths.rule.centres)
+    shares = lengths.rule.shares
+    peaks = []
+    for sample in np.flatnonzero(is_highest & stands_out):
+        place = points[sample]
+        radius = distances[sample, -1]
+        about = squared_norms(bricks - place) < (2 * radius) ** 2
+        places = bricks[about]
+        masses = shares[about] * lengths.density[about]
+        for _ in range(PEAK_SHIFTS):
+            window = np.exp(-2 * squared_norms(places - place) / radius**2)
+            place = np.average(places, axis=0, weights=masses * window)
+        peaks.append((place, radius))
+    return peaks
+
+
+def _distinct(candidates: list[tuple[Array, float]]) -> list[Array]:
+    """Return the places of the candidates, given with their radii, that lie on no earlier one."""
+    places: list[Array] = []
+    for place, radius in candidates:
+        if all(np.linalg.norm(place - other) > SAME_CENTRE * radius for other in places):
+            places.append(place)
+    return places
+
+
+def _places_of_centres(
+    lengths: LocalLengths, scattered: Array, nuclei: Array | None, rng: np.random.Generator
+) -> Array:
+    """Return the places (A, 3) of the heavy `nuclei`, and the middle of each patch that has none.
+
+    If the nuclei are not known, the density's peaks stand for them. `scattered` (B, 3) has a random
+    point of each brick.
+    """
+    drawn = _samples(lengths, scattered, rng)
+    samples = KDTree(scattered[drawn])
+    patches = _patches(samples.data)
+    patch_of_brick = patches[samples.query(scattered, workers=threads())[1]]
+    known = np.zeros((0, 3)) if nuclei is None else nuclei
+    candidates = [(place, 0.0) for place in known]
+    for patch in np.setdiff1d(patches, patches[samples.query(known)[1]]):
+        candidates.append(_middle(lengths.rule, patch_of_brick == patch))
+    if nuclei is None:
+        candidates += _peaks(lengths, samples.data, lengths.density[drawn])
+    return np.array(_distinct(candidates))
+
+
+def _centre(place: Array, distances: Array, occupation: Array) -> Centre:
+    """Return the centre at a place, which has this `occupation` at these `distances`."""
+    order = np.argsort(distances)
+    within = np.cumsum(occupation[order])
+    shares = (within - occupation[order] / 2) / within[-1]
+    return Centre(place, float(within[-1]), distances[order], shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A density in units of its own size, with its centres.
+
+    Single precision is enough in these units, whatever the density's size and place.
+    """
+
+    origin: Array
+    """This (3) is the origin of the units, in bohr."""
+    unit: float
+    """This is the unit of length, in bohr. The unit of energy is its inverse."""
+    lengths: LocalLengths
+    """These are the density's bricks and local lengths, in those units."""
+    centres: list[Centre]
+
+    @classmethod
+    def of(cls, density: Density, electrons: int, rng: np.random.Generator) -> "Layout":
+        """Find the layout of a continuous density in 2D or 3D."""
+        given = density.rule
+        unit = given.radius(0.5)
+        origin = in_space(given.middle[None])[0]
+        rule = Rule((given.centres - given.middle) / unit, given.halves / unit, given.masses)
+        lengths = LocalLengths.of(replace(density, rule=rule), electrons)
+        scattered = in_space(rule.centres + rule.halves * rng.uniform(-1, 1, rule.halves.shape))
+
+        nuclei = None
+        if density.atoms is not None and len(density.atoms):
+            nuclei = (density.atoms[density.atoms[:, 0] > 1, 2:] - origin) / unit
+        places = _places_of_centres(lengths, scattered, nuclei, rng)
+
+        occupation = electrons * rule.shares
+        nearest = KDTree(places).query(scattered, workers=threads())[1]
+        held = np.bincount(nearest, occupation, len(places))
+        kept = places[held >= min(LEAST_ELECTRONS, held.max())]
+        distances, nearest = KDTree(kept).query(scattered, workers=threads())
+        centres = []
+        for number, place in enumerate(kept):
+            own = nearest == number
+            centres.append(_centre(place, distances[own], occupation[own]))
+        return cls(origin, unit, lengths, centres)
+
+    @property
+    def rule(self) -> Rule:
+        """These are the density's bricks, in the layout's units."""
+        return self.lengths.rule
+
+    @property
+    def electrons(self) -> int:
+        """This is the number N of electrons."""
+        return self.lengths.electrons
+
+    def walls(self, configurations: int) -> Array:
+        """Return the radii (A) of balls about the centres that hold so many configurations."""
+        beyond = BEYOND_WALL / configurations
+        return np.array([centre.radius(1 - beyond / centre.electrons) for centre in self.centres])
+
+    @cached_property
+    def places(self) -> Array:
+        """These (A, 3) are the places of the centres."""
+        return np.array([centre.place for centre in self.centres])
+
+    @cached_property
+    def islands(self) -> Array:
+        """These (A) are the numbers of the centres' islands, which count from zero."""
+        shores = np.array([each.radius(1 - SHORE / each.electrons) for each in self.centres])
+        overlap = cdist(self.places, self.places) < shores[:, None] + shores
+        return connected_components(overlap, directed=False)[1]
+
+    @cached_property
+    def island_electrons(self) -> Array:
+        """These are the numbers of electrons on the islands, which need not be whole."""
+        return np.bincount(self.islands, [centre.electrons for centre in self.centres])
+
+    def islands_of(self, points: Array) -> Array:
+        """Return the island of each of the points, whose last axis is x, y and z."""
+        return self.islands[KDTree(self.places).query(points)[1]]
+
+    def basis(self, spheres: int, knots: float, configurations: int) -> SmoothBasis:
+        """Return a basis of about so many `spheres`, for so many `configurations`.
+
+        A centre gets `knots` times the square root of its number of electrons as its knots.
+        """
+        points = in_space(self.lengths.points(spheres))
+        widths = WIDTH * spacings_of(points, 2 * self.rule.dimension)
+        centres = []
+        values_of_s = []
+        for centre in self.centres:
+            count = round(knots * centre.electrons**0.5)
+            radii = centre.knot_radii(count, configurations)
+            softening = radii[0]
+            centres.append([*centre.place, softening])
+            inwards = 1 / np.hypot(np.append(radii[::-1], 0), softening)
+            values_of_s.append(np.unique(inwards.astype(np.float32)).astype(float))
+        starts = np.cumsum([0, *map(len, values_of_s)])
+        return SmoothBasis(
+            np.column_stack([points, widths]),
+            np.array(centres),
+            np.concatenate(values_of_s),
+            starts,
+        )

@@ -1,0 +1,117 @@
+"""One level of the smooth dual: the best potential in one basis, with its configurations.
+
+A swarm of configurations cools in the potential u, each towards a minimum of its slack, which is
+E - sum(u). Meanwhile u is steered, so that each function of its basis has the same integral over
+the swarm as over the density. The swarm then ends as the cheapest mixture that has those moments.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from scelab.density.dual.basis import BasisField
+from scelab.density.dual.layout import Layout
+from scelab.density.dual.start import first_positions
+from scelab.density.dual.steering import Steering, metric_of, repulsion_in
+from scelab.density.dual.swarm import Pace, Swarm, mean_of_functions, packed
+from scelab.model.arrays import Array
+
+HOT = 0.0015
+"""A cooling starts at this temperature, in units of the repulsion between neighbours."""
+COLD = 0.00005
+"""It falls to this temperature."""
+QUENCH = 0.8
+"""From this share of the steps onwards, the temperature is zero."""
+MOMENTUM = 0.93
+"""A step keeps this share of the last one, which carries a configuration along its soft modes."""
+GENTLE_MOMENTUM = 0.6
+"""Where the density has steps or voids that unsettle the swarm, it keeps only this share."""
+RATE = 0.8
+"""A step adds this many times the force divided by the stiffness."""
+SETTLED = 0.6
+"""The potential is averaged from this share of the steps onwards."""
+RELAXING_STEPS = 60
+"""Configurations take this many steps to relax in a potential that is held fixed."""
+RELAXING = Pace(momentum=0.8, rate=0.8)
+"""This is their pace then."""
+
+
+class Size(NamedTuple):
+    """How fine a level is."""
+
+    spheres: int
+    """The basis has about this many spheres."""
+    knots: float
+    """A centre has this many knots, times the square root of its number of electrons."""
+    configurations: int
+    """The swarm has this many configurations. It is a power of two, and at least 16."""
+    steps: int
+    """The swarm cools in this many steps."""
+    momentum: float = MOMENTUM
+    """A step keeps this share of the last one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A potential and its M configurations, in the units of their `layout`."""
+
+    layout: Layout
+    potential: BasisField
+    integral: float
+    """This is the integral of the potential over the density."""
+    positions: Array
+    """These (M, N, 3) are the configurations, which have equal weights."""
+    mobilities: Array
+    """These (M, N) are one over each electron's stiffness. The loosest electron has the largest."""
+
+    def slacks(self, positions: Array) -> Array:
+        """Return E - sum(u) for each configuration of these positions (M, n, 3)."""
+        each = repulsion_in(positions).values / 2 - self.potential(positions.reshape(-1, 3))
+        return each.reshape(positions.shape[:2]).sum(axis=1)
+
+    def relaxed(self, positions: Array, rng: np.random.Generator) -> Array:
+        """Return positions (M, n, 3) after they have run downhill in the fixed potential."""
+        layout = self.layout
+        functions = packed(self.potential.basis, layout.walls(len(self.positions)))
+        swarm = Swarm(functions, positions, layout.rule.dimension, rng)
+        for _ in range(RELAXING_STEPS):
+            swarm.step(self.potential.coefficients, RELAXING)
+        return swarm.positions
+
+
+def _temperature(progress: float) -> float:
+    """Return the temperature of a cooling of which this share is done."""
+    return HOT * (COLD / HOT) ** (progress / QUENCH) if progress < QUENCH else 0.0
+
+
+def solve_level(
+    layout: Layout, size: Size, coarser: Level | None, rng: np.random.Generator
+) -> Level:
+    """Return the level of this size. It starts from copies of a `coarser` one's configurations."""
+    basis = layout.basis(size.spheres, size.knots, size.configurations)
+    functions = packed(basis, layout.walls(size.configurations))
+    wanted = layout.electrons * mean_of_functions(functions, layout.rule)
+    if coarser:
+        start = np.resize(coarser.positions, (size.configurations, layout.electrons, 3))
+    else:
+        start = first_positions(layout, size.configurations, rng)
+    swarm = Swarm(functions, start, layout.rule.dimension, rng)
+    swarm.restrain_tail()
+    steering = Steering(metric_of(basis, swarm, coarser.potential if coarser else None))
+
+    settled = []
+    for step in range(size.steps):
+        progress = step / size.steps
+        pace = Pace(size.momentum, RATE, _temperature(progress))
+        steering.answer(wanted - swarm.step(steering.coefficients, pace))
+        if progress > SETTLED:
+            settled.append(steering.steady)
+    coefficients = np.mean(settled, axis=0)
+    return Level(
+        layout=layout,
+        potential=BasisField(basis, coefficients),
+        integral=float(coefficients @ wanted),
+        positions=swarm.positions,
+        mobilities=swarm.mobilities,
+    )

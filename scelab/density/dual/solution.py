@@ -1,0 +1,120 @@
+"""What the smooth dual has found, in bohr and hartree, as a run stores it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from scelab.density.dual.basis import BasisField, SmoothBasis
+from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
+from scelab.runtime.threads import row_blocks
+
+HARTREE, SCE, OTHERS = range(3)
+"""These are the rows of the coefficients."""
+FADED = 1.5
+"""The basis has given way to the far field at this many times the radius of the last knot."""
+NEAREST_POWER = 16
+"""A point belongs to the centres in proportion to this power of their nearness."""
+
+
+class Estimate(NamedTuple):
+    """A number that is not proved, and how far the truth may be from it."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPotentials:
+    """The Kantorovich potential u and its kin, as sums over one basis of K functions.
+
+    Each method takes points (P, 3) in bohr, and returns values (P) in hartree. No configuration has
+    trained the basis beyond the last knots. So there a hole's potential fades into -1 / r.
+    """
+
+    basis: SmoothBasis
+    coefficients: Array
+    """These rows (3, K) give the Hartree potential, u, and the potential of the other electrons."""
+    constants: Array
+    """These (A) are added to the last two, about each centre."""
+
+    def _hole(self, row: int, points: Array) -> Array:
+        """Return the potential of this row of the coefficients, less the Hartree potential."""
+        basis = self.basis
+        values = BasisField(basis, self.coefficients[row] - self.coefficients[HARTREE])(points)
+        for rows in row_blocks(len(points), len(basis.centres)):
+            squared = cdist(points[rows], basis.centres[:, :3], "sqeuclidean")
+            inverses = 1 / np.sqrt(squared + basis.centres[:, 3] ** 2)
+            nearness = inverses / basis.knots[basis.starts[:-1]]
+            greatest = nearness.max(axis=1)
+            shares = (nearness / greatest[:, None]) ** NEAREST_POWER
+            shares /= shares.sum(axis=1, keepdims=True)
+            near = values[rows] + shares @ self.constants
+            far = -(shares * inverses).sum(axis=1)
+            beyond = np.clip((1 / greatest - 1) / (FADED - 1), 0, 1)
+            fading = beyond**2 * (3 - 2 * beyond)
+            values[rows] = (1 - fading) * near + fading * far
+        return values
+
+    def xc_potential(self, points: Array) -> Array:
+        """Return v_xc, which is u less the Hartree potential."""
+        return self._hole(SCE, points)
+
+    def energy_density(self, points: Array) -> Array:
+        """Return w, which is half of the others' potential less the Hartree potential."""
+        return self._hole(OTHERS, points) / 2
+
+    def sce_potential(self, points: Array) -> Array:
+        """Return u, which falls as (N - 1) / r."""
+        hartree = BasisField(self.basis, self.coefficients[HARTREE])
+        return hartree(points) + self.xc_potential(points)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothLocal(SmoothPotentials):
+    """The smooth potentials, with their errors."""
+
+    errors: Array
+    """These (2) are the errors of v_xc and of w, as root mean squares over the density."""
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothDual:
+    """All the estimates of the smooth dual for one density."""
+
+    repulsion: Estimate
+    """This is V_ee^SCE, before it is set against the proved bracket."""
+    searched: float
+    """This is the integral of rho u, plus the least E - sum(u) that was found."""
+    zero_point: Estimate
+    """This is W'_inf."""
+    local: SmoothLocal
+    configurations: Array
+    """At these positions (M, N, d), which have equal weights, the potential is tight."""
+
+    def arrays(self) -> dict[str, Array]:
+        """Return all of it as arrays by name, for a run to store."""
+        local = self.local
+        return prefixed("basis_", arrays_of(local.basis)) | {
+            "coefficients": local.coefficients,
+            "constants": local.constants,
+            "errors": local.errors,
+            "repulsion": np.array(self.repulsion),
+            "searched": np.array(self.searched),
+            "zero_point": np.array(self.zero_point),
+            "configurations": self.configurations,
+        }
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array]) -> "SmoothDual":
+        """Return the estimates whose `arrays` a run has stored."""
+        basis = SmoothBasis(**under_prefix("basis_", arrays))
+        return cls(
+            repulsion=Estimate(*arrays["repulsion"].tolist()),
+            searched=float(arrays["searched"]),
+            zero_point=Estimate(*arrays["zero_point"].tolist()),
+            local=SmoothLocal(basis, arrays["coefficients"], arrays["constants"], arrays["errors"]),
+            configurations=arrays["configurations"],
+        )

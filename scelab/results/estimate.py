@@ -1,0 +1,60 @@
+"""The estimate of a density's V_ee^SCE, from its proved bracket and from the smooth dual."""
+
+import math
+
+from scelab.density.bracket import DensityBracket
+from scelab.density.dual.ladder import has_smooth_dual
+from scelab.density.dual.solution import Estimate
+
+POINT_ERROR = 0.1
+"""For bare points the error is at least this share of the bracket.
+
+Cells of a few points do not converge regularly enough to be extrapolated.
+"""
+LARGEST_ERROR_SHARE = 0.4999
+"""The error is at most this share of the bracket, so that the estimate's range lies within it."""
+
+
+def _spanning(low: float, high: float) -> Estimate:
+    """Return the estimate that says only that the truth lies between these two."""
+    return Estimate((low + high) / 2, LARGEST_ERROR_SHARE * (high - low))
+
+
+def within_bounds(estimate: Estimate, lower: float | None, upper: float | None) -> Estimate:
+    """Return an estimate with its range cut to the proved bounds, of which either may be missing.
+
+    If the bounds refute it, they alone are believed.
+    """
+    low = max(estimate.value - estimate.error, -math.inf if lower is None else lower)
+    high = min(estimate.value + estimate.error, math.inf if upper is None else upper)
+    if low <= high:
+        return _spanning(low, high)
+    return _spanning(lower or 0.0, estimate.value if upper is None else upper)
+
+
+def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:
+    """Return the smooth dual's estimate, with the quadrature's margin in its error."""
+    if not (bracket.ladder and bracket.ladder.best):
+        return None
+    value, error = bracket.ladder.best.repulsion
+    return Estimate(value, error + bracket.quadrature_margin(abs(value)))
+
+
+def estimate_of_bounds(bracket: DensityBracket) -> Estimate | None:
+    """Return what the bounds alone say, or None while there is no plan.
+
+    Where the smooth dual is still to come, that is the whole bracket. Elsewhere the plan's
+    convergence tells how far below the upper bound V_ee^SCE lies, which is also the error.
+    """
+    upper = bracket.upper
+    if upper is None:
+        return None
+    error = upper.excess
+    if bracket.lower:
+        width = upper.value - bracket.lower.value
+        if bracket.on_convex_line or has_smooth_dual(bracket.density, bracket.cost):
+            error = width
+        elif not bracket.density.continuous:
+            error = max(error, POINT_ERROR * width)
+        error = min(error, LARGEST_ERROR_SHARE * width)
+    return Estimate(upper.value - error, error)

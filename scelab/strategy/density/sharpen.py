@@ -1,0 +1,91 @@
+"""Climb the smooth dual's ladder, which sharpens the estimate within a density's bracket."""
+
+import contextlib
+import math
+
+from scelab.density.bracket import DensityBracket
+from scelab.density.dual.ladder import Ladder, has_smooth_dual
+from scelab.model.progress import Reporter, Stop
+from scelab.model.settings import Settings
+from scelab.results.continuum import bounds_of
+from scelab.runtime.clock import Clock, OutOfTime, deadline
+
+TITLE = "smooth dual"
+"""This is the method's name in the progress line."""
+UNPROVED_EFFORT = 0.3
+"""A run that proves nothing is meant to be quick, and has this share of the default effort."""
+HOPEFUL = 0.6
+"""A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
+WORTH_REFINING = 0.2
+"""The dual is refined only while it has at least this share of the error."""
+
+
+def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> bool:
+    """Solve the ladder's next level, and say whether that succeeded."""
+    with report.turn_of(TITLE), report.during(TITLE):
+        bracket.ladder = bracket.ladder or Ladder(bracket.density, bracket.electrons, settings.seed)
+        bracket.ladder.climb()
+        report(TITLE)
+        return True
+    return False
+
+
+def error_is_met(bracket: DensityBracket, settings: Settings) -> bool:
+    """Say whether the estimate of W_inf has an error as small as the settings ask."""
+    error = bounds_of(bracket).w_inf_error
+    return error is not None and settings.w_inf_error is not None and error <= settings.w_inf_error
+
+
+def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
+    """Climb up to the default effort, or as far as the `clock` allows.
+
+    A run that proves nothing ignores the clock until it has an estimate, since it has nothing else.
+    """
+    if not has_smooth_dual(bracket.density, bracket.cost):
+        return
+    effort = 1.0 if settings.prove else UNPROVED_EFFORT
+    try:
+        while (ladder := bracket.ladder) is None or ladder.wants_next(effort):
+            may_stop = settings.prove or (ladder and ladder.best)
+            seconds = clock.remaining if may_stop else math.inf
+            if seconds <= (HOPEFUL * ladder.next_seconds if ladder else 0):
+                raise OutOfTime
+            with deadline(seconds):
+                if not _climb(bracket, settings, report):
+                    return
+    except OutOfTime:
+        clock.cut_short()
+
+
+def _obstacle(bracket: DensityBracket, seconds: float) -> Stop | None:
+    """Return what stands against another level, when so many `seconds` are left."""
+    ladder = bracket.ladder
+    if not (ladder and ladder.best) or HOPEFUL * ladder.next_seconds > seconds:
+        return Stop.ERROR_NO_TIME
+    if ladder.best.repulsion.error < WORTH_REFINING * (bounds_of(bracket).w_inf_error or 0):
+        return Stop.ERROR_OF_INTEGRALS
+    return None if ladder.next_fits_memory else Stop.ERROR_NO_MEMORY
+
+
+def sharpen_further(
+    bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter
+) -> Stop:
+    """Climb beyond the default effort until the error is met, and return why it stopped.
+
+    Running out of time counts as a failure only if an error was asked for.
+    """
+    stop = None
+    with contextlib.suppress(OutOfTime), deadline(clock.remaining):
+        while not error_is_met(bracket, settings):
+            if stop := _obstacle(bracket, clock.remaining):
+                break
+            if not _climb(bracket, settings, report):
+                return Stop.NO_GAIN
+    if error_is_met(bracket, settings):
+        return Stop.ERROR_MET
+    stop = stop or Stop.ERROR_NO_TIME
+    if stop is Stop.ERROR_NO_TIME:
+        clock.note_decision()
+        if settings.w_inf_error is not None:
+            clock.cut_short()
+    return stop
