@@ -56,7 +56,7 @@ def _shape(kind: str, dimension: int, rng: np.random.Generator) -> Shape:
     }[kind]
 
 
-def _panels(breaks: tuple[float, ...]) -> np.ndarray:
+def panels(breaks: tuple[float, ...]) -> np.ndarray:
     """Edges from zero upwards, graded towards zero and each break.
 
     Mass is even within a panel, which costs 1e-7.
@@ -71,7 +71,7 @@ def _panels(breaks: tuple[float, ...]) -> np.ndarray:
     )
 
 
-def _masses(profile: Profile, edges: np.ndarray, dimension: int) -> np.ndarray:
+def masses_of(profile: Profile, edges: np.ndarray, dimension: int) -> np.ndarray:
     places, weights = np.polynomial.legendre.leggauss(6)
     radii = (edges[1:] + edges[:-1])[:, None] / 2 + np.diff(edges)[:, None] / 2 * places
     return (
@@ -157,7 +157,7 @@ def case(seed: int) -> Case:
     for kind in kinds:
         shape = _shape(kind, dimension, rng)
         size = float(f"{length * 10 ** rng.uniform(-1, 1):.5g}")
-        unit = _masses(shape.profile, _panels(shape.breaks), dimension).sum() * size**dimension
+        unit = masses_of(shape.profile, panels(shape.breaks), dimension).sum() * size**dimension
         height = float(f"{rng.uniform(0.2, 1) / unit:.5g}")
         if dimension == 1:  # Fragments, near and far.
             centre = [float(f"{centre[0] + length * rng.normal() * 10 ** rng.uniform(0, 2.5):.5g}")]
@@ -168,12 +168,12 @@ def case(seed: int) -> Case:
             else f"sqrt({'+'.join(f'{offset}**2' for offset in offsets)})"
         )
         terms.append(f"{height}*{shape.formula.format(s=f'({distance}/{size})')}")
-        edges = size * _panels(shape.breaks)
+        edges = size * panels(shape.breaks)
         parts.append(
             (
                 centre[0],
                 edges,
-                height * size**dimension * _masses(shape.profile, edges / size, dimension),
+                height * size**dimension * masses_of(shape.profile, edges / size, dimension),
             )
         )
     formula = "+".join(terms)

@@ -40,7 +40,7 @@ def local_errors(continuum: Any, density: Any) -> list[float]:
 def sum_rules(continuum: Any) -> list[float]:
     """The virial of v_xc, and the integral of rho w. Each should be W_inf."""
     rule = continuum.density.rule
-    electrons = continuum.plan.examples.shape[1]
+    electrons = continuum.electrons
     step = 1e-4
     points = rule.gauss_points()[0].reshape(-1, 3)
     weights = electrons * np.tile(rule.shares, 8) / 8

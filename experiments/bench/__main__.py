@@ -8,7 +8,9 @@ import click
 from experiments.bench import (
     defaults,
     densities,
+    estimates,
     hard_cases,
+    honesty,
     integrals,
     local,
     molecules,
@@ -29,6 +31,8 @@ PARTS = {
     "sites": scaling.against_sites,
     "electrons": scaling.against_electrons,
     "tightening": tightening.beyond_the_relaxation,
+    "estimates": estimates.estimates,
+    "honesty": honesty.honest_errors,
     "w-inf": molecules.w_inf,
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,

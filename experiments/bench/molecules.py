@@ -1,20 +1,23 @@
 """W_inf for atoms and molecules of 10 to 500 electrons."""
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from matplotlib.figure import Figure
 from pyscf import gto, scf
 
 import scelab
 from experiments import geometries
 from experiments.bench.measure import (
+    KEPT,
     PLOTS,
     Measured,
     alone,
-    kept_folder,
     peak_gigabytes,
     saved_and_verified,
 )
@@ -25,32 +28,44 @@ from scelab.report.words import outwards
 MOLECULES: dict[str, tuple[Any, str, float | None]] = {
     **{element: (element, *geometries.ATOMS[element]) for element in ("Ne", "Mg", "Ar", "Kr")},
     "Water": (geometries.WATER, "cc-pvdz", None),
+    "N2": ("N 0 0 0; N 0 0 1.0977", "cc-pvdz", None),
     "Benzene": (geometries.BENZENE, "cc-pvdz", None),
     "Ten far waters": (geometries.far_waters(10), "cc-pvdz", None),
     "Caffeine": (geometries.CAFFEINE, "cc-pvdz", None),
     "Ice, 50 waters": (geometries.water_cluster(50), "6-31g", None),
 }
 SERIES = "Water", "Benzene", "Caffeine", "Ice, 50 waters"
+SCF_MEGABYTES = psutil.virtual_memory().available / 2e6
 
 
-def _molecule(name: str) -> Any:
+def molecule_of(name: str) -> Any:
+    """One of MOLECULES, or a name such as "Ice, 5 waters"."""
+    if name not in MOLECULES:
+        return gto.M(atom=geometries.water_cluster(int(name.split()[1])), basis="6-31g", verbose=0)
     atoms, basis, _ = MOLECULES[name]
     return gto.M(atom=atoms, basis=basis, verbose=0)
 
 
-def _matrix_file(name: str) -> Path:
-    return kept_folder() / f"{name}.npy"
+def matrix_file(name: str) -> Path:
+    """The Hartree-Fock density matrix. A process of its own finds it, so that its memory is not
+    counted as scelab's.
+    """
+    path = KEPT / f"{name}.npy"
+    if not path.exists():
+        KEPT.mkdir(parents=True, exist_ok=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            np.save(path, process.submit(_hartree_fock, name).result())
+    return path
 
 
-def _hartree_fock(name: str) -> Measured:
-    """In a process of its own, so that its memory is not counted as scelab's."""
-    start = time.perf_counter()
-    np.save(_matrix_file(name), scf.RHF(_molecule(name)).run(conv_tol=1e-6).make_rdm1())
-    return Measured(time.perf_counter() - start)
+def _hartree_fock(name: str) -> np.ndarray:
+    molecule = molecule_of(name)
+    molecule.max_memory = SCF_MEGABYTES
+    return scf.RHF(molecule).run(conv_tol=1e-6).make_rdm1()
 
 
 def _bracket(name: str, settings: dict[str, float]) -> Measured:
-    given = (_molecule(name), np.load(_matrix_file(name)))
+    given = (molecule_of(name), np.load(matrix_file(name)))
     start = time.perf_counter()
     result = scelab.solve_density(given, settings=scelab.Settings(**settings))
     seconds = time.perf_counter() - start
@@ -61,7 +76,7 @@ def _bracket(name: str, settings: dict[str, float]) -> Measured:
 
 
 def _measured(name: str, **settings: float) -> Measured:
-    alone(_hartree_fock, name)
+    matrix_file(name)
     return alone(_bracket, name, settings)
 
 

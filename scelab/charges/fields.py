@@ -5,6 +5,7 @@ The kernels write a row (v, dv/dx, dv/dy, dv/dz) for each point.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -159,9 +160,14 @@ class HartreeField(SmoothField):
     rule: Rule
     electrons: int
 
+    @cached_property
+    def _nodes(self) -> Array:
+        """This is the tree of the bricks."""
+        return tree_of(self.rule)
+
     def with_gradient(self, points: Array) -> FieldValues:
         """Return the Hartree potential and its gradient at points (K, 3) in bohr."""
-        nodes = tree_of(self.rule)
+        nodes = self._nodes
         lightest = LIGHTEST / self.electrons
         out = np.empty((len(points), 4))
         blocks = row_blocks(len(points), 256)

@@ -216,7 +216,7 @@ def quadrature_of(run: Stored) -> Quadrature:
         return Quadrature(rule, 0.0, 0.0, 1.0)
     if source:
         rule, error, covariances, skews, rho_4_3 = _rebuilt(run, source)
-    axes = run.array("product_axes", -1)
+    axes = run.array("product_axes" if "product_axes" in run.arrays else "cell_axes", -1)
     means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
     tree = KDTree(means)
     ranks = 32 * np.arange(1, electrons) - 8

@@ -72,7 +72,7 @@ class Continuum:
     stored_semilocal: Semilocal | None = field(default=None, repr=False, compare=False)
     """This is `semilocal`, if it is known already."""
     stored_local: LocalQuantities | None = field(default=None, repr=False, compare=False)
-    """This is `local`, in a run of release 0.3 or earlier."""
+    """This is `local`, in an older run that has no smooth dual."""
     electrons: int = field(default=0, repr=False, compare=False)
     """This is the number N of electrons."""
     stored_correlation: dict[str, Any] | None = field(default=None, repr=False, compare=False)

@@ -15,6 +15,8 @@ from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.density import Density, PointMasses, WeakLimit
 from scelab.model.rules import Rule
+from scelab.quadrature.cells import cut
+from scelab.quadrature.margins import CELLS_PER_ELECTRON
 from scelab.results import KohnSham
 from scelab.results.continuum import Continuum, is_physical
 from scelab.results.kinds import KohnShamResult
@@ -89,6 +91,10 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
         arrays |= prefixed("space_", continuum.certificate.arrays())
     if continuum.plan:
         arrays |= prefixed(f"{continuum.plan.proof}_", continuum.plan.arrays())
+    if continuum.stored_dual and not continuum.plan:
+        # `verify` measures the quadrature's margin on cells, which a plan would have given it.
+        halvings = CELLS_PER_ELECTRON.bit_length() - 1
+        arrays["cell_axes"] = cut(density.rule, continuum.electrons, halvings).axes
     if density.atoms is not None:
         arrays["atoms"] = density.atoms
     return arrays

@@ -1,8 +1,8 @@
-"""Vectors of 16 numbers in single precision, for kernels that are written one vector at a time.
+"""Vectors of numbers in single precision, for kernels that are written one vector at a time.
 
 A kernel gets a vector from `load` or `filled`, and combines it with vectors and numbers by the
 operators +, -, * and /. Left to itself the compiler vectorises only the innermost loop, and on many
-processors at half this width.
+processors at half the width of their registers.
 """
 
 import operator
@@ -10,15 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from scelab.runtime.compiled import FAST, broadcast
 
-LANES = 16
-"""A vector has this many numbers."""
+LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+"""A vector has this many numbers, which fill one of the processor's registers."""
 Vector = Any
 """A kernel's helpers are annotated with this where they take or return a vector."""
 _CODE_TYPE = ir.VectorType(ir.FloatType(), LANES)

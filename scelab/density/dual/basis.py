@@ -44,9 +44,7 @@ class SmoothBasis:
         return charges
 
     def in_other_units(self, origin: Array, length: float) -> "SmoothBasis":
-        """Return the same functions in the coordinates `origin` + `length` x, divided
-        by `length`.
-        """
+        """Return the functions in the coordinates `origin` + `length` x, divided by `length`."""
         shift = np.append(origin, 0)
         return SmoothBasis(
             shift + length * self.spheres,

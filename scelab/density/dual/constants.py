@@ -8,37 +8,66 @@ import numpy as np
 
 from scelab.density.dual.level import Level
 from scelab.model.arrays import Array
-from scelab.runtime.lanes import LANES
 
+TRIALS = 16
+"""An electron is taken from each island in this many configurations. They fill whole vectors."""
 BEST_SHARE = 0.75
 """The constant is this quantile over the trials, since some end in a minimum that is not least."""
+FARTHEST_PAIRS = 0.015
+"""The constant of two electrons is extrapolated from this share of the configurations."""
 
 
 def _trials(level: Level, on_island: Array) -> tuple[Array, Array]:
-    """Return the 16 configurations whose electrons leave an island most easily, and those slots.
+    """Return the configurations whose electrons leave an island most easily, and those slots.
 
     `on_island` (M, N) says which electrons are on it.
     """
     looseness = np.where(on_island, level.mobilities, 0)
     counts = on_island.sum(axis=1)
-    chosen = np.lexsort((looseness.max(axis=1), counts))[-LANES:]
+    best_first = np.lexsort((looseness.max(axis=1), counts))[::-1]
+    chosen = np.resize(best_first[: max(np.count_nonzero(counts), 1)], TRIALS)
     return chosen, looseness[chosen].argmax(axis=1)
 
 
+def _constant_of_pair(level: Level, rng: np.random.Generator) -> float:
+    """Return the constant for two electrons on one island.
+
+    As one leaves, the other moves to the peak of u, and gains u - 1 / r. That peak is a cusp, which
+    the basis rounds off. So the gain is extrapolated to zero in the repulsion's work along the way.
+    """
+    count = max(round(FARTHEST_PAIRS * len(level.positions)), TRIALS)
+    distances = np.linalg.norm(level.positions[:, 0] - level.positions[:, 1], axis=1)
+    farthest = np.argsort(distances)[-count:]
+    pairs = level.positions[farthest]
+    inner_first = np.argsort(-level.potential(pairs.reshape(-1, 3)).reshape(-1, 2), axis=1)
+    inner, outer = np.take_along_axis(pairs, inner_first[..., None], axis=1).swapaxes(0, 1)
+    peak = np.median(level.relaxed(inner[-TRIALS:, None], rng), axis=(0, 1))
+
+    repulsions = 1 / distances[farthest]
+    works = 1 / np.linalg.norm(outer - peak, axis=1) - repulsions
+    # Where u is tight the gain can be read at either electron, and each has its own noise.
+    at_outer = level.potential(outer) - repulsions
+    at_inner = -level.potential(inner) - level.slacks(level.positions).mean()
+    gains = (at_outer + at_inner) / 2
+    (at_no_work, _), *_ = np.linalg.lstsq(np.column_stack([np.ones(count), works]), gains)
+    return float(-at_no_work)
+
+
 def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) -> Array:
-    """Return the constant (A) that must be added to a level's potential about each centre.
+    """Return the constants (I) that must be added to a level's potential on the islands.
 
     `relaxed_slacks` (M) are those of its configurations, once they have relaxed in that potential.
     """
     layout = level.layout
+    if layout.electrons == 2 and len(layout.island_electrons) == 1:
+        return np.array([_constant_of_pair(level, rng)])
     islands = layout.islands_of(level.positions)
     whole_slacks = []
     ions = []
     for island in range(len(layout.island_electrons)):
         chosen, leaving = _trials(level, islands == island)
         stays = np.arange(layout.electrons) != leaving[:, None]
-        ions.append(level.positions[chosen][stays].reshape(LANES, -1, 3))
+        ions.append(level.positions[chosen][stays].reshape(TRIALS, -1, 3))
         whole_slacks.append(relaxed_slacks[chosen])
-    ion_slacks = level.slacks(level.relaxed(np.concatenate(ions), rng)).reshape(-1, LANES)
-    heights = np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1)
-    return heights[layout.islands]
+    ion_slacks = level.slacks(level.relaxed(np.concatenate(ions), rng)).reshape(-1, TRIALS)
+    return np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1)

@@ -53,11 +53,10 @@ class LevelFindings(NamedTuple):
 def _spread(level: Level, slacks: Array) -> float:
     """Return how far the slacks (M) lie above the lowest, for all electrons together.
 
-    The islands' constants are not known here, so what they can explain is taken away first.
+    What an error in the islands' constants can explain is taken away first.
     """
     layout = level.layout
-    islands = layout.islands_of(level.positions)
-    counts = (islands[..., None] == np.arange(len(layout.island_electrons))).sum(axis=1)
+    counts = layout.island_counts(level.positions)
     unexplained = slacks - counts @ np.linalg.lstsq(counts, slacks)[0]
     low, median = np.quantile(unexplained, [LOW_SHARE, 0.5])
     groups = max(layout.electrons / CORRELATED_ELECTRONS, 1)
@@ -70,18 +69,22 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     layout = level.layout
     unit = layout.unit
     slacks = level.slacks(level.positions)
-    relaxed_slacks = level.slacks(level.relaxed(level.positions, rng))
+    relaxed = level.relaxed(level.positions, rng)
+    relaxed_slacks = level.slacks(relaxed)
     constants = constants_of(level, relaxed_slacks, rng)
-    hartree, others = hole_coefficients(level, constants)
+    hartree, others = hole_coefficients(level, constants, rng)
+    integral = layout.island_electrons @ (level.island_means + constants)
+    values = integral + slacks - layout.island_counts(level.positions) @ constants
+    relaxed_values = integral + relaxed_slacks - layout.island_counts(relaxed) @ constants
     potentials = SmoothPotentials(
         basis=level.potential.basis.in_other_units(layout.origin, unit),
         coefficients=np.array([hartree, level.potential.coefficients, others]),
-        constants=constants / unit,
+        constants=constants[layout.islands] / unit,
     )
     return LevelFindings(
-        mixture=float(level.integral + slacks.mean()) / unit,
+        mixture=float(values.mean()) / unit,
         spread=_spread(level, slacks) / unit,
-        searched=float(level.integral + min(slacks.min(), relaxed_slacks.min())) / unit,
+        searched=float(min(values.min(), relaxed_values.min())) / unit,
         zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
         potentials=potentials,
         positions=layout.origin + unit * level.positions,

@@ -8,16 +8,19 @@ import numpy as np
 from scipy.linalg import blas, cho_factor, cho_solve
 from scipy.spatial import KDTree
 
-from scelab.charges.fields import HartreeField
 from scelab.density.dual.level import Level
-from scelab.density.dual.steering import ROWS_AT_ONCE, repulsion_in
+from scelab.density.dual.steering import ROWS_AT_ONCE, phantoms_of, repulsion_in
 from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import blas_threads
 
-MOST_ROWS = 32
+MOST_ROWS = 12
 """The fit uses at most this many electrons for each function."""
+FEWEST_ROWS = 40_000
+"""A small basis may still use this many."""
+PHANTOM_WEIGHT = 0.3
+"""The misfit at a function's own point is multiplied by this."""
 HARTREE_RIDGE = 1e-11
 """The squares of the Hartree potential's coefficients are added to the misfit with this weight."""
 OTHERS_RIDGE = 1e-8
@@ -32,29 +35,37 @@ def _solved(matrix: Array, projections: Array, ridge: float) -> Array:
     return cho_solve(cho_factor(ridged, overwrite_a=True, check_finite=False), projections)
 
 
-def hole_coefficients(level: Level, constants: Array) -> tuple[Array, Array]:
+def hole_coefficients(
+    level: Level, constants: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Return the coefficients (K) of the Hartree potential, and those of the others' potential.
 
-    Like u, the second still needs the `constants` (A) about the centres.
+    Like u, the second still needs the islands' `constants` (I).
     """
     layout = level.layout
     basis = level.potential.basis
-    positions = level.positions[: 1 + MOST_ROWS * len(basis) // layout.electrons]
-    points = positions.reshape(-1, 3)
-    hartree = HartreeField(layout.rule, layout.electrons).at_scattered(points)
+    most_rows = max(MOST_ROWS * len(basis), FEWEST_ROWS)
+    positions = level.positions[: 1 + most_rows // layout.electrons]
+    electrons = positions.reshape(-1, 3)
     # The others' potential is fitted as its difference from u, which is smoother.
-    potential = level.potential(points) + constants[KDTree(layout.places).query(points)[1]]
+    potential = level.potential(electrons) + constants[layout.islands_of(electrons)]
     differences = repulsion_in(positions).values - potential
-    targets = np.column_stack([hartree, differences])
+    # Each function gets a point of its own, lest it run wild between the electrons.
+    phantoms = phantoms_of(basis, layout.rule.dimension, rng)
+    _, nearest = KDTree(electrons).query(phantoms)
+    points = np.vstack([electrons, phantoms])
+    hartree = layout.hartree.at_scattered(points)
+    targets = np.column_stack([hartree, np.append(differences, differences[nearest])])
+    weights = np.append(np.ones(len(electrons)), np.full(len(phantoms), PHANTOM_WEIGHT))[:, None]
 
     matrix = np.zeros((len(basis), len(basis)), order="F")
     projections = np.zeros((len(basis), 2))
     with blas_threads(threads()):
         for start in range(0, len(points), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
-            design = basis.values(points[rows])
+            design = basis.values(points[rows]) * weights[rows]
             matrix = blas.dsyrk(1.0, design.T, 1.0, matrix, overwrite_c=True)
-            projections += blas.dgemm(1.0, design.T, targets[rows])
+            projections += blas.dgemm(1.0, design.T, targets[rows] * weights[rows])
             checkpoint()
         of_difference = _solved(matrix, projections[:, 1], OTHERS_RIDGE)
         right_sides = np.column_stack([projections[:, 0], basis.charges])

@@ -1,8 +1,8 @@
 """The kernels of the smooth dual, which move many configurations at once in one potential.
 
-Each lane of a vector is another configuration. So an array of places has the shape (blocks, N, 3,
-16), where a block is 16 configurations, and every loop fills its vectors however few electrons
-there are.
+Each lane of a vector is another configuration, and a block is as many as there are lanes. So an
+array of places has the shape (blocks, N, 3, LANES), and every loop fills its vectors however few
+electrons there are.
 """
 
 from typing import NamedTuple
@@ -37,8 +37,6 @@ WALL_SHARE = np.float32(0.4)
 """An electron's room is the distance to its neighbours, or at most this share of its
 wall's radius.
 """
-SMEARED_SHARE = np.float32(1.0)
-"""This share of the spheres' Laplacian counts towards an electron's stiffness."""
 
 
 class Functions(NamedTuple):
@@ -99,7 +97,7 @@ def _add(row: Array, index: int, vector: Vector) -> None:
 
 @helper
 def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, sums: Array) -> None:
-    """Add to `sums` (K, 16) each function's value at the point at `index`, times its `weight`."""
+    """Add to `sums` (K, LANES) each function's value at the point at `index`, by its `weight`."""
     spheres, centres, knots, inverse_widths, starts, _ = functions
     x, y, z = _point(row, index)
     for k in range(len(spheres)):
@@ -125,7 +123,7 @@ def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, s
 
 @helper
 def _flush(sums: Array, moments: Array) -> None:
-    """Add the lanes of each of the `sums` (K, 16) to its entry of `moments`, and clear them."""
+    """Add the lanes of each of the `sums` (K, LANES) to its entry of `moments`, and clear them."""
     for k in range(len(moments)):
         total = 0.0
         for lane in range(LANES):
@@ -144,8 +142,8 @@ def add_moments(
 ) -> None:
     """Add to `moments` (K) each function's weighted sum over some points.
 
-    A row of `places` is 16 points, and a row of `weights` is their weights. `sums` (K, 16) is
-    scratch space, which starts and ends as zeros.
+    A row of `places` is one vector of points, and a row of `weights` is their weights. `sums`
+    (K, LANES) is scratch space, which starts and ends as zeros.
     """
     for row in range(len(places)):
         _add_moments(functions, places, row * POINT, load(weights, row * LANES), sums)
@@ -202,7 +200,7 @@ def _attraction(
         along_y -= strength * dy
         along_z -= strength * dz
         smeared += strength * (square * spheres[k, 3])
-    stiffness = SMEARED_SHARE * greatest(smeared, 0)
+    stiffness = greatest(smeared, 0)
     slopes = coefficients[len(spheres) :]
     for centre in range(len(centres)):
         dx = x - centres[centre, 0]
@@ -244,9 +242,7 @@ def _cube_root_of_inverse(value: Vector) -> Vector:
 def _own_ball(
     functions: Functions, x: Vector, y: Vector, z: Vector
 ) -> tuple[Vector, Vector, Vector, Vector]:
-    """Return the centre's x, y and z, and the radius, of the wall that a point is
-    deepest within.
-    """
+    """Return the centre's x, y and z, and the radius, of the wall that a point is deepest in."""
     centres = functions.centres
     middle_x = middle_y = middle_z = radius = deepest = filled(0)
     for centre in range(len(centres)):
@@ -288,7 +284,7 @@ def advance(
     """Move every electron by one step down E - sum(u), and add up the functions where it lands.
 
     The potential u has these `coefficients`. Each function's sum over all electrons is added to
-    `moments` (K). `sums` (K, 16) is scratch space, which starts and ends as zeros.
+    `moments` (K). `sums` (K, LANES) is scratch space, which starts and ends as zeros.
     """
     electrons = walkers.places.shape[1] // POINT
     forces = np.empty(electrons * POINT, np.float32)
@@ -302,7 +298,8 @@ def advance(
             x, y, z = _point(places, at)
             along_x, along_y, along_z, stiffness = _attraction(functions, coefficients, x, y, z)
             middle_x, middle_y, middle_z, wall = _own_ball(functions, x, y, z)
-            crowding = load(nearness, i * LANES) + CONTACT
+            # An electron that is alone on its island moves as if it had a neighbour at the wall.
+            crowding = greatest(load(nearness, i * LANES), 1 / (wall * wall * wall))
             stiffness = greatest(stiffness, motion.least_stiffness - crowding)
             mobility = 1 / (crowding + stiffness)
             store(walkers.mobilities[block], i * LANES, mobility)

@@ -18,14 +18,19 @@ FIRST_SPHERES = 4
 """The first level has this many spheres for each electron."""
 FIRST_SPHERES_IN_ALL = 16, 1000
 """It has no fewer and no more spheres than these."""
-KNOTS = 5.0
-"""A centre has this many knots, times the root of its electrons and of the spheres for each."""
-ELECTRONS_PER_FUNCTION = 9
+KNOTS = 6.5
+"""A centre has this many knots, times the square root of its number of electrons and the cube root
+of the number of spheres for each electron."""
+ELECTRONS_PER_FUNCTION = 5
 """The swarm has about this many electrons for each function of the basis."""
+FEW_ELECTRONS = 12
+"""Fewer electrons get a larger swarm, by the square of their ratio to this.
+
+Their configurations are cheap, and their potentials are limited by the rarest ones, in the tail."""
 FEWEST_CONFIGURATIONS = 32
-"""The swarm has at least this many configurations."""
+"""The number of configurations is a multiple of this."""
 FIRST_STEPS = 400
-"""The first level cools in this many steps, and every second level in twice as many."""
+"""The first level cools in this many steps, and every third level in twice as many."""
 DEFAULT_WORK = 7e9
 """For ten electrons, the default run's last level has at most this many terms: about 3 s."""
 WORK_POWER = 1.1
@@ -72,10 +77,14 @@ class Ladder:
         electrons = self.layout.electrons
         done = len(self.findings)
         spheres = int(np.clip(FIRST_SPHERES * electrons, *FIRST_SPHERES_IN_ALL)) * 2**done
-        knots = KNOTS * math.sqrt(spheres / electrons)
+        knots = KNOTS * math.cbrt(spheres / electrons)
         wanted = ELECTRONS_PER_FUNCTION * self._functions(spheres, knots) / electrons
-        configurations = max(2 ** math.floor(math.log2(wanted)), FEWEST_CONFIGURATIONS)
-        return Size(spheres, knots, configurations, round(FIRST_STEPS * 2 ** (done / 2)))
+        wanted *= max(FEW_ELECTRONS / electrons, 1) ** 2
+        multiple = max(round(wanted / FEWEST_CONFIGURATIONS), 1)
+        if not done:  # The first configurations come from cells that are halved again and again.
+            multiple = 2 ** round(math.log2(multiple))
+        configurations = multiple * FEWEST_CONFIGURATIONS
+        return Size(spheres, knots, configurations, round(FIRST_STEPS * 2 ** (done / 3)))
 
     @property
     def next_work(self) -> float:

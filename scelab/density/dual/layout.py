@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from scelab.charges.fields import HartreeField
 from scelab.density.dual.basis import SmoothBasis
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density
@@ -237,6 +238,11 @@ class Layout:
         """This is the number N of electrons."""
         return self.lengths.electrons
 
+    @cached_property
+    def hartree(self) -> HartreeField:
+        """This is the density's Hartree potential, in the layout's units."""
+        return HartreeField(self.rule, self.electrons)
+
     def walls(self, configurations: int) -> Array:
         """Return the radii (A) of balls about the centres that hold so many configurations."""
         beyond = BEYOND_WALL / configurations
@@ -256,12 +262,27 @@ class Layout:
 
     @cached_property
     def island_electrons(self) -> Array:
-        """These are the numbers of electrons on the islands, which need not be whole."""
-        return np.bincount(self.islands, [centre.electrons for centre in self.centres])
+        """These (I) are the numbers of electrons on the islands, which need not be whole."""
+        return self.electrons * np.bincount(self._island_of_brick, self.rule.shares)
 
     def islands_of(self, points: Array) -> Array:
         """Return the island of each of the points, whose last axis is x, y and z."""
         return self.islands[KDTree(self.places).query(points)[1]]
+
+    @cached_property
+    def _island_of_brick(self) -> Array:
+        """These (B) are the islands of the bricks."""
+        return self.islands_of(in_space(self.rule.centres))
+
+    def rule_on(self, islands: Array) -> Rule:
+        """Return the bricks that lie on these islands."""
+        own = np.isin(self._island_of_brick, islands)
+        return Rule(self.rule.centres[own], self.rule.halves[own], self.rule.masses[own])
+
+    def island_counts(self, positions: Array) -> Array:
+        """Return how many electrons (M, I) each configuration (M, N, 3) has on each island."""
+        numbers = np.arange(len(self.island_electrons))
+        return (self.islands_of(positions)[..., None] == numbers).sum(axis=1)
 
     def basis(self, spheres: int, knots: float, configurations: int) -> SmoothBasis:
         """Return a basis of about so many `spheres`, for so many `configurations`.

@@ -45,7 +45,7 @@ class Size(NamedTuple):
     knots: float
     """A centre has this many knots, times the square root of its number of electrons."""
     configurations: int
-    """The swarm has this many configurations. It is a power of two, and at least 16."""
+    """The swarm has this many configurations: a multiple of 16, and at first a power of two."""
     steps: int
     """The swarm cools in this many steps."""
     momentum: float = MOMENTUM
@@ -58,8 +58,8 @@ class Level:
 
     layout: Layout
     potential: BasisField
-    integral: float
-    """This is the integral of the potential over the density."""
+    island_means: Array
+    """These (I) are the means of the potential over the density on each island."""
     positions: Array
     """These (M, N, 3) are the configurations, which have equal weights."""
     mobilities: Array
@@ -91,11 +91,16 @@ def solve_level(
     """Return the level of this size. It starts from copies of a `coarser` one's configurations."""
     basis = layout.basis(size.spheres, size.knots, size.configurations)
     functions = packed(basis, layout.walls(size.configurations))
-    wanted = layout.electrons * mean_of_functions(functions, layout.rule)
+
     if coarser:
         start = np.resize(coarser.positions, (size.configurations, layout.electrons, 3))
     else:
         start = first_positions(layout, size.configurations, rng)
+    # No force can bring an electron across a void, so each island keeps the charge that it has.
+    held = layout.island_counts(start).mean(axis=0)
+    rules = [layout.rule_on(np.array(island)) for island in range(len(held))]
+    means = np.array([mean_of_functions(functions, rule) for rule in rules])
+    wanted = held @ means
     swarm = Swarm(functions, start, layout.rule.dimension, rng)
     swarm.restrain_tail()
     steering = Steering(metric_of(basis, swarm, coarser.potential if coarser else None))
@@ -111,7 +116,7 @@ def solve_level(
     return Level(
         layout=layout,
         potential=BasisField(basis, coefficients),
-        integral=float(coefficients @ wanted),
+        island_means=means @ coefficients,
         positions=swarm.positions,
         mobilities=swarm.mobilities,
     )

@@ -9,7 +9,7 @@ from scelab.annealing.annealer import Annealer
 from scelab.density.dual.layout import Layout
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
-from scelab.model.rules import Rule, in_space
+from scelab.model.rules import Rule
 from scelab.quadrature.cells import cut
 from scelab.runtime.clock import Clock
 
@@ -34,14 +34,12 @@ def first_positions(layout: Layout, count: int, rng: np.random.Generator) -> Arr
 
     Each island with a whole number of electrons is annealed alone, and all others together.
     """
-    rule = layout.rule
+
     held = layout.island_electrons
     is_whole = np.abs(held - held.round()) < WHOLE
     groups = np.where(is_whole, np.arange(len(held)), -1)
-    group_of_brick = groups[layout.islands_of(in_space(rule.centres))]
     parts = []
     for group in np.unique(groups):
-        own = group_of_brick == group
-        own_rule = Rule(rule.centres[own], rule.halves[own], rule.masses[own])
-        parts.append(_annealed(own_rule, round(held[groups == group].sum()), count, rng))
+        islands = np.flatnonzero(groups == group)
+        parts.append(_annealed(layout.rule_on(islands), round(held[islands].sum()), count, rng))
     return np.concatenate(parts, axis=1)

@@ -99,7 +99,7 @@ def repulsion_in(positions: Array) -> FieldValues:
     return field_of_others(positions.reshape(-1, 3), numbers)
 
 
-def _phantoms(basis: SmoothBasis, dimension: int, rng: np.random.Generator) -> Array:
+def phantoms_of(basis: SmoothBasis, dimension: int, rng: np.random.Generator) -> Array:
     """Return a point (K, 3) for each function, near which its gradient is large."""
     directions = rng.standard_normal((len(basis), 3))
     directions[:, dimension:] = 0
@@ -123,7 +123,7 @@ def metric_of(basis: SmoothBasis, swarm: Swarm, guess: SmoothField | None) -> Me
     favour = mobilities**MOBILE_POWER
     chances = np.minimum(wanted * (2 * favour / favour.sum() + 1 / len(favour)) / 3, 1)
     sampled = swarm.rng.random(len(places)) < chances
-    phantoms = _phantoms(basis, swarm.dimension, swarm.rng)
+    phantoms = phantoms_of(basis, swarm.dimension, swarm.rng)
     _, near = KDTree(places).query(phantoms, 4)
 
     points = np.vstack([places[sampled], phantoms])

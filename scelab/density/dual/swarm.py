@@ -59,7 +59,7 @@ def packed(basis: SmoothBasis, walls: Array) -> Functions:
 
 
 def _in_blocks(positions: Array) -> Array:
-    """Return positions (M, N, 3) as the kernels' rows, each of 16 configurations."""
+    """Return positions (M, N, 3) as the kernels' rows, each of one block of configurations."""
     blocks = positions.reshape(-1, LANES, *positions.shape[1:]).transpose(0, 2, 3, 1)
     rows = aligned((len(blocks), positions.shape[1] * POINT), np.float32)
     rows[:] = blocks.reshape(rows.shape)

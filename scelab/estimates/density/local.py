@@ -1,4 +1,4 @@
-"""The potential v_xc and the energy density w, as runs up to release 0.3 have stored them."""
+"""The potential v_xc and the energy density w, as runs without a smooth dual have stored them."""
 
 from dataclasses import dataclass
 

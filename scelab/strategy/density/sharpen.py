@@ -12,7 +12,7 @@ from scelab.runtime.clock import Clock, OutOfTime, deadline
 
 TITLE = "smooth dual"
 """This is the method's name in the progress line."""
-UNPROVED_EFFORT = 0.3
+UNPROVED_EFFORT = 0.1
 """A run that proves nothing is meant to be quick, and has this share of the default effort."""
 HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
