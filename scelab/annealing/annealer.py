@@ -79,6 +79,12 @@ def _aligned(array: Array) -> Array:
     return copy
 
 
+def halved(configurations: Array, rng: np.random.Generator) -> Array:
+    """Return twice as many configurations (2 M, N), in which each cell gives way to its halves."""
+    sides = rng.integers(2, size=configurations.shape, dtype=np.int32)
+    return np.concatenate([2 * configurations + sides, 2 * configurations + 1 - sides])
+
+
 @dataclass(frozen=True)
 class Annealer:
     """The search for good configurations of C = N 2^k cells."""
@@ -95,23 +101,23 @@ class Annealer:
     sites: Array | None = None
     """With a matrix, these (C) are the cells' sites."""
 
-    def levels(self, offers: float, clock: Clock, rng: np.random.Generator) -> Iterator[Array]:
+    def levels(
+        self, offers: float, clock: Clock, rng: np.random.Generator, start: Array | None = None
+    ) -> Iterator[Array]:
         """Yield the configurations (M, N) of each level, from the coarsest cells to the finest.
 
-        The last level gets about `offers` moves, or fewer if the clock is short.
+        The last level gets about `offers` moves, or fewer if the clock is short. The first begins
+        from the configurations `start`, of the cells at any depth of the tree, if they are given.
         """
         first_cells = np.arange(self.electrons << FIRST_HALVINGS, dtype=np.int32)
-        configurations = first_cells.reshape(self.electrons, -1).T
+        configurations = first_cells.reshape(self.electrons, -1).T if start is None else start
         levels = (len(self.means) // configurations.size).bit_length()
         for to_come in reversed(range(levels)):
             efforts = EARLIER_OFFERS ** np.arange(to_come + 1)
             time = clock.share(0.8 * efforts[-1] / efforts.sum())
             configurations = self._cooled(configurations, offers * efforts[-1], time, rng)
             yield configurations
-            sides = rng.integers(2, size=configurations.shape, dtype=np.int32)
-            configurations = np.concatenate(
-                [2 * configurations + sides, 2 * configurations + 1 - sides]
-            )
+            configurations = halved(configurations, rng)
 
     def _cooled(self, start: Array, offers: float, clock: Clock, rng: np.random.Generator) -> Array:
         """Return the configurations (M, N) after one cooling from `start`, of about `offers` moves.

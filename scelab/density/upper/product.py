@@ -13,6 +13,7 @@ import numpy as np
 from scelab.annealing.annealer import Annealer
 from scelab.density.bracket import DensityBracket, DensityPlan
 from scelab.density.upper.repulsion import Bounded, Repulsion, bounded_repulsion
+from scelab.density.upper.seating import start_from_dual
 from scelab.model.arrays import Array, arrays_of
 from scelab.model.compiled_cost import cost_at, mean_cost
 from scelab.model.costs import Cost
@@ -140,9 +141,8 @@ def _assignments(
             for times in (2, 1, 0)
         ]
     spots = count if density.continuous else len(density.rule.masses)
-    return Annealer(cells.means, density.dimension, electrons, bracket.cost, spots).levels(
-        offers, clock, bracket.rng
-    )
+    annealer = Annealer(cells.means, density.dimension, electrons, bracket.cost, spots)
+    return annealer.levels(offers, clock, bracket.rng, start_from_dual(bracket, cells.axes))
 
 
 def _drawn(rule: Rule, count: int, rng: np.random.Generator) -> Array:

@@ -22,6 +22,8 @@ WORTH_REFINING = 0.2
 
 def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> bool:
     """Solve the ladder's next level, and say whether that succeeded."""
+    # Every report of an estimate needs the margins, so no report may be the first to ask for them.
+    _ = bracket.margins
     with report.turn_of(TITLE), report.during(TITLE):
         bracket.ladder = bracket.ladder or Ladder(bracket.density, bracket.electrons, settings.seed)
         bracket.ladder.climb()

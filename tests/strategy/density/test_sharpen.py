@@ -4,9 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from pyscf import gto, scf
 
 import scelab
 from scelab.model.progress import Stop
+from scelab.quadrature.margins import margins_of
+from scelab.runtime.clock import deadline
 
 DOT = {"electrons": 6, "marginal": {"formula": "exp(-r**2)", "dimension": 2}}
 BERYLLIUM = {"atoms": "Be 0 0 0", "basis": "sto-3g", "correlation": True}
@@ -118,3 +121,25 @@ def test_settings_at_odds_are_refused(work):
     assert "at least 0" in work.refusal(DOT | {"solver": {"w_inf_error": -1}})
     with pytest.raises(scelab.InputError, match="True or False"):
         scelab.Settings(prove="no")
+
+
+def test_reports_may_come_at_any_checkpoint(monkeypatch):
+    # A large density's margins take so long that a report falls due while they are worked out.
+    monkeypatch.setattr(
+        "scelab.model.progress.every_second", lambda say: deadline(np.inf, once(say))
+    )
+    pending = []
+
+    def once(say):
+        return lambda: pending and pending.pop() and say()
+
+    def slow_margins(*given):
+        pending.append(True)
+        calls.append(given)
+        return margins_of(*given)
+
+    calls = []
+    monkeypatch.setattr("scelab.density.bracket.margins_of", slow_margins)
+    helium = scf.RHF(gto.M(atom="He", basis="sto-3g", verbose=0)).run()
+    assert scelab.solve_density(helium, settings=scelab.Settings(prove=False)).continuum.w_inf < 0
+    assert len(calls) == 1
