@@ -30,7 +30,7 @@ def _estimated(name: str) -> Measured:
     extra = {
         "miss": (found.w_inf - case.w_inf) / abs(case.w_inf),
         "stated": found.w_inf_error / abs(case.w_inf),
-        "of_u": found.hartree_error / abs(case.w_inf),
+        "of_u": (found.w_inf_error - found.error) / abs(case.w_inf),
         "of_dual": found.dual.repulsion.error / abs(case.w_inf),
     }
     if case.w_prime_inf:

@@ -42,7 +42,7 @@ def run(given: object, settings: scelab.Settings) -> dict[str, object]:
         seconds = time.perf_counter() - start
     kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = kilobytes * (1 if sys.platform == "darwin" else 1024) / 1e9
-    summary["w_inf_error"] = summary["continuum_error"] + summary["hartree_error"]
+    summary.setdefault("w_inf_error", summary["continuum_error"] + summary["hartree_error"])
     costs = {"seconds": seconds, "gigabytes": gigabytes, "errors": errors}
     return {key: summary.get(key) for key in KEYS} | costs
 

@@ -63,6 +63,8 @@ class Hartree(NamedTuple):
 
     It is zero if the value is exact.
     """
+    error_of_sum: float = 0.0
+    """This estimates how far `value` is from U of the bricks themselves."""
 
 
 ROUGH_TOLERANCE = 1e-7
@@ -231,4 +233,5 @@ def hartree_energy(
         value=float(electrons**2 * value),
         margin=float(electrons**2 * (margin + LEAST_MARGIN * value)),
         tolerance=float(tolerance),
+        error_of_sum=float(electrons**2 * (abs(value - coarse.sum()) + LEAST_MARGIN * value)),
     )

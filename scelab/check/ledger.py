@@ -57,6 +57,7 @@ TRUSTED_KEYS = {
             "continuum_error",
             "w_inf",
             "w_inf_error",
+            "hartree_estimate_error",
             "w_inf_dual",
             "w_prime_inf",
             "w_prime_inf_error",

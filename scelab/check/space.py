@@ -158,7 +158,8 @@ def check_density_summary(run: Stored) -> None:
         summary["w_inf"] == (None if hartree is None else summary["continuum_estimate"] - hartree),
         "`w_inf` is not the estimate's",
     )
-    error = None if hartree is None else summary["continuum_error"] + (margin or 0)
+    of_hartree = summary.get("hartree_estimate_error") or margin or 0
+    error = None if hartree is None else summary["continuum_error"] + of_hartree
     require(
         summary.get("w_inf_error", error) == error,
         "`w_inf_error` is not the sum of the errors of V_ee and U",

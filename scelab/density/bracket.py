@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from scelab.charges.hartree import Hartree, diverges
+from scelab.density.dual.bricks import BrickErrors
 from scelab.density.dual.ladder import Ladder
 from scelab.density.lower.mesh.smooth import SmoothGuess
 from scelab.model.arrays import Array
@@ -163,6 +164,8 @@ class DensityBracket:
     """This says that the bounds have crossed even on a finer quadrature, so that there are none."""
     ladder: Ladder | None = field(default=None, repr=False)
     """These are the levels of the smooth dual, which estimates where V_ee lies in the bracket."""
+    brick_errors: BrickErrors | None = None
+    """These replace the quadrature's margins in the estimates, once they have been measured."""
 
     def __post_init__(self) -> None:
         """Take the density's exact Hartree energy, if it has one and the cost is Coulomb's."""
@@ -210,6 +213,7 @@ class DensityBracket:
         self.lower = None
         self.upper = None
         self.ladder = None
+        self.brick_errors = None
         self.attempts = {}
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)

@@ -78,7 +78,8 @@ def with_error(value: float, error: float, digits: int = 7) -> str:
 
 def w_inf_error(summary: dict[str, Any]) -> float:
     """Return the error of a run's estimate of W_inf. Release 0.2 stored only its two parts."""
-    return float(summary["continuum_error"] + (summary.get("hartree_error") or 0))
+    in_parts = summary["continuum_error"] + (summary.get("hartree_error") or 0)
+    return float(summary.get("w_inf_error") or in_parts)
 
 
 def quantity_of(summary: dict[str, Any]) -> str:

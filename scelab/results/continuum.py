@@ -20,7 +20,12 @@ from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.progress import w_inf_gap
 from scelab.model.rules import in_space
-from scelab.results.estimate import estimate_of_bounds, estimate_of_dual, within_bounds
+from scelab.results.estimate import (
+    estimate_of_bounds,
+    estimate_of_dual,
+    measured_hartree_error,
+    within_bounds,
+)
 
 
 class DensityBounds(NamedTuple):
@@ -79,6 +84,8 @@ class Continuum:
     """This is `correlation`, as a run has stored it."""
     stored_dual: SmoothDual | None = field(default=None, repr=False, compare=False)
     """This is `dual`, if it is known already."""
+    hartree_estimate_error: float | None = None
+    """This is the estimated error of U, where that is known to be less than its margin."""
 
     @classmethod
     def of(cls, bracket: DensityBracket | None) -> "Continuum | None":
@@ -118,7 +125,13 @@ class Continuum:
         if estimate is None or bracket.ladder is None:
             return self
         value, error = within_bounds(estimate, self.lower, self.upper)
-        return replace(self, estimate=value, error=error, stored_dual=bracket.ladder.best)
+        return replace(
+            self,
+            estimate=value,
+            error=error,
+            stored_dual=bracket.ladder.best,
+            hartree_estimate_error=measured_hartree_error(bracket),
+        )
 
     def with_known_estimates(self) -> "Continuum":
         """Return a copy that has the estimates made so far, and never works out another."""
@@ -147,7 +160,9 @@ class Continuum:
     @property
     def w_inf_error(self) -> float | None:
         """This is the error of the estimate `w_inf`: that of V_ee, and that of U."""
-        return None if self.hartree_energy is None else self.error + (self.hartree_error or 0)
+        if self.hartree_energy is None:
+            return None
+        return self.error + (self.hartree_estimate_error or self.hartree_error or 0)
 
     @property
     def w_inf_dual(self) -> float | None:

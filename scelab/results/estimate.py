@@ -5,6 +5,7 @@ import math
 from scelab.density.bracket import DensityBracket
 from scelab.density.dual.ladder import has_smooth_dual
 from scelab.density.dual.solution import Estimate
+from scelab.model.rules import LEAST_MARGIN
 
 POINT_ERROR = 0.1
 """For bare points the error is at least this share of the bracket.
@@ -33,11 +34,22 @@ def within_bounds(estimate: Estimate, lower: float | None, upper: float | None) 
 
 
 def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:
-    """Return the smooth dual's estimate, with the quadrature's margin in its error."""
+    """Return the smooth dual's estimate, with the quadrature's part in its error."""
     if not (bracket.ladder and bracket.ladder.best):
         return None
     value, error = bracket.ladder.best.repulsion
-    return Estimate(value, error + bracket.quadrature_margin(abs(value)))
+    of_bricks = bracket.quadrature_margin(abs(value))
+    if bracket.brick_errors:
+        of_bricks = min(of_bricks, bracket.brick_errors.repulsion + LEAST_MARGIN * abs(value))
+    return Estimate(value, error + of_bricks)
+
+
+def measured_hartree_error(bracket: DensityBracket) -> float | None:
+    """Return the estimated error of U, if it has been measured. It is at most U's margin."""
+    hartree = bracket.hartree
+    if not (hartree and bracket.brick_errors):
+        return None
+    return min(hartree.margin, hartree.error_of_sum + bracket.brick_errors.hartree)
 
 
 def estimate_of_bounds(bracket: DensityBracket) -> Estimate | None:

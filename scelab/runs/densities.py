@@ -28,6 +28,7 @@ KEYS = {
     "continuum_error": "error",
     "hartree_energy": "hartree_energy",
     "hartree_error": "hartree_error",
+    "hartree_estimate_error": "hartree_estimate_error",
 }
 """This maps keys of result.json to the fields of `Continuum` that they are read back into."""
 DERIVED = (

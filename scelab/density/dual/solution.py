@@ -66,10 +66,13 @@ class SmoothPotentials:
         """Return w, which is half of the others' potential less the Hartree potential."""
         return self._hole(OTHERS, points) / 2
 
+    def hartree_potential(self, points: Array) -> Array:
+        """Return the Hartree potential, as the basis has it."""
+        return BasisField(self.basis, self.coefficients[HARTREE])(points)
+
     def sce_potential(self, points: Array) -> Array:
         """Return u, which falls as (N - 1) / r."""
-        hartree = BasisField(self.basis, self.coefficients[HARTREE])
-        return hartree(points) + self.xc_potential(points)
+        return self.hartree_potential(points) + self.xc_potential(points)
 
 
 @dataclass(frozen=True, eq=False)

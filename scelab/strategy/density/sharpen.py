@@ -4,7 +4,9 @@ import contextlib
 import math
 
 from scelab.density.bracket import DensityBracket
+from scelab.density.dual.bricks import brick_errors
 from scelab.density.dual.ladder import Ladder, has_smooth_dual
+from scelab.errors import InputError
 from scelab.model.progress import Reporter, Stop
 from scelab.model.settings import Settings
 from scelab.results.continuum import bounds_of
@@ -18,6 +20,9 @@ HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
 WORTH_REFINING = 0.2
 """The dual is refined only while it has at least this share of the error."""
+WORTH_MEASURING = 2.0
+"""Where U is exact, the bricks' errors are measured only if their margin is this many times the
+dual's own error."""
 
 
 def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> bool:
@@ -30,6 +35,23 @@ def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> boo
         report(TITLE)
         return True
     return False
+
+
+def _measure_bricks(bracket: DensityBracket, report: Reporter) -> None:
+    """Measure the errors of the bricks once, if their margins would blunt the estimate."""
+    density = bracket.density
+    ladder = bracket.ladder
+    if bracket.brick_errors or not (density.source and ladder and ladder.best):
+        return
+    value, error = ladder.best.repulsion
+    if density.hartree_energy and bracket.quadrature_margin(value) < WORTH_MEASURING * error:
+        return
+    potentials = ladder.findings[1].potentials  # A rough potential is enough, and is quick.
+    # A density that the coarser quadrature refuses keeps its margins.
+    with report.turn_of(TITLE), report.during(TITLE), contextlib.suppress(InputError):
+        bracket.brick_errors = brick_errors(
+            density.source, density.rule, bracket.electrons, potentials
+        )
 
 
 def error_is_met(bracket: DensityBracket, settings: Settings) -> bool:
@@ -55,6 +77,8 @@ def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
             with deadline(seconds):
                 if not _climb(bracket, settings, report):
                     return
+        with deadline(clock.remaining):
+            _measure_bricks(bracket, report)
     except OutOfTime:
         clock.cut_short()
 
@@ -83,6 +107,7 @@ def sharpen_further(
                 break
             if not _climb(bracket, settings, report):
                 return Stop.NO_GAIN
+            _measure_bricks(bracket, report)
     if error_is_met(bracket, settings):
         return Stop.ERROR_MET
     stop = stop or Stop.ERROR_NO_TIME
