@@ -12,6 +12,7 @@ import scelab
 import scelab.quadrature.adaptive
 from scelab.cli import commands
 from scelab.density.dual import ladder
+from scelab.strategy.density import sharpen
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -19,8 +20,9 @@ EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
 SEEDS = int(os.environ.get("SCELAB_TEST_SEEDS", 30 if EVERYTHING else 12))
 ALL_BRICKS = scelab.quadrature.adaptive.BRICKS
-MODEST_DUAL = {"DEFAULT_WORK": 0, "DEFAULT_LEVELS": 2, "FIRST_STEPS": 150}
-WHOLE_DUAL = {"DEFAULT_WORK": 4e8, "DEFAULT_LEVELS": 3, "FIRST_STEPS": ladder.FIRST_STEPS}
+MODEST_DUAL = {"DEFAULT_WORK": 0, "DEFAULT_LEVELS": 2, "FIRST_STEPS": 100, "FEW_ELECTRONS": 1}
+WHOLE_DUAL = {name: getattr(ladder, name) for name in MODEST_DUAL} | {"DEFAULT_WORK": 4e8}
+MEASURE_BRICKS = sharpen._measure_bricks
 
 # The paper's marginals (Khoo and Ying, section 6.2).
 FORMULAS = {
@@ -91,6 +93,7 @@ def modest_effort(monkeypatch):
     `make bench` measures that, and tests stop short.
     """
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
+    monkeypatch.setattr(sharpen, "_measure_bricks", lambda *_: None)
     for name, value in MODEST_DUAL.items():
         monkeypatch.setattr(ladder, name, value)
     monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
@@ -110,6 +113,7 @@ def all_bricks(modest_effort, monkeypatch):
 @pytest.fixture
 def sharp_dual(modest_effort, monkeypatch):
     """The smooth dual climbs three or four whole levels, where the default run has five or six."""
+    monkeypatch.setattr(sharpen, "_measure_bricks", MEASURE_BRICKS)
     for name, value in WHOLE_DUAL.items():
         monkeypatch.setattr(ladder, name, value)
 

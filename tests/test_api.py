@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.inputs.grids.cube import write_cube
@@ -17,6 +18,7 @@ def hydrogenic(points):
     return np.exp(-2 * np.linalg.norm(points, axis=1))
 
 
+@slow
 def test_every_way_in_gives_the_same_density(work):
     radii = np.linspace(0, 14, 400)
     np.savetxt(

@@ -10,7 +10,7 @@ from conftest import ROOT
 GUIDES = sorted((ROOT / "docs/guides").glob("*.md"))
 PRINTED = {
     "your-model": r"-1\d\.\d+ is (below|inside|above)",
-    "density": r"(?s)Verified\..*W_inf lies in \(-0\.9",
+    "density": r"(?s)Verified\..*Nothing was proved.*and lies in \(-0\.9",
     "kohn-sham": r"(?s)HOMO +-0\.\d.*proved optimal.*Verified\.",
     "sites": r"(?s)proved optimal.*Verified\..*two-electron relaxation.*\noptimal \d",
     "sweeps": r"6 runs in results/scan: 6 optimal",

@@ -16,13 +16,14 @@ from tests.support.small_runs import raising
 def sphere():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("scelab.quadrature.adaptive.BRICKS", {3: 8000})
+        patch.setattr("scelab.strategy.density.solve.sharpen", lambda *_: None)
         return scelab.solve_density("exp(-r**2)", 3, settings=scelab.Settings(gap=0.9))
 
 
 @pytest.mark.parametrize(
     "target",
     [
-        "scelab.estimates.density.local.LocalQuantities.fitted",
+        "scelab.results.continuum.rough_dual",
         "scelab.results.continuum.semilocal",
         "scelab.estimates.potentials.density_constant",
         "scelab.report.potentials.write_cube",

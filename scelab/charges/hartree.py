@@ -71,6 +71,9 @@ ROUGH_TOLERANCE = 1e-7
 """A first sum, which only finds the size of U, allows each pair this share of the potential."""
 EXTRAPOLATION_SAFETY = 1.5
 """The margin takes the distance between the two extrapolations this many times."""
+EXTRAPOLATION_GAIN = 3.0
+"""The finer extrapolation's error is estimated as their distance divided by this, since halving the
+clusters divides it by about four."""
 
 
 class _Repulsion(NamedTuple):
@@ -229,9 +232,10 @@ def hartree_energy(
     )
     if not (density.continuous or margin < MOST_POINT_MARGIN * value):
         return None
+    sum_error = abs(value - coarse.sum()) / EXTRAPOLATION_GAIN
     return Hartree(
         value=float(electrons**2 * value),
         margin=float(electrons**2 * (margin + LEAST_MARGIN * value)),
         tolerance=float(tolerance),
-        error_of_sum=float(electrons**2 * (abs(value - coarse.sum()) + LEAST_MARGIN * value)),
+        error_of_sum=float(electrons**2 * (sum_error + LEAST_MARGIN * value)),
     )

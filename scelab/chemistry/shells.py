@@ -39,6 +39,9 @@ def from_iodata(basis: Any, places: Array) -> tuple[Any, Array]:
     for shell in basis.shells:
         exponents = shell.exponents
         size = len(exponents)
+        # Libcint checks nothing, and would read beyond its arrays.
+        if not (0 <= shell.icenter < len(places) and 1 <= size <= MOST_PRIMITIVES):
+            raise ValueError("a shell has no atom, or too few or too many primitives")
         for order, kind, contraction in zip(
             shell.angmoms, shell.kinds, shell.coeffs.T, strict=True
         ):

@@ -66,7 +66,7 @@ def scorecard(runs: Sequence[tuple[str, dict[str, Any]]]) -> Figure:
                 row, upper - lower, 0.7, lower, color=BRACKET, edgecolor="C0", lw=0.6
             )
         error = (summary.get("w_inf_error") or 0) / unit
-        axes.barh(row, 2 * error, 0.7, estimate - error, color="0.4")
+        axes.hlines(row, estimate - error, estimate + error, color="k", linewidth=2)
         (handles["estimate"],) = axes.plot(
             [estimate] * 2, [row - 0.35, row + 0.35], color="k", linewidth=1
         )

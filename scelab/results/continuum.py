@@ -351,7 +351,7 @@ class Continuum:
         """Return `dual`, or tell the user why this run has no smooth potential."""
         if self.dual is None:
             raise InputError(
-                "This run has no smooth potential. That needs a continuous density in 2D or 3D, the"
+                "This run has no smooth potential. That needs a continuous density in 3D or 2D, the"
                 " Coulomb cost, and time enough."
             )
         return self.dual

@@ -344,6 +344,7 @@ FORGERIES = [
 ]
 
 UNPROVED = (
+    "dual_",
     "history",
     "continuum_history",
     "certificate_occupation",

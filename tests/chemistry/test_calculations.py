@@ -58,6 +58,7 @@ def test_calculations_that_did_not_converge():
 
 
 @pytest.mark.usefixtures("small_rules")
+@pytest.mark.usefixtures("small_rules")
 def test_a_calculation_is_described():
     field = scf.RHF(mole("Li 0 0 0; H 0 0 1.6")).run()
     for weights in ([0.5, 0.5], [0.6, 0.2, 0.2]):

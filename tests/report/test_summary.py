@@ -11,9 +11,8 @@ from conftest import slow
 from tests.support.small_runs import RUNS
 
 
-@pytest.mark.parametrize(
-    "distance", [1000, pytest.param(300, marks=slow), pytest.param(40, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("distance", [1000, 300, 40])
 def test_the_printed_error_of_w_inf_includes_that_of_u(work, distance):
     formula = f"marginal.formula=exp(-r**2)+exp(-((x-{distance})**2+y**2+z**2))"
     arguments = "--set", formula, "--set", "solver={gap: 0.9}", "--no-figures"

@@ -11,7 +11,7 @@ from experiments import spherical
 from tests.support.hartree_fock import hartree_fock
 
 
-def test_a_molecules_run_has_it_all_after_loading_too(work):
+def test_a_molecules_run_has_it_all_after_loading_too(work, sharp_dual):
     field = hartree_fock("Li 0 0 0; H 0 0 1.6", "6-31g")
     molecule = {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "6-31g", "correlation": True}
     printed = work.run("solve-ot", work.write({"molecule": molecule}), "--no-figures").stdout
@@ -38,8 +38,7 @@ def test_a_molecules_run_has_it_all_after_loading_too(work):
         "inside",
         "above",
     ]
-    # Both are fitted to the plan, which at a test's effort lies 0.6% above the estimate.
-    assert spherical.sum_rules(continuum) == pytest.approx([continuum.w_inf_upper] * 2, rel=0.01)
+    assert spherical.sum_rules(continuum) == pytest.approx([continuum.w_inf] * 2, rel=0.005)
     for name, tail in (("xc_potential", -1), ("energy_density", -0.5)):
         assert getattr(continuum, name)([[0, 1e4, 0]]) == pytest.approx(tail * 1e-4, rel=1e-3)
         lines = Path(f"results/case/{name}.cube").read_text().splitlines()

@@ -23,7 +23,7 @@ PHANTOM_WEIGHT = 0.3
 """The misfit at a function's own point is multiplied by this."""
 HARTREE_RIDGE = 1e-11
 """The squares of the Hartree potential's coefficients are added to the misfit with this weight."""
-OTHERS_RIDGE = 1e-8
+OTHERS_RIDGE = 1e-7
 """The others' potential differs between configurations, so its fit has this larger weight."""
 
 

@@ -22,6 +22,8 @@ from scelab.model.rules import Rule, in_space
 from scelab.quadrature.lengths import LocalLengths, spacings_of
 from scelab.runtime.machine import threads
 
+LONGEST_BOND = 2.3
+"""A hydrogen within this many bohr of a heavier atom lies in its cloud, and is no centre."""
 SAMPLES = 64
 """Islands and peaks are found from this many random points for each electron."""
 LINKS = 16
@@ -158,10 +160,18 @@ def _distinct(candidates: list[tuple[Array, float]]) -> list[Array]:
     return places
 
 
+def _leading_nuclei(atoms: Array) -> Array:
+    """Return the places of the `atoms` (A, 5), less the hydrogens that sit on a heavier one."""
+    places = atoms[:, 2:]
+    is_heavy = atoms[:, 0] > 1
+    is_bonded = cdist(places, places[is_heavy]).min(axis=1, initial=np.inf) < LONGEST_BOND
+    return places[is_heavy | ~is_bonded]
+
+
 def _places_of_centres(
     lengths: LocalLengths, scattered: Array, nuclei: Array | None, rng: np.random.Generator
 ) -> Array:
-    """Return the places (A, 3) of the heavy `nuclei`, and the middle of each patch that has none.
+    """Return the places (A, 3) of the `nuclei`, and the middle of each patch that has none.
 
     If the nuclei are not known, the density's peaks stand for them. `scattered` (B, 3) has a random
     point of each brick.
@@ -214,7 +224,7 @@ class Layout:
 
         nuclei = None
         if density.atoms is not None and len(density.atoms):
-            nuclei = (density.atoms[density.atoms[:, 0] > 1, 2:] - origin) / unit
+            nuclei = (_leading_nuclei(density.atoms) - origin) / unit
         places = _places_of_centres(lengths, scattered, nuclei, rng)
 
         occupation = electrons * rule.shares

@@ -18,7 +18,7 @@ UNPROVED_EFFORT = 0.1
 """A run that proves nothing is meant to be quick, and has this share of the default effort."""
 HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
-WORTH_REFINING = 0.2
+WORTH_REFINING = 0.3
 """The dual is refined only while it has at least this share of the error."""
 WORTH_MEASURING = 2.0
 """Where U is exact, the bricks' errors are measured only if their margin is this many times the

@@ -47,6 +47,12 @@ def test_the_truth_is_within_the_stated_errors(sharp_dual, name, error):
         assert abs(found.w_prime_inf - case.w_prime_inf) < found.w_prime_inf_error
 
 
+def test_a_jump_widens_the_margin_of_u_but_not_the_estimates_error(sharp_dual):
+    found = estimated("1-sign(r-1)", 2, 2)
+    assert abs(found.hartree_energy - 32 / (3 * np.pi)) < found.hartree_estimate_error
+    assert found.w_inf_error < found.hartree_error
+
+
 def test_hookes_atom_has_the_exact_potentials_and_zero_point_term(sharp_dual):
     found = estimated(spherical.HOOKE, 2)
     errors = spherical.local_errors(found, Formula(spherical.HOOKE))
@@ -90,7 +96,7 @@ def test_the_estimates_scale_with_the_density(length):
     assert potentials[0] == pytest.approx(potentials[1], rel=0.02)
 
 
-def test_islands_may_hold_half_an_electron_too_many():
+def test_islands_may_hold_half_an_electron_too_many(sharp_dual):
     # In half of the configurations a Gaussian has two electrons, on opposite sides of it.
     found = estimated("exp(-r**2)+exp(-((x-1000)**2+y**2))", 3, 2)
     counts = (found.configurations[..., 0] > 500).sum(axis=1)
@@ -101,7 +107,7 @@ def test_islands_may_hold_half_an_electron_too_many():
     assert abs(found.estimate - exact) < found.error < 0.05 * exact
 
 
-def test_two_far_electrons_come_right():
+def test_two_far_electrons_come_right(sharp_dual):
     found = estimated(FAR_PAIR, 2)
     assert abs(found.w_inf + (2 / np.pi) ** 0.5) < found.w_inf_error < 1e-3
 

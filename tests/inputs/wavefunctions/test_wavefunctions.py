@@ -34,6 +34,15 @@ def test_a_damaged_file_is_refused_in_our_own_words(work, name):
     assert refused >= 3
 
 
+def test_a_shell_on_an_atom_that_is_not_there_is_refused(work):
+    molecule = gto.M(atom="He 0 0 0; He 0 0 2", basis="sto-3g", verbose=0)
+    molden.from_scf(scf.RHF(molecule).run(), "pair.molden")
+    text = (work.path / "pair.molden").read_text()
+    assert "\n2 0\n" in text
+    with pytest.raises(scelab.InputError):
+        scelab.read_config(work.write(text.replace("\n2 0\n", "\n99999 0\n"), "pair.molden"))
+
+
 @pytest.mark.parametrize("waters", [7, 16, 30] if EVERYTHING else [7])
 def test_large_wavefunction_files(work, waters):
     unit = gto.format_atom(WATER, unit=1)

@@ -63,7 +63,8 @@ def test_the_estimate_lies_in_the_bracket_and_its_potentials_survive_saving(work
 
 
 def test_refining_goes_on_until_the_error_is_met():
-    wanted = dot(prove=False).continuum.w_inf_error / 1.5
+    first = dot(prove=False).continuum
+    wanted = first.w_inf_error - 0.3 * first.dual.repulsion.error
     result = dot(prove=False, w_inf_error=wanted)
     assert result.continuum.w_inf_error <= wanted
     assert result.status == "converged"
