@@ -32,7 +32,7 @@ ROWS = [
     ("Ice, 50 waters", UNPROVED),
     ("Water", SHARPEST),
 ]
-SERIES = "Water", "Ice, 2 waters", "Ice, 5 waters", "Ice, 12 waters", "Ice, 50 waters"
+SERIES = "Water", "Ice, 5 waters", "Ice, 12 waters", "Ice, 50 waters"
 RELEASED_SERIES = "Water", "Benzene", "Caffeine", "Ice, 50 waters"
 OPERATIONS_PER_TERM = 42
 """One sphere's force and moment at one electron take this many operations in single precision."""

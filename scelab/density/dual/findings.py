@@ -27,6 +27,8 @@ SPREAD_ERROR = 0.4
 """The error includes this share of the spread."""
 RISE_ERROR = 0.9
 """The error includes this share of the rise that finer bases are expected to bring."""
+STRAIN_ERROR = 1.2
+"""The error is at least this many times the strain."""
 FASTEST_FALL = 3.0
 """A level's rise is taken to be no less than the rise before it, divided by this."""
 ZERO_POINT_BIAS = 0.01
@@ -42,6 +44,11 @@ class LevelFindings(NamedTuple):
     """This is the integral of rho u, plus the mean slack E - sum(u) of the configurations."""
     spread: float
     """This measures how far the slacks differ. They would all be equal at the optimum."""
+    strain: float
+    """The mean slack changes by this much if the electrons are moved to the density's true radii.
+
+    It is large where they have slipped between the knots, into a void or across a thin shell.
+    """
     searched: float
     """This is the integral of rho u, plus the least slack that was found."""
     zero_point: ZeroPoint
@@ -69,6 +76,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     layout = level.layout
     unit = layout.unit
     slacks = level.slacks(level.positions)
+    repaired_slacks = level.slacks(layout.on_true_radii(level.positions))
     relaxed = level.relaxed(level.positions, rng)
     relaxed_slacks = level.slacks(relaxed)
     constants = constants_of(level, relaxed_slacks, rng)
@@ -84,6 +92,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     return LevelFindings(
         mixture=float(values.mean()) / unit,
         spread=_spread(level, slacks) / unit,
+        strain=abs(float(repaired_slacks.mean() - slacks.mean())) / unit,
         searched=float(min(values.min(), relaxed_values.min())) / unit,
         zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
         potentials=potentials,
@@ -103,6 +112,8 @@ def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
     if len(rises) > 1:
         expected = max(expected, rises[-2] / FASTEST_FALL)
     error = RISE_ERROR * max(expected, -rises[-1]) + SPREAD_ERROR * levels[-1].spread
+    # A feature that no level resolves brings no rise, and only the strain shows it.
+    error = max(error, STRAIN_ERROR * levels[-1].strain)
     return Estimate(float(values[-1] + max(expected, 0)), float(error))
 
 

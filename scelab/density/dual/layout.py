@@ -294,6 +294,21 @@ class Layout:
         numbers = np.arange(len(self.island_electrons))
         return (self.islands_of(positions)[..., None] == numbers).sum(axis=1)
 
+    def on_true_radii(self, positions: Array) -> Array:
+        """Return positions (M, N, 3) whose distances from each centre follow the density's.
+
+        Each electron moves straight towards or away from its centre, and none passes another.
+        """
+        points = positions.reshape(-1, 3).copy()
+        distances, nearest = KDTree(self.places).query(points)
+        for number, centre in enumerate(self.centres):
+            own = np.flatnonzero(nearest == number)
+            own = own[np.argsort(distances[own])]
+            radii = centre.radius((np.arange(len(own)) + 0.5) / len(own))
+            stretches = radii / np.maximum(distances[own], np.finfo(np.float32).tiny)
+            points[own] = centre.place + stretches[:, None] * (points[own] - centre.place)
+        return points.reshape(positions.shape)
+
     def basis(self, spheres: int, knots: float, configurations: int) -> SmoothBasis:
         """Return a basis of about so many `spheres`, for so many `configurations`.
 

@@ -47,6 +47,12 @@ def test_the_truth_is_within_the_stated_errors(sharp_dual, name, error):
         assert abs(found.w_prime_inf - case.w_prime_inf) < found.w_prime_inf_error
 
 
+def test_thin_shells_that_no_level_resolves_are_in_the_error(sharp_dual):
+    case = known.known("awkward 35")
+    found = estimated(case.given, case.electrons, case.dimension)
+    assert abs(found.w_inf - case.w_inf) <= found.w_inf_error < 0.05 * abs(case.w_inf)
+
+
 def test_a_jump_widens_the_margin_of_u_but_not_the_estimates_error(sharp_dual):
     found = estimated("1-sign(r-1)", 2, 2)
     assert abs(found.hartree_energy - 32 / (3 * np.pi)) < found.hartree_estimate_error
