@@ -25,10 +25,8 @@ EXCESS_SHARE = 0.2
 """A mixture lies above the best one in its basis by about this share of its spread."""
 SPREAD_ERROR = 0.4
 """The error includes this share of the spread."""
-RISE_ERROR = 0.9
-"""The error includes this share of the rise that finer bases are expected to bring."""
-STRAIN_ERROR = 1.2
-"""The error is at least this many times the strain."""
+REPAIR_ERROR = 1.2
+"""The error is at least this many times the estimate's distance from the repaired value."""
 FASTEST_FALL = 3.0
 """A level's rise is taken to be no less than the rise before it, divided by this."""
 ZERO_POINT_BIAS = 0.01
@@ -44,10 +42,10 @@ class LevelFindings(NamedTuple):
     """This is the integral of rho u, plus the mean slack E - sum(u) of the configurations."""
     spread: float
     """This measures how far the slacks differ. They would all be equal at the optimum."""
-    strain: float
-    """The mean slack changes by this much if the electrons are moved to the density's true radii.
+    repaired: float
+    """This is `mixture` after the electrons have been moved to the density's true radii.
 
-    It is large where they have slipped between the knots, into a void or across a thin shell.
+    It differs where they have slipped between the knots, into a void or across a thin shell.
     """
     searched: float
     """This is the integral of rho u, plus the least slack that was found."""
@@ -92,7 +90,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     return LevelFindings(
         mixture=float(values.mean()) / unit,
         spread=_spread(level, slacks) / unit,
-        strain=abs(float(repaired_slacks.mean() - slacks.mean())) / unit,
+        repaired=float(np.mean(values + repaired_slacks - slacks)) / unit,
         searched=float(min(values.min(), relaxed_values.min())) / unit,
         zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
         potentials=potentials,
@@ -111,10 +109,11 @@ def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
     expected = rises[-1]
     if len(rises) > 1:
         expected = max(expected, rises[-2] / FASTEST_FALL)
-    error = RISE_ERROR * max(expected, -rises[-1]) + SPREAD_ERROR * levels[-1].spread
-    # A feature that no level resolves brings no rise, and only the strain shows it.
-    error = max(error, STRAIN_ERROR * levels[-1].strain)
-    return Estimate(float(values[-1] + max(expected, 0)), float(error))
+    error = max(expected, -rises[-1]) + SPREAD_ERROR * levels[-1].spread
+    value = values[-1] + max(expected, 0)
+    # A feature that no level resolves brings no rise, and only the repaired value shows it.
+    error = max(error, REPAIR_ERROR * abs(levels[-1].repaired - value))
+    return Estimate(float(value), float(error))
 
 
 def _local_errors(coarse: LevelFindings, fine: LevelFindings) -> Array:
