@@ -24,13 +24,13 @@ def _spanning(low: float, high: float) -> Estimate:
 def within_bounds(estimate: Estimate, lower: float | None, upper: float | None) -> Estimate:
     """Return an estimate with its range cut to the proved bounds, of which either may be missing.
 
-    If the bounds refute it, they alone are believed.
+    No repulsion is below zero. If the bounds refute the estimate, they alone are believed.
     """
-    low = max(estimate.value - estimate.error, -math.inf if lower is None else lower)
+    low = max(estimate.value - estimate.error, lower or 0.0)
     high = min(estimate.value + estimate.error, math.inf if upper is None else upper)
     if low <= high:
         return _spanning(low, high)
-    return _spanning(lower or 0.0, estimate.value if upper is None else upper)
+    return _spanning(lower or 0.0, abs(estimate.value) if upper is None else upper)
 
 
 def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:

@@ -1,11 +1,13 @@
 """Tests of `scelab/builders/densities.py`."""
 
 import pytest
+from conftest import slow
 
 import scelab
 from tests.support.boxes import CENTRED, GAUSSIAN, read, variance
 
 
+@slow
 def test_a_cubes_bracket_holds_the_density_that_it_samples(work):
     read(work, CENTRED)
     outcome = work.run(

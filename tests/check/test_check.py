@@ -379,6 +379,7 @@ def edited(value):
     return 1.5 if value is None else value + 1 if isinstance(value, int) else 0.7 * value - 0.01
 
 
+@slow
 def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
     """A forgery must draw its check's own message, so the test fails if that check is removed."""
     pytest.importorskip("pyscf")

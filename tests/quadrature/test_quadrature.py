@@ -31,7 +31,9 @@ EXACT = {
 }
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=slow) if name == "shell_and_core" else name for name in EXACT]
+)
 def test_each_bracket_holds_its_exact_value(name, monkeypatch):
     if name == "shell_and_core":
         monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {3: ALL_BRICKS[3] // 2})

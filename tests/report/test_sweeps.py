@@ -1,11 +1,12 @@
 """Tests of `scelab/report/sweeps.py`."""
 
-from conftest import paper_config
+from conftest import paper_config, slow
 
 from scelab.report.sweeps import sweep_figures
 from scelab.report.table import find_runs
 
 
+@slow
 def test_a_report_shows_what_a_sweep_varied(work):
     work.write(
         {

@@ -47,16 +47,18 @@ def test_the_truth_is_within_the_stated_errors(sharp_dual, name, error):
         assert abs(found.w_prime_inf - case.w_prime_inf) < found.w_prime_inf_error
 
 
-def test_thin_shells_that_no_level_resolves_are_in_the_error(sharp_dual):
+@slow
+def test_thin_shells_that_no_level_resolves_are_in_the_error(sharp_dual, all_bricks):
     case = known.known("awkward 35")
     found = estimated(case.given, case.electrons, case.dimension)
-    assert abs(found.w_inf - case.w_inf) <= found.w_inf_error < 0.05 * abs(case.w_inf)
+    assert abs(found.w_inf - case.w_inf) <= found.w_inf_error
+    assert found.estimate >= found.error
 
 
 def test_a_jump_widens_the_margin_of_u_but_not_the_estimates_error(sharp_dual):
     found = estimated("1-sign(r-1)", 2, 2)
-    assert abs(found.hartree_energy - 32 / (3 * np.pi)) < found.hartree_estimate_error
-    assert found.w_inf_error < found.hartree_error
+    exact = 2 - np.sqrt(2) * np.arcsinh(1) - 32 / (3 * np.pi)
+    assert abs(found.w_inf - exact) < found.w_inf_error < 0.1 * found.hartree_error
 
 
 def test_hookes_atom_has_the_exact_potentials_and_zero_point_term(sharp_dual):

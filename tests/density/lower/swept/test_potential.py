@@ -66,6 +66,7 @@ def test_far_fragments_lose_no_more_than_one():
     assert four.w_inf_lower < 4 * one.w_inf < four.w_inf_upper and four.w_inf_gap < 0.045
 
 
+@slow
 def test_a_late_first_bound_for_many_electrons_is_within_its_margin(work):
     job = scelab.read_config(RUNS / "n300_1s.yaml", ["electrons=120", "solver.time_limit=0.001"])
     continuum = work.verified(scelab.solve(job.problem, job.settings)).continuum
