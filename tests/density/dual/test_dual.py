@@ -124,7 +124,9 @@ def test_two_far_electrons_come_right(sharp_dual):
 @pytest.mark.parametrize(
     ("formula", "electrons", "proved_upper"), [(LATTICE, 27, 10.21004), (NEEDLE, 8, 48.49474)]
 )
-def test_estimates_respect_the_best_known_plans(all_bricks, formula, electrons, proved_upper):
+def test_estimates_respect_the_best_known_plans(
+    sharp_dual, all_bricks, formula, electrons, proved_upper
+):
     found = estimated(formula, electrons)
     assert found.estimate - found.error < proved_upper
     assert found.error < 2e-3 * proved_upper
