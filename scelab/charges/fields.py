@@ -49,14 +49,6 @@ class FieldValues(NamedTuple):
         """Return the values and gradients that a kernel has written as rows (K, 4)."""
         return cls(rows[:, 0], rows[:, 1:])
 
-    def where(self, chosen: Array) -> "FieldValues":
-        """Return the field at the `chosen` points alone."""
-        return FieldValues(self.values[chosen], self.gradients[chosen])
-
-    def less(self, other: "FieldValues") -> "FieldValues":
-        """Return this field minus another at the same points."""
-        return FieldValues(self.values - other.values, self.gradients - other.gradients)
-
 
 class SmoothField(ABC):
     """A smooth function of position in 3D, which knows its gradient."""

@@ -99,13 +99,9 @@ def _solve(
     # A terminal has shown how the input was read. A summary that goes to a file must say it too.
     earlier = () if sys.stdout.isatty() else job.reading.notes
     text = "\n".join([*earlier, *_closing_lines(command, summary, later, folder)])
-    found = [
-        result.upper_bound,
-        result.lower_bound,
-        None if job.settings.prove else summary["w_inf"],
-    ]
-    has_nothing = all(value is None for value in found)
-    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(has_nothing))
+    has_bound = result.upper_bound is not None or result.lower_bound is not None
+    has_answer = has_bound if job.settings.prove else summary["w_inf"] is not None
+    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(not has_answer))
 
 
 def _config_for(command: str, path: Path, overrides: tuple[str, ...]) -> "Config":
