@@ -130,7 +130,13 @@ def _kernel_rates() -> Measured:
     """Operations a second of the swarm's step, and of a large matrix product as the peak."""
     rng = np.random.default_rng(0)
     spheres = np.column_stack([rng.normal(size=(2000, 3)), np.ones(2000)])
-    basis = SmoothBasis(spheres, np.array([[0, 0, 0, 1.0]]), np.array([0.1, 1]), np.array([0, 2]))
+    basis = SmoothBasis(
+        spheres=spheres,
+        bumps=np.zeros((0, 4)),
+        centres=np.array([[0, 0, 0, 1.0]]),
+        knots=np.array([0.1, 1]),
+        starts=np.array([0, 2]),
+    )
     positions = rng.normal(size=(2048, 10, 3))
     swarm = Swarm(packed(basis, np.array([10.0])), positions, 3, rng)
     step = _best_seconds(lambda: swarm.step(np.zeros(len(basis)), Pace()))

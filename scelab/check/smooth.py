@@ -16,6 +16,12 @@ def _plummer(points: Array, spheres: Array) -> Array:
     return 1 / np.sqrt(cdist(points, spheres[:, :3], "sqeuclidean") + spheres[:, 3] ** 2)
 
 
+def _bumps(points: Array, bumps: Array) -> Array:
+    """Return the values (P, B) of (1 - r^2 / R^2)^4 / R, for bumps whose rows are x, y, z and R."""
+    radii = bumps[:, 3]
+    return np.maximum(1 - cdist(points, bumps[:, :3], "sqeuclidean") / radii**2, 0) ** 4 / radii
+
+
 def _spline(s: Array, knots: Array, slopes: Array) -> Array:
     """Return the integral from 0 to each s of the broken line through the `slopes` at the knots."""
     ends = np.clip(np.append(0, knots), 0, s[:, None])
@@ -31,11 +37,12 @@ def xc_potential_of(run: Stored) -> Potential | None:
     if "dual_coefficients" not in run.arrays:
         return None
     spheres = run.array("dual_basis_spheres", -1, 4)
+    bumps = run.array("dual_basis_bumps", -1, 4)
     centres = run.array("dual_basis_centres", -1, 4)
     cuts = run.array("dual_basis_starts", len(centres) + 1).astype(int)[1:-1]
     knots = np.split(run.array("dual_basis_knots", -1), cuts)
     hartree, potential, _ = run.array("dual_coefficients", 3, -1)
-    charges, slopes = np.split(potential - hartree, [len(spheres)])
+    charges, of_bumps, slopes = np.split(potential - hartree, np.cumsum([len(spheres), len(bumps)]))
     constants = run.array("dual_constants", len(centres))
 
     def xc_potential(points: Array) -> Array:
@@ -46,6 +53,7 @@ def xc_potential_of(run: Stored) -> Potential | None:
         shares = (nearness / greatest[:, None]) ** NEAREST_POWER
         shares /= shares.sum(axis=1, keepdims=True)
         near = _plummer(points, spheres) @ charges + shares @ constants
+        near += _bumps(points, bumps) @ of_bumps
         near += sum(map(_spline, inverses.T, knots, np.split(slopes, cuts)))
         beyond = np.clip((1 / greatest - 1) / (FADED - 1), 0, 1)
         fading = beyond**2 * (3 - 2 * beyond)

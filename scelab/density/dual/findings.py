@@ -99,7 +99,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
 
 
 def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
-    """Extrapolate V_ee^SCE from two or more levels, each with twice the last one's spheres.
+    """Extrapolate V_ee^SCE from two or more levels, each with twice the last one's basis.
 
     What a basis loses falls about as one over its size, so as much is still to come as the last
     doubling has brought.

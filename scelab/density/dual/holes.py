@@ -5,13 +5,13 @@ squares at the electrons of the level's configurations.
 """
 
 import numpy as np
-from scipy.linalg import blas, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree
 
+from scelab.density.dual.least_squares import normal_equations
 from scelab.density.dual.level import Level
-from scelab.density.dual.steering import ROWS_AT_ONCE, phantoms_of, repulsion_in
+from scelab.density.dual.steering import phantoms_of, repulsion_in
 from scelab.model.arrays import Array
-from scelab.runtime.clock import checkpoint
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import blas_threads
 
@@ -56,17 +56,12 @@ def hole_coefficients(
     points = np.vstack([electrons, phantoms])
     hartree = layout.hartree.at_scattered(points)
     targets = np.column_stack([hartree, np.append(differences, differences[nearest])])
-    weights = np.append(np.ones(len(electrons)), np.full(len(phantoms), PHANTOM_WEIGHT))[:, None]
+    weights = np.append(np.ones(len(electrons)), np.full(len(phantoms), PHANTOM_WEIGHT**2))
 
-    matrix = np.zeros((len(basis), len(basis)), order="F")
-    projections = np.zeros((len(basis), 2))
+    matrix, projections = normal_equations(
+        basis, lambda part, places: part.values(places)[None], points, weights, targets[None]
+    )
     with blas_threads(threads()):
-        for start in range(0, len(points), ROWS_AT_ONCE):
-            rows = slice(start, start + ROWS_AT_ONCE)
-            design = basis.values(points[rows]) * weights[rows]
-            matrix = blas.dsyrk(1.0, design.T, 1.0, matrix, overwrite_c=True)
-            projections += blas.dgemm(1.0, design.T, targets[rows] * weights[rows])
-            checkpoint()
         of_difference = _solved(matrix, projections[:, 1], OTHERS_RIDGE)
         right_sides = np.column_stack([projections[:, 0], basis.charges])
         fitted, charging = _solved(matrix, right_sides, HARTREE_RIDGE).T

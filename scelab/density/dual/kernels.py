@@ -29,6 +29,8 @@ POINT = 3 * LANES
 """One electron of a block takes this many numbers: a vector for each of x, y and z."""
 FLUSH_AFTER = 64
 """Sums in single precision are moved to double precision after this many terms."""
+CLUSTER = 8
+"""This many bumps that follow one another are skipped together, if they reach no lane."""
 CONTACT = np.float32(1e-20)
 """This is added to each squared distance, so that two electrons at one place cause no NaN."""
 LONGEST_STEP = np.float32(0.1)
@@ -44,6 +46,10 @@ class Functions(NamedTuple):
 
     spheres: Singles2D
     """These (S, 4) are x, y, z and the squared width."""
+    bumps: Singles2D
+    """These (B, 5) are x, y, z, 1 / R^2 and 1 / R, where R is the radius."""
+    clusters: Singles2D
+    """These are x, y, z and the squared radius of a ball that holds each cluster of bumps."""
     centres: Singles2D
     """These (A, 4) are x, y, z and the squared softening."""
     knots: Singles1D
@@ -96,15 +102,35 @@ def _add(row: Array, index: int, vector: Vector) -> None:
 
 
 @helper
+def _reached_bumps(functions: Functions, cluster: int, x: Vector, y: Vector, z: Vector) -> range:
+    """Return the numbers of a cluster's bumps, or none if it reaches no lane of the point."""
+    dx = x - functions.clusters[cluster, 0]
+    dy = y - functions.clusters[cluster, 1]
+    dz = z - functions.clusters[cluster, 2]
+    is_reached = any_above(functions.clusters[cluster, 3] - dx * dx - dy * dy - dz * dz, 0)
+    first = cluster * CLUSTER
+    return range(first, min(first + is_reached * CLUSTER, len(functions.bumps)))
+
+
+@helper
 def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, sums: Array) -> None:
     """Add to `sums` (K, LANES) each function's value at the point at `index`, by its `weight`."""
-    spheres, centres, knots, inverse_widths, starts, _ = functions
+    spheres, bumps, clusters, centres, knots, inverse_widths, starts, _ = functions
+    first_spline = len(spheres) + len(bumps)
     x, y, z = _point(row, index)
     for k in range(len(spheres)):
         dx = x - spheres[k, 0]
         dy = y - spheres[k, 1]
         dz = z - spheres[k, 2]
         _add(sums, k * LANES, weight * inverse_root(spheres[k, 3] + dx * dx + dy * dy + dz * dz))
+    for cluster in range(len(clusters)):
+        for k in _reached_bumps(functions, cluster, x, y, z):
+            dx = x - bumps[k, 0]
+            dy = y - bumps[k, 1]
+            dz = z - bumps[k, 2]
+            depth = greatest(1 - (dx * dx + dy * dy + dz * dz) * bumps[k, 3], 0)
+            square = depth * depth
+            _add(sums, (len(spheres) + k) * LANES, weight * bumps[k, 4] * square * square)
     for centre in range(len(centres)):
         dx = x - centres[centre, 0]
         dy = y - centres[centre, 1]
@@ -115,10 +141,10 @@ def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, s
         while k + 1 < starts[centre + 1] and any_above(s, knots[k]):
             passed = least(greatest(s - knots[k], 0), knots[k + 1] - knots[k])
             next_rising = passed * passed * (inverse_widths[k] / 2)
-            _add(sums, (len(spheres) + k) * LANES, weight * (rising + passed - next_rising))
+            _add(sums, (first_spline + k) * LANES, weight * (rising + passed - next_rising))
             rising = next_rising
             k += 1
-        _add(sums, (len(spheres) + k) * LANES, weight * rising)
+        _add(sums, (first_spline + k) * LANES, weight * rising)
 
 
 @helper
@@ -185,9 +211,10 @@ def _attraction(
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Return the three parts of the gradient of u at a point, and the stiffness of u there.
 
-    That adds the greatest curvature of -u along each centre's splines to the spheres' Laplacian.
+    That adds the greatest curvature of -u along each centre's splines to the mean curvature of the
+    spheres and bumps.
     """
-    spheres, centres, knots, inverse_widths, starts, _ = functions
+    spheres, bumps, clusters, centres, knots, inverse_widths, starts, _ = functions
     along_x = along_y = along_z = smeared = filled(0)
     for k in range(len(spheres)):
         dx = x - spheres[k, 0]
@@ -200,8 +227,21 @@ def _attraction(
         along_y -= strength * dy
         along_z -= strength * dz
         smeared += strength * (square * spheres[k, 3])
+    of_bumps = coefficients[len(spheres) :]
+    for cluster in range(len(clusters)):
+        for k in _reached_bumps(functions, cluster, x, y, z):
+            dx = x - bumps[k, 0]
+            dy = y - bumps[k, 1]
+            dz = z - bumps[k, 2]
+            depth = greatest(1 - (dx * dx + dy * dy + dz * dz) * bumps[k, 3], 0)
+            curving = (8 * of_bumps[k] * bumps[k, 3] * bumps[k, 4]) * depth * depth
+            strength = curving * depth
+            along_x -= strength * dx
+            along_y -= strength * dy
+            along_z -= strength * dz
+            smeared += curving * (3 * depth - 2)
     stiffness = greatest(smeared, 0)
-    slopes = coefficients[len(spheres) :]
+    slopes = coefficients[len(spheres) + len(bumps) :]
     for centre in range(len(centres)):
         dx = x - centres[centre, 0]
         dy = y - centres[centre, 1]

@@ -1,4 +1,4 @@
-"""The smooth dual's levels, each of which has twice the spheres of the last."""
+"""The smooth dual's levels, each of which has twice the scattered functions of the last."""
 
 import math
 
@@ -14,13 +14,13 @@ from scelab.runtime.clock import now
 from scelab.runtime.memory import spare_memory
 from scelab.runtime.threads import blas_threads
 
-FIRST_SPHERES = 4
-"""The first level has this many spheres for each electron."""
-FIRST_SPHERES_IN_ALL = 16, 1000
-"""It has no fewer and no more spheres than these."""
+FIRST_SCATTERED = 4
+"""The first level has this many scattered functions for each electron."""
+FIRST_SCATTERED_IN_ALL = 16, 1000
+"""It has no fewer and no more of them than these."""
 KNOTS = 6.5
 """A centre has this many knots, times the square root of its number of electrons and the cube root
-of the number of spheres for each electron."""
+of the number of scattered functions for each electron."""
 ELECTRONS_PER_FUNCTION = 5
 """The swarm has about this many electrons for each function of the basis."""
 FEW_ELECTRONS = 12
@@ -35,6 +35,10 @@ DEFAULT_WORK = 7e9
 """For ten electrons, the default run's last level has at most this many terms: about 3 s."""
 WORK_POWER = 1.1
 """More electrons are allowed more work, by this power of their number."""
+FELT_FUNCTIONS = 900
+"""An electron feels about this many functions at most, since far bumps and splines are skipped."""
+CUBIC_WORK = 0.05
+"""Factorising a level's matrices is as much work as this many terms, times their size cubed."""
 FEWEST_LEVELS = 2
 """An estimate needs this many levels, since its error comes from their difference."""
 DEFAULT_LEVELS = 3
@@ -67,33 +71,33 @@ class Ladder:
         self._seconds_per_term = 0.0
         self._is_gentle = False
 
-    def _functions(self, spheres: int, knots: float) -> float:
+    def _functions(self, scattered: int, knots: float) -> float:
         """Return about how many functions a basis has, with these fields of a `Size`."""
-        return spheres + knots * sum(centre.electrons**0.5 for centre in self.layout.centres)
+        return scattered + knots * sum(centre.electrons**0.5 for centre in self.layout.centres)
 
     @property
     def next_size(self) -> Size:
         """This is the size of the next level."""
         electrons = self.layout.electrons
         done = len(self.findings)
-        spheres = int(np.clip(FIRST_SPHERES * electrons, *FIRST_SPHERES_IN_ALL)) * 2**done
-        knots = KNOTS * math.cbrt(spheres / electrons)
-        wanted = ELECTRONS_PER_FUNCTION * self._functions(spheres, knots) / electrons
+        scattered = int(np.clip(FIRST_SCATTERED * electrons, *FIRST_SCATTERED_IN_ALL)) * 2**done
+        knots = KNOTS * math.cbrt(scattered / electrons)
+        wanted = ELECTRONS_PER_FUNCTION * self._functions(scattered, knots) / electrons
         wanted *= max(FEW_ELECTRONS / electrons, 1) ** 2
         multiple = max(round(wanted / FEWEST_CONFIGURATIONS), 1)
         if not done:  # The first configurations come from cells that are halved again and again.
             multiple = 2 ** round(math.log2(multiple))
         configurations = multiple * FEWEST_CONFIGURATIONS
-        return Size(spheres, knots, configurations, round(FIRST_STEPS * 2 ** (done / 3)))
+        return Size(scattered, knots, configurations, round(FIRST_STEPS * 2 ** (done / 3)))
 
     @property
     def next_work(self) -> float:
         """This counts the next level's terms, each of which is one electron feeling one charge."""
         size = self.next_size
         electrons = self.layout.electrons
-        functions = self._functions(size.spheres, size.knots)
-        of_steps = size.steps * size.configurations * electrons * (functions + electrons)
-        return of_steps + functions**3
+        functions = self._functions(size.scattered, size.knots)
+        felt = min(functions, FELT_FUNCTIONS) + electrons
+        return size.steps * size.configurations * electrons * felt + CUBIC_WORK * functions**3
 
     @property
     def next_seconds(self) -> float:
@@ -104,7 +108,7 @@ class Ladder:
     def next_fits_memory(self) -> bool:
         """This says whether there is memory enough for the next level."""
         size = self.next_size
-        functions = self._functions(size.spheres, size.knots)
+        functions = self._functions(size.scattered, size.knots)
         return BYTES_PER_FUNCTION_SQUARED * functions**2 < spare_memory()
 
     def wants_next(self, effort: float) -> bool:

@@ -49,6 +49,12 @@ BEYOND_WALL = 0.05
 """If there were no wall, this many electrons of all configurations would lie beyond it."""
 WIDTH = 2.2
 """Each sphere is this many spacings wide."""
+SPHERES = 350
+"""A basis with over twice this many scattered functions has this many spheres, and then bumps."""
+SCALE_RATIO = 4
+"""Each finer scale of bumps multiplies the number of scattered functions by about this."""
+BUMP_RADIUS = 2.6
+"""The radius of a bump is this many spacings of its own scale."""
 BEYOND_KNOTS = 6
 """This many electrons of all configurations lie beyond the last knot, and within the first."""
 MOST_CROWDING = 0.8
@@ -309,13 +315,26 @@ class Layout:
             points[own] = centre.place + stretches[:, None] * (points[own] - centre.place)
         return points.reshape(positions.shape)
 
-    def basis(self, spheres: int, knots: float, configurations: int) -> SmoothBasis:
-        """Return a basis of about so many `spheres`, for so many `configurations`.
+    def _scattered(self, count: int, spacings: float) -> Array:
+        """Return rows of x, y, z and a size for about `count` functions, so many spacings large."""
+        points = in_space(self.lengths.points(count))
+        return np.column_stack([points, spacings * spacings_of(points, 2 * self.rule.dimension)])
+
+    def _spheres_and_bumps(self, count: int) -> tuple[Array, Array]:
+        """Return about `count` functions: spheres (S, 4), and bumps (B, 4) on ever finer scales."""
+        scales = round(np.log(count / SPHERES) / np.log(SCALE_RATIO))
+        if scales < 1:
+            return self._scattered(count, WIDTH), np.zeros((0, 4))
+        totals = np.geomspace(SPHERES, count, scales + 1)
+        bumps = [self._scattered(round(added), BUMP_RADIUS) for added in np.diff(totals)]
+        return self._scattered(SPHERES, WIDTH), np.concatenate(bumps)
+
+    def basis(self, scattered: int, knots: float, configurations: int) -> SmoothBasis:
+        """Return a basis with about so many `scattered` functions, for so many `configurations`.
 
         A centre gets `knots` times the square root of its number of electrons as its knots.
         """
-        points = in_space(self.lengths.points(spheres))
-        widths = WIDTH * spacings_of(points, 2 * self.rule.dimension)
+        spheres, bumps = self._spheres_and_bumps(scattered)
         centres = []
         values_of_s = []
         for centre in self.centres:
@@ -325,10 +344,10 @@ class Layout:
             centres.append([*centre.place, softening])
             inwards = 1 / np.hypot(np.append(radii[::-1], 0), softening)
             values_of_s.append(np.unique(inwards.astype(np.float32)).astype(float))
-        starts = np.cumsum([0, *map(len, values_of_s)])
         return SmoothBasis(
-            np.column_stack([points, widths]),
-            np.array(centres),
-            np.concatenate(values_of_s),
-            starts,
+            spheres=spheres,
+            bumps=bumps,
+            centres=np.array(centres),
+            knots=np.concatenate(values_of_s),
+            starts=np.cumsum([0, *map(len, values_of_s)]),
         )

@@ -14,7 +14,7 @@ from scelab.density.dual.basis import BasisField
 from scelab.density.dual.layout import Layout
 from scelab.density.dual.start import first_positions
 from scelab.density.dual.steering import Steering, metric_of, repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, mean_of_functions, packed
+from scelab.density.dual.swarm import Pace, Swarm, matched, mean_of_functions, packed
 from scelab.model.arrays import Array
 
 HOT = 0.0015
@@ -40,8 +40,8 @@ RELAXING = Pace(momentum=0.8, rate=0.8)
 class Size(NamedTuple):
     """How fine a level is."""
 
-    spheres: int
-    """The basis has about this many spheres."""
+    scattered: int
+    """The basis has about this many spheres and bumps, which are scattered over the density."""
     knots: float
     """A centre has this many knots, times the square root of its number of electrons."""
     configurations: int
@@ -89,13 +89,14 @@ def solve_level(
     layout: Layout, size: Size, coarser: Level | None, rng: np.random.Generator
 ) -> Level:
     """Return the level of this size. It starts from copies of a `coarser` one's configurations."""
-    basis = layout.basis(size.spheres, size.knots, size.configurations)
+    basis = layout.basis(size.scattered, size.knots, size.configurations)
     functions = packed(basis, layout.walls(size.configurations))
 
     if coarser:
         start = np.resize(coarser.positions, (size.configurations, layout.electrons, 3))
     else:
         start = first_positions(layout, size.configurations, rng)
+    start = matched(start)
     # No force can bring an electron across a void, so each island keeps the charge that it has.
     held = layout.island_counts(start).mean(axis=0)
     rules = [layout.rule_on(np.array(island)) for island in range(len(held))]

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 
 from scelab.charges.fields import FieldValues, SmoothField, field_of_others
 from scelab.density.dual.basis import SmoothBasis
+from scelab.density.dual.least_squares import normal_equations
 from scelab.density.dual.swarm import Swarm
 from scelab.model.arrays import Array
-from scelab.runtime.clock import checkpoint
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import blas_threads
 
@@ -29,8 +29,6 @@ PHANTOMS = 2.0
 """Each function counts this many electrons besides, in case it has none now and gains one later."""
 RIDGE = 1e-6
 """The metric's diagonal is raised by this share, which covers the rounding of the moments."""
-ROWS_AT_ONCE = 1024
-"""The functions' gradients are tabulated at this many points at a time."""
 PROPORTIONAL = 0.19
 """The potential answers this share of the mismatch at once."""
 DERIVATIVE = 0.375
@@ -106,8 +104,8 @@ def phantoms_of(basis: SmoothBasis, dimension: int, rng: np.random.Generator) ->
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     about = np.repeat(basis.centres, np.diff(basis.starts), axis=0)
     knot_radii = np.sqrt(basis.knots**-2 - 0.9 * about[:, 3] ** 2)
-    radii = np.append(basis.spheres[:, 3] / 2, knot_radii)
-    return np.vstack([basis.spheres, about])[:, :3] + radii[:, None] * directions
+    radii = np.concatenate([basis.spheres[:, 3] / 2, basis.bumps[:, 3] / 3, knot_radii])
+    return np.vstack([basis.spheres, basis.bumps, about])[:, :3] + radii[:, None] * directions
 
 
 def metric_of(basis: SmoothBasis, swarm: Swarm, guess: SmoothField | None) -> Metric:
@@ -133,21 +131,16 @@ def metric_of(basis: SmoothBasis, swarm: Swarm, guess: SmoothField | None) -> Me
     else:
         forces = repulsion_in(positions).gradients
         targets = np.vstack([forces[sampled], forces[near].mean(axis=1)])
-    roots = np.sqrt(weights / swarm.count)[:, None]
-    matrix = np.zeros((len(basis), len(basis)), order="F")
-    projections = np.zeros(len(basis))
+    matrix, projections = normal_equations(
+        basis,
+        lambda part, places: part.gradients(places)[: swarm.dimension],
+        points,
+        weights / swarm.count,
+        targets.T[: swarm.dimension, :, None],
+    )
     with blas_threads(threads()):
-        for start in range(0, len(points), ROWS_AT_ONCE):
-            rows = slice(start, start + ROWS_AT_ONCE)
-            gradients = basis.gradients(points[rows])[: swarm.dimension]
-            gradients *= roots[rows]
-            design = gradients.reshape(-1, len(basis))
-            matrix = blas.dsyrk(1.0, design.T, 1.0, matrix, overwrite_c=True)
-            weighted = (targets[rows] * roots[rows]).T[: swarm.dimension].ravel()
-            projections += blas.dgemv(1.0, design.T, weighted)
-            checkpoint()
         matrix[np.diag_indices(len(basis))] *= 1 + RIDGE
         factor, _ = lapack.dpotrf(matrix, overwrite_a=True)
         inverse, _ = lapack.dpotri(factor, overwrite_c=True)
 
-    return Metric(inverse, blas.dsymv(1.0, inverse, projections))
+    return Metric(inverse, blas.dsymv(1.0, inverse, projections[:, 0]))

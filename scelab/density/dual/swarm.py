@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from scelab.density.dual.basis import SmoothBasis
 from scelab.density.dual.kernels import (
+    CLUSTER,
     POINT,
     Functions,
     Motion,
@@ -41,6 +44,35 @@ class Pace(NamedTuple):
     """This is in units of the repulsion between an electron and its neighbours."""
 
 
+def _clusters(bumps: Array) -> Array:
+    """Return x, y, z and the radius of a ball that holds each cluster of the bumps (B, 4)."""
+    balls = []
+    for first in range(0, len(bumps), CLUSTER):
+        places, radii = np.hsplit(bumps[first : first + CLUSTER], [3])
+        middle = ((places - radii).min(axis=0) + (places + radii).max(axis=0)) / 2
+        reach = np.linalg.norm(places - middle, axis=1, keepdims=True) + radii
+        balls.append([*middle, reach.max()])
+    return np.reshape(balls, (-1, 4))
+
+
+def _count(functions: Functions) -> int:
+    """Return the number K of functions."""
+    return len(functions.spheres) + len(functions.bumps) + len(functions.knots)
+
+
+def matched(positions: Array) -> Array:
+    """Return positions (M, N, 3) whose electrons are renumbered to lie near their namesakes.
+
+    The lanes of a vector then lie together, and can skip the same far functions.
+    """
+    renumbered = np.empty_like(positions)
+    for number, configuration in enumerate(positions):
+        leader = positions[number - number % LANES]
+        _, order = linear_sum_assignment(cdist(leader, configuration, "sqeuclidean"))
+        renumbered[number] = configuration[order]
+    return renumbered
+
+
 def packed(basis: SmoothBasis, walls: Array) -> Functions:
     """Return a basis, and the radii of the `walls` about its centres, as the kernels take them."""
 
@@ -48,8 +80,12 @@ def packed(basis: SmoothBasis, walls: Array) -> Functions:
         """Return rows of x, y, z and a width in single precision, with the width squared."""
         return np.column_stack([rows[:, :3], rows[:, 3] ** 2]).astype(np.float32)
 
+    inverse_radii = 1 / basis.bumps[:, 3]
+    bumps = np.column_stack([basis.bumps[:, :3], inverse_radii**2, inverse_radii])
     return Functions(
         spheres=with_squared_width(basis.spheres),
+        bumps=bumps.astype(np.float32),
+        clusters=with_squared_width(_clusters(basis.bumps)),
         centres=with_squared_width(basis.centres),
         knots=basis.knots.astype(np.float32),
         inverse_widths=(1 / np.diff(basis.knots, append=0)).astype(np.float32),
@@ -68,7 +104,7 @@ def _in_blocks(positions: Array) -> Array:
 
 def mean_of_functions(functions: Functions, rule: Rule) -> Array:
     """Return the mean (K) of each function over a density, by Gauss's rule in each brick."""
-    count = len(functions.spheres) + len(functions.knots)
+    count = _count(functions)
     shares = rule.shares
 
     def over(rows: slice) -> Array:
@@ -107,7 +143,7 @@ class Swarm:
             mobilities=aligned((len(places), self.electrons * LANES), np.float32),
         )
         self.noise = rng.standard_normal(NOISES + places.shape[1], np.float32)
-        size = len(functions.spheres) + len(functions.knots)
+        size = _count(functions)
         worthwhile = 1 + self.count * self.electrons * size // TERMS_PER_THREAD
         parts = min(threads(), len(places), worthwhile)
         self.sums = [aligned((size, LANES), np.float32) for _ in range(parts)]

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from scelab.density.dual import least_squares
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.steering import repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, packed
+from scelab.density.dual.swarm import Pace, Swarm, matched, packed
 
 STEP = 1e-6
 
@@ -14,7 +15,9 @@ def random_basis(rng):
     spheres = np.column_stack([rng.normal(size=(7, 3)), rng.uniform(0.3, 1, 7)])
     centres = np.column_stack([rng.normal(size=(2, 3)), [0.2, 0.3]])
     knots = np.append(np.geomspace(0.3, 5, 6), np.geomspace(0.4, 1 / 0.3, 4))
-    return SmoothBasis(spheres, centres, knots, np.array([0, 6, 10]))
+    bumps = np.column_stack([rng.normal(size=(19, 3)), rng.uniform(0.5, 2, 19)])
+    bumps[8:16, 0] += 4  # One cluster reaches only a few points.
+    return SmoothBasis(spheres, bumps, centres, knots, np.array([0, 6, 10]))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -32,6 +35,33 @@ def test_tables_sums_and_gradients_agree(seed):
     np.testing.assert_allclose(np.divide(differences, 2 * STEP), basis.gradients(points), atol=1e-5)
     far_away = 1e8 * basis.values(np.array([[1e8, 0, 0]]))[0]
     np.testing.assert_allclose(far_away, basis.charges, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_equations_of_neighbourhoods_add_up_to_those_of_all_points(seed, monkeypatch):
+    monkeypatch.setattr(least_squares, "NEIGHBOURHOOD", 5)
+    rng = np.random.default_rng(seed)
+    basis = random_basis(rng)
+    points = 2 * rng.normal(size=(200, 3))
+    weights = rng.random(200)
+    for tabulate in SmoothBasis.gradients, lambda part, places: part.values(places)[None]:
+        table = tabulate(basis, points)
+        targets = rng.normal(size=(len(table), 200, 2))
+        found = least_squares.normal_equations(basis, tabulate, points, weights, targets)
+        matrix = np.einsum("cpk,p,cpl->kl", table, weights, table)
+        projections = np.einsum("cpk,p,cpf->kf", table, weights, targets)
+        np.testing.assert_allclose(found.matrix, np.triu(matrix), atol=1e-10)
+        np.testing.assert_allclose(found.projections, projections, atol=1e-10)
+    far_part, _ = basis.near(np.array([[0, 50.0, 0]]))
+    assert len(far_part) == len(basis.spheres) + len(basis.centres)
+
+
+def test_matching_undoes_a_renumbering():
+    rng = np.random.default_rng(0)
+    lattice = np.indices((3, 3, 2)).reshape(3, -1).T
+    positions = np.array([rng.permutation(lattice) for _ in range(16)], float)
+    renumbered = matched(positions + rng.uniform(-0.2, 0.2, positions.shape))
+    np.testing.assert_array_equal(renumbered[:8].round(), positions[[0] * 8])
 
 
 def test_a_step_follows_the_force_and_returns_the_new_moments():
