@@ -104,6 +104,12 @@ class Rule:
         """This is the median along each axis. A density with a long tail may have no mean."""
         return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
+    def thinned(self, count: int) -> "Rule":
+        """Return about the same density on at most `count` bricks, drawn evenly by their mass."""
+        draws = np.diff(np.floor(count * np.cumsum(self.shares) + 0.5), prepend=0)
+        drawn = draws > 0
+        return Rule(self.centres[drawn], self.halves[drawn], draws[drawn])
+
     def radius(self, share: float) -> float:
         """Return half the side of the cube about the middle that holds this `share` of the mass."""
         distances = (np.abs(self.centres - self.middle) + self.halves).max(axis=1)

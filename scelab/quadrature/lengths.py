@@ -26,6 +26,8 @@ NEAR_POINTS = 12
 """The density at a bare point is measured from this many of its neighbours."""
 BALL_SIDE = 1.6
 """A ball has about the volume of a cube whose side is this many of its radii."""
+BRICKS_PER_ROUGH_POINT = 200
+"""Rough points are each the mean of about this many bricks."""
 THINNEST = 1e-9
 """A hole is taken to hold at least this many electrons at the density of its centre."""
 
@@ -78,11 +80,16 @@ class LocalLengths:
             density = rule.shares[near].sum(axis=1) / (BALL_SIDE * reach[:, -1]) ** dimension
         return cls(rule, electrons, holes, electrons * density)
 
-    def points(self, count: int, tempering: float = TEMPERING) -> Array:
-        """Return about `count` points (P, d), spread over the density and its tail."""
+    def points(self, count: int, tempering: float = TEMPERING, rough: bool = False) -> Array:
+        """Return about `count` points (P, d), spread over the density and its tail.
+
+        `rough` points are found sooner, from only some of the bricks.
+        """
         rule = self.rule
         thinness = np.clip(self.density * self.holes**rule.dimension, THINNEST, 1)
         tempered = Rule(rule.centres, rule.halves, rule.shares * thinness**-tempering)
+        if rough:
+            tempered = tempered.thinned(BRICKS_PER_ROUGH_POINT * count)
         halvings = max(0, int(np.log2(count)) - 4)  # This leaves from 16 to 32 groups.
         return cut(tempered, round(count / 2**halvings), halvings).means[:, : rule.dimension]
 

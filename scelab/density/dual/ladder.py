@@ -32,9 +32,9 @@ FEWEST_CONFIGURATIONS = 32
 FIRST_STEPS = 400
 """The first level cools in this many steps, and every third level in twice as many."""
 DEFAULT_WORK = 7e9
-"""For ten electrons, the default run's last level has at most this many terms: about 3 s."""
-WORK_POWER = 1.1
-"""More electrons are allowed more work, by this power of their number."""
+"""Beyond its first levels, the default run solves none with more terms than this: about 5 s."""
+PAIR_WORK = 3.0
+"""Two electrons are allowed this many times the work, for the cusp at their potential's peak."""
 FELT_FUNCTIONS = 900
 """An electron feels about this many functions at most, since far bumps and splines are skipped."""
 CUBIC_WORK = 0.05
@@ -115,7 +115,7 @@ class Ladder:
         """Say whether the next level is within this effort, of which the default is 1."""
         if len(self.findings) < FEWEST_LEVELS:
             return True
-        allowed = effort * DEFAULT_WORK * max(self.layout.electrons / 10, 1) ** WORK_POWER
+        allowed = effort * DEFAULT_WORK * (PAIR_WORK if self.layout.electrons == 2 else 1)
         is_due = len(self.findings) < DEFAULT_LEVELS or self.next_work <= allowed
         return is_due and self.next_fits_memory
 

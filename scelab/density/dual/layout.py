@@ -317,7 +317,7 @@ class Layout:
 
     def _scattered(self, count: int, spacings: float) -> Array:
         """Return rows of x, y, z and a size for about `count` functions, so many spacings large."""
-        points = in_space(self.lengths.points(count))
+        points = in_space(self.lengths.points(count, rough=True))
         return np.column_stack([points, spacings * spacings_of(points, 2 * self.rule.dimension)])
 
     def _spheres_and_bumps(self, count: int) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ HOT = 0.0015
 """A cooling starts at this temperature, in units of the repulsion between neighbours."""
 COLD = 0.00005
 """It falls to this temperature."""
-QUENCH = 0.8
+QUENCH = 0.7
 """From this share of the steps onwards, the temperature is zero."""
 MOMENTUM = 0.93
 """A step keeps this share of the last one, which carries a configuration along its soft modes."""
@@ -29,8 +29,8 @@ GENTLE_MOMENTUM = 0.6
 """Where the density has steps or voids that unsettle the swarm, it keeps only this share."""
 RATE = 0.8
 """A step adds this many times the force divided by the stiffness."""
-SETTLED = 0.6
-"""The potential is averaged from this share of the steps onwards."""
+SETTLED = 0.75
+"""The potential is averaged from this share of the steps onwards, since heat would deepen it."""
 RELAXING_STEPS = 60
 """Configurations take this many steps to relax in a potential that is held fixed."""
 RELAXING = Pace(momentum=0.8, rate=0.8)

@@ -20,7 +20,7 @@ HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
 WORTH_REFINING = 0.3
 """The dual is refined only while it has at least this share of the error."""
-WORTH_MEASURING = 2.0
+WORTH_MEASURING = 0.5
 """Where U is exact, the bricks' errors are measured only if their margin is this many times the
 dual's own error."""
 
