@@ -7,8 +7,9 @@ import numpy as np
 
 from experiments import awkward, geometries, spherical
 
-AWKWARD_SEEDS = [seed for seed in range(156) if seed % 6 in (2, 4, 5)]
-"""These awkward densities have two electrons, in 2D or 3D."""
+AWKWARD_SEEDS = [seed for seed in range(156, 312) if seed % 6 in (2, 4, 5)]
+"""These awkward densities have two electrons, in 2D or 3D. The error's rule was fitted on the
+earlier seeds, so these test it."""
 ATOMS = {
     "He": (-1.4995903, 0.6201),
     "Be": (-4.0042706, 2.5929),

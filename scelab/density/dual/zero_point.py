@@ -15,9 +15,9 @@ SMOOTHING = 0.1
 """The curvature of u is averaged over this share of the cube root of an electron's mobility.
 
 Finer wiggles belong to the basis, and would lift the soft modes."""
-MOST_WORK = 3e10
+MOST_WORK = 1e10
 """The number of configurations used, times the cube of their Hessian's size, is at most this."""
-FEWEST = 8
+FEWEST = 4
 """At least this many configurations are used."""
 
 

@@ -7,6 +7,8 @@ from pyscf import gto, scf
 
 import scelab
 from experiments import known, spherical
+from scelab.check.smooth import xc_potential_of
+from scelab.check.stored import Stored
 from scelab.model.formula import Formula
 
 UNPROVED = scelab.Settings(prove=False)
@@ -45,6 +47,21 @@ def test_the_truth_is_within_the_stated_errors(sharp_dual, name, error):
     if case.w_prime_inf:
         assert found.w_prime_inf == pytest.approx(case.w_prime_inf, rel=0.015)
         assert abs(found.w_prime_inf - case.w_prime_inf) < found.w_prime_inf_error
+
+
+def test_bumps_find_the_truth_and_are_stored_and_rechecked(sharp_dual, monkeypatch, tmp_path):
+    monkeypatch.setattr("scelab.density.dual.layout.SPHERES", 16)
+    result = scelab.solve_density(spherical.HOOKE, 2, settings=UNPROVED)
+    found = result.continuum
+    assert len(found.dual.local.basis.bumps) >= len(found.dual.local.basis.spheres)
+    assert abs(found.w_inf - known.known("Hooke").w_inf) < found.w_inf_error < 2e-3
+    assert max(spherical.local_errors(found, Formula(spherical.HOOKE))) < 2e-3
+    scelab.save(result, tmp_path / "run", figures=False)
+    points = found.configurations[:50, 0]
+    rechecked = xc_potential_of(Stored(tmp_path / "run"))
+    np.testing.assert_allclose(rechecked(points), found.xc_potential(points))
+    reopened = scelab.load(tmp_path / "run").continuum
+    np.testing.assert_allclose(reopened.xc_potential(points), found.xc_potential(points))
 
 
 @slow

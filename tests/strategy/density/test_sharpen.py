@@ -50,7 +50,7 @@ def test_a_run_without_proofs_says_so_and_is_stored_whole(work):
     assert "failed    The Hartree energy" in work.run("verify", "results/case", code=1).stdout
 
 
-def test_the_estimate_lies_in_the_bracket_and_its_potentials_survive_saving(work):
+def test_the_estimate_lies_in_the_bracket_and_its_potentials_survive_saving(work, sharp_dual):
     result = work.verified(dot())
     found = result.continuum
     assert found.lower < found.estimate - found.error < found.estimate + found.error < found.upper
