@@ -4,6 +4,8 @@ An electron can leave for infinity at no cost. So if u vanishes there, the least
 the same with one electron fewer on an island as with all of them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scelab.density.dual.level import Level
@@ -11,10 +13,20 @@ from scelab.model.arrays import Array
 
 TRIALS = 16
 """An electron is taken from each island in this many configurations. They fill whole vectors."""
-BEST_SHARE = 0.75
-"""The constant is this quantile over the trials, since some end in a minimum that is not least."""
+BEST_SHARE = 0.95
+"""The constant is this quantile over the trials, since most end in a minimum that is not least."""
 FARTHEST_PAIRS = 0.015
 """The constant of two electrons is extrapolated from this share of the configurations."""
+MORE_PAIRS = 3
+"""Its error is how far it moves if this many times as many are used."""
+
+
+class Constants(NamedTuple):
+    """The constants (I) that must be added to a level's potential on the islands."""
+
+    values: Array
+    error: float = 0.0
+    """This part of their error stays from level to level, and so no comparison of two shows it."""
 
 
 def _trials(level: Level, on_island: Array) -> tuple[Array, Array]:
@@ -29,13 +41,13 @@ def _trials(level: Level, on_island: Array) -> tuple[Array, Array]:
     return chosen, looseness[chosen].argmax(axis=1)
 
 
-def _constant_of_pair(level: Level, rng: np.random.Generator) -> float:
-    """Return the constant for two electrons on one island.
+def _constant_of_pair(level: Level, share: float, rng: np.random.Generator) -> float:
+    """Return the constant for two electrons on one island, from this share of the farthest pairs.
 
     As one leaves, the other moves to the peak of u, and gains u - 1 / r. That peak is a cusp, which
     the basis rounds off. So the gain is extrapolated to zero in the repulsion's work along the way.
     """
-    count = max(round(FARTHEST_PAIRS * len(level.positions)), TRIALS)
+    count = max(round(share * len(level.positions)), TRIALS)
     distances = np.linalg.norm(level.positions[:, 0] - level.positions[:, 1], axis=1)
     farthest = np.argsort(distances)[-count:]
     pairs = level.positions[farthest]
@@ -53,14 +65,16 @@ def _constant_of_pair(level: Level, rng: np.random.Generator) -> float:
     return float(-at_no_work)
 
 
-def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) -> Array:
-    """Return the constants (I) that must be added to a level's potential on the islands.
+def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) -> Constants:
+    """Return the constants of a level's potential.
 
     `relaxed_slacks` (M) are those of its configurations, once they have relaxed in that potential.
     """
     layout = level.layout
     if layout.electrons == 2 and len(layout.island_electrons) == 1:
-        return np.array([_constant_of_pair(level, rng)])
+        constant = _constant_of_pair(level, FARTHEST_PAIRS, rng)
+        rougher = _constant_of_pair(level, MORE_PAIRS * FARTHEST_PAIRS, rng)
+        return Constants(np.array([constant]), abs(constant - rougher))
     islands = layout.islands_of(level.positions)
     whole_slacks = []
     ions = []
@@ -70,4 +84,4 @@ def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) 
         ions.append(level.positions[chosen][stays].reshape(TRIALS, -1, 3))
         whole_slacks.append(relaxed_slacks[chosen])
     ion_slacks = level.slacks(level.relaxed(np.concatenate(ions), rng)).reshape(-1, TRIALS)
-    return np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1)
+    return Constants(np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1))

@@ -51,6 +51,8 @@ class LevelFindings(NamedTuple):
     """This is the integral of rho u, plus the least slack that was found."""
     zero_point: ZeroPoint
     potentials: SmoothPotentials
+    constant_error: float
+    """This error of the potential's constants stays from level to level."""
     positions: Array
     """These (M, N, 3) are the configurations."""
 
@@ -77,7 +79,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     repaired_slacks = level.slacks(layout.on_true_radii(level.positions))
     relaxed = level.relaxed(level.positions, rng)
     relaxed_slacks = level.slacks(relaxed)
-    constants = constants_of(level, relaxed_slacks, rng)
+    constants, constant_error = constants_of(level, relaxed_slacks, rng)
     hartree, others = hole_coefficients(level, constants, rng)
     integral = layout.island_electrons @ (level.island_means + constants)
     values = integral + slacks - layout.island_counts(level.positions) @ constants
@@ -94,6 +96,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
         searched=float(min(values.min(), relaxed_values.min())) / unit,
         zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
         potentials=potentials,
+        constant_error=constant_error / unit,
         positions=layout.origin + unit * level.positions,
     )
 
@@ -117,13 +120,14 @@ def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
 
 
 def _local_errors(coarse: LevelFindings, fine: LevelFindings) -> Array:
-    """Return the root mean squares (2) of the changes of v_xc and of w between two levels."""
+    """Return the errors (2) of v_xc and of w, from their changes between two levels."""
     points = fine.positions[: 1 + COMPARED_ELECTRONS // fine.positions.shape[1]].reshape(-1, 3)
     changes = [
         fine.potentials.xc_potential(points) - coarse.potentials.xc_potential(points),
         fine.potentials.energy_density(points) - coarse.potentials.energy_density(points),
     ]
-    return np.sqrt(np.mean(np.square(changes), axis=1))
+    errors = np.sqrt(np.mean(np.square(changes), axis=1))
+    return np.hypot(errors, [fine.constant_error, 0])
 
 
 def concluded(levels: Sequence[LevelFindings], dimension: int) -> SmoothDual:

@@ -16,13 +16,19 @@ TITLE = "smooth dual"
 """This is the method's name in the progress line."""
 UNPROVED_EFFORT = 0.1
 """A run that proves nothing is meant to be quick, and has this share of the default effort."""
+DEFAULT_AIM = 5e-4
+"""A run with proofs aims at an error of this share of W_inf."""
+AIMING_EFFORT = 4.0
+"""While it falls short of that, it may use this many times the default effort."""
 HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
 WORTH_REFINING = 0.3
 """The dual is refined only while it has at least this share of the error."""
-WORTH_MEASURING = 0.5
+WORTH_MEASURING = 2.0
 """Where U is exact, the bricks' errors are measured only if their margin is this many times the
-dual's own error."""
+dual's own error. For a large molecule that is slow, and gains little."""
+WORTH_MEASURING_FURTHER = 0.5
+"""Beyond the default effort, they are measured from this many times the dual's error."""
 
 
 def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> bool:
@@ -37,14 +43,14 @@ def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> boo
     return False
 
 
-def _measure_bricks(bracket: DensityBracket, report: Reporter) -> None:
-    """Measure the errors of the bricks once, if their margins would blunt the estimate."""
+def _measure_bricks(bracket: DensityBracket, worth: float, report: Reporter) -> None:
+    """Measure the errors of the bricks once, if their margins are `worth` times the dual's."""
     density = bracket.density
     ladder = bracket.ladder
     if bracket.brick_errors or not (density.source and ladder and ladder.best):
         return
     value, error = ladder.best.repulsion
-    if density.hartree_energy and bracket.quadrature_margin(value) < WORTH_MEASURING * error:
+    if density.hartree_energy and bracket.quadrature_margin(value) < worth * error:
         return
     potentials = ladder.findings[1].potentials  # A rough potential is enough, and is quick.
     # A density that the coarser quadrature refuses keeps its margins.
@@ -60,6 +66,16 @@ def error_is_met(bracket: DensityBracket, settings: Settings) -> bool:
     return error is not None and settings.w_inf_error is not None and error <= settings.w_inf_error
 
 
+def _effort(bracket: DensityBracket, settings: Settings) -> float:
+    """Return the effort that a run with no request for an error may spend on its next level."""
+    if not settings.prove:
+        return UNPROVED_EFFORT
+    bounds = bounds_of(bracket)
+    is_blunt = bounds.w_inf and (bounds.w_inf_error or 0) > DEFAULT_AIM * abs(bounds.w_inf)
+    # Until the bricks are measured, an inexact U hides how sharp the dual is.
+    return AIMING_EFFORT if is_blunt and bracket.density.hartree_energy else 1.0
+
+
 def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
     """Climb up to the default effort, or as far as the `clock` allows.
 
@@ -67,9 +83,8 @@ def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
     """
     if not has_smooth_dual(bracket.density, bracket.cost):
         return
-    effort = 1.0 if settings.prove else UNPROVED_EFFORT
     try:
-        while (ladder := bracket.ladder) is None or ladder.wants_next(effort):
+        while (ladder := bracket.ladder) is None or ladder.wants_next(_effort(bracket, settings)):
             may_stop = settings.prove or (ladder and ladder.best)
             seconds = clock.remaining if may_stop else math.inf
             if seconds <= (HOPEFUL * ladder.next_seconds if ladder else 0):
@@ -78,7 +93,7 @@ def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: R
                 if not _climb(bracket, settings, report):
                     return
         with deadline(clock.remaining):
-            _measure_bricks(bracket, report)
+            _measure_bricks(bracket, WORTH_MEASURING, report)
     except OutOfTime:
         clock.cut_short()
 
@@ -107,7 +122,7 @@ def sharpen_further(
                 break
             if not _climb(bracket, settings, report):
                 return Stop.NO_GAIN
-            _measure_bricks(bracket, report)
+            _measure_bricks(bracket, WORTH_MEASURING_FURTHER, report)
     if error_is_met(bracket, settings):
         return Stop.ERROR_MET
     stop = stop or Stop.ERROR_NO_TIME
