@@ -23,6 +23,7 @@ ALL_BRICKS = scelab.quadrature.adaptive.BRICKS
 MODEST_DUAL = {"DEFAULT_WORK": 0, "DEFAULT_LEVELS": 2, "FIRST_STEPS": 100, "FEW_ELECTRONS": 1}
 WHOLE_DUAL = {name: getattr(ladder, name) for name in MODEST_DUAL} | {"DEFAULT_WORK": 4e8}
 MEASURE_BRICKS = sharpen._measure_bricks
+SPHERE_ELECTRONS = "scelab.strategy.density.solve.MOST_SPHERE_ELECTRONS"
 
 # The paper's marginals (Khoo and Ying, section 6.2).
 FORMULAS = {
@@ -94,6 +95,7 @@ def modest_effort(monkeypatch):
     """
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
     monkeypatch.setattr(sharpen, "_measure_bricks", lambda *_: None)
+    monkeypatch.setattr(SPHERE_ELECTRONS, 0)  # Most tests of the general methods are on spheres.
     for name, value in MODEST_DUAL.items():
         monkeypatch.setattr(ladder, name, value)
     monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {1: 4000, 2: 8000, 3: 12_000})
@@ -103,6 +105,12 @@ def modest_effort(monkeypatch):
 def no_tolerated_crashes(monkeypatch):
     """A method that crashes only loses its turn, which would hide the crash from a test."""
     monkeypatch.setattr("scelab.runtime.turns.is_debugging", lambda: True)
+
+
+@pytest.fixture
+def spheres(modest_effort, monkeypatch):
+    """The methods for spheres, at a low effort."""
+    monkeypatch.setattr(SPHERE_ELECTRONS, 250)
 
 
 @pytest.fixture

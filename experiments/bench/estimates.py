@@ -53,7 +53,7 @@ def _whole_run(name: str, settings: dict[str, Any], released: bool) -> Measured:
         "atoms": molecule.atom,
         "basis": molecule.basis,
         "matrix": str(matrix_file(name)),
-        "settings": settings,
+        "settings": settings if released else settings | {"symmetry": False},
     }
     source = _released_source() if released else ROOT
     script = Path(__file__).with_name("whole_run.py")

@@ -11,8 +11,10 @@ from scelab.check.ledger import Claim
 from scelab.check.models import check_models
 from scelab.check.plan import check_product_plan
 from scelab.check.quadrature import quadrature_of
+from scelab.check.shells import check_shell_plan
 from scelab.check.sources import check_kind
 from scelab.check.space import check_density_lower, check_density_summary, check_sites
+from scelab.check.sphere import sphere_of
 from scelab.check.stored import Stored
 from scelab.check.two_rules import check_expanded_plan, check_lower_on_two_rules, rules_of
 
@@ -66,7 +68,9 @@ def density_claims(run: Stored, deadline: float) -> list[Claim]:
 
     def check_upper() -> None:
         """Check the upper bound, in the way that the run's release stored it."""
-        if kind:
+        if kind and "shells_configurations" in run.arrays:
+            check_shell_plan(run, sphere_of(run), quadrature().price)
+        elif kind:
             check_product_plan(run, quadrature())
         else:
             check_expanded_plan(run)

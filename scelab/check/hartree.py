@@ -19,6 +19,7 @@ from scelab.check.clusters import (
 )
 from scelab.check.quadrature import Quadrature
 from scelab.check.sources import gaussians_of
+from scelab.check.sphere import hartree_of, is_sphere, sphere_of
 from scelab.check.stored import Array, Stored, require
 from scelab.check.tools import threaded
 from scelab.errors import optional
@@ -113,10 +114,13 @@ def check_hartree(run: Stored, quadrature: Quadrature) -> None:
     exact = (
         run.summary["density"]["kind"] == "gaussians" and run.summary["cost"]["kind"] == "coulomb"
     )
-    value, margin = (
-        run.electrons**2 * part
-        for part in (_exactly(run) if exact else _by_clusters(run, quadrature))
-    )
+    if exact:
+        at_unit_charge = _exactly(run)
+    elif is_sphere(run):
+        at_unit_charge = hartree_of(sphere_of(run))
+    else:
+        at_unit_charge = _by_clusters(run, quadrature)
+    value, margin = (run.electrons**2 * part for part in at_unit_charge)
     require(
         abs(claimed - value) + margin <= stated,
         f"the Hartree energy is {value:.10g} +- {margin:.2g}",

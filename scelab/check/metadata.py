@@ -13,7 +13,7 @@ FILE_KEYS = {"molecule": "atoms"}
 """A section names its input file by the key `file`, except for these."""
 TOP_SETTINGS = "relaxation", "rounding", "tighten", "seed"
 """These settings stand at the top of a config, and the rest under `solver`."""
-IMPLIED = {"persist": False, "prove": True}
+IMPLIED = {"persist": False, "prove": True, "symmetry": True}
 """Runs of earlier releases leave these settings unsaid."""
 
 

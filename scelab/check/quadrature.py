@@ -32,16 +32,15 @@ class Quadrature:
     """These (2) are the integral of that power at unit mass, and its error."""
 
 
-def _boxes(run: Stored, source: Source) -> tuple[Array, Array]:
+def _boxes(run: Stored, source: Source, prefix: str, dimension: int) -> tuple[Array, Array]:
     """Return the centres and the half sides of the stored boxes, and fail unless they cover the
     density.
 
     Each entry of `splits` halves one box, and adds its parts to the list.
     """
-    dimension = run.summary["dimension"]
-    splits = run.array("density_splits", -1).astype(np.int64)
-    low, high = run.array("density_corners", 2, dimension)
-    counts = run.array("density_counts", dimension).astype(int)
+    splits = run.array(f"{prefix}splits", -1).astype(np.int64)
+    low, high = run.array(f"{prefix}corners", 2, dimension)
+    counts = run.array(f"{prefix}counts", dimension).astype(int)
     signs = np.array(list(itertools.product((-1, 1), repeat=dimension)))
     roots = counts.prod()
     slack = 1e-12 * (high - low)
@@ -173,9 +172,9 @@ def _measure(source: Source, centres: Array, halves: Array) -> _Measured:
     )
 
 
-def _rebuilt(run: Stored, source: Source) -> _Rebuilt:
-    """Integrate the density on the stored boxes, and return the rule of bricks that this gives."""
-    centres, halves = _boxes(run, source)
+def rebuilt(run: Stored, source: Source, prefix: str, dimension: int) -> _Rebuilt:
+    """Integrate a density on the boxes that are stored under a prefix, and return its bricks."""
+    centres, halves = _boxes(run, source, prefix, dimension)
     together = KDTree(centres, balanced_tree=False).indices
     centres = centres[together]
     halves = halves[together]
@@ -215,7 +214,8 @@ def quadrature_of(run: Stored) -> Quadrature:
     if run.summary["density"]["kind"] == "points":
         return Quadrature(rule, 0.0, 0.0, 1.0)
     if source:
-        rule, error, covariances, skews, rho_4_3 = _rebuilt(run, source)
+        found = rebuilt(run, source, "density_", run.summary["dimension"])
+        rule, error, covariances, skews, rho_4_3 = found
     axes = run.array("product_axes" if "product_axes" in run.arrays else "cell_axes", -1)
     means = cells_of(run, axes[:: max(len(axes) // (32 * electrons), 1)], rule)[0]
     tree = KDTree(means)

@@ -8,10 +8,12 @@ import math
 import numpy as np
 
 from scelab.check.cells import LEAST_MARGIN, Rule
+from scelab.check.legendre import legendre_potential
 from scelab.check.mesh import mesh_potential
 from scelab.check.octants import octant_means
 from scelab.check.quadrature import Quadrature
 from scelab.check.smeared import smeared_potential
+from scelab.check.sphere import sphere_of
 from scelab.check.stored import Array, Potential, Stored, require
 from scelab.check.swept import swept_potential
 from scelab.check.tools import threaded
@@ -72,6 +74,7 @@ PROOFS = {
     "swept": swept_potential,
     "smeared": smeared_potential,
     "line": _line,
+    "legendre": legendre_potential,
 }
 """These rebuild a density's potential, by the name of its proof."""
 
@@ -95,7 +98,19 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
     claimed = run.number(run.summary["continuum_lower"])
     potential = potential_of(run, deadline)
     rule = quadrature.rule
-    if run.summary["density"]["kind"] == "points":
+    misplaced = quadrature.misplaced
+    if run.summary["continuum_proof"] == "legendre":
+        centre, radial, misplaced = sphere_of(run)
+        require((run.array("space_centre", 3) == centre).all(), "the potential is off centre")
+
+        def along_z(radii: Array) -> Array:
+            """Return u at these radii (K, 1)."""
+            return potential(centre + radii * [0, 0, 1])
+
+        shares = radial.masses
+        means = radial.means(along_z, 3)
+        errors = np.abs(means - radial.means(along_z, 2))
+    elif run.summary["density"]["kind"] == "points":
         shares = rule.masses
         means = potential(rule.centres)
         errors = np.zeros(len(rule.masses))
@@ -115,7 +130,7 @@ def check_density_lower(run: Stored, deadline: float, quadrature: Quadrature) ->
     mean = float(shares @ means)
     far = potential(np.full((1, len(rule.low)), 1e40))
     worst = np.abs(np.append(means, far) - mean).max()
-    margin = run.electrons * (shares @ errors + quadrature.misplaced * worst)
+    margin = run.electrons * (shares @ errors + misplaced * worst)
     proved = run.electrons * (mean - LEAST_MARGIN * abs(mean)) - margin
     leeway = 1e-3 * abs(proved) + margin + 1e-6 * run.electrons * worst
     require(

@@ -21,6 +21,7 @@ from scelab.model.rules import LEAST_MARGIN, Rule
 from scelab.quadrature.integrals import GaussOnBricks, Integral, Nodes
 from scelab.quadrature.lengths import LocalLengths
 from scelab.quadrature.margins import SAFETY, Margins, margins_of
+from scelab.quadrature.spherical import Sphere
 from scelab.runtime.clock import Clock
 from scelab.sites.certificates import Certificate
 from scelab.sites.plans import Plan
@@ -50,6 +51,8 @@ class Proof(ABC):
     """The methods of a level share its time in proportion to this."""
     order: ClassVar[float] = 0.5
     """What the method loses against its own limit falls as this power of the effort."""
+    needs_sphere: ClassVar[bool] = False
+    """This says whether the method is for spherical densities alone."""
 
     @classmethod
     def applies(cls, bracket: "DensityBracket", effort: float) -> bool:
@@ -111,8 +114,8 @@ class DensityPlan(Proof):
         """Return `count` random configurations, as positions (count, N, d) in bohr."""
 
     @abstractmethod
-    def on_cells(self, count: int) -> Plan:
-        """Return the plan on the `count` cells of equal mass at the top of its tree."""
+    def on_points(self, points: Array) -> Plan:
+        """Return the plan on stand-in sites, which are the means (L, d) of cells of equal mass."""
 
 
 class Lower(NamedTuple):
@@ -166,9 +169,12 @@ class DensityBracket:
     """These are the levels of the smooth dual, which estimates where V_ee lies in the bracket."""
     brick_errors: BrickErrors | None = None
     """These replace the quadrature's margins in the estimates, once they have been measured."""
+    sphere: Sphere | None = None
+    """This is the density along its radius, if it is a sphere and the run may use that."""
 
     def __post_init__(self) -> None:
-        """Take the density's exact Hartree energy, if it has one and the cost is Coulomb's."""
+        """Take the density's Hartree energy, if it is exact or a sphere's."""
+        self.hartree = self.sphere.hartree(self.electrons) if self.sphere else self.hartree
         exact = self.density.hartree_energy
         if exact and self.cost.kind == "coulomb":
             self.hartree = Hartree(exact, margin=EXACT_HARTREE_MARGIN * exact)
@@ -187,6 +193,10 @@ class DensityBracket:
         """
         return self.density.dimension == 3 and self.cost.coulomb_like and not self.cost.softening
 
+    def uses_sphere(self, effort: float) -> bool:
+        """Say whether the methods for spheres run at this effort. The first bracket is general."""
+        return self.sphere is not None and effort > ROUGH_EFFORT
+
     @property
     def integrable(self) -> bool:
         """This says whether cells that touch repel by a finite amount, or else never touch."""
@@ -202,13 +212,19 @@ class DensityBracket:
         """These say what the quadrature's error can do to V_ee."""
         return margins_of(self.density, self.electrons, self.cost)
 
-    def quadrature_margin(self, value: float) -> float:
-        """Return how many hartree a V_ee of this `value` on the bricks may be from the truth."""
-        misplacement = self.electrons * self.margins.misplaced * self.margins.price
+    def quadrature_margin(self, value: float, misplaced: float | None = None) -> float:
+        """Return how many hartree a V_ee of this `value` on some bricks may be from the truth.
+
+        They are the density's own, unless the `misplaced` share of others is given.
+        """
+        misplacement = self.electrons * (misplaced or self.margins.misplaced) * self.margins.price
         return misplacement + LEAST_MARGIN * value
 
     def start_over(self, density: Density) -> None:
         """Forget both bounds, and go on with the same density on another quadrature."""
+        if self.sphere and not density.hartree_energy:
+            self.hartree = None
+        self.sphere = None
         self.density = density
         self.lower = None
         self.upper = None
@@ -218,13 +234,16 @@ class DensityBracket:
         for cached in ("lengths", "margins"):
             vars(self).pop(cached, None)
 
-    def offer_plan(self, plan: DensityPlan, value: float, excess: float) -> float:
+    def offer_plan(
+        self, plan: DensityPlan, value: float, excess: float, misplaced: float | None = None
+    ) -> float:
         """Keep a plan if it improves the upper bound, and return its own bound in any case.
 
         `value` bounds the plan's energy on the bricks, and the quadrature's margin is added here.
-        `excess` estimates what finer plans would still gain.
+        `excess` estimates what finer plans would still gain. Other bricks than the density's own
+        come with their `misplaced` share.
         """
-        margin = self.quadrature_margin(value)
+        margin = self.quadrature_margin(value, misplaced)
         bound = value + margin
         if math.isfinite(bound) and (self.upper is None or bound < self.upper.value):
             require_ordered(self.lower.value if self.lower else None, bound)
@@ -232,11 +251,14 @@ class DensityBracket:
             self.unit = value / math.comb(self.electrons, 2)
         return bound
 
-    def offer_potential(self, potential: Potential, integral: Integral | None = None) -> float:
+    def offer_potential(
+        self, potential: Potential, integral: Integral | None = None, misplaced: float | None = None
+    ) -> float:
         """Keep a potential if it improves the lower bound, and return its own bound in any case.
 
         That is N times its integral, less the integral's error and the misplaced mass at the worst
-        price. Unless the `integral` is given, Gauss's rule is used on each brick.
+        price. Unless the `integral` is given, Gauss's rule is used on each brick. An integral over
+        other bricks comes with their `misplaced` share.
         """
         rule = self.density.rule
         if self.density.continuous:
@@ -244,7 +266,8 @@ class DensityBracket:
             mean = integral.value
             far_away = potential(np.full((1, rule.dimension), FAR))
             worst_price = np.abs(np.append(integral.means, far_away) - mean).max()
-            margin = SAFETY * float(integral.error + self.margins.misplaced * worst_price)
+            misplaced = misplaced or self.margins.misplaced
+            margin = SAFETY * float(integral.error + misplaced * worst_price)
         else:
             mean = Nodes.at_centres(rule).integrate(potential).value
             margin = 0.0

@@ -1,14 +1,18 @@
 """The table of the ways to bound a density."""
 
-from scelab.density.bracket import Proof
+from scelab.density.bracket import DensityBracket, Potential, Proof
 from scelab.density.lower.comotion import LinePotential
+from scelab.density.lower.legendre.certificate import LegendrePotential
 from scelab.density.lower.mesh.certificate import MeshPotential
 from scelab.density.lower.smeared import SmearedPotential
 from scelab.density.lower.swept.potential import SweptPotential
 from scelab.density.upper.product import ProductPlan
+from scelab.density.upper.shells import ShellPlan
 
 METHODS: tuple[type[Proof], ...] = (
     ProductPlan,
+    ShellPlan,
+    LegendrePotential,
     LinePotential,
     SweptPotential,
     SmearedPotential,
@@ -17,3 +21,18 @@ METHODS: tuple[type[Proof], ...] = (
 """These run in this order. A new way to bound a density is one file, and one line here."""
 METHOD_OF_PROOF = {method.proof: method for method in METHODS}
 """This finds the method that reads a stored proof, by the proof's name in result.json."""
+MOST_LEGENDRE_ELECTRONS = 80
+"""With more electrons a sphere's certificate lacks degrees, so the general ones compete with it."""
+
+
+def methods_for(bracket: DensityBracket, effort: float) -> list[type[Proof]]:
+    """Return the methods that are worth running at this effort. A sphere's outdo the others."""
+    methods = [method for method in METHODS if method.applies(bracket, effort)]
+    if not bracket.uses_sphere(effort):
+        return methods
+    has_many = bracket.electrons > MOST_LEGENDRE_ELECTRONS
+    return [
+        method
+        for method in methods
+        if method.needs_sphere or (has_many and issubclass(method, Potential))
+    ]

@@ -271,6 +271,7 @@ class SolverSection(Section):
     persist: bool | None = None
     prove: bool = DEFAULTS.prove
     w_inf_error: Real | None = None
+    symmetry: bool = DEFAULTS.symmetry
 
 
 class Config(Section):

@@ -89,6 +89,11 @@ class Formula:
         if sum(isinstance(node, ast.expr) for node in ast.walk(self._tree)) > MOST_NODES:
             raise too_large
 
+    @property
+    def names(self) -> set[str]:
+        """These are the variables, constants and functions that the formula names."""
+        return {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
+
     def __call__(self, points: Array) -> Array:
         """Return the values (P) at points (P, d), and refuse any that is not finite."""
         values = self.values(points)

@@ -49,6 +49,8 @@ class Settings:
     """If this is false, a density gets its estimates alone, and no bounds."""
     w_inf_error: float | None = None
     """Refine a density's estimate of W_inf until its error, in hartree, is this small."""
+    symmetry: bool = True
+    """If this is false, a spherical density gets the same methods as any other."""
 
     def __post_init__(self) -> None:
         """Refuse settings that are unknown, out of range or at odds, and fill in `persist`."""
@@ -87,9 +89,10 @@ class Settings:
                 raise InputError(
                     f"`{name}` is {getattr(self, name)}. Give a number that is at least 0."
                 )
-        if self.prove not in (True, False):
-            raise InputError(f"`prove` is {self.prove!r}. Give True or False.")
-        object.__setattr__(self, "prove", bool(self.prove))
+        for name in ("prove", "symmetry"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"`{name}` is {getattr(self, name)!r}. Give True or False.")
+            object.__setattr__(self, name, bool(getattr(self, name)))
         if self.asks_for_gap and not self.prove:
             raise InputError(
                 "With `prove: false` there are no bounds, and so no gap to reach. Set `w_inf_error`"

@@ -15,7 +15,7 @@ from scelab.estimates.density.correlation import correlation_energies
 from scelab.estimates.density.local import Local, LocalQuantities
 from scelab.estimates.density.models import Semilocal, semilocal
 from scelab.estimates.density.resolution import cost_of_grid, resolution_cost
-from scelab.model.arrays import Array, frozen
+from scelab.model.arrays import Array, frozen, prefixed
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.model.progress import w_inf_gap
@@ -103,6 +103,9 @@ class Continuum:
                 "hartree_tolerance": hartree.tolerance if hartree else 0.0,
             }
             density = replace(density, description={**density.description, **margins})
+        if bracket.sphere:
+            boxes = prefixed("radial_", bracket.sphere.boxes)
+            density = replace(density, arrays={**density.arrays, **boxes})
         proved = cls(
             estimate=estimate.value,
             error=estimate.error,

@@ -159,7 +159,7 @@ class DensityResult(Result, ReleasedSiteAttributes):
                 certificate=None,
             )
         if plan and self.upper_bound is not None:
-            upper = UpperBound(self.upper_bound, plan.proof, plan.on_cells(sites.sites))
+            upper = UpperBound(self.upper_bound, plan.proof, plan.on_points(sites.points))
         return SitesResult(
             sites,
             self.settings,

@@ -92,8 +92,8 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
         arrays |= prefixed("space_", continuum.certificate.arrays())
     if continuum.plan:
         arrays |= prefixed(f"{continuum.plan.proof}_", continuum.plan.arrays())
-    if continuum.stored_dual and not continuum.plan:
-        # `verify` measures the quadrature's margin on cells, which a plan would have given it.
+    if (continuum.stored_dual or continuum.plan) and "product_axes" not in arrays:
+        # `verify` measures the quadrature's margin on cells, which only a product plan gives it.
         halvings = CELLS_PER_ELECTRON.bit_length() - 1
         arrays["cell_axes"] = cut(density.rule, continuum.electrons, halvings).axes
     if density.atoms is not None:

@@ -66,7 +66,13 @@ def is_same_run(summary: dict[str, Any], checksum: str | None, settings: Setting
     Earlier releases did not store the settings that they lacked.
     """
     stored = summary.get("settings")
-    implied = {"w_inf_gap": None, "persist": settings.persist, "prove": True, "w_inf_error": None}
+    implied = {
+        "w_inf_gap": None,
+        "persist": settings.persist,
+        "prove": True,
+        "w_inf_error": None,
+        "symmetry": True,
+    }
     same = isinstance(stored, dict) and implied | stored == asdict(settings)
     return same and checksum is not None and summary.get("input_checksum") == checksum
 

@@ -102,6 +102,28 @@ class Centre(NamedTuple):
         return np.interp(np.linspace(0, thinned[-1], kept), thinned, radii)
 
 
+def splines_about(centres: list[Centre], knots: float, configurations: int) -> SmoothBasis:
+    """Return a basis of splines alone, for so many `configurations`.
+
+    A centre gets `knots` times the square root of its number of electrons as its knots.
+    """
+    rows = []
+    values_of_s = []
+    for centre in centres:
+        radii = centre.knot_radii(round(knots * centre.electrons**0.5), configurations)
+        softening = radii[0]
+        rows.append([*centre.place, softening])
+        inwards = 1 / np.hypot(np.append(radii[::-1], 0), softening)
+        values_of_s.append(np.unique(inwards.astype(np.float32)).astype(float))
+    return SmoothBasis(
+        spheres=np.zeros((0, 4)),
+        bumps=np.zeros((0, 4)),
+        centres=np.array(rows),
+        knots=np.concatenate(values_of_s),
+        starts=np.cumsum([0, *map(len, values_of_s)]),
+    )
+
+
 def _samples(lengths: LocalLengths, scattered: Array, rng: np.random.Generator) -> Array:
     """Return the numbers of bricks that are drawn evenly by mass, with none drawn twice."""
     count = SAMPLES * lengths.electrons
@@ -330,24 +352,7 @@ class Layout:
         return self._scattered(SPHERES, WIDTH), np.concatenate(bumps)
 
     def basis(self, scattered: int, knots: float, configurations: int) -> SmoothBasis:
-        """Return a basis with about so many `scattered` functions, for so many `configurations`.
-
-        A centre gets `knots` times the square root of its number of electrons as its knots.
-        """
+        """Return a basis with about so many `scattered` functions, and the centres' splines."""
         spheres, bumps = self._spheres_and_bumps(scattered)
-        centres = []
-        values_of_s = []
-        for centre in self.centres:
-            count = round(knots * centre.electrons**0.5)
-            radii = centre.knot_radii(count, configurations)
-            softening = radii[0]
-            centres.append([*centre.place, softening])
-            inwards = 1 / np.hypot(np.append(radii[::-1], 0), softening)
-            values_of_s.append(np.unique(inwards.astype(np.float32)).astype(float))
-        return SmoothBasis(
-            spheres=spheres,
-            bumps=bumps,
-            centres=np.array(centres),
-            knots=np.concatenate(values_of_s),
-            starts=np.cumsum([0, *map(len, values_of_s)]),
-        )
+        splines = splines_about(self.centres, knots, configurations)
+        return replace(splines, spheres=spheres, bumps=bumps)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scelab.density.dual.basis import BasisField
+from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import Layout
 from scelab.density.dual.start import first_positions
 from scelab.density.dual.steering import Steering, metric_of, repulsion_in
@@ -19,8 +19,8 @@ from scelab.model.arrays import Array
 
 HOT = 0.0015
 """A cooling starts at this temperature, in units of the repulsion between neighbours."""
-COLD = 0.00005
-"""It falls to this temperature."""
+COLD = 1 / 30
+"""It falls to this share of its first temperature."""
 QUENCH = 0.7
 """From this share of the steps onwards, the temperature is zero."""
 MOMENTUM = 0.93
@@ -50,6 +50,8 @@ class Size(NamedTuple):
     """The swarm cools in this many steps."""
     momentum: float = MOMENTUM
     """A step keeps this share of the last one."""
+    hot: float = HOT
+    """The cooling starts at this temperature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +82,24 @@ class Level:
         return swarm.positions
 
 
-def _temperature(progress: float) -> float:
-    """Return the temperature of a cooling of which this share is done."""
-    return HOT * (COLD / HOT) ** (progress / QUENCH) if progress < QUENCH else 0.0
+def cooled(
+    swarm: Swarm, basis: SmoothBasis, wanted: Array, guess: BasisField | None, size: Size
+) -> Array:
+    """Cool a swarm while steering its moments to the `wanted` (K), and return u's coefficients.
+
+    The steering starts from a `guess` at u, if there is one.
+    """
+    swarm.restrain_tail()
+    steering = Steering(metric_of(basis, swarm, guess))
+    settled = []
+    for step in range(size.steps):
+        progress = step / size.steps
+        temperature = size.hot * COLD ** (progress / QUENCH) if progress < QUENCH else 0.0
+        moments = swarm.step(steering.coefficients, Pace(size.momentum, RATE, temperature))
+        steering.answer(wanted - moments)
+        if progress > SETTLED:
+            settled.append(steering.steady)
+    return np.mean(settled, axis=0)
 
 
 def solve_level(
@@ -103,17 +120,7 @@ def solve_level(
     means = np.array([mean_of_functions(functions, rule) for rule in rules])
     wanted = held @ means
     swarm = Swarm(functions, start, layout.rule.dimension, rng)
-    swarm.restrain_tail()
-    steering = Steering(metric_of(basis, swarm, coarser.potential if coarser else None))
-
-    settled = []
-    for step in range(size.steps):
-        progress = step / size.steps
-        pace = Pace(size.momentum, RATE, _temperature(progress))
-        steering.answer(wanted - swarm.step(steering.coefficients, pace))
-        if progress > SETTLED:
-            settled.append(steering.steady)
-    coefficients = np.mean(settled, axis=0)
+    coefficients = cooled(swarm, basis, wanted, coarser.potential if coarser else None, size)
     return Level(
         layout=layout,
         potential=BasisField(basis, coefficients),

@@ -236,6 +236,10 @@ class ProductPlan(DensityPlan):
         )
         return Plan.of(rows // (rows.size // count), np.ones(len(rows)))
 
+    def on_points(self, points: Array) -> Plan:
+        """Return the plan on stand-in sites, which are the means of the first cells of its tree."""
+        return self.on_cells(len(points))
+
     def _cells(self, rule: Rule) -> Cells:
         """Return the cells that the plan's tree cuts from the density of this rule."""
         count, electrons = self.configurations.shape

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from scelab.density.bracket import Attempt, DensityBracket, Potential, Proof
-from scelab.density.methods import METHODS
+from scelab.density.methods import methods_for
 from scelab.model.progress import Stop
 
 TRIAL_EFFORTS = 0.04, 0.25
@@ -74,7 +74,7 @@ def next_refinement(bracket: DensityBracket, seconds: float) -> Refinement | Sto
     """Return the step towards the greatest gain that the `seconds` allow, or why there is none."""
     if not (bracket.lower and bracket.upper):
         return Stop.NO_GAIN
-    methods = [method for method in METHODS if method.applies(bracket, LEAST_GROWTH)]
+    methods = methods_for(bracket, LEAST_GROWTH)
     least_gain = LEAST_GAIN * (bracket.upper.value - bracket.lower.value)
     prospects = [_prospect(bracket, method, TIME_SHARE * seconds) for method in methods]
     worthwhile = [step for step in prospects if step.gain > least_gain]

@@ -8,7 +8,7 @@ import numpy as np
 
 from scelab.charges.hartree import hartree_energy
 from scelab.density.bracket import ROUGH_EFFORT, Attempt, DensityBracket, Potential, Proof
-from scelab.density.methods import METHODS
+from scelab.density.methods import METHODS, methods_for
 from scelab.density.problem import DensityProblem
 from scelab.model.progress import (
     BoundsCrossed,
@@ -21,6 +21,7 @@ from scelab.model.progress import (
 )
 from scelab.model.settings import Settings
 from scelab.quadrature.adaptive import integrate
+from scelab.quadrature.spherical import Sphere, sphere_of
 from scelab.results.continuum import Continuum, bounds_of
 from scelab.results.kinds import DensityResult
 from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
@@ -34,6 +35,8 @@ FINER = 3.0
 """After bounds have crossed, the quadrature gets this many times the boxes."""
 
 
+MOST_SPHERE_ELECTRONS = 250
+"""A sphere with more electrons than this gets the general methods."""
 USABLE_TIME = 0.95
 """A method is given this share of its time, since it may overrun a little."""
 DUAL_TIME = 0.3
@@ -91,7 +94,7 @@ def _attempt(
 
 def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporter) -> None:
     """Run every method that applies, each in its share of the time left, and then find U."""
-    methods = [method for method in METHODS if method.applies(bracket, effort)]
+    methods = methods_for(bracket, effort)
     for place, method in enumerate(methods):
         time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
         _attempt(bracket, method, effort, clock.share(USABLE_TIME * time_share), report)
@@ -212,12 +215,21 @@ def notes_on(bracket: DensityBracket) -> list[str]:
     return notes
 
 
+def _usable_sphere(problem: DensityProblem, settings: Settings) -> Sphere | None:
+    """Return the density as a sphere, if it is one and the methods for spheres may be used."""
+    is_allowed = settings.symmetry and problem.cost.kind == "coulomb"
+    if is_allowed and problem.electrons <= MOST_SPHERE_ELECTRONS:
+        return sphere_of(problem.density)
+    return None
+
+
 def bound_density(
     problem: DensityProblem, settings: Settings, callback: Callback | None
 ) -> DensityResult:
     """Bracket V_ee^SCE of a density. However early it is stopped, it returns a rough bracket."""
     rng = np.random.default_rng(settings.seed)
-    bracket = DensityBracket(problem.density, problem.electrons, problem.cost, rng)
+    sphere = _usable_sphere(problem, settings)
+    bracket = DensityBracket(problem.density, problem.electrons, problem.cost, rng, sphere=sphere)
     clock = settings.start_clock()
     stops: list[str] = []
 

@@ -1,0 +1,70 @@
+"""Recheck a sphere's upper bound: cut its shells again, and bound their repulsion."""
+
+import numpy as np
+
+from scelab.check.cells import LEAST_MARGIN
+from scelab.check.sphere import Sphere
+from scelab.check.stored import Array, Stored, require
+from scelab.check.tools import threaded
+
+AGREEMENT = 1e-3
+"""A stored bound may be weaker than the recomputed one by this share of it, besides its margin."""
+
+
+def _shells(sphere: Sphere, count: int) -> Array:
+    """Return the least, mean and greatest radius (3, count) of each shell of equal mass."""
+    rule = sphere.rule
+    ends = np.cumsum(rule.masses)
+    cuts = np.arange(count + 1) / count
+    bricks = np.minimum(np.searchsorted(ends, cuts), len(ends) - 1)
+    radii = rule.centres[:, 0]
+    moments = np.cumsum(rule.masses * radii)[bricks] - (ends[bricks] - cuts) * radii[bricks]
+    lows = np.minimum.accumulate(rule.low[0, ::-1])[::-1][bricks[:-1]].clip(0)
+    highs = np.maximum.accumulate(rule.high[0])[bricks[1:]]
+    highs[-1] = rule.high.max()
+    return np.array([lows, np.clip(count * np.diff(moments), lows, highs), highs])
+
+
+def _repulsions(one: Array, other: Array, cosines: Array) -> Array:
+    """Return upper bounds on the repulsion between shells (3, ...) on rays with these cosines.
+
+    Along the line between the means, the separation is linear in both radii. So its inverse has a
+    mean below the chord's, if it stays positive. Otherwise the least possible distance is taken.
+    """
+    low, mean, high = one
+    other_low, other_mean, other_high = other
+    distance = np.sqrt((mean - other_mean) ** 2 + 2 * mean * other_mean * (1 - cosines))
+    ends = np.array([low, high]) * (mean - other_mean * cosines) / distance
+    other_ends = np.array([other_low, other_high]) * (other_mean - mean * cosines) / distance
+    shortest = ends.min(axis=0) + other_ends.min(axis=0)
+    longest = ends.max(axis=0) + other_ends.max(axis=0)
+    by_chord = np.where(shortest > 0, (shortest + longest - distance) / shortest / longest, np.inf)
+    between = np.maximum(np.maximum(low - other_high, other_low - high), 0)
+    return np.minimum(by_chord, (between**2 + 2 * low * other_low * (1 - cosines)) ** -0.5)
+
+
+def check_shell_plan(run: Stored, sphere: Sphere, price: float) -> None:
+    """Fail unless the upper bound covers the plan's energy, and misplaced mass at this price."""
+    claimed = run.number(run.summary["continuum_upper"])
+    electrons = run.electrons
+    numbers = run.array("shells_configurations", -1, electrons)
+    once = np.array_equal(np.sort(numbers, axis=None), np.arange(numbers.size))
+    require(once and numbers.size, "the plan does not use each shell once")
+    directions = run.array("shells_directions", *numbers.shape, 3)
+    is_unit = np.abs(np.linalg.norm(directions, axis=2) - 1) < 1e-12
+    require(is_unit.all(), "the plan's directions are not unit vectors")
+    radii = _shells(sphere, numbers.size)[:, numbers.astype(np.int64)]
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def with_earlier(last: int) -> float:
+        """Return one electron's mean repulsion with all that come before it."""
+        cosines = np.einsum("mja,ma->mj", directions[:, :last], directions[:, last]).clip(-1, 1)
+        return float(_repulsions(radii[..., :last], radii[..., [last]], cosines).sum())
+
+    energy = sum(threaded(with_earlier, range(1, electrons))) / len(numbers)
+    margin = electrons * sphere.misplaced * price
+    proved = (1 + LEAST_MARGIN) * energy + margin
+    leeway = AGREEMENT * proved + margin + 1e-6 * electrons * price
+    require(
+        proved <= claimed <= proved + leeway, f"the plan's energy with its margin is {proved:.10g}"
+    )

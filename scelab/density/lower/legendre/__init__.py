@@ -1,0 +1,1 @@
+"""The lower bound for a sphere, from a pair certificate in Legendre polynomials."""

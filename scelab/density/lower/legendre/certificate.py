@@ -1,0 +1,271 @@
+"""A sphere's potential, from a pair certificate that is interpolated between many radii.
+
+If a(r) + a(r') + 2 sum over l of R_l(r).R_l(r') P_l(cos angle) is nowhere above the cost, then
+u = (N - 1) a - |R|^2 is feasible. The manual proves that the check at the radii covers all space.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from scelab.density.bracket import DensityBracket, Potential
+from scelab.density.lower.legendre.training import Pairs, improving_kernels
+from scelab.model.arrays import Array, squared_norms
+from scelab.model.costs import Cost
+from scelab.quadrature.integrals import GaussOnBricks
+from scelab.quadrature.spherical import Sphere
+from scelab.runtime.clock import Clock
+from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints1D, Out
+from scelab.runtime.machine import threads
+from scelab.runtime.threads import blas_threads, in_parallel
+
+DEGREE = 1.5
+"""At the default effort, the highest degree is this times the square root of N."""
+MOST_DEGREE = 14
+"""No certificate has a higher degree."""
+SPLINES = 24
+"""At the default effort, each function of the radius has at most this many splines."""
+UNKNOWNS = 3000
+"""At the default effort, the kernel's matrices have at most this many unknowns."""
+MOST_EFFORT = 16.0
+"""Beyond this effort, Newton's matrix would take over a gigabyte."""
+CORE_ELECTRONS = 0.2
+"""The radii are graded evenly within the ball that holds this many electrons."""
+RADII_PER_SPLINE = 4
+"""The kernel is trained at this many radii from each knot to the next."""
+ANGLES_PER_DEGREE = 5
+"""It is trained at this many angles for each degree."""
+TRAINING_GAP = 3e-5
+"""At the default effort, training ends within this share of W_inf of the best kernel."""
+TRAINING_TIME = 0.7
+"""Training may take this share of the method's time."""
+RADII = 1400
+"""At the default effort, the certificate is stored and checked at this many radii."""
+ANGLES = 512
+"""At the default effort, the check divides the angles from 0 to pi into this many intervals."""
+ROUNDING = 1e-10
+"""Each pair's inequality holds with this share of the size of its terms to spare."""
+
+
+class _Size(NamedTuple):
+    """How fine a certificate is."""
+
+    degree: int
+    splines: int
+    radii: int
+    angles: int
+
+    @classmethod
+    def of(cls, electrons: int, effort: float) -> "_Size":
+        """Return the size that takes about this effort, of which the default is 1."""
+        degree = min(round(DEGREE * electrons**0.5 * effort**0.1), MOST_DEGREE)
+        affordable = (2 * UNKNOWNS / (degree + 1)) ** 0.5
+        splines = round(min(SPLINES, affordable) * effort**0.15)
+        return cls(degree, splines, round(RADII * effort**0.25), round(ANGLES * effort**0.25))
+
+
+class _Vectors(NamedTuple):
+    """The vectors R at G radii."""
+
+    radii: Doubles1D
+    sides: Doubles1D
+    """Each radius is at most this far from either neighbour."""
+    columns: Doubles2D
+    """These (G, C) are the parts of R, one degree after another."""
+    starts: Ints1D
+    """The parts of degree l are those from entry l of these up to entry l + 1."""
+
+
+@kernel(fast=True, allocates=True)
+def _room_at(
+    vectors: _Vectors, cosines: Doubles1D, legendre: Doubles2D, row: int, out: Out[Doubles1D]
+) -> None:
+    """Write to `out` the most that a(r) + a(r') may be, for one radius and each from there on.
+
+    Between two of the `cosines`, the cost lies above its tangent. The tangent less the polynomial
+    sags below its two ends by at most its curvature in the angle, times the squared step over 8.
+    """
+    radii, sides, columns, starts = vectors
+    intervals = len(cosines) - 1
+    sag = (np.pi / intervals) ** 2 / 8
+    polynomial = np.empty(intervals + 1)
+    least = np.empty(intervals)
+    for other in range(row, len(radii)):
+        polynomial[:] = 0
+        curvature = 0.0
+        for degree in range(len(legendre)):
+            factor = 0.0
+            for column in range(starts[degree], starts[degree + 1]):
+                factor += 2 * columns[row, column] * columns[other, column]
+            curvature += degree * degree * abs(factor)
+            for k in range(intervals + 1):
+                polynomial[k] += factor * legendre[degree, k]
+        product = radii[row] * radii[other]
+        nearest = (radii[row] - radii[other]) ** 2 + (sides[row] ** 2 + sides[other] ** 2) / 2
+        for k in range(intervals):
+            cost = 1 / np.sqrt(nearest + product * (2 - cosines[k] - cosines[k + 1]))
+            slope = product * cost * cost * cost
+            rise = slope * (cosines[k] - cosines[k + 1]) / 2
+            least[k] = cost - sag * slope + min(rise - polynomial[k], -rise - polynomial[k + 1])
+        lowest = least[0]
+        for k in range(intervals):
+            lowest = min(lowest, least[k])
+        out[other] = lowest - sag * curvature
+
+
+def _rooms(radii: Array, columns: Array, degrees: Array, angles: int) -> Array:
+    """Return the most (G, G) that the offsets a of each two radii may add up to."""
+    steps = np.diff(radii, prepend=0, append=radii[-1])
+    starts = np.searchsorted(degrees, np.arange(degrees.max() + 2))
+    vectors = _Vectors(radii, np.maximum(steps[:-1], steps[1:]), columns, starts)
+    cosines = np.cos(np.linspace(0, np.pi, angles + 1))
+    legendre = np.polynomial.legendre.legvander(cosines, degrees.max()).T.copy()
+    rooms = np.zeros((len(radii), len(radii)))
+    in_parallel(
+        lambda row: _room_at(vectors, cosines, legendre, row, rooms[row]), range(len(radii))
+    )
+    rooms += np.triu(rooms, 1).T
+    sizes = np.square(columns).sum(axis=1)
+    return rooms - ROUNDING * (np.abs(rooms) + sizes + sizes[:, None])
+
+
+def _repaired(offsets: Array, rooms: Array, masses: Array) -> Array:
+    """Return offsets (G) near these, of which no two add up to more than their room.
+
+    The lighter radius of a pair gives up more of their excess. Then each takes what room is left.
+    """
+    excess = offsets[:, None] + offsets - rooms
+    offsets = offsets - np.max(excess * masses / (masses[:, None] + masses), axis=1).clip(0)
+    for row in np.argsort(-masses):
+        offsets[row] = -np.inf
+        offsets[row] = min(np.min(rooms[row] - offsets), rooms[row, row] / 2)
+    return offsets
+
+
+class _Splines:
+    """Cubic splines in 1 / (r + core), which follow a charge's potential far out."""
+
+    def __init__(self, sphere: Sphere, count: int, core: float) -> None:
+        """Place `count` of them over the radii of a sphere."""
+        self.core = core
+        self.knots = -1 / (sphere.graded_radii(count - 2, core) + core)
+
+    def __call__(self, radii: Array) -> Array:
+        """Return their values (K, n) at radii (K)."""
+        places = np.clip(-1 / (radii + self.core), self.knots[0], self.knots[-1])
+        return BSpline.design_matrix(places, np.pad(self.knots, 3, "edge"), 3).toarray()
+
+    def radii(self, each: int) -> Array:
+        """Return so many radii from each knot up to the next, and then the last knot's."""
+        steps = np.arange(each * (len(self.knots) - 1) + 1) / each
+        return -1 / np.interp(steps, np.arange(len(self.knots)), self.knots) - self.core
+
+
+def _factors(matrices: Array, means: Array) -> tuple[Array, Array, Array]:
+    """Return the splines' coefficients in a (n) and in R (n, C), and each column's degree (C).
+
+    `matrices` are a kernel's, and `means` (n) are the splines' means over the density.
+    """
+    offsets = matrices[0] @ means - means @ matrices[0] @ means / 2
+    remainders = [matrices[0] - offsets - offsets[:, None], *matrices[1:]]
+    parts = []
+    for remainder in remainders:
+        strengths, vectors = np.linalg.eigh(remainder / 2)
+        parts.append(vectors * np.sqrt(np.maximum(strengths, 0)))
+    return offsets, np.hstack(parts), np.arange(len(parts)).repeat(len(means))
+
+
+@dataclass(frozen=True, eq=False)
+class LegendrePotential(Potential):
+    """The potential of a pair certificate that is known at G radii about a centre."""
+
+    centre: Array
+    radii: Array
+    """These (G) rise from zero. Between them, u is linear in the radius."""
+    offsets: Array
+    """These (G) are a."""
+    vectors: Array
+    """These (G, C) are the parts of R."""
+    degrees: Array
+    """These (C) are the degrees of the parts' Legendre polynomials, in rising order."""
+    angles: int
+    """The check divides the angles from 0 to pi into this many intervals."""
+    electrons: int
+
+    proof = "legendre"
+    title = "Legendre certificate"
+    description = "a pair certificate for a sphere"
+    needs_sphere = True
+
+    @classmethod
+    def applies(cls, bracket: DensityBracket, effort: float) -> bool:
+        """Say whether the density is a sphere, and Newton's matrix would fit in memory."""
+        return bracket.uses_sphere(effort) and effort <= MOST_EFFORT
+
+    @classmethod
+    def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float | None:
+        """Train a kernel, repair it at many radii, offer that potential, and return its bound."""
+        sphere = bracket.sphere
+        assert sphere
+        electrons = bracket.electrons
+        size = _Size.of(electrons, effort)
+        unit = float(sphere.radius(0.5))
+        splines = _Splines(sphere, size.splines, float(sphere.radius(CORE_ELECTRONS / electrons)))
+        on_bricks = splines(sphere.rule.centres[:, 0])
+        overlaps = on_bricks.T * sphere.rule.shares @ on_bricks
+        training_radii = splines.radii(RADII_PER_SPLINE)
+        angles = ANGLES_PER_DEGREE * (size.degree + 1)
+        pairs = Pairs(training_radii / unit, splines(training_radii), size.degree, angles)
+
+        # U over N^(2/3) is about the size of W_inf.
+        tolerance = TRAINING_GAP / effort * sphere.hartree(electrons).value / electrons ** (2 / 3)
+        training = clock.share(TRAINING_TIME)
+        trained = None
+        with blas_threads(threads()):
+            for matrices, gap in improving_kernels(pairs, overlaps, electrons):
+                trained = matrices / unit
+                if gap / unit < tolerance or training.expired():
+                    break
+        if trained is None:
+            return None
+
+        offsets, vectors, degrees = _factors(trained, overlaps.sum(axis=1))
+        radii = sphere.graded_radii(size.radii, splines.core)
+        at_radii = splines(radii)
+        vectors = at_radii @ vectors
+        masses = np.gradient(np.interp(radii, sphere.rule.centres[:, 0], sphere.within[1:]))
+        rooms = _rooms(radii, vectors, degrees, size.angles)
+        offsets = _repaired(at_radii @ offsets, rooms, masses + np.finfo(float).eps)
+        potential = cls(sphere.centre, radii, offsets, vectors, degrees, size.angles, electrons)
+        integral = GaussOnBricks(sphere.rule).integrate(lambda r: potential.at_radii(r[:, 0]))
+        return bracket.offer_potential(potential, integral, sphere.misplaced)
+
+    def at_radii(self, radii: Array) -> Array:
+        """Return u at these distances from the centre.
+
+        Beyond the last radius R is zero, and a is below zero and below the negative of every other.
+        """
+        values = (self.electrons - 1) * self.offsets - np.square(self.vectors).sum(axis=1)
+        outside = (self.electrons - 1) * min(-self.offsets.max(), 0)
+        return np.interp(radii, self.radii, values, right=outside)
+
+    def __call__(self, points: Array) -> Array:
+        """Return u (K) in hartree, at points (K, 3) in bohr."""
+        return self.at_radii(np.sqrt(squared_norms(points - self.centre)))
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the certificate, for a run to store."""
+        names = "centre", "radii", "offsets", "vectors", "degrees", "angles"
+        return {name: np.asarray(getattr(self, name)) for name in names}
+
+    @classmethod
+    def restored(
+        cls, arrays: Mapping[str, Array], electrons: int, cost: Cost
+    ) -> "LegendrePotential":
+        """Return the potential whose `arrays` a run has stored."""
+        stored = {name: array for name, array in arrays.items() if name != "angles"}
+        return cls(**stored, angles=int(arrays["angles"]), electrons=electrons)
