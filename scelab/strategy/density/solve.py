@@ -45,6 +45,11 @@ UNPROVED_HARTREE_EFFORT = 0.2
 """A run that proves nothing works out U at this share of the default effort."""
 NOTHING_PROVED = "Nothing was proved, since `prove` is false. Every number is an estimate."
 """A run that proves nothing has this note."""
+USED_SYMMETRY = (
+    "The density is a sphere, so its bracket rests on integrals along the radius, and not on its"
+    " boxes in 3D. `symmetry: false` turns that off."
+)
+"""A run has this note if its bounds are a sphere's."""
 
 
 def improve(
@@ -191,13 +196,14 @@ def estimate_alone(
 
 
 def notes_on(bracket: DensityBracket) -> list[str]:
-    """Return the sentences that tell the user why a bound is missing."""
+    """Return the sentences that tell the user of a symmetry, or why a bound is missing."""
     if bracket.crossed:
         return [
             "Warning: the density's bounds crossed, on a finer quadrature too. An integral is"
             " wrong, so there are none."
         ]
-    notes = []
+    proofs = [bracket.lower and bracket.lower.potential, bracket.upper and bracket.upper.plan]
+    notes = [USED_SYMMETRY] if all(proof and proof.needs_sphere for proof in proofs) else []
     lower_methods = [method for method in METHODS if issubclass(method, Potential)]
     if not any(method.applies(bracket, 1.0) for method in lower_methods):
         notes.append(
