@@ -21,8 +21,18 @@ METHODS: tuple[type[Proof], ...] = (
 """These run in this order. A new way to bound a density is one file, and one line here."""
 METHOD_OF_PROOF = {method.proof: method for method in METHODS}
 """This finds the method that reads a stored proof, by the proof's name in result.json."""
-MOST_LEGENDRE_ELECTRONS = 80
-"""With more electrons a sphere's certificate lacks degrees, so the general ones compete with it."""
+WIDE_SPHERE = 0.01
+"""If a sphere's own certificate leaves this gap in W_inf, the general ones compete with it."""
+
+
+def _is_wide(bracket: DensityBracket) -> bool:
+    """Say whether a sphere's certificate has been tried, and has left a wide bracket."""
+    if LegendrePotential not in bracket.attempts:
+        return False
+    if not (bracket.lower and bracket.upper and bracket.hartree):
+        return True
+    w_inf = bracket.upper.value - bracket.hartree.value
+    return bracket.upper.value - bracket.lower.value > WIDE_SPHERE * abs(w_inf)
 
 
 def methods_for(bracket: DensityBracket, effort: float) -> list[type[Proof]]:
@@ -30,9 +40,9 @@ def methods_for(bracket: DensityBracket, effort: float) -> list[type[Proof]]:
     methods = [method for method in METHODS if method.applies(bracket, effort)]
     if not bracket.uses_sphere(effort):
         return methods
-    has_many = bracket.electrons > MOST_LEGENDRE_ELECTRONS
+    is_wide = _is_wide(bracket)
     return [
         method
         for method in methods
-        if method.needs_sphere or (has_many and issubclass(method, Potential))
+        if method.needs_sphere or (is_wide and issubclass(method, Potential))
     ]

@@ -49,6 +49,11 @@ class Sphere:
         """These (B + 1) are the shares of the mass before each brick, and after the last."""
         return np.append(0, np.cumsum(self.rule.shares))
 
+    @cached_property
+    def middles(self) -> Array:
+        """These (B) are the shares of the mass within the middle of each brick."""
+        return self.within[1:] - self.rule.shares / 2
+
     @property
     def reach(self) -> float:
         """No brick reaches beyond this radius."""
@@ -56,8 +61,11 @@ class Sphere:
 
     def radius(self, share: float | Array) -> Array:
         """Return about the radius within which this share of the mass lies."""
-        middles = self.within[1:] - self.rule.shares / 2
-        return np.asarray(np.interp(share, middles, self.rule.centres[:, 0]))
+        return np.asarray(np.interp(share, self.middles, self.rule.centres[:, 0]))
+
+    def share_within(self, radii: Array) -> Array:
+        """Return about the shares of the mass that lie within these radii."""
+        return np.asarray(np.interp(radii, self.rule.centres[:, 0], self.middles))
 
     def graded_radii(self, count: int, core: float) -> Array:
         """Return `count` radii from zero to the reach, which suit an interpolation.
@@ -66,7 +74,7 @@ class Sphere:
         """
         radii = np.geomspace(core, core + self.reach, GRADING_STEPS) - core
         step = np.log1p(radii[1] / core)
-        masses = np.diff(np.interp(radii, self.rule.centres[:, 0], self.within[1:]))
+        masses = np.diff(self.share_within(radii))
         measure = np.append(0, np.cumsum(np.cbrt(masses / step + LEAST_GRADING)))
         return np.interp(np.linspace(0, measure[-1], count), measure, radii)
 
@@ -74,7 +82,7 @@ class Sphere:
         """Return U, in which each electron feels the charge within it as if from the centre."""
         inverses = GaussOnBricks(self.rule).integrate(lambda radii: 1 / np.abs(radii[:, 0]))
         shares = inverses.shares
-        enclosed = self.within[1:] - shares / 2
+        enclosed = self.middles
         value = float((shares * enclosed) @ inverses.means)
         # Within one brick, the outer of two electrons lies a little beyond the middle.
         thickness = (self.rule.halves / self.rule.centres)[:, 0]

@@ -1,5 +1,7 @@
 """The bounds for spherical densities, against exact answers and searches for a counterexample."""
 
+import re
+
 import numpy as np
 import pytest
 from conftest import slow
@@ -8,7 +10,7 @@ from scipy import optimize, special, stats
 from scipy.spatial.distance import pdist
 
 import scelab
-from experiments import known
+from experiments import awkward, known
 from scelab.check.legendre import legendre_potential
 from scelab.check.shells import check_shell_plan
 from scelab.check.sphere import sphere_of as rechecked_sphere
@@ -29,9 +31,16 @@ def atom(element, spin=0):
 
 @pytest.mark.parametrize(
     ("formula", "hartree"),
-    [(BALL, 3 / 5), ("exp(-r/1e4)", 5 / 32e4), ("exp(-r)/r", 1 / 4), ("(1+r**2)**-2.5", 3 * np.pi / 32)],
+    [
+        (BALL, 3 / 5),
+        ("exp(-r/1e4)", 5 / 32e4),
+        ("exp(-r)/r", 1 / 4),
+        ("(1+r**2)**-2.5", 3 * np.pi / 32),
+    ],
 )
-def test_the_hartree_energy_holds_at_jumps_poles_and_tails(small_rules, monkeypatch, formula, hartree):
+def test_the_hartree_energy_holds_at_jumps_poles_and_tails(
+    small_rules, monkeypatch, formula, hartree
+):
     monkeypatch.setattr("scelab.quadrature.adaptive.BRICKS", {1: 4000, 3: 2000})
     found = sphere_of(formula_density(Formula(formula), 3)).hartree(1)
     assert abs(found.value - hartree) < found.margin < 1e-4 * hartree
@@ -54,6 +63,16 @@ def test_two_electrons_in_a_ball_are_bracketed_sharply(spheres, work):
     assert found.w_inf_lower < exact + 1e-5
     assert found.w_inf_upper > exact - 1e-5
     assert found.w_inf_gap < 1e-3
+
+
+@slow
+@pytest.mark.parametrize("seed", [4, 76, 124])
+def test_two_electrons_in_thin_shells_with_voids_hold_the_exact_answer(spheres, work, seed):
+    case = awkward.case(seed)
+    in_r = re.sub(r"sqrt\(\(x.*?\(z[^()]*\)\*\*2\)", "r", case.formula)
+    found = work.verified(scelab.solve_density(in_r, 2)).continuum
+    assert found.w_inf_lower < case.energy - case.hartree < found.w_inf_upper
+    assert found.w_inf_gap < 5e-3
 
 
 @slow
@@ -94,7 +113,10 @@ def test_the_stored_proofs_hold_everywhere_and_edits_are_refused(spheres, work):
 
     stretches = 10.0 ** rng.choice([-4, -1, 0, 0, 0, 0, 1, 3], size=(12, electrons, 1))
     starts = [*positions[:4], *(positions[:12] * stretches)]
-    least = min(optimize.minimize(slack, start.ravel(), method="L-BFGS-B", options={"maxiter": 25}).fun for start in starts)
+    least = min(
+        optimize.minimize(slack, start.ravel(), method="L-BFGS-B", options={"maxiter": 25}).fun
+        for start in starts
+    )
     assert 0 <= least < 0.02 * found.upper
 
     run = Stored(folder)

@@ -54,8 +54,7 @@ def generations(
     electrons = start.shape[1]
     unit = float(sphere.radius(0.5))
     rule = Rule(sphere.rule.centres / unit, sphere.rule.halves / unit, sphere.rule.masses)
-    middles = sphere.within[1:] - rule.shares / 2
-    centre = Centre(np.zeros(3), electrons, rule.centres[:, 0], middles)
+    centre = Centre(np.zeros(3), electrons, rule.centres[:, 0], sphere.middles)
     basis = splines_about([centre], size.knots, size.configurations)
     wall = centre.radius(1 - BEYOND_WALL / (size.configurations * electrons))
     functions = packed(basis, wall[None])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import BSpline
 
 from scelab.density.bracket import DensityBracket, Potential
@@ -143,7 +144,7 @@ def _repaired(offsets: Array, rooms: Array, masses: Array) -> Array:
     for row in np.argsort(-masses):
         offsets[row] = -np.inf
         offsets[row] = min(np.min(rooms[row] - offsets), rooms[row, row] / 2)
-    return offsets
+    return offsets - ROUNDING * np.abs(offsets)
 
 
 class _Splines:
@@ -177,6 +178,60 @@ def _factors(matrices: Array, means: Array) -> tuple[Array, Array, Array]:
         strengths, vectors = np.linalg.eigh(remainder / 2)
         parts.append(vectors * np.sqrt(np.maximum(strengths, 0)))
     return offsets, np.hstack(parts), np.arange(len(parts)).repeat(len(means))
+
+
+class _Guess(NamedTuple):
+    """A certificate at G radii, before its repair. Its fields are those of `LegendrePotential`."""
+
+    offsets: Array
+    vectors: Array
+    degrees: Array
+
+
+def _of_pair(sphere: Sphere, radii: Array) -> _Guess:
+    """Return the best certificate for two electrons, in which a is their exact potential.
+
+    They stay on opposite sides, with as much mass within the one as beyond the other.
+    """
+    bricks = sphere.rule.centres[:, 0]
+    places = np.union1d(bricks, radii)
+    partners = sphere.radius(1 - sphere.share_within(places))
+    offsets = -cumulative_trapezoid((places + partners) ** -2, places, initial=0)
+    slacks = 1 / (places + partners) - offsets - np.interp(partners, places, offsets)
+    offsets += sphere.rule.shares @ np.interp(bricks, places, slacks) / 2
+    return _Guess(np.interp(radii, places, offsets), np.zeros((len(radii), 1)), np.zeros(1, int))
+
+
+def _trained(
+    sphere: Sphere, electrons: int, effort: float, radii: Array, clock: Clock
+) -> _Guess | None:
+    """Return the best smooth certificate that the effort and the clock allow, if there is any."""
+    size = _Size.of(electrons, effort)
+    unit = float(sphere.radius(0.5))
+    splines = _Splines(sphere, size.splines, _core(sphere, electrons))
+    on_bricks = splines(sphere.rule.centres[:, 0])
+    overlaps = on_bricks.T * sphere.rule.shares @ on_bricks
+    training_radii = splines.radii(RADII_PER_SPLINE)
+    angles = ANGLES_PER_DEGREE * (size.degree + 1)
+    pairs = Pairs(training_radii / unit, splines(training_radii), size.degree, angles)
+
+    # U over N^(2/3) is about the size of W_inf.
+    tolerance = TRAINING_GAP / effort * sphere.hartree(electrons).value / electrons ** (2 / 3)
+    best = None
+    with blas_threads(threads()):
+        for matrices, gap in improving_kernels(pairs, overlaps, electrons):
+            best = matrices / unit
+            if gap / unit < tolerance or clock.expired():
+                break
+    if best is None:
+        return None
+    offsets, vectors, degrees = _factors(best, overlaps.sum(axis=1))
+    return _Guess(splines(radii) @ offsets, splines(radii) @ vectors, degrees)
+
+
+def _core(sphere: Sphere, electrons: int) -> float:
+    """Return the radius within which radii are graded evenly."""
+    return float(sphere.radius(CORE_ELECTRONS / electrons))
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,33 +268,17 @@ class LegendrePotential(Potential):
         assert sphere
         electrons = bracket.electrons
         size = _Size.of(electrons, effort)
-        unit = float(sphere.radius(0.5))
-        splines = _Splines(sphere, size.splines, float(sphere.radius(CORE_ELECTRONS / electrons)))
-        on_bricks = splines(sphere.rule.centres[:, 0])
-        overlaps = on_bricks.T * sphere.rule.shares @ on_bricks
-        training_radii = splines.radii(RADII_PER_SPLINE)
-        angles = ANGLES_PER_DEGREE * (size.degree + 1)
-        pairs = Pairs(training_radii / unit, splines(training_radii), size.degree, angles)
-
-        # U over N^(2/3) is about the size of W_inf.
-        tolerance = TRAINING_GAP / effort * sphere.hartree(electrons).value / electrons ** (2 / 3)
-        training = clock.share(TRAINING_TIME)
-        trained = None
-        with blas_threads(threads()):
-            for matrices, gap in improving_kernels(pairs, overlaps, electrons):
-                trained = matrices / unit
-                if gap / unit < tolerance or training.expired():
-                    break
-        if trained is None:
+        radii = sphere.graded_radii(size.radii, _core(sphere, electrons))
+        if electrons == 2:
+            guess: _Guess | None = _of_pair(sphere, radii)
+        else:
+            guess = _trained(sphere, electrons, effort, radii, clock.share(TRAINING_TIME))
+        if guess is None:
             return None
 
-        offsets, vectors, degrees = _factors(trained, overlaps.sum(axis=1))
-        radii = sphere.graded_radii(size.radii, splines.core)
-        at_radii = splines(radii)
-        vectors = at_radii @ vectors
-        masses = np.gradient(np.interp(radii, sphere.rule.centres[:, 0], sphere.within[1:]))
-        rooms = _rooms(radii, vectors, degrees, size.angles)
-        offsets = _repaired(at_radii @ offsets, rooms, masses + np.finfo(float).eps)
+        offsets, vectors, degrees = guess
+        masses = np.gradient(sphere.share_within(radii)) + np.finfo(float).eps
+        offsets = _repaired(offsets, _rooms(radii, vectors, degrees, size.angles), masses)
         potential = cls(sphere.centre, radii, offsets, vectors, degrees, size.angles, electrons)
         integral = GaussOnBricks(sphere.rule).integrate(lambda r: potential.at_radii(r[:, 0]))
         return bracket.offer_potential(potential, integral, sphere.misplaced)

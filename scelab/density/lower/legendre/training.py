@@ -88,7 +88,7 @@ class Pairs:
         sums = weights @ (self.legendre[firsts] * self.legendre[seconds]).T
         for first, second, matrix in zip(firsts, seconds, self._between_radii(sums), strict=True):
             table = self._products.T @ matrix @ self._products
-            yield first, second, table.take(self._straight) + table.take(self._crossed)
+            yield int(first), int(second), table.take(self._straight) + table.take(self._crossed)
 
 
 class _Point(NamedTuple):
@@ -149,7 +149,7 @@ class _Newton:
         self.inverses = [linalg.inv(cone) for cone in point.cones]
         a, b = np.triu_indices(gains.shape[1])
         size = len(a)
-        matrix = np.zeros((len(gains), size, len(gains), size))
+        matrix: Array = np.zeros((len(gains), size, len(gains), size))
         for first, second, block in pairs.blocks(point.weights / point.slacks):
             matrix[first, :, second] = block
         for degree, frame in enumerate(frames):
