@@ -17,7 +17,9 @@ def sphere():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("scelab.quadrature.adaptive.BRICKS", {3: 8000})
         patch.setattr("scelab.strategy.density.solve.sharpen", lambda *_: None)
-        return scelab.solve_density("exp(-r**2)", 3, settings=scelab.Settings(gap=0.9))
+        return scelab.solve_density(
+            "exp(-r**2)", 3, settings=scelab.Settings(gap=0.9, symmetry=False)
+        )
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,6 @@ def _row(name: str, settings: dict[str, Any]) -> list[str]:
         f"{run['w_inf']:.4f} ± {run['w_inf_error']:.4f}",
         f"{_relative_error(run):.1e} ({_relative_error(released):.1e})",
         f"{run['w_prime_inf']:.2f} ± {run['w_prime_inf_error']:.2f}",
-        f"{run['xc_potential_error']:.1e}",
         f"{run['seconds']:.1f}",
         f"{run['seconds'] / released['seconds']:.2f}",
         f"{widths[0] / widths[1]:.3f}" if len(widths) == 2 else "",
@@ -155,7 +154,7 @@ def estimates() -> str:
     _plot(unproved)
     sizes, seconds = np.log([[run["electrons"], run["seconds"]] for run in unproved]).T
     rate, peak = alone(_kernel_rates).extra
-    found = ["W_inf", "relative error (in 0.2)", "W'_inf", "error of v_xc"]
+    found = ["W_inf", "relative error (in 0.2)", "W'_inf"]
     costs = ["seconds", "time over 0.2's default", "bracket over 0.2's", "GB"]
     return (
         table(["density", *found, *costs], rows)

@@ -67,7 +67,7 @@ def _hartree_fock(name: str) -> np.ndarray:
 def _bracket(name: str, settings: dict[str, float]) -> Measured:
     given = (molecule_of(name), np.load(matrix_file(name)))
     start = time.perf_counter()
-    result = scelab.solve_density(given, settings=scelab.Settings(**settings))
+    result = scelab.solve_density(given, settings=scelab.Settings(symmetry=False, **settings))
     seconds = time.perf_counter() - start
     gigabytes = peak_gigabytes()
     extra = {"electrons": result.problem.electrons, "estimate": result.continuum.w_inf}

@@ -23,7 +23,6 @@ KEYS = (
     "w_inf_upper",
     "w_prime_inf",
     "w_prime_inf_error",
-    "xc_potential_error",
 )
 
 

@@ -13,6 +13,7 @@ from scelab.charges.hartree import Hartree, diverges
 from scelab.density.dual.bricks import BrickErrors
 from scelab.density.dual.ladder import Ladder
 from scelab.density.lower.mesh.smooth import SmoothGuess
+from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.density import Density
@@ -21,7 +22,6 @@ from scelab.model.rules import LEAST_MARGIN, Rule
 from scelab.quadrature.integrals import GaussOnBricks, Integral, Nodes
 from scelab.quadrature.lengths import LocalLengths
 from scelab.quadrature.margins import SAFETY, Margins, margins_of
-from scelab.quadrature.spherical import Sphere
 from scelab.runtime.clock import Clock
 from scelab.sites.certificates import Certificate
 from scelab.sites.plans import Plan

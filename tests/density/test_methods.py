@@ -42,7 +42,7 @@ class Constant(Potential):
 
 
 def test_a_new_bound_is_one_class_and_one_line(work, monkeypatch):
-    monkeypatch.setattr("scelab.strategy.density.solve.METHODS", (*METHODS, Constant))
+    monkeypatch.setattr("scelab.density.methods.METHODS", (*METHODS, Constant))
     monkeypatch.setitem(METHOD_OF_PROOF, Constant.proof, Constant)
     without_another_bound = {"kind": "yukawa", "screening": 1}
     marginal = {"formula": "exp(-r**2)", "dimension": 2}

@@ -183,7 +183,7 @@ def test_stored_runs_of_format_1_open_whole(folder):
     result, stored = scelab.load(folder), json.loads((folder / "result.json").read_text())
     rewritten = summary_of(result)
     later = {"w_inf_gap": None, "persist": False, "prove": True, "w_inf_error": None}
-    stored["settings"] = later | stored["settings"]
+    stored["settings"] = later | {"symmetry": True} | stored["settings"]
     assert all(
         rewritten[key] == stored[key]
         for key in set(stored) & set(rewritten) - {"versions", "threads"}

@@ -13,9 +13,9 @@ from scelab.density.dual.layout import BEYOND_WALL, Centre, splines_about
 from scelab.density.dual.level import Size, cooled
 from scelab.density.dual.steering import repulsion_in
 from scelab.density.dual.swarm import Swarm, mean_of_functions, packed
+from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array
 from scelab.model.rules import Rule
-from scelab.quadrature.spherical import Sphere
 from scelab.runtime.threads import in_parallel, row_blocks
 
 SURVIVORS = 0.4

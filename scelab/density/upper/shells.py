@@ -17,10 +17,10 @@ from scipy.spatial.transform import Rotation
 from scelab.density.bracket import DensityBracket, DensityPlan
 from scelab.density.dual.level import Size
 from scelab.density.dual.radial import generations
+from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.rules import Rule
-from scelab.quadrature.spherical import Sphere
 from scelab.runtime.clock import Clock
 from scelab.runtime.threads import in_parallel, row_blocks
 from scelab.sites.plans import Plan

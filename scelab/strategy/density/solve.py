@@ -10,6 +10,7 @@ from scelab.charges.hartree import hartree_energy
 from scelab.density.bracket import ROUGH_EFFORT, Attempt, DensityBracket, Potential, Proof
 from scelab.density.methods import METHODS, methods_for
 from scelab.density.problem import DensityProblem
+from scelab.density.sphere import Sphere, sphere_of
 from scelab.model.progress import (
     BoundsCrossed,
     Callback,
@@ -21,7 +22,6 @@ from scelab.model.progress import (
 )
 from scelab.model.settings import Settings
 from scelab.quadrature.adaptive import integrate
-from scelab.quadrature.spherical import Sphere, sphere_of
 from scelab.results.continuum import Continuum, bounds_of
 from scelab.results.kinds import DensityResult
 from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts

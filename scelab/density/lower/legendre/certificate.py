@@ -14,10 +14,10 @@ from scipy.interpolate import BSpline
 
 from scelab.density.bracket import DensityBracket, Potential
 from scelab.density.lower.legendre.training import Pairs, improving_kernels
+from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.costs import Cost
 from scelab.quadrature.integrals import GaussOnBricks
-from scelab.quadrature.spherical import Sphere
 from scelab.runtime.clock import Clock
 from scelab.runtime.compiled import kernel
 from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints1D, Out

@@ -16,9 +16,9 @@ from scelab.check.shells import check_shell_plan
 from scelab.check.sphere import sphere_of as rechecked_sphere
 from scelab.check.stored import Failure, Stored
 from scelab.chemistry.calculations import molecular_density
+from scelab.density.sphere import sphere_of
 from scelab.model.formula import Formula
 from scelab.quadrature.sources import formula_density, radial_density
-from scelab.quadrature.spherical import sphere_of
 
 BALL = "1-sign(r-1)"
 PLACE = [1.0, -2.0, 30.0]
