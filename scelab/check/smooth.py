@@ -42,7 +42,11 @@ def xc_potential_of(run: Stored) -> Potential | None:
     cuts = run.array("dual_basis_starts", len(centres) + 1).astype(int)[1:-1]
     knots = np.split(run.array("dual_basis_knots", -1), cuts)
     hartree, potential, _ = run.array("dual_coefficients", 3, -1)
-    charges, of_bumps, slopes = np.split(potential - hartree, np.cumsum([len(spheres), len(bumps)]))
+    coefficients = potential - hartree
+    first_spline = len(spheres) + len(bumps)
+    charges = coefficients[: len(spheres)]
+    of_bumps = coefficients[len(spheres) : first_spline]
+    slopes = coefficients[first_spline:]
     constants = run.array("dual_constants", len(centres))
 
     def xc_potential(points: Array) -> Array:
