@@ -174,7 +174,8 @@ class DensityBracket:
 
     def __post_init__(self) -> None:
         """Take the density's Hartree energy, if it is exact or a sphere's."""
-        self.hartree = self.sphere.hartree(self.electrons) if self.sphere else self.hartree
+        if self.sphere:
+            self.hartree = self.sphere.hartree(self.electrons)
         exact = self.density.hartree_energy
         if exact and self.cost.kind == "coulomb":
             self.hartree = Hartree(exact, margin=EXACT_HARTREE_MARGIN * exact)
