@@ -54,11 +54,8 @@ def softening_of(run: Stored) -> float:
     return float(cost.get("softening", 0))
 
 
-class _Mesh:
-    """The stored cubes, level by level, and the vertices of those that are not halved.
-
-    Coordinates are whole numbers of a `step`.
-    """
+class Cubes:
+    """The stored cubes, level by level. Coordinates are whole numbers of a `step`."""
 
     def __init__(self, run: Stored) -> None:
         """Lay out a run's stored mesh, and fail unless it fills its box."""
@@ -84,6 +81,25 @@ class _Mesh:
         self.side = np.concatenate(sides)
         self.first_child = 1 + len(self.corners) * (np.cumsum(self.splits) - 1)
 
+    def located(self, points: Array) -> tuple[Array, Array]:
+        """Return each point's leaf, and its place there. Inside the mesh that is from 0 to 1."""
+        place = (points - self.origin) / self.step
+        cube = np.zeros(len(points), np.int64)
+        bits = 2 ** np.arange(points.shape[1])[::-1]
+        while self.splits[cube].any():
+            going = np.flatnonzero(self.splits[cube])
+            upper = place[going] >= self.low[cube[going]] + self.side[cube[going], None] / 2
+            cube[going] = self.first_child[cube[going]] + upper @ bits
+        return cube, (place - self.low[cube]) / self.side[cube, None]
+
+
+class _Mesh(Cubes):
+    """The stored cubes, and the vertices of those that are not halved."""
+
+    def __init__(self, run: Stored) -> None:
+        """Lay out a run's stored mesh, and fail unless it fills its box."""
+        super().__init__(run)
+        dimension = run.summary["dimension"]
         leaves = ~self.splits
         digits = (2**DEPTH + 1) ** np.arange(dimension)[::-1]
         keys = (self.low[:, None] + self.side[:, None, None] * self.corners) @ digits
@@ -95,15 +111,8 @@ class _Mesh:
 
     def interpolated(self, values: Array, points: Array) -> tuple[Array, Array]:
         """Return the vertices' `values` interpolated at the points, and a mask of those inside."""
-        place = (points - self.origin) / self.step
-        cube = np.zeros(len(points), np.int64)
-        bits = 2 ** np.arange(points.shape[1])[::-1]
-        while self.splits[cube].any():
-            going = np.flatnonzero(self.splits[cube])
-            upper = place[going] >= self.low[cube[going]] + self.side[cube[going], None] / 2
-            cube[going] = self.first_child[cube[going]] + upper @ bits
-        within = ((place - self.low[cube]) / self.side[cube, None])[:, None]
-        weights = np.where(self.corners, within, 1 - within).prod(axis=2)
+        cube, within = self.located(points)
+        weights = np.where(self.corners, within[:, None], 1 - within[:, None]).prod(axis=2)
         starts = np.arange(len(points) + 1) * len(self.corners)
         entries = (weights.ravel(), self.at_corner[cube].ravel(), starts)
         mixed = sparse.csr_array(entries, (len(points), len(values))) @ values

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from scelab.check.cells import LEAST_MARGIN, Rule
+from scelab.check.lattice import lattice_potential
 from scelab.check.legendre import legendre_potential
 from scelab.check.mesh import mesh_potential
 from scelab.check.octants import octant_means
@@ -71,6 +72,7 @@ def _line(run: Stored, deadline: float | None) -> Potential:
 
 PROOFS = {
     "mesh": mesh_potential,
+    "lattice": lattice_potential,
     "swept": swept_potential,
     "smeared": smeared_potential,
     "line": _line,

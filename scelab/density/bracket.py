@@ -194,6 +194,22 @@ class DensityBracket:
         """
         return self.density.dimension == 3 and self.cost.coulomb_like and not self.cost.softening
 
+    @property
+    def suits_lattices(self) -> bool:
+        """This says whether a certificate on lattices may take the place of one on a mesh.
+
+        It starts from the smooth dual, and gains nothing for two electrons.
+        """
+        return self.obeys_newton and self.electrons > 2 and bool(self.ladder and self.ladder.best)
+
+    @property
+    def relative_width(self) -> float:
+        """This is the bracket's width over the size of W_inf, and infinite until both are known."""
+        if not (self.lower and self.upper and self.hartree):
+            return math.inf
+        w_inf = self.upper.value - self.hartree.value
+        return (self.upper.value - self.lower.value) / abs(w_inf) if w_inf else math.inf
+
     def uses_sphere(self, effort: float) -> bool:
         """Say whether the methods for spheres run at this effort. The first bracket is general."""
         return self.sphere is not None and effort > ROUGH_EFFORT

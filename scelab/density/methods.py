@@ -2,6 +2,7 @@
 
 from scelab.density.bracket import DensityBracket, Potential, Proof
 from scelab.density.lower.comotion import LinePotential
+from scelab.density.lower.lattice.certificate import LatticePotential
 from scelab.density.lower.legendre.certificate import LegendrePotential
 from scelab.density.lower.mesh.certificate import MeshPotential
 from scelab.density.lower.smeared import SmearedPotential
@@ -14,6 +15,7 @@ METHODS: tuple[type[Proof], ...] = (
     ShellPlan,
     LegendrePotential,
     LinePotential,
+    LatticePotential,
     SweptPotential,
     SmearedPotential,
     MeshPotential,
@@ -25,22 +27,12 @@ WIDE_SPHERE = 0.01
 """If a sphere's own certificate leaves this gap in W_inf, the general ones compete with it."""
 
 
-def _is_wide(bracket: DensityBracket) -> bool:
-    """Say whether a sphere's certificate has been tried, and has left a wide bracket."""
-    if LegendrePotential not in bracket.attempts:
-        return False
-    if not (bracket.lower and bracket.upper and bracket.hartree):
-        return True
-    w_inf = bracket.upper.value - bracket.hartree.value
-    return bracket.upper.value - bracket.lower.value > WIDE_SPHERE * abs(w_inf)
-
-
 def methods_for(bracket: DensityBracket, effort: float) -> list[type[Proof]]:
     """Return the methods that are worth running at this effort. A sphere's outdo the others."""
     methods = [method for method in METHODS if method.applies(bracket, effort)]
     if not bracket.uses_sphere(effort):
         return methods
-    is_wide = _is_wide(bracket)
+    is_wide = LegendrePotential in bracket.attempts and bracket.relative_width > WIDE_SPHERE
     return [
         method
         for method in methods

@@ -12,26 +12,31 @@ interpolated a and R stay below 1 / |x - y| everywhere. Outside the mesh R is ze
 constant below zero and below every -a_v.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket, Potential
 from scelab.density.lower.mesh.octree import Grading, Octree
+from scelab.density.lower.mesh.pairs import (
+    OFFSET_ROW,
+    PASSES,
+    SOFTENING_ROW,
+    WEIGHT_ROW,
+    Vertices,
+    in_grains,
+    shares_of,
+    valid_offsets,
+)
 from scelab.density.lower.mesh.smooth import SmoothGuess, train
-from scelab.model.arrays import SINGLE_ROUNDING, Array, squared_norms
+from scelab.model.arrays import Array
 from scelab.model.costs import Cost
-from scelab.model.rules import in_space
 from scelab.runtime.clock import Clock
-from scelab.runtime.compiled import kernel, lesser
-from scelab.runtime.kernel_types import Out, Singles1D, Singles2D
 from scelab.runtime.machine import threads
 from scelab.runtime.memory import spare_memory
-from scelab.runtime.threads import in_parallel
 from scelab.sites.certificates import Certificate, PairCertificate
 from scelab.sites.problems.base import Problem
 
@@ -53,122 +58,6 @@ BYTES_PER_NUMBER = 40
 """Each entry of a vector R takes this many bytes while the mesh is repaired."""
 SITE_EFFORT = 0.5
 """The guess for a problem on sites is trained at this effort."""
-ROWS = 128
-"""Pairs are checked in tiles of this many rows, which fit in the processor's cache."""
-COLUMNS = 512
-"""A tile has this many columns."""
-PASSES = 3
-"""All pairs are checked this many times.
-
-The first pass makes the certificate valid, and each later one hands out half of the surplus.
-"""
-MOST_GRAINS = np.iinfo(np.int16).max
-"""An entry of R is at most this many grains, so that it fits in 16 bits."""
-PAIRS_PER_JOB = 2_000_000 * ROWS
-"""A thread checks about this many pairs before the clock is looked at."""
-SOFTENING_ROW = 3
-"""A table of vertices has the rows x, y and z, and then this one for half the squared side."""
-OFFSET_ROW = 4
-"""This row of the table holds the offsets a."""
-WEIGHT_ROW = 5
-"""This row holds the weights by which two vertices share a deficit."""
-
-
-class _Vertices(NamedTuple):
-    """A certificate on V vertices, in units of the mesh's step, where coordinates are exact."""
-
-    table: Singles2D
-    """This (6, V) has each vertex's place, softening, offset and weight."""
-    vectors: Singles2D
-    """These (V, r) are the vectors R."""
-
-
-class _Job(NamedTuple):
-    """The rows that one thread checks, and where it notes each vertex's share of the slack."""
-
-    top: int
-    last: int
-    same: bool
-    """This says that rows and columns are the same vertices, so that half of the pairs suffice."""
-    row_shares: Out[Singles1D]
-    column_shares: Out[Singles1D]
-
-
-@kernel(fast=True, allocates=True)
-def _least_slack(vertices: _Vertices, doubled: _Vertices, job: _Job) -> None:
-    """Lower each vertex's share to its part of the slack of every pair in the job's rows.
-
-    R is the field of vectors in the certificate that proves the potential u feasible. The rows are
-    `vertices`. The columns are `doubled`, whose vectors are 2 R. A surplus is halved, and a deficit
-    is shared in proportion to the weights.
-    """
-    table, vectors = vertices
-    others = doubled.table
-    half = np.float32(0.5)
-    one = np.float32(1)
-    space = np.zeros(ROWS * COLUMNS, np.float32)
-    for start in range(job.top, job.last, ROWS):
-        rows = min(ROWS, job.last - start)
-        end = start + rows if job.same else others.shape[1]
-        for side in range(0, end, COLUMNS):
-            columns = min(COLUMNS, end - side)
-            tile = space[: rows * columns].reshape(rows, columns)
-            if vectors.shape[1]:
-                np.dot(
-                    vectors[start : start + rows], doubled.vectors[side : side + columns].T, tile
-                )
-            xs = others[0, side:]
-            ys = others[1, side:]
-            zs = others[2, side:]
-            softs = others[SOFTENING_ROW, side:]
-            offsets = others[OFFSET_ROW, side:]
-            weights = others[WEIGHT_ROW, side:]
-            out = job.column_shares[side:]
-            for i in range(rows):
-                x = table[0, start + i]
-                y = table[1, start + i]
-                z = table[2, start + i]
-                soft = table[SOFTENING_ROW, start + i]
-                offset = table[OFFSET_ROW, start + i]
-                weight = table[WEIGHT_ROW, start + i]
-                least = job.row_shares[start + i]
-                row = tile[i]
-                for j in range(columns):
-                    dx = x - xs[j]
-                    dy = y - ys[j]
-                    dz = z - zs[j]
-                    cost = one / np.sqrt(dx * dx + dy * dy + dz * dz + soft + softs[j])
-                    slack = cost - row[j] - offset - offsets[j]
-                    part = weight / (weight + weights[j])
-                    own = slack * (half if slack > 0 else part)
-                    least = lesser(least, own)
-                    out[j] = lesser(out[j], slack - own)
-                job.row_shares[start + i] = least
-
-
-def _shares(vertices: _Vertices, others: _Vertices, clock: Clock) -> Array | None:
-    """Return how far each vertex's offset can rise, given its pairs with all `others`.
-
-    A negative share says how far it must fall. Return None if the time ran out.
-    """
-    same = others is vertices
-    count = len(vertices.vectors)
-    workers = threads()
-    row_shares = np.full(count, 1e30, np.float32)
-    column_shares = np.full((workers, len(others.vectors)), 1e30, np.float32)
-    doubled = others._replace(vectors=2 * others.vectors)
-    step = ROWS * max(1, PAIRS_PER_JOB // ROWS // len(others.vectors))
-    for top in range(0, count, workers * step):
-        if clock.expired():
-            return None
-        jobs = [
-            _Job(
-                top + k * step, min(top + (k + 1) * step, count), same, row_shares, column_shares[k]
-            )
-            for k in range(workers)
-        ]
-        in_parallel(lambda job: _least_slack(vertices, doubled, job), jobs)
-    return np.minimum(row_shares, column_shares.min(axis=0)) if same else row_shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,14 +81,14 @@ class MeshPotential(Potential):
     description = "a potential checked on all of space"
     time_weight = 2.0
     order = 1 / 3
+    mesh_type: ClassVar[type[Octree]] = Octree
 
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
-        """Say whether the cost is like Coulomb's, and neither co-motion nor swept charges do
-        better.
-        """
+        """Say whether the cost is like Coulomb's, and no other method does better."""
         most = MOST_USEFUL_ELECTRONS if bracket.guess or effort > 1 else FEW_ELECTRONS
         outdone = bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons > most)
+        outdone = outdone or bracket.suits_lattices
         return bracket.cost.coulomb_like and not bracket.on_convex_line and not outdone
 
     @classmethod
@@ -273,9 +162,8 @@ class MeshPotential(Potential):
         """Return the potential whose `arrays` a run has stored."""
         grain = float(arrays["grain"][0]) if "grain" in arrays else 0.0
         vectors = arrays["vectors"].astype(np.float32) * (grain or 1)
-        return cls(
-            Octree(arrays["root"], arrays["splits"]), vectors, arrays["offsets"], electrons, grain
-        )
+        mesh = cls.mesh_type(arrays["root"], arrays["splits"])
+        return cls(mesh, vectors, arrays["offsets"], electrons, grain)
 
 
 def repaired(
@@ -290,51 +178,36 @@ def repaired(
     step = mesh.step
     rank = smooth.coefficients.shape[1] - 1 if electrons > 2 else 0
 
-    def packed(coordinates: Array, sides: Array, weights: Array, values: Array) -> _Vertices:
+    def packed(coordinates: Array, sides: Array, weights: Array, values: Array) -> Vertices:
         """Return vertices for the kernel, given the guess's `values` on them."""
         vectors = values[:, :rank] * step**0.5
-        offsets = (values[:, -1] * step + squared_norms(vectors)) / (electrons - 1)
-        softenings = (sides**2 + (softening / step) ** 2) / 2
-        rows = (*in_space(coordinates).T, softenings, offsets, weights / weights.mean())
-        return _Vertices(np.array(rows, np.float32), vectors.astype(np.float32))
+        vertices = Vertices.of(coordinates, vectors, values[:, -1] * step, electrons, weights)
+        vertices.table[SOFTENING_ROW] = (sides**2 + (softening / step) ** 2) / 2
+        return vertices
 
     values = smooth(mesh.points)
-    largest = np.abs(values[:, :rank]).max(initial=0)
-    grain = 2.0 ** math.frexp(largest / MOST_GRAINS)[1]
-    values[:, :rank] = np.round(values[:, :rank] / grain) * grain
+    values[:, :rank], grain = in_grains(values[:, :rank])
     _, nearest = KDTree(smooth.points).query(mesh.points, workers=threads())
     weights = (mesh.sides / smooth.holes[nearest]) ** 2
     vertices = packed(mesh.coordinates, mesh.sides, weights, values)
-    offsets = vertices.table[OFFSET_ROW]
 
     trained_at = (smooth.points - mesh.root[:-1]) / step
     anchors = packed(trained_at, np.ones(len(trained_at)), smooth.holes, smooth(smooth.points))
     for _ in range(PASSES):
-        anchors.table[OFFSET_ROW] += _shares(anchors, anchors, Clock())
+        anchors.table[OFFSET_ROW] += shares_of(anchors, anchors, Clock())
     anchors.table[WEIGHT_ROW] = 0
-    shares = _shares(vertices, anchors, clock)
+    shares = shares_of(vertices, anchors, clock)
     if shares is None:
         return None
-    offsets += np.minimum(shares, 0)
+    vertices.table[OFFSET_ROW] += np.minimum(shares, 0)
 
-    sizes = None
-    for _ in range(PASSES):
-        started = clock.elapsed
-        shares = _shares(vertices, vertices, clock)
-        if shares is None:
-            break
-        sizes = 2 * np.abs(offsets) + 2 * np.abs(shares) + squared_norms(vertices.vectors)
-        offsets += shares
-        if clock.expired(clock.elapsed - started):
-            break
-    if sizes is None:
+    offsets = valid_offsets(vertices, clock)
+    if offsets is None:
         return None
-    # Pairs were checked in single precision, with a unit of rounding for each operation.
-    rounding = 3 * (rank + 24) * SINGLE_ROUNDING * sizes
     return MeshPotential(
         mesh=mesh,
         vectors=values[:, :rank].astype(np.float32),
-        offsets=((offsets - rounding) / step).astype(np.float32),
+        offsets=(offsets / step).astype(np.float32),
         electrons=electrons,
         grain=grain,
     )

@@ -1,5 +1,6 @@
 """A graded mesh of cubes, and multilinear interpolation on it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -43,7 +44,7 @@ PROBES = 8192
 """The best size of a cube is looked up at the nearest of this many points."""
 
 
-class _Layout(NamedTuple):
+class Leaves(NamedTuple):
     """The V vertices and L leaves of a mesh."""
 
     coordinates: Array
@@ -138,40 +139,42 @@ class Octree:
         """This is the number of coordinates of a vertex."""
         return len(self.root) - 1
 
-    @cached_property
-    def _layout(self) -> _Layout:
-        """These are the vertices and the leaves, which follow from the splits."""
+    def levels(self) -> Iterator[tuple[int, Array]]:
+        """Yield each level's side, and the low corners (L, d) of its leaves, in whole numbers."""
         offsets = corners(self.dimension)
         lows = np.zeros((1, self.dimension), np.int64)
         side = SIDE
         done = 0
-        leaf_corners = []
-        leaf_sides = []
         while len(lows):
             split = self.splits[done : done + len(lows)]
-            leaf_corners.append(lows[~split, None] + side * offsets)
-            leaf_sides.append(np.full((~split).sum(), side))
+            yield side, lows[~split]
             done += len(lows)
             side //= 2
             lows = (lows[split, None] + side * offsets).reshape(-1, self.dimension)
-        sides = np.concatenate(leaf_sides)
+
+    @cached_property
+    def leaves(self) -> Leaves:
+        """These are the vertices and the leaves, which follow from the splits."""
+        offsets = corners(self.dimension)
+        leaf_corners = [lows[:, None] + side * offsets for side, lows in self.levels()]
+        sides = np.concatenate([np.full(len(lows), side) for side, lows in self.levels()])
         shape = (SIDE + 1,) * self.dimension
         by_axis = tuple(np.moveaxis(np.concatenate(leaf_corners), 2, 0))
         keys, vertices = np.unique(np.ravel_multi_index(by_axis, shape), return_inverse=True)
         vertices = vertices.reshape(len(sides), -1)
         largest = np.zeros(len(keys), np.int64)
         np.maximum.at(largest, vertices, sides[:, None])
-        return _Layout(np.column_stack(np.unravel_index(keys, shape)), largest, vertices)
+        return Leaves(np.column_stack(np.unravel_index(keys, shape)), largest, vertices)
 
     @property
     def coordinates(self) -> Array:
         """These (V, d) are the vertices' whole coordinates, from 0 to SIDE."""
-        return self._layout.coordinates
+        return self.leaves.coordinates
 
     @property
     def sides(self) -> Array:
         """These (V) are the sides of the largest leaf at each vertex, in the coordinates' unit."""
-        return self._layout.sides
+        return self.leaves.sides
 
     @property
     def step(self) -> float:
@@ -184,7 +187,7 @@ class Octree:
         return self.root[:-1] + self.coordinates * self.step
 
     @cached_property
-    def _children(self) -> Array:
+    def children(self) -> Array:
         """This has each cube's first child, or for a leaf the complement of its number."""
         first_children = 1 + 2**self.dimension * (np.cumsum(self.splits) - 1)
         return np.where(self.splits, first_children, -np.cumsum(~self.splits))
@@ -197,7 +200,7 @@ class Octree:
         The `vectors` R (V, r) and the `offsets` a (V) are interpolated between the vertices.
         """
         places = np.ascontiguousarray((points - self.root[:-1]) / self.root[-1])
-        cubes = _Cubes(self._children, self._layout.leaf_vertices)
+        cubes = _Cubes(self.children, self.leaves.leaf_vertices)
         out = np.empty(len(points))
         _interpolate(places, cubes, _VertexValues(vectors, offsets, electrons - 1, outside), out)
         return out
@@ -210,14 +213,12 @@ class Grading:
     """
 
     def __init__(self, lengths: LocalLengths) -> None:
-        """Work out the best relative size of a cube at each place, and the root cube, from these
-        lengths.
-        """
+        """Work out the best relative size of a cube at each place, and the root cube."""
         points, occupation, holes, density = lengths.gathered(PROBES)
         self._holes = holes
         self._dimension = points.shape[1]
         self._probes = KDTree(points)
-        self._wanted = (self._holes**3 / density) ** (1 / (self._dimension + 2))
+        self._wanted = self.best_sides(holes, density)
         self._volume = float(occupation / density @ self._wanted**-self._dimension)
         rule = lengths.rule
         resolved = SIDE * self._holes.min() / STEPS_PER_HOLE
@@ -228,6 +229,14 @@ class Grading:
         # An irrational shift keeps the cubes out of step with the bricks that integrate over them.
         shift = 0.01 * np.sqrt([2, 3, 5])[: self._dimension]
         self._root = np.append(middle - side * (0.5 + shift), side)
+
+    def best_sides(self, holes: Array, density: Array) -> Array:
+        """Return the best sides, up to a factor, at places with these holes and this density."""
+        return (holes**3 / density) ** (1 / (self._dimension + 2))
+
+    def widest(self, vertices: int) -> float:
+        """Return the greatest side, as a share of the distance to the other electrons."""
+        return WIDEST * max(1.0, (1e5 / vertices) ** (1 / 3))
 
     def mesh(self, vertices: int) -> Octree:
         """Return a mesh with about this many vertices."""
@@ -245,7 +254,7 @@ class Grading:
 
         It stops growing at three times the wanted `vertices`.
         """
-        widest = WIDEST * max(1.0, (1e5 / vertices) ** (1 / 3))
+        widest = self.widest(vertices)
         offsets = corners(self._dimension) - 0.5
         side = self._root[-1]
         splits = list[Array]()

@@ -37,6 +37,8 @@ WIDTH = 2.0
 """Each function is this many spacings wide."""
 POINTS_PER_FUNCTION = 10
 """Training uses this many points for each function."""
+POINTS_PER_SITE = 5
+"""Training starts from SDP-Coulomb, on one site for this many points."""
 RIDGE = 1e-11
 """Directions of the basis that are weaker than this share of the strongest are damped."""
 MOST_RANK = 62
@@ -112,15 +114,16 @@ def _principal_axes(vectors: Array, occupation: Array) -> Array:
     return np.linalg.eigh(vectors.T * occupation @ vectors)[1]
 
 
-def _start(
+def relaxed_values(
     lengths: LocalLengths,
-    cost: Cost,
     unit: float,
+    cost: Cost,
+    count: int,
     points: Array,
     clock: Clock,
     rng: np.random.Generator,
 ) -> Array:
-    """Return R and u at the `points` to start from, by SDP-Coulomb on fewer points.
+    """Return R and u at the `points` to start from, by SDP-Coulomb on about `count` sites.
 
     R is the field of vectors in the certificate that proves the potential u feasible. Beyond about
     N d columns, R is noise. Two electrons need none.
@@ -128,7 +131,7 @@ def _start(
     electrons = lengths.electrons
     if electrons == 2:
         return np.column_stack([np.zeros(len(points)), np.full(len(points), unit / 2)])
-    gathered = lengths.gathered(max(len(points) // 5, 12 * electrons))
+    gathered = lengths.gathered(max(count, 12 * electrons))
     sites = gathered.points
     occupation = gathered.occupation
     problem = Transport(sites, electrons, cost, np.minimum(occupation, 1))
@@ -180,9 +183,11 @@ def train(
     design = design @ whitening
     single_design = design.astype(np.float32)
 
-    values = (
-        earlier(points) if earlier else _start(lengths, cost, unit, points, clock.share(0.3), rng)
-    )
+    if earlier:
+        values = earlier(points)
+    else:
+        sites = len(points) // POINTS_PER_SITE
+        values = relaxed_values(lengths, unit, cost, sites, points, clock.share(0.3), rng)
     scales = np.append(np.full(values.shape[1] - 1, np.sqrt(unit)), unit)
     coefficients = design.T * weights @ (values / scales)
     system = PairSystem(
