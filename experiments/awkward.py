@@ -7,8 +7,9 @@ one-dimensional integrals, which share nothing with scelab's quadrature.
 """
 
 import math
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -194,6 +195,13 @@ def case(seed: int) -> Case:
         radial_hartree(edges, masses, dimension),
         names,
     )
+
+
+def sphere(seed: int) -> tuple[Case, int]:
+    """A formula in r with the exact values for two electrons, and a number from 3 to 30."""
+    pair = case(6 * seed + 4)
+    in_r = re.sub(r"sqrt\(\(x.*?\(z[^()]*\)\*\*2\)", "r", pair.formula)
+    return replace(pair, formula=in_r), round(3 * 10 ** np.random.default_rng(seed).random())
 
 
 def _summed(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

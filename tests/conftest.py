@@ -111,6 +111,7 @@ def no_tolerated_crashes(monkeypatch):
 def spheres(modest_effort, monkeypatch):
     """The methods for spheres, at a low effort."""
     monkeypatch.setattr(SPHERE_ELECTRONS, 250)
+    monkeypatch.setattr("scelab.density.dual.mixture.ROUNDS", 5)
 
 
 @pytest.fixture

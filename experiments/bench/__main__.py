@@ -17,6 +17,7 @@ from experiments.bench import (
     peers,
     relaxations,
     scaling,
+    spheres,
     tightening,
 )
 
@@ -34,6 +35,8 @@ PARTS = {
     "estimates": estimates.estimates,
     "honesty": honesty.honest_errors,
     "w-inf": molecules.w_inf,
+    "spheres": spheres.known_spheres,
+    "awkward-spheres": spheres.awkward_spheres,
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,
     "local": local.local_quantities,

@@ -17,14 +17,11 @@ from scelab.report.words import outwards
 
 # The values are from the data of DerkKooi/jaxsce (MIT; arXiv 2211.07512).
 DENSITIES: dict[str, tuple[Any, Any, float | None]] = {
-    "`exp(-2*r)`, N = 2": ("exp(-2*r)", 2, 0.3391804769),
     "He": ("He", "aug-cc-pvqz", 0.5517250906),
     "H2, 1.4 bohr": ("H 0 0 0; H 0 0 0.740848", "cc-pvtz", None),
     "H2, 8 bohr": ("H 0 0 0; H 0 0 4.233418", "cc-pvtz", None),
-    "`sqrt(r)*exp(-r)`, N = 4": ("sqrt(r)*exp(-r)", 4, 1.1057528399),
+    "LiH": ("Li 0 0 0; H 0 0 1.6", "cc-pvdz", None),
     "Be": ("Be", "aug-cc-pvqz", 3.1516816492),
-    "`sqrt(r)*exp(-r)`, N = 10": ("sqrt(r)*exp(-r)", 10, 9.6323956880),
-    "`sqrt(r)*exp(-r)`, N = 60": ("sqrt(r)*exp(-r)", 60, 435.2260145),
 }
 MOLECULES = {
     "He": ("He", "aug-cc-pvqz", 0),
@@ -86,17 +83,14 @@ def _potential_error(field: Any, result: scelab.Result) -> float:
 
 
 def _density(name: str) -> Measured:
-    what, how, _ = DENSITIES[name]
-    given = (
-        (what, how)
-        if isinstance(how, int)
-        else (scf.RHF(gto.M(atom=what, basis=how, verbose=0)).run(),)
-    )
+    atoms, basis, _ = DENSITIES[name]
+    field = scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run()
     start = time.perf_counter()
-    result = scelab.solve_density(*given)
+    result = scelab.solve_density(field, settings=scelab.Settings(symmetry=False))
     measured = Measured(time.perf_counter() - start, result.lower_bound, result.upper_bound)
-    error = _potential_error(given[0], result) if name in ("He", "Be") else None
-    return replace(measured, extra=(*saved_and_verified(result), error))
+    error = _potential_error(field, result) if name in ("He", "Be") else None
+    costs = saved_and_verified(result, figures=False)
+    return replace(measured, extra=(*costs, error, result.continuum.w_inf_gap))
 
 
 def continuum() -> str:
@@ -116,7 +110,7 @@ def continuum() -> str:
                 name,
                 outwards(run.lower, False, 6),
                 outwards(run.upper, True, 6),
-                f"{run.gap:.1e}",
+                f"{run.extra[3]:.2%}",
                 against,
                 *costs,
             ]
@@ -126,7 +120,7 @@ def continuum() -> str:
         "density",
         "lower",
         "upper",
-        "gap",
+        "`w_inf_gap`",
         "both, from the published value",
         "seconds",
         "to verify",

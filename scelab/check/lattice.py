@@ -71,7 +71,7 @@ class _Lattices(Cubes):
     def mixed(self, values: Array, points: Array) -> tuple[Array, Array]:
         """Return the splines of the vertices' `values` at points, and a mask of those inside."""
         cube, within = self.located(points)
-        inside = ((within >= 0) & (within <= 1)).all(axis=1)
+        inside = np.abs(within - 0.5).max(axis=1) <= 0.5
         t = within.clip(0, 1).T
         x, y, z = np.stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2], axis=2)
         weights = (x[:, :, None] * y[:, None]).reshape(-1, 9, 1) * z[:, None]

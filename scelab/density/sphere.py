@@ -156,6 +156,12 @@ def _sphere(radial: Source, centre: Array, asymmetry: float) -> Sphere:
     return Sphere(centre, ordered, float(misplaced), found.arrays)
 
 
+def sphere_of_formula(text: str) -> Sphere | None:
+    """Return the sphere of a formula, or None if it has another variable than r."""
+    radial = _of_formula(text)
+    return _sphere(radial, np.zeros(3), asymmetry=0.0) if radial else None
+
+
 def sphere_of(density: Density) -> Sphere | None:
     """Return the density as a sphere, or None unless its input shows that it is one."""
     source = density.source
@@ -173,9 +179,8 @@ def sphere_of(density: Density) -> Sphere | None:
     if kind not in ("formula", "radial", "gaussians") or asymmetry > MOST_ASYMMETRY:
         return None
     try:
-        is_formula = kind == "formula"
-        text = source.description.get("formula", "")
-        radial = _of_formula(text) if is_formula else _along_ray(source, centre)
-        return _sphere(radial, centre, asymmetry) if radial else None
+        if kind == "formula":
+            return sphere_of_formula(source.description["formula"])
+        return _sphere(_along_ray(source, centre), centre, asymmetry)
     except InputError:  # The general methods have accepted this density, so they keep it.
         return None

@@ -38,7 +38,8 @@ def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:
     if not (bracket.ladder and bracket.ladder.best):
         return None
     value, error = bracket.ladder.best.repulsion
-    of_bricks = bracket.quadrature_margin(abs(value))
+    misplaced = bracket.sphere.misplaced if bracket.sphere else None
+    of_bricks = bracket.quadrature_margin(abs(value), misplaced)
     if bracket.brick_errors:
         of_bricks = min(of_bricks, bracket.brick_errors.repulsion + LEAST_MARGIN * abs(value))
     return Estimate(value, error + of_bricks)

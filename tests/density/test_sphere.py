@@ -1,12 +1,10 @@
 """The bounds for spherical densities, against exact answers and searches for a counterexample."""
 
-import re
-
 import numpy as np
 import pytest
-from conftest import slow
+from conftest import SEEDS, slow
 from pyscf import gto, scf
-from scipy import optimize, special, stats
+from scipy import special, stats
 from scipy.spatial.distance import pdist
 
 import scelab
@@ -16,9 +14,11 @@ from scelab.check.shells import check_shell_plan
 from scelab.check.sphere import sphere_of as rechecked_sphere
 from scelab.check.stored import Failure, Stored
 from scelab.chemistry.calculations import molecular_density
+from scelab.density.problem import DensityProblem
 from scelab.density.sphere import sphere_of
 from scelab.model.formula import Formula
 from scelab.quadrature.sources import formula_density, radial_density
+from tests.support.slacks import least_slack
 
 BALL = "1-sign(r-1)"
 PLACE = [1.0, -2.0, 30.0]
@@ -66,11 +66,10 @@ def test_two_electrons_in_a_ball_are_bracketed_sharply(spheres, work):
 
 
 @slow
-@pytest.mark.parametrize("seed", [4, 76, 124])
+@pytest.mark.parametrize("seed", [0, 12, 20])
 def test_two_electrons_in_thin_shells_with_voids_hold_the_exact_answer(spheres, work, seed):
-    case = awkward.case(seed)
-    in_r = re.sub(r"sqrt\(\(x.*?\(z[^()]*\)\*\*2\)", "r", case.formula)
-    found = work.verified(scelab.solve_density(in_r, 2)).continuum
+    case, _ = awkward.sphere(seed)
+    found = work.verified(scelab.solve_density(case.formula, 2)).continuum
     assert found.w_inf_lower < case.energy - case.hartree < found.w_inf_upper
     assert found.w_inf_gap < 5e-3
 
@@ -93,6 +92,43 @@ def test_symmetry_can_be_turned_off_and_the_brackets_overlap(spheres):
     assert general.w_inf_lower < sphere.w_inf_lower < sphere.w_inf_upper < general.w_inf_upper
 
 
+def test_a_small_bump_gets_the_general_methods_and_a_bracket_about_the_spheres(spheres):
+    bumped = "exp(-r**2)+5e-5*exp(-((x-1)**2+y**2+z**2))"
+    found = scelab.solve_density(bumped, 2).continuum
+    assert (found.proof, found.plan.proof) == ("mesh", "product")
+    of_sphere = known.pair_w_inf(lambda r: np.exp(-(r**2)), 3)
+    assert found.w_inf_lower < of_sphere - 1e-4 < of_sphere + 1e-4 < found.w_inf_upper
+
+
+@slow
+def test_an_open_shell_gets_the_general_methods_and_repels_more_than_its_average(spheres, work):
+    field = atom("B", 1)
+    found = work.verified(scelab.solve_density(field)).continuum
+    assert found.plan.proof == "product"
+    radii = np.linspace(0, 4, 1500) ** 2
+    points = PLACE + radii[:, None, None] * np.eye(3)
+    values = field.mol.eval_gto("GTOval", points.reshape(-1, 3))
+    density = (values @ sum(field.make_rdm1()) * values).sum(axis=1)
+    table = radial_density(radii, density.reshape(-1, 3).mean(axis=1))
+    average = scelab.solve(DensityProblem.of(table, 5, scelab.Cost())).continuum
+    assert average.proof == "legendre"
+    # V_ee is convex, and one p electron changes it by a small part of W_inf.
+    assert average.lower < found.upper
+    assert found.lower < average.upper + 0.01 * abs(average.w_inf)
+
+
+@slow
+@pytest.mark.parametrize("formula", [BALL, "exp(-r)/r*(3+sign(r-1))"])
+def test_no_search_breaks_a_certificate_at_a_jump(spheres, formula):
+    found = scelab.solve_density(formula, 6).continuum
+    rng = np.random.default_rng(0)
+    starts = found.sample(SEEDS)
+    at_jump = starts / np.linalg.norm(starts, axis=2, keepdims=True)
+    starts = [*starts, *np.where(rng.random((SEEDS, 6, 1)) < 0.5, at_jump, starts)]
+    assert found.proof == "legendre"
+    assert 0 <= least_slack(found.potential, starts) < 0.02 * found.upper
+
+
 def test_the_stored_proofs_hold_everywhere_and_edits_are_refused(spheres, work):
     electrons = 5
     work.verified(scelab.solve_density("exp(-r)", electrons))
@@ -107,17 +143,9 @@ def test_the_stored_proofs_hold_everywhere_and_edits_are_refused(spheres, work):
     energies = [np.sum(1 / pdist(each)) for each in positions]
     assert found.upper == pytest.approx(np.mean(energies), abs=4 * stats.sem(energies))
 
-    def slack(flat):
-        points = flat.reshape(-1, 3)
-        return np.sum(1 / pdist(points)) - found.potential(points).sum()
-
-    stretches = 10.0 ** rng.choice([-4, -1, 0, 0, 0, 0, 1, 3], size=(12, electrons, 1))
-    starts = [*positions[:4], *(positions[:12] * stretches)]
-    least = min(
-        optimize.minimize(slack, start.ravel(), method="L-BFGS-B", options={"maxiter": 25}).fun
-        for start in starts
-    )
-    assert 0 <= least < 0.02 * found.upper
+    stretches = 10.0 ** rng.choice([-4, -1, 0, 0, 0, 0, 1, 3], size=(SEEDS, electrons, 1))
+    starts = [*positions[:4], *(positions[:SEEDS] * stretches)]
+    assert 0 <= least_slack(found.potential, starts) < 0.02 * found.upper
 
     run = Stored(folder)
     run.arrays["space_offsets"][len(run.arrays["space_offsets"]) // 2] += 1e-7

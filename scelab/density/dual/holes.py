@@ -54,7 +54,7 @@ def hole_coefficients(
     phantoms = phantoms_of(basis, layout.rule.dimension, rng)
     _, nearest = KDTree(electrons).query(phantoms)
     points = np.vstack([electrons, phantoms])
-    hartree = layout.hartree.at_scattered(points)
+    hartree = layout.hartree_potential(points)
     targets = np.column_stack([hartree, np.append(differences, differences[nearest])])
     weights = np.append(np.ones(len(electrons)), np.full(len(phantoms), PHANTOM_WEIGHT**2))
 

@@ -60,16 +60,27 @@ def has_smooth_dual(density: Density, cost: Cost) -> bool:
 class Ladder:
     """The levels so far for one density, and the best estimates that they give."""
 
-    def __init__(self, density: Density, electrons: int, seed: int) -> None:
-        """Lay out the density. No level has been solved yet."""
-        self.rng = np.random.default_rng([seed, 1])  # The proofs draw from the seed's own stream.
-        self.layout = Layout.of(density, electrons, self.rng)
+    def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
+        """Begin with no level solved."""
+        self.rng = rng
+        self.layout = layout
         self.findings: list[LevelFindings] = []
         self.best: SmoothDual | None = None
         """These are the estimates, from the second level onwards."""
         self._last: Level | None = None
         self._seconds_per_term = 0.0
         self._is_gentle = False
+
+    @staticmethod
+    def stream(seed: int) -> np.random.Generator:
+        """Return a ladder's random numbers. The proofs draw from the seed's own stream."""
+        return np.random.default_rng([seed, 1])
+
+    @classmethod
+    def of(cls, density: Density, electrons: int, seed: int) -> "Ladder":
+        """Lay out a density, and return its ladder."""
+        rng = cls.stream(seed)
+        return cls(Layout.of(density, electrons, rng), rng)
 
     def _functions(self, scattered: int, knots: float) -> float:
         """Return about how many functions a basis has, with these fields of a `Size`."""
@@ -119,7 +130,7 @@ class Ladder:
         is_due = len(self.findings) < DEFAULT_LEVELS or self.next_work <= allowed
         return is_due and self.next_fits_memory
 
-    def _solved(self, size: Size) -> tuple[Level, LevelFindings]:
+    def solved(self, size: Size) -> tuple[Level, LevelFindings]:
         """Return the level of this size with its findings. An unsettled one is redone gently."""
         if self._is_gentle:
             size = size._replace(momentum=GENTLE_MOMENTUM)
@@ -129,13 +140,13 @@ class Ladder:
         if self._is_gentle or findings.spread < UNSETTLED * neighbours:
             return level, findings
         self._is_gentle = True
-        return self._solved(size)
+        return Ladder.solved(self, size)
 
     def climb(self) -> None:
         """Solve the next level. If that is interrupted, the ladder stays as it was."""
         started = now()
         work = self.next_work
-        level, findings = self._solved(self.next_size)
+        level, findings = self.solved(self.next_size)
         levels = [*self.findings, findings]
         if len(levels) >= FEWEST_LEVELS:
             found = concluded(levels, self.layout.rule.dimension)
@@ -149,7 +160,7 @@ class Ladder:
 def rough_dual(density: Density, electrons: int) -> SmoothDual:
     """Return the estimates of the fewest levels, for a run that had no time for them."""
     with blas_threads(1):
-        ladder = Ladder(density, electrons, seed=0)
+        ladder = Ladder.of(density, electrons, seed=0)
         while ladder.best is None:
             ladder.climb()
     return ladder.best

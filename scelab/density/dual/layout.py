@@ -16,6 +16,8 @@ from scipy.spatial.distance import cdist
 
 from scelab.charges.fields import HartreeField
 from scelab.density.dual.basis import SmoothBasis
+from scelab.density.dual.kernels import Functions
+from scelab.density.dual.swarm import mean_of_functions
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density
 from scelab.model.rules import Rule, in_space
@@ -277,9 +279,18 @@ class Layout:
         return self.lengths.electrons
 
     @cached_property
-    def hartree(self) -> HartreeField:
+    def _hartree(self) -> HartreeField:
         """This is the density's Hartree potential, in the layout's units."""
         return HartreeField(self.rule, self.electrons)
+
+    def hartree_potential(self, points: Array) -> Array:
+        """Return the density's Hartree potential at points (P, 3)."""
+        return self._hartree.at_scattered(points)
+
+    def means_on_islands(self, functions: Functions) -> Array:
+        """Return the means (I, K) of the functions over the density on each island."""
+        rules = (self.rule_on(island) for island in np.unique(self.islands))
+        return np.array([mean_of_functions(functions, rule) for rule in rules])
 
     def walls(self, configurations: int) -> Array:
         """Return the radii (A) of balls about the centres that hold so many configurations."""

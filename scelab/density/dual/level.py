@@ -14,7 +14,7 @@ from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import Layout
 from scelab.density.dual.start import first_positions
 from scelab.density.dual.steering import Steering, metric_of, repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, matched, mean_of_functions, packed
+from scelab.density.dual.swarm import Pace, Swarm, matched, packed
 from scelab.model.arrays import Array
 
 HOT = 0.0015
@@ -116,8 +116,7 @@ def solve_level(
     start = matched(start)
     # No force can bring an electron across a void, so each island keeps the charge that it has.
     held = layout.island_counts(start).mean(axis=0)
-    rules = [layout.rule_on(np.array(island)) for island in range(len(held))]
-    means = np.array([mean_of_functions(functions, rule) for rule in rules])
+    means = layout.means_on_islands(functions)
     wanted = held @ means
     swarm = Swarm(functions, start, layout.rule.dimension, rng)
     coefficients = cooled(swarm, basis, wanted, coarser.potential if coarser else None, size)

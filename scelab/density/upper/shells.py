@@ -16,8 +16,8 @@ from scipy.spatial.transform import Rotation
 
 from scelab.density.bracket import DensityBracket, DensityPlan
 from scelab.density.dual.level import Size
-from scelab.density.dual.radial import generations
 from scelab.density.sphere import Sphere
+from scelab.density.upper.generations import generations
 from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.rules import Rule
@@ -147,7 +147,8 @@ class ShellPlan(DensityPlan):
 
         knots = min(KNOTS * effort**0.15, count / CONFIGURATIONS_PER_KNOT / electrons**0.5)
         size = Size(0, knots, count, round(STEPS * effort**0.15))
-        start = bracket.upper.plan.examples - sphere.centre
+        dual = bracket.ladder.best if bracket.ladder else None
+        start = (dual.configurations if dual else bracket.upper.plan.examples) - sphere.centre
         bounds = []
         for positions in generations(sphere, start, size, bracket.rng):
             bounds.append(cls.of(sphere, positions, bracket.rng).offered_to(bracket))

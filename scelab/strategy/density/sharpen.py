@@ -5,7 +5,8 @@ import math
 
 from scelab.density.bracket import DensityBracket
 from scelab.density.dual.bricks import brick_errors
-from scelab.density.dual.ladder import Ladder, has_smooth_dual
+from scelab.density.dual.ladder import has_smooth_dual
+from scelab.density.dual.radial import ladder_for
 from scelab.errors import InputError
 from scelab.model.progress import Reporter, Stop
 from scelab.model.settings import Settings
@@ -36,7 +37,9 @@ def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> boo
     # Every report of an estimate needs the margins, so no report may be the first to ask for them.
     _ = bracket.margins
     with report.turn_of(TITLE), report.during(TITLE):
-        bracket.ladder = bracket.ladder or Ladder(bracket.density, bracket.electrons, settings.seed)
+        bracket.ladder = bracket.ladder or ladder_for(
+            bracket.density, bracket.electrons, bracket.sphere, settings.seed
+        )
         bracket.ladder.climb()
         report(TITLE)
         return True
@@ -47,7 +50,7 @@ def _measure_bricks(bracket: DensityBracket, worth: float, report: Reporter) -> 
     """Measure the errors of the bricks once, if their margins are `worth` times the dual's."""
     density = bracket.density
     ladder = bracket.ladder
-    if bracket.brick_errors or not (density.source and ladder and ladder.best):
+    if bracket.sphere or bracket.brick_errors or not (density.source and ladder and ladder.best):
         return
     value, error = ladder.best.repulsion
     if density.hartree_energy and bracket.quadrature_margin(value) < worth * error:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,11 +27,17 @@ from scelab.results.continuum import Continuum, bounds_of
 from scelab.results.kinds import DensityResult
 from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
 from scelab.runtime.threads import guarded
-from scelab.strategy.density.refinement import next_refinement
+from scelab.strategy.density.refinement import GROWTH, next_refinement
 from scelab.strategy.density.sharpen import error_is_met, sharpen, sharpen_further
 
 EFFORTS = (ROUGH_EFFORT, 0.04, 1.0)
 """These are the efforts of a default run's levels. They take about 1 s, 5 s and a minute."""
+SENSIBLE_GAP = 2e-3
+"""Unless more is asked for, a run does not work to bring W_inf's gap below this."""
+SENSIBLE_SPHERE_GAP = 1e-4
+"""A sphere's bounds are cheap, so they go on to this gap."""
+SLOWEST_POWER = 3
+"""To narrow a gap by a factor takes at most about this power of it in effort."""
 FINER = 3.0
 """After bounds have crossed, the quadrature gets this many times the boxes."""
 
@@ -101,6 +108,8 @@ def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporte
     """Run every method that applies, each in its share of the time left, and then find U."""
     methods = methods_for(bracket, effort)
     for place, method in enumerate(methods):
+        if not method.applies(bracket, effort):  # An earlier method has outdone it.
+            continue
         time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
         _attempt(bracket, method, effort, clock.share(USABLE_TIME * time_share), report)
     _estimate_hartree(bracket, effort, report)
@@ -135,13 +144,28 @@ def gap_is_met(bracket: DensityBracket, settings: Settings) -> bool:
     return gap is not None and settings.w_inf_gap is not None and gap <= settings.w_inf_gap
 
 
+def _efforts(bracket: DensityBracket, settings: Settings) -> Iterator[float]:
+    """Yield the effort of each level. A run that asks for no more stops at a sensible gap."""
+    sensible = SENSIBLE_SPHERE_GAP if bracket.sphere else SENSIBLE_GAP
+    is_modest = not (settings.persist or settings.asks_for_gap or bracket.on_convex_line)
+    done = 0.0
+    for planned in EFFORTS:
+        effort = min(planned, max(bracket.density.full_effort, EFFORTS[0]))
+        if is_modest and done > ROUGH_EFFORT:
+            excess = bracket.relative_width / sensible
+            if excess <= 1:
+                return
+            effort = min(effort, done * max(excess**SLOWEST_POWER, GROWTH))
+        yield effort
+        done = effort
+
+
 def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
     """Narrow the bracket level by level, up to the default effort.
 
     The first level ignores the time limit, since no bracket at all is far worse than a late one.
     The smooth dual follows it, so that the estimate is sharp early on.
     """
-    efforts = (min(effort, max(bracket.density.full_effort, EFFORTS[0])) for effort in EFFORTS)
 
     def estimate_once() -> None:
         """Run the smooth dual, unless it has had its turn on these bricks."""
@@ -149,7 +173,7 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
             sharpen(bracket, settings, clock.share(DUAL_TIME), report)
 
     try:
-        for effort in rising_efforts(efforts, clock, between=estimate_once):
+        for effort in rising_efforts(_efforts(bracket, settings), clock, between=estimate_once):
             with deadline(clock.remaining if bracket.upper else math.inf):
                 improve(bracket, effort, clock, report)
             if bracket.crossed or gap_is_met(bracket, settings):

@@ -82,3 +82,23 @@ def test_after_a_signal_only_the_missing_bound_is_found(work):
     methods = [step.method for step in result.history]
     assert (result.status, result.continuum.w_inf_gap > 0) == ("interrupted", True)
     assert "product plan" not in methods[methods.index("swept charges") :]
+
+
+@pytest.mark.parametrize(("settings", "goes_on"), [({}, False), ({"w_inf_gap": 1e-9}, True)])
+def test_a_run_stops_at_a_sensible_gap_unless_it_asks_for_more(monkeypatch, settings, goes_on):
+    from scelab.strategy.density import solve
+
+    efforts = []
+    improve = solve.improve
+
+    def watched(bracket, effort, *more):
+        efforts.append(effort)
+        improve(bracket, min(effort, 0.012), *more)
+
+    monkeypatch.setattr(solve, "EFFORTS", (0.002, 0.012, 1.0))
+    monkeypatch.setattr(solve, "SENSIBLE_GAP", 0.1)
+    monkeypatch.setattr(solve, "improve", watched)
+    chosen = scelab.Settings(persist=False, **settings)
+    result = scelab.solve_density("exp(-r**2)", 2, dimension=2, settings=chosen)
+    assert result.continuum.w_inf_gap < 0.1
+    assert efforts == [0.002, 0.012] + [1.0] * goes_on

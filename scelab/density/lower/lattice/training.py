@@ -149,11 +149,13 @@ class _Penalty:
         factors[second, rank] = 1
         factors[second, rank + 1] = offsets[second]
         sums = np.zeros_like(factors)
-        groups = (
-            _Group(self.table.take(batch[rows], axis=1), factors[rows], weighted[rows], sums[rows])
-            for rows in (first, second)
-        )
-        _sum_excesses(*groups, np.empty(LANES, np.float32))
+
+        def group(rows: slice) -> _Group:
+            """Return the vertices in these rows of the batch."""
+            table = self.table.take(batch[rows], axis=1)
+            return _Group(table, factors[rows], weighted[rows], sums[rows])
+
+        _sum_excesses(group(first), group(second), np.empty(LANES, np.float32))
 
         sums *= weights / 2
         supplied = sums[:, [rank + 1]] / self.others

@@ -24,21 +24,21 @@ from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Ints1D, Out
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import blas_threads, in_parallel
 
-DEGREE = 1.5
+DEGREE = 1.6
 """At the default effort, the highest degree is this times the square root of N."""
 MOST_DEGREE = 14
 """No certificate has a higher degree."""
 SPLINES = 24
 """At the default effort, each function of the radius has at most this many splines."""
-UNKNOWNS = 3000
+UNKNOWNS = 3500
 """At the default effort, the kernel's matrices have at most this many unknowns."""
 MOST_EFFORT = 16.0
 """Beyond this effort, Newton's matrix would take over a gigabyte."""
 CORE_ELECTRONS = 0.2
 """The radii are graded evenly within the ball that holds this many electrons."""
-RADII_PER_SPLINE = 4
+RADII_PER_SPLINE = 5
 """The kernel is trained at this many radii from each knot to the next."""
-ANGLES_PER_DEGREE = 5
+ANGLES_PER_DEGREE = 8
 """It is trained at this many angles for each degree."""
 TRAINING_GAP = 3e-5
 """At the default effort, training ends within this share of W_inf of the best kernel."""
@@ -46,8 +46,8 @@ TRAINING_TIME = 0.7
 """Training may take this share of the method's time."""
 RADII = 1400
 """At the default effort, the certificate is stored and checked at this many radii."""
-ANGLES = 512
-"""At the default effort, the check divides the angles from 0 to pi into this many intervals."""
+ANGLES = 120
+"""At the default effort, the check has this many intervals of the angle for each degree."""
 ROUNDING = 1e-10
 """Each pair's inequality holds with this share of the size of its terms to spare."""
 
@@ -66,7 +66,8 @@ class _Size(NamedTuple):
         degree = min(round(DEGREE * electrons**0.5 * effort**0.1), MOST_DEGREE)
         affordable = (2 * UNKNOWNS / (degree + 1)) ** 0.5
         splines = round(min(SPLINES, affordable) * effort**0.15)
-        return cls(degree, splines, round(RADII * effort**0.25), round(ANGLES * effort**0.25))
+        angles = round(ANGLES * (degree + 1) * effort**0.15)
+        return cls(degree, splines, round(RADII * effort**0.25), angles)
 
 
 class _Vectors(NamedTuple):

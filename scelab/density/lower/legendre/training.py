@@ -18,7 +18,7 @@ from scipy import linalg
 from scelab.model.arrays import Array
 from scelab.runtime.clock import checkpoint
 
-SOFTENING = 0.003
+SOFTENING = 0.0015
 """A pair's cost is softened by this share of the sum of its radii, much as the proof does."""
 CONE_WEIGHT = 30.0
 """An eigenvalue is kept off zero this many times as strongly as one pair's slack."""

@@ -1,0 +1,74 @@
+"""The smooth dual for a sphere, whose potential needs only the splines about its centre.
+
+So few functions are soon right, and what remains is to find the lowest minima. The swarm is cooled
+again and again, and each time its best configurations replace the rest.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scelab.density.dual.basis import BasisField, SmoothBasis
+from scelab.density.dual.layout import BEYOND_WALL, Centre, splines_about
+from scelab.density.dual.level import Size, cooled
+from scelab.density.dual.steering import repulsion_in
+from scelab.density.dual.swarm import Swarm, mean_of_functions, packed
+from scelab.density.sphere import Sphere
+from scelab.model.arrays import Array
+from scelab.model.rules import Rule
+from scelab.runtime.threads import in_parallel, row_blocks
+
+SURVIVORS = 0.4
+"""This share of the configurations survives from one cooling to the next."""
+COOLER = 0.7
+"""Each cooling starts at this share of the last one's first temperature."""
+
+
+def _fittest(positions: Array, basis: SmoothBasis, rng: np.random.Generator) -> Array:
+    """Return positions (M, N, 3) that are all copies of the best among these.
+
+    A good configuration repels less than a fitted sum of the functions at its electrons predicts.
+    """
+    count, electrons, _ = positions.shape
+
+    def moments_of(rows: slice) -> Array:
+        """Return each function's sum over each of these configurations."""
+        values = basis.values(positions[rows].reshape(-1, 3))
+        return values.reshape(-1, electrons, len(basis)).sum(axis=1)
+
+    moments = np.concatenate(in_parallel(moments_of, row_blocks(count, electrons * len(basis))))
+    moments -= moments.mean(axis=0)
+    energies = repulsion_in(positions).values.reshape(count, electrons).sum(axis=1) / 2
+    unexplained = energies - moments @ np.linalg.lstsq(moments, energies - energies.mean())[0]
+    best = np.argsort(unexplained)[: round(SURVIVORS * count)]
+    return positions[rng.permutation(np.resize(best, count))]
+
+
+def generations(
+    sphere: Sphere, start: Array, size: Size, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield the positions (M, N, 3) after one cooling after another, without end.
+
+    They begin as copies of the configurations `start`. All are in bohr from the sphere's centre.
+    """
+    electrons = start.shape[1]
+    unit = float(sphere.radius(0.5))
+    rule = Rule(sphere.rule.centres / unit, sphere.rule.halves / unit, sphere.rule.masses)
+    centre = Centre(np.zeros(3), electrons, rule.centres[:, 0], sphere.middles)
+    basis = splines_about([centre], size.knots, size.configurations)
+    wall = centre.radius(1 - BEYOND_WALL / (size.configurations * electrons))
+    functions = packed(basis, wall[None])
+    wanted = electrons * mean_of_functions(functions, rule)
+
+    positions = np.resize(start / unit, (size.configurations, electrons, 3))
+    potential = None
+    while True:
+        # Selection has disturbed the radii, so each electron first goes to its rank's true one.
+        radii = np.linalg.norm(positions, axis=2).ravel()
+        ranks = np.argsort(np.argsort(radii))
+        stretches = centre.radius((ranks + 0.5) / len(ranks)) / np.maximum(radii, 1e-30)
+        swarm = Swarm(functions, positions * stretches.reshape(-1, electrons, 1), 3, rng)
+        potential = BasisField(basis, cooled(swarm, basis, wanted, potential, size))
+        yield unit * swarm.positions
+        positions = _fittest(swarm.positions, basis, rng)
+        size = size._replace(hot=COOLER * size.hot)
