@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.model.costs import Cost
@@ -149,6 +150,7 @@ def test_the_architecture_page_names_real_files():
 STAGES = ["read", "build", "bound", "estimate", "save", "draw"]
 
 
+@slow
 def test_water_takes_the_way_that_the_architecture_page_gives(work):
     page = (ROOT.parent / "docs/methods/architecture.md").read_text()
     rows = re.findall(r"(?m)^\| (\w+) \| `([\w/]+\.py)` \| `(\w+)` \|", page)

@@ -31,6 +31,8 @@ FAR = 1e40
 """A point this many bohr away is outside every box, where the mass that was left out may lie."""
 ROUGH_EFFORT = 0.002
 """This effort is about a second's work. Only methods that are useful in that time apply to it."""
+LATTICE_EFFORT = 0.3
+"""From this effort, a certificate on lattices is tighter than one on a mesh."""
 EXACT_HARTREE_MARGIN = 1e-9
 """A Hartree energy from analytic integrals is given this relative margin, for their rounding."""
 
@@ -194,13 +196,13 @@ class DensityBracket:
         """
         return self.density.dimension == 3 and self.cost.coulomb_like and not self.cost.softening
 
-    @property
-    def suits_lattices(self) -> bool:
-        """This says whether a certificate on lattices may take the place of one on a mesh.
+    def suits_lattices(self, effort: float) -> bool:
+        """Say whether a certificate on lattices takes the place of one on a mesh, at this effort.
 
         It starts from the smooth dual, and gains nothing for two electrons.
         """
-        return self.obeys_newton and self.electrons > 2 and bool(self.ladder and self.ladder.best)
+        has_dual = bool(self.ladder and self.ladder.best)
+        return self.obeys_newton and has_dual and self.electrons > 2 and effort >= LATTICE_EFFORT
 
     @property
     def relative_width(self) -> float:

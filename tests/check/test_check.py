@@ -407,6 +407,7 @@ def test_each_check_has_a_forgery(solved, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("with_description", [False, True])
+@slow
 def test_another_densitys_proofs_fail(solved, tmp_path, with_description):
     """The other density is 0.05% narrower.
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 from pyscf import adc, cc, ci, dft, fci, mcscf, mp, scf
 
 import scelab
@@ -59,6 +60,7 @@ def test_calculations_that_did_not_converge():
 
 @pytest.mark.usefixtures("small_rules")
 @pytest.mark.usefixtures("small_rules")
+@slow
 def test_a_calculation_is_described():
     field = scf.RHF(mole("Li 0 0 0; H 0 0 1.6")).run()
     for weights in ([0.5, 0.5], [0.6, 0.2, 0.2]):

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from conftest import slow
 from pyscf import gto, mcscf, scf
 from pyscf.tools import molden
 
@@ -33,6 +34,7 @@ def test_water_by_three_routes(work, cart):
     assert "the SCF density" in others[0].reading.notes[0]
 
 
+@slow
 def test_a_wavefunction_file_needs_no_config(work):
     iodata = pytest.importorskip("iodata")
     solver = mcscf.CASSCF(helium(), 2, 2).run(natorb=True)

@@ -56,6 +56,7 @@ def test_only_an_input_that_shows_its_symmetry_is_a_sphere():
     assert sphere_of(formula_density(Formula(bump), 3)) is None
 
 
+@slow
 def test_two_electrons_in_a_ball_are_bracketed_sharply(spheres, work):
     found = work.verified(scelab.solve_density(BALL, 2)).continuum
     exact = known.pair_w_inf(lambda r: 1.0 * (r < 1), 3)
@@ -85,6 +86,7 @@ def test_an_atom_off_the_origin_holds_its_known_value(spheres, work, name):
     assert found.w_inf_gap < 0.008
 
 
+@slow
 def test_symmetry_can_be_turned_off_and_the_brackets_overlap(spheres):
     sphere = scelab.solve_density("exp(-r)", 9).continuum
     general = scelab.solve_density("exp(-r)", 9, settings=scelab.Settings(symmetry=False)).continuum
@@ -92,6 +94,7 @@ def test_symmetry_can_be_turned_off_and_the_brackets_overlap(spheres):
     assert general.w_inf_lower < sphere.w_inf_lower < sphere.w_inf_upper < general.w_inf_upper
 
 
+@slow
 def test_a_small_bump_gets_the_general_methods_and_a_bracket_about_the_spheres(spheres):
     bumped = "exp(-r**2)+5e-5*exp(-((x-1)**2+y**2+z**2))"
     found = scelab.solve_density(bumped, 2).continuum

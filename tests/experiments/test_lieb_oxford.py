@@ -1,10 +1,12 @@
 """Tests of `experiments/lieb_oxford.py`."""
 
 import pytest
+from conftest import slow
 
 from experiments import lieb_oxford
 
 
+@slow
 def test_a_ratio_is_proved_once_and_beats_the_published_one(tmp_path, monkeypatch):
     monkeypatch.setattr(lieb_oxford, "RUNS", tmp_path)
     monkeypatch.setattr("scelab.density.upper.shells.SHELLS", 4000)

@@ -10,6 +10,7 @@ from tests.support.boxes import ANGSTROM, GAUSSIAN
 @pytest.mark.parametrize(
     ("radial", "units"), [("density", "bohr"), pytest.param("shell", "angstrom", marks=slow)]
 )
+@slow
 def test_a_radial_table_is_a_sphere(work, radial, units):
     r, scale = (
         np.linspace(0, 6, 121) if radial == "density" else np.geomspace(1e-4, 6, 300),

@@ -8,6 +8,7 @@ from pyscf.tools import molden
 import scelab
 
 
+@slow
 def test_ks_sce_binds_the_hydride_ion(work, monkeypatch):
     monkeypatch.setattr("scelab.kohn_sham.solve.EFFORTS", (0.03,))
     summary = work.solve(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 from scelab.model.formula import Formula
 from scelab.model.rules import Rule
@@ -73,6 +74,7 @@ def test_a_far_tail_does_not_keep_a_box_whole():
     assert boxes.masses.max() < 0.5
 
 
+@slow
 def test_batches_do_not_change_an_integral(monkeypatch):
     rule = formula_density(Formula("exp(-x**2-(y*300)**2-(z*300)**2)"), 3).rule
     subdivided, sizes = octants.BrickGroups.subdivided, []

@@ -31,8 +31,11 @@ EXACT = {
 }
 
 
+SLOW = "shell_and_core", "far_apart", "shell", "spike", "narrow_core"
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=slow) if name == "shell_and_core" else name for name in EXACT]
+    "name", [pytest.param(name, marks=slow) if name in SLOW else name for name in EXACT]
 )
 def test_each_bracket_holds_its_exact_value(name, monkeypatch):
     if name == "shell_and_core":

@@ -22,6 +22,7 @@ def test_the_printed_error_of_w_inf_includes_that_of_u(work, distance):
     assert re.search(r"Hartree U +\S+ \+- ", printed)
 
 
+@slow
 def test_a_molecules_homo_is_printed_with_its_error(work):
     pytest.importorskip("pyscf")
     printed = work.run(

@@ -28,6 +28,7 @@ def test_a_report_shows_what_a_sweep_varied(work):
     assert "Sweep: case" in page
 
 
+@slow
 def test_long_values_are_cut_for_reading_but_never_confused(work):
     start = "x**2" + " + 0*x" * 20
     formulas = [start + ending for ending in (" + 1", " + x**4", " + abs(x)")]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import paper_config
+from conftest import paper_config, slow
 
 import scelab
 from scelab.runs import arrays_of, summary_of
@@ -207,6 +207,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@slow
 def test_stored_runs_of_format_1_are_reported(work):
     work.run("report", STORED[0].parent, "--out", "report")
     table = (work.path / "report/report.md").read_text()

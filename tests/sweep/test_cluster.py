@@ -201,6 +201,7 @@ def test_local_workers_divide_the_memory_and_cores(work, monkeypatch):
     ] * 2
 
 
+@slow
 def test_the_documented_cluster(work, monkeypatch):
     """Each of two runs waits for the other, so they end only if a worker that joins late is used at
     once.

@@ -229,7 +229,7 @@ def notes_on(bracket: DensityBracket) -> list[str]:
     proofs = [bracket.lower and bracket.lower.potential, bracket.upper and bracket.upper.plan]
     notes = [USED_SYMMETRY] if all(proof and proof.needs_sphere for proof in proofs) else []
     lower_methods = [method for method in METHODS if issubclass(method, Potential)]
-    if not any(method.applies(bracket, 1.0) for method in lower_methods):
+    if not (bracket.lower or any(method.applies(bracket, 1.0) for method in lower_methods)):
         notes.append(
             "The density has no lower bound: beyond a line, none is proved for the"
             f" {bracket.cost.kind} cost."

@@ -49,6 +49,7 @@ def test_the_truth_is_within_the_stated_errors(sharp_dual, name, error):
         assert abs(found.w_prime_inf - case.w_prime_inf) < found.w_prime_inf_error
 
 
+@slow
 def test_bumps_find_the_truth_and_are_stored_and_rechecked(sharp_dual, monkeypatch, tmp_path):
     monkeypatch.setattr("scelab.density.dual.layout.SPHERES", 16)
     result = scelab.solve_density(spherical.HOOKE, 2, settings=UNPROVED)
@@ -72,12 +73,14 @@ def test_thin_shells_that_no_level_resolves_are_in_the_error(sharp_dual, all_bri
     assert found.estimate >= found.error
 
 
+@slow
 def test_a_jump_widens_the_margin_of_u_but_not_the_estimates_error(sharp_dual):
     found = estimated("1-sign(r-1)", 2, 2)
     exact = 2 - np.sqrt(2) * np.arcsinh(1) - 32 / (3 * np.pi)
     assert abs(found.w_inf - exact) < found.w_inf_error < 0.1 * found.hartree_error
 
 
+@slow
 def test_hookes_atom_has_the_exact_potentials_and_zero_point_term(sharp_dual):
     found = estimated(spherical.HOOKE, 2)
     errors = spherical.local_errors(found, Formula(spherical.HOOKE))
@@ -98,6 +101,7 @@ def test_hookes_atom_has_the_exact_potentials_and_zero_point_term(sharp_dual):
     assert found.weights @ gains == pytest.approx(found.sce_potential([spherical.CENTRE]), abs=0.01)
 
 
+@slow
 def test_each_far_atom_has_the_potential_of_one_alone(sharp_dual):
     places = np.array([[0, 0, 0], [0, 30, 40]])
     both = estimated(hartree_fock([("He", places[0]), ("Be", places[1])]))

@@ -23,6 +23,7 @@ from tests.support.hartree_fock import hartree_fock
         (geometries.WATER, "cc-pvdz", (-15.9029, -14.6190, -14.6844, 14.24625)),
     ],
 )
+@slow
 def test_the_models_match_integrals_on_a_becke_grid(all_bricks, atoms, basis, expected):
     density = molecular_density(hartree_fock(atoms, basis), None)
     found = semilocal(density, density.electrons)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from tests.support.boxes import ANGSTROM, CENTRED, POINTS, SQUARED, read, variance
@@ -14,6 +15,7 @@ def test_a_molecule_across_the_faces_is_joined(work, shift):
     assert "joined in one piece" in job.reading.notes[0]
 
 
+@slow
 def test_the_potential_of_a_joined_molecule_is_on_the_inputs_grid(work):
     read(work, np.roll(CENTRED, 10, (0, 1, 2)), sites=50)
     work.solve((work.path / "case.yaml").read_text(), "--set", "solver.gap=0.5")

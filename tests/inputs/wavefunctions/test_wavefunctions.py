@@ -6,7 +6,7 @@ import re
 import iodata
 import numpy as np
 import pytest
-from conftest import EVERYTHING
+from conftest import EVERYTHING, slow
 from pyscf import gto, scf
 from pyscf.tools import molden
 
@@ -44,6 +44,7 @@ def test_a_shell_on_an_atom_that_is_not_there_is_refused(work):
 
 
 @pytest.mark.parametrize("waters", [7, 16, 30] if EVERYTHING else [7])
+@slow
 def test_large_wavefunction_files(work, waters):
     unit = gto.format_atom(WATER, unit=1)
     atoms = [

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.model.costs import Cost
@@ -16,6 +17,7 @@ from scelab.strategy.sites.bracket import Bracket
     ("dimension", "side", "cost", "scale"),
     [(3, 5, Cost(), 1), (2, 11, Cost(), 1e-6), (2, 11, Cost("soft-coulomb", softening=3e5), 1e6)],
 )
+@slow
 def test_annealing_with_prices_comes_near_the_proved_optimum(
     work, monkeypatch, dimension, side, cost, scale
 ):

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.density.bracket import Attempt, DensityBracket, Lower, Upper
@@ -16,6 +17,7 @@ from scelab.strategy.density.refinement import next_refinement
 BLOB = {"electrons": 24, "marginal": {"formula": "exp(-r**2)", "dimension": 3}}
 
 
+@slow
 def test_a_w_inf_gap_is_pursued_and_leads_the_summary(work, monkeypatch):
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002,))
     monkeypatch.setattr("scelab.strategy.density.refinement.TRIAL_EFFORTS", (0.002, 0.008))

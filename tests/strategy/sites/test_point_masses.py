@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.model.costs import Cost
@@ -11,6 +12,7 @@ from scelab.model.settings import Settings
 @pytest.mark.parametrize(
     ("points", "dimension", "cost"), [(11, 3, Cost()), (33, 2, Cost("yukawa", screening=0.5))]
 )
+@slow
 def test_bounds_without_the_cost_matrix_enclose_those_with_it(
     work, monkeypatch, points, dimension, cost
 ):

@@ -51,8 +51,6 @@ YIELDING_POWER = 1.5
 """Two vertices share a deficit in inverse proportion to this power of their importance."""
 TRAINING_TIME = 0.7
 """Training may take this share of the method's time."""
-LEAST_EFFORT = 0.3
-"""Below this effort, swept charges are tighter."""
 MOST_DEFAULT_ELECTRONS = 14
 """With more electrons than this, swept charges are tighter at the default effort."""
 MOST_ELECTRONS = 24
@@ -150,7 +148,7 @@ class LatticePotential(MeshPotential):
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
         """Say whether lattices suit the density, and beat swept charges at this effort."""
         most = MOST_ELECTRONS if effort > 1 else MOST_DEFAULT_ELECTRONS
-        return bracket.suits_lattices and effort >= LEAST_EFFORT and bracket.electrons <= most
+        return bracket.suits_lattices(effort) and bracket.electrons <= most
 
     @classmethod
     def improve(cls, bracket: DensityBracket, effort: float, clock: Clock) -> float | None:

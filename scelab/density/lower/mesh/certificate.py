@@ -88,7 +88,7 @@ class MeshPotential(Potential):
         """Say whether the cost is like Coulomb's, and no other method does better."""
         most = MOST_USEFUL_ELECTRONS if bracket.guess or effort > 1 else FEW_ELECTRONS
         outdone = bracket.obeys_newton and (effort <= ROUGH_EFFORT or bracket.electrons > most)
-        outdone = outdone or bracket.suits_lattices
+        outdone = outdone or bracket.suits_lattices(effort)
         return bracket.cost.coulomb_like and not bracket.on_convex_line and not outdone
 
     @classmethod

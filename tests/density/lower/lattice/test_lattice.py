@@ -60,7 +60,7 @@ def test_the_splines_of_the_cost_stay_below_the_coulomb_cost():
 
 @pytest.fixture
 def lattices_alone(monkeypatch):
-    monkeypatch.setattr(certificate, "LEAST_EFFORT", 0.01)
+    monkeypatch.setattr("scelab.density.bracket.LATTICE_EFFORT", 0.01)
     monkeypatch.setattr(certificate, "STEPS", 6000)
     kept = [method for method in METHODS if method.proof in ("product", "lattice")]
     monkeypatch.setattr("scelab.density.methods.METHODS", kept)

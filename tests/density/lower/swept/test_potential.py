@@ -13,6 +13,7 @@ from scelab.runtime import clock
 from tests.support.small_runs import RUNS
 
 
+@slow
 def test_no_electrons_break_the_potential_of_water(work):
     scf, gto = pytest.importorskip("pyscf.scf"), pytest.importorskip("pyscf.gto")
     molecule = gto.M(
