@@ -34,6 +34,7 @@ PARTS = {
     "tightening": tightening.beyond_the_relaxation,
     "estimates": estimates.estimates,
     "honesty": honesty.honest_errors,
+    "small-molecules": molecules.small_molecules,
     "w-inf": molecules.w_inf,
     "spheres": spheres.known_spheres,
     "awkward-spheres": spheres.awkward_spheres,

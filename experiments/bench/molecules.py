@@ -26,7 +26,7 @@ from scelab.report.words import outwards
 
 # Atoms, basis, and any published W_inf.
 MOLECULES: dict[str, tuple[Any, str, float | None]] = {
-    **{element: (element, *geometries.ATOMS[element]) for element in ("Ne", "Mg", "Ar", "Kr")},
+    **{element: (element, *geometries.ATOMS[element]) for element in ("Ar", "Kr")},
     "Water": (geometries.WATER, "cc-pvdz", None),
     "N2": ("N 0 0 0; N 0 0 1.0977", "cc-pvdz", None),
     "Benzene": (geometries.BENZENE, "cc-pvdz", None),
@@ -34,7 +34,9 @@ MOLECULES: dict[str, tuple[Any, str, float | None]] = {
     "Caffeine": (geometries.CAFFEINE, "cc-pvdz", None),
     "Ice, 50 waters": (geometries.water_cluster(50), "6-31g", None),
 }
-SERIES = "Water", "Benzene", "Caffeine", "Ice, 50 waters"
+SMALL = "Water", "N2"
+LARGE = "Ar", "Kr", "Benzene", "Ten far waters", "Caffeine", "Ice, 50 waters"
+SERIES = "Benzene", "Caffeine", "Ice, 50 waters"
 SCF_MEGABYTES = psutil.virtual_memory().available / 2e6
 
 
@@ -116,13 +118,18 @@ def _plot(runs: list[Measured]) -> None:
     figure.savefig(PLOTS / "molecules.png")
 
 
-def w_inf() -> str:
-    rows = [_row(name, _measured(name), published) for name, (*_, published) in MOLECULES.items()]
-    rows.append(_row("Water, `time_limit: 600`", _measured("Water", time_limit=600), None))
-    _plot([_measured(name) for name in SERIES])
+def _table(rows: list[list[str]]) -> str:
     bracket = ["lower", "upper", "`w_inf_gap`", "estimate", "bounds, from the published value"]
-    return (
-        table(["density", "N", *bracket, "seconds", "to verify", "GB", "MB"], rows)
-        + "\n![Water, benzene, caffeine and ice, against their"
-        " size](../../results/bench/molecules.png)\n"
-    )
+    return table(["density", "N", *bracket, "seconds", "to verify", "GB", "MB"], rows)
+
+
+def small_molecules() -> str:
+    patient = _row("Water, `time_limit: 600`", _measured("Water", time_limit=600), None)
+    return _table([*(_row(name, _measured(name), None) for name in SMALL), patient])
+
+
+def w_inf() -> str:
+    rows = [_row(name, _measured(name), MOLECULES[name][2]) for name in LARGE]
+    _plot([_measured(name) for name in SERIES])
+    caption = "Benzene, caffeine and ice, against their size"
+    return f"{_table(rows)}\n![{caption}](../../results/bench/molecules.png)\n"

@@ -18,7 +18,7 @@ HYDROGEN = {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "6-31g"}
         {"electrons": 12, "grid": {"dimension": 2, "points": 7}, "external": {"noise": 0.1}},
         DOT,
         {"molecule": HYDROGEN | {"method": "pbe"}},
-        {"molecule": HYDROGEN},
+        pytest.param({"molecule": HYDROGEN}, marks=slow),
         pytest.param(SPHERE | {"marginal": SPHERE["marginal"] | {"sites": 300}}, marks=slow),
     ],
 )
