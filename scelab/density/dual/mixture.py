@@ -41,7 +41,7 @@ SHAKING = [
 """A new configuration is an old one that has been heated and has then relaxed, by these steps."""
 
 
-class _Pool(NamedTuple):
+class Pool(NamedTuple):
     """P configurations."""
 
     positions: Array
@@ -50,7 +50,7 @@ class _Pool(NamedTuple):
     """These (P, K) are each function's sum over a configuration, less its integral."""
 
     @classmethod
-    def of(cls, positions: Array, basis: SmoothBasis, wanted: Array) -> "_Pool":
+    def of(cls, positions: Array, basis: SmoothBasis, wanted: Array) -> "Pool":
         """Return the pool of these positions (P, N, 3), given the functions' integrals (K)."""
         count, electrons, _ = positions.shape
 
@@ -67,13 +67,13 @@ class _Pool(NamedTuple):
         """Return each configuration's slack plus the integral of rho u, in this potential."""
         return self.energies - self.mismatches @ coefficients
 
-    def renewed(self, kept: Array, new: "_Pool") -> "_Pool":
+    def renewed(self, kept: Array, new: "Pool") -> "Pool":
         """Return the configurations with the numbers `kept`, and the `new` ones."""
         parts = zip(self, new, strict=True)
-        return _Pool(*(np.concatenate([old[kept], added]) for old, added in parts))
+        return Pool(*(np.concatenate([old[kept], added]) for old, added in parts))
 
 
-def _suited(pool: _Pool, start: Array, damping: Array, temperature: float) -> Array:
+def _suited(pool: Pool, start: Array, damping: Array, temperature: float) -> Array:
     """Return the coefficients near `start` that make a soft minimum of the values greatest."""
 
     def objective(coefficients: Array) -> float:
@@ -123,7 +123,7 @@ def cheapest_mixture(level: Level, rng: np.random.Generator) -> Mixture:
     upper_half = np.triu(metric_of(basis, swarm, level.potential).inverse)
     damping = DAMPING * np.linalg.inv(upper_half + np.triu(upper_half, 1).T)
 
-    pool = _Pool.of(level.positions, basis, wanted)
+    pool = Pool.of(level.positions, basis, wanted)
     coefficients = level.potential.coefficients
     size_of_w_inf = pool.energies.mean() / electrons ** (2 / 3)
     for temperature in size_of_w_inf * np.geomspace(*TEMPERATURES, ROUNDS):
@@ -137,7 +137,7 @@ def cheapest_mixture(level: Level, rng: np.random.Generator) -> Mixture:
         for pace in SHAKING:
             shaken.step(coefficients, pace)
         kept = np.argsort(values)[: max(KEPT_PER_FUNCTION * len(basis), count)]
-        pool = pool.renewed(kept, _Pool.of(shaken.positions, basis, wanted))
+        pool = pool.renewed(kept, Pool.of(shaken.positions, basis, wanted))
 
     evenly = (np.arange(count) + 0.5) / count
     return Mixture(

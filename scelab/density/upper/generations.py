@@ -1,7 +1,7 @@
-"""The smooth dual for a sphere, whose potential needs only the splines about its centre.
+"""The configurations of a plan on shells, which must be many and of equal weight.
 
-So few functions are soon right, and what remains is to find the lowest minima. The swarm is cooled
-again and again, and each time its best configurations replace the rest.
+A swarm is cooled again and again in a radial potential, and each time its best configurations
+replace the rest.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,11 @@ import numpy as np
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import BEYOND_WALL, Centre, splines_about
 from scelab.density.dual.level import Size, cooled
-from scelab.density.dual.steering import repulsion_in
+from scelab.density.dual.mixture import Pool
 from scelab.density.dual.swarm import Swarm, mean_of_functions, packed
 from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array
 from scelab.model.rules import Rule
-from scelab.runtime.threads import in_parallel, row_blocks
 
 SURVIVORS = 0.4
 """This share of the configurations survives from one cooling to the next."""
@@ -29,17 +28,11 @@ def _fittest(positions: Array, basis: SmoothBasis, rng: np.random.Generator) -> 
 
     A good configuration repels less than a fitted sum of the functions at its electrons predicts.
     """
-    count, electrons, _ = positions.shape
-
-    def moments_of(rows: slice) -> Array:
-        """Return each function's sum over each of these configurations."""
-        values = basis.values(positions[rows].reshape(-1, 3))
-        return values.reshape(-1, electrons, len(basis)).sum(axis=1)
-
-    moments = np.concatenate(in_parallel(moments_of, row_blocks(count, electrons * len(basis))))
-    moments -= moments.mean(axis=0)
-    energies = repulsion_in(positions).values.reshape(count, electrons).sum(axis=1) / 2
-    unexplained = energies - moments @ np.linalg.lstsq(moments, energies - energies.mean())[0]
+    count = len(positions)
+    pool = Pool.of(positions, basis, wanted=np.zeros(len(basis)))
+    moments = pool.mismatches - pool.mismatches.mean(axis=0)
+    coefficients, *_ = np.linalg.lstsq(moments, pool.energies - pool.energies.mean())
+    unexplained = pool.values(coefficients)
     best = np.argsort(unexplained)[: round(SURVIVORS * count)]
     return positions[rng.permutation(np.resize(best, count))]
 

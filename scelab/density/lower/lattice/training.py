@@ -5,6 +5,7 @@ each pair of vertices that breaks the inequality at its own softened cost. Each 
 pairs, so the guess cannot slip between the points on which it is trained.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -138,7 +139,7 @@ class _Penalty:
         offsets = (values[:, -1] + squared_norms(vectors)) / self.others
 
         rank = vectors.shape[1]
-        factors = np.zeros((len(batch), LANES * -(-(rank + 2) // LANES)), np.float32)
+        factors = np.zeros((len(batch), LANES * math.ceil((rank + 2) / LANES)), np.float32)
         factors[:, :rank] = vectors
         factors[:, rank] = offsets
         factors[:, rank + 1] = 1
