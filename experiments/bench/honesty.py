@@ -22,7 +22,7 @@ def _estimated(name: str) -> Measured:
     given = case.given
     if not isinstance(given, str):
         given = scf.RHF(gto.M(atom=given[0], basis=given[1], verbose=0)).run()
-    settings = scelab.Settings(prove=False)
+    settings = scelab.Settings(prove=False, symmetry=False)
     result = scelab.solve_density(
         given, case.electrons, dimension=case.dimension, settings=settings
     )

@@ -18,7 +18,7 @@ MOLECULES = {
 WATERS = 10
 APART = 40.0
 """The far waters lie this many bohr apart, where they hardly polarise each other."""
-ROUGH_PROOF = scelab.Settings(gap=0.9)
+ROUGH_PROOF = scelab.Settings(gap=0.9, symmetry=False)
 """The estimates are those of the default run, and the bracket stops at its first level."""
 
 
