@@ -115,6 +115,7 @@ def _plot(runs: list[Measured]) -> None:
         axes.plot(electrons, values, marker="o")
         axes.set(xlabel="electrons", ylabel=label, xscale="log", ylim=(0, 1.1 * max(values)))
         axes.set_xticks(electrons, map(str, electrons))
+        axes.minorticks_off()
     figure.savefig(PLOTS / "molecules.png")
 
 

@@ -544,6 +544,7 @@ def test_each_key_is_rechecked_or_named(solved, tmp_path, kind, keeps_upper):
 @pytest.mark.parametrize(
     "kind", [*RUNS, "helium", "molecule", "line", "0.2.0_swept", "coarsened", "density_points"]
 )
+@slow
 def test_every_key_and_file_is_in_one_of_the_two_lists(solved, tmp_path, kind):
     run = Copy(solved(kind), tmp_path / "run")
     run.summary["invented"] = {"energy": 1.0}

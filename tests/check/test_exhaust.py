@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.check.exhaust import check_search
@@ -30,6 +31,7 @@ def test_verify_accepts_the_best_shift_and_nothing_above_it(seed, monkeypatch):
         repeat(search, potential + (reduced[0] + 1e-9 * scale) / search.problem.electrons)
 
 
+@slow
 def test_a_search_that_is_not_repeated_in_time_proves_nothing():
     points = scelab.grid(20, 2)
     pair = (

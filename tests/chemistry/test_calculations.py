@@ -40,6 +40,7 @@ def test_a_range_on_the_molecule_does_not_attenuate_u(atoms, omega):
 
 
 @pytest.mark.usefixtures("small_rules")
+@slow
 def test_calculations_that_did_not_converge():
     unconverged = scf.RHF(mole(WATER)).run(max_cycle=1)
     open_shell = scf.UHF(mole("N", spin=3)).run(max_cycle=1)
@@ -90,6 +91,7 @@ def test_objects_of_the_wrong_kind():
             call()
 
 
+@slow
 def test_each_calculation_gives_its_own_density():
     """For two electrons, all but MP2 are full CI."""
     field = helium()

@@ -97,6 +97,7 @@ def test_moving_turning_and_scaling_a_density(work):
     ("cost", "upper"),
     [({"kind": "yukawa", "screening": 0.5}, True), ({"kind": "riesz", "exponent": 2.5}, False)],
 )
+@slow
 def test_other_costs_get_what_is_proved_and_a_reason(work, cost, upper):
     result = work.verified(solved(work, "exp(-r**2)", 2, 2, cost))
     assert (result.continuum.lower, result.continuum.upper is not None) == (None, upper)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.quadrature.sources import function_density
 
 
+@slow
 def test_quadrature_finds_two_unequal_blobs_off_centre(all_bricks):
     centres, widths = np.array([[3.0, -1, 0.5], [-6, 2, 0]]), np.array([0.3, 1.5])
     density = function_density(

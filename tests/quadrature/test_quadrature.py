@@ -70,6 +70,7 @@ def test_each_bracket_holds_its_exact_value(name, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, pytest.param(4, marks=slow), 5, 6, 7, 9, 12])
+@slow
 def test_generated_densities(work, seed):
     known = awkward.case(seed)
     settings = scelab.Settings(gap=0 if known.dimension == 1 else 0.3, persist=False)

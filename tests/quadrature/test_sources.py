@@ -1,10 +1,12 @@
 """Tests of `scelab/quadrature/sources.py`."""
 
 import numpy as np
+from conftest import slow
 
 import scelab
 
 
+@slow
 def test_a_function_is_searched_about_its_centres(work, all_bricks):
     def two_peaks(points):
         return np.exp(-(points[:, 0] ** 2)) + 1e4 * np.exp(-(((points[:, 0] - 777) * 1e4) ** 2))

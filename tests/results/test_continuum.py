@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from experiments import spherical
 from tests.support.hartree_fock import hartree_fock
 
 
+@slow
 def test_a_molecules_run_has_it_all_after_loading_too(work, sharp_dual):
     field = hartree_fock("Li 0 0 0; H 0 0 1.6", "6-31g")
     molecule = {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "6-31g", "correlation": True}

@@ -24,6 +24,7 @@ from tests.support.few_electrons import LINE
         pytest.param({"molecule": {"atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}}, marks=slow),
     ],
 )
+@slow
 def test_every_bound_of_a_density_alone_is_the_densitys(work, config):
     if "molecule" in config:
         pytest.importorskip("pyscf")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow
 
 from scelab.density.lower.mesh import certificate as mesh
 from scelab.density.lower.swept import potential as swept
@@ -25,6 +26,7 @@ from tests.support.small_runs import DOT, PLANE, SPHERE, raising, solved_config
         (DOT, actions, "Prover", IndexError(), "failed with IndexError"),
     ],
 )
+@slow
 def test_a_method_that_fails_loses_only_its_turn(
     work, monkeypatch, tolerant, config, owner, name, error, words
 ):

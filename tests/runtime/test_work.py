@@ -18,10 +18,11 @@ HYDROGEN = {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "6-31g"}
         {"electrons": 12, "grid": {"dimension": 2, "points": 7}, "external": {"noise": 0.1}},
         DOT,
         {"molecule": HYDROGEN | {"method": "pbe"}},
-        pytest.param({"molecule": HYDROGEN}, marks=slow),
-        pytest.param(SPHERE | {"marginal": SPHERE["marginal"] | {"sites": 300}}, marks=slow),
+        {"molecule": HYDROGEN},
+        SPHERE | {"marginal": SPHERE["marginal"] | {"sites": 300}},
     ],
 )
+@slow
 def test_a_run_repeats_whatever_the_clock_does(work, monkeypatch, config):
     """The second run sees a machine that stalls at random."""
     if "molecule" in config:

@@ -5,6 +5,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from conftest import slow
 from oracles import cost_matrix, enumerate_all
 from scipy import sparse
 from scipy.signal import find_peaks
@@ -70,6 +71,7 @@ def test_stretched_h2_lies_below_exact_diagonalisation(work):
     assert exact - 0.02 < result.lower_bound <= result.upper_bound < exact
 
 
+@slow
 def test_the_wire_goes_from_two_peaks_to_four(work):
     cases, peaks = list(cases_of(read_document(CONFIGS / "wire.yaml")).values()), []
     for config in (cases[0], cases[-1]):

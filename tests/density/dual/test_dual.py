@@ -125,6 +125,7 @@ def test_the_estimates_scale_with_the_density(length):
     assert potentials[0] == pytest.approx(potentials[1], rel=0.02)
 
 
+@slow
 def test_islands_may_hold_half_an_electron_too_many(sharp_dual):
     # In half of the configurations a Gaussian has two electrons, on opposite sides of it.
     found = estimated("exp(-r**2)+exp(-((x-1000)**2+y**2))", 3, 2)
@@ -136,6 +137,7 @@ def test_islands_may_hold_half_an_electron_too_many(sharp_dual):
     assert abs(found.estimate - exact) < found.error < 0.05 * exact
 
 
+@slow
 def test_two_far_electrons_come_right(sharp_dual):
     found = estimated(FAR_PAIR, 2)
     assert abs(found.w_inf + (2 / np.pi) ** 0.5) < found.w_inf_error < 1e-3

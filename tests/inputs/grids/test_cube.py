@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import pytest
+from conftest import slow
 
 import scelab
 from scelab.inputs.grids.cube import read_density_cube
@@ -102,6 +103,7 @@ def test_refusals(work, text, message):
         read(work, text)
 
 
+@slow
 def test_the_potential_comes_back_as_a_cube(work):
     job = read(work, cube_text(), sites=200)
     summary = work.solve((work.path / "case.yaml").read_text())

@@ -4,6 +4,7 @@ import json
 
 import h5py
 import pytest
+from conftest import slow
 from pyscf import mcscf, scf
 
 import scelab
@@ -14,6 +15,7 @@ from tests.support.wavefunction_files import LIH, read_marginal
 pytestmark = pytest.mark.usefixtures("small_rules")
 
 
+@slow
 def test_checkpoints(work):
     def checked(calculation, matrix):
         assert read_marginal(work.path / "a.chk")[1] == pytest.approx(

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from conftest import slow
 from oracles import COSTS, cost_matrix, enumerate_all, random_cost
 
 import scelab
@@ -14,6 +15,7 @@ from scelab.strategy.sites.bracket import Bracket
 
 
 @pytest.mark.parametrize("seed", range(10))
+@slow
 def test_triangle_cuts_agree_with_enumeration(work, seed):
     rng = np.random.default_rng(seed)
     points, electrons = (

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import slow
 from pyscf import gto, scf
 
 import scelab
@@ -50,6 +51,7 @@ def test_a_run_without_proofs_says_so_and_is_stored_whole(work):
     assert "failed    The Hartree energy" in work.run("verify", "results/case", code=1).stdout
 
 
+@slow
 def test_the_estimate_lies_in_the_bracket_and_its_potentials_survive_saving(work, sharp_dual):
     result = work.verified(dot())
     found = result.continuum
