@@ -171,6 +171,8 @@ class DensityBracket:
     """These are the levels of the smooth dual, which estimates where V_ee lies in the bracket."""
     brick_errors: BrickErrors | None = None
     """These replace the quadrature's margins in the estimates, once they have been measured."""
+    sensible_width: float = 0.0
+    """No further method is begun once the `relative_width` is below this."""
     sphere: Sphere | None = None
     """This is the density along its radius, if it is a sphere and the run may use that."""
 

@@ -108,6 +108,8 @@ def _level(bracket: DensityBracket, effort: float, clock: Clock, report: Reporte
     """Run every method that applies, each in its share of the time left, and then find U."""
     methods = methods_for(bracket, effort)
     for place, method in enumerate(methods):
+        if effort > ROUGH_EFFORT and bracket.relative_width < bracket.sensible_width:
+            break
         if not method.applies(bracket, effort):  # An earlier method has outdone it.
             continue
         time_share = method.time_weight / sum(later.time_weight for later in methods[place:])
@@ -148,6 +150,7 @@ def _efforts(bracket: DensityBracket, settings: Settings) -> Iterator[float]:
     """Yield the effort of each level. A run that asks for no more stops at a sensible gap."""
     sensible = SENSIBLE_SPHERE_GAP if bracket.sphere else SENSIBLE_GAP
     is_modest = not (settings.persist or settings.asks_for_gap or bracket.on_convex_line)
+    bracket.sensible_width = sensible if is_modest else 0.0
     done = 0.0
     for planned in EFFORTS:
         effort = min(planned, max(bracket.density.full_effort, EFFORTS[0]))

@@ -81,7 +81,7 @@ bound."""
 QUICK_EFFORT = 0.1
 """That quick first bound is tried up to this effort."""
 LEAST_WIDTH = 0.009
-"""Swept charges do not improve on a bracket that is narrower than this share of W_inf."""
+"""Where lattices apply, swept charges compete only if the bracket is this wide, against W_inf."""
 MOST_FINENESS = 200
 """Beyond this fineness, off-centre spheres have nothing left to give."""
 
@@ -115,7 +115,7 @@ class SweptPotential(Potential):
     @classmethod
     def applies(cls, bracket: DensityBracket, effort: float) -> bool:
         """Say whether the cost obeys Newton's theorem and no other method would do better."""
-        if bracket.relative_width < LEAST_WIDTH:
+        if bracket.suits_lattices(effort) and bracket.relative_width < LEAST_WIDTH:
             return False
         outdone = bracket.guess or (bracket.electrons <= FEW_ELECTRONS and effort > QUICK_EFFORT)
         return bracket.obeys_newton and not outdone and _fineness(bracket, effort) <= MOST_FINENESS
