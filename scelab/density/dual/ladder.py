@@ -131,6 +131,10 @@ class Ladder:
         return is_due and self.next_fits_memory
 
     def solved(self, size: Size) -> tuple[Level, LevelFindings]:
+        """Return the level of this size with its findings. A sphere's ladder improves on them."""
+        return self._settled(size)
+
+    def _settled(self, size: Size) -> tuple[Level, LevelFindings]:
         """Return the level of this size with its findings. An unsettled one is redone gently."""
         if self._is_gentle:
             size = size._replace(momentum=GENTLE_MOMENTUM)
@@ -140,7 +144,7 @@ class Ladder:
         if self._is_gentle or findings.spread < UNSETTLED * neighbours:
             return level, findings
         self._is_gentle = True
-        return Ladder.solved(self, size)
+        return self._settled(size)
 
     def climb(self) -> None:
         """Solve the next level. If that is interrupted, the ladder stays as it was."""

@@ -50,7 +50,9 @@ def _measure_bricks(bracket: DensityBracket, worth: float, report: Reporter) -> 
     """Measure the errors of the bricks once, if their margins are `worth` times the dual's."""
     density = bracket.density
     ladder = bracket.ladder
-    if bracket.sphere or bracket.brick_errors or not (density.source and ladder and ladder.best):
+    if bracket.sphere:  # Its estimates rest on the bricks along the radius, and not on these.
+        return
+    if bracket.brick_errors or not (density.source and ladder and ladder.best):
         return
     value, error = ladder.best.repulsion
     if density.hartree_energy and bracket.quadrature_margin(value) < worth * error:

@@ -146,16 +146,20 @@ def gap_is_met(bracket: DensityBracket, settings: Settings) -> bool:
     return gap is not None and settings.w_inf_gap is not None and gap <= settings.w_inf_gap
 
 
-def _efforts(bracket: DensityBracket, settings: Settings) -> Iterator[float]:
-    """Yield the effort of each level. A run that asks for no more stops at a sensible gap."""
-    sensible = SENSIBLE_SPHERE_GAP if bracket.sphere else SENSIBLE_GAP
-    is_modest = not (settings.persist or settings.asks_for_gap or bracket.on_convex_line)
-    bracket.sensible_width = sensible if is_modest else 0.0
+def _sensible_width(bracket: DensityBracket, settings: Settings) -> float:
+    """Return the gap in W_inf at which the run may stop, or zero if it is to go on."""
+    if settings.persist or settings.asks_for_gap or bracket.on_convex_line:
+        return 0.0
+    return SENSIBLE_SPHERE_GAP if bracket.sphere else SENSIBLE_GAP
+
+
+def _efforts(bracket: DensityBracket) -> Iterator[float]:
+    """Yield the effort of each level, which is no more than the sensible width needs."""
     done = 0.0
     for planned in EFFORTS:
         effort = min(planned, max(bracket.density.full_effort, EFFORTS[0]))
-        if is_modest and done > ROUGH_EFFORT:
-            excess = bracket.relative_width / sensible
+        if bracket.sensible_width and done > ROUGH_EFFORT:
+            excess = bracket.relative_width / bracket.sensible_width
             if excess <= 1:
                 return
             effort = min(effort, done * max(excess**SLOWEST_POWER, GROWTH))
@@ -170,13 +174,15 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
     The smooth dual follows it, so that the estimate is sharp early on.
     """
 
+    bracket.sensible_width = _sensible_width(bracket, settings)
+
     def estimate_once() -> None:
         """Run the smooth dual, unless it has had its turn on these bricks."""
         if bracket.ladder is None and not bracket.crossed:
             sharpen(bracket, settings, clock.share(DUAL_TIME), report)
 
     try:
-        for effort in rising_efforts(_efforts(bracket, settings), clock, between=estimate_once):
+        for effort in rising_efforts(_efforts(bracket), clock, between=estimate_once):
             with deadline(clock.remaining if bracket.upper else math.inf):
                 improve(bracket, effort, clock, report)
             if bracket.crossed or gap_is_met(bracket, settings):

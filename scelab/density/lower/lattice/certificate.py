@@ -186,4 +186,4 @@ class LatticePotential(MeshPotential):
 
     @classmethod
     def for_sites(cls, *_: object) -> None:
-        """Return nothing, since the mesh's guess serves problems on sites."""
+        """Return nothing. The inherited method would repeat the mesh's own bound on the sites."""

@@ -35,7 +35,7 @@ COST_OPERATIONS = 40
 SOFTENING_ROW, FLOOR_ROW, TAIL_ROW, OFFSET_ROW, WEIGHT_ROW = range(3, 8)
 """A table of vertices has the rows x, y and z, and then these.
 
-The weights say how two vertices share a deficit: the heavier gives up more.
+The weights say how two vertices share a deficit: the one with the greater weight gives up more.
 """
 
 
