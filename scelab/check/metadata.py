@@ -125,6 +125,7 @@ def _check_checksum(run: Stored, config: dict[str, Any]) -> None:
         return
     for section, digest in run.summary.get("input_digests", {}).items():
         config[section][FILE_KEYS.get(section, "file")] = digest
+    config.get("molecule", {}).pop("start_from", None)
     unused = ["relaxation", "rounding", "tighten", "solver"]
     if not config.get("external", {}).get("noise"):
         unused.append("seed")

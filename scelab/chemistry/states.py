@@ -16,6 +16,10 @@ from scelab.model.arrays import Array
 from scelab.model.density import WeakLimit
 from scelab.runtime.memory import require_memory
 
+ROUGH_CONVERGENCE = 1e-3
+"""A rough SCF ends once its energy changes by less than this many hartree."""
+ROUGH_CYCLES = 8
+"""It ends after this many cycles at the latest."""
 CONVERGENCE = 1e-10
 """Energies are converged to this many hartree. The density's error is about its square root."""
 MOST_INSTABILITIES = 8
@@ -86,6 +90,15 @@ def solve_state(molecule: Any, method: str | Method) -> State:
     spin_square = float(field.spin_square()[0])
     spin_matrix = spin_part(matrix, molecule)
     return State(description, float(energy), spin_square, total, field, spin_matrix)
+
+
+def rough_matrix(molecule: Any) -> Array:
+    """Return the density matrix after a few cycles of Hartree-Fock, whether or not they settle."""
+    from pyscf import scf
+
+    field = with_stored_integrals((scf.UHF if molecule.spin else scf.RHF)(molecule))
+    field.run(conv_tol=ROUGH_CONVERGENCE, max_cycle=ROUGH_CYCLES, conv_check=False)
+    return np.reshape(field.make_rdm1(), (-1, molecule.nao, molecule.nao)).sum(axis=0)
 
 
 def spin_part(matrices: Any, molecule: Any) -> Array | None:

@@ -20,6 +20,11 @@ from scelab.errors import InputError
     type=click.IntRange(1, 1024),
     help="Processes in the local cluster. [one for each core]",
 )
+@click.option(
+    "--independent",
+    is_flag=True,
+    help="Do not start a molecule's geometries from their neighbours.",
+)
 def sweep(
     config: Path,
     out: Path | None,
@@ -31,6 +36,7 @@ def sweep(
     quiet: bool,
     scheduler: str | None,
     workers: int | None,
+    independent: bool,
 ) -> None:
     """Solve every combination of a config's lists.
 
@@ -40,8 +46,11 @@ def sweep(
     from scelab.runs.locks import locked
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
+    from scelab.sweep.starts import with_starts
 
     cases = cases_of(read_document(config, with_electrons(overrides, electrons)))
+    if not independent:
+        cases = with_starts(cases, config.parent)
     folder = out or default_folder(config)
     if (folder / "result.json").exists():
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")
@@ -51,7 +60,7 @@ def sweep(
             cases, config, folder, force, not no_figures, scheduler, workers
         ):
             statuses[name] = status
-            ticker.stage = f"{len(cases) - len(statuses)} runs to go"
+            ticker.stage = f"{len(cases) - len(statuses)} of {len(cases)} runs to go"
             if not quiet or status == "failed" or "Warning" in detail:
                 ticker.say(f"[{len(statuses)}/{len(cases)}] {name}: {status}{detail}")
     counts = Counter(statuses.values())

@@ -196,6 +196,8 @@ class MoleculeSection(Section):
     """These are lists of atom numbers, counted from 1."""
     fragment_charges: tuple[Whole, ...] | None = None
     fragment_spins: tuple[Annotated[Whole, Field(ge=0)], ...] | None = None
+    start_from: Text | None = None
+    """These are the same atoms in a neighbouring geometry, from which the smooth dual starts."""
 
     @model_validator(mode="after")
     def _states_of_fragments(self) -> "MoleculeSection":

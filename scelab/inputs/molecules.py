@@ -43,6 +43,11 @@ def _geometry(section: MoleculeSection, folder: Path) -> Geometry:
     return parse_atoms(section.atoms)
 
 
+def bohr_per_unit(units: str) -> float:
+    """Return the length in bohr of a config's unit, which is `angstrom` or `bohr`."""
+    return BOHR_PER_ANGSTROM if units == "angstrom" else 1.0
+
+
 def read_molecule(
     section: MoleculeSection, folder: Path, has_marginal: bool = False
 ) -> MoleculeRecipe:
@@ -50,7 +55,7 @@ def read_molecule(
     optional("pyscf.gto", "A `molecule`")
     geometry = _geometry(section, folder)
     places = geometry.places
-    scale = BOHR_PER_ANGSTROM if section.units == "angstrom" else 1.0
+    scale = bohr_per_unit(section.units)
     notes = list(geometry.notes)
     for key, value in geometry.stated.items():
         used = getattr(section, key)

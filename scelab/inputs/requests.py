@@ -14,6 +14,7 @@ from scelab.inputs.marginals import from_formula, grid_points, in_bohr
 from scelab.inputs.molecules import read_molecule, with_stated_keys
 from scelab.inputs.reading import Reading
 from scelab.inputs.sources import SiteEnergies, TrapFormula
+from scelab.inputs.starts import with_start
 from scelab.inputs.tables.columns import read_matrix, read_table
 from scelab.inputs.text import read_bytes
 from scelab.model.costs import Cost
@@ -129,7 +130,8 @@ def _read_trap(config: Config) -> Reading:
 def _read_input(config: Config, folder: Path) -> Reading:
     """Read the config's molecule, its density, or else its sites and their external potential."""
     if config.molecule:
-        return Reading(source=read_molecule(config.molecule, folder, bool(config.marginal)))
+        recipe = read_molecule(config.molecule, folder, bool(config.marginal))
+        return Reading(source=with_start(recipe, config))
     if config.is_trap:
         return _read_trap(config)
     if config.marginal is None:
@@ -185,6 +187,7 @@ def input_checksum(config: Config, digests: dict[str, str]) -> str:
     described = config.filled()
     for section, digest in digests.items():
         described[section][FILE_KEYS[section]] = digest
+    described.get("molecule", {}).pop("start_from", None)
     ignored = ["relaxation", "rounding", "tighten", "solver"]
     if not (config.external and config.external.noise):
         ignored.append("seed")

@@ -140,6 +140,8 @@ class Density:
     """These are the energies that the interpolations of the correlation energy start from."""
     fragments: Fragments | None = field(default=None, repr=False)
     """These are the parts whose interaction is asked for."""
+    start: "Density | None" = field(default=None, repr=False)
+    """This is a rough density of a neighbouring geometry, from which the smooth dual starts."""
 
     continuous: ClassVar[bool] = True
     """This is false for bare points."""

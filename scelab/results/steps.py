@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from scelab.chemistry.stored_state import has_orbitals
 from scelab.density.dual.differences import BRICK_ERROR, Term, signed_sum
@@ -13,14 +12,10 @@ from scelab.density.dual.solution import SCE, Estimate, SmoothPotentials
 from scelab.density.dual.swarm import mean_of_functions, packed
 from scelab.errors import InputError
 from scelab.model.arrays import Array
+from scelab.model.motions import RigidMotion, overlay
 from scelab.model.rules import Rule, in_space
 from scelab.results.continuum import Continuum
 from scelab.results.kinds import Result
-
-CORE_POWER = 4
-"""When two geometries are laid over each other, an atom weighs this power of its charge."""
-LEAST_TURN = 1e-9
-"""Not turning has this weight, which settles the turn of a straight molecule about its axis."""
 
 
 class Step(NamedTuple):
@@ -36,43 +31,17 @@ class Step(NamedTuple):
     """This adds half the distance between the two potentials' predictions, and their errors."""
 
 
-class _Motion(NamedTuple):
-    """A rigid motion, which turns about `start` and then carries that point to `end`."""
-
-    turn: Array
-    start: Array
-    end: Array
-
-    def reversed(self) -> "_Motion":
-        """Return the motion that undoes this one."""
-        return _Motion(self.turn.T, self.end, self.start)
-
-    def of_rows(self, rows: Array) -> Array:
-        """Return rows of x, y, z and a size, after the motion."""
-        return np.column_stack([(rows[:, :3] - self.start) @ self.turn.T + self.end, rows[:, 3]])
-
-
-def _overlay(first: Array | None, second: Array | None) -> _Motion | None:
+def _overlay(first: Array | None, second: Array | None) -> RigidMotion | None:
     """Return the motion that best lays the `first` atoms (A, 5) over the `second`.
 
     Densities without atoms stay where they are, and different molecules have no such motion.
     """
     if first is None or second is None or not len(first):
-        return _Motion(np.eye(3), np.zeros(3), np.zeros(3))
-    if not np.array_equal(first[:, 0], second[:, 0]):
-        return None
-    weights = (first[:, 0] / first[:, 0].max()) ** CORE_POWER
-    start = np.average(first[:, 2:], axis=0, weights=weights)
-    end = np.average(second[:, 2:], axis=0, weights=weights)
-    turn, _ = Rotation.align_vectors(
-        np.vstack([second[:, 2:] - end, np.eye(3)]),
-        np.vstack([first[:, 2:] - start, np.eye(3)]),
-        np.append(weights, np.full(3, LEAST_TURN)),
-    )
-    return _Motion(turn.as_matrix(), start, end)
+        return RigidMotion(np.eye(3), np.zeros(3), np.zeros(3))
+    return overlay(first, second) if np.array_equal(first[:, 0], second[:, 0]) else None
 
 
-def _mean(potentials: SmoothPotentials, rule: Rule, motion: _Motion | None = None) -> float:
+def _mean(potentials: SmoothPotentials, rule: Rule, motion: RigidMotion | None = None) -> float:
     """Return the mean of u over the density of a rule, after any `motion` of u."""
     basis = potentials.basis
     if motion:

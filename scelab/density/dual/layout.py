@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from scelab.charges.fields import HartreeField
 from scelab.density.dual.basis import SmoothBasis
 from scelab.density.dual.kernels import Functions
+from scelab.density.dual.neighbour import Neighbour
 from scelab.density.dual.swarm import is_present, mean_of_functions
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density
@@ -244,6 +245,8 @@ class Layout:
     centres: list[Centre]
     vacancy: float = field(default=0.0, kw_only=True)
     """This share of the configurations lacks one electron."""
+    neighbour: Neighbour | None = field(default=None, kw_only=True)
+    """If there is one, the scattered functions are taken over from it."""
 
     @classmethod
     def of(cls, density: Density, electrons: float, rng: np.random.Generator) -> "Layout":
@@ -269,7 +272,10 @@ class Layout:
         for number, place in enumerate(kept):
             own = nearest == number
             centres.append(_centre(place, distances[own], occupation[own]))
-        return cls(origin, unit, lengths, centres, vacancy=vacancy_of(electrons))
+        neighbour = Neighbour.of(density, slots_for(electrons))
+        return cls(
+            origin, unit, lengths, centres, vacancy=vacancy_of(electrons), neighbour=neighbour
+        )
 
     @property
     def rule(self) -> Rule:
@@ -361,7 +367,10 @@ class Layout:
 
     def _scattered(self, count: int, spacings: float) -> Array:
         """Return rows of x, y, z and a size for about `count` functions, so many spacings large."""
-        points = in_space(self.lengths.points(count, rough=True))
+        if self.neighbour:
+            points = (self.neighbour.points(count) - self.origin) / self.unit
+        else:
+            points = in_space(self.lengths.points(count, rough=True))
         return np.column_stack([points, spacings * spacings_of(points, 2 * self.rule.dimension)])
 
     def _spheres_and_bumps(self, count: int) -> tuple[Array, Array]:
