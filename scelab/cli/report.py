@@ -33,12 +33,12 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
     figures.
     """
     from scelab.report.gallery import drawn_files, write_figures
+    from scelab.report.latex import as_latex
     from scelab.report.page import as_page
     from scelab.report.sealed import write_report
     from scelab.report.steps import mark_steps
     from scelab.report.table import (
         as_csv,
-        as_latex,
         as_markdown,
         as_text,
         find_runs,
@@ -52,18 +52,19 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
     mark_steps(runs)
     table = table_of(list(runs.values()))
     out = out or folders[0]
-    rows = as_text(table)
+    leading = with_w_inf_first(table)
+    for_paper = table[leading.columns.union(table.columns, sort=False)].dropna(axis=1, how="all")
     forms = {
         "csv": as_csv(table),
-        "md": as_markdown(rows),
-        "tex": as_latex(as_text(table.dropna(axis=1, how="all"))),
+        "md": as_markdown(as_text(table)),
+        "tex": as_latex(as_text(for_paper)),
         "html": as_page(runs),
     }
     write_report(out, forms)
     if figures:
         files = drawn_files(runs, figures, lambda text: click.echo(text, err=True))
         write_figures(out / "figures", files)
-    brief = as_text(with_w_inf_first(table).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
+    brief = as_text(leading.drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
     widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
     for row in brief:
         click.echo(

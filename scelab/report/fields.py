@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from scelab.model.arrays import Array
 from scelab.model.density import Samples
@@ -56,7 +57,7 @@ def planes_of(dimension: int) -> tuple[tuple[int, int], ...]:
 
 
 def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
-    """Mark the atoms with their symbols, as they are seen in this plane."""
+    """Mark the atoms with their symbols, as they are seen in this plane, the heaviest on top."""
     for number, _, *place in () if atoms is None else atoms[:MOST_ATOMS]:
         bubble = {
             "boxstyle": "circle,pad=0.15",
@@ -73,6 +74,7 @@ def draw_atoms(axes: Any, atoms: Array | None, plane: tuple[int, int]) -> None:
             va="center",
             bbox=bubble,
             clip_on=True,
+            zorder=Text.zorder + number,
         )
 
 

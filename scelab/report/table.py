@@ -1,6 +1,4 @@
-"""One table of many runs, as CSV, Markdown and LaTeX. A run's name is its user's text, and stays
-text in each.
-"""
+"""One table of many runs, as CSV and Markdown. A run's name is its user's text, and stays text."""
 
 import os
 import re
@@ -66,36 +64,6 @@ HEADINGS = {
     "continuum_gap": "density gap",
 }
 """These columns are headed by other words than their keys."""
-SYMBOLS = {
-    "electrons": "$N$",
-    "density lower": r"$V_\mathrm{ee}$ lower",
-    "density upper": r"$V_\mathrm{ee}$ upper",
-    "density gap": r"$V_\mathrm{ee}$ gap",
-    "continuum estimate": r"$V_\mathrm{ee}$",
-    "continuum error": r"$V_\mathrm{ee}$ error",
-    "w inf": r"$W_\infty$",
-    "w inf error": r"$W_\infty$ error",
-    "w inf lower": r"$W_\infty$ lower",
-    "w inf upper": r"$W_\infty$ upper",
-    "w inf gap": r"$W_\infty$ gap",
-    "w prime inf": r"$W'_\infty$",
-    "w prime inf error": r"$W'_\infty$ error",
-    "step": r"$\Delta W_\infty$",
-    "step error": r"$\Delta W_\infty$ error",
-    "homo": r"$\varepsilon_\mathrm{HOMO}$",
-    "homo error": r"$\varepsilon_\mathrm{HOMO}$ error",
-}
-"""In LaTeX, these symbols take the place of our own headings."""
-LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-}
-"""These are the spellings in LaTeX of the characters that would otherwise be commands."""
-LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"} | {
-    mark: "\\" + mark for mark in "&%$#_{}"
-}
 
 
 def _require_columns(summary: dict[str, Any]) -> None:
@@ -277,14 +245,3 @@ def as_markdown(rows: list[list[str]]) -> str:
 
     lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in rows]
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:], ""])
-
-
-def as_latex(rows: list[list[str]]) -> str:
-    """Return a heading and rows of text as a LaTeX table."""
-    cells = [[cell.translate(str.maketrans(LATEX)) for cell in row] for row in rows]
-    cells[0] = [SYMBOLS.get(heading, heading) for heading in cells[0]]
-    lines = [" & ".join(row) + r" \\" for row in cells]
-    opening = r"\begin{tabular}{l" + "r" * (len(rows[0]) - 1) + "}"
-    return "\n".join(
-        [opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
-    )

@@ -1,0 +1,102 @@
+"""A report's table in LaTeX, in parts that each fit across a page. Users' text stays text."""
+
+import re
+
+SYMBOLS = {
+    "electrons": "$N$",
+    "density lower": r"$V_\mathrm{ee}$ lower",
+    "density upper": r"$V_\mathrm{ee}$ upper",
+    "density gap": r"$V_\mathrm{ee}$ gap",
+    "continuum estimate": r"$V_\mathrm{ee}$",
+    "continuum error": r"$V_\mathrm{ee}$ error",
+    "w inf": r"$W_\infty$",
+    "w inf error": r"$W_\infty$ error",
+    "w inf lower": r"$W_\infty$ lower",
+    "w inf upper": r"$W_\infty$ upper",
+    "w inf gap": r"$W_\infty$ gap",
+    "w prime inf": r"$W'_\infty$",
+    "w prime inf error": r"$W'_\infty$ error",
+    "step": r"$\Delta W_\infty$",
+    "step error": r"$\Delta W_\infty$ error",
+    "homo": r"$\varepsilon_\mathrm{HOMO}$",
+    "homo error": r"$\varepsilon_\mathrm{HOMO}$ error",
+}
+"""These symbols take the place of our own headings."""
+SPELLINGS = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",
+    "*": "{*}",
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+}
+"""These are the spellings of the characters that would otherwise be commands."""
+NUMBER = re.compile(r"(?P<digits>-?[0-9]+(\.[0-9]+)?)(e(?P<power>[-+][0-9]+))?")
+"""A cell of this form is set as mathematics."""
+PAGE_LETTERS = 92
+"""About this many letters of 10 points fit across the 17 cm of a journal's page."""
+MARGIN_LETTERS = 3
+"""The space about a column is as wide as this many letters."""
+POWER_LETTERS = 3
+"""A power of ten is this many letters wider in print than it is with an e."""
+
+
+def _as_text(cell: str) -> str:
+    """Return a cell in which nothing is read as a command."""
+    return cell.translate(str.maketrans(SPELLINGS))
+
+
+def _as_value(cell: str) -> str:
+    """Return a number with a true minus sign and power of ten, and any other cell as text."""
+    number = NUMBER.fullmatch(cell)
+    if number is None:
+        return _as_text(cell)
+    if number["power"] is None:
+        return f"${cell}$"
+    return rf"${number['digits']} \times 10^{{{int(number['power'])}}}$"
+
+
+def _letters(cell: str) -> int:
+    """Return about how many letters wide a cell is in print."""
+    number = NUMBER.fullmatch(cell)
+    return len(cell) + (POWER_LETTERS if number and number["power"] else 0)
+
+
+def _parts(rows: list[list[str]]) -> list[list[int]]:
+    """Divide the numbers of the columns into parts that fit a page, each led by the runs' names.
+
+    An error stays beside its estimate, and an upper bound beside the lower one.
+    """
+    widths = [MARGIN_LETTERS + max(map(_letters, column)) for column in zip(*rows, strict=True)]
+    groups: list[list[int]] = []
+    for column, heading in enumerate(rows[0][1:], start=1):
+        if groups and {"error", "upper"} & set(heading.split()):
+            groups[-1].append(column)
+        else:
+            groups.append([column])
+    parts: list[list[int]] = []
+    for group in groups:
+        if parts and sum(widths[column] for column in parts[-1] + group) <= PAGE_LETTERS:
+            parts[-1] += group
+        else:
+            parts.append([0, *group])
+    return parts
+
+
+def _tabular(rows: list[list[str]]) -> str:
+    """Return a heading and rows of text as one `tabular`."""
+    heading, *body = rows
+    cells = [[SYMBOLS.get(title, _as_text(title)) for title in heading]]
+    cells += [[_as_text(name), *map(_as_value, values)] for name, *values in body]
+    top, *lines = (" & ".join(row) + r" \\" for row in cells)
+    opening = r"\begin{tabular}{l" + "r" * (len(heading) - 1) + "}"
+    return "\n".join([opening, r"\hline", top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+
+
+def as_latex(rows: list[list[str]]) -> str:
+    """Return a heading and rows of text as LaTeX tables, one below the other."""
+    parts = [[[row[column] for column in part] for row in rows] for part in _parts(rows)]
+    return "\n\\bigskip\\noindent\n".join(map(_tabular, parts))
