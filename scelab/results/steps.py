@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.chemistry.stored_state import has_orbitals
-from scelab.density.dual.differences import BRICK_ERROR, Term, signed_sum
+from scelab.density.dual.differences import BRICK_ERROR, OF_GEOMETRIES, Term, signed_sum
 from scelab.density.dual.solution import SCE, Estimate, SmoothPotentials
 from scelab.density.dual.swarm import mean_of_functions, packed
 from scelab.errors import InputError
@@ -120,7 +120,7 @@ def step(first: Result, second: Result) -> Step:
         return Step(*w_inf, *zero_point, None, None)
     subtracted = _term(-1, start)
     added = _term(1, end)
-    if subtracted and added and (paired := signed_sum([subtracted, added])):
+    if subtracted and added and (paired := signed_sum([subtracted, added], OF_GEOMETRIES)):
         w_inf = min(w_inf, paired.w_inf, key=lambda estimate: estimate.error)
         zero_point = min(zero_point, paired.w_prime_inf, key=lambda estimate: estimate.error)
     hartree_change = (end.hartree_energy or 0.0) - (start.hartree_energy or 0.0)

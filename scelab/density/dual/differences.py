@@ -12,6 +12,7 @@ import numpy as np
 
 from scelab.density.dual.findings import EXCESS_SHARE
 from scelab.density.dual.solution import Estimate, LevelValues
+from scelab.model.arrays import Array
 
 FEWEST_LEVELS = 3
 """With fewer common levels than this, nothing can be said of what cancels."""
@@ -21,8 +22,34 @@ SPREAD_ERROR = 0.25
 """Each term's swarm adds this share of its spread as a noise of its own."""
 UNCANCELLED_BIAS = 0.002
 """The wiggles of u leave an error of this share of the largest W'_inf in a difference."""
+DOUBT_WEIGHT = 3.0
+"""A term's doubt of its W'_inf counts this many times.
+
+It holds the lowest modes of far fragments, but the wiggles of u lift others too, which a fragment
+by itself does not have."""
 BRICK_ERROR = 4e-6
 """A molecule's bricks miss up to this share of its W_inf, as measured against Becke's grids."""
+LEAST_UNCANCELLED = 0.1
+"""However alike the terms are, this share of a term's own drift is taken not to cancel."""
+
+
+class Unlikeness(NamedTuple):
+    """How much of a term's own drift may be left in a difference of some kind."""
+
+    growth: float
+    """The share grows by this many times the difference's share of W_inf."""
+    most: float
+    """It is never more than this. A share above 1 allows for levels that rise without slowing."""
+
+    def uncancelled(self, relative_difference: float) -> float:
+        """Return the share that is left, for a difference that is this share of W_inf."""
+        return min(LEAST_UNCANCELLED + self.growth * relative_difference, self.most)
+
+
+OF_GEOMETRIES = Unlikeness(growth=30.0, most=1.0)
+"""This is for a step between two geometries of one molecule."""
+OF_FRAGMENTS = Unlikeness(growth=200.0, most=3.0)
+"""This is for a molecule less its fragments, whose bases have less in common."""
 
 
 class Term(NamedTuple):
@@ -41,34 +68,48 @@ class Sum(NamedTuple):
     w_prime_inf: Estimate
 
 
-def _drift(values: Sequence[float]) -> float:
-    """Return how far a difference may still move, going by its last two changes."""
+def _drift(values: Array) -> float:
+    """Return how far a value may still move, going by its last two changes."""
     earlier, last = np.abs(np.diff(values[-FEWEST_LEVELS:]))
     return float(max(last, earlier / FASTEST_FALL))
 
 
-def signed_sum(terms: Sequence[Term]) -> Sum | None:
+def _drift_of_sum(terms: Array, uncancelled: float) -> float:
+    """Return how far the sum of some signed values (terms, levels) may still move.
+
+    A sum can stand still by chance while its terms go on rising. So its drift is at least the
+    `uncancelled` share of any term's.
+    """
+    own_drift = max(_drift(term) for term in terms)
+    return max(_drift(terms.sum(axis=0)), uncancelled * own_drift)
+
+
+def signed_sum(terms: Sequence[Term], unlikeness: Unlikeness) -> Sum | None:
     """Return the sum at the finest level that all terms have, or None if they have too few."""
     solved = [(term.sign, term.levels) for term in terms if term.levels is not None]
     common = min(len(levels) for _, levels in solved)
     if common < FEWEST_LEVELS:
         return None
-    repulsions = [0.0] * common
-    zero_points = [0.0] * common
-    for sign, levels in solved:
+    repulsions = np.zeros((len(solved), common))
+    zero_points = np.zeros((len(solved), common))
+    for row, (sign, levels) in enumerate(solved):
         for place, level in enumerate(levels[:common]):
-            repulsions[place] += sign * (level.mixture - EXCESS_SHARE * level.spread)
-            zero_points[place] += sign * level.zero_point
+            repulsions[row, place] = sign * (level.mixture - EXCESS_SHARE * level.spread)
+            zero_points[row, place] = sign * level.zero_point
+
+    hartree_energy = sum(term.sign * term.hartree_energy for term in terms)
+    w_inf = float(repulsions[:, -1].sum()) - hartree_energy
+    size = max(term.hartree_energy - term.levels[-1].mixture for term in terms if term.levels)
+    uncancelled = unlikeness.uncancelled(abs(w_inf) / size)
 
     finest = [levels[common - 1] for _, levels in solved]
     noise = SPREAD_ERROR * float(np.linalg.norm([level.spread for level in finest]))
-    sizes = [term.hartree_energy - term.levels[-1].mixture for term in terms if term.levels]
-    error = _drift(repulsions) + noise + BRICK_ERROR * max(sizes)
-    hartree_energy = sum(term.sign * term.hartree_energy for term in terms)
+    error = _drift_of_sum(repulsions, uncancelled) + noise + BRICK_ERROR * size
 
-    doubt = sum(level.zero_point_doubt for level in finest)
+    doubt = DOUBT_WEIGHT * sum(level.zero_point_doubt for level in finest)
     bias = UNCANCELLED_BIAS * max(level.zero_point for level in finest)
+    zero_point_error = _drift_of_sum(zero_points, uncancelled) + doubt + bias
     return Sum(
-        w_inf=Estimate(repulsions[-1] - hartree_energy, error),
-        w_prime_inf=Estimate(zero_points[-1], _drift(zero_points) + doubt + bias),
+        w_inf=Estimate(w_inf, error),
+        w_prime_inf=Estimate(float(zero_points[:, -1].sum()), zero_point_error),
     )

@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from scelab.density.bracket import DensityBracket
-from scelab.density.dual.differences import FEWEST_LEVELS, Sum, Term, signed_sum
+from scelab.density.dual.differences import (
+    FEWEST_LEVELS,
+    OF_FRAGMENTS,
+    Sum,
+    Term,
+    signed_sum,
+)
 from scelab.density.dual.ladder import Ladder
 from scelab.density.dual.solution import Estimate
 from scelab.estimates.density.interaction import entries_of, interaction_energies
@@ -59,7 +65,7 @@ class _Parts:
         for density, ladder in zip(self.densities, self.ladders, strict=True):
             levels = [level.values for level in ladder.findings] if ladder else None
             terms.append(Term(-1, levels, density.hartree_energy or 0.0))
-        return signed_sum(terms)
+        return signed_sum(terms, OF_FRAGMENTS)
 
 
 class Interaction:
