@@ -20,6 +20,7 @@ from experiments.bench import (
     relaxations,
     scaling,
     spheres,
+    steps,
     tightening,
 )
 
@@ -43,6 +44,7 @@ PARTS = {
     "continuum": densities.continuum,
     "awkward": integrals.awkward_densities,
     "local": local.local_quantities,
+    "steps": steps.steps,
     "differences": differences.differences,
     "kohn-sham": kohn_sham.kohn_sham,
 }

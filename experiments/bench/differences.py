@@ -1,12 +1,10 @@
-"""Steps along a bond, and the interaction of the water dimer."""
+"""The interaction of the water dimer."""
 
-import itertools
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import yaml
-from pyscf import gto, scf
 from scipy.spatial.transform import Rotation
 
 import scelab
@@ -14,8 +12,6 @@ from experiments.bench.measure import CONFIGS, Measured, alone
 from experiments.markdown import table
 from scelab.strategy.density import interaction
 
-LENGTHS = 0.90, 0.91, 0.92, 0.93, 0.94
-"""These are the lengths of HF's bond, in angstrom."""
 DIMERS = {
     "Seed 0": {},
     "Seed 1": {"seed": 1},
@@ -25,33 +21,6 @@ DIMERS = {
     "20 angstrom further apart": {"apart": 20.0},
 }
 INTERPOLATIONS = "spl", "lb", "isi", "revisi"
-
-
-def _bond() -> Measured:
-    runs = []
-    for seed, length in enumerate(LENGTHS):
-        field = scf.RHF(gto.M(atom=f"F 0 0 0; H 0 0 {length}", basis="cc-pvdz", verbose=0)).run()
-        # A gap that the first bracket meets leaves the default estimate, without the long proofs.
-        runs.append(scelab.solve_density(field, settings=scelab.Settings(seed=seed, w_inf_gap=1)))
-    steps = [scelab.step(*pair)._asdict() for pair in itertools.pairwise(runs)]
-    estimates = [(run.continuum.w_inf, run.continuum.w_inf_error) for run in runs]
-    return Measured(sum(run.seconds for run in runs), extra=[estimates, steps])
-
-
-def _bond_table() -> str:
-    estimates, steps = alone(_bond).extra
-    values = np.array(estimates)[:, 0]
-    misfits = values - np.polynomial.Polynomial.fit(LENGTHS, values, 2)(np.array(LENGTHS))
-    rows = []
-    for length, (value, error), misfit, step in zip(
-        LENGTHS, estimates, misfits, [None, *steps], strict=True
-    ):
-        row = [f"{length:.2f}", f"{value:.4f} ± {error:.4f}", f"{1e3 * misfit:+.2f}", "", ""]
-        if step:
-            row[3:] = (_in_millihartree(step, key, 2) for key in ("w_inf", "predicted"))
-        rows.append(row)
-    heading = ["HF's bond, in angstrom", "W_inf", "from a parabola, mHa", "step, mHa", "predicted"]
-    return table(heading, rows)
 
 
 def _dimer(case: dict[str, float]) -> Measured:
@@ -80,7 +49,7 @@ def _dimer(case: dict[str, float]) -> Measured:
     return Measured(result.seconds, extra=[found.interaction, len(found.dual.local.basis)])
 
 
-def _in_millihartree(found: dict[str, float], key: str, digits: int) -> str:
+def in_millihartree(found: dict[str, float], key: str, digits: int) -> str:
     error = found.get(f"{key}_error")
     return f"{1e3 * found[key]:.{digits}f}" + (f" ± {1e3 * error:.{digits}f}" if error else "")
 
@@ -91,11 +60,11 @@ def differences() -> str:
     for name, case in DIMERS.items():
         run = alone(_dimer, case)
         found, functions = run.extra
-        estimates = _in_millihartree(found, "w_inf", 2), _in_millihartree(found, "w_prime_inf", 0)
+        estimates = in_millihartree(found, "w_inf", 2), in_millihartree(found, "w_prime_inf", 0)
         strong.append([name, *estimates, functions, f"{run.seconds:.0f}", f"{run.gigabytes:.2f}"])
         if "hf" in found:
             keys = "hf", "mp2", *INTERPOLATIONS
-            energies.append([name, *(_in_millihartree(found, key, 4) for key in keys)])
+            energies.append([name, *(in_millihartree(found, key, 4) for key in keys)])
     heading = ["the water dimer, in mHa", "W_inf", "W'_inf", "functions of u", "seconds", "GB"]
     methods = ["interaction energy, in mHa", "Hartree-Fock", "MP2", "SPL", "LB", "ISI", "revISI"]
-    return "\n".join([_bond_table(), table(heading, strong), table(methods, energies)])
+    return "\n".join([table(heading, strong), table(methods, energies)])

@@ -1,0 +1,115 @@
+"""Steps between the geometries of a sweep, with and without a start from the neighbour."""
+
+import itertools
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import scelab
+from experiments.bench.differences import in_millihartree
+from experiments.bench.measure import Measured, alone
+from experiments.markdown import table
+from scelab.builders.jobs import Job, build_job
+from scelab.density.dual.differences import OF_GEOMETRIES, Term, signed_sum
+from scelab.density.dual.ladder import Ladder
+from scelab.inputs.requests import read_request
+from scelab.runtime.threads import blas_threads
+from scelab.sweep.cases import cases_of
+from scelab.sweep.starts import with_starts
+
+HF_BOND = "HF, 0.90 to 0.94 angstrom"
+HF_LENGTHS = 0.90, 0.91, 0.92, 0.93, 0.94
+SCANS = {
+    HF_BOND: [f"F 0 0 0; H 0 0 {length}" for length in HF_LENGTHS],
+    "LiH, 1.4 to 1.7 angstrom": [f"Li; H 1 {length}" for length in (1.4, 1.5, 1.6, 1.7)],
+    "Water, 96 to 114 degrees": [f"O; H 1 0.96; H 1 0.96 2 {angle}" for angle in range(96, 115, 6)],
+    "N2, 1.08 to 1.14 angstrom": [f"N; N 1 {length}" for length in (1.08, 1.1, 1.12, 1.14)],
+    "CO, 1.00 to 1.27 angstrom": [f"C; O 1 {length}" for length in (1, 1.09, 1.18, 1.27)],
+}
+"""These are the geometries of each sweep."""
+SOLVERS = {"default": {"w_inf_gap": 1}, "`prove: false`": {"prove": False}}
+"""A gap that the first bracket meets leaves the default estimate, without the long proofs."""
+
+
+def _jobs(scan: str, solver: dict[str, Any], started: bool) -> list[Job]:
+    """Return the jobs of a sweep, each with a seed of its own."""
+    molecule = {"atoms": SCANS[scan], "basis": "cc-pvdz", "method": "hf"}
+    cases = cases_of({"molecule": molecule, "solver": solver})
+    if started:
+        cases = with_starts(cases, Path())
+    seeded = [case.model_copy(update={"seed": seed}) for seed, case in enumerate(cases.values())]
+    return [build_job(read_request(case, Path())) for case in seeded]
+
+
+def _swept(scan: str, solver: dict[str, Any], started: bool) -> Measured:
+    """Solve a sweep, and return its estimates of W_inf and its steps. The time includes the SCF."""
+    begun = time.perf_counter()
+    runs = [scelab.solve(job.problem, job.settings) for job in _jobs(scan, solver, started)]
+    seconds = time.perf_counter() - begun
+    found = [scelab.step(*pair)._asdict() for pair in itertools.pairwise(runs)]
+    estimates = [(run.continuum.w_inf, run.continuum.w_inf_error) for run in runs]
+    levels = max(len(run.continuum.dual.levels) for run in runs)
+    return Measured(seconds, extra={"estimates": estimates, "steps": found, "levels": levels})
+
+
+def _reference(scan: str, levels: int) -> Measured:
+    """Return a sweep's steps after so many levels, with no start and with other seeds."""
+    terms = []
+    for job in _jobs(scan, {}, started=False):
+        density = job.problem.density
+        with blas_threads(1):
+            ladder = Ladder.of(density, job.problem.electrons, seed=100 + job.settings.seed)
+            for _ in range(levels):
+                ladder.climb()
+        terms.append(Term(1, [level.values for level in ladder.findings], density.hartree_energy))
+    pairs = [[earlier._replace(sign=-1), later] for earlier, later in itertools.pairwise(terms)]
+    return Measured(0.0, extra=[signed_sum(pair, OF_GEOMETRIES).w_inf.value for pair in pairs])
+
+
+def _bond_table() -> str:
+    """Return the table of HF's bond, as a default sweep finds it."""
+    found = alone(_swept, HF_BOND, SOLVERS["default"], True).extra
+    values = np.array(found["estimates"])[:, 0]
+    misfits = values - np.polynomial.Polynomial.fit(HF_LENGTHS, values, 2)(np.array(HF_LENGTHS))
+    rows = []
+    for length, (value, error), misfit, step in zip(
+        HF_LENGTHS, found["estimates"], misfits, [None, *found["steps"]], strict=True
+    ):
+        row = [f"{length:.2f}", f"{value:.4f} ± {error:.4f}", f"{1e3 * misfit:+.2f}", "", ""]
+        if step:
+            row[3:] = (in_millihartree(step, key, 2) for key in ("w_inf", "predicted"))
+        rows.append(row)
+    heading = ["HF's bond, in angstrom", "W_inf", "from a parabola, mHa", "step, mHa", "predicted"]
+    return table(heading, rows)
+
+
+def _errors(run: Measured, reference: list[float]) -> list[str]:
+    """Return the mean error of a sweep's steps, their largest miss, and their largest ratio."""
+    errors = np.array([step["w_inf_error"] for step in run.extra["steps"]])
+    misses = np.abs(np.array([step["w_inf"] for step in run.extra["steps"]]) - reference)
+    return [
+        f"{1e3 * errors.mean():.2f}",
+        f"{1e3 * misses.max():.2f}",
+        f"{max(misses / errors):.2f}",
+    ]
+
+
+def _start_table() -> str:
+    """Return the table that sets each sweep beside the same one with independent runs."""
+    rows = []
+    for (effort, solver), scan in itertools.product(SOLVERS.items(), SCANS):
+        default_levels = alone(_swept, scan, SOLVERS["default"], True).extra["levels"]
+        reference = alone(_reference, scan, default_levels + 1).extra
+        started = alone(_swept, scan, solver, True)
+        independent = alone(_swept, scan, solver, False)
+        pairs = zip(_errors(started, reference), _errors(independent, reference), strict=True)
+        cells = [f"{own} ({other})" for own, other in pairs]
+        rows.append([scan, effort, *cells, f"{started.seconds / independent.seconds:.2f}"])
+    heading = ["sweep", "effort", "mean error, mHa", "largest miss, mHa", "miss / error"]
+    return table([*heading, "time ratio"], rows)
+
+
+def steps() -> str:
+    return "\n".join([_bond_table(), _start_table()])
