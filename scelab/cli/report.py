@@ -42,6 +42,7 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
         as_markdown,
         as_text,
         find_runs,
+        for_paper,
         table_of,
         with_w_inf_first,
     )
@@ -52,19 +53,17 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
     mark_steps(runs)
     table = table_of(list(runs.values()))
     out = out or folders[0]
-    leading = with_w_inf_first(table)
-    for_paper = table[leading.columns.union(table.columns, sort=False)].dropna(axis=1, how="all")
     forms = {
         "csv": as_csv(table),
         "md": as_markdown(as_text(table)),
-        "tex": as_latex(as_text(for_paper)),
+        "tex": as_latex(as_text(for_paper(table))),
         "html": as_page(runs),
     }
     write_report(out, forms)
     if figures:
         files = drawn_files(runs, figures, lambda text: click.echo(text, err=True))
         write_figures(out / "figures", files)
-    brief = as_text(leading.drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
+    brief = as_text(with_w_inf_first(table).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
     widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
     for row in brief:
         click.echo(

@@ -44,7 +44,7 @@ POWER_LETTERS = 3
 """A power of ten is this many letters wider in print than it is with an e."""
 
 
-def _as_text(cell: str) -> str:
+def _escaped(cell: str) -> str:
     """Return a cell in which nothing is read as a command."""
     return cell.translate(str.maketrans(SPELLINGS))
 
@@ -53,7 +53,7 @@ def _as_value(cell: str) -> str:
     """Return a number with a true minus sign and power of ten, and any other cell as text."""
     number = NUMBER.fullmatch(cell)
     if number is None:
-        return _as_text(cell)
+        return _escaped(cell)
     if number["power"] is None:
         return f"${cell}$"
     return rf"${number['digits']} \times 10^{{{int(number['power'])}}}$"
@@ -65,20 +65,26 @@ def _letters(cell: str) -> int:
     return len(cell) + (POWER_LETTERS if number and number["power"] else 0)
 
 
-def _parts(rows: list[list[str]]) -> list[list[int]]:
-    """Divide the numbers of the columns into parts that fit a page, each led by the runs' names.
+def _groups(headings: list[str]) -> list[list[int]]:
+    """Return the numbers of the columns after the runs' names, in groups that stay together.
 
     An error stays beside its estimate, and an upper bound beside the lower one.
     """
-    widths = [MARGIN_LETTERS + max(map(_letters, column)) for column in zip(*rows, strict=True)]
     groups: list[list[int]] = []
-    for column, heading in enumerate(rows[0][1:], start=1):
-        if groups and {"error", "upper"} & set(heading.split()):
+    for column, heading in enumerate(headings[1:], start=1):
+        words = heading.split()
+        if groups and ("error" in words or "upper" in words):
             groups[-1].append(column)
         else:
             groups.append([column])
+    return groups
+
+
+def _parts(rows: list[list[str]]) -> list[list[int]]:
+    """Divide the numbers of the columns into parts that fit a page, each led by the runs' names."""
+    widths = [MARGIN_LETTERS + max(map(_letters, column)) for column in zip(*rows, strict=True)]
     parts: list[list[int]] = []
-    for group in groups:
+    for group in _groups(rows[0]):
         if parts and sum(widths[column] for column in parts[-1] + group) <= PAGE_LETTERS:
             parts[-1] += group
         else:
@@ -89,8 +95,8 @@ def _parts(rows: list[list[str]]) -> list[list[int]]:
 def _tabular(rows: list[list[str]]) -> str:
     """Return a heading and rows of text as one `tabular`."""
     heading, *body = rows
-    cells = [[SYMBOLS.get(title, _as_text(title)) for title in heading]]
-    cells += [[_as_text(name), *map(_as_value, values)] for name, *values in body]
+    cells = [[SYMBOLS.get(title, _escaped(title)) for title in heading]]
+    cells += [[_escaped(name), *map(_as_value, values)] for name, *values in body]
     top, *lines = (" & ".join(row) + r" \\" for row in cells)
     opening = r"\begin{tabular}{l" + "r" * (len(heading) - 1) + "}"
     return "\n".join([opening, r"\hline", top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
@@ -98,5 +104,8 @@ def _tabular(rows: list[list[str]]) -> str:
 
 def as_latex(rows: list[list[str]]) -> str:
     """Return a heading and rows of text as LaTeX tables, one below the other."""
-    parts = [[[row[column] for column in part] for row in rows] for part in _parts(rows)]
-    return "\n\\bigskip\\noindent\n".join(map(_tabular, parts))
+    tables = []
+    for part in _parts(rows):
+        part_rows = [[row[column] for column in part] for row in rows]
+        tables.append(_tabular(part_rows))
+    return "\n\\bigskip\\noindent\n".join(tables)

@@ -178,6 +178,13 @@ def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
     return table[first + [key for key in table if key not in first + replaced]]
 
 
+def for_paper(table: pd.DataFrame) -> pd.DataFrame:
+    """Return every column that is not empty, with the estimate and the bracket first."""
+    first = list(with_w_inf_first(table).columns)
+    rest = [key for key in table if key not in first]
+    return table[first + rest].dropna(axis=1, how="all")
+
+
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """Return the table's heading and rows as text, rounded for reading.
 

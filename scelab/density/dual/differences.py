@@ -25,8 +25,8 @@ UNCANCELLED_BIAS = 0.002
 DOUBT_WEIGHT = 3.0
 """A term's doubt of its W'_inf counts this many times.
 
-It holds the lowest modes of far fragments, but the wiggles of u lift others too, which a fragment
-by itself does not have."""
+The wiggles of u raise the W'_inf of far fragments by up to this many times their doubt. A fragment
+by itself has no such bias, so none of it cancels."""
 BRICK_ERROR = 4e-6
 """A molecule's bricks miss up to this share of its W_inf, as measured against Becke's grids."""
 LEAST_UNCANCELLED = 0.1

@@ -39,3 +39,18 @@ def test_a_small_step_is_far_sharper_than_its_terms():
     found = signed_sum([term(-1, -17.29, rises), term(1, -17.28, rises)], OF_GEOMETRIES).w_inf
     assert found.value == pytest.approx(0.01)
     assert found.error < 1e-3 * rises[-1] / 5
+
+
+def test_far_fragments_have_no_w_prime_inf_within_its_error():
+    """These values and doubts were measured for Li and He, 20 angstrom apart."""
+    measured = [
+        (1, [(2.0556, 0.0113), (2.0346, 0.0073), (2.0301, 0.0061)]),
+        (-1, [(0.6192, 0), (0.6190, 0), (0.6205, 0)]),
+        (-1, [(1.4151, 0), (1.3962, 0), (1.3918, 0)]),
+    ]
+    terms = []
+    for (sign, zero_points), size in zip(measured, [4.1, 1.5, 2.6], strict=True):
+        levels = [LevelValues(0, 0, value, doubt) for value, doubt in zero_points]
+        terms.append(Term(sign, levels, hartree_energy=size))
+    found = signed_sum(terms, OF_FRAGMENTS).w_prime_inf
+    assert found.error / 2 < found.value < found.error
