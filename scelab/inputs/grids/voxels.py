@@ -24,6 +24,8 @@ VACUUM = 0.01
 """A plane is vacuum if its mass is below this share of the heaviest plane's."""
 NO_VACUUM = 0.05
 """A box has no vacuum if even its emptiest plane has this share of the heaviest plane's mass."""
+NO_TAIL = 1e-6
+"""A face whose mass is below this share of the heaviest plane's carries no tail worth moving."""
 MISSING_SHARE = 0.02
 """A box that lacks more than this share of its electrons may be too small."""
 LARGEST_SHORTFALL = 0.3
@@ -81,6 +83,25 @@ def _cut_off(cube: Cube, electrons: float) -> str | None:
     )
 
 
+def _end_of_tail(masses: Array) -> int:
+    """Return the plane at which a tail that enters through a face dies away, or 0 if none enters.
+
+    `masses` are those of the planes, as shares of the heaviest. The search stops at the first heavy
+    plane, so that fragments keep the distance that the file gives them.
+    """
+    order = np.arange(len(masses))
+    if masses[-1] < masses[0]:
+        order = order[::-1]
+    inwards = masses[order]
+    if inwards[0] < NO_TAIL or inwards[0] <= inwards[1]:
+        return 0
+    is_heavy = inwards > max(inwards[0], NO_VACUUM)
+    reach = int(np.argmax(is_heavy)) or len(masses)
+    end = int(np.argmin(inwards[:reach]))
+    dies_away = inwards[end] < min(inwards[0] / 2, NO_VACUUM)
+    return int(order[end]) if dies_away else 0
+
+
 def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str | None) -> int:
     """Return the plane at which to open the box along one axis.
 
@@ -101,10 +122,12 @@ def _seam(path: Path, cube: Cube, axis: int, periodic: bool | None, cut_off: str
         # Two fragments in a tight box also have a vacuum between them, but their density falls
         # towards both faces.
         is_tight_box = dips_at_seam and faces < 0.1
-        runs_through = periodic or (faces > VACUUM and not is_tight_box)
-        return emptiest if runs_through else 0
-    if masses[emptiest] < NO_VACUUM or not joined:
+        if periodic or (faces > VACUUM and not is_tight_box):
+            return emptiest
+    if not joined:
         return 0
+    if masses[emptiest] < NO_VACUUM:
+        return _end_of_tail(masses)
     # A box that cuts through a density leaves a kink between its faces. A crystal has none, or else
     # an atom there.
     bends = np.abs(np.diff(planes[np.arange(-6, 6) % len(planes)], 3, axis=0)).sum(axis=(1, 2))

@@ -15,6 +15,37 @@ def test_a_molecule_across_the_faces_is_joined(work, shift):
     assert "joined in one piece" in job.reading.notes[0]
 
 
+def slater_atoms(places, decay, wrapped):
+    """Two electrons in exponentials along x, with or without their images in the box."""
+    images = 8 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1) if wrapped else np.zeros((1, 3))
+    centres = [image + np.array([x, -0.2, -0.2]) for x in places for image in images]
+    values = sum(
+        np.exp(-decay * np.linalg.norm(POINTS.T - centre, axis=-1).T) for centre in centres
+    )
+    return 2 * values / (values.sum() * 0.4**3)
+
+
+@pytest.mark.parametrize(
+    ("decay", "planes"),
+    [(3.0, -4), (3.0, 4), (1.9, 5), (1.5, 10)],
+    ids=["thin tail", "other face", "little vacuum", "atom on the face of a tight box"],
+)
+def test_a_tail_across_the_faces_is_joined(work, decay, planes):
+    values = slater_atoms([-0.1], decay, wrapped=True)
+    centred = variance(read(work, values))
+    assert variance(read(work, np.roll(values, planes, 0))) == pytest.approx(centred, rel=1e-4)
+
+
+def test_a_wrapped_tail_leaves_fragments_at_their_distance(work):
+    values = slater_atoms([-2.4, 2.0], 6.0, wrapped=True)
+    centred = variance(read(work, values))
+    assert variance(read(work, np.roll(values, -1, 0))) == pytest.approx(centred, rel=1e-3)
+
+
+def test_a_tail_that_the_box_cuts_off_is_not_moved(work):
+    assert read(work, slater_atoms([-1.8], 3.0, wrapped=False)).reading.moved == (0, 0, 0)
+
+
 @slow
 def test_the_potential_of_a_joined_molecule_is_on_the_inputs_grid(work):
     read(work, np.roll(CENTRED, 10, (0, 1, 2)), sites=50)
