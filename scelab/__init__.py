@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from scelab.runs import load
     from scelab.saving import save
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Cost",
     "DensityResult",

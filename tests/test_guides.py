@@ -48,7 +48,7 @@ def anchors_of(page):
 def test_every_link_leads_somewhere():
     pages = [*(ROOT / "docs").rglob("*.md"), *(ROOT / "results").glob("*/README.md")]
     readme = ROOT / "README.md"
-    for page in [readme, *pages]:
+    for page in [readme, ROOT / "CHANGELOG.md", *pages]:
         for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', page.read_text()):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page

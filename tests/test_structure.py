@@ -184,7 +184,7 @@ def test_the_tests_mirror_the_source():
         name = path.stem.removeprefix("test_")
         source = (ROOT.parent if folder.parts[:1] == ("experiments",) else ROOT) / folder
         is_mirror = (source / f"{name}.py").exists() or (source.is_dir() and source.name == name)
-        assert is_mirror or path.name in ("test_structure.py", "test_guides.py"), path
+        assert is_mirror or name in ("structure", "guides", "releases", "defaults"), path
 
 
 def test_every_function_and_class_has_a_docstring_of_whole_sentences():
