@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-EXIT_CODES = {"optimal": 0, "converged": 0, "time-limit": 3, "interrupted": 130}
+EXIT_CODES = {"optimal": 0, "converged": 0, "unconverged": 3, "time-limit": 3, "interrupted": 130}
 """A command exits with the code for its run's status. The shell gives 130 for Ctrl-C."""
 PATH = click.Path(path_type=Path)
 """This is the type of an argument that names a file or a folder."""

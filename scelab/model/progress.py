@@ -17,6 +17,7 @@ class Status(StrEnum):
 
     OPTIMAL = "optimal"
     CONVERGED = "converged"
+    UNCONVERGED = "unconverged"
     TIME_LIMIT = "time-limit"
     INTERRUPTED = "interrupted"
 
