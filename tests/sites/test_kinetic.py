@@ -58,6 +58,82 @@ def test_against_the_full_convex_program(work, seed):
     assert result.upper_bound == pytest.approx(exact, rel=1e-6)
 
 
+def full_program(points, matrix, external, electrons, kind):
+    """The optimum over all density matrices and all plans, on a grid with equal spacings."""
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    spacing, identity = distances[0, 1], np.eye(len(points))
+    operator = (points.shape[1] * identity - np.isclose(distances, spacing) / 2) / spacing**2
+    holds, energies = enumerate_all(matrix, electrons)
+    state, weights = cp.Variable(identity.shape, PSD=True), cp.Variable(len(holds), nonneg=True)
+    conditions = [cp.sum(weights) == 1, cp.diag(state) == holds.T @ weights]
+    conditions += [state << 2 * identity] * (kind == "kohn-sham")
+    objective = cp.trace((operator + np.diag(external)) @ state) + energies @ weights
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
+    return cp.Problem(cp.Minimize(objective), conditions).solve(solver=cp.CLARABEL, **accuracy)
+
+
+def matrix_with_zeros_and_ties(seed):
+    """A grid of up to 10 sites, a sparse matrix of a few values, a potential and N."""
+    rng = np.random.default_rng(seed)
+    shapes = [*((sites,) for sites in range(4, 11)), (2, 3), (2, 4), (3, 3), (2, 5), (2, 2, 2)]
+    shape = shapes[rng.integers(len(shapes))]
+    points = rng.choice([0.3, 1, 3]) * np.indices(shape).reshape(len(shape), -1).T
+    sites = len(points)
+    electrons = int(rng.integers(2, min(sites, 7)))
+    values = [[1], [1, 2, 3], [-1, 1, 2], [1e-3, 1], [0.5, 0.5, 20]][rng.integers(5)]
+    entries = rng.choice(values, (sites, sites))
+    kept = rng.random((sites, sites)) < rng.choice([0.15, 0.4, 0.8])
+    upper = np.triu(entries * kept * rng.choice([0.1, 2, 10]), 1)
+    return points, upper + upper.T, rng.integers(0, 3, sites) * rng.choice([0, 0.5]), electrons
+
+
+QUICK_SEEDS = (4, 7, 81)
+"""These have degenerate levels, sites that are always full, and a nearly flat potential."""
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("kind", ["kohn-sham", "weizsacker"])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *QUICK_SEEDS,
+        *(pytest.param(seed, marks=slow) for seed in range(50) if seed not in QUICK_SEEDS),
+    ],
+)
+def test_matrices_with_zeros_and_ties_match_the_full_program(work, seed, kind):
+    points, matrix, external, electrons = matrix_with_zeros_and_ties(seed)
+    exact = full_program(points, matrix, external, electrons, kind)
+    cost = Cost("matrix", matrix=matrix)
+    result = scelab.solve_energy(points, external, electrons, cost=cost, kinetic=kind)
+    work.verified(result)
+    assert result.lower_bound == pytest.approx(exact, abs=1e-6, rel=0)
+    assert result.upper_bound == pytest.approx(exact, abs=1e-6, rel=0)
+
+
+def test_a_half_filled_chain_whose_neighbours_repel_is_solved(work):
+    np.savetxt("neighbours.txt", 2 * (np.eye(8, k=1) + np.eye(8, k=-1)))
+    config = {
+        "electrons": 4,
+        "grid": {"points": 8, "box": [0, 7]},
+        "cost": {"kind": "matrix", "file": "neighbours.txt"},
+        "kinetic": "kohn-sham",
+    }
+    summary = work.solve(config, command="solve-energy")
+    assert summary["status"] == "optimal"
+    assert summary["upper_bound"] == pytest.approx(0.712927, abs=1e-6)
+    work.run("verify", "results/case")
+
+
+@pytest.mark.parametrize("cost", [Cost("yukawa", screening=6), Cost("riesz", exponent=24)])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_repulsion_that_classical_electrons_can_escape_is_still_solved(cost):
+    points = 0.8 * np.arange(10.0)[:, None]
+    exact = full_program(points, cost_matrix(points, cost), np.zeros(10), 2, "kohn-sham")
+    result = scelab.solve_energy(points, None, 2, cost=cost, kinetic="kohn-sham")
+    assert result.lower_bound == pytest.approx(exact, abs=1e-6)
+    assert result.upper_bound == pytest.approx(exact, abs=1e-6)
+
+
 def test_stretched_h2_lies_below_exact_diagonalisation(work):
     problem = scelab.read_config(CONFIGS / "h2.yaml", ["grid.points=80"]).problem
     one = sparse.csr_array(line_operator(problem.points[:, 0]) + np.diag(problem.external))

@@ -111,6 +111,11 @@ class Problem(ABC):
         return self.cost.range_on(self.points)
 
     @property
+    def least_unit(self) -> float:
+        """The methods' unit of energy is at least this, however little the best plan costs."""
+        return 1e-12 * min(max(map(abs, self.cost_range)), self.cap)
+
+    @property
     def capped(self) -> bool:
         """This says whether some true cost lies above the cap."""
         return self.cost_range[1] > self.cap

@@ -20,6 +20,9 @@ from scelab.sites.rounding.repair import repair
 
 FINEST = 1e-10
 """The master is never solved to a finer accuracy than this, in typical pair costs."""
+SLACKEST = 1e-7
+"""A spring that holds the potential back is weakened down to this share of its strength. Where most
+pairs cost nothing, the potential may have to move by thousands of typical pair costs."""
 COLUMNS_PER_SITE = 12
 """The pool is thinned once it has this many configurations for each site."""
 
@@ -62,7 +65,7 @@ class InteriorMaster(Master):
         self.potential = self.potential + unit * (step + slack.min() / self.problem.electrons)
         self.weights = weights
         self.value = float(self.potential @ occupation)
-        held_back = spring @ step**2 > 10 * FINEST and self._slackening > 1e-3
+        held_back = spring @ step**2 > 10 * FINEST and self._slackening > SLACKEST
         self.settled = self._accuracy == FINEST and not held_back
         if self._accuracy == FINEST and held_back and slack.min() >= 0:
             self._slackening /= 10

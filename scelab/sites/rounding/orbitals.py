@@ -35,6 +35,10 @@ DEGENERATE = 1e-4
 """Levels closer than this share of the smearing respond as one, since their difference quotient is
 noise.
 """
+LEAST_ROOM = 1e-6
+"""An orbital is partly filled if it could both lose and gain this many electrons."""
+MOST_FITTED = 12
+"""More partly filled orbitals than this are the smearing's doing, and are left as they are."""
 DENSITY_FLOOR = 1e-5
 """This share of the even occupation damps the potential on empty sites, where the
 response is zero.
@@ -44,8 +48,11 @@ POOR = 0.3
 region."""
 GOOD = 0.7
 """A step is good if it gains more than this share of what it promised."""
+STEP_LENGTHS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
+"""A poor step is shortened to these shares in turn. Where levels cross, a step overshoots in a few
+directions only, and more damping would hold back all the others too."""
 STIFFEN = 6
-"""After a poor step the damping grows by this factor."""
+"""After a step that is poor at every length, the damping grows by this factor."""
 LEAST_DAMPING = 1e-4
 """After a good step the damping halves, but never below this."""
 ACCURACY = 1e-11
@@ -143,9 +150,11 @@ class OrbitalMaster(Master):
         sites = self.problem.sites
         electrons = self.problem.electrons
         unit = self.unit
-        self._centre = max(
-            self._trial, self._centre, key=lambda at: self._fill(at)[1] + self._slack(at).min()
+        at_trial, at_centre = (
+            self._fill(at)[1] + self._slack(at).min() for at in (self._trial, self._centre)
         )
+        if at_trial > at_centre - ACCURACY * (abs(at_centre) + unit):
+            self._centre = self._trial
         centre = self._centre
         fillings, dual = self._fill(centre)
         density = centre.vectors**2 @ fillings
@@ -170,11 +179,15 @@ class OrbitalMaster(Master):
             return False
 
         step *= unit
-        self._trial = self._at(centre.variables + lowered + step)
         promised = max(float(gradient @ step - step @ curvature @ step / 2), 0.0)
-        gained = self._fill(self._trial)[1] - dual - slack.min()
         noise = ACCURACY * (abs(dual) + unit)
-        if gained < POOR * promised - noise:
+        for length in STEP_LENGTHS:
+            self._trial = self._at(centre.variables + lowered + length * step)
+            gained = self._fill(self._trial)[1] - dual - slack.min()
+            is_poor = gained < POOR * length * promised - noise
+            if not is_poor:
+                break
+        if is_poor:
             self._damping *= STIFFEN
         elif gained > GOOD * promised - noise:
             self._damping = max(self._damping / 2, LEAST_DAMPING / unit)
@@ -183,9 +196,8 @@ class OrbitalMaster(Master):
         self.value = dual + slack.min() + promised
         coldest = COLDEST * unit
         self.settled = promised < 10 * noise and self._temperature <= coldest
-        if gained > POOR * promised - noise and promised < self._temperature:
+        if length == 1 and promised < self._temperature:
             self._temperature = max(self._temperature / 2, coldest)
-            self._centre = self._trial if gained > 0 and promised < 10 * noise else centre
         self._drop(self._stale(COLUMNS_PER_SITE * sites))
         return True
 
@@ -206,8 +218,9 @@ class OrbitalMaster(Master):
         fillings = np.where(fillings > EMPTY, fillings, 0)
         fillings *= problem.electrons / fillings.sum()
         occupied = Orbitals(point.vectors[:, fillings > 0], fillings[fillings > 0])
-        orbitals = _admissible(occupied, problem.constraints)
         plan = Plan.of(self.pool, np.where(self.weights > 1e-14, self.weights, 0))
+        fitted = _fitted(occupied, plan.occupation(problem.sites), self._kinetic.capacity)
+        orbitals = _admissible(fitted, problem.constraints)
         return repair(
             plan, np.minimum(orbitals.occupation, 1), problem.pair_cost, self.order
         ), orbitals
@@ -216,6 +229,34 @@ class OrbitalMaster(Master):
     def multipliers(self) -> Array:
         """These are the constraints' multipliers at the latest trial."""
         return self._trial.variables[self.problem.sites :] / self._energy.constraints.scales
+
+
+def _fitted(orbitals: Orbitals, occupation: Array, capacity: int) -> Orbitals:
+    """Return the orbitals, with the partly filled ones mixed so that they come nearest to an
+    `occupation`.
+
+    Their levels are equal to within the smearing, so any mixture has nearly the same energy in the
+    potential. The potential therefore cannot fix the mixture, and the plan has to.
+    """
+    room = np.minimum(orbitals.fillings, capacity - orbitals.fillings)
+    partial = np.flatnonzero(room > LEAST_ROOM)
+    count = len(partial)
+    if not 2 <= count <= MOST_FITTED:
+        return orbitals
+    frontier = orbitals.vectors[:, partial]
+    scales = np.sqrt(np.outer(room[partial], room[partial]))
+    products = (frontier[:, :, None] * frontier[:, None, :] * scales).reshape(len(frontier), -1)
+    solution = np.linalg.lstsq(products, occupation - orbitals.occupation, rcond=LEAST_ROOM)[0]
+    change = scales * solution.reshape(count, count)
+    change -= np.diag(room[partial]) * np.trace(change) / room[partial].sum()
+    shares, rotation = np.linalg.eigh(np.diag(orbitals.fillings[partial]) + change)
+    if shares[0] <= 0 or shares[-1] > capacity:
+        return orbitals
+    vectors = orbitals.vectors.copy()
+    fillings = orbitals.fillings.copy()
+    vectors[:, partial] = frontier @ rotation
+    fillings[partial] = shares
+    return Orbitals(vectors, fillings)
 
 
 def _admissible(orbitals: Orbitals, constraints: Constraints) -> Orbitals:

@@ -19,6 +19,9 @@ MOST_STEPS = 60
 """The method takes at most this many steps."""
 TO_BOUNDARY = 0.995
 """A step goes at most this share of the way to where a slack or a weight would vanish."""
+SHIFTS = (1e-15, 1e-13)
+"""The normal matrix's diagonal is raised by the least of these shares that lets it be factorised.
+A larger one holds the step back where ties among the costs leave a direction nearly flat."""
 STEP_NANOSECONDS = 1e5
 """Each step counts as this much work, whatever its size."""
 FACTOR_NANOSECONDS = 0.021
@@ -59,6 +62,7 @@ def maximise(
     weights = np.full(len(limits), 1 / len(limits))
     slack = np.maximum(limits, 0) + 0.01
     infeasibility = 1.0
+    shifts = list(SHIFTS)
     for _ in range(MOST_STEPS):
         if (weights @ slack < accuracy and infeasibility < 0.1 * accuracy) or clock.expired():
             break
@@ -71,13 +75,16 @@ def maximise(
         stationarity = gradient - normal @ point
         violation = rows @ point + slack - limits
         _add_pairs(configurations, weights / slack, normal)
-        normal[np.diag_indices_from(normal)] *= 1 + 1e-13
+        normal[np.diag_indices_from(normal)] *= 1 + shifts[0]
         try:
             factor = scipy.linalg.cho_factor(
                 normal.T, lower=True, overwrite_a=True, check_finite=False
             )
         except np.linalg.LinAlgError:
-            break
+            del shifts[0]
+            if not shifts:
+                break
+            continue
         target = np.zeros(len(limits))
         for _ in ("predictor", "corrector"):
             forces = (target + weights * violation) / slack

@@ -153,9 +153,13 @@ def complete(plan: Plan, occupation: Array, order: Array) -> Plan:
     held = Plan(plan.configurations, weights).occupation(sites)
     # A site that is nearly always occupied also limits how often the plan may leave it empty.
     vacant = weights.sum() - held
-    shrink = np.min((1 - occupation + 1e-15) / np.maximum(vacant, 1e-300), initial=1.0)
-    weights = shrink * weights
-    rest = np.maximum(occupation - shrink * held, 0)
+    shrinks = (np.maximum(1 - occupation, 0) + 1e-15) / np.maximum(vacant, 1e-300)
+    factors = np.ones(len(weights))
+    for site in np.flatnonzero(shrinks < 1):
+        leaves_empty = (plan.configurations != site).all(axis=1)
+        factors[leaves_empty] = np.minimum(factors[leaves_empty], shrinks[site])
+    weights = factors * weights
+    rest = np.maximum(occupation - Plan(plan.configurations, weights).occupation(sites), 0)
     mass = rest.sum() / electrons
     if mass < 1e-15:
         return Plan.of(plan.configurations, weights)
