@@ -38,6 +38,7 @@ TRUSTED_KEYS = {
             "upper_method",
             "lower_proof",
             "relaxation",
+            "potential_relaxation",
             "kinetic",
             "dimension",
             "files.*",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from scelab.check.stored import Stored, require
+from scelab.check.potentials import relaxation_potential
+from scelab.check.stored import SLOP, Stored, require
 
 FILE_KEYS = {"molecule": "atoms"}
 """A section names its input file by the key `file`, except for these."""
@@ -137,9 +138,13 @@ def _check_checksum(run: Stored, config: dict[str, Any]) -> None:
 def check_potential_table(run: Stored) -> None:
     """Fail unless potential.csv has the stored points and potential."""
     columns = np.genfromtxt(run.folder / "potential.csv", delimiter=",", names=True)
-    stored = dict(zip("xyz", run.points.T, strict=False)) | {
-        "potential": run.array("potential", run.sites)
-    }
+    stored = dict(zip("xyz", run.points.T, strict=False))
+    if named := run.summary.get("potential_relaxation"):
+        potential = relaxation_potential(run, named)
+        same = np.abs(columns["potential"] - potential) <= SLOP * np.abs(potential).max()
+        require(same.all(), "its column `potential` is not the named relaxation's")
+    else:
+        stored["potential"] = run.array("potential", run.sites)
     # Otherwise `round` may have found a better state since the table was written.
     if run.is_transport:
         stored["occupation"] = run.array("occupation", run.sites)

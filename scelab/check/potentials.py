@@ -8,6 +8,9 @@ from scelab.check.stored import SLOP, Array, Stored, require
 UNDERFLOW = 1e-300
 """A slack may be this far below zero, since products of tiny numbers underflow."""
 
+RELAXATION_PREFIXES = {"sdp-coulomb": "certificate_", "sdp-coulomb2": "certificate2_"}
+"""The names of each relaxation's arrays start with its prefix."""
+
 
 def pair_arrays(run: Stored, prefix: str) -> tuple[Array, Array]:
     """Return the vectors and the offsets of the pair certificate that is stored with
@@ -154,3 +157,12 @@ def _tight_on(run: Stored, order: Array, ranks: Array) -> Array:
     tight = np.cumsum(rises)
     tight += (energies[0] - tight[ranks[0]].sum()) / run.electrons
     return tight - 8 * np.finfo(np.longdouble).eps * energies.sum() / run.electrons
+
+
+def relaxation_potential(run: Stored, name: str) -> Array:
+    """Return the potential that a relaxation's stored certificate claims to be feasible."""
+    prefix = RELAXATION_PREFIXES[name]
+    if run.summary["relaxations"][name]["proof"] == "triples":
+        return run.array(f"{prefix}values", run.sites)
+    vectors, offsets = pair_arrays(run, prefix)
+    return (run.electrons - 1) * offsets - np.einsum("ic,ic->i", vectors, vectors)

@@ -17,13 +17,21 @@ from threadpoolctl import threadpool_limits
 
 from scelab.check.ledger import Claim, Trusted, file_claims, taken_on_trust
 from scelab.check.metadata import check_config, check_potential_table, keys_in_config
-from scelab.check.potentials import check_chain, check_cuts, check_pairs, check_triples, pair_arrays
+from scelab.check.potentials import (
+    RELAXATION_PREFIXES,
+    check_chain,
+    check_cuts,
+    check_pairs,
+    check_triples,
+    pair_arrays,
+    relaxation_potential,
+)
 from scelab.check.stored import Failure, OutOfTime, Stored, require
 from scelab.check.values import check_levels_on_sites, check_lower_value, check_upper_value
 from scelab.errors import InputError
 from scelab.runtime.machine import threads
 
-STATUSES = ("optimal", "converged", "time-limit", "interrupted")
+STATUSES = ("optimal", "converged", "unconverged", "time-limit", "interrupted")
 """A run's status is one of these."""
 DENSITY_BOUNDS = (
     "continuum_lower",
@@ -340,14 +348,12 @@ def _check_summary(run: Stored) -> str:
 def _check_relaxation(run: Stored, name: str) -> None:
     """Fail unless the named relaxation's certificate holds, and proves its stated bound."""
     entry = run.summary["relaxations"][name]
-    prefix = "certificate_" if name == "sdp-coulomb" else "certificate2_"
+    prefix = RELAXATION_PREFIXES[name]
+    potential = relaxation_potential(run, name)
     if entry["proof"] == "triples":
-        potential = run.array(f"{prefix}values", run.sites)
         check_triples(run, prefix, potential)
     else:
-        vectors, offsets = pair_arrays(run, prefix)
-        potential = (run.electrons - 1) * offsets - np.einsum("ic,ic->i", vectors, vectors)
-        check_pairs(run, vectors, offsets, potential)
+        check_pairs(run, *pair_arrays(run, prefix), potential)
     check_lower_value(run, entry["bound"], potential, f"{prefix}multipliers")
 
 

@@ -15,8 +15,10 @@ from scelab.inputs.molecules import read_molecule, with_stated_keys
 from scelab.inputs.reading import Reading
 from scelab.inputs.sources import SiteEnergies, TrapFormula
 from scelab.inputs.starts import with_start
-from scelab.inputs.tables.columns import read_matrix, read_table
-from scelab.inputs.text import read_bytes
+from scelab.inputs.tables.columns import is_numpy, read_table
+from scelab.inputs.tables.delimited import NUMBER, read_sheet
+from scelab.inputs.text import read_arrays, read_bytes
+from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.electrons import checked_electrons
 from scelab.model.formula import Formula
@@ -70,7 +72,7 @@ def read_request(config: Config, folder: Path, path: Path | None = None) -> Requ
     config = with_stated_keys(config, folder)
     if config.electrons is not None:
         checked_electrons(config.electrons)
-    matrix = read_matrix(folder / config.cost.file) if config.cost.file else None
+    matrix = _read_cost_matrix(folder / config.cost.file) if config.cost.file else None
     cost = Cost(**config.cost.model_dump(exclude={"file"}), matrix=matrix)
     _require_one_problem(config)
     digests = digests_of(config, folder)
@@ -78,6 +80,20 @@ def read_request(config: Config, folder: Path, path: Path | None = None) -> Requ
     return Request(
         config=config, folder=folder, cost=cost, reading=reading, digests=digests, path=path
     )
+
+
+def _read_cost_matrix(path: Path) -> Array:
+    """Return the matrix in a file. An entry may be infinite, and a dash may mark the diagonal."""
+    if is_numpy(path):
+        arrays = read_arrays(path)
+        if len(arrays) != 1:
+            raise InputError(f"{path} holds {len(arrays)} arrays. Save the cost matrix alone.")
+        return arrays.popitem()[1]
+    sheet = read_sheet(path)
+    for site, row in enumerate(sheet.rows):
+        if site < len(row) and not (NUMBER.fullmatch(row[site]) and row[site][-1] in ".0123456789"):
+            row[site] = "0"
+    return sheet.numbers(list(range(sheet.width)), sheet.width, infinite=True)
 
 
 def _require_one_problem(config: Config) -> None:

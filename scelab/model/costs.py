@@ -27,6 +27,11 @@ DROPPED_DIAGONAL = (
     "Sites are never shared: no two electrons are on one site, whatever that would cost."
 )
 """This warns that a cost matrix had entries on its diagonal."""
+ONLY_DIAGONAL = (
+    "The cost matrix has nothing but its diagonal, which has no effect, since no two electrons are"
+    " ever on one site. Give the costs between different sites."
+)
+"""A matrix of on-site costs alone, as in the Hubbard model, is refused with this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +39,8 @@ class Cost:
     """The energy of two electrons at distance d, in hartree and bohr.
 
     coulomb: 1/d. soft-coulomb: 1/sqrt(d^2 + softening^2). riesz: d^-exponent. yukawa:
-    exp(-screening d)/d. matrix: any symmetric (L, L) array; its diagonal is ignored, and `inf`
-    forbids a pair.
+    exp(-screening d)/d. matrix: any symmetric (L, L) array; its diagonal is left out, with a
+    warning, and `inf` forbids a pair.
     """
 
     kind: CostKind = "coulomb"
@@ -66,6 +71,8 @@ class Cost:
             object.__setattr__(self, "matrix", _checked_matrix(given))
             diagonal = given.diagonal().astype(float)
             if np.any(np.isfinite(diagonal) & (diagonal != 0)):
+                if not self.matrix.any():
+                    raise InputError(ONLY_DIAGONAL)
                 object.__setattr__(self, "notes", (DROPPED_DIAGONAL,))
 
     @property

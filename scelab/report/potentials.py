@@ -44,15 +44,14 @@ def write_site_table(staging: Path, result: AnyResult, constant: float | None) -
     `constant` is its value at infinity.
     """
     sites = result.on_sites
-    if sites is None or sites.lower is None or sites.occupation is None:
+    if sites is None or sites.potential is None or sites.occupation is None:
         return
-    lower = sites.lower
-    columns = {"occupation": sites.occupation, "potential": lower.potential}
+    columns = {"occupation": sites.occupation, "potential": sites.potential}
     if (reference := comotion_reference(sites)) is not None:
         columns["comotion"] = reference
     if constant is not None:
-        columns["shifted"] = lower.potential - constant
-    if sites.problem.kinetic_operator:
+        columns["shifted"] = sites.potential - constant
+    if sites.problem.kinetic_operator and (lower := sites.lower):
         field = sites.problem.one_electron_field(lower.potential, lower.multipliers)
         columns["kohn_sham"] = field - (constant or 0)
     write_table(staging / "potential.csv", sites.problem.points, columns)

@@ -239,7 +239,21 @@ def _blocks(summary: dict[str, Any]) -> list[str]:
     return _block(f"{what} for {electrons} on {sites}, in hartree", rows)
 
 
-def describe_run(summary: dict[str, Any], with_potential_error: bool = False) -> str:
+def _potential(summary: dict[str, Any]) -> list[str]:
+    """Return the lines that say whose the potential is, and how far from the co-motion one."""
+    method = summary.get("potential_relaxation") or summary["lower_method"]
+    lines = []
+    if method and summary.get("bounds_for") != "density":
+        lines.append(f"The potential is that of {method} ({method_words(method)}).")
+    if summary.get("potential_error") is not None:
+        lines.append(
+            "The potential differs from the co-motion functions' by"
+            f" {summary['potential_error']:.2e}, relative."
+        )
+    return lines
+
+
+def describe_run(summary: dict[str, Any], with_potential: bool = False) -> str:
     """Return the text that a command prints about the run with this summary."""
     lines = _blocks(summary)
     if summary["problem"] in KOHN_SHAM_TITLES:
@@ -250,11 +264,8 @@ def describe_run(summary: dict[str, Any], with_potential_error: bool = False) ->
             "The potential's constant makes its integral V_ee. In potential.csv, `shifted` is"
             " estimated to vanish at infinity."
         )
-    if with_potential_error and summary.get("potential_error") is not None:
-        lines.append(
-            "The potential differs from the co-motion functions' by"
-            f" {summary['potential_error']:.2e}, relative."
-        )
+    if with_potential or summary.get("potential_relaxation"):
+        lines += _potential(summary)
     proves = summary["settings"].get("prove", True)
     status = (STATUSES if proves else UNPROVED_STATUSES)[summary["status"]]
     has_both = summary["sites"] and summary["continuum_estimate"] is not None

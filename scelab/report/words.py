@@ -7,12 +7,14 @@ from typing import Any
 STATUSES = {
     "optimal": "proved optimal",
     "converged": "finished, with the gap that these methods leave",
+    "unconverged": "not converged. The bounds are valid, but the run has no usable answer",
     "time-limit": "stopped by the time limit, with valid bounds",
     "interrupted": "interrupted, with valid bounds",
 }
 """These are the words for each status."""
 UNPROVED_STATUSES = {
     "converged": "finished, with estimates and no proof",
+    "unconverged": "not converged. The estimates cannot be used",
     "time-limit": "stopped by the time limit, with the best estimates so far",
     "interrupted": "interrupted, with the best estimates so far",
 }

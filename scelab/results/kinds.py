@@ -87,6 +87,8 @@ class SitesResult(Result):
     """These are the relaxations that were solved, by name."""
     roundings: Mapping[str, UpperBound] = field(default_factory=dict)
     """This holds the best upper bound of each method that gave one, by name."""
+    potential_relaxation: str | None = None
+    """The relaxation whose `potential` was asked for by name. It may not give the best bound."""
 
     bounds_for: ClassVar[str] = "sites"
     kohn_sham: ClassVar[None] = None
@@ -108,7 +110,12 @@ class SitesResult(Result):
 
     @property
     def potential(self) -> Array | None:
-        """This is the Kantorovich potential (L) behind the lower bound, in hartree."""
+        """The Kantorovich potential (L) in hartree: a named relaxation's, or else the one behind
+        the lower bound.
+        """
+        if self.potential_relaxation:
+            certificate = self.relaxations[self.potential_relaxation].certificate
+            return certificate.potential(self.problem.electrons)
         return self.lower.potential if self.lower else None
 
     @property

@@ -63,6 +63,7 @@ def site_summary(result: SitesResult) -> dict[str, Any]:
         "upper_method": upper.method if upper else None,
         "lower_proof": PROOF_NAMES.get(type(lower.certificate), lower.method) if lower else None,
         "relaxation": result.relaxation.method if result.relaxation else None,
+        "potential_relaxation": result.potential_relaxation,
         "relaxations": relaxations,
         "roundings": roundings,
     }
@@ -182,6 +183,7 @@ def restored_sites(summary: dict[str, Any], arrays: dict[str, Array], cost: Cost
         "problem": STORED[summary["problem"]].restored(summary, arrays, cost),
         "lower": lower,
         "upper": roundings[summary["upper_method"]] if summary["upper_method"] else None,
+        "potential_relaxation": summary.get("potential_relaxation"),
         "relaxations": relaxations,
         "roundings": roundings,
     }

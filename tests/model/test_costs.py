@@ -26,3 +26,9 @@ def test_a_bad_cost_is_named_by_its_row_and_column(value):
     matrix[1, 3] = matrix[3, 1] = value
     with pytest.raises(scelab.InputError, match=r"Entry \(1, 3\)"):
         Cost("matrix", matrix=matrix)
+
+
+def test_a_matrix_of_on_site_costs_alone_is_refused():
+    with pytest.raises(scelab.InputError, match="nothing but its diagonal"):
+        Cost("matrix", matrix=np.diag([4.0, 0, 4, 1]))
+    assert not Cost("matrix", matrix=np.zeros((4, 4))).notes

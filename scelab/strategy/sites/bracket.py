@@ -90,8 +90,7 @@ class Bracket:
             ceiling = problem.cap / 100 if problem.capped else np.inf
             total += np.minimum(pairs, ceiling).sum(axis=1) @ weights
         typical = float(total / weights.sum()) / math.comb(problem.electrons, 2)
-        largest = min(max(map(abs, problem.cost_range)), problem.cap)
-        self.unit = max(typical, 1e-12 * largest) or 1.0
+        self.unit = max(typical, problem.least_unit) or 1.0
 
     @property
     def width(self) -> float:
@@ -201,6 +200,8 @@ class Bracket:
         """Return the bounds as they stand, for the problem that was given."""
         lower, upper = self._bounds()[:2]
         ran_out = self.clock.ran_out and not self.closed
+        named = self.settings.relaxation
+        is_kantorovich = self.given.marginal is not None and named in self.relaxations
         return SitesResult(
             problem=self.given,
             settings=self.settings,
@@ -212,6 +213,7 @@ class Bracket:
             upper=self.upper,
             relaxations=dict(self.relaxations),
             roundings=dict(self.roundings),
+            potential_relaxation=named if is_kantorovich else None,
             history=tuple(self.report.history),
             notes=(*self.notes, *self.report.failures),
             continuum=self._continuum(),
