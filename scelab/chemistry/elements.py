@@ -6,15 +6,19 @@ from scelab.errors import optional
 
 GHOST = "ghost-"
 """A label with this prefix stands for an element's basis functions, without its nucleus."""
+GHOST_MARKS = r"(?:ghost[-_:]?|x-|@|bq[-_]?)(.+)|gh\((.+)\)|(.+)(?::|-bq\d*)"
+"""A ghost's label in lower case, as PySCF, Psi4, Q-Chem, NWChem, ORCA and Gaussian write it."""
 
 
 def element_of(label: str) -> str | None:
     """Return the element of a label such as `O`, `o1`, `8` or `ghost-O`, or None if it has none."""
     elements = optional("pyscf.data.elements", "A molecule").ELEMENTS
-    match = re.fullmatch(r"(ghost[-_:]?|x-)?(?:([a-z]{1,2})[-_]?\d*|(\d{1,2}))", label.lower())
+    ghost = re.fullmatch(GHOST_MARKS, label.lower())
+    plain = "".join(ghost.groups("")) if ghost else label.lower()
+    match = re.fullmatch(r"([a-z]{1,2})[-_]?\d*|(\d{1,2})", plain)
     if not match:
         return None
-    ghost, symbol, number = match.groups()
+    symbol, number = match.groups()
     element = symbol.title() if symbol else elements[int(number)]
     if element not in elements[1:]:
         return None
@@ -29,7 +33,7 @@ def atomic_number(label: str) -> int:
 
 def is_dummy(label: str) -> bool:
     """Say whether a label marks a point that only helps to place other atoms."""
-    return bool(re.fullmatch(r"(?i)xx?\d*", label))
+    return bool(re.fullmatch(r"(?i)(xx?|bq)\d*", label))
 
 
 def nuclear_charge(label: str) -> int:

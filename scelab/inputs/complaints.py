@@ -1,6 +1,7 @@
 """Messages for the ways that a config goes wrong."""
 
 import difflib
+import re
 from typing import Any, get_args
 
 from pydantic import BaseModel
@@ -11,6 +12,15 @@ LEAST_LIKENESS = 0.65
 
 SAME_SECTION_BONUS = 0.15
 """A known key in the same section as the given one counts as this much more alike."""
+SYNONYMS = {
+    "electrons": r"n|n_?(e|el|elec|electrons?)|(num|number_of)_?(elec|electrons)|particles",
+    "molecule.atoms": "geometry|geom|xyz|coords?|coordinates|structure",
+    "molecule.charge": "q|chrg",
+    "molecule.method": "xc|functional|theory",
+    "molecule.multiplicity": "mult",
+    "molecule.spin": "uhf|unpaired",
+}
+"""The names that papers and other programs have for a key, where spelling would not find it."""
 
 
 def _known_keys(section: type[BaseModel], prefix: str = "") -> list[str]:
@@ -32,6 +42,11 @@ def _unknown_key(key: str, fault: Any, schema: type[BaseModel]) -> str:
             " with a comma."
         )
     *parents, name = (part for part in fault["loc"] if isinstance(part, str))
+    known_keys = _known_keys(schema)
+    for known, names in SYNONYMS.items():
+        section = known.split(".")[:-1]
+        if known in known_keys and parents in ([], section) and re.fullmatch(names, name):
+            return f"Unknown key `{key:.80}`. Did you mean `{known}`?"
 
     def likeness(known: str) -> float:
         """Return how much a known key resembles the given one, from zero to just above one."""
@@ -39,7 +54,6 @@ def _unknown_key(key: str, fault: Any, schema: type[BaseModel]) -> str:
         spelling = difflib.SequenceMatcher(None, name[:80], last).ratio()
         return spelling + SAME_SECTION_BONUS * (section == parents)
 
-    known_keys = _known_keys(schema)
     nearest = max(known_keys, key=likeness)
     if likeness(nearest) >= LEAST_LIKENESS:
         return f"Unknown key `{key:.80}`. Did you mean `{nearest}`?"

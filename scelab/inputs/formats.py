@@ -131,6 +131,8 @@ ASE knows more, but some of its readers load pickles.
 def geometry_format(name: str) -> str | None:
     """Return the format of a geometry file by its name, or None if that is no such name."""
     plain = name.lower().removesuffix(".gz")
+    if Path(plain).name == "coord":
+        return "turbomole"
     return next((form for ending, form in GEOMETRY_FORMATS.items() if plain.endswith(ending)), None)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from scipy.spatial import KDTree
 
@@ -9,13 +10,15 @@ from scelab.chemistry.assembly import MoleculeRecipe
 from scelab.chemistry.elements import GHOST
 from scelab.errors import InputError, optional
 from scelab.inputs.config import Config, MoleculeSection
-from scelab.inputs.formats import GEOMETRY_FORMATS
-from scelab.inputs.geometries.atoms import Geometry, joined, parse_atoms
+from scelab.inputs.formats import GEOMETRY_FORMATS, geometry_format
+from scelab.inputs.geometries.atoms import Geometry, Statement, joined, parse_atoms
 from scelab.inputs.geometries.structures import read_geometry
 from scelab.inputs.reading import BOHR_PER_ANGSTROM
 
 CLOSEST_ATOMS = 0.1
 """Atoms that are closer than this many bohr show a mistake in the geometry or its unit."""
+STATED_KEYS = ("units", "charge", "spin")
+"""The keys that a geometry's files may give in the config's place."""
 
 
 def with_stated_keys(config: Config, folder: Path) -> Config:
@@ -23,17 +26,52 @@ def with_stated_keys(config: Config, folder: Path) -> Config:
     section = config.molecule
     if not (section and section.file):
         return config
-    stated = dict(_geometry(section, folder).stated)
-    if "charge" in section.model_fields_set and section.charge != stated.get("charge", 0):
-        stated.pop("spin", None)  # It is the spin of another ion.
-    taken = {key: value for key, value in stated.items() if key not in section.model_fields_set}
+    given = set(section.model_fields_set)
+    if geometry_format(section.file) == "turbomole":
+        given.discard("units")  # The format fixes its unit.
+    geometry = _geometry(section, folder)
+    if "charge" in given and _is_another_ion(geometry, section.charge):
+        given.add("spin")
+    open_keys = [key for key in STATED_KEYS if key not in given and _values(geometry, key)]
+    taken = {key: _stated_value(geometry, key) for key in open_keys}
     return config.model_copy(update={"molecule": section.model_copy(update=taken)})
+
+
+def _is_another_ion(geometry: Geometry, charge: float) -> bool:
+    """Say whether a geometry's files describe an ion of another charge, whose spin is of no use."""
+    if charges := _values(geometry, "charge"):
+        return charges.isdisjoint({charge, None})
+    electrons = geometry.protons - charge
+    return all(spin is not None and (electrons - spin) % 2 for spin in _values(geometry, "spin"))
+
+
+def _values(geometry: Geometry, key: str) -> set[Any]:
+    """Return the different values that a geometry's files give for a key."""
+    return {statement.value for statement in geometry.statements if statement.key == key}
+
+
+def _stated_value(geometry: Geometry, key: str) -> Any:
+    """Return the value that a geometry's files give for a key, or refuse them if it is in doubt."""
+    statements = [statement for statement in geometry.statements if statement.key == key]
+    clear = [statement for statement in statements if statement.value is not None]
+    if not clear:
+        raise InputError(f"{statements[0].source} is unclear on the {key}. Set `molecule.{key}`.")
+    if len({statement.value for statement in clear}) > 1:
+        both = ". ".join(map(_in_words, dict.fromkeys(clear)))
+        raise InputError(f"{both}. Set `molecule.{key}` to the right one.")
+    return clear[0].value
+
+
+def _in_words(statement: Statement) -> str:
+    """Return a clause that says where a key was stated, and as what."""
+    unit = " unpaired" if statement.key == "spin" else ""
+    return f"{statement.source} gives `{statement.key}` as {statement.value}{unit}"
 
 
 def _geometry(section: MoleculeSection, folder: Path) -> Geometry:
     """Return the atoms of the section, from its geometry file or from its own text."""
     if section.file:
-        return read_geometry(folder / section.file, section.model_fields_set)
+        return read_geometry(folder / section.file)
     if re.fullmatch(r"[^\s;]{1,200}\.[A-Za-z]\w*", section.atoms):
         raise InputError(
             f"`{section.atoms}` is not a kind of geometry file that scelab reads:"
@@ -57,12 +95,11 @@ def read_molecule(
     places = geometry.places
     scale = bohr_per_unit(section.units)
     notes = list(geometry.notes)
-    for key, value in geometry.stated.items():
-        used = getattr(section, key)
-        outcome = "which was used" if used == value else f"but the config makes it {used}"
-        notes.append(
-            f"The geometry file gives `{key}` as {value}{' unpaired' * (key == 'spin')}, {outcome}."
-        )
+    for statement in dict.fromkeys(geometry.statements):
+        used = getattr(section, statement.key)
+        outcome = "which was used" if used == statement.value else f"but the config makes it {used}"
+        if statement.value is not None:
+            notes.append(f"{_in_words(statement)}, {outcome}.")
     if len(geometry.cell):
         places = joined(geometry, scale / BOHR_PER_ANGSTROM)
         notes.append(

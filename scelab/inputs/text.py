@@ -92,7 +92,9 @@ def with_plain_numbers(text: str) -> str:
     """Return the text with Fortran's numbers spelled as Python reads them.
 
     Fortran writes 1.0D-03, drops the E from 0.33004-101, and lets negative fields run together.
+    Mathematica's 2.5*^-6, which the QM9 data set has, is respelled too.
     """
+    text = text.replace("*^", "E")
     text = re.sub(r"[dD](?<=[0-9.][dD])(?=[-+][0-9])", "E", text)
     text = re.sub(r"[-+](?<=\.[0-9][-+]|[0-9]{2}[-+])(?=[0-9]{3}(?![0-9.]))", r"E\g<0>", text)
     return re.sub(r"-(?<=[0-9]-)(?=[0-9]*\.)", " -", text)

@@ -26,6 +26,13 @@ pytestmark = pytest.mark.usefixtures("small_rules")
         ("li_multiplicity", 4.062317, None, "multiplicity 2"),
         ("he_triplet", 1.753772, None, "<S^2> 2.000"),
         ("he_no_virtuals", 2.111426, None, "no room for correlation"),
+        ("title_q", 161.54934, None, "20 electrons"),
+        ("title_pair_text", 24.70564, None, "multiplicity 3"),
+        ("sidecar/o2", 99.82352, None, "`.UHF` beside the geometry gives `spin` as 2"),
+        ("qm9_tail", 46.71159, None, "The 3 lines after the atoms"),
+        ("qm9_exponent", 46.71159, None, "10 electrons"),
+        ("turbomole/hydroxide", 46.22816, None, "2 atoms in bohr: 10 electrons"),
+        ("ghost_colon", 2.05373, None, "2 electrons, 11 functions"),
     ],
 )
 def test_configs_that_are_read(name, hartree, energy, note):

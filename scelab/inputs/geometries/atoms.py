@@ -1,12 +1,12 @@
 """A molecule's atoms, and the text that lists them as coordinates or as a Z-matrix."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scelab.chemistry.elements import GHOST, atomic_number, element_of, is_dummy
+from scelab.chemistry.elements import GHOST, atomic_number, element_of, is_dummy, nuclear_charge
 from scelab.errors import InputError
 from scelab.inputs.geometries.zmatrices import zmatrix_places
 from scelab.model.arrays import Array
@@ -15,6 +15,25 @@ BONDED = 1.25
 """Two atoms are bonded within this many times the sum of their covalent radii."""
 TOUCHING = 3.0
 """An atom within this many angstrom of a periodic image of its molecule is in a condensed phase."""
+LEAST_STATED = {"charge": -1000, "spin": 0}
+MOST_STATED = 1000
+
+
+class Statement(NamedTuple):
+    """What a file says about one of the keys `units`, `charge` and `spin`."""
+
+    key: str
+    value: int | str | None
+    """None if the file speaks of the key without giving a value that can be used."""
+    source: str = "The geometry file"
+    """The subject of a sentence that tells the user where this was read."""
+
+
+def whole_statement(key: str, number: float | None, source: str) -> Statement:
+    """Return a statement of `charge` or `spin`, with no value unless the number can be one."""
+    if number is None or number % 1 or not LEAST_STATED[key] <= number <= MOST_STATED:
+        return Statement(key, None, source)
+    return Statement(key, int(number), source)
 
 
 @dataclass(frozen=True)
@@ -27,14 +46,22 @@ class Geometry:
     """These are the coordinates in the unit that they were written in."""
     cell: Array = field(default_factory=lambda: np.zeros((0, 3)))
     """This has a row for each direction in which the geometry is periodic."""
-    stated: dict[str, Any] = field(default_factory=dict)
-    """These are the values that the source gives for `units`, `charge` and `spin`."""
+    statements: tuple[Statement, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def protons(self) -> int:
+        """The number of electrons that makes the molecule neutral."""
+        return sum(map(nuclear_charge, self.labels))
+
+    def stating(self, *statements: Statement) -> "Geometry":
+        """Return a copy with more statements."""
+        return replace(self, statements=(*self.statements, *statements))
 
 
 def parse_atoms(text: str) -> Geometry:
     """Read atoms from a config's text, which PySCF would evaluate as Python."""
-    lines = [line.replace(",", " ") for line in re.split(r"[;\n]", text)]
+    lines = [line.replace(",", " ") for line in re.split(r"[;\n]", with_attached_colons(text))]
     rows = [line.split() for line in lines if line.strip()]
     starts_without_place = rows and len(rows[0]) == 1
     if not (starts_without_place and (element_of(rows[0][0]) or is_dummy(rows[0][0]))):
@@ -44,6 +71,11 @@ def parse_atoms(text: str) -> Geometry:
         return geometry
     note = "The geometry was read as a Z-matrix, with angles in degrees."
     return Geometry(geometry.labels, geometry.places, notes=(note, *geometry.notes))
+
+
+def with_attached_colons(text: str) -> str:
+    """Return lines of atoms with ORCA's mark of a ghost, as in `Ne :`, joined to its label."""
+    return re.sub(r"(?<=\w)[ \t]+:(?=\s)", ":", text)
 
 
 def geometry_of(labels: list[str], places: Array) -> Geometry:
@@ -77,7 +109,7 @@ def _atom(words: list[str]) -> tuple[str, list[float]]:
     if not (element and len(place) == 3 and all(abs(coordinate) < 1e4 for coordinate in place)):
         raise InputError(
             f"`{' '.join(words):.60}` is not an atom. Write an element and x, y, z, as in `H 0 0"
-            " 0.74`."
+            " 0.74`, or `ghost-H 0 0 0.74` for a ghost atom."
         )
     return element, place
 

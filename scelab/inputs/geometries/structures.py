@@ -15,7 +15,8 @@ import numpy as np
 from scelab.chemistry.elements import element_of
 from scelab.errors import InputError, optional
 from scelab.inputs.formats import geometry_format
-from scelab.inputs.geometries.atoms import Geometry, geometry_of, parse_atoms
+from scelab.inputs.geometries.atoms import Geometry, Statement, geometry_of, parse_atoms
+from scelab.inputs.geometries.turbomole import read_coord, sidecar_statements
 from scelab.inputs.geometries.xyz import read_xyz
 from scelab.inputs.text import read_text
 
@@ -33,12 +34,19 @@ MDL_AROMATIC = 4
 """This code in a molfile's bond block marks an aromatic bond."""
 
 
-def read_geometry(path: Path, given: set[str]) -> Geometry:
-    """Return the one geometry in a file. `given` are the keys that the config sets itself."""
+def read_geometry(path: Path) -> Geometry:
+    """Return the one geometry in a file, with what it and the files beside it state."""
+    return _own_geometry(path).stating(*sidecar_statements(path))
+
+
+def _own_geometry(path: Path) -> Geometry:
+    """Return the geometry that a file gives by the rules of its format."""
     text = read_text(path, MOST_GEOMETRY_BYTES)
     form = geometry_format(path.name)
     if form == "xyz":
-        return read_xyz(text, str(path), given)
+        return read_xyz(text, str(path))
+    if form == "turbomole":
+        return read_coord(text, path)
     if form == "zmatrix":
         return parse_atoms(text)
     if form == "gaussian-in":
@@ -51,8 +59,8 @@ def read_geometry(path: Path, given: set[str]) -> Geometry:
     elif form == "gromacs":
         atom_lines = text.split("\n")[2:][: len(geometry.labels)]
         _require_plain_names([line[10:15] for line in atom_lines], path)
-    elif form in ("cjson", "turbomole"):
-        geometry = _with_stated_charge(geometry, text)
+    elif form == "cjson":
+        geometry = _with_cjson_statements(geometry, text)
     if (
         form in ("proteindatabank", "gromacs")
         and "H" not in geometry.labels
@@ -83,9 +91,9 @@ def _through_ase(text: str, path: Path, form: str) -> Geometry:
     cell = np.array(atoms.cell)[atoms.pbc]
     is_placeholder = np.allclose(atoms.cell.lengths(), 1) or not cell.any()
     geometry = geometry_of(atoms.get_chemical_symbols(), atoms.positions)
-    return replace(
-        geometry, cell=cell[:0] if is_placeholder else cell, stated={"units": "angstrom"}
-    )
+    source = "Its conversion from nm" if form == "gromacs" else "The geometry file"
+    unit = Statement("units", "angstrom", source)
+    return replace(geometry, cell=cell[:0] if is_placeholder else cell).stating(unit)
 
 
 def _require_one_geometry(count: int, path: Path) -> None:
@@ -140,7 +148,7 @@ def _with_pdb_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
     if not charges:
         return geometry
     total = sum(int(sign + size) for size, sign in map(tuple, charges))
-    return replace(geometry, stated=geometry.stated | {"charge": total})
+    return geometry.stating(Statement("charge", total))
 
 
 def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geometry:
@@ -162,11 +170,10 @@ def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geome
         raise InputError(
             f"The bonds or charges in {path} cannot be read. Write it again, or as xyz."
         ) from None
-    stated: dict[str, Any] = dict(geometry.stated)
     if charges:
-        stated["charge"] = sum(charges.values())
+        geometry = geometry.stating(Statement("charge", sum(charges.values())))
     if unpaired:
-        stated["spin"] = sum(unpaired.values())
+        geometry = geometry.stating(Statement("spin", sum(unpaired.values())))
     unsaturated = [
         f"{label}{atom + 1}"
         for atom, label in enumerate(geometry.labels)
@@ -175,7 +182,7 @@ def _with_molfile_statements(geometry: Geometry, text: str, path: Path) -> Geome
     notes = list(geometry.notes)
     if unsaturated and (valences.any() or "H" not in geometry.labels):
         notes.append(_missing_hydrogens(path, f"has too few bonds on {', '.join(unsaturated):.60}"))
-    return replace(geometry, stated=stated, notes=tuple(notes))
+    return replace(geometry, notes=tuple(notes))
 
 
 def _molfile_charges(lines: list[str], count: int) -> tuple[dict[int, int], dict[int, int]]:
@@ -205,20 +212,13 @@ def _molfile_valences(lines: list[str], count: int) -> Any:
     return valences
 
 
-def _with_stated_charge(geometry: Geometry, text: str) -> Geometry:
-    """Add the charge and spin of a Chemical JSON file, or of the `$eht` line of a
-    Turbomole file.
-    """
-    stated = dict(geometry.stated)
-    if charge := re.search(
-        r'(?:"totalCharge"\s*:|\$eht.*\bcharge\s*=|\$chrg)\s*([-+]?\d{1,3})\b', text
-    ):
-        stated["charge"] = int(charge[1])
+def _with_cjson_statements(geometry: Geometry, text: str) -> Geometry:
+    """Return the geometry with the charge and spin that its Chemical JSON file states."""
+    if charge := re.search(r'"totalCharge"\s*:\s*([-+]?\d{1,3})\b', text):
+        geometry = geometry.stating(Statement("charge", int(charge[1])))
     if multiplicity := re.search(r'"totalSpinMultiplicity"\s*:\s*([1-9]\d?)\b', text):
-        stated["spin"] = int(multiplicity[1]) - 1
-    if unpaired := re.search(r"(?:\$eht.*\bunpaired\s*=|\$spin)\s*(\d{1,3})\b", text):
-        stated["spin"] = int(unpaired[1])
-    return replace(geometry, stated=stated)
+        geometry = geometry.stating(Statement("spin", int(multiplicity[1]) - 1))
+    return geometry
 
 
 def _gaussian_input(text: str, path: Path) -> Geometry:
@@ -242,7 +242,6 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
     if "rad" in unit_words:
         raise InputError(f"{path} has its angles in radians. Give them in degrees.")
     atoms = re.sub(r"(?i)\((?:(?:fragment|iso|pdbname|resname|resnum)=[^,)]*,?)+\)", "", atoms)
-    atoms = re.sub(r"(?im)^\s*([a-z]{1,2})-bq\b", r"ghost-\1", atoms)
     # A 0 or a -1 after the element marks whether the atom is frozen.
     atoms = re.sub(r"(?m)^(\s*\S+)\s+(?:0|-1)((?:\s+\S*\.\S*){3}\s*)$", r"\1\2", atoms)
     definitions = r"(?i)\s*(variables:?|constants:?|[a-z]\w*[\s=,]+[-+.\d]+)\s*"
@@ -254,12 +253,12 @@ def _gaussian_input(text: str, path: Path) -> Geometry:
     ):
         atoms += "\n" + later.pop(0)
     geometry = parse_atoms(atoms)
-    stated = {
-        "units": "bohr" if re.search(r"\b(au|bohrs?)\b", unit_words) else "angstrom",
-        "charge": int(numbers[1]),
-        "spin": int(numbers[2]) - 1,
-    }
+    statements = (
+        Statement("units", "bohr" if re.search(r"\b(au|bohrs?)\b", unit_words) else "angstrom"),
+        Statement("charge", int(numbers[1])),
+        Statement("spin", int(numbers[2]) - 1),
+    )
     note = (
         f"Only the molecule of {path.name} was read. Its method, basis and other options were not."
     )
-    return replace(geometry, stated=stated, notes=(*geometry.notes, note))
+    return replace(geometry, statements=statements, notes=(*geometry.notes, note))

@@ -7,42 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.elements import atomic_number, element_of, nuclear_charge
+from scelab.chemistry.elements import atomic_number, element_of
 from scelab.errors import InputError, optional
-from scelab.inputs.geometries.atoms import Geometry, geometry_of
+from scelab.inputs.geometries.atoms import Geometry, geometry_of, with_attached_colons
+from scelab.inputs.geometries.titles import title_statements
 from scelab.inputs.text import with_plain_numbers
-from scelab.model.arrays import Array
 
-KEY = r"(?i)\b(?:{})\s*[=:]?\s*[\"']?([-+]?\d+(?:\.\d*)?)([-+](?!\w))?"
-"""This pattern finds a number after any of some words in a title, with a sign that may
-follow it.
-"""
-UNIT = r"(?i)(?:\bunits?\s*[=:]?\s*[\"']?|\b(?:coordinates|geometry|positions|lengths)\s+in\s+)"
-"""This pattern finds the words that introduce a unit of length."""
-UNITS = {
-    "bohr": rf"{UNIT}(a\.?u\b|atomic)|(?<![/\w])bohrs?\b",
-    "angstrom": rf"{UNIT}ang|(?<![/\w])angstroms?\b",
-    "another unit": rf"{UNIT}[np]m\b",
-}
-"""These patterns find each unit of length in a title."""
 MASS_TOLERANCE = 0.02
 """An element's common isotope and its natural mixture differ in mass by less than this share."""
 
 
-def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
-    """Return the one geometry in the text of an xyz file.
-
-    `given` are the keys that the config sets.
-    """
+def read_xyz(text: str, name: str) -> Geometry:
+    """Return the one geometry in the text of an xyz file."""
     extxyz = optional("ase.io.extxyz", "An xyz file")
     count, comment, body = [*text.strip().split("\n", 2), "", ""][:3]
-    lines = [line for line in with_plain_numbers(body).split("\n") if line.strip()]
+    plain_body = with_attached_colons(with_plain_numbers(body))
+    lines = [line for line in plain_body.split("\n") if line.strip()]
+    lines, remarks = _without_remarks(lines, count.strip())
     spelled = re.sub(r"(?i)\b(lattice|properties)\s*=", lambda key: f"{key[1].title()}=", comment)
     atom_rows = [line.split() for line in lines if not line.lstrip().startswith("VEC")]
     properties = "species:S:1:pos:R:3"
     notes: list[str] = []
     if "Properties=" not in spelled and count.strip() == str(len(atom_rows)):
         properties, notes = _unnamed_columns(atom_rows, name)
+    if remarks:
+        notes.append(
+            f"The {len(remarks)} lines after the atoms of {name} hold no atoms, and were searched"
+            " only for a charge, a spin and a unit."
+        )
 
     def header(_: str) -> dict[str, Any]:
         """Return the keys of the title that ASE needs.
@@ -77,12 +69,29 @@ def read_xyz(text: str, name: str, given: set[str]) -> Geometry:
         )
     geometry = geometry_of(atoms.arrays.get("label", atoms.numbers), atoms.positions)
     columns = atoms.arrays | getattr(atoms.calc, "results", {})
+    statements = title_statements("\n".join([comment, *remarks]), columns, geometry.protons)
     return replace(
         geometry,
         cell=np.array(atoms.cell)[atoms.pbc],
-        stated=_stated_keys(comment, columns, geometry.labels, given),
+        statements=tuple(statements),
         notes=(*geometry.notes, *notes),
     )
+
+
+def _without_remarks(lines: list[str], count: str) -> tuple[list[str], list[str]]:
+    """Separate the `count` lines of atoms from any that follow, such as QM9's frequencies.
+
+    Nothing is separated if those may be more atoms, another geometry or the vectors of a cell.
+    """
+    if not re.fullmatch("[0-9]{1,9}", count):
+        return lines, []
+    remarks = lines[int(count) :]
+    place = r"(?:[\s,]+[-+]?\.?\d[-+.\deE]*){3}"
+    has_geometry = any(
+        re.match(rf"\s*(?:\d+\s*$|(?:\d+|[A-Za-z@]\S*){place})", line) for line in remarks
+    )
+    has_cell = sum(bool(re.fullmatch(rf"{place}\s*", f" {line}")) for line in remarks) > 1
+    return (lines, []) if has_geometry or has_cell else (lines[: int(count)], remarks)
 
 
 def _unnamed_columns(rows: list[list[str]], name: str) -> tuple[str, list[str]]:
@@ -131,56 +140,3 @@ def _leading_column(rows: list[list[str]], name: str) -> str | None:
             " `Properties=`."
         )
     return None
-
-
-def _stated_keys(
-    comment: str, columns: dict[str, Array], labels: list[str], given: set[str]
-) -> dict[str, Any]:
-    """Return the `units`, `charge` and `spin` that a file's title and columns state.
-
-    What is unclear is refused, unless the config has `given` that key.
-    """
-    stated: dict[str, Any] = {}
-
-    def number(keys: str, *names: str) -> float | None:
-        """Return the number after one of the `keys` in the title, or else the sum of one of the
-        named columns.
-        """
-        if match := re.search(KEY.format(keys), comment):
-            return float(match[1]) * (-1 if match[2] == "-" else 1)
-        return next(
-            (round(float(columns[name].sum()), 1) for name in names if name in columns), None
-        )
-
-    def unclear(key: str) -> None:
-        """Refuse the file for being unclear on a key, unless the config gives it."""
-        if key not in given:
-            raise InputError(
-                f"The geometry, titled `{comment.strip():.80}`, is unclear on its {key}. Set"
-                f" `molecule.{key}`."
-            )
-
-    units = [name for name, words in UNITS.items() if re.search(words, comment)]
-    if units in (["bohr"], ["angstrom"]):
-        stated["units"] = units[0]
-    elif units:
-        unclear("units")
-    if re.fullmatch(r"\s*[-+]?\d\s+[1-9]\s*", comment) and comment.split() != ["0", "1"]:
-        unclear("charge")  # Often a charge and a multiplicity.
-        unclear("spin")
-    charge = number("charge|total_charge|net_charge|chrg", "initial_charges", "charges", "charge")
-    multiplicity = number("multiplicity|spin_multiplicity|mult")
-    spin = number("spin")
-    unpaired = number("unpaired|uhf|magmom", "initial_magmoms", "magmoms")
-    if multiplicity is not None:
-        unpaired = multiplicity - 1
-    elif spin is not None:
-        # Programs mean 2S or 2S + 1 by this word, and the number of electrons tells which.
-        odd = (sum(map(nuclear_charge, labels)) - (charge or 0)) % 2
-        unpaired = 2 * spin if spin % 1 else spin - (spin - odd) % 2
-    for key, value, least in (("charge", charge, -1000), ("spin", unpaired, 0)):
-        if value is not None and value % 1 == 0 and least <= value <= 1000:
-            stated[key] = int(value)
-        elif value is not None:
-            unclear(key)
-    return stated

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import scelab
+from tests.support.geometry_files import requested
 
 pytestmark = pytest.mark.usefixtures("small_rules")
 
@@ -23,3 +24,13 @@ def test_a_wrapped_chain_is_joined_bond_by_bond(work):
         pytest.approx([0.9] * 7),
         6,
     )
+
+
+@pytest.mark.parametrize("label", ["O:", "O :", "@O", "Gh(O)", "O-Bq", "bqO", "gh(o2)", "X-O"])
+def test_other_programs_ghosts(work, label):
+    for atoms in (
+        f"He 0 0 0; {label} 0 0 3",
+        f"He; {label} 1 3",
+        work.write(f"3\n\nHe 0 0 0\n{label} 0 0 3\nBq 0 0 1\n", "a.xyz"),
+    ):
+        assert requested(work, atoms).reading.source.labels == ["He", "ghost-O"]

@@ -8,6 +8,7 @@ from scelab.inputs.config import MoleculeSection
 from scelab.inputs.molecules import read_molecule
 from tests.support.configured_molecules import WATER_ATOMS
 from tests.support.faulty_molecules import WATER
+from tests.support.geometry_files import requested
 
 pytestmark = pytest.mark.usefixtures("small_rules")
 
@@ -79,3 +80,25 @@ def test_extra_columns_in_an_xyz_file(work, row, outcome):
             WATER_ATOMS.positions, abs=1e-6
         )
         assert outcome in " ".join(notes)
+
+
+@pytest.mark.parametrize(
+    ("tail", "charge"),
+    [
+        ("1595.0 3657.1 3755.9 4000.0\nO\tO\n", 0),
+        ("\nEnergy = -76.02\n", 0),
+        ("$chrg 2\n$end\n", 2),
+        ("H 0 0 3\n", None),
+        ("8 0. 0. 3.\n", None),
+        ("9 0 0\n0 9 0\n0 0 9\n", None),
+    ],
+)
+def test_lines_after_the_atoms(work, tail, charge):
+    name = work.write(f"3\n\n{WATER.replace('0.1173', '1.173*^-1')}\n{tail}", "a.xyz")
+    if charge is None:
+        with pytest.raises(scelab.InputError, match="not one geometry"):
+            requested(work, name)
+    else:
+        recipe = requested(work, name).reading.source
+        assert recipe.charge == charge
+        assert recipe.places * 0.529177210544 == pytest.approx(WATER_ATOMS.positions)
