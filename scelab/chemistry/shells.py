@@ -83,6 +83,8 @@ def has_finite_basis(molecule: Any) -> bool:
 
 HIGHEST_ORDER = 8
 """This is the highest angular momentum that libcint is given."""
+HIGHEST_PROJECTOR = 5
+"""PySCF's core potentials project on angular momenta up to this."""
 
 
 MOST_PRIMITIVES = 64
@@ -90,7 +92,7 @@ MOST_PRIMITIVES = 64
 
 
 def from_libcint(described: dict[str, Any]) -> Any:
-    """Return the molecule of libcint's three arrays, once every pointer in them has
+    """Return the molecule of libcint's arrays, once every pointer in them has
     been checked.
     """
     gto = optional("pyscf.gto", "A checkpoint file")
@@ -110,6 +112,16 @@ def from_libcint(described: dict[str, Any]) -> Any:
         (shells[:, gto.PTR_EXP], gto.PTR_ENV_START, len(numbers) - primitives),
         (shells[:, gto.PTR_COEFF], gto.PTR_ENV_START, len(numbers) - primitives * contractions),
     ]
+    potentials = np.array(described.get("_ecpbas", []), np.int32).reshape(-1, gto.BAS_SLOTS)
+    terms = potentials[:, gto.NPRIM_OF]
+    ranges += [
+        (potentials[:, gto.ATOM_OF], 0, len(atoms) - 1),
+        (potentials[:, gto.ANG_OF], -1, HIGHEST_PROJECTOR),
+        (terms, 1, MOST_PRIMITIVES),
+        (potentials[:, gto.RADI_POWER], 0, HIGHEST_ORDER),
+        (potentials[:, gto.PTR_EXP], gto.PTR_ENV_START, len(numbers) - terms),
+        (potentials[:, gto.PTR_COEFF], gto.PTR_ENV_START, len(numbers) - terms),
+    ]
     if not len(shells) or not all(
         np.all((least <= values) & (values <= most)) for values, least, most in ranges
     ):
@@ -118,9 +130,26 @@ def from_libcint(described: dict[str, Any]) -> Any:
     molecule = gto.Mole(cart=bool(described.get("cart")), verbose=0)
     molecule._atm = atoms
     molecule._bas = shells
+    molecule._ecpbas = potentials
     molecule._env = numbers
     molecule._atom = [(str(label), place) for label, place in described["_atom"]]
     molecule._built = True
     if min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas)) <= 0:
         raise ValueError("an exponent is not positive")
     return molecule
+
+
+def in_spin_orbitals(molecule: Any, orbitals: Array) -> Array:
+    """Return two-component orbitals (2n, m) in the alpha and then the beta basis functions.
+
+    PySCF keeps GHF's so, and X2C's in spinors. They are orthonormal in only one of the two bases.
+    """
+    if molecule.cart:
+        return orbitals
+    overlap = np.kron(np.eye(2), molecule.intor("int1e_ovlp"))
+    from_spinors = np.vstack(molecule.sph2spinor_coeff()) @ orbitals
+    identity = np.eye(orbitals.shape[1])
+    return min(
+        (orbitals, from_spinors),
+        key=lambda read: np.abs(read.conj().T @ overlap @ read - identity).max(),
+    )

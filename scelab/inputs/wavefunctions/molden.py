@@ -28,7 +28,7 @@ SHELLS = "spdfgh"
 """These are the shells' letters, by their angular momentum."""
 FLAGS = {"6d", "10f", "15g", *SPHERICAL}
 """These headings say whether shells are spherical, and have no text of their own."""
-READ_SECTIONS = {"molden format", "title", "atoms", "gto", "mo", "pseudo", "core", *FLAGS}
+READ_SECTIONS = {"molden format", "title", "atoms", "gto", "mo", "pseudo", "core", "nval", *FLAGS}
 """Any section but these gets a note that it was not read."""
 OCCUPIED_NORM_ERROR = 1e-6
 """The occupied orbitals alone must be normalised to this.
@@ -56,6 +56,14 @@ class Shell:
             coefficients=self.coefficients
             / np.sqrt(self.coefficients @ overlap @ self.coefficients),
         )
+
+    def without_primitive_norms(self) -> "Shell":
+        """Return the shell in normalised primitives, given that its coefficients hold their norms.
+
+        A factor that all primitives share is not known, so the shell is scaled to unit norm.
+        """
+        norms = self.exponents ** (SHELLS.index(self.letter) / 2 + 0.75)
+        return replace(self, coefficients=self.coefficients / norms).normalised()
 
 
 @dataclass(frozen=True)
@@ -110,6 +118,7 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
     occupied = [orbital for orbital in orbitals if orbital.occupation]
     with np.errstate(all="ignore"):
         normalised = [shell.normalised() for shell in shells]
+        rescaled = [shell.without_primitive_norms() for shell in shells]
     empty_ones = (
         "The empty orbitals are not normalised, as when h functions are dropped. The occupied ones"
         " are."
@@ -119,6 +128,10 @@ def from_molden(path: Path, marginal: MarginalSection, electrons: int | None) ->
         (
             lambda: load(normalised, orbitals),
             ["The contractions were not normalised, and now are."],
+        ),
+        (
+            lambda: load(rescaled, orbitals),
+            ["The contractions held their primitives' norms, as xtb and NWChem write them."],
         ),
         (lambda: load(shells, occupied, norm_threshold=OCCUPIED_NORM_ERROR), [empty_ones]),
     ]
@@ -143,6 +156,8 @@ def _sections(path: Path, text: str) -> tuple[dict[str, str], list[str]]:
     banner, *pieces = re.split(r"(?m)^[ \t]*\[([^\]\n]*)\]", text)
     for heading, body in zip(pieces[::2], pieces[1::2], strict=True):
         name = heading.strip().lower()
+        if name == "gto":
+            body = re.sub(r"(?i)\A[ \t]*\(?a\.?u\.?\)?", "", body)  # Molcas names the unit.
         if name in FLAGS:
             sections[name] = ""
             name = "mo"  # PySCF writes beta orbitals straight after the flags, with no [MO].
@@ -176,6 +191,7 @@ def _atoms(path: Path, sections: dict[str, str]) -> list[str]:
         )
     valence_charges = dict(re.findall(r"(?m)^ *\S+ +(\d+) +(\d+)", sections.get("pseudo", "")))
     core_electrons = dict(re.findall(r"(\d+) *: *(\d+)", sections.get("core", "")))
+    valences = dict(re.findall(r"(?m)^ *([A-Z][A-Z]?)\s+(\d+)", sections.get("nval", "").upper()))
     lines = [f"[Atoms] {'Angs' if 'ang' in unit.lower() else 'AU'}"]
     for label, index, listed, x, y, z in filter(None, map(str.split, rows)):
         element = element_of(label) or element_of(listed) or f"{GHOST}H"
@@ -183,6 +199,7 @@ def _atoms(path: Path, sections: dict[str, str]) -> list[str]:
         charge = float(listed)
         stated = {float(valence_charges[index])} if index in valence_charges else set()
         stated |= {number - float(core_electrons[index])} if index in core_electrons else set()
+        stated |= {float(valences[element.upper()])} if element.upper() in valences else set()
         stated |= {charge} if charge != number else set()
         if element.startswith(GHOST):
             stated = {0}

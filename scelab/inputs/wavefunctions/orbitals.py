@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 
+from scelab.chemistry.cores import lacks_core, valence_charges
 from scelab.chemistry.gaussians import dipole_of, natural_occupations, overlap_of
 from scelab.chemistry.shells import from_iodata, has_finite_basis, iodata_overlap
 from scelab.chemistry.threads import pyscf_threads
@@ -203,11 +204,16 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
         notes.append(
             f"Warning: the file holds the orbitals of one spin only. Their density {meant}."
         )
-    if (lacking := round(atoms[:, 0].sum()) - count) > 1:
-        notes.append(
-            f"Warning: the atoms have {lacking} more protons than electrons. Is this a valence"
-            " density?"
-        )
+    if count < protons:
+        charges = valence_charges(molecule, matrix, overlap, atoms)
+        if unlisted := protons - round(charges.sum()):
+            notes.append(
+                f"The file lists full nuclear charges, and its orbitals lack {unlisted} core"
+                " electrons. Those were taken from the nuclei, for the charge and the dipole."
+            )
+        atoms = np.column_stack([atoms[:, 0], charges, atoms[:, 2:]])
+        protons -= unlisted
+    notes += _warning_on_cores(molecule, matrix, atoms)
     described = (
         f"Read {path.name} as {kind}: {len(atoms)} atoms, {count} electrons, charge"
         f" {protons - count}, dipole {dipole_of(molecule, matrix, atoms):.3f} debye,"
@@ -215,6 +221,19 @@ def reading_of(path: Path, kind: str, wavefunction: Wavefunction, electrons: int
     )
     source = DensityMatrix(molecule, matrix, atoms, count)
     return Reading((described, *notes), integral, source=source, packages=(wavefunction.reader,))
+
+
+def _warning_on_cores(molecule: Any, matrix: Array, atoms: Array) -> list[str]:
+    """Return a warning if a density lacks the cores of any of its atoms."""
+    has_unknown_core = lacks_core(molecule, matrix, atoms) & (atoms[:, 0] == atoms[:, 1])
+    if has_unknown_core.any():
+        return [
+            f"Warning: the density has no 1s shell on {has_unknown_core.sum()} atoms whose full"
+            " nuclear charge is listed. If it is a valence density, the charge and dipole are off."
+        ]
+    if cores := round(np.sum(atoms[:, 0] - atoms[:, 1])):
+        return [f"Warning: this is a valence density, without the atoms' {cores} core electrons."]
+    return []
 
 
 def _spins_meant(path: Path, count: int, protons: int, electrons: int | None) -> int:

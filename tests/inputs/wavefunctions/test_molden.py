@@ -106,3 +106,65 @@ def test_cfours_d_functions_with_unnormalised_contractions(work, atoms, spin):
     assert hartree == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-6)
     assert "CFOUR" in notes
     assert "contractions were not normalised" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "hartree", "note"),
+    [
+        ("molcas_water.scf.molden", 46.86427, "charge 0"),
+        ("nwchem_cartesian_d.molden", 46.55689, "charge 0"),
+        ("xtb_h2s.molden", 14.99022, "charge 0"),
+        ("xtb_water.molden", 22.44505, "charge 0, dipole 2.271 debye"),
+    ],
+)
+def test_files_of_molcas_nwchem_and_xtb(name, hartree, note):
+    _, found, notes = read_marginal(name)
+    assert found == pytest.approx(hartree, abs=1e-5)
+    assert note in notes
+    assert ("Warning: this is a valence density" in notes) == name.startswith("xtb")
+
+
+@pytest.mark.parametrize("is_cartesian", [True, False])
+def test_contractions_that_hold_the_norms_of_d_f_and_g_primitives(work, is_cartesian):
+    shells = [[order, [1.5, 0.6], [0.4, 0.5]] for order in range(5)]
+    molecule = mole("He 0 0 0; H 0.3 0.5 0.6", {"He": shells, "H": "6-31g"}, charge=1)
+    molecule.cart = is_cartesian
+    field = scf.RHF(molecule).run()
+    data = as_iodata(field)
+    for shell in data.obasis.shells:
+        shell.coeffs[:, 0] *= gto.gto_norm(int(shell.angmoms[0]), shell.exponents)
+    iodata.dump_one(data, "a.molden", allow_changes=True)
+    text = (work.path / "a.molden").read_text().replace("[GTO]", "[GTO] AU")
+    hartree = read_marginal(work.path / work.write(text, "a.molden"))[1]
+    assert hartree == pytest.approx(hartree_of(molecule, field.make_rdm1()), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "charge", "section"),
+    [
+        ("Na 0 0 0; I 0 0 2.7", 0, ""),
+        ("S 0 0 0; H 0 0 1.3", -1, ""),
+        ("Ag 0 0 0; He 0 0 2.5", 1, ""),
+        ("Na 0 0 0; H 0 0 1.9", 0, "[Nval]\nNa 1\n"),
+    ],
+)
+def test_core_potentials_that_the_atoms_do_not_show(work, atoms, charge, section):
+    cores = {symbol: "lanl2dz" for symbol in ("Na", "I", "S", "Ag") if symbol in atoms}
+    field = scf.RHF(mole(atoms, dict(cores, default="sto-3g"), ecp=cores, charge=charge)).run()
+    molden.from_scf(field, "stated.molden")
+    text = re.sub(r"(?s)\[core\].*?(?=\[)", section, (work.path / "stated.molden").read_text())
+    text = re.sub(
+        r"(?m)^([A-Z][a-z]?)( +\d +)\d+", lambda row: f"{row[1]}{row[2]}{gto.charge(row[1])}", text
+    )
+    notes = read_marginal(work.path / work.write(text, "a.molden"))[2]
+    centre = np.average(field.mol.atom_coords(), axis=0, weights=field.mol.atom_charges())
+    dipole = np.linalg.norm(field.dip_moment(origin=centre, verbose=0))
+    assert f"charge {charge}, dipole {dipole:.3f}" in notes
+    assert ("lists full nuclear charges" in notes) == (not section)
+
+
+def test_a_dication_with_all_its_electrons_is_no_valence_density(work):
+    molden.from_scf(scf.RHF(mole("Mg", "sto-3g", charge=2)).run(), "a.molden")
+    notes = read_marginal(work.path / "a.molden")[2]
+    assert "charge 2" in notes
+    assert "Warning" not in notes
