@@ -13,9 +13,15 @@ from scelab.chemistry.gaussians import (
     overlap_of,
     with_spin,
 )
+from scelab.chemistry.limits import DENSITY_LIMIT, require_basis_within
 from scelab.chemistry.methods import libxc_formula
 from scelab.chemistry.molecules import without_core
-from scelab.chemistry.states import solve_state, spin_part
+from scelab.chemistry.states import (
+    require_small_amplitudes,
+    solve_state,
+    spin_part,
+    unbound_electron_warnings,
+)
 from scelab.chemistry.threads import pyscf_threads, run_pyscf_repeatably
 from scelab.errors import InputError, optional
 from scelab.model.arrays import Array, frozen
@@ -36,6 +42,7 @@ LEAST_REAL_OVERLAP = 0.02
 def molecular_density(source: Any, density_matrix: Any | None) -> Density:
     """Return the density of a finished calculation, or of a molecule's density matrix."""
     molecule = require_molecule(getattr(source, "mol", source))
+    require_basis_within(DENSITY_LIMIT, molecule)
     given = _own_matrix(source) if density_matrix is None else density_matrix
     matrix = _total(given, molecule.nao)
     overlap = overlap_of(molecule)
@@ -114,9 +121,11 @@ def _origin(source: Any) -> str:
 
 def _warnings_on(source: Any) -> list[str]:
     """Warn where a calculation's density may not be the one that its owner has in mind."""
-    from pyscf import mcscf
+    from pyscf import mcscf, scf
 
     notes = []
+    if isinstance(source, scf.hf.SCF) and source.mo_energy is not None:
+        notes += unbound_electron_warnings(source)
     keeps_orbitals = isinstance(source, mcscf.casci.CASCI) and not isinstance(
         source, mcscf.mc1step.CASSCF
     )
@@ -174,6 +183,9 @@ def _own_matrix(source: Any) -> Any:
             f"The SCF under this {type(source).__name__} did not converge. Converge it, or pass a"
             " density matrix."
         )
+    is_mp2 = getattr(source, "t2", None) is not None and not hasattr(source, "t1")
+    if is_mp2:
+        require_small_amplitudes(source.t2, "Use CASSCF or FCI, or pass a density matrix.")
     try:
         matrix = run_pyscf_repeatably(lambda: source.make_rdm1(ao_repr=True))
     except (TypeError, AttributeError, NotImplementedError):

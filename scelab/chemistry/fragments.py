@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from scelab.chemistry.assembly import MoleculeRecipe, assemble
 from scelab.chemistry.elements import GHOST, atomic_number
 from scelab.chemistry.ground_density import ground_density
+from scelab.chemistry.search import SEVERAL_SOLUTIONS
 from scelab.errors import InputError
 from scelab.model.density import Fragments
 
@@ -116,7 +117,11 @@ def fragment_densities(
             f"Fragment {number} has {molecule.nelectron} electrons, charge {molecule.charge} and"
             f" multiplicity {molecule.spin + 1}."
         )
-        notes += [f"{note} That is fragment {number}." for note in own_notes if "Warning" in note]
+        notes += [
+            f"{note} That is fragment {number}."
+            for note in own_notes
+            if "Warning" in note or SEVERAL_SOLUTIONS in note
+        ]
         if with_mp2:
             with_ghosts.append(ground_density(fragment.with_ghosts, method, with_mp2=True)[0])
     return Fragments(alone, with_ghosts), notes

@@ -1,12 +1,15 @@
 """The density of a density matrix in a Gaussian basis, and its other properties."""
 
+import io
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scelab.chemistry.threads import run_pyscf
+from scelab.chemistry.limits import DENSITY_LIMIT, require_basis_within
+from scelab.chemistry.threads import openmp_threads, run_pyscf
 from scelab.errors import InputError
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density, Function, Source
@@ -107,8 +110,6 @@ def density_function(molecule: Any, matrix: Array) -> Function:
     It is quickest on points that lie together, since each block of them leaves out the shells that
     are far away.
     """
-    from pyscf import lib
-
     strengths, vectors = _factors(matrix)
     shells = range(molecule.nbas)
     places = np.array([molecule.bas_coord(shell) for shell in shells])
@@ -130,7 +131,7 @@ def density_function(molecule: Any, matrix: Array) -> Function:
 
     def density(points: Array) -> Array:
         """Return the density (K) at the points, in electrons per cubic bohr."""
-        with lib.with_omp_threads(1):  # Our own threads share the points.
+        with openmp_threads(1):  # Our own threads share the points.
             blocks = np.array_split(points, 1 + len(points) // BLOCK_POINTS)
             return np.maximum(np.concatenate([block(some) for some in blocks if len(some)]), 0)
 
@@ -216,6 +217,7 @@ def gaussian_density(
 
     Unless its `electrons` are given, they are the whole number that is nearest to its integral.
     """
+    require_basis_within(DENSITY_LIMIT, molecule)
     density = gaussian_bricks(molecule, matrix, atoms, fineness)
     count = float(np.sum(matrix * overlap_of(molecule)))
     electrons = electrons or round(count)
@@ -241,8 +243,12 @@ def write_molden(
 ) -> None:
     """Write orbitals as a Molden file.
 
-    That format has no functions beyond g, so they are left out.
+    That format has no functions beyond g, so they are left out. A ghost atom is written as its
+    element, with no charge, since other programs do not know PySCF's labels.
     """
     from pyscf.tools import molden
 
-    molden.from_mo(molecule, str(path), orbitals, ene=levels, occ=fillings)
+    text = io.StringIO()
+    molden.header(molecule, text)
+    molden.orbital_coeff(molecule, text, orbitals, ene=levels, occ=fillings)
+    path.write_text(re.sub(r"(?m)^(GHOST|X)-", "", text.getvalue()))

@@ -15,6 +15,7 @@ from scelab.chemistry.gaussians import (
     overlap_of,
     with_spin,
 )
+from scelab.chemistry.limits import require_affordable
 from scelab.chemistry.methods import resolve_method
 from scelab.chemistry.states import TRY_FCI, State, rough_matrix, solve_state, weak_limit
 from scelab.chemistry.threads import pyscf_threads, run_pyscf_repeatably
@@ -49,11 +50,10 @@ def ground_density(molecule: Any, method_name: str, with_mp2: bool) -> tuple[Den
     `with_mp2` adds the exchange and the MP2 correlation energy to the density.
     """
     state, notes = _checked_state(molecule, method_name, with_mp2)
+    weak = run_pyscf_repeatably(lambda: weak_limit(state.field)) if with_mp2 else None
     density = gaussian_density(molecule, state.matrix, atoms_of(molecule))
     density = with_spin(density, state.spin_matrix)
-    if with_mp2:
-        density = replace(density, weak_limit=run_pyscf_repeatably(lambda: weak_limit(state.field)))
-    return density, notes
+    return replace(density, weak_limit=weak), notes
 
 
 @pyscf_threads()
@@ -89,6 +89,8 @@ def _checked_state(molecule: Any, method_name: str, with_mp2: bool) -> tuple[Sta
         raise InputError("Full CI is the same for any reference. Give `method: fci`.")
     if with_mp2 and molecule.spin and method.reference == "restricted":
         raise InputError("`correlation` of an open shell is unrestricted here. Give `method: hf`.")
+    if with_mp2:
+        require_affordable(molecule, "mp2", not method.is_restricted_for(molecule.spin))
     notes = list(method.notes)
     state = run_pyscf_repeatably(lambda: solve_state(molecule, method))
     atoms = atoms_of(molecule)
@@ -101,6 +103,7 @@ def _checked_state(molecule: Any, method_name: str, with_mp2: bool) -> tuple[Sta
         f"The density is that of {state.description}: energy {state.energy:.8f} hartree, "
         f"<S^2> {abs(state.spin_square):.3f}, dipole {dipole:.3f} debye."
     )
+    notes += state.notes
     if dipole > LEAST_DIPOLE and len(atoms) == molecule.natm and _has_inversion_centre(atoms):
         broken = (
             f"{state.description} breaks the molecule's symmetry, with a dipole of {dipole:.3g}"

@@ -64,6 +64,10 @@ class Method:
             return self.kind
         return f"{self.name} ({libxc_formula(self.functional)})"
 
+    def is_restricted_for(self, spin: int) -> bool:
+        """Say whether both spins share their orbitals, with this many unpaired electrons."""
+        return self.reference == "restricted" or not (self.reference or spin)
+
 
 def resolve_method(name: str) -> Method:
     """Return the method that a name stands for, or refuse a name that is unknown or ambiguous."""
@@ -220,7 +224,7 @@ def _has_energy(number: int) -> bool:
     """
     from pyscf.dft import libxc
 
-    library = ctypes.CDLL(libxc._itrf._name)
+    library = libxc._itrf  # On Windows only this handle also finds the symbols of libxc itself.
     library.xc_func_alloc.restype = ctypes.c_void_p
     library.xc_func_get_info.restype = ctypes.c_void_p
     functional = ctypes.c_void_p(library.xc_func_alloc())

@@ -9,6 +9,7 @@ import numpy as np
 
 from scelab.chemistry.elements import nuclear_charge
 from scelab.chemistry.gaussians import overlap_of
+from scelab.chemistry.limits import KOHN_SHAM_LIMIT, require_basis_within
 from scelab.chemistry.threads import pyscf_threads
 from scelab.errors import InputError, optional
 from scelab.model.costs import Cost
@@ -48,6 +49,7 @@ class Molecule:
 
         A number of `electrons`, which need not be whole, takes the place of the molecule's own.
         """
+        require_basis_within(KOHN_SHAM_LIMIT, given)
         if given.has_ecp() or given.nucmod or without_core(given):
             raise InputError(
                 "KS-SCE needs all the electrons and point nuclei, and cannot treat a core potential"

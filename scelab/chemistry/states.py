@@ -9,8 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from scelab.chemistry.limits import require_affordable
+from scelab.chemistry.mean_field import (
+    CONVERGENCE,
+    LEAST_DESCENT,
+    highest_occupied_level,
+    reference_of,
+    with_stored_integrals,
+)
 from scelab.chemistry.methods import Method, resolve_method
-from scelab.chemistry.threads import pyscf_megabytes, pyscf_threads
+from scelab.chemistry.search import Solution, lowest_solution, notes_on_starts
 from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.density import WeakLimit
@@ -20,12 +28,6 @@ ROUGH_CONVERGENCE = 1e-3
 """A rough SCF ends once its energy changes by less than this many hartree."""
 ROUGH_CYCLES = 8
 """It ends after this many cycles at the latest."""
-CONVERGENCE = 1e-10
-"""Energies are converged to this many hartree. The density's error is about its square root."""
-MOST_INSTABILITIES = 8
-"""An SCF follows at most this many instabilities downhill."""
-LEAST_DESCENT = 1e-6
-"""Following an instability that gains fewer hartree than this only turns an open shell in space."""
 LARGE_AMPLITUDE = 0.3
 """Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found
 another root.
@@ -39,10 +41,6 @@ SPIN_PENALTY = 0.2
 """A wrong spin costs this many hartree for each unit of <S^2>.
 
 A stiffer penalty stalls the search.
-"""
-SMALL_GAP = 0.15
-"""If the empty levels are within this many hartree of the filled ones, a small gradient still
-leaves a dipole.
 """
 TRY_FCI = "Use `method: fci`, or give the wavefunction file of a CASSCF calculation."
 """This is the advice when one determinant is not enough."""
@@ -61,19 +59,23 @@ class State:
     matrix: Array
     """This is the density matrix in atomic orbitals, summed over spin."""
     field: Any = None
-    """This is PySCF's mean field behind the state, if it has one."""
+    """PySCF's mean field behind the state, if any. Its molecule may be placed differently."""
     spin_matrix: Array | None = None
     """This is the density matrix of one spin less that of the other."""
+    notes: tuple[str, ...] = ()
+    """What the user should know about the SCF's starts and its highest level."""
 
 
 def solve_state(molecule: Any, method: str | Method) -> State:
     """Run a method, given by its name or as resolved, and return the state that it finds."""
     if isinstance(method, str):
         method = resolve_method(method)
+    require_affordable(molecule, method.kind, not method.is_restricted_for(molecule.spin))
     if method.kind == "fci":
         return _full_ci(molecule)
-    field = _stable(_mean_field(molecule, method))
-    description = f"{_reference_of(field)} {method.description}"
+    solution = _lowest_mean_field(molecule, method)
+    field = solution.field
+    description = f"{reference_of(field)} {method.description}"
     if method.kind not in CORRELATED:
         energy = field.e_tot
         matrix = field.make_rdm1()
@@ -86,10 +88,32 @@ def solve_state(molecule: Any, method: str | Method) -> State:
         description += ", which is Hartree-Fock in a basis that has no room for correlation"
         energy = field.e_tot
         matrix = field.make_rdm1()
+    matrix = solution.to_given @ np.asarray(matrix) @ solution.to_given.T
     total = np.reshape(matrix, (-1, molecule.nao, molecule.nao)).sum(axis=0)
     spin_square = float(field.spin_square()[0])
     spin_matrix = spin_part(matrix, molecule)
-    return State(description, float(energy), spin_square, total, field, spin_matrix)
+    notes = (*notes_on_starts(solution), *unbound_electron_warnings(field))
+    return State(description, float(energy), spin_square, total, field, spin_matrix, notes)
+
+
+def unbound_electron_warnings(field: Any) -> list[str]:
+    """Warn if a mean field is an anion's, and its highest occupied level lies above zero.
+
+    A functional's self-interaction lifts that level even for an anion that is bound in nature.
+    """
+    is_anion = field.mol.nelectron > field.mol.atom_charges().sum()
+    if not is_anion or (level := highest_occupied_level(field)) <= 0:
+        return []
+    if hasattr(field, "xc"):
+        theory = "this functional"
+        remedy = "Self-interaction does this even to stable anions, which `hf` may bind."
+    else:
+        theory = "Hartree-Fock"
+        remedy = "If the anion is stable, it needs diffuse functions, or correlation, to be bound."
+    return [
+        f"Warning: the HOMO is {level:+.3g} hartree, so in {theory} the last electron is not bound."
+        f" Only the basis holds it, and the density depends on the basis. {remedy}"
+    ]
 
 
 def rough_matrix(molecule: Any) -> Array:
@@ -113,29 +137,14 @@ def spin_part(matrices: Any, molecule: Any) -> Array | None:
 def weak_limit(field: Any) -> WeakLimit:
     """Return the exchange energy and the MP2 correlation energy of a Hartree-Fock mean field.
 
-    MP2 may be far from small here, since the interpolations are made to tame it.
+    It is refused if MP2 has broken down, since an interpolation cannot mend its initial slope.
     """
-    from pyscf import mp
-
     matrix = field.make_rdm1()
     exchange = -np.sum(matrix * field.get_k(dm=matrix)) / (2 if matrix.ndim == 3 else 4)
     if not _has_double_excitations(field.mol):
         return WeakLimit(float(exchange), 0.0, float(field.e_tot))
-    correlation, _ = mp.MP2(field).kernel(with_t2=False)
-    return WeakLimit(float(exchange), float(correlation), float(field.e_tot))
-
-
-def with_stored_integrals(field: Any) -> Any:
-    """Give a mean field its two-electron integrals, if they fit in its memory.
-
-    PySCF's threads add up their parts in the order in which they finish, so an SCF repeats only on
-    one thread. Each integral is the same whichever thread computes it, so these use them all.
-    """
-    field.max_memory = pyscf_megabytes()
-    if field._is_mem_enough():
-        with pyscf_threads():
-            field._eri = field.mol.intor("int2e", aosym="s8")
-    return field
+    solved = _mp2(field, "Remove `correlation`, which starts from MP2.")
+    return WeakLimit(float(exchange), float(solved.e_corr), float(field.e_tot))
 
 
 def _has_double_excitations(molecule: Any) -> bool:
@@ -144,93 +153,24 @@ def _has_double_excitations(molecule: Any) -> bool:
     return bool(excitable >= 2)
 
 
-def _reference_of(field: Any) -> str:
-    """Return the words for a mean field's kind: restricted, restricted open-shell or
-    unrestricted.
-    """
-    from pyscf import scf
-
-    if isinstance(field, scf.uhf.UHF):
-        return "unrestricted"
-    return "restricted open-shell" if field.mol.spin else "restricted"
-
-
-def _mean_field(molecule: Any, method: Method) -> Any:
-    """Run the SCF that a method starts from, and return PySCF's mean field."""
-    from pyscf import dft, scf
-
-    restricted = method.reference == "restricted" or not (method.reference or molecule.spin)
-    if restricted and molecule.spin and method.kind in CORRELATED:
+def _lowest_mean_field(molecule: Any, method: Method) -> Solution:
+    """Return the lowest SCF solution for a method to start from, or refuse if there is none."""
+    if method.is_restricted_for(molecule.spin) and molecule.spin and method.kind in CORRELATED:
         raise InputError(
             f"An open shell's {method.kind} is unrestricted here. Give `method: {method.kind}`."
         )
     try:
-        if method.kind == "dft":
-            field = (dft.RKS if restricted else dft.UKS)(molecule, xc=method.functional)
-            field.disp = False
-            if not method.keeps_nonlocal_part:
-                field.nlc = False
-        else:
-            field = (scf.RHF if restricted else scf.UHF)(molecule)
-        return with_stored_integrals(field).run(conv_tol=CONVERGENCE)
+        solution = lowest_solution(molecule, method)
     except (KeyError, ValueError, IndexError, NotImplementedError, RuntimeError, ImportError):
         raise InputError(
             f"PySCF cannot run `{method.name:.40}`. Give hf, mp2, ccsd, fci or another functional."
         ) from None
-
-
-def _stable(field: Any) -> Any:
-    """Return a mean field that is a minimum among determinants of its kind, starting from this one.
-
-    An SCF may stop at a saddle, such as H+ H- for stretched H2.
-    """
-    # There is nothing to turn an orbital into.
-    if all(count in (0, field.mol.nao) for count in field.mol.nelec):
-        return field
-    levels = np.ravel(field.mo_energy)
-    filled = np.ravel(field.mo_occ) > 0
-    if (
-        not field.converged
-        or levels[~filled].min(initial=np.inf) - levels[filled].max() < SMALL_GAP
-    ):
-        field = _descended(field, field.mo_coeff)
-    for _ in range(MOST_INSTABILITIES):
-        orbitals, stable = _softest_rotation(field)
-        lower = field if stable else _descended(field, orbitals)
-        if lower.e_tot > field.e_tot - LEAST_DESCENT:
-            if field.converged:
-                return field
-            break
-        field = lower
-    raise InputError(
-        "The SCF found no stable state. Check the geometry, `units`, `charge` and `spin`."
-        f" {TRY_FCI}"
-    )
-
-
-def _softest_rotation(field: Any) -> tuple[Any, bool]:
-    """Return the orbitals turned along an instability, and whether there was none.
-
-    By default PySCF starts its search from the gradient, which symmetry can make exactly zero.
-    """
-    from pyscf.scf import stability
-
-    analyses = {
-        "unrestricted": stability.uhf_internal,
-        "restricted open-shell": stability.rohf_internal,
-        "restricted": stability.rhf_internal,
-    }
-    return analyses[_reference_of(field)](field, with_symmetry=False, return_status=True)
-
-
-def _descended(field: Any, orbitals: Any) -> Any:
-    """Return the mean field that Newton's method reaches from these orbitals."""
-    solver = field.newton().set(conv_tol_grad=1e-7, ah_lindep=1e-20, ah_conv_tol=1e-20)
-    solver.kernel(orbitals, field.mo_occ)
-    solver.converged = (
-        np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < CONVERGENCE**0.5
-    )
-    return solver.undo_soscf()
+    if solution is None:
+        raise InputError(
+            "The SCF found no stable state from any start. Check the geometry, `units`, `charge`"
+            f" and `spin`. {TRY_FCI}"
+        )
+    return solution
 
 
 def _largest_amplitude(*amplitudes: Any) -> float:
@@ -240,22 +180,24 @@ def _largest_amplitude(*amplitudes: Any) -> float:
         for each in amplitudes
         for block in (each if isinstance(each, tuple | list) else [each])
     ]
-    return max(float(np.abs(block).max(initial=0)) for block in blocks)
+    return float(max(max(np.max(block, initial=0), -np.min(block, initial=0)) for block in blocks))
 
 
-def _mp2(field: Any) -> Any:
-    """Return PySCF's MP2 solution on a mean field, and refuse one whose amplitudes are
-    not small.
-    """
+def require_small_amplitudes(amplitudes: Any, fix: str) -> None:
+    """Refuse MP2's double amplitudes, with the advice `fix`, unless all of them are small."""
+    largest = _largest_amplitude(amplitudes)
+    if not largest < LARGE_AMPLITUDE:
+        raise InputError(
+            f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small. {fix}"
+        )
+
+
+def _mp2(field: Any, fix: str = TRY_FCI) -> Any:
+    """Return PySCF's MP2 solution on a mean field, or refuse it with the advice `fix`."""
     from pyscf import mp
 
     solved = mp.MP2(field).run()
-    largest = _largest_amplitude(solved.t2)
-    if not largest < LARGE_AMPLITUDE:
-        raise InputError(
-            f"MP2 has broken down here: an amplitude is {largest:.3g}, which is not small."
-            f" {TRY_FCI}"
-        )
+    require_small_amplitudes(solved.t2, fix)
     return solved
 
 
@@ -274,7 +216,7 @@ def _ccsd(field: Any) -> Any:
     if not excited and _largest_amplitude(solved.t1, solved.t2) > LARGE_AMPLITUDE:
         excitations = (
             solved.eomee_ccsd
-            if _reference_of(field) == "unrestricted"
+            if reference_of(field) == "unrestricted"
             else solved.eomee_ccsd_singlet
         )
         excited = np.min(excitations(nroots=2)[0]) < -100 * LEAST_DESCENT
@@ -315,4 +257,6 @@ def _full_ci(molecule: Any) -> State:
     up, down = (
         field.mo_coeff @ part @ field.mo_coeff.T for part in solver.make_rdm1s(vector, *shape)
     )
-    return State("fci", float(np.min(energies)), spin_square, up + down, spin_matrix=up - down)
+    notes = tuple(unbound_electron_warnings(field))
+    energy = float(np.min(energies))
+    return State("fci", energy, spin_square, up + down, spin_matrix=up - down, notes=notes)

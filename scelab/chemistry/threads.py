@@ -1,6 +1,7 @@
 """How PySCF is given its threads and its memory."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 
 from scelab.errors import optional
@@ -9,14 +10,20 @@ from scelab.runtime.memory import memory_limit
 from scelab.runtime.threads import Value, blas_threads, patiently
 
 
-@contextlib.contextmanager
-def pyscf_threads(count: int | None = None) -> Iterator[None]:
-    """Give PySCF `count` threads, or else `threads()`.
+def openmp_threads(count: int) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which PySCF has `count` threads, or its only one if it lacks OpenMP.
 
     OpenMP's limit belongs to the calling thread.
     """
-    library = optional("pyscf.lib", "A molecule", "pyscf")
-    with library.with_omp_threads(count or threads()), blas_threads(1):
+    # The filter stays, since `catch_warnings` is not safe on several threads.
+    warnings.filterwarnings("ignore", "OpenMP is not available", module="pyscf")
+    return optional("pyscf.lib", "A molecule", "pyscf").with_omp_threads(count)
+
+
+@contextlib.contextmanager
+def pyscf_threads(count: int | None = None) -> Iterator[None]:
+    """Give PySCF `count` threads, or else `threads()`, and the linear algebra libraries one."""
+    with openmp_threads(count or threads()), blas_threads(1):
         yield
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import scelab
+from scelab.chemistry.gaussians import write_molden
+from tests.support.configured_molecules import hartree_of, mole
 from tests.support.small_runs import RUNS
 
 
@@ -19,3 +21,19 @@ def test_far_atoms_need_no_more_boxes_than_near_ones(work, all_bricks, atoms):
     assert np.prod(density.source.counts) <= 3000
     assert len(density.rule.masses) < 2 * 160_000
     assert density.quadrature.error < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("ghost", "basis"), [("ghost-He", "6-31g"), ("X-He", "cc-pvdz"), ("ghost-Xe", "3-21g")]
+)
+def test_iodata_reads_our_ghosts(tmp_path, ghost, basis):
+    iodata = pytest.importorskip("iodata")
+    field = mole(f"He 0 0 0; {ghost} 0 0 2", basis).RHF().run()
+    path = tmp_path / "orbitals.molden"
+    write_molden(path, field.mol, field.mo_coeff, field.mo_energy, field.mo_occ)
+    read = iodata.load_one(str(path))
+    assert (list(read.atcorenums), read.nelec, read.charge) == ([2, 0], 2, 0)
+    job = scelab.read_config(path, ["marginal.sites=20"])
+    assert job.problem.source.hartree_energy == pytest.approx(
+        hartree_of(field.mol, field.make_rdm1())
+    )

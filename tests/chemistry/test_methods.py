@@ -44,3 +44,11 @@ def test_a_name_that_is_ambiguous_or_has_no_energy_is_refused(name):
 )
 def test_half_a_functional_draws_a_warning(name, lacking):
     assert lacking in resolve_method(name).notes[0]
+
+
+def test_libxc_is_reached_through_pyscfs_own_handle(monkeypatch):
+    """On Windows that handle is a wrapper, and opening its file again finds none of libxc."""
+    monkeypatch.setattr("ctypes.CDLL", None)
+    assert resolve_method("pbe").kind == "dft"
+    with pytest.raises(scelab.InputError, match="without an energy"):
+        resolve_method("gga_x_lb")

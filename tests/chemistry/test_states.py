@@ -67,3 +67,53 @@ def test_states_and_bases(work, keys, reference):
     hartree, energy, _ = energies_and_notes(configured(work, **keys))
     assert energy == pytest.approx(field.e_tot, abs=1e-7)
     assert hartree == pytest.approx(hartree_of(field.mol, field.make_rdm1()), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "molecule",
+    [
+        {"atoms": "H 0 0 0; H 0 0 6", "fragments": [[1], [2]]},
+        {"atoms": "H 0 0 0; H 0 0 6"},
+        {"atoms": "H 0 0 0; H 0 0 6; He 0 9 0", "fragments": [[1, 2], [3]]},
+        # The triplet is one determinant, and only its singlet fragment breaks down.
+        {
+            "atoms": "H 0 0 0; H 0 0 6; H 0 20 0; H 0 20 0.74",
+            "spin": 2,
+            "fragments": [[1, 2], [3, 4]],
+            "fragment_spins": [0, 2],
+        },
+    ],
+)
+def test_correlation_is_refused_where_mp2_is(work, molecule):
+    message = work.refusal({"molecule": molecule | {"basis": "6-31g", "correlation": True}})
+    assert "MP2 has broken down" in message
+    assert "Remove `correlation`" in message
+
+
+def test_an_mp2_object_gets_the_same_guard():
+    stretched = scf.RHF(mole("H 0 0 0; H 0 0 4")).run().MP2().run()
+    with pytest.raises(scelab.InputError, match="MP2 has broken down"):
+        scelab.from_pyscf(stretched)
+
+
+@pytest.mark.parametrize(
+    ("keys", "theory"),
+    [
+        ({"atoms": "O", "charge": -2}, "Hartree-Fock"),
+        ({"atoms": "He", "charge": -1, "spin": 1, "method": "rohf"}, "Hartree-Fock"),
+        ({"atoms": "He", "charge": -1, "spin": 1, "method": "fci"}, "Hartree-Fock"),
+        ({"atoms": "F", "charge": -1, "method": "svwn"}, "this functional"),
+        ({"atoms": "F", "charge": -1}, None),
+        # PySCF's level of this open shell is above zero, though each spin's is below.
+        ({"atoms": "C", "charge": -1, "spin": 3, "method": "rohf"}, None),
+    ],
+)
+def test_an_anion_that_only_its_basis_binds_gets_a_warning(work, keys, theory):
+    notes = energies_and_notes(configured(work, basis="aug-cc-pvdz", **keys))[2]
+    assert ("not bound" in notes) == bool(theory)
+    assert not theory or f"in {theory} the last electron is not bound" in notes
+
+
+def test_a_given_anion_gets_that_warning_too():
+    oxide = scf.RHF(mole("O", charge=-2)).run()
+    assert "not bound" in scelab.from_pyscf(oxide, sites=20).notes[0]

@@ -1,7 +1,7 @@
 """Tests of `scelab/chemistry/threads.py`."""
 
 import pytest
-from pyscf import gto
+from pyscf import gto, lib
 
 from scelab.chemistry.states import solve_state
 
@@ -29,3 +29,14 @@ def test_pyscf_keeps_to_our_threads(work, monkeypatch):
     with library.with_omp_threads(2):
         work.solve({"molecule": {"atoms": "He 0 0 0", "basis": "6-31g"}, "solver": {"gap": 0.9}})
         assert (seen, library.num_threads()) == ({1}, 2)
+
+
+@pytest.mark.usefixtures("small_rules")
+def test_pyscf_without_openmp_is_silent(work, monkeypatch, recwarn):
+    helper = lib.numpy_helper._np_helper
+    monkeypatch.setattr(helper, "set_omp_threads", lambda _: 0)
+    monkeypatch.setattr(helper, "get_omp_threads", lambda: 1)
+    lib.num_threads(2)
+    assert "OpenMP" in str(recwarn.pop().message)
+    work.problem({"molecule": {"atoms": "He", "basis": "6-31g", "method": "hf"}})
+    assert [str(warning.message) for warning in recwarn] == []
