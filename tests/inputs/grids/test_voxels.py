@@ -3,9 +3,14 @@
 import numpy as np
 import pytest
 from conftest import slow
+from pyscf import scf
 
 import scelab
+from scelab.charges.hartree import hartree_energy
+from scelab.inputs.grids.cube import write_cube
+from scelab.inputs.reading import Cube
 from tests.support.boxes import ANGSTROM, CENTRED, POINTS, SQUARED, read, variance
+from tests.support.configured_molecules import mole
 
 
 @pytest.mark.parametrize("shift", [(10, 10, 10), (8, 0, 13), (0, 7, 0)])
@@ -34,6 +39,19 @@ def test_a_tail_across_the_faces_is_joined(work, decay, planes):
     values = slater_atoms([-0.1], decay, wrapped=True)
     centred = variance(read(work, values))
     assert variance(read(work, np.roll(values, planes, 0))) == pytest.approx(centred, rel=1e-4)
+
+
+def test_the_hartree_energy_of_h2_with_a_wrapped_tail(work):
+    atoms = np.array([[1, 1, 3.2, 3.2, 3.2], [1, 1, 3.2, 3.2, 4.6]])
+    molecule = mole([("H", atom[2:]) for atom in atoms], "cc-pvdz", unit="bohr")
+    cube = Cube(np.zeros(3), np.eye(3) / 3, atoms, np.zeros((42, 42, 42)))
+    nearest_images = (cube.points + 3.5) % 14 - 3.5
+    orbital = molecule.eval_gto("GTOval", nearest_images) @ scf.RHF(molecule).run().mo_coeff[:, 0]
+    cube.values.flat = 2 * orbital**2
+    write_cube(work.path / "a.cube", cube, "Periodic cell")
+    density = scelab.read_config("a.cube", ["electrons=2"]).reading.density
+    hartree = hartree_energy(density, 2, scelab.Cost(), misplaced=0, effort=0.05)
+    assert hartree.value == pytest.approx(1.31705, abs=6e-4)
 
 
 def test_a_wrapped_tail_leaves_fragments_at_their_distance(work):
