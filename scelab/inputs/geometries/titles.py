@@ -108,7 +108,10 @@ def _unpaired(title: str, electrons: float) -> list[float]:
     symbolic += [count - 1 for count in _numbers(title, "(?!)", "M") if count in range(1, 10)]
     words = re.findall("[a-z]+", title.lower())
     named = [float(count) for count, name in enumerate(MULTIPLETS) if name in words]
-    return exact or by_parity or symbolic or named
+    for counts in (exact, by_parity, symbolic, named):
+        if any(count >= 0 and count % 1 == 0 for count in counts):
+            return counts
+    return exact + by_parity + symbolic
 
 
 def _names_an_ion(title: str) -> bool:

@@ -50,11 +50,11 @@ def read_xyz(text: str, name: str) -> Geometry:
         return {key: keys[key] for key in ("Lattice", "Properties", "pbc") if key in keys}
 
     try:
+        if int(count) != len(atom_rows):  # ASE would wait for as many lines as are announced.
+            raise ValueError
         stream = io.StringIO("\n".join([count, "header", *lines, ""]))
         (atoms,) = extxyz.read_xyz(stream, index=slice(None), properties_parser=header)
         named_columns = sum(map(int, header("")["Properties"].split(":")[2::3]))
-        if len(atom_rows) != len(atoms):
-            raise ValueError
     except Exception:
         raise InputError(
             f"{name} starts with {count.strip()!r:.20} and has {len(lines)} lines of atoms, which"

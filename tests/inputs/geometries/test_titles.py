@@ -24,6 +24,7 @@ from tests.support.geometry_files import stated_state
         ("0,3", (0, 2)),
         ("Triplet water", (0, 2)),
         ("water cation, charge=1, doublet", (1, 1)),
+        ("spin=2 magmom=1.98", (0, 2)),
         ("UHF 6-31G* geometry", (0, 0)),
         ("1,2-dichloroethane's solvent", (0, 0)),
         ("1 3 butadiene", (0, 0)),

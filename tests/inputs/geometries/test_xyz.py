@@ -89,6 +89,7 @@ def test_extra_columns_in_an_xyz_file(work, row, outcome):
         ("\nEnergy = -76.02\n", 0),
         ("$chrg 2\n$end\n", 2),
         ("H 0 0 3\n", None),
+        ("20240101120000\n", None),
         ("8 0. 0. 3.\n", None),
         ("9 0 0\n0 9 0\n0 0 9\n", None),
     ],
