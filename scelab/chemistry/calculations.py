@@ -151,7 +151,7 @@ def _warnings_on(source: Any) -> list[str]:
 
 def _own_matrix(source: Any) -> Any:
     """Return a calculation's density matrix in atomic orbitals, if every part of it converged."""
-    from pyscf import fci, mcscf, scf
+    from pyscf import fci, mcscf, mp, scf
 
     unknown = f"scelab cannot take a density from {type(source).__name__}. {IN_ATOMIC_ORBITALS}"
     solved = getattr(source, "converged", getattr(source, "e_corr", None) is not None)
@@ -183,8 +183,7 @@ def _own_matrix(source: Any) -> Any:
             f"The SCF under this {type(source).__name__} did not converge. Converge it, or pass a"
             " density matrix."
         )
-    is_mp2 = getattr(source, "t2", None) is not None and not hasattr(source, "t1")
-    if is_mp2:
+    if isinstance(source, mp.mp2.MP2 | mp.ump2.UMP2 | mp.gmp2.GMP2) and source.t2 is not None:
         require_small_amplitudes(source.t2, "Use CASSCF or FCI, or pass a density matrix.")
     try:
         matrix = run_pyscf_repeatably(lambda: source.make_rdm1(ao_repr=True))

@@ -30,8 +30,8 @@ DIATOMICS = [
     ("Ti", "O", 1.62, 2, "6-31g", "svwn"),
 ]
 FIELDS = {"rohf": scf.ROHF, "uhf": scf.UHF, "rhf": scf.RHF}
-GRID_ERROR = 1e-4
-"""PySCF's own energy of a functional changes by up to this as a molecule turns on its grid."""
+GRID_ERROR = 1e-5
+"""A functional's energy changes by a few microhartree as a molecule turns on its grid."""
 
 
 def placements(first, second, length, spin, basis):
