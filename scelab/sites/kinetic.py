@@ -50,6 +50,8 @@ class Kinetic:
     kind: KineticKind
     operator: scipy.sparse.csr_array
     electrons: int
+    lowest_level: float
+    """The least eigenvalue of T, in hartree."""
 
     @classmethod
     def on(cls, points: Array, kind: KineticKind, electrons: int) -> "Kinetic":
@@ -67,6 +69,7 @@ class Kinetic:
         sites = len(points)
         numbers = lattice.arrange(np.arange(sites)).astype(int)
         operator = scipy.sparse.csr_array((sites, sites))
+        lowest_level = 0.0
         for direction, axis in enumerate(lattice.axes):
             if len(axis) > 1:
                 rows = np.moveaxis(numbers, direction, 0)
@@ -77,7 +80,8 @@ class Kinetic:
                 operator = (
                     operator + (scipy.sparse.eye_array(sites) - (hops + hops.T) / 2) / step**2
                 )
-        return cls(kind, scipy.sparse.csr_array(operator), electrons)
+                lowest_level += (1 - np.cos(np.pi / (len(axis) + 1))) / step**2
+        return cls(kind, scipy.sparse.csr_array(operator), electrons, float(lowest_level))
 
     @property
     def capacity(self) -> int:

@@ -45,8 +45,8 @@ STRONG_REPULSION = 3
 """It also gains on any number of sites, if the repulsion exceeds this many times the kinetic
 energy.
 """
-KINETIC_UNIT = 0.1
-"""The unit of energy is at least this share of a free electron's kinetic energy."""
+KINETIC_UNIT = 0.2
+"""The unit of energy is at least this share of the least kinetic energy of an electron."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,20 +293,13 @@ class Quantum(Constrained):
             or self._is_strongly_correlated
         )
 
-    @cached_property
-    def _free_orbitals(self) -> Orbitals:
-        """The electrons would fill these orbitals if they did not repel."""
-        fillings = self.kinetic.aufbau
-        return Orbitals(self.kinetic.levels(self.external, len(fillings))[1], fillings)
-
     @property
     def least_unit(self) -> float:
         """Kinetic energy sets the scale where a configuration can avoid all repulsion.
 
         The potential must then still be strong enough to move the orbitals.
         """
-        kinetic = self.kinetic.energy(self._free_orbitals) / self.electrons
-        return max(super().least_unit, KINETIC_UNIT * kinetic)
+        return max(super().least_unit, KINETIC_UNIT * self.kinetic.lowest_level)
 
     @cached_property
     def _is_strongly_correlated(self) -> bool:
@@ -315,7 +308,8 @@ class Quantum(Constrained):
         """
         if self.cost.matrix is not None:
             return True
-        free = self._free_orbitals
+        fillings = self.kinetic.aufbau
+        free = Orbitals(self.kinetic.levels(self.external, len(fillings))[1], fillings)
         shares = free.occupation / self.electrons
         variance = shares @ squared_norms(self.points - shares @ self.points)
         repulsion = math.comb(self.electrons, 2) * self.cost.at(np.sqrt([2 * variance]))[0]

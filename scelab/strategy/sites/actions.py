@@ -96,7 +96,8 @@ def relaxation(bracket: Bracket, method: str, clock: Clock) -> Gains:
         yield state.estimate - (bracket.lower.value if bracket.lower else state.value)
         resumed = clock.elapsed
     if state is None:
-        bracket.notes.append(f"{bracket.settings.backend} stopped without a solution of {method}.")
+        backend = bracket.settings.backend
+        bracket.notes.append(f"Warning: the {backend} solver gave no solution of {method}.")
     elif state.estimate - state.value > bracket.settings.tolerance * abs(state.value):
         bracket.notes.append(
             f"{method} stopped before reaching the tolerance. Its bound is still valid."

@@ -6,13 +6,14 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from scelab.errors import InputError
 from scelab.model.progress import Callback, Status, Stop
 from scelab.model.roundings import ROUNDINGS
 from scelab.model.settings import Settings
 from scelab.results import SitesResult
+from scelab.results.convergence import as_unconverged, judged
 from scelab.results.kinds import DensityResult
 from scelab.runtime.children import ChildDied
 from scelab.runtime.clock import GRACE_SECONDS, Clock, OutOfTime, deadline
@@ -29,6 +30,8 @@ PATIENCE_FACTORS = 8.0, 64.0, 512.0
 """A run that is asked to persist repeats its open-ended steps with so many times the patience."""
 OPEN_ENDED = ("schedule", "improve", "prove", "lift")
 """These actions can gain more when they are given more patience."""
+NOT_CONVERGED = "Warning: the run did not converge"
+"""The warning of an unconverged run starts with these words."""
 TIE = 1e-10
 """Two upper bounds that differ by less than this share of their size count as equal."""
 
@@ -135,7 +138,25 @@ def bound_sites(problem: Problem, settings: Settings, callback: Callback | None)
     them worth taking up again.
     """
     steps = [*problem.steps(settings), Step("schedule")]
-    return _execute(Bracket(problem, settings, callback), steps, bool(settings.persist))
+    result = _execute(Bracket(problem, settings, callback), steps, bool(settings.persist))
+    if result.status is Status.CONVERGED and not result.upper and settings.rounding != "none":
+        return cast(SitesResult, as_unconverged(result, "no feasible plan was found"))
+    return result
+
+
+def _judged_again(result: SitesResult, was_unconverged: bool) -> SitesResult:
+    """Return a rounded result, which is unconverged unless its answer can now be used.
+
+    Rounding does nothing for a density's own numbers, so their verdict stands. So does that on a
+    run that still has no plan.
+    """
+    if was_unconverged and (result.continuum or not result.upper):
+        return replace(result, status=Status.UNCONVERGED)
+    if was_unconverged:
+        notes = tuple(note for note in result.notes if not note.startswith(NOT_CONVERGED))
+        status = Status.of(result.relative_gap, interrupted=False, out_of_time=False)
+        result = replace(result, status=status, notes=notes)
+    return cast(SitesResult, judged(result))
 
 
 def round_again(
@@ -151,10 +172,11 @@ def round_again(
             f"`{settings.rounding}` rounds {needed}, which this run did not solve. "
             f"Solve again with `--set relaxation={needed}`."
         )
+    was_unconverged = earlier.status == Status.UNCONVERGED
     if isinstance(earlier, DensityResult):
         earlier = _solve_stand_ins(earlier, settings, callback)
         if earlier.status == Status.INTERRUPTED:
-            return Rounded(earlier, None, earlier.status)
+            return Rounded(_judged_again(earlier, was_unconverged), None, earlier.status)
     bracket = Bracket(earlier.problem, settings, callback)
     bracket.lower = earlier.lower
     bracket.relaxations = dict(earlier.relaxations)
@@ -185,4 +207,6 @@ def round_again(
         history=(*earlier.history, step),
         clock_decided=new.clock_decided or earlier.clock_decided,
     )
-    return Rounded(updated, new.roundings.get(settings.rounding), new.status)
+    return Rounded(
+        _judged_again(updated, was_unconverged), new.roundings.get(settings.rounding), new.status
+    )

@@ -49,3 +49,10 @@ def test_pairs_that_cannot_be_avoided(work):
     for solve in (scelab.solve_ot, scelab.solve_energy):
         with pytest.raises(scelab.InputError, match="No plan avoids"):
             solve(points, weights, 6, cost=Cost("matrix", matrix=without_neighbours(np.inf)))
+
+
+def test_a_run_that_finds_no_feasible_plan_is_unconverged(monkeypatch):
+    monkeypatch.setattr("scelab.sites.problems.Transport.upper_bound", lambda *_: np.inf)
+    result = scelab.solve_ot(scelab.grid(6), np.ones(6), 2)
+    assert (result.status, result.upper_bound) == ("unconverged", None)
+    assert "no feasible plan" in result.notes[-1]
