@@ -15,63 +15,31 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-
-CHECKSUM_BYTES = hashlib.sha256().digest_size
-"""A cached file's checksum has this many bytes."""
 
 
-class _CheckedFiles(IndexDataCacheFile):
-    """Each file ends in a checksum, since damaged machine code would crash or, worse, run."""
+def known_options(**options: Any) -> dict[str, Any]:
+    """Return those of these private options that Numba has. They only make a kernel quicker."""
+    with contextlib.suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
 
-    def _dump(self, content: Any) -> bytes:
-        """Return the bytes of a file of the cache, followed by their checksum."""
-        data: bytes = super()._dump(content)
-        return data + hashlib.sha256(data).digest()
-
-    def _load_data(self, name: str) -> Any:
-        """Return the content of a file of the cache, unless its checksum is wrong."""
-        stored = Path(self._data_path(name)).read_bytes()
-        if hashlib.sha256(stored[:-CHECKSUM_BYTES]).digest() != stored[-CHECKSUM_BYTES:]:
-            raise ValueError(f"{name} is damaged")
-        return super()._load_data(name)
-
-
-class _SafeCache(FunctionCache):
-    """A cache whose failures only ever cost the time to compile."""
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        """Open the cache of a function that is compiled with these options."""
-        super().__init__(function)
-        self._function = function
-        self._options = sorted(
-            (name, sorted(value) if isinstance(value, set) else value)
-            for name, value in options.items()
-        )
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the cached code for a signature, or None if it is missing, stale or damaged."""
-        # The stamp is taken now, since the function's helpers may be defined after it.
-        stamp = repr(self._options), fingerprint(self._function)
-        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Store compiled code, if the disk allows."""
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, compiled)
+        return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+    return {}
 
 
 def cached_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """Return `numba.njit(**options)(function)`, cached on disk if there is anywhere to write."""
+    """Return `numba.njit(**options)(function)`.
+
+    It is cached on disk if there is anywhere to write, and Numba has the names that this needs.
+    """
     dispatcher = numba.njit(**options)(function)
-    with contextlib.suppress(RuntimeError, OSError):
-        dispatcher._cache = _SafeCache(function, options)
+    ordered = sorted(
+        (name, sorted(value) if isinstance(value, set) else value)
+        for name, value in options.items()
+    )
+    with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError, OSError):
+        from scelab.runtime.cache_files import SafeCache
+
+        dispatcher._cache = SafeCache(function, lambda: (repr(ordered), fingerprint(function)))
     return dispatcher
 
 
@@ -89,9 +57,8 @@ def fingerprint(function: Callable[..., Any]) -> str:
         with contextlib.suppress(OSError):
             digest.update(Path(inspect.getfile(current)).read_bytes())
         for value in _globals_used(current):
-            # Numba keeps the Python function of a dispatcher, or of an intrinsic, under these
-            # names.
-            plain = getattr(value, "py_func", None) or getattr(value, "_defn", None) or value
+            # A dispatcher or an intrinsic wraps its Python function.
+            plain = getattr(value, "__wrapped__", value)
             if (
                 inspect.isfunction(plain)
                 and plain.__module__.partition(".")[0] == package

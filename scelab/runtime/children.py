@@ -50,7 +50,16 @@ def _serve() -> None:
                     _send(replies, ("value", value))
             _send(replies, ("finished", None))
         except BaseException as error:
-            _send(replies, ("error", error))
+            _send(replies, ("error", _portable(error)))
+
+
+def _portable(error: BaseException) -> BaseException:
+    """Return the error, or a plain one with its message if that would be lost in the pipe."""
+    with contextlib.suppress(Exception):
+        copy = pickle.loads(pickle.dumps(error))  # noqa: S301  Our own bytes.
+        if repr(copy) == repr(error) and str(copy) == str(error):
+            return error
+    return RuntimeError(f"{type(error).__module__}.{type(error).__name__}: {error}")
 
 
 def _send(pipe: Any, message: Any) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
-from scelab.runtime.cache import cached_jit
+from scelab.runtime.cache import cached_jit, known_options
 from scelab.runtime.clock import off_the_clock
 from scelab.runtime.kernel_types import (
     EITHER_PRECISION,
@@ -30,7 +30,9 @@ from scelab.runtime.machine import threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-helper = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+helper = register_jitable(
+    error_model="numpy", forceinline=True, **known_options(no_cfunc_wrapper=True, _nrt=False)
+)
 """This marks a function that only kernels call.
 
 It allocates nothing, and so counts no references.
@@ -79,8 +81,7 @@ def kernel(*, fast: bool = False, allocates: bool = False) -> Callable[[Function
         "nogil": True,
         "fastmath": flags,
         "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "_nrt": allocates,
+        **known_options(no_cfunc_wrapper=True, _nrt=allocates),
     }
 
     def decorate(function: Function) -> Function:
@@ -132,7 +133,7 @@ def compile_ahead(wanted: Any) -> None:
     needs first.
     """
     function = wanted.__wrapped__
-    with contextlib.suppress(RuntimeError, OSError):
+    with contextlib.suppress(AttributeError, RuntimeError, OSError):
         folder = Path(numba.njit(cache=True)(function).stats.cache_path)
         is_cached = any(folder.glob(f"*.{function.__name__}-*.nbi"))
         if threads() > 1 and sys.executable and not is_cached:

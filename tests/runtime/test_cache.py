@@ -3,7 +3,11 @@
 import importlib
 import sys
 
+import pytest
+
 from scelab.check.tools import compiled
+from scelab.runtime.cache import known_options
+from scelab.runtime.compiled import kernel
 from tests.support.small_runs import raising
 
 KERNEL = """
@@ -64,3 +68,30 @@ def test_a_stale_damaged_or_full_cache_is_rebuilt_or_bypassed(work, monkeypatch)
     )
     assert afresh() == (6, False)
     assert compiled(importlib.import_module("package.kernels").compute.__wrapped__)(2.0) == 7
+
+
+def doubled(x: float):
+    return 2 * x
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "numba.core.caching.FunctionCache",
+        "numba.core.caching.IndexDataCacheFile",
+        "numba.core.caching.IndexDataCacheFile._load_data",
+        "numba.core.caching.IndexDataCacheFile._data_path",
+        "numba.core.caching.CacheImpl.filename_base",
+    ],
+)
+def test_a_private_name_that_numba_has_dropped_costs_only_the_cache(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.delitem(sys.modules, "scelab.runtime.cache_files", raising=False)
+    monkeypatch.delattr(name)
+    for _ in range(2):
+        built = kernel()(doubled).build("")
+        assert (built(3.0), bool(built.stats.cache_hits)) == (6, False)
+
+
+def test_a_private_option_that_numba_has_dropped_is_left_out():
+    assert known_options(_nrt=False, _dropped=True) == {"_nrt": False}

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from functools import partial
 
 import numpy as np
 import psutil
@@ -62,3 +63,28 @@ def test_a_killed_diagonalisation_does_not_lose_the_run(work, monkeypatch):
     result = scelab.solve_energy(scelab.grid(4, 2), None, 2, kinetic="kohn-sham")
     assert "process died" in result.notes[0]
     assert work.verified(result).upper_bound > 0
+
+
+class Coded(Exception):
+    """Like MOSEK's error, this takes a code before its message."""
+
+    def __init__(self, code=None, message=None):
+        super().__init__(message)
+
+
+class Demanding(Exception):
+    def __init__(self, code, message):
+        super().__init__(message)
+
+
+def fail(kind):
+    raise kind(1008, "no licence") if kind is not MemoryError else kind("no licence")
+
+
+@pytest.mark.parametrize(
+    ("kind", "raised"), [(Coded, RuntimeError), (Demanding, RuntimeError), (MemoryError,) * 2]
+)
+def test_an_error_leaves_the_child_with_its_message(kind, raised):
+    with pytest.raises(raised) as caught:
+        stoppably(partial(fail, kind))
+    assert "no licence" in repr(caught.value)

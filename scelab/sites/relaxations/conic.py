@@ -21,6 +21,7 @@ from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.runtime.children import in_child
 from scelab.runtime.clock import Clock
+from scelab.runtime.machine import threads
 from scelab.runtime.memory import require_memory
 from scelab.sites.bounds import Relaxed
 from scelab.sites.certificates import PairCertificate, TripleCertificate
@@ -174,8 +175,8 @@ class _Model:
         return problem.lower_bound(potential, multipliers)
 
 
-def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
-    """Return cvxpy's options that give a backend this time limit, and SCS this accuracy."""
+def _options(backend: str, accuracy: float, seconds: float, workers: int) -> dict[str, Any]:
+    """Return cvxpy's options for this time limit, SCS's accuracy, and the others' threads."""
     seconds = min(max(seconds, 1e-3), 1e9)
     if backend == "scs":
         return {
@@ -185,8 +186,9 @@ def _options(backend: str, accuracy: float, seconds: float) -> dict[str, Any]:
             "max_iters": 10**8,
         }
     if backend == "clarabel":
-        return {"time_limit": seconds, "accept_unknown": True}
-    return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}, "accept_unknown": True}
+        return {"time_limit": seconds, "max_threads": workers, "accept_unknown": True}
+    parameters = {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds, "MSK_IPAR_NUM_THREADS": workers}
+    return {"mosek_params": parameters, "accept_unknown": True}
 
 
 def solve_conic(
@@ -199,13 +201,19 @@ def solve_conic(
     """
     _ = problem.pair_cost  # It is cached here, so that the child need not build its own.
     yield from in_child(
-        partial(_states, problem, unit, tolerance, clock.remaining, backend, triples)
+        partial(_states, problem, unit, tolerance, clock.remaining, backend, triples, threads())
     )
     clock.expired(0.02)
 
 
 def _states(
-    problem: Problem, unit: float, tolerance: float, seconds: float, backend: str, triples: bool
+    problem: Problem,
+    unit: float,
+    tolerance: float,
+    seconds: float,
+    backend: str,
+    triples: bool,
+    workers: int,
 ) -> Iterator[Relaxed]:
     """Yield the best state after each solve, for up to this many `seconds`.
 
@@ -218,7 +226,7 @@ def _states(
         printed = io.StringIO()
         try:
             with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(printed):
-                options = _options(backend, accuracy, clock.remaining)
+                options = _options(backend, accuracy, clock.remaining, workers)
                 model.program.solve(backend.upper(), warm_start=True, **options)
         except cp.SolverError:
             if "interrupted" in printed.getvalue():  # SCS catches Ctrl-C itself.
