@@ -57,7 +57,7 @@ def commands() -> None:
     """Proved bounds for strictly correlated electrons.
 
     Exit codes: 0 done; 1 a failed verification or an internal error; 2 bad input; 3 stopped at a
-    limit; 130 interrupted. After 3 and 130, the bounds reached so far are saved.
+    limit, or unconverged; 130 interrupted. After 3 and 130, the bounds reached so far are saved.
     """
 
 

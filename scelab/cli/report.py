@@ -39,11 +39,13 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
     from scelab.report.steps import mark_steps
     from scelab.report.table import (
         as_csv,
+        as_lines,
         as_markdown,
         as_text,
         find_runs,
         for_paper,
         table_of,
+        with_footnotes,
         with_w_inf_first,
     )
 
@@ -52,23 +54,20 @@ def report(folders: tuple[Path, ...], out: Path | None, figures: str | None) -> 
         click.echo(f"Left out: {reason}", err=True)
     mark_steps(runs)
     table = table_of(list(runs.values()))
+    marked, footnotes = with_footnotes(table)
     out = out or folders[0]
     forms = {
         "csv": as_csv(table),
         "md": as_markdown(as_text(table)),
-        "tex": as_latex(as_text(for_paper(table))),
+        "tex": as_latex(as_text(for_paper(marked)), footnotes),
         "html": as_page(runs),
     }
     write_report(out, forms)
     if figures:
         files = drawn_files(runs, figures, lambda text: click.echo(text, err=True))
         write_figures(out / "figures", files)
-    brief = as_text(with_w_inf_first(table).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore"))
-    widths = [max(map(len, column)) for column in zip(*brief, strict=True)]
-    for row in brief:
-        click.echo(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    brief = with_w_inf_first(marked).drop(columns=list(LEFT_TO_THE_FILES), errors="ignore")
+    click.echo("\n".join(as_lines(brief, footnotes)))
     click.echo(f"Report: {out / 'report.html'}, with .csv, .md and .tex beside it")
     if figures:
         click.echo(f"Figures: {len(files)} in {out / 'figures'}")

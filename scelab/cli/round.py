@@ -30,6 +30,7 @@ def round_run(
     The method's own result is recorded, and no stored bound gets worse.
     """
     from scelab.report.summary import describe_run
+    from scelab.report.words import warnings_of
     from scelab.results import KohnShamResult
     from scelab.runs import load, read_summary
     from scelab.runs.folders import require_writable
@@ -57,6 +58,8 @@ def round_run(
     outcome = f"{method} was stopped before it had a plan."
     if own:
         outcome = f"{method} gave {own.value:.11g}. {own.note}"
-    print_and_exit(
-        summary, f"{outcome.strip()}\n{describe_run(summary)}", as_json, quiet, EXIT_CODES[stopped]
-    )
+    code = EXIT_CODES[stopped]
+    if result.status == "unconverged":
+        code = code or EXIT_CODES[result.status]
+    lines = [outcome.strip(), describe_run(summary), *warnings_of(summary)]
+    print_and_exit(summary, "\n".join(lines), as_json, quiet, code)

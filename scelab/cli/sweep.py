@@ -41,6 +41,7 @@ def sweep(
     """Solve every combination of a config's lists.
 
     Finished runs are skipped. Failed ones make the exit code 1, and are tried again next time.
+    Unconverged ones make it 3, and are tried again with --force.
     """
     from scelab.inputs.config import read_document
     from scelab.runs.locks import locked
@@ -69,20 +70,24 @@ def sweep(
     )
     finished = [folder / name for name, status in statuses.items() if status != "failed"]
     if finished and not (quiet or as_json):
-        text = "\n".join([*_steps(finished), text])
+        text = "\n".join([*_findings(finished), text])
     code = 0
     if counts["failed"] or counts["interrupted"]:
         code = 1
-    elif counts["time-limit"]:
+    elif counts["time-limit"] or counts["unconverged"]:
         code = 3
     print_and_exit(statuses, text, as_json, quiet, code)
 
 
-def _steps(folders: list[Path]) -> list[str]:
-    """Return the lines on the steps in W_inf between the runs in these folders."""
+def _findings(folders: list[Path]) -> list[str]:
+    """Return the lines on the steps in W_inf between the runs in these folders, and on their
+    warnings.
+    """
     from scelab.report.steps import describe_steps, mark_steps
-    from scelab.report.table import find_runs
+    from scelab.report.table import as_lines, find_runs, table_of, with_footnotes
 
     runs, _ = find_runs(folders)
     mark_steps(runs)
-    return describe_steps(runs)
+    table = table_of(list(runs.values()))
+    warned = table.loc[table["warnings"].map(bool), ["run", "status", "warnings"]]
+    return describe_steps(runs) + (as_lines(*with_footnotes(warned)) if len(warned) else [])

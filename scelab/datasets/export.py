@@ -1,6 +1,7 @@
 """Write runs to one HDF5 file, which is put in place only once it is whole."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,8 +13,9 @@ from scelab import __version__
 from scelab.datasets.groups import MEANINGS, attributes_of, datasets_of
 from scelab.errors import InputError
 from scelab.inputs.text import read_text
-from scelab.report.words import printable
+from scelab.report.words import printable, warnings_of
 from scelab.runs import load
+from scelab.runs.folders import replacing_file
 from scelab.runs.records import LARGEST_SUMMARY, digest
 from scelab.runtime.threads import blas_threads
 
@@ -56,40 +58,53 @@ def _group_names(runs: Mapping[Path, dict[str, Any]]) -> dict[Path, str]:
     return names
 
 
-def _write_group(group: h5py.Group, folder: Path, summary: dict[str, Any]) -> bool:
-    """Fill in one run's group, and say whether it has a grid."""
+def _write_group(group: h5py.Group, folder: Path, summary: dict[str, Any]) -> str:
+    """Fill in one run's group, and return the words for what it lacks, if anything."""
     provenance = {"result_sha256": digest(folder / "result.json")}
     if (folder / "config.yaml").is_file():
         provenance["config"] = read_text(folder / "config.yaml", LARGEST_SUMMARY)
-    group.attrs.update(attributes_of(summary | provenance | {"varied": None}))
+    changes = {"varied": None, "warnings": "\n".join(warnings_of(summary))}
+    group.attrs.update(attributes_of(summary | provenance | changes))
+    if summary["status"] == "unconverged":
+        return "did not converge, and so has no grid and no estimates."
     with blas_threads(1):
         datasets = datasets_of(load(folder).continuum)
     for name, values in datasets.items():
         dataset = group.create_dataset(name, data=values, compression="gzip", shuffle=True)
         dataset.attrs["units"] = MEANINGS[name].units.format(d=summary["dimension"])
         dataset.attrs["description"] = MEANINGS[name].description
-    return bool(datasets)
+    return "" if datasets else "has no smooth potential, and so only its scalars."
 
 
 def export(
     runs: Mapping[Path, dict[str, Any]], out: Path, force: bool, say: Callable[[str], None]
 ) -> None:
-    """Write a group for each of the runs that `find_runs` gave, and `say` what any lacks."""
+    """Write a group for each of the runs that `find_runs` gave.
+
+    `say` is told each run's warnings, and what it lacks.
+    """
     _require_free(out, force)
     names = _group_names(runs)
-    partial = out.with_name(f".{out.name}.{os.getpid()}")
     try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with h5py.File(partial, "w", track_order=True) as file:
+        with replacing_file(out) as partial:
+            # HDF5 crashes if a cached chunk cannot be written. Without the cache it raises at once.
+            with h5py.File(partial, "w", track_order=True, rdcc_nbytes=0) as file:
                 file.attrs.update(FILE_ATTRIBUTES | {"version": __version__})
                 for folder, summary in runs.items():
-                    if not _write_group(file.create_group(names[folder]), folder, summary):
-                        say(f"{names[folder]} has no smooth potential, and so only its scalars.")
+                    name = names[folder]
+                    if lack := _write_group(file.create_group(name), folder, summary):
+                        say(f"{name} {lack}")
+                    for warning in warnings_of(summary):
+                        say(f"{name}: {warning}")
             _require_free(out, force)
-            partial.replace(out)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else "the disk refused"
-        raise InputError(f"Cannot write {out}: {reason}. Choose another with --out.") from None
+    except (OSError, RuntimeError) as error:
+        # Where HDF5 fails to close a file, the system's error is only in the message.
+        stated = re.search(r"errno = (\d+)", str(error))
+        number = int(stated[1]) if stated else getattr(error, "errno", None)
+        if not number and isinstance(error, RuntimeError):
+            raise
+        reason = os.strerror(number) if number else "the disk refused"
+        raise InputError(
+            f"Cannot write {out}: {reason}. Nothing was changed. Make room, or choose another file"
+            " with --out."
+        ) from None

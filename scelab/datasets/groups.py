@@ -32,6 +32,9 @@ MEANINGS = {
     "atom_coords": Meaning("bohr", "The position of each atom."),
 }
 """These are all the datasets that a group may have."""
+GRID_LEVEL = 4
+"""This level of Becke's grid is the first from PySCF's default on that has no negative weights.
+The default has Lebedev's rule of 266 points, and so would make a weighted loss indefinite."""
 LEFT_OUT = ("files", "molecule", "format")
 """These entries of result.json do not become attributes."""
 LARGEST_INTEGER = 2**63 - 1
@@ -43,7 +46,7 @@ def _density_on_grid(continuum: Continuum) -> dict[str, Array]:
     density = continuum.density
     assert density
     if has_orbitals(density) and density.atoms is not None and len(density.atoms):
-        grid = molecular_grid(density.atoms)
+        grid = molecular_grid(density.atoms, GRID_LEVEL)
         found = GaussianState.of(density, continuum.electrons).ingredients(grid.points)
         known = {name: values for name, values in found._asdict().items() if values is not None}
         return {"coords": grid.points, "weights": grid.weights, **known}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scelab.datasets.export import is_export
 from scelab.errors import InputError
 from scelab.model.ingredients import Ingredients
+from scelab.report.words import warnings_of
 
 Model = Callable[[Ingredients], ArrayLike]
 """A model gives its energy per cubic bohr at each point, from the ingredients there."""
@@ -44,7 +45,8 @@ def score(model: Model, path: str | os.PathLike[str], quantity: Quantity = "w_in
 
     The model is given `rho`, `gradient`, `tau`, `spin_density`, `s`, `z` and `zeta` as attributes
     of one argument, and returns the integrand of the `quantity`. The table's columns are `model`,
-    `reference`, its `error`, the model's `deviation` from it, and that as a `relative` one.
+    `reference`, its `error`, the model's `deviation` from it, that as a `relative` one, and the
+    run's `warnings`. An unconverged run has NaN for all its numbers.
     """
     if not callable(model):
         raise InputError("`model` is not a function. Give it first, and the file second.")
@@ -53,8 +55,13 @@ def score(model: Model, path: str | os.PathLike[str], quantity: Quantity = "w_in
     if not is_export(Path(path)):
         raise InputError(f"{path} cannot be read as an export. Write one with `scelab export`.")
     rows = {}
+    warnings = {}
     with h5py.File(path, "r") as file:
         for name, group in file.items():
+            warnings[name] = "\n".join(warnings_of({"notes": group.attrs["notes"].splitlines()}))
+            if group.attrs["status"] == "unconverged":
+                rows[name] = dict.fromkeys(("model", "reference", "error"), np.nan)
+                continue
             if "tau" not in group or quantity not in group.attrs:
                 raise InputError(
                     f"{name} in {path} has no orbitals or no {quantity}, so it cannot be scored."
@@ -69,4 +76,5 @@ def score(model: Model, path: str | os.PathLike[str], quantity: Quantity = "w_in
     table["deviation"] = table["model"] - table["reference"]
     sizes = table["reference"].abs()
     table["relative"] = table["deviation"] / sizes.where(sizes > 0)
+    table["warnings"] = pd.Series(warnings)
     return table

@@ -15,6 +15,7 @@ from scelab.report.scorecard import scorecard
 from scelab.report.sealed import content_digest
 from scelab.report.sweeps import Runs, sweep_figures
 from scelab.runs import load
+from scelab.runs.folders import write_files
 
 LEDGER = ".scelab-figures.json"
 """This file has the digest of each figure that scelab has written to the folder."""
@@ -78,11 +79,8 @@ def write_figures(folder: Path, files: dict[str, bytes]) -> None:
                     " Move it, or choose another folder with --out."
                 )
         ledger |= {name: content_digest(content) for name, content in files.items()}
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, content in (files | {LEDGER: json.dumps(ledger, indent=2).encode()}).items():
-            partial = folder / f".{name}.{os.getpid()}"
-            partial.write_bytes(content)
-            partial.replace(folder / name)
+        contents = files | {LEDGER: json.dumps(ledger, indent=2).encode()}
+        write_files({folder / name: content for name, content in contents.items()})
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."

@@ -1,6 +1,7 @@
 """A report's table in LaTeX, in parts that each fit across a page. Users' text stays text."""
 
 import re
+from collections.abc import Sequence
 
 SYMBOLS = {
     "electrons": "$N$",
@@ -29,6 +30,7 @@ SPELLINGS = {
     "|": r"\textbar{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
+    "`": r"\textasciigrave{}",
     "[": "{[}",
     "*": "{*}",
     **{mark: "\\" + mark for mark in "&%$#_{}"},
@@ -40,13 +42,22 @@ PAGE_LETTERS = 92
 """About this many letters of 10 points fit across the 17 cm of a journal's page."""
 MARGIN_LETTERS = 3
 """The space about a column is as wide as this many letters."""
+LONGEST_WORD = 30
+"""A footnote's line may be broken after so many letters of a longer word, such as a path."""
 POWER_LETTERS = 3
 """A power of ten is this many letters wider in print than it is with an e."""
 
 
 def _escaped(cell: str) -> str:
     """Return a cell in which nothing is read as a command."""
-    return cell.translate(str.maketrans(SPELLINGS))
+    return re.sub("-(?=-)", "-{}", cell.translate(str.maketrans(SPELLINGS)))
+
+
+def _footnote(text: str) -> str:
+    """Return a paragraph of small text whose lines can always be broken."""
+    pieces = re.split(rf"(\S{{{LONGEST_WORD}}})", text)
+    breakable = r"\allowbreak{}".join(_escaped(piece) for piece in pieces if piece)
+    return rf"{{\footnotesize\raggedright\noindent {breakable}\par}}" + "\n"
 
 
 def _as_value(cell: str) -> str:
@@ -81,15 +92,21 @@ def _groups(headings: list[str]) -> list[list[int]]:
 
 
 def _parts(rows: list[list[str]]) -> list[list[int]]:
-    """Divide the numbers of the columns into parts that fit a page, each led by the runs' names."""
+    """Divide the numbers of the columns into parts that fit a page, each led by the runs' names.
+
+    If the last column marks any warnings, every part ends with it.
+    """
     widths = [MARGIN_LETTERS + max(map(_letters, column)) for column in zip(*rows, strict=True)]
+    groups = _groups(rows[0])
+    has_warnings = rows[0][-1] == "warnings" and any(row[-1] for row in rows[1:])
+    closing = groups.pop() if has_warnings else []
     parts: list[list[int]] = []
-    for group in _groups(rows[0]):
-        if parts and sum(widths[column] for column in parts[-1] + group) <= PAGE_LETTERS:
+    for group in groups:
+        if parts and sum(widths[column] for column in parts[-1] + group + closing) <= PAGE_LETTERS:
             parts[-1] += group
         else:
             parts.append([0, *group])
-    return parts
+    return [part + closing for part in parts]
 
 
 def _tabular(rows: list[list[str]]) -> str:
@@ -102,10 +119,11 @@ def _tabular(rows: list[list[str]]) -> str:
     return "\n".join([opening, r"\hline", top, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
 
 
-def as_latex(rows: list[list[str]]) -> str:
-    """Return a heading and rows of text as LaTeX tables, one below the other."""
+def as_latex(rows: list[list[str]], footnotes: Sequence[str] = ()) -> str:
+    """Return a heading and rows of text as LaTeX tables, one below the other, with footnotes."""
     tables = []
     for part in _parts(rows):
         part_rows = [[row[column] for column in part] for row in rows]
         tables.append(_tabular(part_rows))
-    return "\n\\bigskip\\noindent\n".join(tables)
+    notes = "\n\\smallskip\n" + "".join(map(_footnote, footnotes)) if footnotes else ""
+    return "\n\\bigskip\\noindent\n".join(tables) + notes

@@ -15,9 +15,9 @@ from scelab.errors import InputError
 from scelab.report.scorecard import scorecard
 from scelab.report.summary import describe_run
 from scelab.report.sweeps import Runs, sweep_figures
-from scelab.report.table import DENSITY_COLUMNS, as_text, table_of, with_w_inf_first
+from scelab.report.table import DENSITY_COLUMNS, as_text, table_of, with_footnotes, with_w_inf_first
 from scelab.report.viewer import SCRIPT, viewer
-from scelab.runs import load
+from scelab.runs import load, read_summary
 from scelab.runs.ownership import FIGURES
 
 IN_SECTIONS = [
@@ -41,9 +41,10 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #dde 
 td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 tbody tr:nth-child(odd) { background: #f5f7fa }
+td:nth-child(2) { color: #9a3412; font-weight: 600 }
 td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 10rem }
 pre { white-space: pre-wrap; font-size: 13px }
-p { margin: .2rem 0 }
+p { margin: .2rem 0; overflow-wrap: anywhere }
 .warning { color: #9a3412; font-weight: 600 }
 .viewer { display: inline-block; margin: 0; width: 22rem; max-width: 100%; font-size: 13px }
 canvas { width: 100%; border: 1px solid #dde; touch-action: none; cursor: grab }
@@ -96,7 +97,9 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
     table = table_of([summary for _, summary in numbered]).dropna(axis=1, how="all")
     if numbered[0][1]["problem"] != "transport":
         table = table.drop(columns=DENSITY_COLUMNS, errors="ignore")
-    heading, *rows = as_text(with_w_inf_first(table).drop(columns=IN_SECTIONS, errors="ignore"))
+    table, footnotes = with_footnotes(with_w_inf_first(table))
+    table.insert(1, "warnings", table.pop("warnings"))  # The last columns may be out of sight.
+    heading, *rows = as_text(table.drop(columns=IN_SECTIONS, errors="ignore"))
     body = "".join(
         f'<tr><td><a href="#run-{number}">{escape(row[0])}</a></td>'
         f"{''.join(f'<td>{escape(cell)}</td>' for cell in row[1:])}</tr>"
@@ -106,7 +109,7 @@ def _table(title: str, numbered: list[tuple[int, dict[str, Any]]]) -> str:
     return (
         f"<h2>{title}</h2><div"
         f' class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
-    )
+    ) + "".join(f'<p class="warning">{escape(footnote)}</p>' for footnote in footnotes)
 
 
 def _molecule(folder: Path) -> str:
@@ -126,8 +129,8 @@ def _section(number: int, folder: Path, summary: dict[str, Any]) -> str:
         for note in summary.get("notes", ())
     )
     text = ""
-    with contextlib.suppress(KeyError, TypeError, ValueError):
-        text = escape(describe_run(summary))
+    with contextlib.suppress(KeyError, TypeError, ValueError, InputError):
+        text = escape(describe_run(read_summary(folder)))
     shown = [
         _image(name, data) for name, data in _images(folder, number < MOST_DRAWN) if name != "w_inf"
     ]

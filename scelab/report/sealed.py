@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from scelab.errors import InputError
+from scelab.runs.folders import write_files
 
 FIRST_LINES = {
     "csv": (
@@ -78,13 +79,7 @@ def write_report(out: Path, forms: dict[str, str]) -> None:
                 )
         digests = " ".join(map(content_digest, contents.values()))
         contents[out / "report.html"] += f"<!-- written by scelab: {digests} -->\n".encode()
-        out.mkdir(parents=True, exist_ok=True)
-        for path, content in contents.items():
-            partial = path.with_name(f".{path.name}.{os.getpid()}")
-            partial.write_bytes(content)
-            if path.exists():
-                partial.chmod(path.stat().st_mode)
-            partial.replace(path)
+        write_files(contents)
     except OSError as error:
         raise InputError(
             f"Cannot write to {out}: {error.strerror}. Choose another folder with --out."

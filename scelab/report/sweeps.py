@@ -207,11 +207,11 @@ def _figure(members: list[dict[str, Any]]) -> Any:
 def sweep_figures(runs: Runs) -> Iterator[tuple[str, Any]]:
     """Yield a name and a figure for each sweep.
 
-    Runs that bound different quantities are drawn apart.
+    Runs that bound different quantities are drawn apart, and unconverged ones are left out.
     """
     sweeps = defaultdict(list)
     for folder, summary in runs.items():
-        if summary["varied"]:
+        if summary["varied"] and summary["status"] != "unconverged":
             sweeps[folder.parent, quantity_of(summary)].append(summary)
     for (parent, _), members in sweeps.items():
         yield printable(parent.name), _figure(members)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from scelab.errors import InputError
 from scelab.report.sweeps import mark_varied
-from scelab.report.words import outwards, printable, quantity_of, to_its_error
+from scelab.report.words import outwards, printable, quantity_of, to_its_error, warnings_of
 from scelab.runs import read_summary
 
 COLUMN_FORMATS = {
@@ -56,6 +56,11 @@ OPTIONAL = [
 """A run may lack these columns. One that no run has is left out."""
 DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
 """These columns hold a density's own bracket on V_ee."""
+ESTIMATES = re.compile(
+    r"(w_inf|w_prime_inf|energy|homo|e_el)(_error|_dual)?|continuum_(estimate|error)"
+    r"|eigenvalues|energy_terms|models|correlation|interaction"
+)
+"""These entries of result.json are withheld from tables and exports if the run is unconverged."""
 LONGEST_VALUE = 40
 """The value of a key that a sweep varied is cut off at this many letters. The CSV has it whole."""
 HEADINGS = {
@@ -74,13 +79,21 @@ def _require_columns(summary: dict[str, Any]) -> None:
         value = summary.get(key) if key in OPTIONAL else summary[key]
         if value is not None:
             _cell(key, value)
+    warnings_of(summary)
+
+
+def _usable(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return a summary, with null for the estimates of an unconverged run. Its bounds hold."""
+    if summary["status"] != "unconverged":
+        return summary
+    return summary | dict.fromkeys(filter(ESTIMATES.fullmatch, summary))
 
 
 def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list[str]]:
     """Return the summaries of all runs at or below `folders`, and the reasons for any that were
     left out.
 
-    Each summary gains its `run` name.
+    Each summary gains its `run` name, and an unconverged one loses its estimates.
     """
     for folder in folders:
         if not folder.is_dir():
@@ -105,7 +118,7 @@ def find_runs(folders: Sequence[Path]) -> tuple[dict[Path, dict[str, Any]], list
         except (KeyError, ValueError, TypeError):
             skipped.append(f"{path / 'result.json'} is damaged.")
         else:
-            runs[path] = summary | {"run": printable(str(path.relative_to(root)))}
+            runs[path] = _usable(summary) | {"run": printable(str(path.relative_to(root)))}
     if not runs:
         raise InputError(
             " ".join(
@@ -131,7 +144,8 @@ def _in_numerical_order(path: Path) -> str:
 def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
     """Return a table with a row for each summary.
 
-    With V_ee and total energies both present, a column says which each row is.
+    With V_ee and total energies both present, a column says which each row is. A cell of the
+    last column holds all of its run's `warnings`.
     """
     varied = dict.fromkeys(
         key for summary in summaries for key in summary["varied"] if key not in COLUMN_FORMATS
@@ -144,6 +158,7 @@ def table_of(summaries: Sequence[dict[str, Any]]) -> pd.DataFrame:
         | {key: summary["varied"].get(key) for key in varied}
         | {key: summary.get(key) for key in COLUMN_FORMATS}
         | {"bounds_for": summary.get("bounds_for", "sites" if summary["sites"] else "molecule")}
+        | {"warnings": tuple(warnings_of(summary))}
         for summary in summaries
     ]
     table = pd.DataFrame(rows)
@@ -180,9 +195,24 @@ def with_w_inf_first(table: pd.DataFrame) -> pd.DataFrame:
 
 def for_paper(table: pd.DataFrame) -> pd.DataFrame:
     """Return every column that is not empty, with the estimate and the bracket first."""
-    first = list(with_w_inf_first(table).columns)
+    first = list(with_w_inf_first(table).columns.drop("warnings"))
     rest = [key for key in table if key not in first]
     return table[first + rest].dropna(axis=1, how="all")
+
+
+def with_footnotes(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table with numbers in place of its warnings, and the lines that spell them out."""
+    distinct = dict.fromkeys(warning for cell in table["warnings"] for warning in cell)
+    marks = {warning: f"[{number}]" for number, warning in enumerate(distinct, 1)}
+    marked = [tuple(marks[warning] for warning in cell) for cell in table["warnings"]]
+    return table.assign(warnings=marked), [f"{mark} {text}" for text, mark in marks.items()]
+
+
+def as_lines(table: pd.DataFrame, footnotes: list[str]) -> list[str]:
+    """Return the lines of a table in aligned columns, and then of its footnotes."""
+    rows = as_text(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + footnotes
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
@@ -213,6 +243,8 @@ def _row(record: dict[str, Any]) -> list[str]:
 
 def _cell(key: str, value: Any) -> str:
     """Return a value of the column `key` as text."""
+    if key == "warnings":
+        return " ".join(value)
     if key.endswith("_bound"):
         return outwards(float(value), upper=key == "upper_bound")
     if key in COLUMN_FORMATS and key.endswith(("_lower", "_upper")):
@@ -237,7 +269,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    safe = table.map(_inert)
+    safe = table.assign(warnings=table["warnings"].map(" ".join)).map(_inert)
     safe.columns = [_inert(key) for key in table.columns]
     return str(safe.to_csv(index=False, lineterminator="\n"))
 

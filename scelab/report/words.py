@@ -104,3 +104,9 @@ def w_inf_error(summary: dict[str, Any]) -> float:
 def quantity_of(summary: dict[str, Any]) -> str:
     """Return the name of what a run's bounds are for."""
     return "V_ee" if summary["problem"] == "transport" else "total energy"
+
+
+def warnings_of(summary: dict[str, Any]) -> list[str]:
+    """Return those of a run's notes that are warnings."""
+    notes = map(str, summary.get("notes") or ())
+    return [printable(note) for note in notes if note.startswith("Warning")]

@@ -1,5 +1,5 @@
-"""Replacing some of a folder's files at once, so that a killed process leaves either the old ones
-or the new.
+"""Replacing a file, or some of a folder's at once, so that a killed process leaves either the old
+ones or the new.
 """
 
 import contextlib
@@ -8,7 +8,7 @@ import filecmp
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import psutil
@@ -56,12 +56,18 @@ def _beside(folder: Path, kind: str) -> Path:
     return folder.with_name(f".{folder.name[:100]}.{kind}-{os.getpid():08x}")
 
 
-def _abandoned(folder: Path, kind: str) -> list[Path]:
-    """Return the hidden folders of one `kind` that were left by saves whose process is gone."""
+def _abandoned(
+    folder: Path, kind: str, is_of_type: Callable[[Path], bool] = Path.is_dir
+) -> list[Path]:
+    """Return the hidden folders or files of one `kind` whose process is gone."""
     pattern = re.escape(f".{folder.name[:100]}.{kind}-") + "([0-9a-f]{8})"
     found = []
     for path in folder.parent.iterdir() if folder.parent.is_dir() else ():
-        if (match := re.fullmatch(pattern, path.name)) and path.is_dir() and not path.is_symlink():
+        if (
+            (match := re.fullmatch(pattern, path.name))
+            and is_of_type(path)
+            and not path.is_symlink()
+        ):
             process = int(match[1], 16)
             if process == os.getpid() or not 0 < process < 2**31 or not psutil.pid_exists(process):
                 found.append(path)
@@ -110,6 +116,35 @@ def replacing(folder: Path, replaceable: Collection[str], names: Collection[str]
         ) from None
     finally:
         _clear(staging, folder, names)
+
+
+@contextlib.contextmanager
+def replacing_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden name to write to. That file then takes the place and permissions of `path`.
+
+    It is removed if the writing fails, and by the next such call if the process is killed.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for stale in _abandoned(path, "partial", Path.is_file):
+        with contextlib.suppress(OSError):
+            stale.unlink()
+    partial = _beside(path, "partial")
+    try:
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """Write files, of which none is put in place before the disk has taken all."""
+    with contextlib.ExitStack() as stack:
+        for path, content in reversed(list(contents.items())):
+            stack.enter_context(replacing_file(path)).write_bytes(content)
 
 
 def _twin(entry: Path, target: Path) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from conftest import paper_config
 
+import scelab
+from tests.support.altered_runs import UNCONVERGED, alter, altered_copy
 from tests.support.few_electrons import LINE
 
 
@@ -62,3 +64,18 @@ def test_round_on_an_energy_run(work):
     assert (
         "does not apply" in work.run("round", "results/case", "--method", "tensor", code=2).stderr
     )
+
+
+def test_rounding_judges_an_unconverged_run_again(work):
+    work.solve(paper_config("gaussian2d", 4, 5, rounding="none"))
+    alter("results/case", **UNCONVERGED)
+    outcome = work.run("round", "results/case", "--method", "columns", "--no-figures")
+    assert "did not converge" not in outcome.stdout
+    assert scelab.load("results/case").status == "converged"
+
+
+def test_rounding_does_not_mend_an_unconverged_density(work):
+    altered_copy("coarsened", "run", **UNCONVERGED)
+    outcome = work.run("round", "run", "--method", "columns", "--no-figures", code=3)
+    assert "did not converge" in outcome.stdout
+    assert scelab.load("run").status == "unconverged"

@@ -31,8 +31,11 @@ def test_the_parts_hold_each_column_once_and_keep_errors_beside_their_estimates(
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
 def test_it_compiles_and_fits_across_a_page(tmp_path):
+    marks = "warnings", "[1] [2]", ""
+    marked = [[*row, mark] for row, mark in zip(ROWS, marks, strict=True)]
+    footnotes = [f"[1] Warning: {'/a_long_path' * 20}", r"[2] Warning: `<S^2>` \bye --force " * 9]
     page = r"\documentclass{article}\textwidth=17cm\begin{document}\noindent"
-    (tmp_path / "page.tex").write_text(page + as_latex(ROWS) + r"\end{document}")
+    (tmp_path / "page.tex").write_text(page + as_latex(marked, footnotes) + r"\end{document}")
     command = ["pdflatex", "-interaction=nonstopmode", "page.tex"]
     outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "Overfull" not in outcome.stdout

@@ -12,6 +12,8 @@ from html.parser import HTMLParser
 import pytest
 from conftest import paper_config
 
+from tests.support.altered_runs import UNCONVERGED, altered_copy
+
 NAME = "=1+<b>_&%|$"
 
 
@@ -53,6 +55,29 @@ def test_every_form_holds_the_runs_and_keeps_names_as_text(work):
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     assert len(sources) == 8
     assert all(source.startswith("data:image/png") for source in sources)
+
+
+def test_warnings_are_in_every_form_and_an_unconverged_run_has_no_estimates(work, monkeypatch):
+    monkeypatch.setattr("scelab.report.page.MOST_DRAWN", 0)
+    warning = f"Warning: {NAME} is a valence density."
+    altered_copy("0.2.0_mesh", "runs/a", notes=["Read a file.", warning])
+    altered_copy("0.2.0_mesh", "runs/b", notes=["Read a file."])
+    altered_copy("0.2.0_mesh", "runs/c", **UNCONVERGED)
+    heading, first, second, third, *below = work.run("report", "runs").stdout.splitlines()
+    assert [line.split()[-1] for line in (heading, first, third)] == ["warnings", "[1]", "[2]"]
+    assert "[" not in second
+    assert below[0] == f"[1] {warning}"
+    forms = {path.suffix: path.read_text() for path in (work.path / "runs").glob("report.*")}
+    rows = list(csv.DictReader(forms[".csv"].splitlines()))
+    assert [row["warnings"] for row in rows] == [warning, "", *UNCONVERGED["notes"]]
+    assert [bool(row["w_inf"]) for row in rows] == [True, True, False]
+    assert rows[2]["w_inf_lower"] == rows[0]["w_inf_lower"] != ""
+    assert r"| Warning: =1+&lt;b&gt;\_&amp;%\|\$ is a valence density. |" in forms[".md"]
+    assert forms[".tex"].count(r"& {[}1] \\") == forms[".tex"].count(r"\begin{tabular}") > 1
+    assert r"{[}1] Warning: =1+\textless{}b" in forms[".tex"]
+    page = Page(forms[".html"])
+    assert {"warnings", "[1]", f"[1] {warning}"} <= set(page.words)
+    assert "b" not in {tag for tag, _ in page.tags}
 
 
 PROBE = """<script>

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from scelab.runs import folders
+from scelab.runs.folders import write_files
 from tests.runs.test_runs import SMALL
 
 
@@ -44,3 +45,12 @@ def test_what_a_killed_save_left_is_cleared(work):
     work.solve(SMALL)
     assert set(os.listdir("results")) == {"case", live.name}
     assert (work.path / "results/case/notes.txt").read_text() == "mine"
+
+
+def test_files_are_not_replaced_unless_the_disk_takes_them_all(tmp_path):
+    (tmp_path / "first").write_bytes(b"old")
+    (tmp_path / "blocked").write_bytes(b"")
+    with pytest.raises(OSError):
+        write_files({tmp_path / "blocked/second": b"new", tmp_path / "first": b"new"})
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["blocked", "first"]
+    assert (tmp_path / "first").read_bytes() == b"old"
