@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,11 @@ from scelab.model.arrays import prefixed
 from scelab.report.output import draw, draw_figures
 from scelab.report.potentials import write_site_table
 from scelab.results.kinds import AnyResult, SitesResult
+from scelab.runs.comparison import placement
 from scelab.runs.densities import local_arrays
 from scelab.runs.folders import replacing, require_writable
 from scelab.runs.locks import locked
-from scelab.runs.ownership import FINISHED, NAMES, claim, own_files
+from scelab.runs.ownership import NAMES, FolderClaim, claim, own_files
 from scelab.runs.records import (
     ESTIMATE_PREFIX,
     arrays_of,
@@ -35,8 +38,10 @@ UNFINISHED = (
     "Warning: saving was cut short. The bounds and their proofs are here, and the rest is not."
 )
 """The safety copy carries this note until the whole run has replaced it."""
-NOT_SAVED = "This run was not saved, since its folder holds a finished run of the same config."
-"""An unfinished run gets this note in place of being saved over a finished one."""
+
+
+class NotSavedWarning(UserWarning):
+    """A run was not saved where it was asked to be, since a better one is there."""
 
 
 def claim_for(request: Request, folder: Path, force: bool) -> None:
@@ -55,37 +60,75 @@ def save(
 ) -> dict[str, Any]:
     """Write a run's folder, and return what is in its result.json.
 
-    `job`, from `read_config`, adds config.yaml and the input's checksum. Another run is only
-    replaced with `force`. The bounds and their proofs are saved first, so that they outlast
-    whatever happens to estimates and figures.
+    `job`, from `read_config`, adds config.yaml and the input's checksum. A run of another config,
+    or a better one of this problem, is only replaced with `force`. If the better one stays, there
+    is a warning, and the entry `saved_in` has the folder that this run went to instead, or None.
     """
     folder = Path(folder)
-    config = config_text(job.config, job.folder, folder) if job else None
-    checksum = job.checksum if job else None
-    inputs = job.inputs if job else ()
     require_writable(folder)
+    claim_of = partial(_claim, result, job, force)
     with locked(folder):
-        claimed = claim(folder, checksum, result.settings, force, inputs, config)
-        bounds = result.with_known_estimates()
-        summary = run_summary(bounds, job) | unknown_constants(bounds)
-        if claimed.finished and result.status not in FINISHED:
-            summary["notes"].append(NOT_SAVED)
-            return summary
-        _keep_safety_copy(bounds, folder, config, summary, claimed.replaceable)
-        # A config.yaml that was already there, and says the same, stays the user's own.
-        theirs = claimed.present - claimed.replaceable
-        replaceable = {"result.json", *summary["files"]} - (theirs - {"result.json"})
-        kept = {name: known for name, known in summary["files"].items() if name not in replaceable}
-        try:
-            estimated = estimate(result)
-            with replacing(folder, replaceable, NAMES) as staging:
-                whole = _stage_record(staging, folder, estimated, job, replaceable)
-                draw(staging, estimated.result, job, whole, figures)
-                seal_run(staging, folder, replaceable, whole, kept)
-        except InputError as error:
-            summary["notes"].append(f"Warning: {error}")
-            return summary
-        return whole
+        summary = _summary_so_far(result, job)
+        placed = placement(summary, folder, claim_of)
+        if placed.note:  # The stored run has all its estimates, and so must this one to compare.
+            summary = _whole_summary(estimate(result), job)
+            placed = placement(summary, folder, claim_of)
+        if placed.folder:
+            with locked(placed.folder):
+                summary = _write(result, placed.folder, job, claim_of(placed.folder), figures)
+    if placed.note:
+        summary["notes"].append(placed.note)
+        summary["saved_in"] = str(placed.folder) if placed.folder else None
+        warnings.warn(placed.note, NotSavedWarning, stacklevel=2)
+    return summary
+
+
+def _claim(result: AnyResult, job: Job | None, force: bool, folder: Path) -> FolderClaim:
+    """Return what a result may replace in a folder, or refuse the folder."""
+    if job is None:
+        return claim(folder, None, result.settings, force)
+    config = config_text(job.config, job.folder, folder)
+    return claim(folder, job.checksum, result.settings, force, job.inputs, config)
+
+
+def _summary_so_far(result: AnyResult, job: Job | None) -> dict[str, Any]:
+    """Return the entries of result.json, without working out any estimate."""
+    bounds = result.with_known_estimates()
+    return run_summary(bounds, job) | unknown_constants(bounds)
+
+
+def _whole_summary(estimated: Estimated, job: Job | None) -> dict[str, Any]:
+    """Return the entries of result.json, with the estimates and the warnings on any that failed."""
+    summary = run_summary(estimated.result, job) | dict(estimated.findings.entries)
+    summary["notes"] += estimated.failures
+    return summary
+
+
+def _write(
+    result: AnyResult, folder: Path, job: Job | None, claimed: FolderClaim, figures: bool
+) -> dict[str, Any]:
+    """Write a run to the folder that it has claimed, and return its summary.
+
+    The bounds and their proofs are saved first, so that they outlast whatever happens to estimates
+    and figures.
+    """
+    config = config_text(job.config, job.folder, folder) if job else None
+    summary = _summary_so_far(result, job)
+    _keep_safety_copy(result.with_known_estimates(), folder, config, summary, claimed.replaceable)
+    # A config.yaml that was already there, and says the same, stays the user's own.
+    theirs = claimed.present - claimed.replaceable
+    replaceable = {"result.json", *summary["files"]} - (theirs - {"result.json"})
+    kept = {name: known for name, known in summary["files"].items() if name not in replaceable}
+    try:
+        estimated = estimate(result)
+        with replacing(folder, replaceable, NAMES) as staging:
+            whole = _stage_record(staging, folder, estimated, job, replaceable)
+            draw(staging, estimated.result, job, whole, figures)
+            seal_run(staging, folder, replaceable, whole, kept)
+    except InputError as error:
+        summary["notes"].append(f"Warning: {error}")
+        return summary
+    return whole
 
 
 def _keep_safety_copy(
@@ -112,8 +155,7 @@ def _stage_record(
 ) -> dict[str, Any]:
     """Copy the safety copy in `folder` to `staging`, add the estimates, and return the summary."""
     result = estimated.result
-    summary = run_summary(result, job) | dict(estimated.findings.entries)
-    summary["notes"] += estimated.failures
+    summary = _whole_summary(estimated, job)
     shutil.copyfile(folder / "arrays.npz", staging / "arrays.npz")
     write_arrays(staging, local_arrays(result.continuum))
     write_arrays(staging, prefixed(ESTIMATE_PREFIX, estimated.findings.arrays))

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,7 +70,7 @@ def _solve(
         from scelab.inputs.requests import read_request
         from scelab.runs.folders import require_writable
         from scelab.runs.locks import locked
-        from scelab.saving import claim_for, save
+        from scelab.saving import NotSavedWarning, claim_for, save
 
         checked = _config_for(command, config, with_electrons(overrides, electrons))
         folder = out or default_folder(config)
@@ -89,7 +90,7 @@ def _solve(
         ticker.stage = "starting (a first run compiles)"
         result = solve(job.problem, job.settings, ticker)
         ticker.stage = "saving"
-        with uninterrupted():
+        with uninterrupted(), warnings.catch_warnings(action="ignore", category=NotSavedWarning):
             summary = save(result, folder, job, figures=not no_figures, force=force)
     later = [note for note in summary["notes"] if note not in job.reading.notes]
     if quiet or as_json:
@@ -128,6 +129,10 @@ def _closing_lines(
     """Return the run's description, its notes, and a line that says where it was written."""
     from scelab.report.summary import describe_run
 
+    saved_in = summary.get("saved_in", folder)
+    if saved_in is None:
+        return [describe_run(summary), *notes]
+    folder = Path(saved_in)
     if command == "kantorovich" and summary["sites"]:
         return [describe_run(summary, True), *notes, f"Potential: {folder / 'potential.csv'}"]
     return [describe_run(summary), *notes, f"Run: {folder}"]

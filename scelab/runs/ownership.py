@@ -46,7 +46,7 @@ NAMES = frozenset(
 )
 """These are all the files that a save may write."""
 FINISHED = ("optimal", "converged")
-"""A run with one of these statuses is not solved again."""
+"""A run with one of these statuses has its answer, so another config may not replace it."""
 ELSEWHERE = "Choose another folder with --out."
 """This is the fix that a refusal of a folder offers."""
 
@@ -57,8 +57,8 @@ class FolderClaim:
 
     replaceable: frozenset[str]
     """These are the files that may be replaced."""
-    finished: bool = False
-    """This says that they are a finished run of this very config."""
+    rival: dict[str, Any] | None = None
+    """The summary of the stored run of this problem, which a worse run must not replace."""
     present: frozenset[str] = frozenset()
     """These are the names of all that the folder holds."""
 
@@ -132,7 +132,7 @@ def claim(
                 " --out."
             )
     present = frozenset(path.name for path in folder.iterdir())
-    return FolderClaim(replaceable, finished=finished and same and not force, present=present)
+    return FolderClaim(replaceable, rival=None if force else earlier, present=present)
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -1,6 +1,7 @@
 """Run the cases that are not done yet."""
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,9 @@ from scelab.errors import InputError
 from scelab.inputs.config import Config
 from scelab.inputs.molecules import with_stated_keys
 from scelab.inputs.requests import digests_of, input_checksum
+from scelab.report.words import warnings_of
 from scelab.runs import claim, is_same_run, read_summary
+from scelab.runs.comparison import placement
 from scelab.runs.locks import locked
 from scelab.runs.ownership import FolderClaim
 from scelab.runs.records import config_text
@@ -27,13 +30,6 @@ class CaseOutcome(NamedTuple):
     """This follows the status on the user's screen."""
 
 
-class _Destination(NamedTuple):
-    """The text of a case's `config`, and the function that will `claim` its folder."""
-
-    claim: Callable[[], FolderClaim]
-    config: str
-
-
 def run_sweep(
     cases: dict[str, Config],
     path: Path,
@@ -45,13 +41,22 @@ def run_sweep(
 ) -> Iterator[CaseOutcome]:
     """Solve the cases of the config at `path` into `folder`, and yield how each ends.
 
-    Those that are done already are skipped. A failure is never stored, so it is tried again.
+    Those that are done already are skipped. A failure is never stored, so it is tried again. An
+    unconverged run would only repeat itself, so it is skipped too, unless `force` is set.
     """
     base = path.parent
     pending = {}
-    destinations = {}
+    configs: dict[str, Config] = {}
+    checksums: dict[str, str] = {}
     read = dict[Path, bytes]()
     inputs = [path, *{base / name for config in cases.values() for name in config.files.values()}]
+    repeated = ("interrupted", "unconverged") if force else ("interrupted",)
+
+    def claim_for(name: str, target: Path) -> FolderClaim:
+        """Return what the named case may replace in a folder, or refuse the folder."""
+        text = config_text(configs[name], base, target)
+        return claim(target, checksums[name], configs[name].settings, force, inputs, text)
+
     for name, case in cases.items():
         try:
             config = with_stated_keys(case, base)
@@ -63,13 +68,13 @@ def run_sweep(
             earlier = read_summary(folder / name)
         except InputError:
             earlier = {}
-        if is_same_run(earlier, checksum, config.settings) and earlier["status"] != "interrupted":
-            yield CaseOutcome(name, earlier["status"], " (skipped: already done)")
+        if is_same_run(earlier, checksum, config.settings) and earlier["status"] not in repeated:
+            warnings = _indented(warnings_of(earlier))
+            yield CaseOutcome(name, earlier["status"], f" (skipped: already done){warnings}")
             continue
-        text = config_text(config, base, folder / name)
-        claim_folder = partial(claim, folder / name, checksum, config.settings, force, inputs, text)
-        claim_folder()  # A folder that must not be written to is refused before any work.
-        destinations[name] = _Destination(claim_folder, text)
+        configs[name] = config
+        checksums[name] = checksum
+        claim_for(name, folder / name)  # A folder that must not be written to is refused at once.
         pending[name] = (*pack(config, base, read), figures)
     if not pending:
         return
@@ -79,8 +84,19 @@ def run_sweep(
             reason = str(failure) if isinstance(failure, InputError) else repr(failure)
             yield CaseOutcome(name, "failed", f": {reason}")
             continue
-        destination = destinations[name]
+        summary = json.loads(files["result.json"])
         with locked(folder / name):
-            summary = unpack(files, folder / name, destination.claim(), destination.config)
-        warnings = [note for note in summary["notes"] if note.startswith("Warning")]
-        yield CaseOutcome(name, summary["status"], "".join(f"\n  {note}" for note in warnings))
+            target, note = placement(summary, folder / name, partial(claim_for, name))
+            if target:
+                with locked(target):
+                    text = config_text(configs[name], base, target)
+                    summary = unpack(files, target, claim_for(name, target), text)
+        remarks = warnings_of(summary)
+        if note:
+            remarks.append(f"Warning: {note[0].lower()}{note[1:]}")
+        yield CaseOutcome(name, summary["status"], _indented(remarks))
+
+
+def _indented(remarks: list[str]) -> str:
+    """Return the remarks on a case, each on an indented line of its own."""
+    return "".join(f"\n  {remark}" for remark in remarks)

@@ -73,7 +73,7 @@ def test_a_run_never_replaces_its_input(work):
 
 @pytest.mark.parametrize(
     "source",
-    [path for path in STORED if not path.name.startswith(("kohn_sham", "0.2.0"))],
+    [path for path in STORED if not path.name.startswith(("kohn_sham", "0.2.0", "0.3.0"))],
     ids=lambda path: path.name,
 )
 def test_stored_runs_are_rounded_and_replaced(work, source):

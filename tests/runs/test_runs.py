@@ -136,12 +136,9 @@ def test_an_interrupt_does_not_replace_the_finished_run(work):
 
     work.solve(paper_config("gaussian2d", 4, 5))
     job = scelab.read_config("case.yaml")
-    assert (
-        scelab.save(scelab.solve(job.problem, job.settings, interrupt), "results/case", job)[
-            "status"
-        ]
-        == "interrupted"
-    )
+    result = scelab.solve(job.problem, job.settings, interrupt)
+    with pytest.warns(UserWarning, match="not saved"):
+        assert scelab.save(result, "results/case", job)["status"] == "interrupted"
     assert scelab.load("results/case").status == "optimal"
 
 

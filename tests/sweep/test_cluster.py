@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import distributed
 import pytest
 from conftest import ROOT, paper_config, slow
@@ -237,3 +238,11 @@ def test_the_documented_cluster(work, monkeypatch):
         scheduler.kill()
         with pytest.raises(scelab.InputError, match="The runs that had finished are saved"):
             sweep.result(120)
+
+
+def test_the_guides_worker_does_without_the_trim_threshold():
+    guide = (ROOT / "docs/guides/sweeps.md").read_text()
+    name, value = re.search(r'export (DASK_\w+)="(.*?)"', guide).groups()
+    given = dask.config.merge(*dask.config.defaults, dask.config.collect_env({name: value}))
+    assert dask.config.get(cluster.TRIM_THRESHOLD, config=dask.config.merge(*dask.config.defaults))
+    assert dask.config.get(cluster.TRIM_THRESHOLD, config=given) is None

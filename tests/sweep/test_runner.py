@@ -9,6 +9,7 @@ import sys
 from conftest import paper_config, slow
 
 import scelab
+from tests.support.altered_runs import UNCONVERGED, alter
 
 
 def test_finished_runs_are_skipped_and_failed_ones_retried(work):
@@ -53,3 +54,14 @@ def test_an_interrupted_sweep_exits_with_130(work):
         os.killpg(sweep.pid, signal.SIGINT)  # As a terminal does, to the workers too.
         assert sweep.wait(120) == 130
         assert "Traceback" not in sweep.stderr.read()
+
+
+def test_an_unconverged_run_is_counted_and_only_repeated_by_force(work, no_cluster):
+    arguments = "sweep", work.write(paper_config("sine", 9, [2, 3])), "--no-figures"
+    work.run(*arguments)
+    alter("results/case/electrons=3", **UNCONVERGED)
+    outcome = work.run(*arguments, code=3)
+    assert "1 optimal, 1 unconverged" in outcome.stdout
+    assert "electrons=3  unconverged  [1]\n[1] Warning: the run did not" in outcome.stdout
+    assert "did not converge" in work.run(*arguments, "--quiet", code=3).stderr
+    assert "2 optimal" in work.run(*arguments, "--force").stdout
