@@ -23,6 +23,7 @@ from scelab.model.settings import Settings
 from scelab.quadrature.sources import formula_density, function_density
 from scelab.results import AnyResult
 from scelab.results.convergence import judged
+from scelab.results.uncertainty import with_density_error
 from scelab.sites.coarsen import coarse_problem
 from scelab.sites.kinetic import KineticKind
 from scelab.sites.problems import Energy, Problem, Transport
@@ -65,7 +66,7 @@ def solve(
         if settings.w_inf_gap is not None:
             require_w_inf(problem.density, problem.cost)
     bound = resolve_name(SOLVERS[problem.bounds_for])
-    return judged(bound(problem, settings, callback))
+    return judged(with_density_error(bound(problem, settings, callback)))
 
 
 def _checked_settings(settings: Settings | None) -> Settings:

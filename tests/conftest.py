@@ -90,11 +90,10 @@ def work(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def modest_effort(monkeypatch):
-    """A density's bracket takes a minute at full effort.
-
-    `make bench` measures that, and tests stop short.
-    """
+def modest_effort(monkeypatch, request):
+    """A density's bracket takes a minute at full effort, so tests stop short unless marked."""
+    if request.node.get_closest_marker("true_defaults"):
+        return
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
     monkeypatch.setattr(sharpen, "_measure_bricks", lambda *_: None)
     monkeypatch.setattr(SPHERE_ELECTRONS, 0)  # Most tests of the general methods are on spheres.
@@ -113,8 +112,10 @@ def whole_field(modest_effort, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def no_tolerated_crashes(monkeypatch):
+def no_tolerated_crashes(monkeypatch, request):
     """A method that crashes only loses its turn, which would hide the crash from a test."""
+    if request.node.get_closest_marker("true_defaults"):
+        return
     monkeypatch.setattr("scelab.runtime.turns.is_debugging", lambda: True)
 
 

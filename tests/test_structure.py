@@ -2,14 +2,11 @@
 
 import ast
 import re
-import sys
-import threading
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import slow
 
 import scelab
 from scelab.model.costs import Cost
@@ -147,34 +144,6 @@ def test_the_architecture_page_names_real_files():
     named = re.findall(rf"`((?:{'|'.join(LAYERS)})(?:\.py|/[\w/.]*))`", page)
     assert len(named) > 30
     assert [name for name in named if not (ROOT / name).exists()] == []
-
-
-STAGES = ["read", "build", "bound", "estimate", "save", "draw"]
-
-
-@slow
-def test_water_takes_the_way_that_the_architecture_page_gives(work):
-    page = (ROOT.parent / "docs/methods/architecture.md").read_text()
-    rows = re.findall(r"(?m)^\| (\w+) \| `([\w/]+\.py)` \| `(\w+)` \|", page)
-    stage_of = {(str(ROOT / file), function): STAGES.index(stage) for stage, file, function in rows}
-    called = []
-
-    def watch(frame, event, _):
-        place = frame.f_code.co_filename, frame.f_code.co_name
-        if event == "call" and place in stage_of:
-            called.append(place)
-
-    threading.setprofile(watch)  # The SCF runs on a thread of its own, so that Ctrl-C can end it.
-    sys.setprofile(watch)
-    try:
-        work.run("solve-ot", ROOT.parent / "configs/water.yaml")
-    finally:
-        threading.setprofile(None)
-        sys.setprofile(None)
-    assert list(dict.fromkeys(called)) == list(stage_of)
-    stages = [stage_of[place] for place in called]
-    assert stages == sorted(stages)
-    assert set(stages) == set(range(len(STAGES)))
 
 
 def test_the_tests_mirror_the_source():

@@ -15,15 +15,19 @@ from scelab.inputs.sources import (
     RadialValues,
 )
 from scelab.model.density import Density, PointMasses
-from scelab.quadrature.sources import formula_density, grid_density, radial_density
+from scelab.quadrature.grids import Grid, grid_density
+from scelab.quadrature.sources import formula_density, radial_density
 
 
-def _on_grid(grid: GridValues) -> Density:
-    """Return the density that interpolates a grid. A table's rows keep their own order."""
-    density = grid_density(grid.origin, grid.voxel, grid.values, grid.atoms, grid.shortfall)
-    if grid.rows and density.samples:
-        return replace(density, samples=grid.rows)
-    return density
+def _on_grid(reading: Reading, values: GridValues) -> Reading:
+    """Return the reading with the density that interpolates its grid, and with that integral."""
+    grid = Grid(values.origin, values.voxel, values.values)
+    density, integral = grid_density(grid, values.atoms, values.electrons, values.has_tails)
+    if values.rows and density.samples:  # A table's rows keep their own order.
+        density = replace(density, samples=values.rows)
+    if values.electrons:
+        reading = replace(reading, integral=integral)
+    return replace(reading, density=density, source=None)
 
 
 @pyscf_threads()
@@ -34,7 +38,6 @@ def _of_matrix(source: DensityMatrix) -> Density:
 
 DENSITY_BUILDERS: dict[type, Callable[[Any], Density]] = {
     DensityFormula: lambda source: formula_density(source.formula, source.dimension),
-    GridValues: _on_grid,
     RadialValues: lambda source: radial_density(source.radii, source.values),
     DensityMatrix: _of_matrix,
     BarePoints: lambda source: PointMasses.of(source.samples),
@@ -47,6 +50,8 @@ def with_density(reading: Reading) -> Reading:
     source = reading.source
     if source is None:
         return reading
+    if isinstance(source, GridValues):
+        return _on_grid(reading, source)
     density = DENSITY_BUILDERS[type(source)](source)
     integral = density.integral if isinstance(source, RadialValues) else reading.integral
     # The source is dropped, since a large grid would take up memory for the whole run.

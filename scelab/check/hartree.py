@@ -21,7 +21,7 @@ from scelab.check.quadrature import Quadrature
 from scelab.check.sources import gaussians_of
 from scelab.check.sphere import hartree_of, is_sphere, sphere_of
 from scelab.check.stored import Array, Stored, require
-from scelab.check.tools import threaded
+from scelab.check.tools import pyscf_threads, threaded
 from scelab.errors import optional
 from scelab.runtime.machine import threads
 
@@ -38,7 +38,7 @@ def _exactly(run: Stored) -> tuple[float, float]:
     scf = optional("pyscf.scf", "Verifying a molecule's density")
     molecule, strengths, vectors = gaussians_of(run)
     matrix = vectors * strengths @ vectors.T
-    with optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads(threads()):
+    with pyscf_threads(threads()):
         energy = np.vdot(scf.hf.SCF(molecule).get_j(molecule, matrix), matrix) / 2
         return float(energy / np.vdot(molecule.intor("int1e_ovlp"), matrix) ** 2), 0.0
 

@@ -63,6 +63,7 @@ TRUSTED_KEYS = {
             "w_prime_inf",
             "w_prime_inf_error",
             "resolution_error",
+            "density_error.*",
             "homo_error",
             "energy",
             "energy_error",

@@ -59,7 +59,8 @@ def check_energy_estimate(run: Stored) -> None:
     lowest -= summary["basis_error"] or 0
     highest = np.inf if summary["upper_bound"] is None else summary["upper_bound"]
     # The lower bound has a margin of its own, and may cut off the low end of the orbitals' range.
-    own_ends = max(own - summary["continuum_error"], lowest), own + summary["continuum_error"]
+    own_error = summary["continuum_error"] - (summary.get("density_error") or {}).get("v_ee", 0)
+    own_ends = max(own - own_error, lowest), own + own_error
     holds_own = all(abs(energy - end) <= error + rounding for end in own_ends)
     is_inside = lowest - rounding <= energy <= highest
     require(holds_own and is_inside, "the energy's estimate is not that of the orbitals")

@@ -13,7 +13,7 @@ from scelab.check.smooth import xc_potential_of
 from scelab.check.sources import gaussians_of
 from scelab.check.space import of_vacancy, potential_of
 from scelab.check.stored import Array, Potential, Stored, require
-from scelab.check.tools import threaded
+from scelab.check.tools import pyscf_threads, threaded
 from scelab.check.two_rules import rules_of
 from scelab.check.values import check_levels
 from scelab.errors import optional
@@ -32,7 +32,7 @@ LEVELS_GRID = 80, 434
 @contextlib.contextmanager
 def _on_own_threads() -> Iterator[None]:
     """Let PySCF use scelab's number of threads within this."""
-    with optional("pyscf.lib", "Verifying a molecule").with_omp_threads(threads()):
+    with pyscf_threads(threads()):
         yield
 
 

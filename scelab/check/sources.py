@@ -11,11 +11,16 @@ from scipy import integrate, interpolate, ndimage
 
 from scelab.check.formula import Formula, Range
 from scelab.check.stored import Array, Potential, Stored, require
+from scelab.check.tools import pyscf_threads
 from scelab.check.waves import Waves
 from scelab.errors import optional
 
 SPACE = 2.0**100
 """The boxes of a formula must reach this many bohr from the origin."""
+ATOM_REACH = 16.0
+"""The table of a free atom's density ends at this many bohr."""
+ATOM_FLOOR = 1e-9
+"""Within a grid's box, this density is added to that of the free atoms."""
 DEFINING_ARRAYS = {
     "grid": "density_roots",
     "radial": "density_radii",
@@ -63,32 +68,62 @@ def _formula(run: Stored) -> Source:
     return Source(formula, -SPACE, SPACE, formula.ranges)
 
 
+def _promolecule(run: Stored) -> Potential:
+    """Return the sum of the stored atoms' densities, whose tables are even in the radius's root."""
+    places = run.array("density_atom_places", -1, 3)
+    kinds = run.array("density_atom_kinds", len(places)).astype(int)
+    tables = run.array("density_atom_tables", -1, -1).astype(float)
+    require(tables.min() >= 0, "an atom's density is negative")
+    slopes = np.diff(tables, append=0)
+    last = tables.shape[1] - 1
+
+    def total(points: Array) -> Array:
+        """Return the sum at points (K, 3)."""
+        values = np.zeros(len(points))
+        for place, kind in zip(places, kinds, strict=True):
+            positions = last * np.sqrt(np.linalg.norm(points - place, axis=1) / ATOM_REACH)
+            entries = np.minimum(positions, last).astype(int)
+            linear = tables[kind, entries] + (positions - entries) * slopes[kind, entries]
+            values += np.where(positions < last, linear, 0)
+        return values
+
+    return total
+
+
 def _grid(run: Stored) -> Source:
-    """Return the density of the stored grid, which is the square of a spline through its roots."""
+    """Return the density of the stored grid: a squared spline, times any promolecule."""
     dimension = run.summary["dimension"]
     origin = run.array("density_origin", dimension)
     voxel = run.array("density_voxel", dimension, dimension)
     spline = ndimage.spline_filter(run.array("density_roots", *[-1] * dimension), mode="reflect")
+    atoms = _promolecule(run) if "density_atom_places" in run.arrays else None
+    has_tails = "density_tail" in run.arrays
+    reach, decay = run.array("density_tail", 2) if has_tails else (0, 0)
 
     def density(points: Array) -> Array:
-        """Return the density at points, which is zero outside the voxels."""
+        """Return the density at points. Without tails it is zero outside the voxels."""
         places = (points - origin) @ np.linalg.inv(voxel)
         inside = (
             np.abs(places + 0.5 - np.divide(spline.shape, 2)) <= np.divide(spline.shape, 2)
         ).all(axis=1)
-        return (
-            inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
-        )
+        factors = inside * (atoms(points) + ATOM_FLOOR) if atoms and not has_tails else inside
+        if atoms and has_tails:
+            clamped = np.clip(places, 0, np.subtract(spline.shape, 1))
+            beyond = np.linalg.norm((places - clamped) @ voxel, axis=1)
+            falling = np.where(beyond < reach, np.exp(-decay * beyond), 0)
+            factors = falling * (atoms(points) + ATOM_FLOOR * inside)
+            places = clamped
+        roots = ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False)
+        return factors * roots**2
 
     ends = (
         origin
         + np.array(list(itertools.product(*((-0.5, count - 0.5) for count in spline.shape))))
         @ voxel
     )
-    sheared = np.count_nonzero(voxel) > dimension
-    return Source(
-        density, ends.min(axis=0), ends.max(axis=0), _at_corners(density) if sheared else None
-    )
+    has_edges = np.count_nonzero(voxel) > dimension and not has_tails
+    ranges = _at_corners(density) if has_edges else None
+    return Source(density, ends.min(axis=0) - reach, ends.max(axis=0) + reach, ranges)
 
 
 def _radial(run: Stored) -> Source:
@@ -169,7 +204,6 @@ def _gaussians(run: Stored) -> Source:
     charge.
     """
     molecule, strengths, vectors = gaussians_of(run)
-    one_thread = optional("pyscf.lib", "Verifying a molecule's density").with_omp_threads
 
     matrix = vectors * strengths @ vectors.T
     owners = np.repeat(np.arange(molecule.nbas), np.diff(molecule.ao_loc))
@@ -190,7 +224,7 @@ def _gaussians(run: Stored) -> Source:
                 continue
             reduced._bas = molecule._bas[needed]
             rows = needed[owners]
-            with one_thread(1):
+            with pyscf_threads(1):
                 values = reduced.eval_gto("GTOval", block).T
             if len(values) < len(strengths):
                 found[start : start + 2000] = np.einsum(
@@ -200,7 +234,7 @@ def _gaussians(run: Stored) -> Source:
                 found[start : start + 2000] = strengths @ (vectors[rows].T @ values) ** 2
         return found.clip(0)
 
-    with one_thread(1):
+    with pyscf_threads(1):
         count = float((vectors * (molecule.intor("int1e_ovlp") @ vectors)).sum(axis=0) @ strengths)
     require(
         abs(count / run.mean_electrons - 1) < 2e-3,

@@ -209,7 +209,9 @@ def check_density_summary(run: Stored) -> None:
         "`w_inf` is not the estimate's",
     )
     of_hartree = summary.get("hartree_estimate_error") or margin or 0
-    error = None if hartree is None else summary["continuum_error"] + of_hartree
+    of_density = summary.get("density_error") or {"v_ee": 0, "w_inf": 0}
+    of_v_ee = summary["continuum_error"] - of_density["v_ee"]
+    error = None if hartree is None else of_v_ee + of_hartree + of_density["w_inf"]
     require(
         summary.get("w_inf_error", error) == error,
         "`w_inf_error` is not the sum of the errors of V_ee and U",

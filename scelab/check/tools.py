@@ -3,10 +3,13 @@
 They are all that it shares with the solver, and hold no mathematics.
 """
 
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
+from scelab.errors import optional
 from scelab.runtime.machine import threads
 
 
@@ -14,6 +17,12 @@ def threaded(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """Return the results of `work` on each item, computed on all threads."""
     with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(work, items))
+
+
+def pyscf_threads(count: int) -> AbstractContextManager[object]:
+    """Return a context in which PySCF has `count` threads, or its only one if it lacks OpenMP."""
+    warnings.filterwarnings("ignore", "OpenMP is not available", module="pyscf")
+    return optional("pyscf.lib", "Verifying a molecule").with_omp_threads(count)
 
 
 def compiled(function: Callable[..., Any], fastmath: Any = False) -> Callable[..., Any]:

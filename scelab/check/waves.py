@@ -1,5 +1,6 @@
-"""The standing waves of a trap's box, worked out afresh."""
+"""The standing waves of a trap's boxes, worked out afresh."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,14 +13,12 @@ BLOCK_POINTS = 1000
 """Sums of waves are evaluated at this many scattered points at a time."""
 
 
-class Waves:
-    """The products of sines that vanish on the walls of a run's box, and beyond them."""
+class _Box:
+    """The products of sines that vanish on the walls of one box, and beyond them."""
 
-    def __init__(self, run: Stored) -> None:
-        """Read a run's waves, and fail unless they are distinct ones of a true box."""
-        dimension = run.summary["dimension"]
-        self.low, self.high = run.array("density_box", 2, dimension)
-        given = run.array("density_wave_numbers", -1, dimension)
+    def __init__(self, corners: Array, given: Array) -> None:
+        """Fail unless the `given` wave numbers are distinct ones, in a true box."""
+        self.low, self.high = corners
         self.numbers = given.astype(np.int64)
         self.highest = self.numbers.max(axis=0)
         are_waves = (self.numbers == given).all() and self.numbers.min() >= 1
@@ -69,3 +68,38 @@ class Waves:
                 values = np.tensordot(values, self._sines(axis, places), (0, 1))
             points = np.reshape(np.meshgrid(slab, *axes[1:], indexing="ij"), (len(axes), -1)).T
             yield points, float(np.prod(self.sides / counts)), values.reshape(len(values), -1).T
+
+
+class Waves:
+    """The waves of all of a run's boxes, one box after another."""
+
+    def __init__(self, run: Stored) -> None:
+        """Read a run's waves, and fail if two boxes overlap. An older run has one box."""
+        dimension = run.summary["dimension"]
+        self.numbers = run.array("density_wave_numbers", -1, dimension)
+        counts = np.array([len(self.numbers)])
+        if "density_wave_counts" in run.arrays:
+            counts = run.array("density_wave_counts", -1).astype(np.int64)
+        require(counts.min() > 0 and counts.sum() == len(self.numbers), "the waves are miscounted")
+        corners = run.array("density_box", 2 * len(counts), dimension).reshape(-1, 2, dimension)
+        self._starts = np.cumsum(counts)[:-1]
+        self._boxes = list(map(_Box, corners, np.split(self.numbers, self._starts)))
+        for one, other in itertools.combinations(self._boxes, 2):
+            are_apart = (one.high <= other.low) | (other.high <= one.low)
+            require(are_apart.any(), "two boxes overlap, so their waves are not orthogonal")
+        self.low = corners[:, 0].min(axis=0)
+        self.high = corners[:, 1].max(axis=0)
+        self.kinetic = np.concatenate([box.kinetic for box in self._boxes])
+
+    def values(self, columns: Array, points: Array) -> Array:
+        """Return the values (P, m) of some sums of waves at points (P, d)."""
+        values = np.zeros((len(points), columns.shape[1]))
+        for box, own in zip(self._boxes, np.split(columns, self._starts), strict=True):
+            inside = ((box.low < points) & (points < box.high)).all(axis=1)
+            values[inside] = box.values(own, points[inside])
+        return values
+
+    def on_grid(self, columns: Array, fineness: float) -> Iterator[tuple[Array, float, Array]]:
+        """Yield the slabs of each box's midpoint rule, with their volume and the sums' values."""
+        for box, own in zip(self._boxes, np.split(columns, self._starts), strict=True):
+            yield from box.on_grid(own, fineness)

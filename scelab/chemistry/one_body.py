@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scelab.chemistry.gaussians import atoms_of, gaussian_bricks, gaussian_density, overlap_of
-from scelab.chemistry.states import with_stored_integrals
+from scelab.chemistry.gaussians import (
+    atoms_of,
+    density_function,
+    gaussian_bricks,
+    gaussian_density,
+    overlap_of,
+)
+from scelab.chemistry.mean_field import with_stored_integrals
 from scelab.chemistry.threads import run_pyscf_repeatably
 from scelab.model.arrays import Array
-from scelab.model.density import Density
+from scelab.model.density import Density, Function
 from scelab.model.one_body import Grid, OneBody, Patch
 from scelab.quadrature.integrals import Nodes
 from scelab.runtime.clock import checkpoint
@@ -120,10 +126,14 @@ class MolecularBasis(OneBody):
         matrix = projection @ np.sum(matrices, axis=0) @ projection.T
         return matrix * self.electrons / np.trace(matrix)
 
-    def rough_density(self, matrix: Array) -> Density:
+    def rough_density(self, matrix: Array, homo: float = -np.inf) -> Density:
         """Return the density of a matrix on few bricks, without its Hartree energy."""
         in_atomic_orbitals = self._in_atomic_orbitals(matrix)
         return gaussian_bricks(self.mole, in_atomic_orbitals, atoms_of(self.mole), ROUGH_FINENESS)
+
+    def density_function(self, matrix: Array) -> Function:
+        """Return the function that gives the density of a matrix."""
+        return density_function(self.mole, self._in_atomic_orbitals(matrix))
 
     def density_of(self, matrix: Array, fineness: float = 1.0) -> Density:
         """Return the density of a matrix, with `fineness` times the usual number of bricks."""

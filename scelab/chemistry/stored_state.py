@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scelab.charges.fields import FieldValues
-from scelab.chemistry.threads import pyscf_threads
+from scelab.chemistry.threads import openmp_threads, pyscf_threads
 from scelab.errors import optional
 from scelab.model.arrays import Array
 from scelab.model.density import Density
@@ -105,9 +105,7 @@ class GaussianState:
 
     def _table(self, points: Array) -> Array:
         """Return a row for each point: rho, its gradient, tau and the spin density."""
-        from pyscf import lib
-
-        with lib.with_omp_threads(1):  # Our own threads share the points.
+        with openmp_threads(1):  # Our own threads share the points.
             functions = self.molecule.eval_gto(
                 "GTOval_cart_deriv1" if self.molecule.cart else "GTOval_sph_deriv1", points
             )

@@ -100,10 +100,7 @@ def _solve(
     # A terminal has shown how the input was read. A summary that goes to a file must say it too.
     earlier = () if sys.stdout.isatty() else job.reading.notes
     text = "\n".join([*earlier, *_closing_lines(command, summary, later, folder)])
-    has_bound = result.upper_bound is not None or result.lower_bound is not None
-    has_estimate = summary.get("energy", summary["w_inf"]) is not None
-    has_answer = has_bound if job.settings.prove else has_estimate
-    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status] or int(not has_answer))
+    print_and_exit(summary, text, as_json, quiet, EXIT_CODES[result.status])
 
 
 def _config_for(command: str, path: Path, overrides: tuple[str, ...]) -> "Config":

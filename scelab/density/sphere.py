@@ -5,7 +5,7 @@ have one centre. No other density is taken for a sphere, however much it looks l
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,10 @@ MOST_ASYMMETRY = 1e-6
 """An atom is taken for a sphere only if at most this share of its mass breaks the symmetry."""
 ASYMMETRY_RADII = np.geomspace(1e-6, 1e3, 1200)
 """The asymmetry is integrated over these radii, in bohr."""
+NEARLY = 1e-3
+"""A density is nearly spherical if at most this share of its mass breaks the symmetry."""
+NEARLY_DEGREE = 4
+"""That share is measured with the directions that this angular degree needs."""
 GRADING_STEPS = 2000
 """The mass is tabulated at this many radii, from which graded radii are found."""
 LEAST_GRADING = 1e-5
@@ -160,6 +164,18 @@ def sphere_of_formula(text: str) -> Sphere | None:
     """Return the sphere of a formula, or None if it has another variable than r."""
     radial = _of_formula(text)
     return _sphere(radial, np.zeros(3), asymmetry=0.0) if radial else None
+
+
+def nearly_spherical(density: Density) -> Sphere | None:
+    """Return the sphere that a density in 3D nearly is, about its mean. It serves no proof."""
+    source = density.source
+    if source is None or density.dimension != 3:
+        return None
+    centre = density.rule.shares @ density.rule.centres
+    asymmetry = _asymmetry(source, centre, NEARLY_DEGREE) / density.integral
+    if asymmetry > NEARLY:
+        return None
+    return _sphere(replace(_along_ray(source, centre), integral=None), centre, asymmetry)
 
 
 def sphere_of(density: Density) -> Sphere | None:

@@ -26,7 +26,6 @@ def _of_continuum(name: str) -> Callable[[AnyResult], Findings]:
 
 
 ESTIMATES: dict[str, Callable[[AnyResult], Findings]] = {
-    "the resolution": _of_continuum("resolution"),
     "the models": _of_continuum("semilocal"),
     "v_xc": _of_continuum("dual"),
     "E_el": _of_continuum("e_el"),

@@ -25,8 +25,10 @@ class GridValues(NamedTuple):
     values: Array
     atoms: Array | None = None
     """Each row holds an atomic number, a nuclear charge, and x, y, z in bohr."""
-    shortfall: float = 0
-    """This is the share of the electrons that the grid's integral misses."""
+    electrons: float | None = None
+    """What the values should integrate to, if they have a unit."""
+    has_tails: bool = False
+    """Whether the density goes on beyond the box."""
     rows: Samples | None = None
     """These are a table's own rows, in their order."""
 

@@ -14,7 +14,7 @@ from scelab.chemistry.molecules import Molecule
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import Layout, splines_about
 from scelab.density.dual.level import Size, cooled
-from scelab.density.dual.mixture import SoftMinimum, damping_metric
+from scelab.density.dual.mixture import Pool, SoftMinimum, damping_metric
 from scelab.density.dual.newton import ConcaveTerm, Damping, maximised
 from scelab.density.dual.start import annealed
 from scelab.density.dual.steering import metric_of
@@ -45,6 +45,10 @@ JUMPING = 0.1
 """In this share of the new ones, an electron jumps to a random point of the density.
 
 That is how charge passes between far fragments."""
+NEIGHBOUR = 2.0
+"""Two electrons on one island lie about this many of its median radii apart."""
+LONE_HOLE = 0.1
+"""An electron's energy with its hole is at least this over the largest median radius."""
 LEVEL_TEMPERATURE = 0.5
 """The levels' temperature is this share of that of the pool's weights."""
 NEWTON_TOLERANCE = 0.02
@@ -178,9 +182,23 @@ def _start(pricing: Pricing, earlier: Field | None, rng: np.random.Generator) ->
         minima.append(SoftMinimum(pricing.pool_of(positions), 0.0, share))
 
     swarm = Swarm(pricing.functions, minima[0].pool.positions, pricing.dimension, rng)
+    if len(layout.island_electrons) > 1:
+        # An electron that is alone on its island must not damp what a second one would need there.
+        radius = max(float(centre.radius(0.5)) for centre in layout.centres)
+        swarm.least_stiffness = (NEIGHBOUR * radius) ** -3
     swarm.restrain_tail()
     inverse, coefficients = metric_of(basis, swarm, guess)
     return _Start(minima, coefficients, damping_metric(inverse))
+
+
+def hole_energy(layout: Layout, pool: Pool) -> float:
+    """Return about the size of W_inf for each electron, in the layout's units.
+
+    The repulsion shows it, unless the electrons are alone on far islands.
+    """
+    by_repulsion = np.median(pool.energies) / layout.electrons ** (5 / 3)
+    by_size = LONE_HOLE / max(centre.radius(0.5) for centre in layout.centres)
+    return float(max(by_repulsion, by_size))
 
 
 def _renewed(
@@ -224,7 +242,7 @@ def self_consistent(
             lambda points: basis.values((in_space(points) - layout.origin) / layout.unit)
         )
     core = layout.unit * one_body.core
-    size_of_w_inf = np.median(minima[0].pool.energies) / slots ** (2 / 3)
+    size_of_w_inf = slots * hole_energy(layout, minima[0].pool)
     temperatures = size_of_w_inf * np.geomspace(effort.hot, effort.cold, effort.rounds)
     for done, temperature in enumerate(temperatures):
         if done:

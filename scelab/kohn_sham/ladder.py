@@ -13,13 +13,13 @@ from scelab.kohn_sham.joint import Effort, Field, self_consistent
 from scelab.kohn_sham.response import lowest_fillings, lowest_sum
 from scelab.kohn_sham.vacuum import constant_of
 from scelab.model.arrays import Array
+from scelab.model.density import Function, Variant
 from scelab.model.electrons import slots_for
 from scelab.model.one_body import Grid, OneBody
 from scelab.model.progress import Reporter
 from scelab.results.levels import OCCUPIED, LevelPotential
 from scelab.runtime.clock import Clock, OutOfTime, deadline
 from scelab.runtime.memory import require_memory, spare_memory
-from scelab.traps.extent import NOT_CONFINED
 from scelab.traps.problem import Trap
 
 TITLE = "self-consistent field"
@@ -42,8 +42,13 @@ MORE_KNOTS = 1.4
 """The further step of few electrons has this many times the knots of the last."""
 MOST_WIDENINGS = 8
 """A trap's box is widened at most this often, before the trap is taken not to confine."""
+UNBOUND_STEPS = 3
+"""A cramped box may lift the HOMO above the rim, but not for this many steps in a row."""
 SLOWER = 3.0
 """A step takes at most about this many times as long as the one before."""
+VARIANT_WEIGHTS = 0.8, 0.1
+"""These shares of the density's changes from the last two steps before count as its error. The
+second is there in case the last two steps agree by chance."""
 BYTES_PER_ENTRY = 24
 """Each entry of the matrix of each function of u takes this many bytes while it is worked out."""
 
@@ -62,11 +67,17 @@ class Solution(NamedTuple):
     level_error: float | None
     floor: float
     """The total energy in this basis is estimated to be at least this."""
+    variants: tuple[Variant, ...] = ()
+    """The densities of earlier steps, which show how far this one may be from self-consistency."""
 
     @property
     def matrix(self) -> Array:
         """This is the density matrix."""
         return self.orbitals * self.fillings @ self.orbitals.T
+
+    def repulsion(self, points: Array) -> Array:
+        """Return u at points (P, d), which is zero for a lone electron."""
+        return self.potential(points) if self.potential else np.zeros(len(points))
 
     def shifted(self, shift: float) -> "Solution":
         """Return the solution with this many hartree added to its potential and its levels."""
@@ -117,14 +128,20 @@ def _solution_of(problem: Molecule | Trap, field: Field, rng: np.random.Generato
     )
 
 
-def _concluded(solutions: list[Solution]) -> Solution:
-    """Return the last step's solution, whose errors include its changes from the step before."""
+def _concluded(solutions: list[Solution], start: Function) -> Solution:
+    """Return the last step's solution, whose errors include its changes from the steps before.
+
+    `start` is the density that the first step began from.
+    """
+    earlier = [each.one_body.density_function(each.matrix) for each in solutions[:-1]] or [start]
+    variants = tuple(map(Variant, earlier[::-1], VARIANT_WEIGHTS))
     if len(solutions) == 1:
-        return solutions[0]._replace(level_error=None, floor=-math.inf)
+        return solutions[0]._replace(level_error=None, floor=-math.inf, variants=variants)
     coarse, fine = solutions[-2:]
     return fine._replace(
         level_error=(fine.level_error or 0) + abs(fine.homo - coarse.homo),
         floor=fine.floor - abs(fine.floor - coarse.floor),
+        variants=variants,
     )
 
 
@@ -132,13 +149,13 @@ class FieldLadder:
     """The steps so far towards one problem's self-consistent field."""
 
     def __init__(
-        self, problem: Molecule | Trap, one_body: OneBody, is_radial: bool, seed: int
+        self, problem: Molecule | Trap, one_body: OneBody, is_radial: bool, rng: np.random.Generator
     ) -> None:
         """Begin in this basis, with no step solved. A radial u is for an atom."""
         self.problem = problem
         self.one_body = one_body
         self.efforts = _efforts(problem, is_radial)
-        self.rng = np.random.default_rng([seed, 2])
+        self.rng = rng
         self.best: Solution | None = None
         self._field: Field | None = None
         self._solutions: list[Solution] = []
@@ -152,19 +169,25 @@ class FieldLadder:
             fillings = lowest_fillings(len(levels), problem.electrons, problem.capacity)
             floor = float(levels @ fillings) + one_body.nuclear_repulsion
             solution = Solution(one_body, orbitals, fillings, levels, None, 0.0, floor)
-            if widenings and not one_body.is_cramped(solution.matrix):
+            if widenings and not one_body.is_cramped(solution.matrix, solution.homo):
+                self._solutions.append(solution)
                 self.best = solution
                 return
-            one_body = one_body.refitted(solution.matrix, lambda points: np.zeros(len(points)))
+            one_body = one_body.refitted(solution.matrix, solution.repulsion, solution.homo)
         raise self.unconfined("its density spreads without end")
 
     def unconfined(self, reason: str) -> InputError:
         """Return the error for a trap that turns out not to hold its electrons."""
         trap = self.problem
         assert isinstance(trap, Trap), "Only a trap has a box, or a rim."
-        return InputError(
-            NOT_CONFINED.format(**trap.description, electrons=trap.electrons, reason=reason)
-        )
+        return trap.survey.refusal(reason)
+
+    def require_bound(self, steps: int) -> None:
+        """Refuse a trap whose HOMO has lain above its rim in each of so many last steps."""
+        homos = [solution.homo for solution in self._solutions[-steps:]]
+        trap = self.problem
+        if isinstance(trap, Trap) and len(homos) == steps and min(homos) > trap.survey.rim:
+            raise self.unconfined("their highest level lies above its rim")
 
     def _step(self, effort: Effort, clock: Clock) -> bool:
         """Solve one step from the last, and say whether there was memory for it."""
@@ -172,17 +195,19 @@ class FieldLadder:
         last = self._field
         one_body = last.one_body if last else self.one_body
         matrix = last.matrix if last else one_body.start()
-        layout = Layout.of(one_body.rough_density(matrix), problem.electrons, self.rng)
+        before = one_body.density_function(matrix)
+        homo = self._solutions[-1].homo if last else -math.inf
+        layout = Layout.of(one_body.rough_density(matrix, homo), problem.electrons, self.rng)
         needed = _bytes_for(effort, layout, one_body)
         if last and needed > spare_memory():
             return False
         require_memory(needed, "KS-SCE in this basis", "Use a smaller basis or molecule.")
         if last:
-            one_body = one_body.refitted(matrix, last.function)
+            one_body = one_body.refitted(matrix, last.function, homo)
         field = self_consistent(problem, one_body, layout, effort, last, clock, self.rng)
         self._solutions.append(_solution_of(problem, field, self.rng))
         self._field = field
-        self.best = _concluded(self._solutions)
+        self.best = _concluded(self._solutions, before)
         return True
 
     def climb(self, clock: Clock, report: Reporter) -> None:
@@ -205,7 +230,8 @@ class FieldLadder:
                         return
                 seconds = clock.elapsed - started
                 assert self.best
-                if not self.best.one_body.is_cramped(self.best.matrix):
+                self.require_bound(UNBOUND_STEPS)
+                if not self.best.one_body.is_cramped(self.best.matrix, self.best.homo):
                     waiting.pop(0)
                 elif (widenings := widenings + 1) > MOST_WIDENINGS:
                     raise self.unconfined("their density spreads without end")

@@ -15,11 +15,13 @@ from scelab.chemistry.one_body import MolecularBasis
 from scelab.chemistry.threads import pyscf_threads
 from scelab.density.bracket import DensityBracket
 from scelab.density.problem import DensityProblem
+from scelab.density.sphere import nearly_spherical
 from scelab.density.upper.product import ProductPlan
 from scelab.kohn_sham.energy import TotalEnergy
 from scelab.kohn_sham.ladder import FieldLadder, Solution
 from scelab.kohn_sham.vacuum import shift_to_exact_pair
 from scelab.model.one_body import OneBody
+from scelab.model.points import describe
 from scelab.model.progress import (
     BoundsCrossed,
     Callback,
@@ -32,6 +34,7 @@ from scelab.model.progress import (
 from scelab.model.settings import Settings
 from scelab.quadrature.integrals import Nodes
 from scelab.results.continuum import Continuum, bounds_of
+from scelab.results.convergence import as_unconverged
 from scelab.results.kinds import KohnShamResult, TrapResult
 from scelab.results.levels import KohnSham
 from scelab.runtime.clock import Clock
@@ -67,18 +70,34 @@ CONSTANT_BRICKS = 4000
 """The proved potential's constant is its mean distance from the field's, on this many bricks."""
 LARGE_BASIS_ERROR = 1e-3
 """The user is warned if the basis's error is this share of the kinetic energy."""
+ATTEMPTS = 3
+"""A field that is not self-consistent is looked for this often, each time from another start."""
+ASTRAY = 3e-3
+"""It is looked for again if better orbitals might gain this share of W_inf."""
+UNUSABLE = 3e-2
+"""If they might gain this share after every attempt, the run has not converged."""
+UNBOUND = (
+    "Warning: the HOMO is {:+.3g} hartree, so the last electron is not bound. Only the basis holds"
+    " it, and a more diffuse one would give another density and a lower energy."
+)
 
 
 class _Run:
     """The state of a KS-SCE run, which gains orbitals, then a bracket, and then a lower bound."""
 
     def __init__(
-        self, problem: Molecule | Trap, settings: Settings, callback: Callback | None
+        self,
+        problem: Molecule | Trap,
+        settings: Settings,
+        callback: Callback | None,
+        clock: Clock,
+        attempt: int,
     ) -> None:
-        """Start the clock for this problem."""
+        """Begin one attempt at this problem. Each has other random numbers."""
         self.problem = problem
         self.settings = settings
-        self.clock = settings.start_clock()
+        self.clock = clock
+        self.rng = np.random.default_rng([settings.seed, 2 + attempt])
         self.report = Reporter(self.clock, callback, self._progress)
         self.ladder: FieldLadder | None = None
         self.energy: TotalEnergy | None = None
@@ -103,8 +122,20 @@ class _Run:
         else:
             one_body = MolecularBasis(problem.mole, problem.electrons)
         is_radial = one_body.is_atom and self.settings.symmetry
-        self.ladder = FieldLadder(problem, one_body, is_radial, self.settings.seed)
+        self.ladder = FieldLadder(problem, one_body, is_radial, self.rng)
         self.ladder.climb(self.clock.share(FIELD_TIME), self.report)
+
+    def _with_exact_constant(self, solution: Solution, bracket: DensityBracket) -> Solution:
+        """Return a solution for up to two electrons, with the exact constant if it is spherical."""
+        assert solution.potential
+        sphere = bracket.sphere
+        if isinstance(self.problem, Trap) and self.settings.symmetry:
+            sphere = nearly_spherical(bracket.density)
+        if sphere is None:
+            return solution
+        return solution.shifted(
+            shift_to_exact_pair(solution.potential, sphere, bracket.mean_electrons)
+        )
 
     def adopt(self, solution: Solution) -> None:
         """Make the density of these orbitals the one that is bracketed."""
@@ -113,12 +144,12 @@ class _Run:
         with self.report.during("the orbitals' density"):
             fineness = HURRIED_FINENESS if is_hurried else 1.0
             density = solution.one_body.density_of(solution.matrix, fineness)
+            density = replace(density, variants=solution.variants)
             bracket = bracket_for(
                 DensityProblem(density, problem.electrons, problem.cost), self.settings
             )
-            if bracket.sphere and solution.potential and problem.electrons <= 2:
-                shift = shift_to_exact_pair(solution.potential, bracket.sphere, problem.electrons)
-                solution = solution.shifted(shift)
+            if solution.potential and problem.electrons <= 2:
+                solution = self._with_exact_constant(solution, bracket)
             bracket.anchor = solution.potential
             energy = TotalEnergy(problem, solution)
             energy.upper_bound(0.0)  # No report of progress may be the first to work this out.
@@ -208,8 +239,7 @@ class _Run:
             if continuum.certificate:
                 self.lower = energy.lower_bound(continuum.certificate)
             require_ordered(self.lower, upper)
-            potential = solution.potential or (lambda points: np.zeros(len(points)))
-            basis_error = solution.one_body.basis_error(solution.matrix, potential)
+            basis_error = solution.one_body.basis_error(solution.matrix, solution.repulsion)
             estimate = energy.estimate(continuum, self.lower, basis_error or 0.0)
         self.report("levels")
 
@@ -232,6 +262,8 @@ class _Run:
                 *_notes_on_trap(solution.one_body, basis_error or 0.0, terms["kinetic"]),
                 *notes,
             ]
+        elif solution.homo > 0:
+            notes = [UNBOUND.format(solution.homo), *notes]
         kind = TrapResult if isinstance(self.problem, Trap) else KohnShamResult
         ran_out = outcome.ran_out or (self.clock.ran_out and not self.gap_is_met(upper, continuum))
         return kind(
@@ -264,21 +296,64 @@ def _proved_constant(continuum: Continuum, solution: Solution) -> float:
 
 def _notes_on_trap(basis: TrapBasis, basis_error: float, kinetic: float) -> list[str]:
     """Return the sentences that say which basis a trap got, and warn if it is poor."""
-    waves = basis.waves
-    box = " by ".join(
-        f"[{low:.4g}, {high:.4g}]" for low, high in zip(waves.low, waves.high, strict=True)
-    )
+    boxes = [box.waves for box in basis.boxes]
+    where = f"{len(boxes)} boxes"
+    if len(boxes) == 1:
+        ends = zip(boxes[0].low, boxes[0].high, strict=True)
+        where = f"the box {' by '.join(f'[{low:.4g}, {high:.4g}]' for low, high in ends)} bohr"
     notes = [
-        f"The basis has {len(basis.kinetic)} functions, which are sums of {len(waves.numbers)}"
-        f" waves in the box {box} bohr. An upper bound holds on all of space, and a lower bound in"
-        " this basis."
+        f"The basis has {len(basis.kinetic)} functions, which are sums of {len(basis.functions)}"
+        f" waves in {where}. An upper bound holds on all of space, and a lower bound in this basis."
     ]
+    extent = basis.wells.extent
+    if len(extent.wells) > 1:
+        notes.append(
+            f"The trap has {len(extent.wells)} wells below {extent.ceiling:.4g} hartree. The basis"
+            f" covers the {len(basis.covered)} that could hold electrons."
+        )
+    if extent.unresolved is not None:
+        notes.append(
+            f"Warning: intervals cannot rule out a narrow well near {describe(extent.unresolved)}"
+            " and beyond. The formula was only sampled there."
+        )
     if basis_error > LARGE_BASIS_ERROR * kinetic:
         notes.append(
             f"Warning: the basis may cost {basis_error:.1g} hartree. The trap has a hard wall, a"
-            " sharp feature, or wells that lie far apart. The energy's error includes this."
+            " sharp feature, or many wells side by side. The energy's error includes this."
         )
     return notes
+
+
+def _attempt(run: _Run) -> KohnShamResult:
+    """Take one attempt from its field to its result."""
+    interrupted = guarded(Clock(), run.find_field)
+    if not (run.ladder and (solution := run.ladder.best)):
+        raise KeyboardInterrupt
+    run.ladder.require_bound(1)
+    if interrupted:
+        run.report.callback = None
+    if guarded(Clock(), lambda: run.adopt(solution)):
+        interrupted = True
+        run.report.callback = None
+        run.adopt(solution)
+    outcome = run.finish_roughly() if interrupted else run.narrow()
+    results = []
+    if guarded(Clock(), lambda: results.append(run.result(outcome))):
+        run.report.callback = None
+        return run.result(outcome._replace(interrupted=True))
+    return results[0]
+
+
+def _inconsistency(result: KohnShamResult) -> float:
+    """Return what better orbitals in the same basis might gain, as a share of W_inf."""
+    continuum = result.continuum
+    assert continuum
+    if continuum.is_alone:
+        return 0.0
+    gain = 2 * ((result.energy_error or 0) - continuum.error) - (result.basis_error or 0)
+    # On a line W_inf may be infinite, and far electrons hardly repel.
+    kinetic = result.kohn_sham.energy_terms["kinetic"]
+    return gain / abs(continuum.w_inf or continuum.estimate + kinetic)
 
 
 def solve_kohn_sham(
@@ -289,22 +364,19 @@ def solve_kohn_sham(
     Until there are first orbitals there is nothing to return. So the time limit waits for them, and
     Ctrl-C before then ends the run with no result.
     """
+    clock = settings.start_clock()
     with pyscf_threads() if isinstance(problem, Molecule) else contextlib.nullcontext():
-        run = _Run(problem, settings, callback)
-        interrupted = guarded(Clock(), run.find_field)
-        if not (run.ladder and (solution := run.ladder.best)):
-            raise KeyboardInterrupt
-        if isinstance(problem, Trap) and solution.homo > problem.extent.rim:
-            raise run.ladder.unconfined("their highest level lies above its rim")
-        if interrupted:
-            run.report.callback = None
-        if guarded(Clock(), lambda: run.adopt(solution)):
-            interrupted = True
-            run.report.callback = None
-            run.adopt(solution)
-        outcome = run.finish_roughly() if interrupted else run.narrow()
-        results = []
-        if guarded(Clock(), lambda: results.append(run.result(outcome))):
-            run.report.callback = None
-            return run.result(outcome._replace(interrupted=True))
-        return results[0]
+        best = _attempt(_Run(problem, settings, callback, clock, 0))
+        for attempt in range(1, ATTEMPTS):
+            is_astray = best.status is Status.CONVERGED and _inconsistency(best) > ASTRAY
+            if not is_astray or clock.expired(clock.elapsed / attempt):
+                break
+            try:
+                again = _attempt(_Run(problem, settings, callback, clock, attempt))
+            except KeyboardInterrupt:
+                return replace(best, status=Status.INTERRUPTED)
+            kept = min(best, again, key=_inconsistency)
+            best = replace(kept, status=again.status, seconds=again.seconds)
+    if best.status is Status.CONVERGED and _inconsistency(best) > UNUSABLE:
+        return as_unconverged(best, "its orbitals are not self-consistent")
+    return best

@@ -13,7 +13,7 @@ from scelab.density.dual.level import Level
 from scelab.density.dual.solution import Estimate
 from scelab.density.lower.legendre.certificate import pair_potential
 from scelab.density.sphere import Sphere
-from scelab.kohn_sham.joint import Field
+from scelab.kohn_sham.joint import Field, hole_energy
 from scelab.model.arrays import Array
 from scelab.results.levels import LevelPotential
 
@@ -90,5 +90,5 @@ def constant_of(field: Field, rng: np.random.Generator) -> Estimate:
         found = _of_pair(field, rng)
     else:
         found = _by_search(field, rng)
-    hole_energy = np.median(field.minima[0].pool.energies) / layout.electrons ** (5 / 3)
-    return Estimate(found.value, found.error + float(WIGGLES * hole_energy / layout.unit))
+    wiggles = WIGGLES * hole_energy(layout, field.minima[0].pool) / layout.unit
+    return Estimate(found.value, found.error + wiggles)

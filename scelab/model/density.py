@@ -87,6 +87,15 @@ class Quadrature:
     """This is the error of that integral."""
 
 
+class Variant(NamedTuple):
+    """Another reading of the same input, such as a grid with half of its points."""
+
+    function: Function
+    """The density, in any normalisation."""
+    weight: float
+    """This share of its difference from the density counts as an error."""
+
+
 class WeakLimit(NamedTuple):
     """The exchange energy and the MP2 correlation energy of a Hartree-Fock state."""
 
@@ -132,8 +141,8 @@ class Density:
     """This is the exact Hartree energy for the Coulomb cost, in hartree."""
     samples: Samples | None = field(default=None, repr=False)
     """These are the input's own points and weights."""
-    shortfall: float | None = None
-    """For values on a grid, this is the share of the electrons that their integral misses."""
+    variants: Sequence[Variant] = field(default=(), repr=False)
+    """Where the density that was meant is not known exactly, these show how it may differ."""
     notes: tuple[str, ...] = ()
     """These tell the user how the density was read, and warn of what is uncertain."""
     weak_limit: WeakLimit | None = None

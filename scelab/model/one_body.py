@@ -29,14 +29,15 @@ class Grid(Enum):
 
 
 class Patch(NamedTuple):
-    """Some P points of a grid, with the n functions of a basis on them."""
+    """Some P points of a grid, with the functions of a basis on them."""
 
     points: Array
     """These (P, d) are in bohr."""
     weights: Array
     """These (P) are the volumes that the points stand for."""
     values: Array
-    """These (P, n) are the functions' values."""
+    """The values (P, m) of the functions from number `first` on. All others vanish here."""
+    first: int = 0
 
 
 class OneBody(ABC):
@@ -72,8 +73,15 @@ class OneBody(ABC):
         """Return a rough density matrix, from which the search for self-consistency begins."""
 
     @abstractmethod
-    def rough_density(self, matrix: Array) -> Density:
-        """Return the density of a matrix quickly, on bricks that are too coarse for a proof."""
+    def rough_density(self, matrix: Array, homo: float = -np.inf) -> Density:
+        """Return about the density of a matrix, on coarse bricks, to lay out the functions of u.
+
+        It also has mass wherever electrons at the level `homo` may still move to.
+        """
+
+    @abstractmethod
+    def density_function(self, matrix: Array) -> Function:
+        """Return the function that gives the density of a matrix."""
 
     @abstractmethod
     def density_of(self, matrix: Array, fineness: float = 1.0) -> Density:
@@ -83,12 +91,12 @@ class OneBody(ABC):
         """Return the matrix of T + v, where v is integrated on this grid unless it is exact."""
         return self.core
 
-    def refitted(self, matrix: Array, potential: Function) -> "OneBody":
+    def refitted(self, matrix: Array, potential: Function, homo: float) -> "OneBody":
         """Return a basis that suits this density matrix and potential u, if it is ours to pick."""
         return self
 
-    def is_cramped(self, matrix: Array) -> bool:
-        """Say whether this density matrix needs a basis that reaches further."""
+    def is_cramped(self, matrix: Array, homo: float) -> bool:
+        """Say whether this density matrix and HOMO need a basis that reaches further."""
         return False
 
     def basis_error(self, matrix: Array, potential: Function) -> float | None:
@@ -104,26 +112,29 @@ class OneBody(ABC):
         matrix = np.zeros((size, size))
         overlap = np.zeros((size, size))
         fields = []
-        for points, weights, values in self.patches(grid):
+        for points, weights, values, first in self.patches(grid):
+            own = slice(first, first + values.shape[1])
             fields.append(potential(points))
             weighted = values.T * weights
-            matrix += weighted * fields[-1] @ values
-            overlap += weighted @ values
+            matrix[own, own] += weighted * fields[-1] @ values
+            overlap[own, own] += weighted @ values
         return matrix + np.median(np.concatenate(fields)) * (np.eye(size) - overlap)
 
     def matrices(self, functions: Function) -> Array:
         """Return the matrices (K, n, n) of K functions, given as one that tabulates them all."""
-        size = len(self.kinetic)
-        first, second = np.triu_indices(size)
-        step = max(PAIR_ENTRIES // len(first), 1)
-        packed = np.zeros(1)
-        for points, weights, values in self.patches(Grid.TRAINING):
+        sums: dict[tuple[int, int], Array] = {}
+        for points, weights, values, first in self.patches(Grid.TRAINING):
+            block = first, values.shape[1]
+            left, right = np.triu_indices(values.shape[1])
+            step = max(PAIR_ENTRIES // len(left), 1)
             weighted: Array = (functions(points) * weights[:, None]).astype(self.precision)
+            packed = sums.setdefault(block, np.zeros((len(left), weighted.shape[1])))
             for start in range(0, len(points), step):
                 rows: Array = np.ascontiguousarray(values[start : start + step].T, self.precision)
-                packed = packed + (rows[first] * rows[second]) @ weighted[start : start + step]
-        columns = np.transpose(packed)
-        matrices = np.empty((len(columns), size, size))
-        matrices[:, first, second] = columns
-        matrices[:, second, first] = columns
+                packed += (rows[left] * rows[right]) @ weighted[start : start + step]
+        matrices = np.zeros((weighted.shape[1], *self.kinetic.shape))
+        for (first, size), packed in sums.items():
+            left, right = np.add(np.triu_indices(size), first)
+            matrices[:, left, right] = packed.T
+            matrices[:, right, left] = packed.T
         return matrices

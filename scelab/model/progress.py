@@ -56,6 +56,9 @@ class Stop(StrEnum):
         "The estimate's refining stopped, since the time left would not do for a finer basis."
     )
     ERROR_NO_MEMORY = "The estimate's refining stopped, since a finer basis needs more memory."
+    ERROR_OF_DENSITY = (
+        "The error that was asked for is not met, since the density itself is not known so well."
+    )
     ERROR_OF_INTEGRALS = (
         "The estimate's refining stopped, since most of its error is that of the density's"
         " integrals and of U."

@@ -1,4 +1,4 @@
-"""Densities from formulas, functions, grids and radial tables.
+"""Densities from formulas, functions and radial tables.
 
 Each says where its mass is looked for, and what a run stores of it.
 """
@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from scelab.errors import InputError
 from scelab.model.arrays import Array, frozen, squared_norms
-from scelab.model.density import Density, Function, Samples, Source
+from scelab.model.density import Density, Function, Source, Variant
 from scelab.model.formula import Formula
 from scelab.model.intervals import Interval
 from scelab.model.rules import Rule, corners
@@ -40,12 +39,8 @@ STEEPEST = 1e5
 """Where the values at a box's corners differ by more than this factor, its nodes may
 miss an edge.
 """
-FIRST_BOXES = 40
-"""A grid starts with at least this many boxes along its longest axis."""
-VOXELS_PER_BOX = 4
-"""In 3D, one of a grid's first boxes spans at most this many voxels."""
-MOST_VOXELS = 600_000
-"""Of a larger grid the points are not kept, so that time and memory grow only with reading it."""
+HALF_GRID_WEIGHT = 1 / 6
+"""This share of the change to each of two grids with twice the spacing counts as an error."""
 INTERPOLATION = (
     "Between its grid points, the density is the square of a cubic spline through its square root."
 )
@@ -85,7 +80,7 @@ def _cube(reach: float, dimension: int) -> dict[str, Any]:
     }
 
 
-def _probed(function: Function) -> Callable[[Array, Array], Interval]:
+def probed(function: Function) -> Callable[[Array, Array], Interval]:
     """Return a stand-in for a function's enclosure, which looks at the corners of each box.
 
     It bounds nothing, but it finds edges that the rule's nodes do not reach.
@@ -158,7 +153,7 @@ def function_density(
     source = Source(
         function=checked,
         description={"kind": "function"},
-        enclose=_probed(checked),
+        enclose=probed(checked),
         coarse=coarse,
         **_cube(FUNCTION_SPACE, dimension),
     )
@@ -172,73 +167,38 @@ def function_density(
     return replace(found, notes=(note, *found.notes))
 
 
-def grid_density(
-    origin: Array, voxel: Array, values: Array, atoms: Array | None = None, shortfall: float = 0
-) -> Density:
-    """Return the density with these `values` on a grid, which is zero outside the voxels.
+def _radial_interpolant(radii: Array, values: Array, reach: float) -> Function:
+    """Return the square of a cubic spline through the roots of some `values`, out to `reach` bohr.
 
-    The first point is at `origin`, and the rows of `voxel` are the steps, in bohr. Between points
-    the density is the square of a cubic spline through its root. Unlike constant or linear pieces,
-    that adds nothing to the variance, and the square keeps it positive.
-    """
-    dimension = values.ndim
-    shape = np.array(values.shape)
-    inverse = np.linalg.inv(voxel)
-    roots = np.sqrt(values / values.max()).astype(np.float32)
-    spline = ndimage.spline_filter(roots, mode="reflect")
-
-    def density(points: Array) -> Array:
-        """Return the interpolated density at points (K, d), as a share of the largest value."""
-        places = (points - origin) @ inverse
-        inside = ((places >= -0.5) & (places <= shape - 0.5)).all(axis=1)
-        return (
-            inside * ndimage.map_coordinates(spline, places.T, mode="reflect", prefilter=False) ** 2
-        )
-
-    ends = origin + (corners(dimension) * shape - 0.5) @ voxel
-    low = ends.min(axis=0)
-    high = ends.max(axis=0)
-    most = max(FIRST_BOXES, shape.max() // (VOXELS_PER_BOX if dimension == 3 else 1))
-    counts = np.ceil(most * (high - low) / (high - low).max()).astype(int)
-    arrays = {"origin": origin, "voxel": voxel, "roots": roots}
-    upright = np.count_nonzero(voxel) == dimension
-    enclose = None if upright else _probed(density)
-    found = integrate(Source(density, low, high, counts, {"kind": "grid"}, arrays, enclose))
-    samples = None
-    if values.size <= MOST_VOXELS:
-        points = origin + np.indices(values.shape).reshape(dimension, -1).T @ voxel
-        samples = Samples(points, values.ravel() * abs(np.linalg.det(voxel)), voxel)
-    return replace(found, atoms=atoms, samples=samples, shortfall=shortfall)
-
-
-def radial_density(radii: Array, values: Array) -> Density:
-    """Return the spherical density with these `values` at `radii` in bohr, and zero beyond them.
-
-    It is the square of a cubic spline through their roots. Inwards the spline goes on for two
-    steps, which reaches r = 0 on an even mesh. On a logarithmic mesh it then stays level.
+    Inwards the spline goes on for two steps, which reaches r = 0 on an even mesh. On a logarithmic
+    mesh it then stays level.
     """
     spline = CubicSpline(radii, np.sqrt(values))
     innermost = max(0.0, 3 * radii[0] - 2 * radii[1])
 
-    def at_distances(distances: Array) -> Array:
-        """Return the density at these distances from the origin."""
-        return (distances <= radii[-1]) * spline(np.clip(distances, innermost, radii[-1])) ** 2
-
     def density(points: Array) -> Array:
-        """Return the density at points (K, 3)."""
-        return at_distances(np.sqrt(squared_norms(points)))
+        """Return the density at points (K, d), by their distances from the origin."""
+        distances = np.sqrt(squared_norms(points))
+        return (distances <= reach) * spline(np.clip(distances, innermost, reach)) ** 2
 
+    return density
+
+
+def radial_density(radii: Array, values: Array) -> Density:
+    """Return the spherical density with these `values` at `radii` in bohr, and zero beyond them."""
+    density = _radial_interpolant(radii, values, radii[-1])
+    halves = [_radial_interpolant(radii[k::2], values[k::2], radii[-1]) for k in range(2)]
     edges = np.append(0, radii)
     widths = np.diff(edges)
     shells = Rule(((edges[1:] + edges[:-1]) / 2)[:, None], widths[:, None] / 2, widths)
-    shell_means = shells.means(lambda r: 4 * np.pi * r[:, 0] ** 2 * at_distances(r[:, 0]), order=8)
+    shell_means = shells.means(lambda r: 4 * np.pi * r[:, 0] ** 2 * density(r), order=8)
     source = Source(
         function=density,
         description={"kind": "radial"},
         arrays={"radii": radii, "values": values},
-        enclose=_probed(density),
+        enclose=probed(density),
         coarse=graded(np.zeros((1, 3)), FINEST_RADIAL * radii[-1], SHARPNESS[3]),
         integral=float(shell_means @ widths),
         **_cube(radii[-1], 3),
     )
-    return integrate(source)
+    return replace(integrate(source), variants=[Variant(half, HALF_GRID_WEIGHT) for half in halves])

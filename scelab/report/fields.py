@@ -12,6 +12,7 @@ from scelab.model.arrays import Array
 from scelab.model.density import Samples
 from scelab.model.points import Lattice
 from scelab.report.column import WIDTH, is_column
+from scelab.report.window import Window
 from scelab.report.words import element
 
 PLANES = ((0, 1), (0, 2), (1, 2))
@@ -104,18 +105,27 @@ def draw_field(
 
 def draw_function(
     function: Callable[[Array], Array],
-    centre: Array,
-    reach: float,
+    window: Window,
     label: str,
-    atoms: Array | None,
+    atoms: Array | None = None,
     logarithmic: bool = False,
 ) -> Figure:
-    """Draw a function in 2D, or its three slices in 3D, out to `reach` bohr from `centre`."""
-    cuts = []
-    for plane in planes_of(len(centre)):
-        across, up = (centre[axis] + np.linspace(-reach, reach, PIXELS) for axis in plane)
-        cuts.append(_sampled_cut(function, centre, plane, across, up))
-    return _draw_cuts(cuts, label, logarithmic, atoms)
+    """Draw a function in 2D, or its three slices in 3D. A turned window shows its main plane."""
+    centre, reach, axes, is_turned = window
+    span = np.linspace(-reach, reach, PIXELS)
+    if not is_turned:
+        planes = planes_of(len(centre))
+        cuts = [
+            _sampled_cut(function, centre, plane, *np.add.outer(centre[list(plane)], span))
+            for plane in planes
+        ]
+        return _draw_cuts(cuts, label, logarithmic, atoms)
+    cut = _sampled_cut(lambda at: function(centre + at @ axes), np.zeros(3), PLANES[0], span, span)
+    if atoms is not None:
+        atoms = np.column_stack([atoms[:, :2], (atoms[:, 2:] - centre) @ axes.T])
+    figure = _draw_cuts([cut], label, logarithmic, atoms)
+    figure.axes[0].set(xlabel="along the longest axis (bohr)", ylabel="across (bohr)")
+    return figure
 
 
 def _draw_cuts(

@@ -24,6 +24,7 @@ from scelab.report.levels import kohn_sham_figures
 from scelab.report.line import figures_on_line
 from scelab.report.local import along_bond, frame_of, in_plane
 from scelab.report.scorecard import scorecard
+from scelab.report.window import Window
 from scelab.results import SitesResult
 from scelab.results.continuum import Continuum
 from scelab.results.kinds import AnyResult, KohnShamResult
@@ -70,16 +71,16 @@ def _of_density(continuum: Continuum, cost: Cost) -> Iterator[tuple[str, Figure]
         yield "along_bond", along_bond(local, frame)
         yield "in_plane", in_plane(local, frame)
     rule = density.rule
-    reach = 1.15 * min(rule.radius(0.99), 8 * rule.radius(0.6))
+    window = Window.of(rule)
     if density.continuous:
         smoothed = _smoothed_bricks(rule, continuum.electrons)
         unit = rf"$\rho$ (bohr$^{{-{rule.dimension}}}$)"
         is_of_trap = bool(density.description and density.description["kind"] == "waves")
-        figure = draw_function(smoothed, rule.middle, reach, unit, density.atoms, not is_of_trap)
+        figure = draw_function(smoothed, window, unit, density.atoms, not is_of_trap)
         figure.suptitle("Density")
         yield "density", figure
     if potential := _physical_potential(continuum, density, cost):
-        figure = draw_function(potential, rule.middle, reach, "$u$ (hartree)", density.atoms)
+        figure = draw_function(potential, window, "$u$ (hartree)", density.atoms)
         figure.suptitle("SCE potential of the density, zero at infinity")
         yield "potential", figure
     places = continuum.plan.examples if continuum.plan else continuum.configurations

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scelab.model.arrays import Array
 from scelab.model.rules import Rule
 from scelab.report.fields import canvas, draw_function
+from scelab.report.window import Window
 from scelab.results.kinds import KohnShamResult
 from scelab.results.levels import OCCUPIED, KohnSham
 from scelab.traps.problem import Trap
@@ -19,7 +20,7 @@ EMPTY_LEVELS = 6
 CORE_GAP = 5.0
 """A molecule's levels are left out if they lie this many hartree below the HOMO."""
 SHOWN_SHARE = 0.9995
-"""A trap's potential is drawn where this share of the electrons lies."""
+"""On a line, a trap's potential is drawn where this share of the electrons lies."""
 HEADROOM = 2.0
 """It is cut off this many times as far above the HOMO as its bottom lies below."""
 LINE_POINTS = 600
@@ -69,8 +70,8 @@ def _potential(trap: Trap, levels: KohnSham, rule: Rule) -> Figure:
 
     bottom = total(rule.thinned(LINE_POINTS).centres).min()
     top = levels.homo + HEADROOM * (levels.homo - bottom)
-    low, high = rule.span(1 - SHOWN_SHARE)
     if trap.dimension == 1:
+        low, high = rule.span(1 - SHOWN_SHARE)
         points = np.linspace(low, high, LINE_POINTS)
         figure, (axes,) = canvas()
         axes.plot(points, total(points), label="Kohn-Sham")
@@ -79,13 +80,14 @@ def _potential(trap: Trap, levels: KohnSham, rule: Rule) -> Figure:
         filled = levels.eigenvalues[levels.fillings >= min(OCCUPIED, levels.fillings.max())]
         axes.hlines(filled, low, high, "0.4", ":", label="occupied levels")
         axes.set(xlabel="$x$ (bohr)", ylabel="potential (hartree)")
-        axes.set_ylim(top=min(top, axes.get_ylim()[1]))
+        lowest, highest = axes.get_ylim()
+        whole_repulsion = repulsion(points).max() + 0.05 * (top - lowest)
+        axes.set_ylim(top=min(max(top, whole_repulsion), highest))
         axes.legend(fontsize=8)
     else:
         label = rf"$v_\mathrm{{KS}}$ (hartree), cut off at {top:.4g}"
-        reach = np.max(high - low) / 2
         figure = draw_function(
-            lambda points: np.minimum(total(points), top), (low + high) / 2, reach, label, None
+            lambda points: np.minimum(total(points), top), Window.of(rule), label
         )
     figure.suptitle("Kohn-Sham potential")
     return figure

@@ -10,6 +10,7 @@ from scelab.estimates.density.local import Local
 from scelab.model.arrays import Array
 from scelab.model.density import Density
 from scelab.report.fields import canvas, draw_atoms
+from scelab.report.window import Window
 from scelab.report.words import element
 
 ON_LINE = 0.3
@@ -46,10 +47,8 @@ def frame_of(density: Density) -> Frame:
     rule = density.rule
     atoms = np.zeros((0, 5)) if density.atoms is None else density.atoms
     if len(atoms) < 2:
-        origin = atoms[0, 2:] if len(atoms) else rule.middle
-        reach = min(rule.radius(0.995), 8 * rule.radius(0.6))
-        offsets = (rule.centres - origin).clip(-reach, reach)
-        axes = np.linalg.eigh(offsets.T * rule.shares @ offsets)[1].T[::-1]
+        centre, reach, axes, _ = Window.principal(rule)
+        origin = atoms[0, 2:] if len(atoms) else centre
         return Frame(origin, axes, atoms * [1, 1, 0, 0, 0], np.full(3, -reach), np.full(3, reach))
     origin = atoms[np.argmax(atoms[:, 0]), 2:]
     offsets = atoms[:, 2:] - origin

@@ -1,5 +1,6 @@
 """The potential, the density and the orbitals as files for other programs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,13 @@ from scelab.inputs.reading import Cube, Reading
 from scelab.inputs.tables.columns import write_table
 from scelab.model.arrays import Array
 from scelab.model.density import Density
+from scelab.model.rules import Rule
+from scelab.report.window import Window
 from scelab.results.continuum import Continuum
 from scelab.results.kinds import AnyResult, KohnShamResult
 from scelab.runtime.threads import row_blocks
 from scelab.traps.problem import Trap
-from scelab.traps.waves import Waves, points_of
+from scelab.traps.waves import density_of_waves, points_of
 
 BOX_POINTS = 64
 """A molecule's cubes have this many points on their longest side."""
@@ -124,8 +127,7 @@ def _write_local(staging: Path, continuum: Continuum, reading: Reading) -> None:
     density = continuum.density
     if not (local and density):
         return
-    middle = density.rule.middle
-    reach = min(density.rule.radius(0.999), 8 * density.rule.radius(0.6))
+    middle, reach, *_ = Window.upright(density.rule)
     cube = _grid_for(density, reading) or _box(middle - reach, middle + reach, np.zeros((0, 5)))
     for (name, title), error in zip(LOCAL_TITLES.items(), local.errors, strict=True):
         values = getattr(local, name)(_opened(cube, reading))
@@ -162,21 +164,29 @@ def _box(low: Array, high: Array, atoms: Array) -> Cube:
     return Cube((low + high - step * (shape - 1)) / 2, step * np.eye(3), atoms, np.zeros(shape))
 
 
+def _trap_grids(density: Density) -> Iterator[Array]:
+    """Yield an even grid that covers the electrons of each of a trap's boxes."""
+    rule = density.rule
+    for low, high in density.arrays["box"].reshape(-1, 2, density.dimension):
+        inside = ((low < rule.centres) & (rule.centres < high)).all(axis=1)
+        if rule.shares[inside].sum() > TRAP_TAIL:
+            own = Rule(rule.centres[inside], rule.halves[inside], rule.masses[inside])
+            first, last = own.span(TRAP_TAIL)
+            yield points_of(list(np.linspace(first, last, TRAP_POINTS[density.dimension]).T))
+
+
 def _write_trap(staging: Path, result: KohnShamResult) -> None:
-    """Write the density and the potentials of a trap, on an even grid that covers its electrons."""
+    """Write the density and the potentials of a trap, on even grids that cover its electrons."""
     trap = result.problem
     assert isinstance(trap, Trap)
     assert result.continuum
     assert result.continuum.density
     density = result.continuum.density
-    box = density.arrays["box"]
-    waves = Waves(box[0], box[1], density.arrays["wave_numbers"])
-    low, high = density.rule.span(TRAP_TAIL)
-    points = points_of(list(np.linspace(low, high, TRAP_POINTS[trap.dimension]).T))
+    points = np.concatenate(sorted(_trap_grids(density), key=lambda grid: grid[0, 0]))
     field = result.kohn_sham.potential
     repulsion = field(points) if field else np.zeros(len(points))
     columns = {
-        "density": waves.density(density.arrays["amplitudes"])(points),
+        "density": density_of_waves(density.arrays)(points),
         "potential": repulsion,
         "kohn_sham": trap.formula.values(points) + repulsion,
     }

@@ -3,7 +3,6 @@
 from typing import Any
 
 from scelab.density.methods import METHOD_OF_PROOF
-from scelab.estimates.density.models import Semilocal
 from scelab.model.progress import w_inf_gap
 from scelab.report.words import (
     INTERPOLATION_NAMES,
@@ -26,6 +25,11 @@ TERMS = {
 """These are the words for the terms of a total energy."""
 KOHN_SHAM_TITLES = {"molecule": "in this basis", "trap": "in this trap"}
 """These words say where the electrons are, for each kind of KS-SCE run."""
+KOHN_SHAM_UPPER = {
+    "molecule": "for this basis and any larger one, by the orbitals and a plan",
+    "trap": "on all of space, by the orbitals and a plan",
+}
+"""What the upper bound on a KS-SCE energy holds for, and what proves it."""
 
 
 def _block(title: str, rows: list[tuple[str, str]]) -> list[str]:
@@ -103,12 +107,13 @@ def _models(summary: dict[str, Any]) -> list[str]:
     """Return the lines on the semilocal models and the Lieb-Oxford ratio, if the run has them."""
     if not summary.get("models"):
         return []
-    semilocal = Semilocal(**summary["semilocal"])
     rows = []
     for name, model in summary["models"].items():
         text = "needs orbitals" if name == "epc" else "diverges"
         if model:
-            text = with_error(model["w_inf"], semilocal.error_of(name), digits=6)
+            text = f"{model['w_inf']:.5g}"
+            if "error" in model:
+                text = " +- ".join(to_its_error(model["w_inf"], model["error"]))
             text += f", {model['verdict']} the bracket" if model["verdict"] else ""
             text += f", off by {model['w_inf'] - summary['w_inf']:+.3g}"
             if model.get("w_prime_inf") is not None:
@@ -144,26 +149,36 @@ def _proofs(summary: dict[str, Any]) -> tuple[str, str]:
     return method.description if method else "", summary["upper_method"] if is_own else "product"
 
 
+def _density_error(summary: dict[str, Any]) -> tuple[str, str]:
+    """Return the row on what the density itself adds to the errors."""
+    name, bounded = "resolution", "the input as it was read"
+    if summary["problem"] in KOHN_SHAM_TITLES:
+        name, bounded = "the field", "the density that was reached"
+    quantity, key = ("V_ee", "v_ee") if summary["w_inf"] is None else ("W_inf", "w_inf")
+    text = f"adds {summary['density_error'][key]:.1g} to the error of {quantity}"
+    has_bounds = summary["continuum_upper"] is not None
+    return name, f"{text}. The bounds are for {bounded}" if has_bounds else text
+
+
 def _density(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Return the rows on a density's V_ee, its estimate and its Hartree energy."""
     bounds = summary.get("continuum_lower"), summary.get("continuum_upper")
     estimate = with_error(summary["continuum_estimate"], summary["continuum_error"])
+    of_density = summary.get("density_error") or {}
     rows = [("estimate", f"{estimate}, not proved")]
     if summary["settings"].get("prove", True):
         rows += _bracket(*bounds, _proofs(summary), summary.get("continuum_gap"), 7)
     if summary["hartree_energy"] is not None:
-        rows.append(
-            (
-                "Hartree U",
-                with_error(summary["hartree_energy"], summary.get("hartree_error") or 0, digits=9),
-            )
-        )
+        error = (summary.get("hartree_error") or 0) + of_density.get("hartree", 0)
+        rows.append(("Hartree U", with_error(summary["hartree_energy"], error, digits=9)))
     if summary.get("w_inf_lower") is not None and summary.get("w_inf_upper") is not None:
         ends = outwards(summary["w_inf_lower"], False, 6), outwards(summary["w_inf_upper"], True, 6)
         rows += [] if _w_inf(summary) else [("W_inf", " to ".join(ends))]
     elif summary["w_inf"] is not None and not _w_inf(summary):
         rows.append(("W_inf", _w_inf_estimate(summary)))
-    if summary.get("resolution_error") is not None:
+    if of_density:
+        rows.append(_density_error(summary))
+    elif summary.get("resolution_error") is not None:
         rows.append(
             (
                 "resolution",
@@ -198,6 +213,8 @@ def _own_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Return the rows on a run's `lower_bound` and `upper_bound`, its named methods and levels."""
     methods = summary["lower_method"], summary["upper_method"]
     digits = 8 if summary["problem"] in KOHN_SHAM_TITLES else 11
+    if summary["problem"] in KOHN_SHAM_TITLES:
+        methods = methods[0], KOHN_SHAM_UPPER[summary["problem"]]
     rows = []
     if summary.get("energy") is not None:
         estimate = with_error(summary["energy"], summary["energy_error"], digits)

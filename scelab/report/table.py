@@ -58,7 +58,7 @@ DENSITY_COLUMNS = ["continuum_lower", "continuum_upper", "continuum_gap"]
 """These columns hold a density's own bracket on V_ee."""
 ESTIMATES = re.compile(
     r"(w_inf|w_prime_inf|energy|homo|e_el)(_error|_dual)?|continuum_(estimate|error)"
-    r"|eigenvalues|energy_terms|models|correlation|interaction"
+    r"|eigenvalues|energy_terms|models|correlation|interaction|density_error"
 )
 """These entries of result.json are withheld from tables and exports if the run is unconverged."""
 LONGEST_VALUE = 40

@@ -47,7 +47,7 @@ METHODS = {
     "product": "a plan with exactly this density",
     "shells": "a plan on shells with exactly this density",
     "alone": "a lone electron repels no other",
-    "levels": "occupied levels in a potential checked on all of space",
+    "levels": "for orbitals in this basis only, by the levels in a proved potential",
 }
 """These are the words for each method."""
 

@@ -17,7 +17,7 @@ from scelab.estimates.density.correlation import correlation_energies
 from scelab.estimates.density.local import Local, LocalQuantities
 from scelab.estimates.density.models import Semilocal, semilocal
 from scelab.estimates.density.point_charges import point_charge_energy
-from scelab.estimates.density.resolution import cost_of_grid, resolution_cost
+from scelab.estimates.density.resolution import DensityError
 from scelab.model.arrays import Array, frozen, prefixed
 from scelab.model.costs import Cost
 from scelab.model.density import Density
@@ -49,14 +49,14 @@ class DensityBounds(NamedTuple):
 class Continuum:
     """V_ee^SCE of a density itself, in hartree, with its proofs and what follows from it.
 
-    `resolution`, `semilocal`, `dual` and `e_el` take time. Each is worked out when it is first
+    `semilocal`, `dual` and `e_el` take time. Each is worked out when it is first
     asked for, unless it is known already.
     """
 
     estimate: float
     """This is the estimate of V_ee^SCE. It lies between the bounds."""
     error: float
-    """This is the estimated error of `estimate`."""
+    """This is the estimated error of `estimate`, with that of the density itself."""
     hartree_energy: float | None
     """This is U, or None where it is infinite."""
     lower: float | None = None
@@ -65,8 +65,8 @@ class Continuum:
     """This is the proved upper bound on V_ee^SCE, if there is one."""
     hartree_error: float | None = None
     """This is the measured margin of U."""
-    stored_resolution: float | None = None
-    """This is `resolution`, if it is known already."""
+    resolution: float | None = None
+    """What the spacing of the input's grid or points may cost in V_ee^SCE, in hartree."""
     certificate: Potential | None = field(default=None, repr=False, compare=False)
     """This potential proves `lower`."""
     plan: DensityPlan | None = field(default=None, repr=False, compare=False)
@@ -75,8 +75,6 @@ class Continuum:
     """This is the density that the bounds are for."""
     physical: bool = field(default=False, repr=False, compare=False)
     """The models and the local quantities are worked out only if this is true."""
-    sampled: bool = field(default=False, repr=False, compare=False)
-    """The resolution is worked out only if this is true. The input is then a grid or points."""
     stored_semilocal: Semilocal | None = field(default=None, repr=False, compare=False)
     """This is `semilocal`, if it is known already."""
     stored_local: LocalQuantities | None = field(default=None, repr=False, compare=False)
@@ -95,6 +93,8 @@ class Continuum:
     """This is `e_el`, if it is known already."""
     interaction: dict[str, float] | None = field(default=None, repr=False, compare=False)
     """If fragments were named, these are the estimates of their interaction, by name."""
+    density_error: DensityError | None = field(default=None, repr=False, compare=False)
+    """For a grid or KS-SCE, the parts of the errors that come from the density itself."""
 
     @classmethod
     def of(cls, bracket: DensityBracket | None) -> "Continuum | None":
@@ -127,7 +127,6 @@ class Continuum:
             density=density,
             physical=is_physical(density, bracket.cost),
             has_coulomb_hole=has_smooth_dual(density, bracket.cost),
-            sampled=density.shortfall is not None or not density.continuous,
             electrons=bracket.mean_electrons,
         )
         return proved.sharpened(bracket)
@@ -152,8 +151,6 @@ class Continuum:
         return replace(
             self,
             physical=False,
-            sampled=False,
-            stored_resolution=cached.get("resolution", self.stored_resolution),
             stored_semilocal=cached.get("semilocal", self.stored_semilocal),
             stored_dual=cached.get("dual", self.stored_dual),
             stored_e_el=cached.get("e_el", self.stored_e_el),
@@ -178,10 +175,15 @@ class Continuum:
 
     @property
     def w_inf_error(self) -> float | None:
-        """This is the error of the estimate `w_inf`: that of V_ee, and that of U."""
+        """This is the error of the estimate `w_inf`: that of V_ee, and that of U.
+
+        An error of the density moves both alike, so only its effect on their difference counts.
+        """
         if self.hartree_energy is None:
             return None
-        return self.error + (self.hartree_estimate_error or self.hartree_error or 0)
+        of_hartree = self.hartree_estimate_error or self.hartree_error or 0
+        of_density = self.density_error or DensityError()
+        return self.error - of_density.v_ee + of_hartree + of_density.w_inf
 
     @property
     def w_inf_dual(self) -> float | None:
@@ -205,7 +207,8 @@ class Continuum:
         """This is the error of the estimate `w_prime_inf`."""
         if self.is_alone:
             return 0.0
-        return self.dual.zero_point.error if self.dual else None
+        of_density = self.density_error or DensityError()
+        return self.dual.zero_point.error + of_density.w_prime_inf if self.dual else None
 
     @property
     def w_inf_bounds(self) -> tuple[float | None, float | None]:
@@ -242,15 +245,6 @@ class Continuum:
     def proof(self) -> str | None:
         """This names the kind of certificate behind the lower bound."""
         return self.certificate.proof if self.certificate else None
-
-    @cached_property
-    def resolution(self) -> float | None:
-        """This estimates, in hartree, what the spacing of the input's grid or points may cost."""
-        if self.sampled and self.certificate and self.density:
-            return resolution_cost(self.certificate, self.density, self.electrons)
-        if self.sampled and self.stored_dual and self.density:
-            return cost_of_grid(self.sce_potential, self.density, self.electrons)
-        return self.stored_resolution
 
     @cached_property
     def semilocal(self) -> Semilocal | None:
@@ -313,7 +307,7 @@ class Continuum:
 
     @property
     def models(self) -> dict[str, dict[str, Any] | None] | None:
-        """This maps each model to its `w_inf`, `w_prime_inf`, `deviation` and `verdict`.
+        """This maps each model to its `w_inf`, `error`, `w_prime_inf`, `deviation` and `verdict`.
 
         The deviation is its W_inf less our estimate. A model that diverges, or lacks an ingredient,
         has None. So has the verdict, where nothing was proved.
@@ -329,6 +323,8 @@ class Continuum:
             if not self.semilocal.is_older:
                 model["w_prime_inf"] = self.semilocal.zero_point_of(name)
                 model["deviation"] = value - self.w_inf
+            if self.semilocal.errors:
+                model["error"] = self.semilocal.errors[name]
             models[name] = model
         return models
 

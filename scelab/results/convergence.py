@@ -1,10 +1,14 @@
 """Whether a run that has ended holds an answer that can be used."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from scelab.model.progress import Status
-from scelab.results.kinds import AnyResult, DensityResult, KohnShamResult, SitesResult
+from scelab.results.kinds import AnyResult, DensityResult, KohnShamResult, Result, SitesResult
+
+Kind = TypeVar("Kind", bound=Result)
 
 WIDEST_GAP = 0.5
 """A bracket that is wider than this share of its quantity is no answer."""
@@ -13,8 +17,10 @@ LARGEST_ERROR = 0.1
 LEAST_SIZE = 0.1
 """A total energy may be zero by the choice of the potential's constant. So its size is taken to be
 at least this share of its kinetic and interaction energies."""
-ROUNDING = 1e-10
-"""A width or an error below this many hartree is rounding, also where the answer is zero."""
+ROUNDING = 1e-6
+"""A cost matrix may have an optimum of zero. Its size is at least this share of a typical cost."""
+NOT_CONVERGED = "Warning: the run did not converge"
+"""The warning of an unconverged run starts with these words."""
 ADVICE = {
     "sites": "Set `solver.time_limit`, so that the methods go on, or leave their choice to scelab.",
     "density": "Check the density, or try another `seed` or a longer `solver.time_limit`.",
@@ -41,6 +47,9 @@ def _on_sites(result: SitesResult) -> _Answer:
     if plan := result.plan:
         repulsion = float(result.problem.energies(plan.configurations)[0] @ plan.weights)
     least_size = LEAST_SIZE * abs(repulsion)
+    if (matrix := result.problem.cost.matrix) is not None and matrix.any():
+        typical = np.quantile(np.abs(matrix[matrix != 0]), 0.25, method="lower")
+        least_size = max(least_size, ROUNDING * float(typical))
     return _Answer("the energy", result.lower_bound, result.upper_bound, least_size=least_size)
 
 
@@ -68,18 +77,18 @@ def _fault_of(answer: _Answer) -> str | None:
     if not known:
         return f"no value of {answer.name} was found"
     size = max(min(map(abs, known)), answer.least_size)
-    if answer.error is not None and not answer.error <= LARGEST_ERROR * size + ROUNDING:
+    if answer.error is not None and not answer.error <= LARGEST_ERROR * size:
         return f"{answer.name} is {answer.estimate:.4g} with an error of {answer.error:.2g}"
     if answer.lower is None or answer.upper is None:
         return None
-    if not answer.upper - answer.lower <= WIDEST_GAP * size + ROUNDING:
+    if not answer.upper - answer.lower <= WIDEST_GAP * size:
         return f"{answer.name} is only known to lie from {answer.lower:.4g} to {answer.upper:.4g}"
     return None
 
 
-def as_unconverged(result: AnyResult, fault: str) -> AnyResult:
+def as_unconverged(result: Kind, fault: str) -> Kind:
     """Return the result with the status `unconverged`, and a warning that says what to try."""
-    warning = f"Warning: the run did not converge, since {fault}. {ADVICE[result.bounds_for]}"
+    warning = f"{NOT_CONVERGED}, since {fault}. {ADVICE[result.bounds_for]}"
     return replace(result, status=Status.UNCONVERGED, notes=(*result.notes, warning))
 
 

@@ -11,6 +11,7 @@ from scelab.density.dual.ladder import has_smooth_dual
 from scelab.density.dual.solution import SmoothDual
 from scelab.estimates.density.local import LocalQuantities
 from scelab.estimates.density.models import Semilocal
+from scelab.estimates.density.resolution import DensityError
 from scelab.estimates.levels import levels_summary
 from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
@@ -77,13 +78,15 @@ def continuum_summary(continuum: Continuum | None) -> dict[str, Any]:
         "continuum_proof": "proof",
     }
     attributes |= {name: name for name in DERIVED}
-    summary: dict[str, Any] = dict.fromkeys([*attributes, "semilocal", "density"])
+    summary: dict[str, Any] = dict.fromkeys([*attributes, "semilocal", "density_error", "density"])
     if continuum is None:
         return summary
     for key, name in attributes.items():
         summary[key] = getattr(continuum, name)
     if continuum.semilocal:
         summary["semilocal"] = continuum.semilocal.entries
+    if continuum.density_error:
+        summary["density_error"] = continuum.density_error._asdict()
     density = continuum.density
     if density and density.description:
         summary["density"] = {**density.description, "digest": _digest(density.arrays)}
@@ -146,10 +149,12 @@ def restored_continuum(
         return None
     electrons = summary["electrons"]
     stored: dict[str, Any] = {name: summary.get(key) for key, name in KEYS.items()}
-    stored["stored_resolution"] = summary.get("resolution_error")
+    stored["resolution"] = summary.get("resolution_error")
     stored["stored_correlation"] = summary.get("correlation")
     stored["stored_e_el"] = summary.get("e_el")
     stored["interaction"] = summary.get("interaction")
+    if summary.get("density_error"):
+        stored["density_error"] = DensityError(**summary["density_error"])
     if not under_prefix("rule_", arrays):
         return Continuum(**stored, electrons=electrons)
     from scelab.density.methods import METHOD_OF_PROOF

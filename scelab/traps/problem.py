@@ -14,7 +14,7 @@ from scelab.model.costs import Cost
 from scelab.model.electrons import checked_electrons
 from scelab.model.formula import Formula
 from scelab.model.settings import Settings
-from scelab.traps.extent import Extent, extent_of
+from scelab.traps.extent import Extent, Survey
 
 MOST_ORBITALS = 50
 """A trap has at most this many occupied orbitals."""
@@ -89,9 +89,14 @@ class Trap:
         return math.ceil(self.electrons / self.capacity)
 
     @cached_property
+    def survey(self) -> Survey:
+        """The search for the trap's wells."""
+        return Survey(self.formula, self.dimension, self.electrons, self.capacity, self.cost)
+
+    @cached_property
     def extent(self) -> Extent:
-        """This says roughly where the electrons will be."""
-        return extent_of(self.formula, self.dimension, self.electrons, self.orbitals, self.cost)
+        """The wells that the electrons are expected to choose from."""
+        return self.survey.extent()
 
     def as_asked(self, settings: Settings) -> "Trap":
         """Return this problem, or refuse settings that name a method for sites."""

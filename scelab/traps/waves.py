@@ -2,10 +2,12 @@
 
 Along an axis of length L, wave k is sqrt(2 / L) sin(pi k (x - low) / L), for k from 1. A wave of
 the box is a product of these, and is zero outside. So the kinetic energy is exact and diagonal, and
-every sum of waves is a true orbital on all of space.
+every sum of waves is a true orbital on all of space. Far wells get boxes of their own, which do not
+overlap, so that all waves stay orthonormal.
 """
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +16,22 @@ from scipy import fft
 
 from scelab.model.arrays import Array
 from scelab.model.density import Function
+from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles1D
 from scelab.runtime.threads import row_blocks
+
+
+@kernel(allocates=True)
+def _sines(angles: Doubles1D, count: int, scale: float) -> Array:
+    """Return scale * sin(k angle) for k up to `count`, with a row for each angle."""
+    table = np.empty((len(angles), count))
+    for row, angle in enumerate(angles):
+        turn = complex(np.cos(angle), np.sin(angle))
+        phasor = scale * turn
+        for k in range(count):
+            table[row, k] = phasor.imag
+            phasor *= turn
+    return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +75,10 @@ class Waves:
         """These (W) are the waves' kinetic energies, in hartree."""
         return np.square(self.momenta).sum(axis=1) / 2
 
+    def holds(self, points: Array) -> Array:
+        """Say which points, whose last axis is d, lie inside the box."""
+        return np.asarray(((self.low < points) & (points < self.high)).all(axis=-1))
+
     def axes(self, fineness: float) -> list[Array]:
         """Return the midpoints along each axis of a grid with so many points for each k."""
         counts = 2 * np.ceil(fineness * np.array(self.shape) / 2).astype(int)
@@ -70,7 +91,7 @@ class Waves:
         """Return the sines (P, k) along one axis, at these places."""
         side = self.sides[axis]
         angles = np.pi * np.clip((places - self.low[axis]) / side, 0, 1)
-        return np.sqrt(2 / side) * np.sin(np.outer(angles, np.arange(1, self.shape[axis] + 1)))
+        return _sines(angles, self.shape[axis], np.sqrt(2 / side))
 
     def as_tensor(self, columns: Array) -> Array:
         """Return some expansions (W, m) with an axis for each k, and m last."""
@@ -87,6 +108,8 @@ class Waves:
 
     def density(self, amplitudes: Array) -> Function:
         """Return the function that sums the squares of some expansions (W, m)."""
+        if not amplitudes.size:
+            return lambda points: np.zeros(len(points))
         table = self.as_tensor(amplitudes).reshape(-1, self.shape[-1] * amplitudes.shape[1])
 
         def block(points: Array) -> Array:
@@ -123,6 +146,38 @@ class Waves:
             )
             matrix += np.prod(np.negative(signs)) * cosines[places]
         return matrix
+
+
+def stored_waves(boxes: Sequence[Waves], amplitudes: Array) -> dict[str, Array]:
+    """Return the arrays that define a density, which sums the squares of `amplitudes` (W, m)."""
+    return {
+        "box": np.concatenate([[waves.low, waves.high] for waves in boxes]),
+        "wave_counts": np.array([len(waves.numbers) for waves in boxes]),
+        "wave_numbers": np.concatenate([waves.numbers for waves in boxes]),
+        "amplitudes": amplitudes,
+    }
+
+
+def density_of_waves(arrays: Mapping[str, Array]) -> Function:
+    """Return the density that the arrays of `stored_waves` define."""
+    corners = arrays["box"]
+    starts = np.cumsum(arrays.get("wave_counts", [0]))[:-1]
+    numbers = np.split(arrays["wave_numbers"], starts)
+    boxes = list(map(Waves, corners[::2], corners[1::2], numbers))
+    parts = [
+        waves.density(amplitudes[:, amplitudes.any(axis=0)])
+        for waves, amplitudes in zip(boxes, np.split(arrays["amplitudes"], starts), strict=True)
+    ]
+
+    def density(points: Array) -> Array:
+        """Return the density at points (P, d)."""
+        values = np.zeros(len(points))
+        for waves, part in zip(boxes, parts, strict=True):
+            inside = waves.holds(points)
+            values[inside] = part(points[inside])
+        return values
+
+    return density
 
 
 def points_of(axes: list[Array]) -> Array:

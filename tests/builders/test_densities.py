@@ -27,5 +27,5 @@ def test_a_cubes_bracket_holds_the_density_that_it_samples(work):
 
 def test_a_large_cube_is_coarsened_from_its_rule(work, monkeypatch):
     small = variance(read(work, CENTRED, sites=200))
-    monkeypatch.setattr("scelab.quadrature.sources.MOST_VOXELS", 1000)
+    monkeypatch.setattr("scelab.quadrature.grids.MOST_VOXELS", 1000)
     assert variance(read(work, CENTRED, sites=200)) == pytest.approx(small, rel=0.04)

@@ -10,6 +10,7 @@ import scelab
 from scelab.chemistry import mean_field, search
 from scelab.chemistry.gaussians import density_function
 from scelab.chemistry.states import solve_state
+from scelab.chemistry.threads import pyscf_threads
 from tests.support.configured_molecules import configured, energies_and_notes, hartree_of, mole
 from tests.support.faulty_molecules import WATER
 
@@ -32,6 +33,13 @@ DIATOMICS = [
 FIELDS = {"rohf": scf.ROHF, "uhf": scf.UHF, "rhf": scf.RHF}
 GRID_ERROR = 1e-5
 """A functional's energy changes by a few microhartree as a molecule turns on its grid."""
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """The product runs an SCF on one thread, where it repeats."""
+    with pyscf_threads(1):
+        yield
 
 
 def placements(first, second, length, spin, basis):
@@ -99,6 +107,7 @@ def test_a_metal_ends_in_its_lower_state(work, keys, energy, hartree):
     assert "The SCF has several solutions" in found[2]
 
 
+@slow
 def test_an_ion_leaves_the_configuration_of_its_default_guess():
     atom = mole("Ni", "3-21g", charge=1, spin=1)
     default = mean_field.local_minimum(scf.UHF(atom).run(conv_tol=1e-10))

@@ -95,4 +95,25 @@ def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) 
         ions.append(level.positions[chosen][stays].reshape(TRIALS, -1, 3))
         whole_slacks.append(relaxed_slacks[chosen])
     ion_slacks = level.slacks(level.relaxed(np.concatenate(ions), rng)).reshape(-1, TRIALS)
-    return Constants(np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1))
+    constants = np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1)
+    for island in np.setdiff1d(layout.islands, islands):  # No configuration reaches these.
+        place = layout.places[layout.islands == island][:1]
+        of_others = layout.hartree_potential(place)[0] * (1 - 1 / layout.electrons)
+        constants[island] = of_others - level.island_means[island]
+    return Constants(constants)
+
+
+def surplus_energy(level: Level) -> float:
+    """Return what it costs that islands have a little more charge than any configuration does.
+
+    The constants price it as if it filled a vacancy. But it is one more electron, in the island's
+    outermost tail, and so it feels one more unit of charge there.
+    """
+    layout = level.layout
+    most = layout.island_counts(level.positions).max(axis=0)
+    energy = 0.0
+    for island, surplus in enumerate(layout.island_electrons - most):
+        if surplus > 0 and most[island]:
+            own = [layout.centres[number] for number in np.flatnonzero(layout.islands == island)]
+            energy += surplus / max(each.radius(1 - surplus / 2 / each.electrons) for each in own)
+    return float(energy)

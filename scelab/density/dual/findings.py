@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scelab.density.dual.constants import constants_of
+from scelab.density.dual.constants import constants_of, surplus_energy
 from scelab.density.dual.holes import hole_coefficients
 from scelab.density.dual.level import Level
 from scelab.density.dual.solution import (
@@ -89,7 +89,8 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     relaxed_slacks = level.slacks(relaxed)
     constants, constant_error = constants_of(level, relaxed_slacks, rng)
     hartree, others = hole_coefficients(level, constants, rng)
-    integral = layout.island_electrons @ (level.island_means + constants)
+    surplus = surplus_energy(level)
+    integral = layout.island_electrons @ (level.island_means + constants) + surplus
     values = integral + slacks - layout.island_counts(level.positions) @ constants
     relaxed_values = integral + relaxed_slacks - layout.island_counts(relaxed) @ constants
     potentials = SmoothPotentials(
@@ -99,7 +100,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     )
     return LevelFindings(
         mixture=float(values.mean()) / unit,
-        spread=_spread(level, slacks) / unit,
+        spread=(_spread(level, slacks) + surplus) / unit,
         repaired=float(np.mean(values + repaired_slacks - slacks)) / unit,
         searched=float(min(values.min(), relaxed_values.min())) / unit,
         zero_point=ZeroPoint(*(part / unit**1.5 for part in zero_point_of(level))),
@@ -111,7 +112,7 @@ def findings_of(level: Level, rng: np.random.Generator) -> LevelFindings:
     )
 
 
-def _repulsion(levels: Sequence[LevelFindings]) -> Estimate:
+def repulsion_of(levels: Sequence[LevelFindings]) -> Estimate:
     """Extrapolate V_ee^SCE from two or more levels, each with twice the last one's basis.
 
     What a basis loses falls about as one over its size, so as much is still to come as the last
@@ -149,7 +150,7 @@ def concluded(levels: Sequence[LevelFindings], dimension: int) -> SmoothDual:
     zero_point_error = change + fine.zero_point.doubt + ZERO_POINT_BIAS * zero_point
     potentials = fine.potentials
     return SmoothDual(
-        repulsion=_repulsion(levels),
+        repulsion=repulsion_of(levels),
         searched=fine.searched,
         zero_point=Estimate(zero_point, zero_point_error),
         local=SmoothLocal(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from scelab.density.dual.findings import LevelFindings, concluded, findings_of
+from scelab.density.dual.findings import LevelFindings, concluded, findings_of, repulsion_of
 from scelab.density.dual.layout import Layout
 from scelab.density.dual.level import GENTLE_MOMENTUM, Level, Size, solve_level
 from scelab.density.dual.solution import SmoothDual
@@ -47,8 +47,9 @@ BYTES_PER_FUNCTION_SQUARED = 24
 """A level takes this many bytes times the square of its number of functions."""
 UNSETTLED = 2e-3
 """A swarm has not settled if its slacks spread by this share of the neighbours' repulsion."""
-SETBACK = 3.0
-"""A level that multiplies the error by this has gone astray, and the earlier estimate stands."""
+SETBACKS = 1.0, 3.0
+"""A level that multiplies the error by more than the first of these has gone astray, and is solved
+again. Beyond the second it is solved a third time, and then the earlier estimate stands."""
 
 
 def has_smooth_dual(density: Density, cost: Cost) -> bool:
@@ -147,19 +148,28 @@ class Ladder:
         self._is_gentle = True
         return self._settled(size)
 
+    def _error_with(self, findings: LevelFindings) -> float:
+        """Return the error of V_ee if the next level has these findings."""
+        return repulsion_of([*self.findings, findings]).error
+
     def climb(self) -> None:
         """Solve the next level. If that is interrupted, the ladder stays as it was."""
         started = now()
         work = self.next_work
         level, findings = self.solved(self.next_size)
+        self._seconds_per_term = (now() - started) / work
+        earlier_error = self.best.repulsion.error if self.best else math.inf
+        for setback in SETBACKS:
+            if self.best and self._error_with(findings) > setback * earlier_error:
+                attempts = (level, findings), self.solved(self.next_size)
+                level, findings = min(attempts, key=lambda each: self._error_with(each[1]))
         levels = [*self.findings, findings]
         if len(levels) >= FEWEST_LEVELS:
             found = concluded(levels, self.layout.rule.dimension)
-            if self.best is None or found.repulsion.error < SETBACK * self.best.repulsion.error:
+            if found.repulsion.error < SETBACKS[-1] * earlier_error:
                 self.best = found
         self.findings = levels
         self._last = level
-        self._seconds_per_term = (now() - started) / work
 
 
 def rough_dual(density: Density, electrons: float) -> SmoothDual:

@@ -49,6 +49,14 @@ MIDDLE_SHARE = 0.999
 """An island's middle is the mean of this share of its mass, since a long tail may have no mean."""
 LEAST_ELECTRONS = 0.2
 """A centre is dropped if fewer electrons than this lie nearest to it."""
+VOID_WIDTH = 1.5
+"""A void reaches from some distance from a centre out to this many times that distance."""
+VOID_MASS = 0.02
+"""It holds less than this share of the mass beyond it."""
+LEAST_OUTLIER = 1e-5
+"""Beyond a void, even so few electrons get a centre of their own."""
+MOST_OUTLIERS = 16
+"""At most this many such centres are added."""
 BEYOND_WALL = 0.05
 """If there were no wall, this many electrons of all configurations would lie beyond it."""
 WIDTH = 2.2
@@ -229,6 +237,34 @@ def _centre(place: Array, distances: Array, occupation: Array) -> Centre:
     return Centre(place, float(within[-1]), distances[order], shares)
 
 
+def _beyond_void(distances: Array, occupation: Array) -> Array:
+    """Say which of a centre's bricks, at these distances, a void divides from it."""
+    order = np.argsort(distances)
+    radii = distances[order]
+    beyond = np.append(np.cumsum(occupation[order][::-1])[::-1], 0)
+    outer = beyond[np.searchsorted(radii, VOID_WIDTH * radii)]
+    is_outside = beyond[:-1] < min(2 * LEAST_ELECTRONS, beyond[0] / 2)
+    is_void = is_outside & (outer > LEAST_OUTLIER) & (beyond[:-1] - outer < VOID_MASS * outer)
+    return distances > (radii[np.argmax(is_void)] if is_void.any() else np.inf)
+
+
+def _with_outliers(places: Array, lengths: LocalLengths, occupation: Array) -> Array:
+    """Return the places (A, 3) of centres, with one more for each light island beyond a void."""
+    bricks = in_space(lengths.rule.centres)
+    for _ in range(MOST_OUTLIERS):
+        distances, nearest = KDTree(places).query(bricks, workers=threads())
+        is_outlier = np.zeros(len(bricks), bool)
+        for number in np.unique(nearest):
+            own = nearest == number
+            is_outlier[own] = _beyond_void(distances[own], occupation[own])
+        if not is_outlier.any():
+            break
+        densest = np.argmax(np.where(is_outlier, lengths.density, 0))
+        is_near = squared_norms(bricks - bricks[densest]) < distances**2
+        places = np.vstack([places, _middle(lengths.rule, is_outlier & is_near)[0]])
+    return places
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A density in units of its own size, with its centres.
@@ -267,6 +303,8 @@ class Layout:
         nearest = KDTree(places).query(scattered, workers=threads())[1]
         held = np.bincount(nearest, occupation, len(places))
         kept = places[held >= min(LEAST_ELECTRONS, held.max())]
+        if nuclei is None:
+            kept = _with_outliers(kept, lengths, occupation)
         distances, nearest = KDTree(kept).query(scattered, workers=threads())
         centres = []
         for number, place in enumerate(kept):

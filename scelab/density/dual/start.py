@@ -53,5 +53,6 @@ def first_positions(layout: Layout, count: int, rng: np.random.Generator) -> Arr
         islands = np.flatnonzero(groups == group)
         electrons: float = round(held[islands].sum() + (group == groups.min()) * layout.vacancy)
         electrons -= (group == groups.min()) * layout.vacancy
-        parts.append(annealed(layout.rule_on(islands), electrons, count, rng))
+        if electrons > 0:
+            parts.append(annealed(layout.rule_on(islands), electrons, count, rng))
     return np.concatenate(parts, axis=1)

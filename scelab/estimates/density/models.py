@@ -1,6 +1,6 @@
 """The integrals of the semilocal models of W_inf and W'_inf over a density."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from scelab.estimates.density.enhancements import (
 )
 from scelab.model.arrays import Array
 from scelab.model.density import Density, Function
-from scelab.model.ingredients import FERMI
+from scelab.model.ingredients import FERMI, Ingredients
 from scelab.model.rules import LEAST_MARGIN, Rule
+from scelab.quadrature.adaptive import integrate
 from scelab.quadrature.margins import SAFETY
 from scelab.runtime.threads import in_parallel, row_blocks
 
@@ -23,13 +24,14 @@ STEP = 1e-4
 """The differences that give the gradient span this share of a brick's half width."""
 HEAVIEST_TERM = 1e-3
 """One node adds more than this share to PC only where the integral diverges, or nearly so."""
-MANY_ELECTRONS = 20
-"""With more electrons than this, one node in each brick is enough.
-
-A second moves benzene's models by under 3e-6 of their size.
-"""
-GRADIENT_ERROR = 5e-3
-"""The gradient term of a model is taken to be off by at most this share of itself."""
+BECKE_LEVELS = 4, 3
+"""A molecule's models are integrated on the first of these levels of Becke's grid."""
+COARSER = 0.15
+"""Any other density's are integrated on its bricks, and again on this share of them."""
+ERROR_SAFETY = 1.5
+"""A model's error is this many times its change between the two quadratures."""
+LEAST_ERROR = 2e-7
+"""It is at least this share of the model's value, since the two may agree by chance."""
 MOST_ERROR = 0.1
 """If the integral of rho^(4/3) has a larger relative error than this, as at a strong pole, there
 are no models.
@@ -53,6 +55,8 @@ class Semilocal(NamedTuple):
     mpc_zero_point: float | None = None
     epc: float | None = None
     epc_zero_point: float | None = None
+    errors: dict[str, float] | None = None
+    """The errors of the models' integrals for W_inf, by name. Before release 0.4 there are none."""
 
     @property
     def is_older(self) -> bool:
@@ -60,9 +64,9 @@ class Semilocal(NamedTuple):
         return self.mpc is None
 
     @property
-    def entries(self) -> dict[str, float | None]:
+    def entries(self) -> dict[str, Any]:
         """These are the fields that the run stores."""
-        later = self._field_defaults if self.is_older else {}
+        later = self._field_defaults if self.is_older else ["errors"] * (self.errors is None)
         return {name: value for name, value in self._asdict().items() if name not in later}
 
     @property
@@ -75,90 +79,119 @@ class Semilocal(NamedTuple):
         """Return a model's W'_inf in hartree, if it is known."""
         return getattr(self, f"{model}_zero_point")
 
-    def error_of(self, model: str) -> float:
-        """Estimate the error, in hartree, of the value of a model that does not diverge."""
-        if model == "lda":
-            return abs(WIGNER_CRYSTAL) * self.rho_4_3_error
-        gradient_term = getattr(self, model) - PC_LOCAL * self.rho_4_3
-        return abs(PC_LOCAL) * self.rho_4_3_error + GRADIENT_ERROR * abs(gradient_term)
 
-
-def _at_nodes(function: Function, rule: Rule, count: int) -> Array:
-    """Return the density and |grad log rho|^2, as (2, B, count), at `count` points of each brick.
-
-    They are one random Gauss point, or two opposite ones.
-    """
+def _at_nodes(function: Function, rule: Rule) -> Array:
+    """Return rho and |grad log rho|^2 (2, B, 2) at two opposite Gauss points of each brick."""
     arms = np.random.default_rng(0).choice([-1, 1], rule.halves.shape) * rule.halves.astype(float)
-    sides = np.array([[1], [-1]])[:count]
+    sides = np.array([[1], [-1]])
 
     @np.errstate(all="ignore")
     def block(rows: slice) -> Array:
         """Return both quantities for the bricks in these rows."""
         nodes = rule.centres[rows, None] + arms[rows, None] * sides / 3**0.5
         points = nodes[:, :, None] + STEP * arms[rows, None, None] * np.eye(4, 3, -1)
-        values = function(points.reshape(-1, 3)).reshape(-1, count, 4)
+        values = function(points.reshape(-1, 3)).reshape(-1, 2, 4)
         slopes = np.log(values[..., 1:] / values[..., :1]) / (STEP * arms[rows, None])
         return np.nan_to_num([values[..., 0], (slopes**2).sum(axis=2)], posinf=0)
 
     return np.concatenate(in_parallel(block, row_blocks(len(arms), 64)), axis=1)
 
 
-def _epc(density: Density, electrons: float) -> tuple[float | None, float | None]:
-    """Return W_inf and W'_inf by ePC. Both need orbitals, and the second needs their spins."""
-    if density.atoms is None or not len(density.atoms) or not has_orbitals(density):
-        return None, None
-    grid = molecular_grid(density.atoms)
-    on_grid = GaussianState.of(density, electrons).ingredients(grid.points)
-    at, weights = on_grid.with_weights(grid.weights)
-    factors = enhancements.epc(at.s**2, at.z)
-    w_inf = float(PC_LOCAL * weights @ (at.rho ** (4 / 3) * factors))
-    if at.zeta is None:
-        return w_inf, None
-    factors = enhancements.epc_zero_point(at.s**2, at.z, at.zeta)
-    return w_inf, float(ZERO_POINT_LOCAL * weights @ (at.rho**1.5 * factors))
+class _Nodes(NamedTuple):
+    """A quadrature of a density. Each of its nodes stands for so many `electrons`."""
+
+    electrons: Array
+    cube_roots: Array
+    """The cube root of the density at each node."""
+    s_squared: Array
+    rho_4_3: float
+    """The integral of rho^(4/3), which may be sharper than the sum over the nodes."""
+    orbitals: Ingredients | None = None
+
+    def w_inf(self, factors: Array) -> float:
+        """Return the W_inf of an enhancement factor that has these values."""
+        beyond_local = np.sum(self.electrons * self.cube_roots * (factors - 1))
+        return float(PC_LOCAL * (self.rho_4_3 + beyond_local))
+
+    def zero_point(self, factors: Array | float) -> float:
+        """Return the W'_inf of an enhancement factor that has these values."""
+        return float(ZERO_POINT_LOCAL * np.sum(self.electrons * self.cube_roots**1.5 * factors))
 
 
-def semilocal(density: Density, electrons: float) -> Semilocal | None:
-    """Return the semilocal models of a density in 3D.
-
-    There are none if it has no values, as for bare points. A jump adds nothing to a gradient term.
-    """
-    if not (density.source and density.quadrature):
-        return None
-    local = electrons ** (4 / 3) * density.quadrature.rho_4_3
-    error = electrons ** (4 / 3) * density.quadrature.rho_4_3_error
-    error = SAFETY * error + LEAST_MARGIN * local
-    if not error < MOST_ERROR * local:
-        return None
-    count = 1 if electrons > MANY_ELECTRONS else 2
-    values, steepness = _at_nodes(density.source.function, density.rule, count)
+def _on_bricks(density: Density, electrons: float) -> _Nodes:
+    """Return the nodes in a density's bricks. A jump adds nothing to their gradients."""
+    assert density.source
+    assert density.quadrature
+    values, steepness = _at_nodes(density.source.function, density.rule)
     roots = np.cbrt(values / density.integral * electrons)
-    weights = electrons / count * density.rule.shares[:, None]
     s_squared = np.divide(
         steepness, (FERMI * roots) ** 2, out=np.zeros_like(roots), where=roots > 0
     )
+    rho_4_3 = electrons ** (4 / 3) * density.quadrature.rho_4_3
+    return _Nodes(electrons / 2 * density.rule.shares[:, None], roots, s_squared, rho_4_3)
 
-    def w_inf(factor: Function) -> float:
-        """Return the W_inf of an enhancement factor. Its local part is the sharper integral."""
-        return float(PC_LOCAL * (local + np.sum(weights * roots * (factor(s_squared) - 1))))
 
-    def zero_point(factor: Function) -> float:
-        """Return the W'_inf of an enhancement factor."""
-        return float(ZERO_POINT_LOCAL * np.sum(weights * roots**1.5 * factor(s_squared)))
+def _on_becke_grid(state: GaussianState, atoms: Array, level: int) -> _Nodes:
+    """Return the nodes of Becke's grid, with the orbitals' ingredients."""
+    grid = molecular_grid(atoms, level)
+    at, weights = state.ingredients(grid.points).with_weights(grid.weights)
+    rho_4_3 = float(weights @ at.rho ** (4 / 3))
+    return _Nodes(weights * at.rho, np.cbrt(at.rho), at.s**2, rho_4_3, at)
 
-    pc_terms = PC_LOCAL * weights * roots * (enhancements.pc(s_squared) - 1)
-    pc_converges = pc_terms.max() < HEAVIEST_TERM * local
-    epc, epc_zero_point = _epc(density, electrons)
-    return Semilocal(
-        rho_4_3=local,
-        rho_4_3_error=error,
-        lda_zero_point=float(WIGNER_ZERO_POINT * np.sum(weights * roots**1.5)),
-        pc=w_inf(enhancements.pc) if pc_converges else None,
-        pc_zero_point=zero_point(enhancements.pc_zero_point) if pc_converges else None,
-        hpc=w_inf(enhancements.hpc),
-        hpc_zero_point=zero_point(enhancements.hpc_zero_point),
-        mpc=w_inf(enhancements.mpc),
-        mpc_zero_point=zero_point(enhancements.mpc_zero_point),
-        epc=epc,
-        epc_zero_point=epc_zero_point,
+
+def _quadratures(density: Density, electrons: float) -> list[_Nodes]:
+    """Return the quadrature of the models, and a coarser one that shows its error."""
+    assert density.source
+    if has_orbitals(density) and density.atoms is not None and len(density.atoms):
+        state = GaussianState.of(density, electrons)
+        return [_on_becke_grid(state, density.atoms, level) for level in BECKE_LEVELS]
+    coarser = integrate(density.source, COARSER)
+    return [_on_bricks(each, electrons) for each in (density, coarser)]
+
+
+def _integrals(nodes: _Nodes, margin: float) -> Semilocal:
+    """Return the models on one quadrature, given the `margin` of the integral of rho^(4/3)."""
+    s_squared = nodes.s_squared
+    found = Semilocal(
+        rho_4_3=float(nodes.rho_4_3),
+        rho_4_3_error=margin,
+        lda_zero_point=nodes.zero_point(WIGNER_ZERO_POINT / ZERO_POINT_LOCAL),
+        pc=nodes.w_inf(enhancements.pc(s_squared)),
+        pc_zero_point=nodes.zero_point(enhancements.pc_zero_point(s_squared)),
+        hpc=nodes.w_inf(enhancements.hpc(s_squared)),
+        hpc_zero_point=nodes.zero_point(enhancements.hpc_zero_point(s_squared)),
+        mpc=nodes.w_inf(enhancements.mpc(s_squared)),
+        mpc_zero_point=nodes.zero_point(enhancements.mpc_zero_point(s_squared)),
     )
+    pc_terms = PC_LOCAL * nodes.electrons * nodes.cube_roots * (enhancements.pc(s_squared) - 1)
+    if not pc_terms.max() < HEAVIEST_TERM * nodes.rho_4_3:
+        found = found._replace(pc=None, pc_zero_point=None)
+    if at := nodes.orbitals:
+        found = found._replace(epc=nodes.w_inf(enhancements.epc(s_squared, at.z)))
+        if at.zeta is not None:
+            factors = enhancements.epc_zero_point(s_squared, at.z, at.zeta)
+            found = found._replace(epc_zero_point=nodes.zero_point(factors))
+    return found
+
+
+def semilocal(density: Density, electrons: float) -> Semilocal | None:
+    """Return the semilocal models of a density in 3D. Bare points have none."""
+    if not (density.source and density.quadrature):
+        return None
+    local = electrons ** (4 / 3) * density.quadrature.rho_4_3
+    margin = electrons ** (4 / 3) * density.quadrature.rho_4_3_error
+    margin = SAFETY * margin + LEAST_MARGIN * local
+    if not margin < MOST_ERROR * local:
+        return None
+    nodes, coarser = _quadratures(density, electrons)
+    # The Lieb-Oxford ratio needs the integral that has a margin.
+    found = _integrals(nodes, margin)._replace(rho_4_3=local)
+    others = _integrals(coarser, margin).models | {
+        "pc": coarser.w_inf(enhancements.pc(coarser.s_squared))
+    }
+    errors = {
+        name: ERROR_SAFETY * abs(value - (others[name] or 0)) + LEAST_ERROR * abs(value)
+        for name, value in found.models.items()
+        if value is not None
+    }
+    return found._replace(errors=errors)

@@ -1,4 +1,4 @@
-"""E_el, the strong limit of the Moller-Plesset adiabatic connection.
+"""E_el, which with E_x added is the strong limit of the Moller-Plesset adiabatic connection.
 
 It is the least energy of N point electrons in the positive background of their own density, which
 is E - sum(v_H) + U. Any positions give an upper bound, and the least one found is the estimate.

@@ -1,48 +1,81 @@
-"""What the spacing of an input's grid or points may cost in V_ee^SCE."""
+"""How far a density's energies may be from those of the density that was meant.
 
-from functools import partial
+A grid is interpolated, and KS-SCE's orbitals are self-consistent only so far. To first order a
+change of the density moves V_ee^SCE by its integral with the potential u, and U by that with v_H.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from scelab.charges.fields import HartreeField
 from scelab.charges.hartree import spread_out
 from scelab.density.bracket import Potential
 from scelab.density.lower.interpolation import potential_on_many
+from scelab.model.arrays import Array
+from scelab.model.costs import Cost
 from scelab.model.density import Density, Function
+from scelab.model.rules import Rule, in_space
+
+SAMPLES = 20_000
+"""A variant is compared with its density on this many bricks."""
+SOURCES = 500
+"""With another cost than Coulomb's, the Hartree potential is summed over this many bricks."""
+LARGEST_RATIO = 10.0
+"""A variant counts as at most this many times the density, which may have a node."""
 
 
-def resolution_cost(potential: Potential, density: Density, electrons: float) -> float:
-    """Estimate, in hartree, how far V_ee^SCE may be from that of the density that was sampled.
+class DensityError(NamedTuple):
+    """What the uncertainty of a density adds to the errors of its energies, in hartree."""
 
-    V_ee^SCE changes by the integral of u times the change in the density. So each uncertainty of
-    the input is weighed with the `potential` u.
+    v_ee: float = 0.0
+    hartree: float = 0.0
+    w_inf: float = 0.0
+    w_prime_inf: float = 0.0
+
+
+def _hartree_potential(density: Density, electrons: float, cost: Cost, points: Array) -> Array:
+    """Return about the potential of the whole density at some points."""
+    if cost.kind == "coulomb" and density.dimension > 1:
+        return HartreeField(density.rule, electrons).at_scattered(in_space(points))
+    sources: Rule = density.rule.thinned(SOURCES)
+    spacing = density.rule.radius(0.5) / SOURCES ** (1 / density.dimension)
+    return electrons * cost.at(np.hypot(cdist(points, sources.centres), spacing)) @ sources.shares
+
+
+def density_error(
+    density: Density, electrons: float, cost: Cost, potential: Function, w_prime_inf: float
+) -> DensityError:
+    """Return the weighted sum of the changes from a density to its variants, given its u.
+
+    W'_inf changes as its local approximation does.
     """
-    evaluate = partial(potential_on_many, potential, density, electrons)
-    if density.continuous:
-        return cost_of_grid(evaluate, density, electrons)
-    return float(electrons * _cost_of_points(evaluate, density))
+    assert density.source
+    rule = density.rule.thinned(SAMPLES)
+    values = np.maximum(density.source.function(rule.centres), np.finfo(float).tiny)
+    power = 1 + 1.5 / density.dimension
+    zero_point = rule.shares * values ** (power - 1)
+    repulsion = potential(rule.centres)
+    hartree = _hartree_potential(density, electrons, cost, rule.centres)
+    potentials = np.array([repulsion, hartree, repulsion - hartree])
+    errors = np.zeros(4)
+    for function, weight in density.variants:
+        others = function(rule.centres)
+        with np.errstate(over="ignore"):
+            ratios = others / values * (rule.shares @ values) / (rule.shares @ others)
+        ratios = np.minimum(ratios, LARGEST_RATIO)
+        ratios /= rule.shares @ ratios
+        changes = electrons * potentials @ (rule.shares * (ratios - 1))
+        of_zero_point = w_prime_inf * (np.average(ratios**power, weights=zero_point) - 1)
+        errors += weight * np.abs([*changes, of_zero_point])
+    return DensityError(*errors.tolist())
 
 
-def cost_of_grid(potential: Function, density: Density, electrons: float) -> float:
-    """Return what interpolating on a grid may cost a density that has this `potential`, in hartree.
-
-    It is the change when the grid's values are taken as point charges, and that from putting the
-    charge which its integral lacks where the potential is highest.
-    """
+def cost_of_points(potential: Potential, density: Density, electrons: float) -> float:
+    """Return how far V_ee^SCE moves if each bare point is spread as far as its neighbours."""
     rule = density.rule
-    values = potential(rule.gauss_points()[0].reshape(-1, rule.dimension))
-    mean = float(values.reshape(-1, len(rule.masses)).mean(axis=0) @ rule.shares)
-    as_point_charges = 0.0
-    if density.samples:
-        values = potential(density.samples.points)
-        as_point_charges = abs(values @ density.samples.occupation(1) - mean)
-    of_shortfall = (density.shortfall or 0) * (values.max() - mean)
-    return float(electrons * (as_point_charges + of_shortfall))
-
-
-def _cost_of_points(potential: Function, density: Density) -> float:
-    """Return the change for each electron if each point is spread as far as its neighbours."""
-    rule = density.rule
-    spread_nodes = spread_out(rule).gauss_points()[0]
-    values = potential(np.vstack([rule.centres, *spread_nodes])).reshape(-1, len(rule.masses))
+    points = np.vstack([rule.centres, *spread_out(rule).gauss_points()[0]])
+    values = potential_on_many(potential, density, electrons, points).reshape(-1, len(rule.masses))
     changes = values[1:].mean(axis=0) - values[0]
-    return abs(changes @ rule.shares)
+    return float(electrons * abs(changes @ rule.shares))

@@ -28,8 +28,6 @@ NO_TAIL = 1e-6
 """A face whose mass is below this share of the heaviest plane's carries no tail worth moving."""
 MISSING_SHARE = 0.02
 """A box that lacks more than this share of its electrons may be too small."""
-LARGEST_SHORTFALL = 0.3
-"""An integral that is off by more than this share is another normalisation, and no loss."""
 AS_IT_IS = "To take the box as it is, set `marginal.periodic: false`."
 """This advice ends each message about a periodic box."""
 
@@ -202,11 +200,8 @@ def reading_of(
         require_room(cube.values.size, matrix_free=True)
         samples = Samples(opened.points, opened.values.ravel() * cube.voxel_volume, cube.voxel)
         return Reading(tuple(notes), integral, cube, samples=samples, moved=moved)
-    if heaviest * electrons > 1:
-        notes.append(
-            f"Warning: one voxel holds {heaviest * electrons:.3g} electrons. Use a finer grid."
-        )
-    miss = abs(integral / electrons - 1)
-    shortfall = miss if miss < LARGEST_SHORTFALL else 0
-    source = GridValues(opened.origin, cube.voxel, opened.values, opened.atoms, shortfall)
+    has_tails = periodic is None and not any(moved)
+    source = GridValues(
+        opened.origin, cube.voxel, opened.values, opened.atoms, electrons, has_tails
+    )
     return Reading((*notes, INTERPOLATION), integral, cube, moved=moved, source=source)

@@ -325,20 +325,6 @@ def _from_arrays(path: Path, quantities: tuple[str, ...]) -> Table:
     )
 
 
-def read_matrix(path: Path) -> Array:
-    """Return the cost matrix in a file. An entry may be infinite, and the diagonal is ignored."""
-    if is_numpy(path):
-        arrays = read_arrays(path)
-        if len(arrays) != 1:
-            raise InputError(f"{path} holds {len(arrays)} arrays. Save the cost matrix alone.")
-        return arrays.popitem()[1]
-    sheet = read_sheet(path)
-    for site, row in enumerate(sheet.rows):
-        if site < len(row):
-            row[site] = "0"  # The diagonal is ignored, whatever stands there.
-    return sheet.numbers(list(range(sheet.width)), sheet.width, infinite=True)
-
-
 def write_table(path: Path, points: Array, columns: dict[str, Array]) -> None:
     """Write points and named columns of values as CSV, with every digit."""
     header = ",".join([*"xyz"[: points.shape[1]], *columns])

@@ -13,7 +13,7 @@ from scelab.model.progress import Callback, Status, Stop
 from scelab.model.roundings import ROUNDINGS
 from scelab.model.settings import Settings
 from scelab.results import SitesResult
-from scelab.results.convergence import as_unconverged, judged
+from scelab.results.convergence import NOT_CONVERGED, as_unconverged, judged
 from scelab.results.kinds import DensityResult
 from scelab.runtime.children import ChildDied
 from scelab.runtime.clock import GRACE_SECONDS, Clock, OutOfTime, deadline
@@ -30,8 +30,6 @@ PATIENCE_FACTORS = 8.0, 64.0, 512.0
 """A run that is asked to persist repeats its open-ended steps with so many times the patience."""
 OPEN_ENDED = ("schedule", "improve", "prove", "lift")
 """These actions can gain more when they are given more patience."""
-NOT_CONVERGED = "Warning: the run did not converge"
-"""The warning of an unconverged run starts with these words."""
 TIE = 1e-10
 """Two upper bounds that differ by less than this share of their size count as equal."""
 

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from conftest import slow
+from pyscf import dft
 from scipy.integrate import trapezoid
 from scipy.special import beta, gamma
 
 from experiments import geometries
 from scelab.chemistry.calculations import molecular_density
-from scelab.estimates.density import models
+from scelab.estimates.density import enhancements, models
 from scelab.estimates.density.models import semilocal
 from scelab.model.formula import Formula
 from scelab.quadrature.sources import formula_density
@@ -65,20 +66,37 @@ def test_the_printed_error_of_each_model_holds(all_bricks, formula, profile):
     radii = np.geomspace(1e-6, 12 if "**2" in formula else 60, 200_000)
     shells = 4 * np.pi * radii**2
     density = 4 * profile(radii) / trapezoid(shells * profile(radii), radii)
-    s_squared = (np.gradient(density, radii) / (6.187335 * density ** (4 / 3))) ** 2
-    mu, kappa = -0.140311, -7.11
-    factors = {
-        "lda": -1.44423075,
-        "pc": -1.450793 + 0.0053173 * 6.187335**2 * s_squared,
-        "hpc": -1.450793 * (1 + kappa - kappa / (1 + mu * s_squared / kappa)),
-        "mpc": -1.450793 * (1 + 2 * s_squared) / (1 + 2.14 * s_squared),
+    s_squared = (
+        np.gradient(density, radii) / (2 * np.cbrt(3 * np.pi**2) * density ** (4 / 3))
+    ) ** 2
+    factors = {"lda": enhancements.WIGNER_CRYSTAL} | {
+        name: enhancements.PC_LOCAL * getattr(enhancements, name)(s_squared)
+        for name in ("pc", "hpc", "mpc")
     }
     found = models.semilocal(formula_density(Formula(formula), 3), 4)
     for name, factor in factors.items():
         exact = trapezoid(shells * density ** (4 / 3) * factor, radii)
-        assert abs(found.models[name] - exact) <= found.error_of(name) < 2e-3 * abs(exact), name
+        assert abs(found.models[name] - exact) <= found.errors[name] < 1e-4 * abs(exact), name
     assert found.models["epc"] is None
     zero_point = trapezoid(
         shells * density**1.5 * (1.535 - 0.028957 * 6.187335**2 * s_squared), radii
     )
     assert found.pc_zero_point == pytest.approx(zero_point, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis"), [(geometries.WATER, "cc-pvdz"), ("Cl 0 0 0; Li 0.3 1 1.7", "6-31g*")]
+)
+def test_a_molecules_model_has_the_error_of_its_own_integral(atoms, basis):
+    field = hartree_fock(atoms, basis)
+    density = molecular_density(field, None)
+    found = semilocal(density, density.electrons)
+    grids = dft.Grids(field.mol).set(level=7).build()
+    functions = dft.numint.eval_ao(field.mol, grids.coords, deriv=1)
+    rho, *gradient = dft.numint.eval_rho(field.mol, functions, field.make_rdm1(), xctype="GGA")
+    rho = np.maximum(rho, 1e-30)
+    s_squared = np.square(gradient).sum(axis=0) / (2 * np.cbrt(3 * np.pi**2 * rho**4)) ** 2
+    for name in ("hpc", "mpc"):
+        factors = enhancements.PC_LOCAL * getattr(enhancements, name)(s_squared)
+        exact = grids.weights @ (rho ** (4 / 3) * factors)
+        assert abs(found.models[name] - exact) <= found.errors[name] < 2e-6 * abs(exact)

@@ -56,7 +56,7 @@ def test_bounds_that_cross_are_tried_again_or_withheld(work, monkeypatch, faults
     monkeypatch.setattr(GaussOnBricks, "integrate", too_high)
     summary = work.solve(
         {"electrons": 3, "marginal": {"formula": "exp(-x**2)", "dimension": 1}},
-        code=int(faults > 1),
+        code=3 if faults > 1 else 0,
     )
     assert sizes[1] > 2 * sizes[0]
     if faults == 1:
@@ -67,7 +67,8 @@ def test_bounds_that_cross_are_tried_again_or_withheld(work, monkeypatch, faults
             None,
             None,
         )
-        assert "bounds crossed" in scelab.load("results/case").notes[-1]
+        assert summary["status"] == "unconverged"
+        assert "bounds crossed" in scelab.load("results/case").notes[-2]
 
 
 def test_after_a_signal_only_the_missing_bound_is_found(work):
