@@ -15,7 +15,9 @@ from scelab.density.lower.legendre.certificate import pair_potential
 from scelab.density.sphere import Sphere
 from scelab.kohn_sham.joint import Field, hole_energy
 from scelab.model.arrays import Array
-from scelab.results.levels import LevelPotential
+from scelab.model.one_body import Grid
+from scelab.model.rules import in_space
+from scelab.results.levels import OCCUPIED, LevelPotential
 
 STARTS = 256
 """The search for the N - 1 electrons that stay begins from this many configurations."""
@@ -23,19 +25,47 @@ GENERATIONS = 3
 """They are shaken and relaxed this often."""
 SURVIVORS = 32
 """Each time, copies of this many of the best go on."""
+LEAST_SHARE = 0.02
+"""A level belongs to each island that has at least this share of its orbital."""
+CUSP = 4e-3
+"""The electron that stays of an island's two sits on a cusp of u. The basis rounds that off by up
+to this over the island's median radius."""
 PAIRS = 8192
 """The constant of two electrons is extrapolated from this many configurations."""
 WIGGLES = 2e-3
 """The wiggles of u move its constant by about this share of an electron's energy with its hole."""
 
 
-def _without_one(field: Field, positions: Array, rng: np.random.Generator) -> Array:
-    """Return configurations that lack one electron: the outermost in half, and any in the rest."""
-    count, slots, _ = positions.shape
-    distances, _ = KDTree(field.pricing.layout.places).query(positions)
-    at_random = rng.integers(slots, size=count)
-    leaving = np.where(np.arange(count) % 2, distances.argmax(axis=1), at_random)
-    return positions[np.arange(slots) != leaving[:, None]].reshape(count, slots - 1, 3)
+def _without_one(field: Field, positions: Array, island: int, rng: np.random.Generator) -> Array:
+    """Return configurations that lack an electron of an island: its outermost in half, or any."""
+    layout = field.pricing.layout
+    slots = positions.shape[1]
+    positions = np.resize(
+        positions[(layout.islands_of(positions) == island).any(axis=1)], positions.shape
+    )
+    distances, _ = KDTree(layout.places).query(positions)
+    distances[::2] = rng.random(distances[::2].shape)
+    leaving = np.where(layout.islands_of(positions) == island, distances, -1).argmax(axis=1)
+    return positions[np.arange(slots) != leaving[:, None]].reshape(-1, slots - 1, 3)
+
+
+def _depths_below_homo(field: Field) -> Array:
+    """Return how far (I) the highest occupied level of each island lies below the HOMO."""
+    layout = field.pricing.layout
+    one_body = field.one_body
+    islands = np.unique(layout.islands)
+    if len(islands) == 1:
+        return np.zeros(1)
+    occupied = field.orbitals[:, field.fillings >= min(OCCUPIED, field.fillings.max())]
+    operator = one_body.core + one_body.matrix(field.function, Grid.TRAINING)
+    levels = np.diag(occupied.T @ operator @ occupied)
+    indicators = one_body.matrices(
+        lambda points: (
+            layout.islands_of((in_space(points) - layout.origin) / layout.unit)[:, None] == islands
+        )
+    )
+    shares = np.einsum("ia,kij,ja->ka", occupied, indicators, occupied, optimize=True)
+    return np.where(shares > LEAST_SHARE, levels.max() - levels, np.inf).min(axis=1)
 
 
 def _least_slack(field: Field, positions: Array, rng: np.random.Generator) -> float:
@@ -54,12 +84,23 @@ def _by_search(field: Field, rng: np.random.Generator) -> Estimate:
     """Return the difference between the least slacks of N and of N - 1 electrons.
 
     The same search is made for both, so that what it misses, or gains from wiggles, cancels.
+    Between closed shells on far islands u may have a step of any height. So each island's highest
+    level is measured by taking an electron from that island, and the highest of those is the HOMO.
     """
     positions = field.drawn(0, STARTS, rng)
     of_all = _least_slack(field, positions, rng)
-    of_ions = [_least_slack(field, _without_one(field, positions, rng), rng) for _ in range(2)]
-    error = np.ptp(of_ions) + abs(of_all - field.mean_slacks()[0])
-    return Estimate(of_all - min(of_ions), float(error))
+    depths = _depths_below_homo(field)
+    layout = field.pricing.layout
+    found = []
+    for island in np.unique(layout.islands_of(positions)):
+        ions = (_without_one(field, positions, island, rng) for _ in range(2))
+        of_ions = [_least_slack(field, ion, rng) for ion in ions]
+        error = np.ptp(of_ions) + abs(of_all - field.mean_slacks()[0])
+        if layout.rule.dimension > 1 and round(layout.island_electrons[island]) == 2:
+            centre = layout.centres[np.argmax(layout.islands == island)]
+            error += CUSP / (layout.unit * centre.radius(0.5))
+        found.append(Estimate(of_all - min(of_ions) - depths[island], float(error)))
+    return max(found)
 
 
 def _of_pair(field: Field, rng: np.random.Generator) -> Estimate:

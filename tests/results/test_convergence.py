@@ -121,4 +121,4 @@ def test_the_error_of_w_inf_holds_the_fields_scatter(atoms):
         for seed in range(4)
     ]
     mean = np.mean([each.w_inf for each in found])
-    assert all(abs(each.w_inf - mean) < each.w_inf_error < 0.02 for each in found)
+    assert all(abs(each.w_inf - mean) < each.w_inf_error < 0.04 for each in found)

@@ -54,6 +54,15 @@ def test_two_far_wells_in_space_are_solved_stored_and_rechecked(work):
     work.verified(result)
 
 
+@slow
+@pytest.mark.true_defaults
+@pytest.mark.parametrize("seed", [3, 4])
+def test_far_closed_shells_have_the_homo_of_the_higher(seed):
+    """Hooke's atom alone has 1.18488, on a radial grid. Here it feels a deeper one's charge."""
+    result = estimated("min(r**2 / 8 - 0.1, ((x-50)**2 + (y-20)**2 + z**2) / 8)", 4, 3, seed)
+    assert abs(result.homo - 1.18488 - 2 / np.hypot(50, 20)) < result.homo_error < 0.01
+
+
 def test_boxes_that_overlap_fail_verification(work):
     result = scelab.solve_trap("min((x-20)**2, (x+20)**2 + 0.2) / 2", 2, dimension=1)
     assert result.lower_bound - 1e-4 < 1.125 < result.upper_bound + 1e-4
