@@ -43,7 +43,9 @@ def test_the_waves_matrix_is_that_of_a_plain_sum():
     assert density(points) == pytest.approx(np.square(values[:, :3]).sum(axis=1))
 
 
-@pytest.mark.parametrize("cost", [scelab.Cost(), scelab.Cost("soft-coulomb", softening=1)])
+@pytest.mark.parametrize(
+    "cost", [scelab.Cost(), pytest.param(scelab.Cost("soft-coulomb", softening=1), marks=slow)]
+)
 def test_a_wire_is_the_limit_of_finer_grids(whole_field, cost):
     result = scelab.solve_trap("(0.2 * x)**2 / 2", 2, dimension=1, cost=cost)
     misses = []
