@@ -92,14 +92,14 @@ def _by_search(field: Field, rng: np.random.Generator) -> Estimate:
     depths = _depths_below_homo(field)
     layout = field.pricing.layout
     found = []
-    for island in np.unique(layout.islands_of(positions)):
+    for island in np.unique(layout.islands_of(positions)).tolist():
         ions = (_without_one(field, positions, island, rng) for _ in range(2))
         of_ions = [_least_slack(field, ion, rng) for ion in ions]
         error = np.ptp(of_ions) + abs(of_all - field.mean_slacks()[0])
         if layout.rule.dimension > 1 and round(layout.island_electrons[island]) == 2:
             centre = layout.centres[np.argmax(layout.islands == island)]
             error += CUSP / (layout.unit * centre.radius(0.5))
-        found.append(Estimate(of_all - min(of_ions) - depths[island], float(error)))
+        found.append(Estimate(of_all - min(of_ions) - float(depths[island]), float(error)))
     return max(found)
 
 
