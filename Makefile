@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 PARTS = figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 table-1 table-2
 
 .PHONY: demo water atlas dataset lieb-oxford h2-curve test test-all test-minimum wheel lint examples paper paper-check paper-best paper-quick bench $(PARTS)
@@ -33,11 +34,12 @@ test-minimum:
 	.venv-minimum/bin/python -m pip install --quiet --requirement .venv-minimum/pins.txt --editable . pytest pytest-xdist
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-minimum/cache .venv-minimum/bin/python -m pytest -q -n 2
 
+# Two workers fill two cores, so each gets one thread. The tests of the true defaults take them all.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	SCELAB_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(PYTEST)
 
-test-all:
-	SCELAB_TEST_ALL=1 $(MAKE) test
+test-all: $(VENV)/.has-test
+	SCELAB_TEST_ALL=1 $(PYTEST)
 
 # Builds the wheel, and solves water with it outside the checkout.
 wheel:

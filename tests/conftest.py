@@ -93,6 +93,7 @@ def work(tmp_path, monkeypatch):
 def modest_effort(monkeypatch, request):
     """A density's bracket takes a minute at full effort, so tests stop short unless marked."""
     if request.node.get_closest_marker("true_defaults"):
+        monkeypatch.delenv("SCELAB_THREADS", raising=False)
         return
     monkeypatch.setattr("scelab.strategy.density.solve.EFFORTS", (0.002, 0.012))
     monkeypatch.setattr(sharpen, "_measure_bricks", lambda *_: None)

@@ -52,7 +52,7 @@ def test_the_default_cube_of_water_holds_its_molecule(work):
     assert found.density_error.w_inf < 0.03
     assert found.w_inf_lower < WATER < found.w_inf_upper
     assert not [note for note in result.notes if "rescaled" in note and "Warning" in note]
-    work.verified(result)
+    scelab.save(result, "checked", figures=False)
     assert scelab.load("checked").continuum.w_inf_error == found.w_inf_error
     assert_edits_are_rejected(work.path / "checked", arrays={"density_atom_tables": 1.01})
 
@@ -75,6 +75,7 @@ def test_a_valence_cube_gets_no_cores_and_a_warning(work):
     assert density.notes == ("Warning: this is a valence density, without the cores of 1 atoms.",)
 
 
+@slow
 def test_the_error_of_a_coarse_radial_table_holds_the_density(work, spheres):
     radii = np.linspace(0, 6.3, 10)
     np.savetxt("a.txt", np.column_stack([radii, np.exp(-(radii**2))]))

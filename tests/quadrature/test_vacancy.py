@@ -37,6 +37,7 @@ def test_a_sphere_with_under_two_electrons(work, spheres, formula, electrons):
     assert continuum.w_inf_gap < 1e-3
 
 
+@slow
 def test_the_general_proofs_hold_the_closed_form_and_reject_edits(work):
     result = work.verified(scelab.solve_density("exp(-r)", 1.3))
     continuum = scelab.load("checked").continuum

@@ -14,6 +14,7 @@ def config(atoms, fragments, error=1.0, **keys):
     return {"molecule": molecule, "solver": {"prove": False, "w_inf_error": error}}
 
 
+@slow
 def test_far_fragments_do_not_interact(work, sharp_dual, all_bricks):
     summary = work.solve(config("Li 0 0 0; He 0 0 20", [[2], [1]], spin=1, correlation=True))
     found = summary["interaction"]
