@@ -167,7 +167,6 @@ class DensityBracket:
     lower: Lower | None = None
     upper: Upper | None = None
     hartree: Hartree | None = None
-    resolution: float | None = None
     unit: float = 1.0
     """This is the typical cost of a pair in hartree, once there is a plan."""
     attempts: dict[type[Proof], list[Attempt]] = field(default_factory=dict, repr=False)
