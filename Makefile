@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 PARTS = figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 table-1 table-2
 
-.PHONY: demo water atlas dataset lieb-oxford h2-curve test test-all test-minimum wheel lint examples paper paper-check paper-best paper-quick bench $(PARTS)
+.PHONY: demo water atlas dataset references lieb-oxford h2-curve test test-all test-minimum wheel lint examples paper paper-check paper-best paper-quick bench $(PARTS)
 
 demo: $(VENV)/.has-core
 	$(BIN)/scelab solve-ot configs/gaussian2d.yaml --out results/demo --force
@@ -19,6 +19,9 @@ atlas: $(VENV)/.has-molecules $(VENV)/.has-sweep
 
 dataset: $(VENV)/.has-molecules $(VENV)/.has-sweep
 	$(BIN)/python -m experiments.dataset $(SWEEP)
+
+references: $(VENV)/.has-molecules
+	$(BIN)/python -m experiments.references
 
 lieb-oxford: $(VENV)/.has-core
 	$(BIN)/python -m experiments.lieb_oxford

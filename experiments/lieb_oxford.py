@@ -23,10 +23,9 @@ from scipy import optimize
 import scelab
 from experiments.markdown import table
 from scelab.density.bracket import ROUGH_EFFORT, DensityBracket
-from scelab.density.dual.level import Size
 from scelab.density.problem import DensityProblem
 from scelab.density.sphere import sphere_of, sphere_of_formula
-from scelab.density.upper.generations import generations
+from scelab.density.upper.generations import Size, generations
 from scelab.density.upper.product import ProductPlan
 from scelab.density.upper.shells import ShellPlan
 from scelab.estimates.density.enhancements import WIGNER_CRYSTAL
@@ -48,7 +47,7 @@ ELECTRONS = range(2, 61)
 SEARCHED = 2, 3, 4, 5, 6, 8, 10, 14, 20, 30, 45, 60
 SEARCH_STEPS = 0.2, 0.1
 """A search tries three by three shapes, which are first the one and then the other step apart."""
-SEARCH_SIZE = Size(scattered=0, knots=8.0, configurations=256, steps=400)
+SEARCH_SIZE = Size(knots=8.0, configurations=256, steps=400)
 PUBLISHED = {
     4: 1.30969,
     10: 1.37009,

@@ -21,8 +21,8 @@ EVERYTHING = bool(os.environ.get("SCELAB_TEST_ALL"))
 slow = pytest.mark.skipif(not EVERYTHING, reason="`make test-all` runs it")
 SEEDS = int(os.environ.get("SCELAB_TEST_SEEDS", 30 if EVERYTHING else 12))
 ALL_BRICKS = scelab.quadrature.adaptive.BRICKS
-MODEST_DUAL = {"DEFAULT_WORK": 0, "DEFAULT_LEVELS": 2, "FIRST_STEPS": 100, "FEW_ELECTRONS": 1}
-WHOLE_DUAL = {name: getattr(ladder, name) for name in MODEST_DUAL} | {"DEFAULT_WORK": 4e8}
+MODEST_DUAL = {"DEFAULT_WORK": 0, "FIRST_STEPS": 100, "FEW_ELECTRONS": 6}
+WHOLE_DUAL = {name: getattr(ladder, name) for name in MODEST_DUAL} | {"DEFAULT_WORK": 1e8}
 WHOLE_FIELD = field_ladder.EFFORTS
 MEASURE_BRICKS = sharpen._measure_bricks
 SPHERE_ELECTRONS = "scelab.strategy.density.solve.MOST_SPHERE_ELECTRONS"
@@ -148,7 +148,7 @@ def all_bricks(modest_effort, monkeypatch):
 
 @pytest.fixture
 def sharp_dual(modest_effort, monkeypatch):
-    """The smooth dual climbs three or four whole levels, where the default run has five or six."""
+    """The smooth dual climbs its first levels whole, and stops short of the default run's last."""
     monkeypatch.setattr(sharpen, "_measure_bricks", MEASURE_BRICKS)
     for name, value in WHOLE_DUAL.items():
         monkeypatch.setattr(ladder, name, value)

@@ -100,3 +100,20 @@ def test_helium_from_every_seed(seed):
     field = scf.RHF(gto.M(atom="He", basis="aug-cc-pvdz", verbose=0)).run()
     found = scelab.solve_density(field, settings=scelab.Settings(prove=False, seed=seed)).continuum
     assert abs(found.w_inf + 1.49385) < found.w_inf_error + 5e-6 < 1e-4
+
+
+@slow
+def test_a_square_of_far_hydrogens(work):
+    """W'_inf is from far longer runs of a separate prototype."""
+    molecule = {"atoms": "H 0 0 0; H 0 0 3; H 0 3 0; H 0 3 3", "basis": "6-31g", "method": "fci"}
+    summary = work.solve({"molecule": molecule, "solver": {"prove": False}})
+    assert abs(summary["w_prime_inf"] - 0.236) < summary["w_prime_inf_error"] < 0.004
+    assert summary["w_inf_error"] < 2e-4 * -summary["w_inf"]
+
+
+@slow
+def test_the_interaction_of_two_far_heliums(work):
+    """A separate prototype gave about -0.46 mHa, which is taken to mean within 0.02."""
+    molecule = {"atoms": "He 0 0 0; He 0 0 8", "basis": "aug-cc-pvdz", "fragments": [[1], [2]]}
+    found = work.solve({"molecule": molecule, "solver": {"prove": False}})["interaction"]
+    assert abs(found["w_inf"] + 0.46e-3) < found["w_inf_error"] + 2e-5 < 1.5e-4

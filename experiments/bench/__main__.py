@@ -37,6 +37,7 @@ PARTS = {
     "tightening": tightening.beyond_the_relaxation,
     "estimates": estimates.estimates,
     "honesty": honesty.honest_errors,
+    "long-runs": honesty.long_runs,
     "small-molecules": molecules.small_molecules,
     "w-inf": molecules.w_inf,
     "spheres": spheres.known_spheres,

@@ -10,14 +10,12 @@ from scipy.spatial.transform import Rotation
 import scelab
 from experiments.bench.measure import CONFIGS, Measured, alone
 from experiments.markdown import table
-from scelab.strategy.density import interaction
 
 DIMERS = {
     "Seed 0": {},
     "Seed 1": {"seed": 1},
     "Seed 2": {"seed": 2},
     "Turned at random": {"turned": True},
-    "Twice the functions": {"effort": 50.0},
     "20 angstrom further apart": {"apart": 20.0},
 }
 INTERPOLATIONS = "spl", "lb", "isi", "revisi"
@@ -37,9 +35,6 @@ def _dimer(case: dict[str, float]) -> Measured:
     molecule["correlation"] = not case or "apart" in case
     config["seed"] = case.get("seed", 0)
     config["solver"] |= {"time_limit": 3600, "persist": False}
-    if "effort" in case:  # This process is the measurement's own.
-        interaction.DEFAULT_AIM = 0.0
-        interaction.AIMING_EFFORT = case["effort"]
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "dimer.yaml")
         path.write_text(yaml.safe_dump(config))

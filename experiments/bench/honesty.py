@@ -4,10 +4,13 @@ import numpy as np
 from pyscf import gto, scf
 
 import scelab
+from experiments import references
 from experiments.bench.measure import Measured, alone
 from experiments.known import ATOMS, NAMES, SPHERES, known
 from experiments.markdown import table
 
+SEED = 7
+SEEDS = 1, 2, 3
 GROUPS = {
     "Atoms and spheres": lambda name: "far" not in name and "awkward" not in name,
     "Far copies": lambda name: "far" in name,
@@ -22,7 +25,7 @@ def _estimated(name: str) -> Measured:
     given = case.given
     if not isinstance(given, str):
         given = scf.RHF(gto.M(atom=given[0], basis=given[1], verbose=0)).run()
-    settings = scelab.Settings(prove=False, symmetry=False)
+    settings = scelab.Settings(prove=False, symmetry=False, seed=SEED)
     result = scelab.solve_density(
         given, case.electrons, dimension=case.dimension, settings=settings
     )
@@ -72,4 +75,44 @@ def honest_errors() -> str:
         table([*counts, "median stated error", "median miss"], groups)
         + "\n"
         + table(misses, spheres)
+    )
+
+
+def _against_long_run(name: str) -> Measured:
+    field = references.hartree_fock(name)
+    runs = [
+        scelab.solve_density(field, settings=scelab.Settings(prove=False, seed=s)) for s in SEEDS
+    ]
+    keys = "w_inf", "w_inf_error", "w_prime_inf", "w_prime_inf_error"
+    values = [[getattr(run.continuum, key) for key in keys] for run in runs]
+    return Measured(np.mean([run.seconds for run in runs]), extra=[field.mol.nelectron, values])
+
+
+def long_runs() -> str:
+    rows = []
+    ratios = []
+    for name in references.TESTING:
+        run = alone(_against_long_run, name)
+        electrons, values = run.extra
+        w_inf, errors, zero_points, zero_point_errors = np.transpose(values)
+        long_run, zero_point = references.reference(name)
+        misses = w_inf - long_run.value
+        ratios += list(misses / errors)
+        rows.append(
+            [
+                name,
+                electrons,
+                f"{long_run.value:.4f} ± {long_run.error:.4f}",
+                ", ".join(f"{1e3 * miss:+.1f}" for miss in misses),
+                f"{1e3 * errors.mean():.1f}",
+                f"{np.abs(zero_points / zero_point - 1).max():.2%}",
+                f"{zero_point_errors.mean() / zero_point:.1%}",
+                f"{run.seconds:.1f}",
+            ]
+        )
+    heading = ["molecule", "N", "W_inf of the long run", "misses, mHa", "stated, mHa"]
+    return (
+        table([*heading, "largest miss of W'_inf", "stated", "seconds"], rows)
+        + f"\n{np.sum(np.abs(ratios) <= 1)} of {len(ratios)} lie within their stated error. The"
+        f" mean signed miss is {np.mean(ratios):+.2f} of it.\n"
     )

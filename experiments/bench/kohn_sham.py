@@ -55,7 +55,7 @@ ROWS = [
 
 def _measured(system: str, settings: dict[str, Any], released: bool = False) -> dict[str, Any]:
     job = SYSTEMS[system] | {"settings": settings, "verify": system == "Water" and not released}
-    return alone(run_script, "whole_kohn_sham.py", job, released).extra
+    return alone(run_script, "whole_kohn_sham.py", job, "0.2" if released else None).extra
 
 
 def _cells(row: Row) -> list[str]:

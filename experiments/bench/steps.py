@@ -1,9 +1,8 @@
-"""Steps between the geometries of a sweep, with and without a start from the neighbour."""
+"""Steps between the geometries of a sweep, against those of finer levels."""
 
 import itertools
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,12 @@ from experiments.bench.differences import in_millihartree
 from experiments.bench.measure import Measured, alone
 from experiments.markdown import table
 from scelab.builders.jobs import Job, build_job
-from scelab.density.dual.differences import OF_GEOMETRIES, Term, signed_sum
+from scelab.density.dual.differences import Term, signed_sum
+from scelab.density.dual.extrapolation import OF_GEOMETRIES
 from scelab.density.dual.ladder import Ladder
 from scelab.inputs.requests import read_request
 from scelab.runtime.threads import blas_threads
 from scelab.sweep.cases import cases_of
-from scelab.sweep.starts import with_starts
 
 HF_BOND = "HF, 0.90 to 0.94 angstrom"
 HF_LENGTHS = 0.90, 0.91, 0.92, 0.93, 0.94
@@ -29,24 +28,22 @@ SCANS = {
     "CO, 1.00 to 1.27 angstrom": [f"C; O 1 {length}" for length in (1, 1.09, 1.18, 1.27)],
 }
 """These are the geometries of each sweep."""
-SOLVERS = {"default": {"w_inf_gap": 1}, "`prove: false`": {"prove": False}}
-"""A gap that the first bracket meets leaves the default estimate, without the long proofs."""
+FINER_LEVELS = 2
+"""The reference of a step has this many more levels."""
 
 
-def _jobs(scan: str, solver: dict[str, Any], started: bool) -> list[Job]:
+def _jobs(scan: str) -> list[Job]:
     """Return the jobs of a sweep, each with a seed of its own."""
     molecule = {"atoms": SCANS[scan], "basis": "cc-pvdz", "method": "hf"}
-    cases = cases_of({"molecule": molecule, "solver": solver})
-    if started:
-        cases = with_starts(cases, Path())
+    cases = cases_of({"molecule": molecule, "solver": {"prove": False}})
     seeded = [case.model_copy(update={"seed": seed}) for seed, case in enumerate(cases.values())]
     return [build_job(read_request(case, Path())) for case in seeded]
 
 
-def _swept(scan: str, solver: dict[str, Any], started: bool) -> Measured:
+def _swept(scan: str) -> Measured:
     """Solve a sweep, and return its estimates of W_inf and its steps. The time includes the SCF."""
     begun = time.perf_counter()
-    runs = [scelab.solve(job.problem, job.settings) for job in _jobs(scan, solver, started)]
+    runs = [scelab.solve(job.problem, job.settings) for job in _jobs(scan)]
     seconds = time.perf_counter() - begun
     found = [scelab.step(*pair)._asdict() for pair in itertools.pairwise(runs)]
     estimates = [(run.continuum.w_inf, run.continuum.w_inf_error) for run in runs]
@@ -55,22 +52,21 @@ def _swept(scan: str, solver: dict[str, Any], started: bool) -> Measured:
 
 
 def _reference(scan: str, levels: int) -> Measured:
-    """Return a sweep's steps after so many levels, with no start and with other seeds."""
+    """Return a sweep's steps after so many levels, with other seeds."""
     terms = []
-    for job in _jobs(scan, {}, started=False):
+    for job in _jobs(scan):
         density = job.problem.density
         with blas_threads(1):
             ladder = Ladder.of(density, job.problem.electrons, seed=100 + job.settings.seed)
-            for _ in range(levels):
-                ladder.climb()
-        terms.append(Term(1, [level.values for level in ladder.findings], density.hartree_energy))
+            ladder.climb_to(levels)
+        terms.append(Term(1, ladder.best, density.hartree_energy))
     pairs = [[earlier._replace(sign=-1), later] for earlier, later in itertools.pairwise(terms)]
     return Measured(0.0, extra=[signed_sum(pair, OF_GEOMETRIES).w_inf.value for pair in pairs])
 
 
 def _bond_table() -> str:
-    """Return the table of HF's bond, as a default sweep finds it."""
-    found = alone(_swept, HF_BOND, SOLVERS["default"], True).extra
+    """Return the table of HF's bond, as a sweep finds it."""
+    found = alone(_swept, HF_BOND).extra
     values = np.array(found["estimates"])[:, 0]
     misfits = values - np.polynomial.Polynomial.fit(HF_LENGTHS, values, 2)(np.array(HF_LENGTHS))
     rows = []
@@ -96,20 +92,15 @@ def _errors(run: Measured, reference: list[float]) -> list[str]:
     ]
 
 
-def _start_table() -> str:
-    """Return the table that sets each sweep beside the same one with independent runs."""
+def _scans_table() -> str:
     rows = []
-    for (effort, solver), scan in itertools.product(SOLVERS.items(), SCANS):
-        default_levels = alone(_swept, scan, SOLVERS["default"], True).extra["levels"]
-        reference = alone(_reference, scan, default_levels + 1).extra
-        started = alone(_swept, scan, solver, True)
-        independent = alone(_swept, scan, solver, False)
-        pairs = zip(_errors(started, reference), _errors(independent, reference), strict=True)
-        cells = [f"{own} ({other})" for own, other in pairs]
-        rows.append([scan, effort, *cells, f"{started.seconds / independent.seconds:.2f}"])
-    heading = ["sweep", "effort", "mean error, mHa", "largest miss, mHa", "miss / error"]
-    return table([*heading, "time ratio"], rows)
+    for scan in SCANS:
+        run = alone(_swept, scan)
+        reference = alone(_reference, scan, run.extra["levels"] + FINER_LEVELS).extra
+        rows.append([scan, *_errors(run, reference), f"{run.seconds:.0f}"])
+    heading = ["sweep", "mean error, mHa", "largest miss, mHa", "miss / error", "seconds"]
+    return table(heading, rows)
 
 
 def steps() -> str:
-    return "\n".join([_bond_table(), _start_table()])
+    return "\n".join([_bond_table(), _scans_table()])

@@ -9,11 +9,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from pyscf import gto, scf
 
 import scelab
+from scelab.density.dual.swarm import Swarm
 
 KEYS = (
     "electrons",
@@ -27,29 +29,32 @@ KEYS = (
 
 
 def run(given: object, settings: scelab.Settings) -> dict[str, object]:
-    errors = []
+    moving = 0.0
+    step = Swarm.step
 
-    def record(progress: scelab.Progress) -> None:
-        error = getattr(progress, "w_inf_error", None)
-        if error and (not errors or error != errors[-1][1]):
-            errors.append((time.perf_counter() - start, error))
+    def timed_step(*arguments: object, **options: object) -> object:
+        nonlocal moving
+        before = time.perf_counter()
+        moments = step(*arguments, **options)
+        moving += time.perf_counter() - before
+        return moments
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Swarm, "step", timed_step):
         start = time.perf_counter()
-        result = scelab.solve_density(given, settings=settings, callback=record)
+        result = scelab.solve_density(given, settings=settings)
         summary = scelab.save(result, Path(folder, "run"), figures=False)
         seconds = time.perf_counter() - start
     kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = kilobytes * (1 if sys.platform == "darwin" else 1024) / 1e9
-    summary.setdefault("w_inf_error", summary["continuum_error"] + summary["hartree_error"])
-    costs = {"seconds": seconds, "gigabytes": gigabytes, "errors": errors}
+    costs = {"seconds": seconds, "gigabytes": gigabytes, "moving": moving}
     return {key: summary.get(key) for key in KEYS} | costs
 
 
 def main(job: dict[str, object]) -> None:
     # A small run comes first, so that no kernel is loaded or compiled on the clock.
-    small = scf.RHF(gto.M(atom="Be", basis="sto-3g", verbose=0)).run()
-    run(small, scelab.Settings(time_limit=4, persist=False))
+    small = scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0)).run()
+    proves = job["settings"].get("prove", True)
+    run(small, scelab.Settings(time_limit=4 if proves else 0.1, persist=False, prove=proves))
     molecule = gto.M(atom=job["atoms"], basis=job["basis"], verbose=0)
     print(json.dumps(run((molecule, np.load(job["matrix"])), scelab.Settings(**job["settings"]))))
 

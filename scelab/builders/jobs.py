@@ -12,7 +12,7 @@ import numpy as np
 from scelab.builders.densities import with_density
 from scelab.chemistry.assembly import MoleculeRecipe, assemble, without_one_electron
 from scelab.chemistry.fragments import fragment_densities, fragments_of
-from scelab.chemistry.ground_density import ensemble_density, ground_density, rough_density
+from scelab.chemistry.ground_density import ensemble_density, ground_density
 from scelab.chemistry.molecules import Molecule
 from scelab.density.problem import DensityProblem, require_solvable_in_space
 from scelab.errors import InputError
@@ -20,7 +20,6 @@ from scelab.inputs.config import Config, MarginalSection, read_document, validat
 from scelab.inputs.reading import Reading
 from scelab.inputs.requests import Request, read_request
 from scelab.inputs.sources import SiteEnergies, TrapFormula
-from scelab.inputs.starts import NOT_USED
 from scelab.model.density import Density
 from scelab.model.electrons import is_ordinary, tidied, vacancy_of
 from scelab.sites.coarsen import coarse_problem
@@ -32,8 +31,6 @@ AnyProblem = Problem | DensityProblem | Molecule | Trap
 """Every problem is on sites, for a density, or for KS-SCE in a molecule or a trap."""
 LARGEST_RESCALING = 0.01
 """A density that must be rescaled by more than this share gets a warning."""
-STARTED = "The smooth dual starts from its functions for the geometry in `molecule.start_from`."
-"""A run that starts from a neighbour has this note."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,21 +131,7 @@ def _molecular_reading(request: Request, recipe: MoleculeRecipe) -> Reading:
         parts, part_notes = fragment_densities(fragments, method, bool(section.correlation))
         density = replace(density, fragments=parts)
         state_notes += part_notes
-    reading = Reading((*notes, *state_notes), density=density)
-    has_repulsion = electrons > 1
-    return _with_start(reading, recipe) if has_repulsion else reading
-
-
-def _with_start(reading: Reading, recipe: MoleculeRecipe) -> Reading:
-    """Return a molecule's reading, whose density knows any neighbour that it is to start from."""
-    if recipe.start is None or reading.density is None:
-        return reading
-    try:
-        neighbour, _ = assemble(recipe.start)
-        start = rough_density(neighbour)
-    except (InputError, np.linalg.LinAlgError):
-        return reading.noting(NOT_USED.format("no density was found for it"))
-    return replace(reading, density=replace(reading.density, start=start)).noting(STARTED)
+    return Reading((*notes, *state_notes), density=density)
 
 
 def _transport_problem(request: Request, reading: Reading) -> Problem | DensityProblem:

@@ -13,7 +13,7 @@ from scelab.model.arrays import Array
 from scelab.model.compiled_cost import EXPONENT, SQUARED_SOFTENING, cost_at, mean_cost
 from scelab.model.costs import Cost
 from scelab.model.density import Density
-from scelab.model.rules import LEAST_MARGIN, Rule
+from scelab.model.rules import LEAST_MARGIN, NodeRule, Rule
 from scelab.quadrature.clusters import (
     CHILD,
     FOURTH,
@@ -34,6 +34,8 @@ from scelab.runtime.threads import in_parallel
 
 NO_W_INF = "`w_inf_gap` is set, but this problem {}, and so has no W_inf. Set `gap` instead."
 """This message refuses a gap in W_inf, once the reason is filled in."""
+MULTIPOLE_ERROR = 5e-5
+"""U from multipoles on Becke's grid is within this share of the exact one."""
 TOLERANCE = 4e-11
 """At full effort, one pair of clusters may have an error of this share of U."""
 REGIONS = 64
@@ -191,6 +193,16 @@ def _by_region(nodes: Array, regions: Array, repulsion: _Repulsion) -> Array:
     return (pairs.sum(axis=0) + pairs.sum(axis=1) - pairs.diagonal()) / 2
 
 
+def _by_multipoles(density: Density, electrons: float) -> Hartree:
+    """Return an estimate of U for a density on Becke's grid, whose cost is Coulomb's."""
+    assert density.unit_potential
+    value = (
+        electrons**2 * float(density.rule.shares @ density.unit_potential(density.rule.centres)) / 2
+    )
+    error = MULTIPOLE_ERROR * value
+    return Hartree(value, margin=error, tolerance=MULTIPOLE_ERROR, error_of_sum=error)
+
+
 def hartree_energy(
     density: Density, electrons: float, cost: Cost, misplaced: float, effort: float
 ) -> Hartree | None:
@@ -200,6 +212,8 @@ def hartree_energy(
     """
     if diverges(density.dimension, cost):
         return None
+    if isinstance(density.rule, NodeRule):
+        return _by_multipoles(density, electrons)
     rule = density.rule if density.continuous else spread_out(density.rule)
     quadrature = density.quadrature
     nodes = tree_of(rule)

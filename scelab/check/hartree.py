@@ -17,7 +17,7 @@ from scelab.check.clusters import (
     pair_sums,
     trees,
 )
-from scelab.check.quadrature import Quadrature
+from scelab.check.quadrature import Quadrature, has_nodes
 from scelab.check.sources import gaussians_of
 from scelab.check.sphere import hartree_of, is_sphere, sphere_of
 from scelab.check.stored import Array, Stored, require
@@ -106,7 +106,7 @@ def _by_clusters(run: Stored, quadrature: Quadrature) -> tuple[float, float]:
     return float(fine.sum()), float(margin)
 
 
-def check_hartree(run: Stored, quadrature: Quadrature) -> None:
+def check_hartree(run: Stored, quadrature: Quadrature) -> str:
     """Fail unless the Hartree energy, worked out again, lies within the stated error of the stated
     one.
     """
@@ -116,6 +116,8 @@ def check_hartree(run: Stored, quadrature: Quadrature) -> None:
     )
     if exact:
         at_unit_charge = _exactly(run)
+    elif has_nodes(run):
+        return "not rechecked: the run proves nothing, and U is an estimate"
     elif is_sphere(run):
         at_unit_charge = hartree_of(sphere_of(run))
     else:
@@ -125,3 +127,4 @@ def check_hartree(run: Stored, quadrature: Quadrature) -> None:
         abs(claimed - value) + margin <= stated,
         f"the Hartree energy is {value:.10g} +- {margin:.2g}",
     )
+    return ""

@@ -206,6 +206,28 @@ def rebuilt(run: Stored, source: Source, prefix: str, dimension: int) -> _Rebuil
     )
 
 
+def has_nodes(run: Stored) -> bool:
+    """Say whether a run's density is on Becke's grid, in place of boxes."""
+    is_molecule = run.summary["density"]["kind"] in ("gaussians", "grid")
+    return is_molecule and "density_splits" not in run.arrays
+
+
+def _on_nodes(run: Stored, source: Source, rule: Rule) -> Quadrature:
+    """Return the quadrature of a molecule that has Becke's grid and no boxes, and so no bounds.
+
+    Each brick is a cube about a node, whose weight is the cube's volume.
+    """
+    bounds = run.summary["continuum_lower"], run.summary["continuum_upper"]
+    require(bounds == (None, None), "the run has a bound, and no boxes to prove it on")
+    blocks = np.array_split(rule.centres, 1 + len(rule.masses) // 20_000)
+    values = np.concatenate(threaded(source.function, blocks))
+    masses = values * (2.0 * run.array("rule_halves", *rule.centres.shape)).prod(axis=1)
+    total = masses.sum()
+    require(np.abs(masses / total - rule.masses).sum() < 1e-5, "the grid has another density")
+    power = masses @ np.cbrt(values) / (source.integral or total) ** (4 / 3)
+    return Quadrature(rule, 0.0, 0.0, 0.0, rho_4_3=np.array([power, 0.0]))
+
+
 def quadrature_of(run: Stored) -> Quadrature:
     """Return a run's quadrature, which is rebuilt from its density wherever that is stored."""
     source = source_of(run)
@@ -213,6 +235,8 @@ def quadrature_of(run: Stored) -> Quadrature:
     electrons = run.electrons
     if run.summary["density"]["kind"] == "points":
         return Quadrature(rule, 0.0, 0.0, 1.0)
+    if source and has_nodes(run):
+        return _on_nodes(run, source, rule)
     if source:
         found = rebuilt(run, source, "density_", run.summary["dimension"])
         rule, error, covariances, skews, rho_4_3 = found

@@ -1,13 +1,18 @@
 """A run's stored v_xc, and its self-consistent potential, worked out afresh."""
 
+from functools import cache
+
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import gegenbauer
 
 from scelab.check.stored import Array, Potential, Stored
 from scelab.check.tools import threaded
 
 FADED = 1.5
 """The stored functions have given way to -1 / r at this many times the last knot's radius."""
+SHELL_FLOOR = float(np.float32(1e-9))
+"""Each radial power of a shell is the square of the last, plus this."""
 NEAREST_POWER = 16
 """A point belongs to the centres in proportion to this power of their nearness."""
 
@@ -30,24 +35,56 @@ def _spline(s: Array, knots: Array, slopes: Array) -> Array:
     return np.trapezoid(np.interp(ends, knots, slopes), ends, axis=1)
 
 
+def _harmonics(points: Array, shell: Array) -> Array:
+    """Return the values (P, K) of a shell's functions, whose row is x, y, z, R and the degree."""
+    x, y, z = ((points - shell[:3]) / shell[3]).T
+    squared = x * x + y * y + z * z
+    powers = [(1 - squared) ** 3]
+    for _ in range(3):
+        powers.append(powers[-1] ** 2 + SHELL_FLOOR)
+    columns = []
+    for order in range(int(shell[4]) + 1):
+        turning = (x + 1j * y) ** order
+        for rank in range(int(shell[4]) + 1 - order):
+            terms = enumerate(_gegenbauer(rank, order))
+            along = sum(term * z ** (rank - 2 * k) * squared**k for k, term in terms)
+            for across in [turning.real, turning.imag][: 1 + (order > 0)]:
+                columns += [across * along * power for power in powers]
+    return np.column_stack(columns) / shell[3]
+
+
+@cache
+def _gegenbauer(rank: int, order: int) -> Array:
+    """Return every second coefficient of the monic polynomial behind a solid harmonic."""
+    return gegenbauer(rank, order + 0.5, monic=True).coefficients[::2]
+
+
 class _Sum:
-    """A sum of spheres, bumps and splines, whose basis a run stores under a prefix."""
+    """A sum of spheres, bumps, splines and shells, whose basis a run stores under a prefix."""
 
     def __init__(self, run: Stored, prefix: str, coefficients: Array) -> None:
-        """Read the basis, and divide the coefficients among its three kinds of function."""
+        """Read the basis, and divide the coefficients among its kinds of function."""
         self.spheres = run.array(f"{prefix}spheres", -1, 4)
         self.bumps = run.array(f"{prefix}bumps", -1, 4)
         self.centres = run.array(f"{prefix}centres", -1, 4)
         cuts = run.array(f"{prefix}starts", len(self.centres) + 1).astype(int)[1:-1]
         self.knots = np.split(run.array(f"{prefix}knots", -1), cuts)
-        ends = np.cumsum([len(self.spheres), len(self.bumps)])
-        self.charges, self.heights, slopes = np.split(coefficients, ends)
+        self.shells = np.zeros((0, 5))
+        if f"{prefix}shells" in run.arrays:
+            self.shells = run.array(f"{prefix}shells", -1, 5)
+        counts = [len(self.spheres), len(self.bumps), sum(map(len, self.knots))]
+        ends = np.cumsum([*counts, *4 * (self.shells[:, 4].astype(int) + 1) ** 2])
+        self.charges, self.heights, slopes, *self.of_shells, _ = np.split(coefficients, ends)
         self.slopes = np.split(slopes, cuts)
 
     def __call__(self, points: Array) -> Array:
         """Return the sum at points (P, 3)."""
         values = _plummer(points, self.spheres) @ self.charges
         values += _bumps(points, self.bumps) @ self.heights
+        for shell, coefficients in zip(self.shells, self.of_shells, strict=True):
+            inside = np.linalg.norm(points - shell[:3], axis=1) < shell[3]
+            if inside.any():
+                values[inside] += _harmonics(points[inside], shell) @ coefficients
         return values + sum(map(_spline, _plummer(points, self.centres).T, self.knots, self.slopes))
 
 

@@ -45,8 +45,6 @@ class MoleculeRecipe:
     """These tell the user how the geometry was read."""
     is_for_kohn_sham: bool = False
     """KS-SCE fills its levels in pairs, so it needs no `spin` for an odd electron."""
-    start: "MoleculeRecipe | None" = None
-    """This is the same molecule in a neighbouring geometry, from which the smooth dual starts."""
 
 
 def assemble(recipe: MoleculeRecipe) -> tuple[Any, list[str]]:

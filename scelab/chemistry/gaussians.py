@@ -3,17 +3,20 @@
 import io
 import re
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from scelab.chemistry.limits import DENSITY_LIMIT, require_basis_within
+from scelab.chemistry.screening import Screen
 from scelab.chemistry.threads import openmp_threads, run_pyscf
 from scelab.errors import InputError
-from scelab.model.arrays import Array, squared_norms
+from scelab.model.arrays import Array
 from scelab.model.density import Density, Function, Source
-from scelab.quadrature.adaptive import integrate
+from scelab.quadrature.becke import becke_grid, on_becke_grid
 from scelab.quadrature.sources import graded
 
 OCCUPATION_SLACK = 0.1
@@ -36,6 +39,8 @@ NEGLIGIBLE_EXPONENT = 17.0
 1e-10."""
 BLOCK_POINTS = 2000
 """The density is evaluated on blocks of this many points, which each leave out far Gaussians."""
+SAME_PLACE = 1e-3
+"""Centres within this many bohr of each other share one grid."""
 FEW_ELECTRONS = 20
 """A molecule with up to this many electrons gets the usual number of bricks."""
 BRICK_POWER = 0.55
@@ -111,20 +116,12 @@ def density_function(molecule: Any, matrix: Array) -> Function:
     are far away.
     """
     strengths, vectors = _factors(matrix)
-    shells = range(molecule.nbas)
-    places = np.array([molecule.bas_coord(shell) for shell in shells])
-    sizes = np.diff(molecule.ao_loc)
-    reaches = np.array([NEGLIGIBLE_EXPONENT / molecule.bas_exp(shell).min() for shell in shells])
+    screen = Screen(molecule, NEGLIGIBLE_EXPONENT)
 
     def block(points: Array) -> Array:
         """Return the density at points that lie together, from the shells that reach them."""
-        near = squared_norms(places - places.clip(points.min(axis=0), points.max(axis=0))) < reaches
-        if not near.any():
-            return np.zeros(len(points))
-        some = molecule.copy(deep=False)
-        functions = np.flatnonzero(near.repeat(sizes))
-        some._bas = molecule._bas[near]
-        values = some.eval_gto("GTOval", points).T
+        table, functions = screen.evaluated("GTOval", points)
+        values = table.T
         if len(functions) < len(strengths):
             return np.einsum("ip,ip->p", matrix[functions][:, functions] @ values, values)
         return strengths @ (vectors[functions].T @ values) ** 2
@@ -183,8 +180,16 @@ def _first_boxes(extent: Array) -> Array:
     return counts.round().astype(int)
 
 
-def gaussian_bricks(molecule: Any, matrix: Array, atoms: Array, fineness: float) -> Density:
-    """Return the density of a matrix, without its number of electrons and its Hartree energy."""
+def _grid_centres(molecule: Any, atoms: Array) -> tuple[Array, Array]:
+    """Return the atomic number at each place that has an atom or functions, and those places."""
+    places = np.vstack([atoms[:, 2:], molecule.atom_coords()])
+    numbers = np.append(atoms[:, 0], np.zeros(molecule.natm))
+    first = np.unique(np.argmax(cdist(places, places) < SAME_PLACE, axis=1))
+    return numbers[first], places[first]
+
+
+def gaussian_source(molecule: Any, matrix: Array, atoms: Array) -> Source:
+    """Return the density of a matrix as a function, with the means to integrate it."""
     nuclei = molecule.atom_coords()
     softest = min(molecule.bas_exp(shell).min() for shell in range(molecule.nbas))
     reach = max(LEAST_REACH, WIDTHS / softest**0.5)
@@ -192,7 +197,7 @@ def gaussian_bricks(molecule: Any, matrix: Array, atoms: Array, fineness: float)
     high = nuclei.max(axis=0) + reach
     counts = _first_boxes(high - low)
     count = float(np.sum(matrix * overlap_of(molecule)))
-    source = Source(
+    return Source(
         function=density_function(molecule, matrix),
         low=low,
         high=high,
@@ -201,29 +206,25 @@ def gaussian_bricks(molecule: Any, matrix: Array, atoms: Array, fineness: float)
         arrays=_described(molecule, matrix),
         coarse=graded(nuclei, NUCLEAR_BOX),
         integral=count,
+        becke_grid=cache(partial(becke_grid, *_grid_centres(molecule, atoms), reach)),
+        fineness=max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER,
     )
-    size_factor = max(1.0, count / FEW_ELECTRONS) ** BRICK_POWER
-    return replace(integrate(source, fineness * size_factor), atoms=atoms)
 
 
 def gaussian_density(
-    molecule: Any,
-    matrix: Array,
-    atoms: Array,
-    fineness: float = 1.0,
-    electrons: float | None = None,
+    molecule: Any, matrix: Array, atoms: Array, electrons: float | None = None
 ) -> Density:
-    """Return the density of a matrix, with `fineness` times the usual number of bricks.
+    """Return the density of a matrix on Becke's grid.
 
     Unless its `electrons` are given, they are the whole number that is nearest to its integral.
     """
     require_basis_within(DENSITY_LIMIT, molecule)
-    density = gaussian_bricks(molecule, matrix, atoms, fineness)
+    density = on_becke_grid(gaussian_source(molecule, matrix, atoms))
     count = float(np.sum(matrix * overlap_of(molecule)))
     electrons = electrons or round(count)
     unscaled = run_pyscf(lambda: _hartree_energy(molecule.copy(), matrix, count))
     hartree = unscaled * (electrons / count) ** 2
-    return replace(density, electrons=electrons, hartree_energy=hartree)
+    return replace(density, atoms=atoms, electrons=electrons, hartree_energy=hartree)
 
 
 def with_spin(density: Density, spin_matrix: Array | None) -> Density:

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from scelab.chemistry.gaussians import (
     atoms_of,
     dipole_of,
-    gaussian_bricks,
     gaussian_density,
     natural_occupations,
     overlap_of,
@@ -17,7 +16,7 @@ from scelab.chemistry.gaussians import (
 )
 from scelab.chemistry.limits import require_affordable
 from scelab.chemistry.methods import resolve_method
-from scelab.chemistry.states import TRY_FCI, State, rough_matrix, solve_state, weak_limit
+from scelab.chemistry.states import TRY_FCI, State, solve_state, weak_limit
 from scelab.chemistry.threads import pyscf_threads, run_pyscf_repeatably
 from scelab.errors import InputError
 from scelab.model.arrays import Array
@@ -31,8 +30,6 @@ MOST_CONTAMINATION = 0.3
 
 An ordinary radical has a tenth of it.
 """
-ROUGH_FINENESS = 0.1
-"""A rough density has this share of the usual number of bricks."""
 
 
 def _has_inversion_centre(atoms: Array) -> bool:
@@ -73,13 +70,6 @@ def ensemble_density(
             matrix += share * state.matrix
             notes += own_notes
     return gaussian_density(molecule, matrix, atoms_of(molecule), electrons=electrons), notes
-
-
-@pyscf_threads()
-def rough_density(molecule: Any) -> Density:
-    """Return a quick Hartree-Fock density, which serves only to say where the electrons are."""
-    matrix = run_pyscf_repeatably(lambda: rough_matrix(molecule))
-    return gaussian_bricks(molecule, matrix, atoms_of(molecule), ROUGH_FINENESS)
 
 
 def _checked_state(molecule: Any, method_name: str, with_mp2: bool) -> tuple[State, list[str]]:

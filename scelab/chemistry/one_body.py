@@ -1,6 +1,7 @@
 """A molecule's one-electron integrals and grids, and its first density."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from scelab.chemistry.gaussians import (
     atoms_of,
     density_function,
-    gaussian_bricks,
     gaussian_density,
+    gaussian_source,
     overlap_of,
 )
 from scelab.chemistry.mean_field import with_stored_integrals
@@ -17,6 +18,7 @@ from scelab.chemistry.threads import run_pyscf_repeatably
 from scelab.model.arrays import Array
 from scelab.model.density import Density, Function
 from scelab.model.one_body import Grid, OneBody, Patch
+from scelab.quadrature.becke import on_becke_grid
 from scelab.quadrature.integrals import Nodes
 from scelab.runtime.clock import checkpoint
 
@@ -24,8 +26,6 @@ START_TOLERANCE = 1e-6
 """Hartree-Fock is only a start, so its energy need converge to no more than this many hartree."""
 START_CYCLES = 30
 """It is given at most this many cycles."""
-ROUGH_FINENESS = 0.08
-"""A rough density has this share of the usual bricks."""
 PATCH_POINTS = 20_000
 """A patch of a grid has at most this many points."""
 
@@ -127,9 +127,10 @@ class MolecularBasis(OneBody):
         return matrix * self.electrons / np.trace(matrix)
 
     def rough_density(self, matrix: Array, homo: float = -np.inf) -> Density:
-        """Return the density of a matrix on few bricks, without its Hartree energy."""
-        in_atomic_orbitals = self._in_atomic_orbitals(matrix)
-        return gaussian_bricks(self.mole, in_atomic_orbitals, atoms_of(self.mole), ROUGH_FINENESS)
+        """Return the density of a matrix, without its Hartree energy."""
+        atoms = atoms_of(self.mole)
+        source = gaussian_source(self.mole, self._in_atomic_orbitals(matrix), atoms)
+        return replace(on_becke_grid(source), atoms=atoms)
 
     def density_function(self, matrix: Array) -> Function:
         """Return the function that gives the density of a matrix."""
@@ -138,5 +139,9 @@ class MolecularBasis(OneBody):
     def density_of(self, matrix: Array, fineness: float = 1.0) -> Density:
         """Return the density of a matrix, with `fineness` times the usual number of bricks."""
         in_atomic_orbitals = self._in_atomic_orbitals(matrix)
-        atoms = atoms_of(self.mole)
-        return gaussian_density(self.mole, in_atomic_orbitals, atoms, fineness, self.electrons)
+        density = gaussian_density(
+            self.mole, in_atomic_orbitals, atoms_of(self.mole), self.electrons
+        )
+        assert density.source
+        source = replace(density.source, fineness=fineness * density.source.fineness)
+        return replace(density, source=source)

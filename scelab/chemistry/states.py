@@ -15,7 +15,6 @@ from scelab.chemistry.mean_field import (
     LEAST_DESCENT,
     highest_occupied_level,
     reference_of,
-    with_stored_integrals,
 )
 from scelab.chemistry.methods import Method, resolve_method
 from scelab.chemistry.search import Solution, lowest_solution, notes_on_starts
@@ -24,10 +23,6 @@ from scelab.model.arrays import Array
 from scelab.model.density import WeakLimit
 from scelab.runtime.memory import require_memory
 
-ROUGH_CONVERGENCE = 1e-3
-"""A rough SCF ends once its energy changes by less than this many hartree."""
-ROUGH_CYCLES = 8
-"""It ends after this many cycles at the latest."""
 LARGE_AMPLITUDE = 0.3
 """Beyond this one determinant no longer dominates: MP2 fails, and CCSD may have found
 another root.
@@ -114,15 +109,6 @@ def unbound_electron_warnings(field: Any) -> list[str]:
         f"Warning: the HOMO is {level:+.3g} hartree, so in {theory} the last electron is not bound."
         f" Only the basis holds it, and the density depends on the basis. {remedy}"
     ]
-
-
-def rough_matrix(molecule: Any) -> Array:
-    """Return the density matrix after a few cycles of Hartree-Fock, whether or not they settle."""
-    from pyscf import scf
-
-    field = with_stored_integrals((scf.UHF if molecule.spin else scf.RHF)(molecule))
-    field.run(conv_tol=ROUGH_CONVERGENCE, max_cycle=ROUGH_CYCLES, conv_check=False)
-    return np.reshape(field.make_rdm1(), (-1, molecule.nao, molecule.nao)).sum(axis=0)
 
 
 def spin_part(matrices: Any, molecule: Any) -> Array | None:

@@ -1,11 +1,13 @@
 """A Gaussian density's state, rebuilt from the arrays that a run stores, and its usual grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from scelab.charges.fields import FieldValues
+from scelab.chemistry.screening import Screen
 from scelab.chemistry.threads import openmp_threads, pyscf_threads
 from scelab.errors import optional
 from scelab.model.arrays import Array
@@ -16,6 +18,10 @@ from scelab.runtime.threads import in_parallel, row_blocks
 
 STANDARD_GRID = 3
 """This is PySCF's default level of Becke's grid, with about 14,000 points on an atom."""
+NEGLIGIBLE_EXPONENT = 20.0
+"""A Gaussian is left out where it has fallen to exp(-this)."""
+NEAR_FUNCTIONS = 300
+"""About this many functions reach a point of a large molecule."""
 PAIRED = 1e-6
 """A shell is closed if no natural occupation is further than this from 0 or 2."""
 
@@ -103,27 +109,32 @@ class GaussianState:
             spin = Factors(np.zeros(0), vectors[:, :0])
         return cls(molecule, total, spin)
 
+    @cached_property
+    def _screen(self) -> Screen:
+        """The reach of each shell."""
+        return Screen(self.molecule, NEGLIGIBLE_EXPONENT)
+
     def _table(self, points: Array) -> Array:
         """Return a row for each point: rho, its gradient, tau and the spin density."""
+        name = "GTOval_cart_deriv1" if self.molecule.cart else "GTOval_sph_deriv1"
         with openmp_threads(1):  # Our own threads share the points.
-            functions = self.molecule.eval_gto(
-                "GTOval_cart_deriv1" if self.molecule.cart else "GTOval_sph_deriv1", points
-            )
+            table, functions = self._screen.evaluated(name, points)
         strengths = self.total.strengths
-        values, *slopes = functions @ self.total.vectors
-        spin = self.spin or self.total
+        orbitals = self.total.vectors[functions].T @ table.transpose(0, 2, 1)
+        products = np.einsum("cip,ip->cp", orbitals, strengths[:, None] * orbitals[0])
+        spin = self.spin or Factors(np.zeros(0), self.total.vectors[:, :0])
         return np.column_stack(
             [
-                np.maximum(values**2 @ strengths, 0),
-                *(2 * (values * slope) @ strengths for slope in slopes),
-                np.square(slopes).sum(axis=0) @ strengths / 2,
-                (functions[0] @ spin.vectors) ** 2 @ spin.strengths,
+                np.maximum(products[0], 0),
+                *2 * products[1:],
+                strengths @ np.einsum("cip,cip->ip", orbitals[1:], orbitals[1:]) / 2,
+                (table[0] @ spin.vectors[functions]) ** 2 @ spin.strengths,
             ]
         )
 
     def ingredients(self, points: Array) -> Ingredients:
         """Return the ingredients at points (P, 3) in bohr."""
-        blocks = row_blocks(len(points), self.molecule.nao)
+        blocks = row_blocks(len(points), min(self.molecule.nao, NEAR_FUNCTIONS))
         table = np.vstack(in_parallel(lambda rows: self._table(points[rows]), blocks))
         return Ingredients(
             rho=table[:, 0],

@@ -20,11 +20,6 @@ from scelab.errors import InputError
     type=click.IntRange(1, 1024),
     help="Processes in the local cluster. [one for each core]",
 )
-@click.option(
-    "--independent",
-    is_flag=True,
-    help="Do not start a molecule's geometries from their neighbours.",
-)
 def sweep(
     config: Path,
     out: Path | None,
@@ -36,7 +31,6 @@ def sweep(
     quiet: bool,
     scheduler: str | None,
     workers: int | None,
-    independent: bool,
 ) -> None:
     """Solve every combination of a config's lists.
 
@@ -47,11 +41,8 @@ def sweep(
     from scelab.runs.locks import locked
     from scelab.sweep.cases import cases_of
     from scelab.sweep.runner import run_sweep
-    from scelab.sweep.starts import with_starts
 
     cases = cases_of(read_document(config, with_electrons(overrides, electrons)))
-    if not independent:
-        cases = with_starts(cases, config.parent)
     folder = out or default_folder(config)
     if (folder / "result.json").exists():
         raise InputError(f"{folder} holds a single run. Choose another folder with --out.")

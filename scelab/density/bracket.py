@@ -18,7 +18,8 @@ from scelab.model.costs import Cost
 from scelab.model.density import Density, Function
 from scelab.model.electrons import slots_for, vacancy_of
 from scelab.model.progress import require_ordered
-from scelab.model.rules import LEAST_MARGIN, Rule
+from scelab.model.rules import LEAST_MARGIN, NodeRule
+from scelab.quadrature.adaptive import Rule, with_bricks
 from scelab.quadrature.integrals import GaussOnBricks, Integral, Nodes
 from scelab.quadrature.lengths import LocalLengths
 from scelab.quadrature.margins import SAFETY, Margins, margins_of
@@ -267,19 +268,32 @@ class DensityBracket:
         misplacement = self.electrons * (misplaced or self.margins.misplaced) * self.margins.price
         return misplacement + LEAST_MARGIN * value
 
+    @property
+    def lacks_bricks(self) -> bool:
+        """Whether the density is still on Becke's grid, which serves no proof."""
+        return isinstance(self.density.rule, NodeRule)
+
+    def make_bricks(self) -> None:
+        """Put the density on bricks. The estimates keep the grid that they have."""
+        self._adopt(with_bricks(self.density))
+
+    def _adopt(self, density: Density) -> None:
+        """Go on with the same density on another rule."""
+        self.density = density
+        for cached in ("lengths", "margins"):
+            vars(self).pop(cached, None)
+
     def start_over(self, density: Density) -> None:
         """Forget both bounds, and go on with the same density on another quadrature."""
         if self.sphere and not density.hartree_energy:
             self.hartree = None
         self.sphere = None
-        self.density = density
+        self._adopt(density)
         self.lower = None
         self.upper = None
         self.ladder = None
         self.brick_errors = None
         self.attempts = {}
-        for cached in ("lengths", "margins"):
-            vars(self).pop(cached, None)
 
     def offer_plan(
         self, plan: DensityPlan, value: float, excess: float, misplaced: float | None = None

@@ -19,6 +19,8 @@ STARTS = 256
 """The search for the N - 1 electrons that stay behind starts from this many configurations."""
 LEAST_DESCENT = 1e-12
 """That search ignores a gain below this share of the largest value of the potential."""
+MEAN_BRICKS = 30_000
+"""The mean of v_xc is taken on this many bricks."""
 FAR_RADII = 3
 """The far value of a potential is read at this many times the density's radius."""
 LONGEST_TAIL = 100
@@ -42,7 +44,8 @@ def density_constant(continuum: Continuum, cost: Cost) -> float | None:
     is_loose = electrons > 2 or potential.slow
     if is_loose and continuum.lower and continuum.hartree_energy and continuum.local:
         mean_less_hartree = (continuum.lower - 2 * continuum.hartree_energy) / electrons
-        mean_xc = Nodes.at_centres(density.rule).integrate(continuum.local.xc_potential).value
+        nodes = Nodes.at_centres(density.rule.thinned(MEAN_BRICKS))
+        mean_xc = nodes.integrate(continuum.local.xc_potential).value
         return mean_less_hartree - mean_xc
     return _far_value(potential, density, electrons, cost)
 

@@ -196,8 +196,14 @@ class MoleculeSection(Section):
     """These are lists of atom numbers, counted from 1."""
     fragment_charges: tuple[Whole, ...] | None = None
     fragment_spins: tuple[Annotated[Whole, Field(ge=0)], ...] | None = None
-    start_from: Text | None = None
-    """These are the same atoms in a neighbouring geometry, from which the smooth dual starts."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_start(cls, keys: Any) -> Any:
+        """Drop the `start_from` that sweeps wrote into their runs' configs before release 0.4."""
+        if not isinstance(keys, dict):
+            return keys
+        return {key: value for key, value in keys.items() if key != "start_from"}
 
     @model_validator(mode="after")
     def _states_of_fragments(self) -> "MoleculeSection":

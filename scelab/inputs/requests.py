@@ -14,7 +14,6 @@ from scelab.inputs.marginals import from_formula, grid_points, in_bohr
 from scelab.inputs.molecules import read_molecule, with_stated_keys
 from scelab.inputs.reading import Reading
 from scelab.inputs.sources import SiteEnergies, TrapFormula
-from scelab.inputs.starts import with_start
 from scelab.inputs.tables.columns import is_numpy, read_table
 from scelab.inputs.tables.delimited import NUMBER, read_sheet
 from scelab.inputs.text import read_arrays, read_bytes
@@ -147,7 +146,7 @@ def _read_input(config: Config, folder: Path) -> Reading:
     """Read the config's molecule, its density, or else its sites and their external potential."""
     if config.molecule:
         recipe = read_molecule(config.molecule, folder, bool(config.marginal))
-        return Reading(source=with_start(recipe, config))
+        return Reading(source=recipe)
     if config.is_trap:
         return _read_trap(config)
     if config.marginal is None:
@@ -203,7 +202,6 @@ def input_checksum(config: Config, digests: dict[str, str]) -> str:
     described = config.filled()
     for section, digest in digests.items():
         described[section][FILE_KEYS[section]] = digest
-    described.get("molecule", {}).pop("start_from", None)
     ignored = ["relaxation", "rounding", "tighten", "solver"]
     if not (config.external and config.external.noise):
         ignored.append("seed")

@@ -13,12 +13,12 @@ import numpy as np
 from scelab.chemistry.molecules import Molecule
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import Layout, splines_about
-from scelab.density.dual.level import Size, cooled
-from scelab.density.dual.mixture import Pool, SoftMinimum, damping_metric
+from scelab.density.dual.level import CAREFUL, cooled
+from scelab.density.dual.mixture import DAMPING, Pool, SoftMinimum
 from scelab.density.dual.newton import ConcaveTerm, Damping, maximised
 from scelab.density.dual.start import annealed
-from scelab.density.dual.steering import metric_of
-from scelab.density.dual.swarm import Swarm, matched, mean_of_functions
+from scelab.density.dual.steering import Metric, metric_equations
+from scelab.density.dual.swarm import Swarm, matched
 from scelab.kohn_sham.pricing import Pricing
 from scelab.kohn_sham.response import FreeEnergy
 from scelab.model.arrays import Array
@@ -172,23 +172,24 @@ def _start(pricing: Pricing, earlier: Field | None, rng: np.random.Generator) ->
     for place, (electrons, share) in enumerate(shares.items()):
         positions = annealed(layout.rule, electrons, count, rng)
         if electrons >= SWARM_ELECTRONS and pricing.dimension > 1:
-            swarm = Swarm(pricing.functions, matched(positions), pricing.dimension, rng)
-            wanted = electrons * mean_of_functions(pricing.functions, layout.rule)
-            size = Size(0, 0, count, SWARM_STEPS)
-            guess = BasisField(basis, cooled(swarm, basis, wanted, guess, size))
+            swarm = Swarm(basis, pricing.walls, matched(positions), pricing.dimension, rng)
+            wanted = electrons * basis.means(layout.rule)
+            swarm.restrain_tail()
+            metric = Metric.of(metric_equations(swarm, guess))
+            guess = BasisField(basis, cooled(swarm, metric, wanted, SWARM_STEPS, CAREFUL))
             positions = swarm.positions
         if earlier:
             positions = np.concatenate([positions, _carried_over(earlier, place, pricing, rng)])
         minima.append(SoftMinimum(pricing.pool_of(positions), 0.0, share))
 
-    swarm = Swarm(pricing.functions, minima[0].pool.positions, pricing.dimension, rng)
+    swarm = Swarm(basis, pricing.walls, minima[0].pool.positions, pricing.dimension, rng)
     if len(layout.island_electrons) > 1:
         # An electron that is alone on its island must not damp what a second one would need there.
         radius = max(float(centre.radius(0.5)) for centre in layout.centres)
         swarm.least_stiffness = (NEIGHBOUR * radius) ** -3
     swarm.restrain_tail()
-    inverse, coefficients = metric_of(basis, swarm, guess)
-    return _Start(minima, coefficients, damping_metric(inverse))
+    matrix, projections = metric_equations(swarm, guess)
+    return _Start(minima, np.linalg.solve(matrix, projections[:, 0]), DAMPING * matrix)
 
 
 def hole_energy(layout: Layout, pool: Pool) -> float:

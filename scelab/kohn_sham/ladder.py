@@ -107,8 +107,8 @@ def _efforts(problem: Molecule | Trap, is_radial: bool) -> list[Effort]:
 
 def _bytes_for(effort: Effort, layout: Layout, one_body: OneBody) -> float:
     """Return about the memory that the matrices of a step's functions take."""
-    splines = effort.knots * sum(centre.electrons**0.5 for centre in layout.centres)
-    return BYTES_PER_ENTRY * (effort.scattered + splines) * one_body.kinetic.size
+    functions = effort.scattered + layout.splines(effort.knots)
+    return BYTES_PER_ENTRY * functions * one_body.kinetic.size
 
 
 def _solution_of(problem: Molecule | Trap, field: Field, rng: np.random.Generator) -> Solution:

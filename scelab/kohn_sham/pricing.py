@@ -6,18 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from scelab.density.dual.basis import BasisField, SmoothBasis
-from scelab.density.dual.kernels import Functions
 from scelab.density.dual.layout import Layout
-from scelab.density.dual.level import RATE
+from scelab.density.dual.level import RELAXING
 from scelab.density.dual.mixture import Pool
-from scelab.density.dual.swarm import Pace, Swarm, packed
+from scelab.density.dual.swarm import Pace, Swarm
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 
 SHAKING = [
-    *(Pace(0.85, RATE, 0.003 * heat**2) for heat in np.linspace(1, 0, 16)),
-    *[Pace(0.85, RATE)] * 24,
-    *[Pace(0.6, RATE)] * 10,
+    *(Pace(0.85, RELAXING.rate, 0.003 * heat**2) for heat in np.linspace(1, 0, 16)),
+    *[Pace(0.85, RELAXING.rate)] * 24,
+    *[Pace(0.6, RELAXING.rate)] * 10,
 ]
 """A configuration is heated and then relaxes, by these steps."""
 LINE_STEPS = 40
@@ -48,11 +47,6 @@ class Pricing:
         """These are the radii of the balls about the centres, which no electron leaves."""
         return WALL_ROOM * self.layout.walls(self.pool_size)
 
-    @cached_property
-    def functions(self) -> Functions:
-        """This is the basis, as the swarm's kernels take it."""
-        return packed(self.basis, self.walls)
-
     @property
     def dimension(self) -> int:
         """This is the number of coordinates in which electrons move."""
@@ -76,7 +70,7 @@ class Pricing:
         """Return positions (P, n, 3) after they have been shaken and have run downhill."""
         if self.dimension == 1:
             return self._relaxed_on_line(positions, BasisField(self.basis, coefficients), rng)
-        swarm = Swarm(self.functions, positions, self.dimension, rng)
+        swarm = Swarm(self.basis, self.walls, positions, self.dimension, rng)
         swarm.restrain_tail()
         for pace in SHAKING:
             swarm.step(coefficients, pace)

@@ -11,7 +11,7 @@ from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.intervals import Interval
 from scelab.model.points import describe
-from scelab.model.rules import Rule
+from scelab.model.rules import BeckeGrid, Rule
 
 Function = Callable[[Array], Array]
 """Such a function takes points (K, d) in bohr to values (K)."""
@@ -41,6 +41,10 @@ class Source:
     """This says which boxes, given likewise, must be halved before they are sampled."""
     integral: float | None = None
     """This is the function's integral, where that is known."""
+    becke_grid: Callable[[float], BeckeGrid] | None = None
+    """For a molecule, this gives Becke's grid at some fineness."""
+    fineness: float = 1.0
+    """It gets this many times the usual number of bricks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,9 @@ class Density:
     """
 
     rule: Rule = field(repr=False)
-    """These bricks stand for the density in every integral."""
+    """These bricks stand for the density in every integral.
+
+    A molecule has the nodes of Becke's grid instead, until a proof asks for it `with_bricks`."""
     description: Mapping[str, Any] | None = None
     """This is what result.json says of the density."""
     arrays: Mapping[str, Array] = field(default_factory=dict, repr=False)
@@ -139,6 +145,10 @@ class Density:
     """These (A, 5) have a row for each atom: its number, its charge, and x, y and z in bohr."""
     hartree_energy: float | None = None
     """This is the exact Hartree energy for the Coulomb cost, in hartree."""
+    mass_error: float = 0.0
+    """On Becke's grid, this is about the share of the mass that the grid has missed."""
+    unit_potential: Function | None = field(default=None, repr=False)
+    """This is a molecule's Hartree potential, at a charge of one."""
     samples: Samples | None = field(default=None, repr=False)
     """These are the input's own points and weights."""
     variants: Sequence[Variant] = field(default=(), repr=False)
@@ -149,8 +159,6 @@ class Density:
     """These are the energies that the interpolations of the correlation energy start from."""
     fragments: Fragments | None = field(default=None, repr=False)
     """These are the parts whose interaction is asked for."""
-    start: "Density | None" = field(default=None, repr=False)
-    """This is a rough density of a neighbouring geometry, from which the smooth dual starts."""
 
     continuous: ClassVar[bool] = True
     """This is false for bare points."""

@@ -1,8 +1,10 @@
 """Quadrature rules: what stands for a continuous density in a proof's last integral."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +17,8 @@ chance.
 """
 LEAST_SHARE = 1e-15
 """A lighter brick is left out."""
+NOISE_ORDER = 20
+"""Differences of this order between the spheres of a grid leave only their errors."""
 PIECE_HIGH = 3
 """A piece is a row that describes a uniform brick.
 
@@ -54,7 +58,7 @@ class Rule:
     """These (B) are their masses, in any unit."""
 
     @classmethod
-    def of(cls, centres: Array, halves: Array, masses: Array) -> "Rule":
+    def of(cls, centres: Array, halves: Array, masses: Array) -> Self:
         """Return the rule of these bricks, without those of negligible mass.
 
         Widths and masses are kept in single precision, which halves a run's folder.
@@ -104,6 +108,14 @@ class Rule:
         """This is the median along each axis. A density with a long tail may have no mean."""
         return np.quantile(self.centres, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
+    def in_units(self, origin: Array, length: float) -> Self:
+        """Return the rule in coordinates that have this origin and this unit of length."""
+        return replace(self, centres=(self.centres - origin) / length, halves=self.halves / length)
+
+    def where(self, chosen: Array) -> Self:
+        """Return the bricks that a mask has `chosen`."""
+        return type(self)(self.centres[chosen], self.halves[chosen], self.masses[chosen])
+
     def thinned(self, count: int) -> "Rule":
         """Return about the same density on at most `count` bricks, drawn evenly by their mass."""
         draws = np.diff(np.floor(count * np.cumsum(self.shares) + 0.5), prepend=0)
@@ -151,3 +163,39 @@ class Rule:
             )
 
         return np.concatenate(in_parallel(block, row_blocks(len(self.masses), 128)))
+
+
+class NodeRule(Rule):
+    """A rule whose centres are the nodes of a quadrature. It serves estimates, and no proof.
+
+    Each brick is a cube with the volume of its node's weight.
+    """
+
+    def gauss_points(self, order: int = 2, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """Return the nodes (1, B, d) of these `rows` themselves, whatever the order."""
+        return self.centres[rows][None], np.ones(1)
+
+
+class BeckeGrid(NamedTuple):
+    """P points on spheres about some atoms."""
+
+    points: Array
+    volumes: Array
+    spheres: Array
+    """These (P) number the sphere of each point, outwards and one atom after another."""
+    starts: Array
+    """These are the numbers of the atoms' first spheres."""
+    radii: Array
+    """These are the radii of the spheres."""
+    places: Array
+    """These (A, 3) are the places of the atoms."""
+
+    def noise(self, terms: Array) -> float:
+        """Return the standard error of the sum of an integral's `terms` (P).
+
+        Each sphere is turned at random, so its error is independent of its neighbours', whereas
+        its true part varies smoothly with the radius.
+        """
+        of_atoms = np.split(np.bincount(self.spheres, terms), self.starts[1:])
+        differences = np.concatenate([np.diff(parts, NOISE_ORDER) for parts in of_atoms])
+        return math.sqrt(differences @ differences / math.comb(2 * NOISE_ORDER, NOISE_ORDER))

@@ -5,6 +5,7 @@ symmetry is assumed. Boxes are numbered as they are made, so the list of those t
 gives them all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,7 @@ def integrate(source: Source, fineness: float = 1.0) -> Density:
     A density that does not decay, or that is too sharp to integrate, is refused.
     """
     subdivision = _Subdivision(source)
-    wanted = fineness * BRICKS[len(source.low)]
+    wanted = fineness * source.fineness * BRICKS[len(source.low)]
     for _ in range(MOST_ROUNDS):
         chosen = subdivision.to_halve(wanted)
         if not len(chosen):
@@ -140,6 +141,20 @@ def integrate(source: Source, fineness: float = 1.0) -> Density:
         quadrature=quadrature,
         integral=total,
         notes=_warnings(subdivision, error),
+    )
+
+
+def with_bricks(density: Density, fineness: float = 1.0) -> Density:
+    """Return a density that has a source on new bricks, which a proof can use."""
+    assert density.source
+    found = integrate(density.source, fineness)
+    return replace(
+        density,
+        rule=found.rule,
+        quadrature=found.quadrature,
+        arrays=found.arrays,
+        integral=found.integral,
+        notes=tuple(dict.fromkeys([*density.notes, *found.notes])),
     )
 
 

@@ -8,7 +8,7 @@ cusps, so that only a smooth ratio is interpolated, and it carries the tails on 
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from scelab.model.density import Density, Function, Samples, Source, Variant
 from scelab.model.rules import corners
 from scelab.quadrature.adaptive import integrate
 from scelab.quadrature.atoms import HEAVIEST
+from scelab.quadrature.becke import becke_grid, on_becke_grid
 from scelab.quadrature.promolecule import Promolecule
 from scelab.quadrature.sources import HALF_GRID_WEIGHT, graded, probed
 
@@ -44,6 +45,8 @@ LEAST_DECAY = -0.5
 """There the ratio may rise, as for an anion, but by no more than this rate for each bohr."""
 FEWEST_POINTS = 8
 """An axis with fewer points is not thinned, and its grid is too small to show atoms."""
+MOST_BECKE_ERROR = 3e-5
+"""Becke's grid does not suit a density whose mass it may miss by this share."""
 LARGEST_SHORTFALL = 0.3
 """An integral that is off by more than this share is another normalisation, and no loss."""
 
@@ -268,6 +271,18 @@ def _source(function: Interpolant) -> Source:
     )
 
 
+def _integrated(function: Interpolant, restoration: _Restoration | None) -> Density:
+    """Return an interpolant's density: on Becke's grid for a whole molecule, or on bricks."""
+    source = _source(function)
+    if restoration and restoration.has_tails:
+        reach = float(np.linalg.norm(source.high - source.low))
+        grid = cache(partial(becke_grid, restoration.atoms[:, 0], restoration.atoms[:, 2:], reach))
+        density = on_becke_grid(replace(source, becke_grid=grid))
+        if density.mass_error < MOST_BECKE_ERROR:
+            return density
+    return integrate(source)
+
+
 def _valence_warning(atoms: Array, restoration: _Restoration | None, electrons: float) -> list[str]:
     """Warn if a grid lacks both the cores of some heavy atoms and the electrons for them."""
     lacking = np.count_nonzero(atoms[:, 0] > 2) - (
@@ -288,7 +303,7 @@ def grid_density(
     """
     restoration = _Restoration.of(grid, atoms, has_tails)
     function = _interpolant(grid, restoration)
-    density = integrate(_source(function))
+    density = _integrated(function, restoration)
     integral = function.scale * density.integral
 
     halves = [_interpolant(grid.thinned(first), restoration) for first in range(2)]

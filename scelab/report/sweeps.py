@@ -63,7 +63,7 @@ def mark_varied(runs: Runs) -> None:
                 sweeps[folder.parent][folder] = dict(_flat(config))
     for configs in sweeps.values():
         keys = dict.fromkeys(key for config in configs.values() for key in config)
-        keys.pop("molecule.start_from", None)  # The sweep has chosen it, and not the user.
+        keys.pop("molecule.start_from", None)  # An older sweep chose it, and not the user.
         varied = [key for key in keys if len({config.get(key) for config in configs.values()}) > 1]
         for folder, config in configs.items():
             runs[folder]["varied"] = {key: config.get(key, "") for key in varied}

@@ -43,6 +43,7 @@ METHODS = {
     "network": "exact transport between the two electrons",
     "smooth": "a smooth potential, checked on every pair of sites",
     "triangle-cuts": "two-electron relaxation with three-site cuts",
+    "bricks": "boxes for the proofs",
     "smeared": "a potential from smeared charges",
     "product": "a plan with exactly this density",
     "shells": "a plan on shells with exactly this density",

@@ -2,10 +2,12 @@
 
 import math
 
+from scelab.charges.hartree import MULTIPOLE_ERROR
 from scelab.density.bracket import DensityBracket
+from scelab.density.dual.extrapolation import GRID_ERROR, GRID_MASS_ERROR
 from scelab.density.dual.ladder import has_smooth_dual
 from scelab.density.dual.solution import Estimate
-from scelab.model.rules import LEAST_MARGIN
+from scelab.model.rules import LEAST_MARGIN, NodeRule
 
 POINT_ERROR = 0.1
 """For bare points the error is at least this share of the bracket.
@@ -37,9 +39,13 @@ def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:
     """Return the smooth dual's estimate, with the quadrature's part in its error."""
     if bracket.is_alone:
         return Estimate(0.0, 0.0)
-    if not (bracket.ladder and bracket.ladder.best):
+    ladder = bracket.ladder
+    if not (ladder and ladder.repulsion):
         return None
-    value, error = bracket.ladder.best.repulsion
+    value, error = ladder.repulsion
+    if isinstance(ladder.layout.rule, NodeRule) and bracket.hartree:
+        of_grid = GRID_ERROR + GRID_MASS_ERROR * bracket.density.mass_error
+        return Estimate(value, math.hypot(error, of_grid * (bracket.hartree.value - value)))
     misplaced = bracket.sphere.misplaced if bracket.sphere else None
     of_bricks = bracket.quadrature_margin(abs(value), misplaced)
     if bracket.brick_errors:
@@ -50,6 +56,10 @@ def estimate_of_dual(bracket: DensityBracket) -> Estimate | None:
 def measured_hartree_error(bracket: DensityBracket) -> float | None:
     """Return the estimated error of U, if it has been measured. It is at most U's margin."""
     hartree = bracket.hartree
+    density = bracket.density
+    if hartree and density.unit_potential and not density.hartree_energy:
+        # Such a density is smooth, so its bricks are at least as good as its multipoles.
+        return min(hartree.margin, hartree.error_of_sum + MULTIPOLE_ERROR * hartree.value)
     if not (hartree and bracket.brick_errors):
         return None
     return min(hartree.margin, hartree.error_of_sum + bracket.brick_errors.hartree)

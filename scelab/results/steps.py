@@ -1,15 +1,14 @@
 """The step in W_inf from one run's density to another's, with an error and a check of its own."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from scelab.chemistry.stored_state import has_orbitals
-from scelab.density.dual.differences import BRICK_ERROR, OF_GEOMETRIES, Term, signed_sum
+from scelab.density.dual.differences import Term, signed_sum
+from scelab.density.dual.extrapolation import GRID_ERROR, OF_GEOMETRIES
 from scelab.density.dual.solution import SCE, Estimate, SmoothPotentials
-from scelab.density.dual.swarm import mean_of_functions, packed
 from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.motions import RigidMotion, overlay
@@ -43,19 +42,16 @@ def _overlay(first: Array | None, second: Array | None) -> RigidMotion | None:
 
 def _mean(potentials: SmoothPotentials, rule: Rule, motion: RigidMotion | None = None) -> float:
     """Return the mean of u over the density of a rule, after any `motion` of u."""
+    backwards = motion.reversed().of_points if motion else np.asarray
     basis = potentials.basis
-    if motion:
-        moved = {name: getattr(basis, name) for name in ("spheres", "bumps", "centres")}
-        basis = replace(basis, **{name: motion.of_rows(rows) for name, rows in moved.items()})
-    _, nearest = KDTree(basis.centres[:, :3]).query(in_space(rule.centres))
+    _, nearest = KDTree(basis.centres[:, :3]).query(backwards(in_space(rule.centres)))
     of_constants = rule.shares @ potentials.constants[nearest]
 
     # Single precision is enough in units of the density's own size.
     unit = rule.radius(0.5)
-    middle = rule.middle
-    scaled = Rule((rule.centres - middle) / unit, rule.halves / unit, rule.masses)
-    basis = basis.in_other_units(-in_space(middle[None])[0] / unit, 1 / unit)
-    means = mean_of_functions(packed(basis, np.zeros(len(basis.centres))), scaled)
+    origin = basis.centres[:, :3].mean(axis=0)
+    scaled = basis.in_other_units(-origin / unit, 1 / unit)
+    means = scaled.means(rule, lambda points: (backwards(points) - origin) / unit)
     return float(means @ potentials.coefficients[SCE] / unit + of_constants)
 
 
@@ -80,7 +76,7 @@ def _predicted(first: Continuum, second: Continuum) -> Estimate | None:
     potential_error = max(first.dual.local.errors[0], second.dual.local.errors[0])
     # The step is off by as large a share as u is of an electron's part of W_inf.
     of_potentials = abs(value) * float(potential_error) / (size / electrons)
-    return Estimate(value, electrons * abs(high - low) / 2 + of_potentials + BRICK_ERROR * size)
+    return Estimate(value, electrons * abs(high - low) / 2 + of_potentials + GRID_ERROR * size)
 
 
 def _term(sign: int, continuum: Continuum) -> Term | None:
@@ -89,7 +85,7 @@ def _term(sign: int, continuum: Continuum) -> Term | None:
     if not (dual and dual.levels and has_orbitals(continuum.density)):
         return None
     is_radial = not len(dual.local.basis.spheres)  # A sphere's levels are of another kind.
-    return None if is_radial else Term(sign, dual.levels, continuum.hartree_energy or 0.0)
+    return None if is_radial else Term(sign, dual, continuum.hartree_energy or 0.0)
 
 
 def _estimates(result: Result) -> tuple[Continuum, Estimate, Estimate]:
@@ -120,7 +116,8 @@ def step(first: Result, second: Result) -> Step:
         return Step(*w_inf, *zero_point, None, None)
     subtracted = _term(-1, start)
     added = _term(1, end)
-    if subtracted and added and (paired := signed_sum([subtracted, added], OF_GEOMETRIES)):
+    if subtracted and added:
+        paired = signed_sum([subtracted, added], OF_GEOMETRIES)
         w_inf = min(w_inf, paired.w_inf, key=lambda estimate: estimate.error)
         zero_point = min(zero_point, paired.w_prime_inf, key=lambda estimate: estimate.error)
     hartree_change = (end.hartree_energy or 0.0) - (start.hartree_energy or 0.0)

@@ -17,7 +17,7 @@ from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.density import Density, PointMasses, WeakLimit
 from scelab.model.electrons import slots_for
-from scelab.model.rules import Rule
+from scelab.model.rules import NodeRule, Rule
 from scelab.quadrature.cells import cut
 from scelab.quadrature.margins import CELLS_PER_ELECTRON
 from scelab.results import KohnSham
@@ -105,7 +105,8 @@ def continuum_arrays(continuum: Continuum | None) -> dict[str, Array]:
     if continuum.plan:
         arrays |= prefixed(f"{continuum.plan.proof}_", continuum.plan.arrays())
     has_own_cells = "product_axes" in arrays and "product_far_brick" not in arrays
-    if density.description and continuum.electrons and not has_own_cells:
+    has_boxes = density.description and not isinstance(density.rule, NodeRule)
+    if has_boxes and continuum.electrons and not has_own_cells:
         # `verify` measures the quadrature's margin on cells, which only a product plan gives it.
         halvings = CELLS_PER_ELECTRON.bit_length() - 1
         slots = max(slots_for(continuum.electrons), 2)
@@ -132,8 +133,9 @@ def _restored_density(summary: Mapping[str, Any], arrays: Mapping[str, Array]) -
     if correlation := summary.get("correlation"):
         weak_limit = WeakLimit(exchange=correlation["exchange"], mp2=correlation["mp2"])
     kind = Density if own_arrays else PointMasses
+    has_nodes = {"shells", "roots"} & own_arrays.keys() and "splits" not in own_arrays
     return kind(
-        rule=Rule(**under_prefix("rule_", arrays)),
+        rule=(NodeRule if has_nodes else Rule)(**under_prefix("rule_", arrays)),
         description=summary.get("density"),
         arrays=own_arrays,
         atoms=arrays.get("atoms"),

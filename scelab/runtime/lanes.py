@@ -106,6 +106,18 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """Return the number at a flat index of a contiguous array, with no test for a negative one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the load."""
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]]))
+
+    return array.dtype(array, numba.intp), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector at a flat index of a contiguous array."""
 

@@ -1,6 +1,7 @@
 """Our own threads, and those of the libraries."""
 
 import contextlib
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,8 @@ Value = TypeVar("Value")
 
 BLOCK_ENTRIES = 1 << 18
 """A block of rows has about this many entries, so that it fits in the processor's cache."""
+LEAST_ENTRIES = 1 << 15
+"""A smaller block would not repay the waking of a thread."""
 
 
 @cache
@@ -76,8 +79,12 @@ def together(work: Callable[[int], Value], parts: int) -> list[Value]:
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
-    """Return slices of a matrix's rows, each small enough to stay near the processor's cache."""
-    step = max(1, BLOCK_ENTRIES // max(columns, 1))
+    """Return slices of a matrix's rows, each small enough to stay near the processor's cache.
+
+    Unless the matrix is tiny, there is at least one for each thread.
+    """
+    entries = min(BLOCK_ENTRIES, max(math.ceil(rows / threads()) * columns, LEAST_ENTRIES))
+    step = max(1, entries // max(columns, 1))
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 

@@ -6,7 +6,8 @@ from scelab.errors import InputError
 from scelab.model.arrays import Array
 from scelab.model.costs import Cost
 from scelab.model.density import Density
-from scelab.model.rules import Rule
+from scelab.model.rules import NodeRule, Rule
+from scelab.quadrature.adaptive import with_bricks
 from scelab.quadrature.cells import cut
 from scelab.sites.problems import (
     Transport,
@@ -36,6 +37,8 @@ def require_coarsenable(electrons: int, sites: int, cost: Cost) -> None:
 def coarse_problem(density: Density, electrons: int, sites: int, cost: Cost) -> Transport:
     """Return the problem on this many `sites`, which are the centroids of cells of the density."""
     require_coarsenable(electrons, sites, cost)
+    if isinstance(density.rule, NodeRule):
+        density = with_bricks(density)
     rule = density.rule
     samples = density.samples
     # Each voxel becomes a brick of the same variances.

@@ -5,6 +5,7 @@ import pytest
 
 import scelab
 from scelab.chemistry.gaussians import write_molden
+from scelab.quadrature.adaptive import with_bricks
 from tests.support.configured_molecules import hartree_of, mole
 from tests.support.small_runs import RUNS
 
@@ -18,6 +19,7 @@ def test_far_atoms_need_no_more_boxes_than_near_ones(work, all_bricks, atoms):
     density = scelab.read_config(
         RUNS / "he3_wide.yaml", ["molecule.method=hf", f"molecule.atoms={atoms}"]
     ).reading.density
+    density = with_bricks(density)
     assert np.prod(density.source.counts) <= 3000
     assert len(density.rule.masses) < 2 * 160_000
     assert density.quadrature.error < 1e-4

@@ -99,3 +99,10 @@ def test_overrides(work):
     assert (job.problem.points[:, 0].tolist(), job.settings.gap) == (list(range(7)), 1e-3)
     assert "key.path=value" in work.refusal(BASE, "--set", "seed")
     assert "Cannot set" in work.refusal(BASE, "--set", "electrons.x=1")
+
+
+def test_the_config_that_an_older_sweep_stored_is_the_same_problem(work):
+    molecule = {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}
+    plain = scelab.read_config(work.write({"molecule": molecule}))
+    started = molecule | {"start_from": "H 0 0 0; H 0 0 0.7"}
+    assert scelab.read_config(work.write({"molecule": started})).checksum == plain.checksum

@@ -5,7 +5,7 @@ import pytest
 from conftest import SEEDS
 from scipy.spatial.transform import Rotation
 
-from scelab.model.motions import carried, strain
+from scelab.model.motions import overlay
 
 
 def geometry(numbers, places):
@@ -13,7 +13,7 @@ def geometry(numbers, places):
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
-def test_a_rigid_motion_has_no_strain_and_carries_all_of_space_along(seed):
+def test_a_rigid_motion_is_found_and_can_be_undone(seed):
     rng = np.random.default_rng(seed)
     numbers = rng.integers(1, 9, 5)
     places = 2 * rng.standard_normal((5, 3))
@@ -22,30 +22,15 @@ def test_a_rigid_motion_has_no_strain_and_carries_all_of_space_along(seed):
     first = geometry(numbers, places)
     second = geometry(numbers, turn.apply(places) + shift)
     points = 3 * rng.standard_normal((50, 3))
-    assert strain(first, second) < 1e-4
-    assert carried(points, first, second) == pytest.approx(turn.apply(points) + shift, abs=1e-3)
-
-
-@pytest.mark.parametrize("seed", range(SEEDS))
-def test_each_nucleus_arrives_with_the_points_about_it(seed):
-    rng = np.random.default_rng(seed)
-    numbers = rng.integers(1, 9, 4)
-    places = 2 * np.eye(4, 3)
-    moved = places + 0.2 * rng.standard_normal((4, 3))
-    arrived = carried(places, geometry(numbers, places), geometry(numbers, moved))
-    assert arrived == pytest.approx(moved, abs=1e-9)
+    motion = overlay(first, second)
+    assert motion.of_points(points) == pytest.approx(turn.apply(points) + shift, abs=1e-3)
+    assert motion.reversed().of_points(motion.of_points(points)) == pytest.approx(points)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("direction", [(0, 0, 1), (0, 0, -1), (0.6, 0.8, 0)])
-def test_a_bonds_strain_is_its_stretch_whichever_way_it_points(direction):
+def test_a_bond_is_laid_along_a_longer_one_whichever_way_that_points(direction):
     short = geometry([9, 1], [(0, 0, 0), (0, 0, 2)])
     long = geometry([9, 1], [(0, 0, 0), 2.5 * np.array(direction)])
-    assert strain(short, long) == pytest.approx(0.25, abs=1e-4)
-    assert strain(long, short) == pytest.approx(0.25, abs=1e-4)
-
-
-def test_a_mirror_image_is_far_although_its_distances_are_the_same():
-    places = np.array([(0, 0, 0), (2, 0, 0), (0, 2, 0), (0, 0, 2)])
-    numbers = [6, 7, 8, 9]
-    assert strain(geometry(numbers, places), geometry(numbers, -places)) > 0.5
+    moved = overlay(short, long).of_points(short[:, 2:])
+    assert moved == pytest.approx(0.8 * long[:, 2:], abs=1e-3)

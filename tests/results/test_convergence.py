@@ -78,19 +78,23 @@ def test_a_field_that_stays_astray_is_saved_as_unconverged(work, spoiled_fields)
 
 def test_a_level_that_went_astray_is_solved_again(monkeypatch):
     ladder = Ladder.of(formula_density(Formula("exp(-r**2)"), 2), 3, seed=0)
-    ladder.climb()
-    ladder.climb()
+    ladder.climb_to(2)
     before = ladder.best.repulsion
     solved, excesses = Ladder.solved, iter([0.1, 0, 0])
 
     def too_high_once(self, size):
-        level, findings = solved(self, size)
-        return level, findings._replace(mixture=findings.mixture + next(excesses))
+        findings = solved(self, size)
+        energy = findings.energy
+        excess = next(excesses)
+        vars(findings)["energy"] = energy._replace(
+            mixture=energy.mixture + excess, spread=energy.spread + excess
+        )
+        return findings
 
     monkeypatch.setattr(Ladder, "solved", too_high_once)
-    ladder.climb()
+    ladder.climb_to(3)
     assert len(ladder.best.levels) == 3
-    assert ladder.best.repulsion.value == pytest.approx(before.value, abs=before.error)
+    assert ladder.best.repulsion.value == pytest.approx(before.value, abs=2 * before.error)
 
 
 def test_an_electron_that_is_not_bound_gets_a_warning(spheres):

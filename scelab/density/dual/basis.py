@@ -1,4 +1,4 @@
-"""The functions of which a smooth potential is a sum: Plummer spheres, bumps and splines.
+"""The functions of which a smooth potential is a sum: Plummer spheres, bumps, splines and shells.
 
 About a centre, let s = 1 / sqrt(r^2 + a^2), which is the potential of a soft unit charge. A spline
 is a function of s whose slope is one at its own knot, and falls linearly to zero at the knots on
@@ -6,23 +6,62 @@ either side. So its coefficient is the charge that the potential seems to enclos
 outermost spline keeps its slope out to infinity, and is the only one that has a charge there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from scelab.charges.fields import FieldValues, PlummerField, SmoothField
 from scelab.charges.plummer import PlummerBasis
-from scelab.density.dual.bumps import depths_in, sum_of_bumps
+from scelab.density.dual.bumps import sum_of_bumps
+from scelab.density.dual.harmonics import shell_sizes, sum_of_shells
+from scelab.density.dual.kernels import CLUSTER, POINT, Functions, add_moments
 from scelab.model.arrays import Array, squared_norms
+from scelab.model.density import Function
+from scelab.model.rules import Rule, in_space
+from scelab.runtime.compiled import aligned
+from scelab.runtime.lanes import LANES
+from scelab.runtime.threads import in_parallel, row_blocks
+
+
+def in_blocks(positions: Array) -> Array:
+    """Return positions (M, N, 3) as the kernels' rows, each of one block of configurations."""
+    blocks = positions.reshape(-1, LANES, *positions.shape[1:]).transpose(0, 2, 3, 1)
+    rows = aligned((len(blocks), positions.shape[1] * POINT), np.float32)
+    rows[:] = blocks.reshape(rows.shape)
+    return rows
+
+
+def _in_vectors(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Return points (P, 3) and their weights as rows of whole vectors."""
+    missing = -len(points) % LANES
+    places = in_blocks(np.pad(points, ((0, missing), (0, 0)), "edge")[:, None])
+    return places, np.pad(weights, (0, missing)).astype(np.float32).reshape(-1, LANES)
+
+
+def _clusters(bumps: Array) -> Array:
+    """Return x, y, z and the radius of a ball that holds each cluster of the bumps (B, 4)."""
+    balls = []
+    for first in range(0, len(bumps), CLUSTER):
+        places, radii = np.hsplit(bumps[first : first + CLUSTER], [3])
+        middle = ((places - radii).min(axis=0) + (places + radii).max(axis=0)) / 2
+        reach = np.linalg.norm(places - middle, axis=1, keepdims=True) + radii
+        balls.append([*middle, reach.max()])
+    return np.reshape(balls, (-1, 4))
+
+
+def _with_squared_width(rows: Array) -> Array:
+    """Return rows of x, y, z and a width in single precision, with the width squared."""
+    return np.column_stack([rows[:, :3], rows[:, 3] ** 2]).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothBasis:
-    """S Plummer spheres, B bumps and the splines of A centres, which make K functions in all."""
+    """S Plummer spheres, B bumps, the splines of A centres and H shells: K functions in all.
+
+    `values` and `means` work in single precision, so they need an origin within the density.
+    """
 
     spheres: Array
     """These (S, 4) have a row for each sphere: x, y, z and its width."""
@@ -34,9 +73,16 @@ class SmoothBasis:
     """These are the values of s at the knots, from the outermost in, one centre after another."""
     starts: Array
     """The knots of centre k are those from entry k of these (A + 1) up to entry k + 1."""
+    shells: Array = field(default_factory=lambda: np.zeros((0, 5)))
+    """These (H, 5) have a row for each shell of harmonics: x, y, z, its radius and its degree."""
 
     def __len__(self) -> int:
         """Return the number K of functions."""
+        return self.first_harmonic + int(shell_sizes(self.shells).sum())
+
+    @property
+    def first_harmonic(self) -> int:
+        """The place of the first shell's first function among all K."""
         return self.bump_columns.stop + len(self.knots)
 
     @property
@@ -61,30 +107,12 @@ class SmoothBasis:
             shift + length * self.centres,
             self.knots / length,
             self.starts,
+            np.column_stack([shift + length * self.shells[:, :4], self.shells[:, 4]]),
         )
 
     def spline_columns(self, centre: int) -> slice:
         """Return the places of one centre's splines among all K functions."""
         return slice(*(self.bump_columns.stop + self.starts[centre : centre + 2]))
-
-    def near(self, points: Array) -> tuple["SmoothBasis", Array]:
-        """Return the functions that reach any of the points (P, 3), and their places among all."""
-        tree = KDTree(points)
-        has_bump = tree.query(self.bumps[:, :3])[0] < self.bumps[:, 3]
-        greatest_s = 1 / np.hypot(tree.query(self.centres[:, :3])[0], self.centres[:, 3])
-        # A spline begins at the knot before its own.
-        beginnings = np.roll(self.knots, 1)
-        beginnings[self.starts[:-1]] = 0
-        has_spline = beginnings < np.repeat(greatest_s, np.diff(self.starts))
-        part = SmoothBasis(
-            spheres=self.spheres,
-            bumps=self.bumps[has_bump],
-            centres=self.centres,
-            knots=self.knots[has_spline],
-            starts=np.append(0, np.cumsum(has_spline))[self.starts],
-        )
-        has_sphere = np.ones(len(self.spheres), bool)
-        return part, np.flatnonzero(np.concatenate([has_sphere, has_bump, has_spline]))
 
     def about(self, centre: int, points: Array) -> tuple[Array, FieldValues]:
         """Return one centre's knots, and its variable s with the gradient at points (P, 3)."""
@@ -93,47 +121,47 @@ class SmoothBasis:
         knots = self.knots[self.starts[centre] : self.starts[centre + 1]]
         return knots, FieldValues(s, offsets * (s * s * s)[:, None])
 
-    def _sphere_values(self, points: Array) -> Array:
-        """Return the values (P, S) of the spheres at points (P, 3)."""
-        return 1 / np.sqrt(
-            cdist(points, self.spheres[:, :3], "sqeuclidean") + self.spheres[:, 3] ** 2
+    @cached_property
+    def functions(self) -> Functions:
+        """The basis as the kernels take it."""
+        inverse_radii = 1 / self.bumps[:, 3]
+        bumps = np.column_stack([self.bumps[:, :3], inverse_radii**2, inverse_radii])
+        shells = np.column_stack([self.shells[:, :3], 1 / self.shells[:, 3], self.shells[:, 4]])
+        return Functions(
+            spheres=_with_squared_width(self.spheres),
+            bumps=bumps.astype(np.float32),
+            clusters=_with_squared_width(_clusters(self.bumps)),
+            centres=_with_squared_width(self.centres),
+            knots=self.knots.astype(np.float32),
+            inverse_widths=(1 / np.diff(self.knots, append=0)).astype(np.float32),
+            starts=self.starts,
+            shells=shells.astype(np.float32),
         )
 
     def values(self, points: Array) -> Array:
-        """Return the values (P, K) of all functions at points (P, 3)."""
-        table = np.zeros((len(points), len(self)))
-        table[:, : len(self.spheres)] = self._sphere_values(points)
-        squares = np.square(depths_in(self.bumps, points))
-        table[:, self.bump_columns] = squares * squares / self.bumps[:, 3]
-        for centre in range(len(self.centres)):
-            knots, (s, _) = self.about(centre, points)
-            widths = np.diff(knots)
-            ramps = np.clip((s[:, None] - knots[:-1]) / widths, 0, 1)
-            rising = widths * ramps * ramps / 2
-            splines = table[:, self.spline_columns(centre)]
-            splines[:, 0] = np.minimum(s, knots[0])
-            splines[:, :-1] += widths * ramps - rising
-            splines[:, 1:] += rising
-        return table
+        """Return the values (P, K) of all functions at points (P, 3), in single precision."""
+        places, weights = _in_vectors(points, np.ones(len(points)))
+        terms = aligned((len(places), len(self), LANES), np.float32)
+        add_moments(self.functions, places, weights, terms, np.zeros(0))
+        return terms.transpose(0, 2, 1).reshape(-1, len(self))[: len(points)]
 
-    def gradients(self, points: Array) -> Array:
-        """Return the gradients (3, P, K) of all functions at points (P, 3)."""
-        table = np.empty((3, len(points), len(self)))
-        values = self._sphere_values(points)
-        cubes = values * values * values
-        depths = depths_in(self.bumps, points)
-        strengths = 8 / self.bumps[:, 3] ** 3 * depths * depths * depths
-        for axis in range(3):
-            offsets = self.spheres[:, axis] - points[:, [axis]]
-            np.multiply(offsets, cubes, out=table[axis, :, : len(self.spheres)])
-            offsets = self.bumps[:, axis] - points[:, [axis]]
-            np.multiply(offsets, strengths, out=table[axis, :, self.bump_columns])
-        for centre in range(len(self.centres)):
-            knots, (s, s_gradients) = self.about(centre, points)
-            ramps = np.clip((s[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
-            slopes = -np.diff(ramps, axis=1, prepend=1, append=0)
-            table[:, :, self.spline_columns(centre)] = s_gradients.T[:, :, None] * slopes
-        return table
+    def means(self, rule: Rule, motion: Function | None = None) -> Array:
+        """Return the mean (K) of each function over a density, after any `motion` of its points."""
+        shares = rule.shares
+        functions = self.functions
+
+        def over(rows: slice) -> Array:
+            """Return the integrals over the bricks of these rows."""
+            points, weights = rule.gauss_points(rows=rows)
+            points = in_space(points.transpose(1, 0, 2).reshape(-1, rule.dimension))
+            weights = np.outer(shares[rows], weights).ravel()
+            places, weights = _in_vectors(motion(points) if motion else points, weights)
+            moments = np.zeros(len(self))
+            scratch = aligned((1, len(self), LANES), np.float32)
+            add_moments(functions, places, weights, scratch, moments)
+            return moments
+
+        return np.sum(in_parallel(over, row_blocks(len(shares), 64)), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +178,14 @@ class BasisField(SmoothField):
         values, gradients = PlummerField(
             spheres, self.coefficients[: len(basis.spheres)]
         ).with_gradient(points)
-        of_bumps = sum_of_bumps(basis.bumps, self.coefficients[basis.bump_columns], points)
-        values += of_bumps.values
-        gradients += of_bumps.gradients
+        for sum_of, rows, columns in (
+            (sum_of_bumps, basis.bumps, basis.bump_columns),
+            (sum_of_shells, basis.shells, slice(basis.first_harmonic, None)),
+        ):
+            if len(rows):
+                part = sum_of(rows, self.coefficients[columns], points)
+                values += part.values
+                gradients += part.gradients
         for centre in range(len(basis.centres)):
             knots, (s, s_gradients) = basis.about(centre, points)
             slopes = self.coefficients[basis.spline_columns(centre)]

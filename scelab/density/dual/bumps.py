@@ -5,18 +5,12 @@ few hundred of them, however many there are. An array of bumps has a row for eac
 """
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from scelab.charges.fields import FieldValues
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import kernel
 from scelab.runtime.kernel_types import Doubles1D, Doubles2D, Out
 from scelab.runtime.threads import in_parallel, row_blocks
-
-
-def depths_in(bumps: Array, points: Array) -> Array:
-    """Return 1 - r^2 / R^2 for each of the points (P, 3) and bumps (B, 4), or zero outside."""
-    return np.maximum(1 - cdist(points, bumps[:, :3], "sqeuclidean") / bumps[:, 3] ** 2, 0)
 
 
 @kernel(fast=True)

@@ -67,40 +67,42 @@ def _extrapolated_gain(level: Level, share: float, rng: np.random.Generator) -> 
     works = 1 / np.linalg.norm(outer - peak, axis=1) - repulsions
     # Where u is tight the gain can be read at either electron, and each has its own noise.
     at_outer = level.potential(outer) - repulsions
-    at_inner = -level.potential(inner) - level.slacks(level.positions).mean()
+    at_inner = -level.potential(inner) - level.own_slacks.mean()
     gains = (at_outer + at_inner) / 2
     (at_no_work, _), *_ = np.linalg.lstsq(np.column_stack([np.ones(count), works]), gains)
     return float(-at_no_work)
 
 
-def constants_of(level: Level, relaxed_slacks: Array, rng: np.random.Generator) -> Constants:
-    """Return the constants of a level's potential.
-
-    `relaxed_slacks` (M) are those of its configurations, once they have relaxed in that potential.
-    """
+def constants_of(level: Level, rng: np.random.Generator) -> Constants:
+    """Return the constants of a level's potential."""
     layout = level.layout
     is_full = is_present(level.positions).all(axis=1)
     if len(layout.island_electrons) == 1:
         if is_full.any() and not is_full.all():  # The plan has both numbers of electrons already.
-            slacks = level.slacks(level.positions)
+            slacks = level.own_slacks
             return Constants(np.array([slacks[is_full].mean() - slacks[~is_full].mean()]))
         if layout.electrons == 2 and is_full.all():
             return constant_of_pair(level, rng)
     islands = layout.islands_of(level.positions)
-    whole_slacks = []
+    wholes = []
     ions = []
     for island in range(len(layout.island_electrons)):
         chosen, leaving = _trials(level, islands == island)
         stays = np.arange(layout.electrons) != leaving[:, None]
         ions.append(level.positions[chosen][stays].reshape(TRIALS, -1, 3))
-        whole_slacks.append(relaxed_slacks[chosen])
-    ion_slacks = level.slacks(level.relaxed(np.concatenate(ions), rng)).reshape(-1, TRIALS)
-    constants = np.quantile(whole_slacks - ion_slacks, BEST_SHARE, axis=1)
+        wholes.append(level.positions[chosen])
+    whole_slacks, ion_slacks = (
+        level.slacks(level.relaxed(np.concatenate(each), rng)).reshape(-1, TRIALS)
+        for each in (wholes, ions)
+    )
+    medians, constants = np.quantile(whole_slacks - ion_slacks, [0.5, BEST_SHARE], axis=1)
+    reached = np.unique(islands[islands >= 0])
+    error = float(np.mean((constants - medians)[reached]) / 2)
     for island in np.setdiff1d(layout.islands, islands):  # No configuration reaches these.
         place = layout.places[layout.islands == island][:1]
         of_others = layout.hartree_potential(place)[0] * (1 - 1 / layout.electrons)
         constants[island] = of_others - level.island_means[island]
-    return Constants(constants)
+    return Constants(constants, error)
 
 
 def surplus_energy(level: Level) -> float:

@@ -16,9 +16,9 @@ from scelab.model.arrays import Array
 from scelab.runtime.machine import threads
 from scelab.runtime.threads import blas_threads
 
-MOST_ROWS = 12
+MOST_ROWS = 7
 """The fit uses at most this many electrons for each function."""
-FEWEST_ROWS = 40_000
+FEWEST_ROWS = 10_000
 """A small basis may still use this many."""
 PHANTOM_WEIGHT = 0.3
 """The misfit at a function's own point is multiplied by this."""
@@ -52,6 +52,8 @@ def hole_coefficients(
     # The others' potential is fitted as its difference from u, which is smoother.
     potential = level.potential(electrons) + constants[layout.islands_of(electrons)]
     differences = repulsion_in(positions).values[present] - potential
+    # What the swarm's moments miss would otherwise spoil the sum rule, that rho w gives W_inf.
+    differences -= level.unmatched / layout.mean_electrons
     # Each function gets a point of its own, lest it run wild between the electrons.
     phantoms = phantoms_of(basis, layout.rule.dimension, rng)
     _, nearest = KDTree(electrons).query(phantoms)
@@ -60,9 +62,11 @@ def hole_coefficients(
     targets = np.column_stack([hartree, np.append(differences, differences[nearest])])
     weights = np.append(np.ones(len(electrons)), np.full(len(phantoms), PHANTOM_WEIGHT**2))
 
-    matrix, projections = normal_equations(
-        basis, lambda part, places: part.values(places)[None], points, weights, targets[None]
-    )
+    def values(rows: Array) -> Array:
+        """Return the values (1, p, K) of all functions at these of the points."""
+        return basis.values(points[rows]).astype(float)[None]
+
+    matrix, projections = normal_equations(values, len(basis), points, weights, targets[None])
     with blas_threads(threads()):
         of_difference = _solved(matrix, projections[:, 1], OTHERS_RIDGE)
         right_sides = np.column_stack([projections[:, 0], basis.charges])

@@ -9,9 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scelab.density.dual.harmonics import add_shell_values, shell_sum
 from scelab.model.arrays import Array
 from scelab.runtime.compiled import helper, kernel
-from scelab.runtime.kernel_types import Doubles1D, Ints1D, Out, Single, Singles1D, Singles2D
+from scelab.runtime.kernel_types import (
+    Doubles1D,
+    Ints1D,
+    Out,
+    Single,
+    Singles1D,
+    Singles2D,
+    Singles3D,
+)
 from scelab.runtime.lanes import (
     LANES,
     Vector,
@@ -27,7 +36,7 @@ from scelab.runtime.lanes import (
 
 POINT = 3 * LANES
 """One electron of a block takes this many numbers: a vector for each of x, y and z."""
-FLUSH_AFTER = 64
+FLUSH_AFTER = 192
 """Sums in single precision are moved to double precision after this many terms."""
 CLUSTER = 8
 """This many bumps that follow one another are skipped together, if they reach no lane."""
@@ -41,6 +50,8 @@ WALL_SHARE = np.float32(0.4)
 """An electron's room is the distance to its neighbours, or at most this share of its
 wall's radius.
 """
+MOST_MOBILE = np.float32(3)
+"""An electron's mobility lags behind the inverse of its stiffness by at most this factor."""
 
 
 class Functions(NamedTuple):
@@ -58,8 +69,8 @@ class Functions(NamedTuple):
     inverse_widths: Singles1D
     """Each of these is one over the distance from its knot to the next."""
     starts: Ints1D
-    walls: Singles1D
-    """No electron leaves the union of the balls about the centres that have these radii."""
+    shells: Singles2D
+    """These (H, 5) are x, y, z, 1 / R and the degree."""
 
 
 class Walkers(NamedTuple):
@@ -85,10 +96,14 @@ class Motion(NamedTuple):
     """This is 1 in space and 0 in a plane, where the noise has no third part."""
     least_stiffness: Single
     """No electron is less stiff than this."""
+    adaptation: Single
+    """A mobility moves by this share towards the inverse of the present stiffness.
+
+    One that followed every wiggle of u would heat the swarm."""
+    walls: Singles1D
+    """No electron leaves the union of the balls about the centres that have these radii."""
     noise: Singles1D
     """Each block takes its noise from a stretch of these random numbers."""
-    offsets: Ints1D
-    """These say where the stretch of each block starts."""
 
 
 @helper
@@ -115,8 +130,21 @@ def _reached_bumps(functions: Functions, cluster: int, x: Vector, y: Vector, z: 
 
 
 @helper
+def _in_shell(
+    shells: Array, shell: int, x: Vector, y: Vector, z: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return a point in units of a shell, and 1 / R. All four are zero in the lanes outside it."""
+    dx = x - shells[shell, 0]
+    dy = y - shells[shell, 1]
+    dz = z - shells[shell, 2]
+    squared = (dx * dx + dy * dy + dz * dz) * (shells[shell, 3] * shells[shell, 3])
+    inverse = where_above(squared, 1, 0, shells[shell, 3])
+    return dx * inverse, dy * inverse, dz * inverse, inverse
+
+
+@helper
 def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, sums: Array) -> None:
-    """Add to `sums` (K, LANES) each function's value at the point at `index`, by its `weight`."""
+    """Add to `sums` (K, LANES) the spheres, bumps and splines at the point at `index`."""
     spheres, bumps, clusters, centres, knots, inverse_widths, starts, _ = functions
     first_spline = len(spheres) + len(bumps)
     x, y, z = _point(row, index)
@@ -150,6 +178,24 @@ def _add_moments(functions: Functions, row: Array, index: int, weight: Vector, s
 
 
 @helper
+def _add_harmonics(
+    functions: Functions, places: Array, weights: Array, rows: range, sums: Array
+) -> None:
+    """Add to `sums` the shells' functions at these `rows`. One shell's sums stay in the cache."""
+    shells = functions.shells
+    k = len(functions.spheres) + len(functions.bumps) + len(functions.knots)
+    for shell in range(len(shells)):
+        degree = int(shells[shell, 4])
+        for row in rows:
+            x, y, z = _point(places, row * POINT)
+            dx, dy, dz, inverse = _in_shell(shells, shell, x, y, z)
+            if any_above(inverse, 0):
+                weight = inverse * load(weights, row * LANES)
+                add_shell_values(degree, dx, dy, dz, weight, sums, k)
+        k += 4 * (degree + 1) ** 2
+
+
+@helper
 def _flush(sums: Array, moments: Array) -> None:
     """Add the lanes of each of the `sums` (K, LANES) to its entry of `moments`, and clear them."""
     for k in range(len(moments)):
@@ -165,19 +211,23 @@ def add_moments(
     functions: Functions,
     places: Singles2D,
     weights: Singles2D,
-    sums: Out[Singles2D],
+    sums: Out[Singles3D],
     moments: Out[Doubles1D],
 ) -> None:
     """Add to `moments` (K) each function's weighted sum over some points.
 
     A row of `places` is one vector of points, and a row of `weights` is their weights. `sums`
-    (K, LANES) is scratch space, which starts and ends as zeros.
+    (1, K, LANES) is scratch space, which starts and ends as zeros. If instead `moments` is empty
+    and `sums` has an entry for each row, they are left holding the single terms.
     """
-    for row in range(len(places)):
-        _add_moments(functions, places, row * POINT, load(weights, row * LANES), sums)
-        if (row + 1) % FLUSH_AFTER == 0:
-            _flush(sums, moments)
-    _flush(sums, moments)
+    batch = FLUSH_AFTER if len(moments) else 1
+    for first in range(0, len(places), batch):
+        own = sums[first % len(sums)]
+        rows = range(first, min(first + batch, len(places)))
+        for row in rows:
+            _add_moments(functions, places, row * POINT, load(weights, row * LANES), own)
+        _add_harmonics(functions, places, weights, rows, own)
+        _flush(own, moments)
 
 
 @helper
@@ -216,7 +266,7 @@ def _attraction(
     That adds the greatest curvature of -u along each centre's splines to the mean curvature of the
     spheres and bumps.
     """
-    spheres, bumps, clusters, centres, knots, inverse_widths, starts, _ = functions
+    spheres, bumps, clusters, centres, knots, inverse_widths, starts, shells = functions
     along_x = along_y = along_z = smeared = filled(0)
     for k in range(len(spheres)):
         dx = x - spheres[k, 0]
@@ -266,6 +316,16 @@ def _attraction(
         along_y -= slope * cube * dy
         along_z -= slope * cube * dz
         stiffness += greatest(greatest(slope, 0) * cube, bend * cube * (cube * squared))
+    k = len(spheres) + len(bumps) + len(knots)
+    for shell in range(len(shells)):
+        dx, dy, dz, inverse = _in_shell(shells, shell, x, y, z)
+        degree = int(shells[shell, 4])
+        if any_above(inverse, 0):
+            _, of_x, of_y, of_z = shell_sum(degree, dx, dy, dz, coefficients, k)
+            along_x += inverse * inverse * of_x
+            along_y += inverse * inverse * of_y
+            along_z += inverse * inverse * of_z
+        k += 4 * (degree + 1) ** 2
     return along_x, along_y, along_z, stiffness
 
 
@@ -282,20 +342,19 @@ def _cube_root_of_inverse(value: Vector) -> Vector:
 
 @helper
 def _own_ball(
-    functions: Functions, x: Vector, y: Vector, z: Vector
+    centres: Array, walls: Array, x: Vector, y: Vector, z: Vector
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Return the centre's x, y and z, and the radius, of the wall that a point is deepest in."""
-    centres = functions.centres
     middle_x = middle_y = middle_z = radius = deepest = filled(0)
     for centre in range(len(centres)):
         dx = x - centres[centre, 0]
         dy = y - centres[centre, 1]
         dz = z - centres[centre, 2]
-        depth = functions.walls[centre] * inverse_root(CONTACT + dx * dx + dy * dy + dz * dz)
+        depth = walls[centre] * inverse_root(CONTACT + dx * dx + dy * dy + dz * dz)
         middle_x = where_above(depth, deepest, centres[centre, 0], middle_x)
         middle_y = where_above(depth, deepest, centres[centre, 1], middle_y)
         middle_z = where_above(depth, deepest, centres[centre, 2], middle_z)
-        radius = where_above(depth, deepest, functions.walls[centre], radius)
+        radius = where_above(depth, deepest, walls[centre], radius)
         deepest = greatest(depth, deepest)
     return middle_x, middle_y, middle_z, radius
 
@@ -316,17 +375,11 @@ def _store_point(row: Array, index: int, x: Vector, y: Vector, z: Vector) -> Non
 
 @kernel(fast=True, allocates=True)
 def advance(
-    functions: Functions,
-    coefficients: Singles1D,
-    walkers: Walkers,
-    motion: Motion,
-    sums: Out[Singles2D],
-    moments: Out[Doubles1D],
+    functions: Functions, coefficients: Singles1D, walkers: Walkers, motion: Motion, offsets: Ints1D
 ) -> None:
-    """Move every electron by one step down E - sum(u), and add up the functions where it lands.
+    """Move every electron by one step down E - sum(u), where u has these `coefficients`.
 
-    The potential u has these `coefficients`. Each function's sum over all electrons is added to
-    `moments` (K). `sums` (K, LANES) is scratch space, which starts and ends as zeros.
+    The `offsets` say where each block's stretch of the noise starts.
     """
     electrons = walkers.places.shape[1] // POINT
     forces = np.empty(electrons * POINT, np.float32)
@@ -339,20 +392,22 @@ def advance(
             at = i * POINT
             x, y, z = _point(places, at)
             along_x, along_y, along_z, stiffness = _attraction(functions, coefficients, x, y, z)
-            middle_x, middle_y, middle_z, wall = _own_ball(functions, x, y, z)
+            middle_x, middle_y, middle_z, wall = _own_ball(functions.centres, motion.walls, x, y, z)
             # An electron that is alone on its island moves as if it had a neighbour at the wall.
             crowding = greatest(load(nearness, i * LANES), 1 / (wall * wall * wall))
             stiffness = greatest(stiffness, motion.least_stiffness - crowding)
             presence = where_above(x, VACANT / 2, filled(0), filled(1))
-            mobility = presence / (crowding + stiffness)
+            due = presence / (crowding + stiffness)
+            mobility = load(walkers.mobilities[block], i * LANES)
+            mobility = least(mobility + motion.adaptation * (due - mobility), MOST_MOBILE * due)
             store(walkers.mobilities[block], i * LANES, mobility)
             room = least(_cube_root_of_inverse(crowding), WALL_SHARE * wall)
 
             force_x, force_y, force_z = _point(forces, at)
-            noise_x, noise_y, noise_z = _point(motion.noise, motion.offsets[block] + at)
+            noise_x, noise_y, noise_z = _point(motion.noise, offsets[block] + at)
             step_x, step_y, step_z = _point(velocities, at)
             push = motion.rate * mobility
-            shake = motion.heat * room * inverse_root(1 + stiffness / crowding)
+            shake = motion.heat * room / inverse_root(CONTACT + mobility * crowding)
             step_x = motion.momentum * step_x + push * (force_x + along_x) + shake * noise_x
             step_y = motion.momentum * step_y + push * (force_y + along_y) + shake * noise_y
             step_z = motion.momentum * step_z + push * (force_z + along_z) + shake * noise_z
@@ -372,7 +427,3 @@ def advance(
             step_z = presence * (allowed * step_z - beyond * out_z)
             _store_point(velocities, at, step_x, step_y, step_z)
             _store_point(places, at, x + step_x, y + step_y, z + step_z)
-            _add_moments(functions, places, at, filled(1), sums)
-            if (block * electrons + i + 1) % FLUSH_AFTER == 0:
-                _flush(sums, moments)
-    _flush(sums, moments)

@@ -1,55 +1,121 @@
-"""The smooth dual's levels, each of which has twice the scattered functions of the last."""
+"""The smooth dual's levels, each of which refines the basis, the cooling or the swarm."""
 
+import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from scelab.density.dual.findings import LevelFindings, concluded, findings_of, repulsion_of
+from scelab.density.dual.extrapolation import GLASSY_ELECTRONS, repulsion_of
+from scelab.density.dual.findings import Findings, concluded
+from scelab.density.dual.harmonics import shell_sizes
 from scelab.density.dual.layout import Layout
-from scelab.density.dual.level import GENTLE_MOMENTUM, Level, Size, solve_level
-from scelab.density.dual.solution import SmoothDual
+from scelab.density.dual.level import BRISK, CAREFUL, GENTLE, Level, LevelSolver
+from scelab.density.dual.solution import Estimate, LevelValues, SmoothDual, SmoothPotentials
 from scelab.model.costs import Cost
 from scelab.model.density import Density
 from scelab.runtime.clock import now
 from scelab.runtime.memory import spare_memory
 from scelab.runtime.threads import blas_threads
 
+OPENING = 2
+"""The first estimate needs this many levels."""
+FIRST_RUNGS = {
+    True: [(0, 0, 0), (1, 0, 0), (1, 0, 1), (1, 1, 1), (2, 1, 1)],
+    False: [(0, 0, 0), (1, 0, 0), (1, 0, 1), (1, 1, 0), (2, 0, 0), (3, 0, 0)],
+}
+"""A ladder starts with these rungs. The key says whether the electrons are glassy.
+
+A glass remembers its past, so none of its coolings is shorter than the one before."""
+LATER_MOVES = {True: "cbbsbc", False: "bcbsb"}
+"""Then the basis, the cooling and the swarm are refined in this order, again and again."""
+FIRST_DEGREE = 2
+"""The first basis has shells of up to this degree, and each later one adds one."""
 FIRST_SCATTERED = 4
-"""The first level has this many scattered functions for each electron."""
+"""Without shells, it has this many scattered functions for each electron. Each basis doubles it."""
 FIRST_SCATTERED_IN_ALL = 16, 1000
 """It has no fewer and no more of them than these."""
-KNOTS = 6.5
-"""A centre has this many knots, times the square root of its number of electrons and the cube root
-of the number of scattered functions for each electron."""
-ELECTRONS_PER_FUNCTION = 5
-"""The swarm has about this many electrons for each function of the basis."""
-FEW_ELECTRONS = 12
-"""Fewer electrons get a larger swarm, by the square of their ratio to this.
+SCATTERED_BESIDE_SHELLS = 20
+"""With shells, it has this many in all."""
+KNOTS = 9.0
+"""A centre has this many knots in the first basis, times the square root of its electrons."""
+LEAST_KNOTS = 6.5
+"""It has at least this many, times the cube root of the scattered functions for each electron."""
+FIRST_CROWD = 4
+"""The first swarm has about this many electrons for each function of the basis."""
+LARGER_CROWD = 2.5
+"""Each refinement of the swarm multiplies that by this."""
+FEW_ELECTRONS = 16
+"""Fewer electrons get a larger swarm, by the power 3/2 of their ratio to this.
 
 Their configurations are cheap, and their potentials are limited by the rarest ones, in the tail."""
-FEWEST_CONFIGURATIONS = 32
+BLOCK = 16
 """The number of configurations is a multiple of this."""
-FIRST_STEPS = 400
-"""The first level cools in this many steps, and every third level in twice as many."""
-DEFAULT_WORK = 7e9
-"""Beyond its first levels, the default run solves none with more terms than this: about 5 s."""
-PAIR_WORK = 3.0
-"""Two electrons are allowed this many times the work, for the cusp at their potential's peak."""
-FELT_FUNCTIONS = 900
-"""An electron feels about this many functions at most, since far bumps and splines are skipped."""
-CUBIC_WORK = 0.05
-"""Factorising a level's matrices is as much work as this many terms, times their size cubed."""
-FEWEST_LEVELS = 2
-"""An estimate needs this many levels, since its error comes from their difference."""
-DEFAULT_LEVELS = 3
-"""The default run has at least this many levels, however much work they are."""
+FEWEST_CONFIGURATIONS = 32
+"""The first swarm has at least this many."""
+FEWEST_WITH_SHELLS = 64
+"""It has this many where there are shells, so that the innermost hold enough electrons."""
+FIRST_STEPS = 300
+"""The first levels cool in this many steps."""
+MORE_STEPS = 4
+"""Each refinement of the cooling multiplies the steps by this."""
+DEFAULT_WORK = 5e8
+"""A quick run leaves out those of its first rungs that have more terms than this for each electron.
+
+It counts at least as many electrons as a glass has."""
+LATER_SHARE = 0.25
+"""A later rung is allowed this share of that work, times the run's effort."""
+FELT_SCATTERED = 900
+"""An electron feels at most about this many scattered functions, since far bumps are skipped."""
+FELT_HARMONICS = 9
+"""It feels at most about this many heavy atoms' shells."""
+HARMONIC_WORK = 0.35
+"""Each of their functions is as much work as this many terms."""
+OTHER_WORK = 150
+"""The splines and the step itself are as much work as this many terms."""
+MATRIX_WORK = 0.5
+"""So is each entry of the metric in a step, and a tenth of this for each function to invert it."""
 BYTES_PER_FUNCTION_SQUARED = 24
 """A level takes this many bytes times the square of its number of functions."""
-UNSETTLED = 2e-3
-"""A swarm has not settled if its slacks spread by this share of the neighbours' repulsion."""
-SETBACKS = 1.0, 3.0
-"""A level that multiplies the error by more than the first of these has gone astray, and is solved
-again. Beyond the second it is solved a third time, and then the earlier estimate stands."""
+UNSETTLED = 4e-3
+"""A swarm has not settled if its slacks spread by this share of W_inf, over the root of N."""
+UNMATCHED = 5e-3
+"""Nor has it if its own repulsion differs from the level's value by this share of W_inf."""
+SETBACK = 1.5
+"""A level has gone astray if it multiplies both the error and the swarm's unrest by this."""
+RETRIES = 2
+"""It is then solved again up to this often, and after that left out."""
+
+
+class Size(NamedTuple):
+    """How fine a level is."""
+
+    scattered: int
+    """The basis has about this many spheres and bumps, which are scattered over the density."""
+    knots: float
+    """A centre has this many knots, times the square root of its number of electrons."""
+    degree: int
+    """The shells about the nuclei have up to this degree."""
+    functions: float
+    """That makes about this many functions."""
+    configurations: int
+    steps: int
+
+
+Rung = tuple[int, int, int]
+"""How often the basis, the cooling and the swarm have been refined."""
+
+
+def rungs(is_glassy: bool) -> Iterator[Rung]:
+    """Yield the rungs of a ladder, without end."""
+    yield from FIRST_RUNGS[is_glassy]
+    basis, cooling, swarm = FIRST_RUNGS[is_glassy][-1]
+    for move in itertools.cycle(LATER_MOVES[is_glassy]):
+        basis += move == "b"
+        cooling += move == "c"
+        swarm += move == "s"
+        yield basis, cooling, swarm
 
 
 def has_smooth_dual(density: Density, cost: Cost) -> bool:
@@ -61,16 +127,22 @@ def has_smooth_dual(density: Density, cost: Cost) -> bool:
 class Ladder:
     """The levels so far for one density, and the best estimates that they give."""
 
-    def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
-        """Begin with no level solved."""
+    def __init__(self, layout: Layout, rng: np.random.Generator, is_glassy: bool = False) -> None:
+        """Begin with no level solved. Few electrons can be made to take the rungs of many."""
         self.rng = rng
         self.layout = layout
-        self.findings: list[LevelFindings] = []
+        self.is_glassy = is_glassy or layout.electrons > GLASSY_ELECTRONS
+        self.levels: list[LevelValues] = []
+        self.repulsion: Estimate | None = None
+        """The estimate of V_ee^SCE, from the end of the opening onwards."""
         self.best: SmoothDual | None = None
-        """These are the estimates, from the second level onwards."""
-        self._last: Level | None = None
+        """All the estimates, as they stood when the ladder last concluded."""
+        self._kept: list[LevelValues] = []
+        self._findings: dict[int, Findings] = {}
+        self._solver: LevelSolver | None = None
+        self.last: Level | None = None
         self._seconds_per_term = 0.0
-        self._is_gentle = False
+        self._cooling = BRISK
 
     @staticmethod
     def stream(seed: int) -> np.random.Generator:
@@ -83,99 +155,161 @@ class Ladder:
         rng = cls.stream(seed)
         return cls(Layout.of(density, electrons, rng), rng)
 
-    def _functions(self, scattered: int, knots: float) -> float:
-        """Return about how many functions a basis has, with these fields of a `Size`."""
-        return scattered + knots * sum(centre.electrons**0.5 for centre in self.layout.centres)
+    @property
+    def next_rung(self) -> Rung:
+        """The place of the next level."""
+        return next(itertools.islice(rungs(self.is_glassy), len(self.levels), None))
 
     @property
     def next_size(self) -> Size:
-        """This is the size of the next level."""
-        electrons = self.layout.electrons
-        done = len(self.findings)
-        scattered = int(np.clip(FIRST_SCATTERED * electrons, *FIRST_SCATTERED_IN_ALL)) * 2**done
-        knots = KNOTS * math.cbrt(scattered / electrons)
-        wanted = ELECTRONS_PER_FUNCTION * self._functions(scattered, knots) / electrons
-        wanted *= max(FEW_ELECTRONS / electrons, 1) ** 2
-        multiple = max(round(wanted / FEWEST_CONFIGURATIONS), 1)
-        if not done:  # The first configurations come from cells that are halved again and again.
+        """The size of the next level."""
+        layout = self.layout
+        electrons = layout.electrons
+        basis, cooling, swarm = self.next_rung
+        degree = FIRST_DEGREE + basis
+        harmonics = shell_sizes(layout.shells(degree)).sum()
+        first = np.clip(FIRST_SCATTERED * electrons, *FIRST_SCATTERED_IN_ALL)
+        scattered = int(SCATTERED_BESIDE_SHELLS if harmonics else first) * 2**basis
+        knots = max(KNOTS * math.cbrt(2**basis), LEAST_KNOTS * math.cbrt(scattered / electrons))
+        functions = float(scattered + harmonics + layout.splines(knots))
+
+        crowd = FIRST_CROWD * LARGER_CROWD**swarm * max(FEW_ELECTRONS / electrons, 1) ** 1.5
+        fewest = (FEWEST_WITH_SHELLS if harmonics else FEWEST_CONFIGURATIONS) * 2**swarm
+        multiple = round(max(crowd * functions / electrons, fewest) / BLOCK)
+        if not self.levels:  # The first configurations come from cells that are halved repeatedly.
             multiple = 2 ** round(math.log2(multiple))
-        configurations = multiple * FEWEST_CONFIGURATIONS
-        return Size(scattered, knots, configurations, round(FIRST_STEPS * 2 ** (done / 3)))
+        steps = round(FIRST_STEPS * MORE_STEPS**cooling)
+        return Size(scattered, knots, degree, functions, multiple * BLOCK, steps)
 
     @property
     def next_work(self) -> float:
-        """This counts the next level's terms, each of which is one electron feeling one charge."""
+        """The next level's work in terms, each of which is one electron feeling one sphere."""
         size = self.next_size
-        electrons = self.layout.electrons
-        functions = self._functions(size.scattered, size.knots)
-        felt = min(functions, FELT_FUNCTIONS) + electrons
-        return size.steps * size.configurations * electrons * felt + CUBIC_WORK * functions**3
+        layout = self.layout
+        harmonics = shell_sizes(layout.shells(size.degree)).sum()
+        felt = OTHER_WORK + layout.electrons + min(size.scattered, FELT_SCATTERED)
+        felt += HARMONIC_WORK * harmonics * min(FELT_HARMONICS / len(layout.centres), 1)
+        of_metric = MATRIX_WORK * size.functions**2 * (size.steps + size.functions / 10)
+        return size.steps * size.configurations * layout.electrons * felt + of_metric
 
     @property
     def next_seconds(self) -> float:
-        """This is how long the next level will take at most, going by the last."""
+        """How long the next level will take at most, going by the last."""
         return self._seconds_per_term * self.next_work
 
     @property
     def next_fits_memory(self) -> bool:
-        """This says whether there is memory enough for the next level."""
-        size = self.next_size
-        functions = self._functions(size.scattered, size.knots)
-        return BYTES_PER_FUNCTION_SQUARED * functions**2 < spare_memory()
+        """Whether there is memory enough for the next level."""
+        return BYTES_PER_FUNCTION_SQUARED * self.next_size.functions**2 < spare_memory()
 
     def wants_next(self, effort: float) -> bool:
-        """Say whether the next level is within this effort, of which the default is 1."""
-        if len(self.findings) < FEWEST_LEVELS:
+        """Say whether the next level is within this effort, of which a quick run has 1."""
+        if len(self.levels) < OPENING:
             return True
-        allowed = effort * DEFAULT_WORK * (PAIR_WORK if self.layout.electrons == 2 else 1)
-        is_due = len(self.findings) < DEFAULT_LEVELS or self.next_work <= allowed
-        return is_due and self.next_fits_memory
+        if len(self.levels) >= len(FIRST_RUNGS[self.is_glassy]):
+            effort *= LATER_SHARE
+        allowed = effort * DEFAULT_WORK * max(self.layout.electrons, GLASSY_ELECTRONS)
+        return self.next_work <= allowed and self.next_fits_memory
 
-    def solved(self, size: Size) -> tuple[Level, LevelFindings]:
-        """Return the level of this size with its findings. A sphere's ladder improves on them."""
-        return self._settled(size)
+    def _prepare(self, size: Size) -> None:
+        """Set up the next level's basis, unless it is the last one's."""
+        if self.levels and self.levels[-1].basis == self.next_rung[0]:
+            return
+        self._solver = None  # Its metric is freed first.
+        if self.layout.atomic_cores:  # What unsettles a molecule is chance, and not its density.
+            self._cooling = BRISK
+        basis = self.layout.basis(size.scattered, size.knots, size.configurations, size.degree)
+        if self.last is None:
+            rough = LevelSolver(self.layout, basis, self.rng)
+            self.last = rough.solved(size.configurations, size.steps // 2, CAREFUL, None)
+        self._solver = LevelSolver(self.layout, basis, self.rng)
 
-    def _settled(self, size: Size) -> tuple[Level, LevelFindings]:
-        """Return the level of this size with its findings. An unsettled one is redone gently."""
-        if self._is_gentle:
-            size = size._replace(momentum=GENTLE_MOMENTUM)
-        level = solve_level(self.layout, size, self._last, self.rng)
-        findings = findings_of(level, self.rng)
-        mobilities = level.mobilities[level.mobilities > 0]
-        neighbours = np.sum(mobilities ** (-1 / 3)) / len(level.positions) / self.layout.unit
-        if self._is_gentle or findings.spread < UNSETTLED * neighbours:
-            return level, findings
-        self._is_gentle = True
-        return self._settled(size)
+    def solved(self, size: Size) -> Findings:
+        """Return the findings of a level of this size. An unsettled one is redone gently."""
+        assert self._solver
+        while True:
+            level = self._solver.solved(size.configurations, size.steps, self._cooling, self.last)
+            findings = Findings(level, int(self.rng.integers(1 << 62)))
+            if self._cooling is GENTLE or self._has_settled(findings):
+                return findings
+            self._cooling = CAREFUL if self._cooling is BRISK else GENTLE
 
-    def _error_with(self, findings: LevelFindings) -> float:
-        """Return the error of V_ee if the next level has these findings."""
-        return repulsion_of([*self.findings, findings]).error
+    def _has_settled(self, findings: Findings) -> bool:
+        """Say whether a level's slacks are even, and its swarm has the density's moments."""
+        layout = self.layout
+        size_of_w_inf = layout.electrons * layout.hole_energy
+        spread = findings.energy.spread * layout.unit
+        is_even = spread < UNSETTLED * size_of_w_inf / math.sqrt(layout.electrons)
+        return is_even and abs(findings.level.unmatched) < UNMATCHED * size_of_w_inf
+
+    def _values(self, size: Size, findings: Findings) -> LevelValues:
+        """Return the numbers of the next level, if it has these findings."""
+        layout = self.layout
+        basis, cooling, swarm = self.next_rung
+        return LevelValues(
+            basis=basis,
+            cooling=cooling,
+            swarm=swarm,
+            electrons=layout.electrons,
+            cores=layout.atomic_cores,
+            functions=size.functions,
+            steps=size.steps,
+            crowd=size.configurations * layout.electrons / size.functions,
+            **findings.energy._asdict(),
+        )
 
     def climb(self) -> None:
-        """Solve the next level. If that is interrupted, the ladder stays as it was."""
+        """Solve the next level. If that is interrupted, the estimates stay as they were."""
         started = now()
-        work = self.next_work
-        level, findings = self.solved(self.next_size)
-        self._seconds_per_term = (now() - started) / work
-        earlier_error = self.best.repulsion.error if self.best else math.inf
-        for setback in SETBACKS:
-            if self.best and self._error_with(findings) > setback * earlier_error:
-                attempts = (level, findings), self.solved(self.next_size)
-                level, findings = min(attempts, key=lambda each: self._error_with(each[1]))
-        levels = [*self.findings, findings]
-        if len(levels) >= FEWEST_LEVELS:
-            found = concluded(levels, self.layout.rule.dimension)
-            if found.repulsion.error < SETBACKS[-1] * earlier_error:
-                self.best = found
-        self.findings = levels
-        self._last = level
+        size = self.next_size
+        self._prepare(size)
+        findings = self.solved(size)
+        self._seconds_per_term = (now() - started) / self.next_work
+        for _ in range(RETRIES):
+            if self._is_astray(self._values(size, findings)):
+                findings = self.solved(size)
+        values = self._values(size, findings)
+        if not self._is_astray(values):
+            self._keep(values, findings)
+        self.levels = [*self.levels, values]
+
+    def _is_astray(self, values: LevelValues) -> bool:
+        """Say whether a new level is both blunter and less settled than the last that was kept."""
+        if self.repulsion is None:
+            return False
+        is_blunter = repulsion_of([*self._kept, values]).error > SETBACK * self.repulsion.error
+        return is_blunter and values.unrest > SETBACK * self._kept[-1].unrest
+
+    def _keep(self, values: LevelValues, findings: Findings) -> None:
+        """Let a level count towards the estimates."""
+        kept = [*self._kept, values]
+        self.repulsion = repulsion_of(kept) if len(kept) >= OPENING else None
+        self._kept = kept
+        self._findings[values.basis] = findings
+        self.last = findings.start
+
+    @property
+    def rough_potentials(self) -> SmoothPotentials:
+        """The potentials in the second basis, which are quick to evaluate."""
+        return self._findings[1].potentials
+
+    def conclude(self) -> None:
+        """Work out `best`, with the potentials and W'_inf, if there is an estimate."""
+        if self.repulsion and not (self.best and self.best.repulsion == self.repulsion):
+            *_, coarse, fine = self._findings.values()
+            self.best = concluded(self._kept, coarse, fine)
+
+    def climb_to(self, levels: int) -> None:
+        """Solve levels until there are so many, and conclude."""
+        while len(self.levels) < levels:
+            self.climb()
+        self.conclude()
 
 
 def rough_dual(density: Density, electrons: float) -> SmoothDual:
     """Return the estimates of the fewest levels, for a run that had no time for them."""
     with blas_threads(1):
         ladder = Ladder.of(density, electrons, seed=0)
-        while ladder.best is None:
-            ladder.climb()
+        ladder.climb_to(OPENING)
+    assert ladder.best
     return ladder.best

@@ -16,13 +16,15 @@ from scipy.spatial.distance import cdist
 
 from scelab.charges.fields import HartreeField
 from scelab.density.dual.basis import SmoothBasis
-from scelab.density.dual.kernels import Functions
-from scelab.density.dual.neighbour import Neighbour
-from scelab.density.dual.swarm import is_present, mean_of_functions
+from scelab.density.dual.harmonics import HIGHEST_DEGREE
+from scelab.density.dual.nuclei import BONDED_LAG, LIGHT_RADIUS, shells_of
+from scelab.density.dual.swarm import is_present
+from scelab.density.dual.voids import Enclave, enclaves_about
 from scelab.model.arrays import Array, squared_norms
 from scelab.model.density import Density
 from scelab.model.electrons import slots_for, vacancy_of
-from scelab.model.rules import Rule, in_space
+from scelab.model.rules import NodeRule, Rule, in_space
+from scelab.quadrature.becke import on_becke_grid
 from scelab.quadrature.lengths import LocalLengths, spacings_of
 from scelab.runtime.machine import threads
 
@@ -69,12 +71,20 @@ BUMP_RADIUS = 2.6
 """The radius of a bump is this many spacings of its own scale."""
 BEYOND_KNOTS = 6
 """This many electrons of all configurations lie beyond the last knot, and within the first."""
+SPARSER_ENDS = 2.5
+"""About a nucleus this many times as many do, since a steep core with fewer runs wild."""
 MOST_CROWDING = 0.8
 """Within a factor e of the radius lie at most this many halves of a centre's knots.
 
 At a sharp edge they would otherwise lie so close that an electron's step leaps over them."""
 FEWEST_KNOTS = 3
 """A centre has at least this many knots."""
+SAME_PLACE = 1e-6
+"""A nucleus is a centre if it lies within this many bohr of one."""
+HOLE_ENERGY = 1.35
+"""An electron's energy with its hole is about this over the side of the cube that holds it."""
+NODES_PER_FUNCTION = 40
+"""Becke's grid is refined until it has this many points for each function."""
 RADII = 400
 """The radii about a centre are tabulated at this many shares of its mass."""
 
@@ -96,7 +106,7 @@ class Centre(NamedTuple):
         """Return the distance within which this share of the centre's electrons lies."""
         return np.asarray(np.interp(share, self.shares, self.radii))
 
-    def knot_radii(self, count: int, configurations: int) -> Array:
+    def knot_radii(self, count: int, configurations: float) -> Array:
         """Return the radii of up to `count` knots, of which each interval holds enough electrons.
 
         Half of the knots follow the mass. The rest are even in the logarithms of the radius and of
@@ -114,7 +124,7 @@ class Centre(NamedTuple):
         return np.interp(np.linspace(0, thinned[-1], kept), thinned, radii)
 
 
-def splines_about(centres: list[Centre], knots: float, configurations: int) -> SmoothBasis:
+def splines_about(centres: list[Centre], knots: float, configurations: float) -> SmoothBasis:
     """Return a basis of splines alone, for so many `configurations`.
 
     A centre gets `knots` times the square root of its number of electrons as its knots.
@@ -281,8 +291,8 @@ class Layout:
     centres: list[Centre]
     vacancy: float = field(default=0.0, kw_only=True)
     """This share of the configurations lacks one electron."""
-    neighbour: Neighbour | None = field(default=None, kw_only=True)
-    """If there is one, the scattered functions are taken over from it."""
+    density: Density | None = field(default=None, kw_only=True)
+    """The density as it was given, in bohr."""
 
     @classmethod
     def of(cls, density: Density, electrons: float, rng: np.random.Generator) -> "Layout":
@@ -290,7 +300,7 @@ class Layout:
         given = density.rule
         unit = given.radius(0.5)
         origin = in_space(given.middle[None])[0]
-        rule = Rule((given.centres - given.middle) / unit, given.halves / unit, given.masses)
+        rule = given.in_units(given.middle, unit)
         lengths = LocalLengths.of(replace(density, rule=rule), slots_for(electrons))
         scattered = in_space(rule.centres + rule.halves * rng.uniform(-1, 1, rule.halves.shape))
 
@@ -310,10 +320,7 @@ class Layout:
         for number, place in enumerate(kept):
             own = nearest == number
             centres.append(_centre(place, distances[own], occupation[own]))
-        neighbour = Neighbour.of(density, slots_for(electrons))
-        return cls(
-            origin, unit, lengths, centres, vacancy=vacancy_of(electrons), neighbour=neighbour
-        )
+        return cls(origin, unit, lengths, centres, vacancy=vacancy_of(electrons), density=density)
 
     @property
     def rule(self) -> Rule:
@@ -337,12 +344,44 @@ class Layout:
 
     def hartree_potential(self, points: Array) -> Array:
         """Return the density's Hartree potential at points (P, 3)."""
+        if self.density and self.density.unit_potential:
+            in_bohr = self.origin + self.unit * points
+            return self.mean_electrons * self.unit * self.density.unit_potential(in_bohr)
         return self._hartree.at_scattered(points)
 
-    def means_on_islands(self, functions: Functions) -> Array:
-        """Return the means (I, K) of the functions over the density on each island."""
-        rules = (self.rule_on(island) for island in np.unique(self.islands))
-        return np.array([mean_of_functions(functions, rule) for rule in rules])
+    @cached_property
+    def enclaves(self) -> list[Enclave]:
+        """The parts that lie within concentric voids. A molecule has none."""
+        if len(self._shells):
+            return []
+        abouts = [(each.place, each.radii, each.electrons * each.shares) for each in self.centres]
+        found = [each for about in abouts for each in enclaves_about(*about)]
+        return sorted(found, key=lambda enclave: -enclave.radius)
+
+    def pieces_of(self, points: Array) -> Array:
+        """Return the nearest island of each point, or in an enclave a number beyond theirs."""
+        pieces = self._nearest_island(points)
+        for number, enclave in enumerate(self.enclaves, start=len(self.island_electrons)):
+            pieces[enclave.holds(points)] = number
+        return pieces
+
+    def integrals(self, basis: SmoothBasis) -> tuple[Array, Array]:
+        """Return the electrons (P) on each piece, and the means (P, K) of the functions there."""
+        rule = self.rule
+        shortage = NODES_PER_FUNCTION * len(basis) / len(rule.masses)
+        if shortage > 1 and isinstance(rule, NodeRule) and self.density and self.density.source:
+            finer = on_becke_grid(self.density.source, shortage).rule
+            rule = finer.in_units(self.origin, self.unit)
+        pieces = self.pieces_of(in_space(rule.centres))
+        electrons = self.mean_electrons * np.bincount(pieces, rule.shares)
+        means = [basis.means(rule.where(pieces == piece)) for piece in range(len(electrons))]
+        return electrons, np.array(means)
+
+    def piece_counts(self, positions: Array) -> Array:
+        """Return how many electrons (M, P) each configuration (M, N, 3) has on each piece."""
+        pieces = np.where(is_present(positions), self.pieces_of(positions), -1)
+        numbers = np.arange(len(self.island_electrons) + len(self.enclaves))
+        return (pieces[..., None] == numbers).sum(axis=1)
 
     def walls(self, configurations: int) -> Array:
         """Return the radii (A) of balls about the centres that hold so many configurations."""
@@ -371,17 +410,22 @@ class Layout:
 
         That of a vacant slot is -1.
         """
-        return np.where(is_present(points), self.islands[KDTree(self.places).query(points)[1]], -1)
+        return np.where(is_present(points), self._nearest_island(points), -1)
+
+    def _nearest_island(self, points: Array) -> Array:
+        """Return the island that is nearest to each of the points, however far they are."""
+        if not self.islands.any():
+            return np.zeros(points.shape[:-1], int)
+        return self.islands[KDTree(self.places).query(points)[1]]
 
     @cached_property
     def _island_of_brick(self) -> Array:
         """These (B) are the islands of the bricks."""
-        return self.islands_of(in_space(self.rule.centres))
+        return self._nearest_island(in_space(self.rule.centres))
 
     def rule_on(self, islands: Array) -> Rule:
         """Return the bricks that lie on these islands."""
-        own = np.isin(self._island_of_brick, islands)
-        return Rule(self.rule.centres[own], self.rule.halves[own], self.rule.masses[own])
+        return self.rule.where(np.isin(self._island_of_brick, islands))
 
     def island_counts(self, positions: Array) -> Array:
         """Return how many electrons (M, I) each configuration (M, N, 3) has on each island."""
@@ -405,10 +449,7 @@ class Layout:
 
     def _scattered(self, count: int, spacings: float) -> Array:
         """Return rows of x, y, z and a size for about `count` functions, so many spacings large."""
-        if self.neighbour:
-            points = (self.neighbour.points(count) - self.origin) / self.unit
-        else:
-            points = in_space(self.lengths.points(count, rough=True))
+        points = in_space(self.lengths.points(count, rough=True))
         return np.column_stack([points, spacings * spacings_of(points, 2 * self.rule.dimension)])
 
     def _spheres_and_bumps(self, count: int) -> tuple[Array, Array]:
@@ -420,8 +461,57 @@ class Layout:
         bumps = [self._scattered(round(added), BUMP_RADIUS) for added in np.diff(totals)]
         return self._scattered(SPHERES, WIDTH), np.concatenate(bumps)
 
-    def basis(self, scattered: int, knots: float, configurations: int) -> SmoothBasis:
-        """Return a basis with about so many `scattered` functions, and the centres' splines."""
+    @cached_property
+    def _shells(self) -> Array:
+        """The shells (H, 5) about the nuclei, with how far each degree lies below the highest.
+
+        A shell that holds hardly any charge, as in a valence density, is left out.
+        """
+        atoms = self.density.atoms if self.density else None
+        rows = []
+        for number, _, *in_bohr in [] if atoms is None else atoms[atoms[:, 0] >= 1]:
+            place = (in_bohr - self.origin) / self.unit
+            distances = np.linalg.norm(self.places - place, axis=1)
+            centre = self.centres[np.argmin(distances)]
+            if self.unit * distances.min() < SAME_PLACE:
+                empty = self.unit * float(centre.radius(LEAST_ELECTRONS / centre.electrons))
+                rows += [[*place, r / self.unit, lag] for r, lag in shells_of(number, empty)]
+            elif number == 1:
+                rows.append([*place, LIGHT_RADIUS / self.unit, BONDED_LAG])
+        return np.reshape(rows, (-1, 5))
+
+    @property
+    def atomic_cores(self) -> float:
+        """The charge of the nuclei beyond helium, of which each counts as at most ten."""
+        if self.density is None or self.density.atoms is None:
+            return 0.0
+        numbers = self.density.atoms[:, 0]
+        return float(np.minimum(numbers[numbers > 2], 10).sum())
+
+    @cached_property
+    def hole_energy(self) -> float:
+        """About the size of W_inf for each electron, by the local density."""
+        return HOLE_ENERGY * float(
+            self.rule.shares @ self.lengths.density ** (1 / self.rule.dimension)
+        )
+
+    def splines(self, knots: float) -> float:
+        """Return about how many splines there are, for the `knots` of `splines_about`."""
+        return knots * sum(centre.electrons**0.5 for centre in self.centres)
+
+    def shells(self, degree: int) -> Array:
+        """Return the shells (H, 5) whose highest degree is this, or none if it is zero."""
+        if not degree:
+            return np.zeros((0, 5))
+        degrees = min(degree, HIGHEST_DEGREE) - self._shells[:, 4]
+        return np.column_stack([self._shells[:, :4], degrees])
+
+    def basis(
+        self, scattered: int, knots: float, configurations: int, degree: int = 0
+    ) -> SmoothBasis:
+        """Return a basis with about so many `scattered` functions, and the splines and shells."""
         spheres, bumps = self._spheres_and_bumps(scattered)
-        splines = splines_about(self.centres, knots, configurations)
-        return replace(splines, spheres=spheres, bumps=bumps)
+        shells = self.shells(degree)
+        counted = configurations / SPARSER_ENDS if len(shells) else configurations
+        splines = splines_about(self.centres, knots, counted)
+        return replace(splines, spheres=spheres, bumps=bumps, shells=shells)

@@ -1,59 +1,61 @@
 """The normal equations for fitting a sum of the basis's functions, summed by neighbourhoods."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.spatial import KDTree
 
-from scelab.density.dual.basis import SmoothBasis
 from scelab.model.arrays import Array
-from scelab.runtime.clock import checkpoint
+from scelab.runtime.compiled import kernel
+from scelab.runtime.kernel_types import Doubles2D, Ints1D, Out
 from scelab.runtime.machine import threads
-from scelab.runtime.threads import blas_threads
+from scelab.runtime.threads import in_parallel
 
-NEIGHBOURHOOD = 700
-"""A neighbourhood has at most this many points. Only the functions that reach it are tabulated."""
+NEIGHBOURHOOD = 1000
+"""A neighbourhood has at most this many points. Only the functions that reach it are multiplied."""
 
 
 class NormalEquations(NamedTuple):
     """The coefficients c of the best fit solve `matrix` c = `projections`."""
 
     matrix: Array
-    """Only the upper triangle of this (K, K) is filled in."""
     projections: Array
     """These (K, F) have a column for each of F fits."""
 
 
-def _neighbourhoods(points: Array) -> list[Array]:
-    """Return the numbers of the points (P, 3), in groups that each lie together."""
-    halvings = max(int(np.ceil(np.log2(len(points) / NEIGHBOURHOOD))), 0)
-    return np.array_split(KDTree(points).indices, 2**halvings)
+@kernel()
+def _add_block(matrix: Out[Doubles2D], columns: Ints1D, block: Doubles2D) -> None:
+    """Add a block to these rows and columns of a matrix."""
+    for i, row in enumerate(columns):
+        for j, column in enumerate(columns):
+            matrix[row, column] += block[i, j]
 
 
 def normal_equations(
-    basis: SmoothBasis,
-    tabulate: Callable[[SmoothBasis, Array], Array],
-    points: Array,
-    weights: Array,
-    targets: Array,
+    tabulate: Callable[[Array], Array], size: int, points: Array, weights: Array, targets: Array
 ) -> NormalEquations:
     """Return the equations for F fits to `targets` (C, P, F), at points (P, 3) of these weights.
 
-    `tabulate` gives the C fitted quantities (C, p, k) of some functions at some points.
+    `tabulate` takes the numbers of p points, and gives the C fitted quantities (C, p, K) of all
+    `size` functions there. The products are formed in its precision.
     """
-    matrix = np.zeros((len(basis), len(basis)), order="F")
-    projections = np.zeros((len(basis), targets.shape[2]))
-    with blas_threads(threads()):
-        for rows in _neighbourhoods(points):
-            part, columns = basis.near(points[rows])
-            roots = np.sqrt(weights[rows])[:, None]
-            table = tabulate(part, points[rows])
-            table *= roots
-            design = table.reshape(-1, len(part))
-            wanted = (roots * targets[:, rows]).reshape(len(design), -1)
-            matrix.T[np.ix_(columns, columns)] += blas.dsyrk(1.0, design.T).T
-            projections[columns] += blas.dgemm(1.0, design.T, wanted)
-            checkpoint()
-    return NormalEquations(matrix, projections)
+
+    def of_neighbourhood(rows: Array) -> tuple[Array, Array, Array]:
+        """Return the functions that reach these points, and their part of the equations."""
+        table = tabulate(rows)
+        columns = np.flatnonzero(table.any(axis=(0, 1)))
+        roots = np.sqrt(weights[rows])[:, None].astype(table.dtype)
+        design = (table.take(columns, axis=2) * roots).reshape(-1, len(columns))
+        wanted = (roots * targets[:, rows]).reshape(len(design), -1).astype(table.dtype)
+        return columns, design.T @ design, design.T @ wanted
+
+    matrix = np.zeros((size, size))
+    projections = np.zeros((size, targets.shape[2]))
+    order = KDTree(points).indices
+    for turn in np.array_split(order, math.ceil(len(order) / (NEIGHBOURHOOD * threads()))):
+        for columns, block, sums in in_parallel(of_neighbourhood, np.array_split(turn, threads())):
+            _add_block(matrix, columns, block.astype(float, copy=False))
+            projections[columns] += sums
+    return NormalEquations(matrix.T, projections)

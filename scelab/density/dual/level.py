@@ -6,6 +6,7 @@ the swarm as over the density. The swarm then ends as the cheapest mixture that 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,45 +14,36 @@ import numpy as np
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import Layout
 from scelab.density.dual.start import first_positions
-from scelab.density.dual.steering import Steering, metric_of, repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, matched, packed
+from scelab.density.dual.steering import Metric, Steering, metric_equations, repulsion_in
+from scelab.density.dual.swarm import Pace, Swarm, matched
 from scelab.model.arrays import Array
+from scelab.model.rules import in_space
 
-HOT = 0.0015
-"""A cooling starts at this temperature, in units of the repulsion between neighbours."""
-COLD = 1 / 30
-"""It falls to this share of its first temperature."""
-QUENCH = 0.7
-"""From this share of the steps onwards, the temperature is zero."""
-MOMENTUM = 0.93
-"""A step keeps this share of the last one, which carries a configuration along its soft modes."""
-GENTLE_MOMENTUM = 0.6
-"""Where the density has steps or voids that unsettle the swarm, it keeps only this share."""
-RATE = 0.8
-"""A step adds this many times the force divided by the stiffness."""
-SETTLED = 0.75
-"""The potential is averaged from this share of the steps onwards, since heat would deepen it."""
+
+class Cooling(NamedTuple):
+    """How a swarm is cooled."""
+
+    first: Pace
+    quench: float
+    """The temperature falls as a square, and reaches zero at this share of the steps."""
+
+
+BRISK = Cooling(Pace(momentum=0.99, rate=1.25, temperature=0.002), quench=0.88)
+"""The usual cooling, whose momentum carries a configuration along its soft modes.
+
+A rate of 1.7 is unstable."""
+CAREFUL = Cooling(Pace(momentum=0.93, rate=0.8, temperature=0.002), quench=0.65)
+"""The cooling of a swarm that starts from a rough product plan, or that the usual one unsettles."""
+GENTLE = Cooling(Pace(momentum=0.6, rate=0.8, temperature=0.0005), quench=0.5)
+"""The last resort, where the density has steps, thin shells or voids."""
+QUENCHING_MOMENTUM = 0.9
+"""At zero temperature, a step keeps at most this share of the last one."""
+STEP_POINTS = 50_000
+"""The splines are fitted to the steps across voids at this many points of the density."""
 RELAXING_STEPS = 60
 """Configurations take this many steps to relax in a potential that is held fixed."""
 RELAXING = Pace(momentum=0.8, rate=0.8)
 """This is their pace then."""
-
-
-class Size(NamedTuple):
-    """How fine a level is."""
-
-    scattered: int
-    """The basis has about this many spheres and bumps, which are scattered over the density."""
-    knots: float
-    """A centre has this many knots, times the square root of its number of electrons."""
-    configurations: int
-    """The swarm has this many configurations: a multiple of 16, and at first a power of two."""
-    steps: int
-    """The swarm cools in this many steps."""
-    momentum: float = MOMENTUM
-    """A step keeps this share of the last one."""
-    hot: float = HOT
-    """The cooling starts at this temperature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,58 +64,114 @@ class Level:
         each = repulsion_in(positions).values / 2 - self.potential(positions.reshape(-1, 3))
         return each.reshape(positions.shape[:2]).sum(axis=1)
 
+    @cached_property
+    def own_slacks(self) -> Array:
+        """The slacks (M) of the level's own configurations."""
+        return self.slacks(self.positions)
+
+    @cached_property
+    def unmatched(self) -> float:
+        """By how much the mean sum of u over a configuration exceeds the integral of rho u."""
+        held = self.layout.island_counts(self.positions).mean(axis=0)
+        repulsion = repulsion_in(self.positions).values.sum() / 2 / len(self.positions)
+        return float(repulsion - self.own_slacks.mean() - held @ self.island_means)
+
     def relaxed(self, positions: Array, rng: np.random.Generator) -> Array:
         """Return positions (M, n, 3) after they have run downhill in the fixed potential."""
         layout = self.layout
-        functions = packed(self.potential.basis, layout.walls(len(self.positions)))
-        swarm = Swarm(functions, positions, layout.rule.dimension, rng)
+        walls = layout.walls(len(self.positions))
+        swarm = Swarm(self.potential.basis, walls, positions, layout.rule.dimension, rng)
         for _ in range(RELAXING_STEPS):
             swarm.step(self.potential.coefficients, RELAXING)
         return swarm.positions
 
 
-def cooled(
-    swarm: Swarm, basis: SmoothBasis, wanted: Array, guess: BasisField | None, size: Size
-) -> Array:
-    """Cool a swarm while steering its moments to the `wanted` (K), and return u's coefficients.
+def cooled(swarm: Swarm, metric: Metric, wanted: Array, steps: int, cooling: Cooling) -> Array:
+    """Cool a swarm while steering its moments to the `wanted` (K).
 
-    The steering starts from a `guess` at u, if there is one.
+    Return u's coefficients, averaged over the last half of the quench, since heat would deepen it.
     """
-    swarm.restrain_tail()
-    steering = Steering(metric_of(basis, swarm, guess))
+    steering = Steering(metric)
+    first, quench = cooling
+    quenching = first._replace(momentum=min(first.momentum, QUENCHING_MOMENTUM), temperature=0.0)
     settled = []
-    for step in range(size.steps):
-        progress = step / size.steps
-        temperature = size.hot * COLD ** (progress / QUENCH) if progress < QUENCH else 0.0
-        moments = swarm.step(steering.coefficients, Pace(size.momentum, RATE, temperature))
-        steering.answer(wanted - moments)
-        if progress > SETTLED:
+    for step in range(steps):
+        progress = step / steps
+        pace = quenching
+        if progress < quench:
+            pace = first._replace(temperature=first.temperature * (1 - progress / quench) ** 2)
+        moments = swarm.step(steering.coefficients, pace, measures=True)
+        steering.answer(wanted - moments, pace.momentum)
+        if progress > (1 + quench) / 2:
             settled.append(steering.steady)
     return np.mean(settled, axis=0)
 
 
-def solve_level(
-    layout: Layout, size: Size, coarser: Level | None, rng: np.random.Generator
-) -> Level:
-    """Return the level of this size. It starts from copies of a `coarser` one's configurations."""
-    basis = layout.basis(size.scattered, size.knots, size.configurations)
-    functions = packed(basis, layout.walls(size.configurations))
+class LevelSolver:
+    """Coolings in one basis, which share its integrals and its metric."""
 
-    if coarser:
-        start = np.resize(coarser.positions, (size.configurations, layout.electrons, 3))
-    else:
-        start = first_positions(layout, size.configurations, rng)
-    start = matched(start)
-    # No force can bring an electron across a void, so each island keeps the charge that it has.
-    held = layout.island_counts(start).mean(axis=0)
-    means = layout.means_on_islands(functions)
-    wanted = held @ means
-    swarm = Swarm(functions, start, layout.rule.dimension, rng)
-    coefficients = cooled(swarm, basis, wanted, coarser.potential if coarser else None, size)
-    return Level(
-        layout=layout,
-        potential=BasisField(basis, coefficients),
-        island_means=means @ coefficients,
-        positions=swarm.positions,
-        mobilities=swarm.mobilities,
-    )
+    def __init__(self, layout: Layout, basis: SmoothBasis, rng: np.random.Generator) -> None:
+        """Integrate the functions of the basis over the density."""
+        self.layout = layout
+        self.basis = basis
+        self.rng = rng
+        electrons, self.piece_means = layout.integrals(basis)
+        islands = np.arange(len(layout.island_electrons))
+        owners = [*islands, *(layout.islands_of(each.place) for each in layout.enclaves)]
+        weights = electrons * (islands[:, None] == owners)
+        self.island_means = weights @ self.piece_means / weights.sum(axis=1, keepdims=True)
+        self._metric: Metric | None = None
+        self._least_stiffness = 0.0
+
+    def solved(
+        self, configurations: int, steps: int, cooling: Cooling, earlier: Level | None
+    ) -> Level:
+        """Cool so many configurations, which start as copies of an `earlier` level's."""
+        layout = self.layout
+        if earlier:
+            start = np.resize(earlier.positions, (configurations, layout.electrons, 3))
+        else:
+            start = first_positions(layout, configurations, self.rng)
+        walls = layout.walls(configurations)
+        swarm = Swarm(self.basis, walls, matched(start), layout.rule.dimension, self.rng)
+        if self._metric is None:
+            swarm.restrain_tail()
+            self._least_stiffness = swarm.least_stiffness
+            self._metric = Metric.of(
+                metric_equations(swarm, earlier.potential if earlier else None)
+            )
+        swarm.least_stiffness = self._least_stiffness
+        metric = self._metric
+        if earlier and earlier.potential.basis is self.basis:
+            metric = metric._replace(fitted=earlier.potential.coefficients)
+        swarm.step(metric.fitted, Pace())  # This moves nothing, and finds the mobilities.
+
+        # No force can bring an electron across a void, so each piece keeps the charge that it has.
+        wanted = layout.piece_counts(start).mean(axis=0) @ self.piece_means
+        level = self._level(swarm, cooled(swarm, metric, wanted, steps, cooling))
+        return self._level(swarm, _with_steps(level)) if layout.enclaves else level
+
+    def _level(self, swarm: Swarm, coefficients: Array) -> Level:
+        """Return the level of a cooled swarm, whose potential has these coefficients."""
+        potential = BasisField(self.basis, coefficients)
+        means = self.island_means @ coefficients
+        return Level(self.layout, potential, means, swarm.positions, swarm.mobilities)
+
+
+def _with_steps(level: Level) -> Array:
+    """Return a level's coefficients, with the steps across its voids that even out the slacks."""
+    layout = level.layout
+    basis = level.potential.basis
+    counts = layout.piece_counts(level.positions)
+    islands = len(layout.island_electrons)
+    design = np.column_stack([layout.island_counts(level.positions), counts[:, islands:]])
+    design = design - design.mean(axis=0)
+    steps = np.linalg.lstsq(design, level.own_slacks, rcond=1e-9)[0]
+    steps[:islands] = 0
+
+    points = in_space(layout.rule.thinned(STEP_POINTS).centres)
+    splines = slice(basis.bump_columns.stop, basis.first_harmonic)
+    table = basis.values(points)[:, splines].astype(float)
+    coefficients = level.potential.coefficients.copy()
+    coefficients[splines] += np.linalg.lstsq(table, steps[layout.pieces_of(points)], rcond=1e-6)[0]
+    return coefficients

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from scelab.density.dual.basis import SmoothBasis
-from scelab.density.dual.level import RATE, Level
+from scelab.density.dual.level import RELAXING, Level
 from scelab.density.dual.newton import Damping, Derivatives, maximised
-from scelab.density.dual.steering import metric_of, repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, packed
+from scelab.density.dual.steering import metric_equations, repulsion_in
+from scelab.density.dual.swarm import Pace, Swarm
 from scelab.model.arrays import Array
 from scelab.runtime.threads import in_parallel, row_blocks
 
@@ -33,9 +33,9 @@ NEWTON_TOLERANCE = 1e-3
 LEAST_WEIGHT = 1e-12
 """A configuration that weighs less than this is left out of the Hessian."""
 SHAKING = [
-    *(Pace(0.9, RATE, 0.003 * heat**2) for heat in np.linspace(1, 0, 40)),
-    *[Pace(0.9, RATE)] * 56,
-    *[Pace(0.7, RATE)] * 24,
+    *(Pace(0.9, RELAXING.rate, 0.003 * heat**2) for heat in np.linspace(1, 0, 40)),
+    *[Pace(0.9, RELAXING.rate)] * 56,
+    *[Pace(0.7, RELAXING.rate)] * 24,
 ]
 """A new configuration is an old one that has been heated and has then relaxed, by these steps."""
 
@@ -56,7 +56,7 @@ class Pool(NamedTuple):
         def sums_in(rows: slice) -> Array:
             """Return each function's sum over each of these configurations."""
             values = basis.values(positions[rows].reshape(-1, 3))
-            return values.reshape(-1, electrons, len(basis)).sum(axis=1)
+            return values.reshape(-1, electrons, len(basis)).sum(axis=1, dtype=float)
 
         sums = np.concatenate(in_parallel(sums_in, row_blocks(count, 8 * electrons * len(basis))))
         energies = repulsion_in(positions).values.reshape(count, electrons).sum(axis=1) / 2
@@ -98,11 +98,6 @@ class SoftMinimum(NamedTuple):
         return Derivatives(-self.share * mean, self.share / self.temperature * covariance)
 
 
-def damping_metric(inverse: Array) -> Array:
-    """Return the metric of a round's damping, from the upper triangle of the swarm's inverse."""
-    return DAMPING * np.linalg.inv(np.triu(inverse) + np.triu(inverse, 1).T)
-
-
 class Mixture(NamedTuple):
     """What column generation has found, in a level's units."""
 
@@ -119,11 +114,11 @@ def cheapest_mixture(level: Level, rng: np.random.Generator) -> Mixture:
     layout = level.layout
     count, electrons, _ = level.positions.shape
     basis = level.potential.basis
-    functions = packed(basis, layout.walls(count))
-    wanted = electrons * layout.means_on_islands(functions)[0]
-    swarm = Swarm(functions, level.positions, layout.rule.dimension, rng)
+    walls = layout.walls(count)
+    wanted = electrons * layout.integrals(basis)[1][0]
+    swarm = Swarm(basis, walls, level.positions, layout.rule.dimension, rng)
     swarm.restrain_tail()
-    metric = damping_metric(metric_of(basis, swarm, level.potential).inverse)
+    metric = DAMPING * metric_equations(swarm, level.potential).matrix
 
     pool = Pool.of(level.positions, basis, wanted)
     coefficients = level.potential.coefficients
@@ -136,7 +131,7 @@ def cheapest_mixture(level: Level, rng: np.random.Generator) -> Mixture:
         weights = least.weights(coefficients)
         weighed = pool.positions
         chances = np.sqrt(weights) / np.sqrt(weights).sum()
-        shaken = Swarm(functions, rng.choice(weighed, NEW, p=chances), swarm.dimension, rng)
+        shaken = Swarm(basis, walls, rng.choice(weighed, NEW, p=chances), swarm.dimension, rng)
         shaken.least_stiffness = swarm.least_stiffness
         for pace in SHAKING:
             shaken.step(coefficients, pace)

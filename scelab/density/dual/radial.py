@@ -5,17 +5,19 @@ swarm is followed by column generation.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from scelab.density.dual.basis import SmoothBasis
-from scelab.density.dual.findings import LevelFindings
-from scelab.density.dual.kernels import Functions
-from scelab.density.dual.ladder import Ladder
+from scelab.density.dual.extrapolation import LEAST_EXCESS
+from scelab.density.dual.findings import Energy, Findings
+from scelab.density.dual.ladder import Ladder, Rung, Size
 from scelab.density.dual.layout import Centre, Layout, splines_about
-from scelab.density.dual.level import Level, Size
-from scelab.density.dual.mixture import NEW, ROUNDS, SHAKING, cheapest_mixture
-from scelab.density.dual.swarm import mean_of_functions
+from scelab.density.dual.level import Level
+from scelab.density.dual.mixture import NEW, ROUNDS, SHAKING, Mixture, cheapest_mixture
+from scelab.density.dual.solution import LevelValues
+from scelab.density.dual.voids import Enclave
 from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array
 from scelab.model.density import Density
@@ -50,9 +52,8 @@ class SphereLayout(Layout):
     def about(cls, sphere: Sphere, density: Density, electrons: float) -> "SphereLayout":
         """Return the layout of a density that is this sphere."""
         unit = float(sphere.radius(0.5))
-        given = density.rule
-        rule = Rule((given.centres - sphere.centre) / unit, given.halves / unit, given.masses)
-        radial = Rule(sphere.rule.centres / unit, sphere.rule.halves / unit, sphere.rule.masses)
+        rule = density.rule.in_units(sphere.centre, unit)
+        radial = sphere.rule.in_units(np.zeros(1), unit)
         return cls(
             origin=sphere.centre,
             unit=unit,
@@ -62,13 +63,20 @@ class SphereLayout(Layout):
             radial_rule=radial,
         )
 
-    def basis(self, scattered: int, knots: float, configurations: int) -> SmoothBasis:
+    def basis(
+        self, scattered: int, knots: float, configurations: int, degree: int = 0
+    ) -> SmoothBasis:
         """Return the centre's splines, and no other functions."""
         return splines_about(self.centres, knots, configurations)
 
-    def means_on_islands(self, functions: Functions) -> Array:
-        """Return the means (1, K) of the functions over the sphere, which is one island."""
-        return mean_of_functions(functions, self.radial_rule)[None]
+    @cached_property
+    def enclaves(self) -> list[Enclave]:
+        """There are none, since column generation finds the steps of u."""
+        return []
+
+    def integrals(self, basis: SmoothBasis) -> tuple[Array, Array]:
+        """Return the electrons (1) and the functions' means (1, K). A sphere is one piece."""
+        return np.array([self.mean_electrons]), basis.means(self.radial_rule)[None]
 
     def hartree_potential(self, points: Array) -> Array:
         """Return the Hartree potential at points (P, 3), by Newton's theorem."""
@@ -81,44 +89,71 @@ class SphereLayout(Layout):
         return self.mean_electrons * (of_inner + np.interp(distances, radii, of_outer))
 
 
+@dataclass(frozen=True, eq=False)
+class MixedFindings(Findings):
+    """The findings of a level whose swarm has been improved by column generation."""
+
+    mixture: Mixture
+    of_swarm: Findings
+
+    @property
+    def start(self) -> Level:
+        """The level with the mixture's configurations."""
+        return replace(self.level, positions=self.mixture.positions)
+
+    @cached_property
+    def energy(self) -> Energy:
+        """The mixture's value."""
+        value = self.mixture.value / self.level.layout.unit
+        spread = SPREAD_PER_SEARCH * (value - self.searched)
+        return Energy(value, spread, LEAST_EXCESS * spread, 0.0, self.of_swarm.energy.repair)
+
+    @cached_property
+    def searched(self) -> float:
+        """The least value in the mixture's pool."""
+        return self.mixture.searched / self.level.layout.unit
+
+
 class RadialLadder(Ladder):
-    """The levels for a sphere."""
+    """The levels for a sphere, each of which refines the basis and the swarm together."""
+
+    @property
+    def next_rung(self) -> Rung:
+        """The place of the next level."""
+        return len(self.levels), 0, 0
 
     @property
     def next_size(self) -> Size:
-        """This is the size of the next level."""
-        done = len(self.findings)
+        """The size of the next level."""
+        done = len(self.levels)
         doublings = done + max(FEW_ELECTRONS // self.layout.electrons, 1).bit_length() - 1
-        return Size(0, FIRST_KNOTS * 2 ** (done / 2), FIRST_CONFIGURATIONS * 2**doublings, STEPS)
+        knots = FIRST_KNOTS * 2 ** (done / 2)
+        configurations = FIRST_CONFIGURATIONS * 2**doublings
+        return Size(0, knots, 0, self.layout.splines(knots), configurations, STEPS)
 
     @property
     def next_work(self) -> float:
-        """This counts the next level's terms, those of column generation included."""
+        """The next level's terms, those of column generation included."""
         size = self.next_size
         added = ROUNDS * NEW * len(SHAKING) / (size.steps * size.configurations)
         return super().next_work * (1 + added)
 
     def wants_next(self, effort: float) -> bool:
-        """Say whether the next level is within this effort, of which the default is 1."""
+        """Say whether the next level is within this effort, of which a quick run has 1."""
         most = MOST_DEFAULT_LEVELS - (self.layout.electrons in EARLY_ELECTRONS)
-        return len(self.findings) < most and super().wants_next(effort)
+        return len(self.levels) < most and super().wants_next(effort)
 
-    def solved(self, size: Size) -> tuple[Level, LevelFindings]:
-        """Return the level of this size with its findings, whose energy is that of the mixture."""
-        level, findings = super().solved(size)
+    def solved(self, size: Size) -> Findings:
+        """Return the findings of a level of this size, whose energy is that of the mixture."""
+        findings = super().solved(size)
         if self.layout.vacancy:  # Its weights would not keep the share of vacant slots.
-            return level, findings
-        mixture = cheapest_mixture(level, self.rng)
-        unit = self.layout.unit
-        value = mixture.value / unit
-        searched = mixture.searched / unit
-        findings = findings._replace(
-            mixture=value,
-            spread=SPREAD_PER_SEARCH * (value - searched),
-            repaired=value + findings.repaired - findings.mixture,
-            searched=searched,
-        )
-        return replace(level, positions=mixture.positions), findings
+            return findings
+        mixture = cheapest_mixture(findings.level, self.rng)
+        return MixedFindings(findings.level, findings.seed, mixture, findings)
+
+    def _values(self, size: Size, findings: Findings) -> LevelValues:
+        """Return the numbers of the next level. Its splines gain as the square of their number."""
+        return super()._values(size, findings)._replace(functions=size.functions**2)
 
 
 def ladder_for(density: Density, electrons: float, sphere: Sphere | None, seed: int) -> Ladder:

@@ -29,13 +29,51 @@ class Estimate(NamedTuple):
     error: float
 
 
-class LevelValues(NamedTuple):
-    """The numbers of one level that a difference between two densities needs, in hartree."""
+class ZeroPoint(NamedTuple):
+    """W'_inf of one level."""
 
+    value: float
+    doubt: float
+    """This adds the islands' soft modes to the noise that comes from leaving configurations out."""
+
+
+class LevelValues(NamedTuple):
+    """The numbers of one level from which the estimate is extrapolated. Energies are in hartree."""
+
+    basis: int
+    cooling: int
+    swarm: int
+    """The first three count how often each has been refined."""
+    electrons: int
+    cores: float
+    """The charge of the nuclei beyond helium, of which each counts as at most ten."""
+    functions: float
+    steps: int
+    crowd: float
+    """The swarm has this many electrons for each function."""
     mixture: float
+    """The integral of rho u, plus the mean slack E - sum(u) of the configurations."""
     spread: float
-    zero_point: float
-    zero_point_doubt: float
+    """How far the slacks differ. They would all be equal at the optimum."""
+    excess: float
+    """By that, about how far the level lies above the best mixture in its basis."""
+    noise: float
+    """The standard error of their mean."""
+    repair: float
+    """What it costs to move the electrons to the density's true radii.
+
+    That shows where they have slipped between the knots, into a void or across a thin shell."""
+
+    @property
+    def unrest(self) -> float:
+        """How far the swarm is from settled, by its slacks and by its radii."""
+        configurations = self.crowd * self.functions / self.electrons
+        return max(self.spread, self.noise * math.sqrt(configurations), abs(self.repair))
+
+    @property
+    def rung(self) -> tuple[int, int, int]:
+        """The level's place on the ladder."""
+        return self.basis, self.cooling, self.swarm
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +154,11 @@ class SmoothDual:
     configurations: Array
     """At these positions (M, N, d), which have equal weights, the potential is tight."""
     levels: tuple[LevelValues, ...] = ()
-    """These are the levels behind the estimates, with the finest last. An older run has none."""
+    """These are the levels behind the estimates, in order."""
+    zero_points: tuple[ZeroPoint, ...] = ()
+    """These are the last two bases' own values of W'_inf."""
+    older_levels: Array | None = None
+    """These are the levels of a run before release 0.4, which mixed the three biases."""
 
     def arrays(self) -> dict[str, Array]:
         """Return all of it as arrays by name, for a run to store."""
@@ -130,8 +172,11 @@ class SmoothDual:
             "zero_point": np.array(self.zero_point),
             "configurations": self.configurations,
         }
+        if self.older_levels is not None:
+            arrays["levels"] = self.older_levels
         if self.levels:
-            arrays["levels"] = np.array(self.levels)
+            arrays["rungs"] = np.array(self.levels)
+            arrays["zero_points"] = np.array(self.zero_points)
         return arrays
 
     @classmethod
@@ -144,5 +189,7 @@ class SmoothDual:
             zero_point=Estimate(*arrays["zero_point"].tolist()),
             local=SmoothLocal(basis, arrays["coefficients"], arrays["constants"], arrays["errors"]),
             configurations=arrays["configurations"],
-            levels=tuple(LevelValues(*map(float, row)) for row in arrays.get("levels", ())),
+            levels=tuple(LevelValues(*row.tolist()) for row in arrays.get("rungs", ())),
+            older_levels=arrays.get("levels"),
+            zero_points=tuple(ZeroPoint(*row.tolist()) for row in arrays.get("zero_points", ())),
         )

@@ -3,11 +3,10 @@
 The squared frequencies are the eigenvalues of the Hessian of E - sum(u).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from scelab.density.dual.level import Level
+from scelab.density.dual.solution import ZeroPoint
 from scelab.density.dual.swarm import is_present
 from scelab.model.arrays import Array, squared_norms
 from scelab.runtime.threads import in_parallel, row_blocks
@@ -18,16 +17,10 @@ SMOOTHING = 0.1
 Finer wiggles belong to the basis, and would lift the soft modes."""
 MOST_WORK = 1e10
 """The number of configurations used, times the cube of their Hessian's size, is at most this."""
+MOST_PAIRS = 1.5e5
+"""Their number, times that size to the power 3/2, is at most this. Larger ones differ less."""
 FEWEST = 4
 """At least this many configurations are used."""
-
-
-class ZeroPoint(NamedTuple):
-    """W'_inf of one level."""
-
-    value: float
-    doubt: float
-    """This adds the islands' soft modes to the noise that comes from leaving configurations out."""
 
 
 def _repulsion_hessians(positions: Array) -> Array:
@@ -59,14 +52,14 @@ def _curvatures(level: Level, count: int) -> Array:
 
 
 def zero_point_of(level: Level) -> ZeroPoint:
-    """Return W'_inf in the units of a level.
+    """Return W'_inf of a level, in hartree.
 
     The lowest d modes have no frequency. Each further island has d soft ones, which noise may lift.
     """
     available, electrons, _ = level.positions.shape
     dimension = level.layout.rule.dimension
     size = dimension * electrons
-    count = int(np.clip(MOST_WORK / size**3, FEWEST, available))
+    count = int(np.clip(min(MOST_WORK / size**3, MOST_PAIRS / size**1.5), FEWEST, available))
     curvatures = _curvatures(level, count)
     soft_modes = dimension * (len(level.layout.island_electrons) - 1)
 
@@ -80,7 +73,8 @@ def zero_point_of(level: Level) -> ZeroPoint:
         squared[~is_present(level.positions[rows]).all(axis=1), :dimension] = 0
         return np.sqrt(np.maximum(squared, 0))
 
-    quarters = np.concatenate(in_parallel(frequencies, row_blocks(count, size**2))) / 4
+    quarters = np.concatenate(in_parallel(frequencies, row_blocks(count, size**2)))
+    quarters /= 4 * level.layout.unit**1.5
     values = quarters.sum(axis=1)
     noise = values.std() * np.sqrt(1 / count - 1 / available)
     of_soft_modes = quarters[:, :soft_modes].sum(axis=1).mean()

@@ -5,22 +5,32 @@ replace the rest.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.layout import BEYOND_WALL, Centre, splines_about
-from scelab.density.dual.level import Size, cooled
+from scelab.density.dual.level import BRISK, cooled
 from scelab.density.dual.mixture import Pool
-from scelab.density.dual.swarm import Swarm, mean_of_functions, packed
+from scelab.density.dual.steering import Metric, metric_equations
+from scelab.density.dual.swarm import Swarm
 from scelab.density.sphere import Sphere
 from scelab.model.arrays import Array
-from scelab.model.rules import Rule
 
 SURVIVORS = 0.4
 """This share of the configurations survives from one cooling to the next."""
 COOLER = 0.7
 """Each cooling starts at this share of the last one's first temperature."""
+
+
+class Size(NamedTuple):
+    """How fine a generation is."""
+
+    knots: float
+    """The potential has this many knots, times the square root of the number of electrons."""
+    configurations: int
+    steps: int
 
 
 def _fittest(positions: Array, basis: SmoothBasis, rng: np.random.Generator) -> Array:
@@ -46,22 +56,27 @@ def generations(
     """
     electrons = start.shape[1]
     unit = float(sphere.radius(0.5))
-    rule = Rule(sphere.rule.centres / unit, sphere.rule.halves / unit, sphere.rule.masses)
+    rule = sphere.rule.in_units(np.zeros(1), unit)
     centre = Centre(np.zeros(3), electrons, rule.centres[:, 0], sphere.middles)
     basis = splines_about([centre], size.knots, size.configurations)
     wall = centre.radius(1 - BEYOND_WALL / (size.configurations * electrons))
-    functions = packed(basis, wall[None])
-    wanted = electrons * mean_of_functions(functions, rule)
+    wanted = electrons * basis.means(rule)
 
     positions = np.resize(start / unit, (size.configurations, electrons, 3))
     potential = None
+    cooling = BRISK
     while True:
         # Selection has disturbed the radii, so each electron first goes to its rank's true one.
         radii = np.linalg.norm(positions, axis=2).ravel()
         ranks = np.argsort(np.argsort(radii))
         stretches = centre.radius((ranks + 0.5) / len(ranks)) / np.maximum(radii, 1e-30)
-        swarm = Swarm(functions, positions * stretches.reshape(-1, electrons, 1), 3, rng)
-        potential = BasisField(basis, cooled(swarm, basis, wanted, potential, size))
+        positions = positions * stretches.reshape(-1, electrons, 1)
+        swarm = Swarm(basis, wall[None], positions, 3, rng)
+        swarm.restrain_tail()
+        metric = Metric.of(metric_equations(swarm, potential))
+        coefficients = cooled(swarm, metric, wanted, size.steps, cooling)
+        potential = BasisField(basis, coefficients)
         yield unit * swarm.positions
         positions = _fittest(swarm.positions, basis, rng)
-        size = size._replace(hot=COOLER * size.hot)
+        cooler = cooling.first._replace(temperature=COOLER * cooling.first.temperature)
+        cooling = cooling._replace(first=cooler)

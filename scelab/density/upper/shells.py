@@ -15,9 +15,8 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from scelab.density.bracket import DensityBracket, DensityPlan
-from scelab.density.dual.level import Size
 from scelab.density.sphere import Sphere
-from scelab.density.upper.generations import generations
+from scelab.density.upper.generations import Size, generations
 from scelab.model.arrays import Array, arrays_of, prefixed, under_prefix
 from scelab.model.costs import Cost
 from scelab.model.rules import Rule
@@ -160,7 +159,7 @@ class ShellPlan(DensityPlan):
             return cls.of(sphere, pairs, bracket.rng, filled).offered_to(bracket)
 
         knots = min(KNOTS * effort**0.15, count / CONFIGURATIONS_PER_KNOT / electrons**0.5)
-        size = Size(0, knots, count, round(STEPS * effort**0.15))
+        size = Size(knots, count, round(STEPS * effort**0.15))
         dual = bracket.ladder.best if bracket.ladder else None
         start = (dual.configurations if dual else bracket.upper.plan.examples) - sphere.centre
         bounds = []

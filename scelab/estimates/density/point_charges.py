@@ -11,7 +11,7 @@ from scelab.chemistry.stored_state import GaussianState
 from scelab.density.dual.basis import BasisField
 from scelab.density.dual.solution import HARTREE, SmoothDual
 from scelab.density.dual.steering import repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, matched, packed
+from scelab.density.dual.swarm import Pace, Swarm, matched
 from scelab.model.arrays import Array
 from scelab.runtime.lanes import LANES
 
@@ -41,12 +41,12 @@ def _searched(dual: SmoothDual, rng: np.random.Generator) -> tuple[Array, Array]
     origin = dual.local.basis.centres[:, :3].mean(axis=0)
     basis = dual.local.basis.in_other_units(-origin, 1.0)
     hartree = BasisField(basis, dual.local.coefficients[HARTREE])
-    functions = packed(basis, WALL / basis.knots[basis.starts[:-1]])
+    walls = WALL / basis.knots[basis.starts[:-1]]
     count = LANES * int(np.ceil(SEARCHED_ELECTRONS / electrons / LANES))
     positions = dual.configurations - origin
     found = []
     for heat in HEATS:
-        swarm = Swarm(functions, matched(np.resize(positions, (count, electrons, 3))), 3, rng)
+        swarm = Swarm(basis, walls, matched(np.resize(positions, (count, electrons, 3))), 3, rng)
         for warmth in np.linspace(1, -0.5, COOLING_STEPS).clip(0):
             swarm.step(hartree.coefficients, Pace(MOMENTUM, RATE, heat * warmth**2))
         positions = swarm.positions

@@ -6,14 +6,10 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from scelab.density.bracket import DensityBracket
-from scelab.density.dual.differences import (
-    FEWEST_LEVELS,
-    OF_FRAGMENTS,
-    Sum,
-    Term,
-    signed_sum,
-)
-from scelab.density.dual.ladder import Ladder
+from scelab.density.dual.differences import Sum, Term, signed_sum
+from scelab.density.dual.extrapolation import GLASSY_ELECTRONS, OF_FRAGMENTS
+from scelab.density.dual.ladder import OPENING, Ladder
+from scelab.density.dual.layout import Layout
 from scelab.density.dual.solution import Estimate
 from scelab.estimates.density.interaction import entries_of, interaction_energies
 from scelab.model.density import Density
@@ -24,11 +20,11 @@ from scelab.strategy.density.sharpen import HOPEFUL
 
 TITLE = "fragments"
 """This is the method's name in the progress line."""
-DEFAULT_AIM = 1e-3
+DEFAULT_AIM = 7e-4
 """Unless the settings ask for another, the interaction's W_inf aims at this error in hartree."""
 AIMING_EFFORT = 20.0
 """For that it may use levels of this many times the default effort."""
-COUNTERPOISE_LEVELS = 5
+COUNTERPOISE_LEVELS = 6
 """Fragments in the molecule's basis get at most this many levels.
 
 They only feed the interpolations, which feel under a hundredth of their error.
@@ -40,31 +36,35 @@ NOT_REACHED = "The interaction's W_inf has an error above {aim:g} hartree, since
 class _Parts:
     """The ladders of some fragments. One with a single electron has none."""
 
-    def __init__(self, densities: Sequence[Density], seed: int) -> None:
-        """Take the fragments' densities."""
+    def __init__(self, densities: Sequence[Density], seed: int, is_glassy: bool) -> None:
+        """Take the fragments' densities. They climb the same rungs as the whole molecule."""
         self.densities = densities
-        self.seed = seed
+        self.rng = Ladder.stream(seed)
+        self.is_glassy = is_glassy
 
     @cached_property
     def ladders(self) -> list[Ladder | None]:
         """These are the fragments' ladders, which are laid out when they are first needed."""
+        counts = [density.electrons or 0 for density in self.densities]
         return [
-            Ladder.of(density, count, self.seed) if (count := density.electrons or 0) > 1 else None
-            for density in self.densities
+            Ladder(Layout.of(density, count, self.rng), self.rng, self.is_glassy)
+            if count > 1
+            else None
+            for density, count in zip(self.densities, counts, strict=True)
         ]
 
     def climb_to(self, levels: int) -> None:
-        """Give each fragment so many levels."""
+        """Give each fragment so many levels, with their estimates."""
         for ladder in filter(None, self.ladders):
-            while len(ladder.findings) < levels:
-                ladder.climb()
+            ladder.climb_to(levels)
 
     def subtracted_from(self, whole: Term) -> Sum | None:
-        """Return the molecule's W_inf and W'_inf, less those of the fragments."""
+        """Return the molecule's W_inf and W'_inf less the fragments', once all have theirs."""
+        if not (whole.dual and all(ladder.best for ladder in filter(None, self.ladders))):
+            return None
         terms = [whole]
         for density, ladder in zip(self.densities, self.ladders, strict=True):
-            levels = [level.values for level in ladder.findings] if ladder else None
-            terms.append(Term(-1, levels, density.hartree_energy or 0.0))
+            terms.append(Term(-1, ladder.best if ladder else None, density.hartree_energy or 0.0))
         return signed_sum(terms, OF_FRAGMENTS)
 
 
@@ -77,8 +77,9 @@ class Interaction:
         assert density.fragments
         self.bracket = bracket
         self.settings = settings
-        self.own = _Parts(density.fragments.alone, settings.seed)
-        self.counterpoise = _Parts(density.fragments.with_ghosts, settings.seed)
+        is_glassy = bracket.electrons > GLASSY_ELECTRONS
+        self.own = _Parts(density.fragments.alone, settings.seed, is_glassy)
+        self.counterpoise = _Parts(density.fragments.with_ghosts, settings.seed, is_glassy)
         self.notes: list[str] = []
 
     @property
@@ -92,20 +93,18 @@ class Interaction:
     @property
     def _whole(self) -> Term:
         """This is the molecule's own term of each difference."""
-        levels = [level.values for level in self._ladder.findings]
-        return Term(1, levels, self.bracket.density.hartree_energy or 0.0)
+        return Term(1, self._ladder.best, self.bracket.density.hartree_energy or 0.0)
 
     def _climb_to(self, levels: int) -> None:
         """Give the molecule and its fragments so many levels."""
-        while len(self._ladder.findings) < levels:
-            self._ladder.climb()
+        self._ladder.climb_to(levels)
         self.own.climb_to(levels)
         self.counterpoise.climb_to(min(levels, COUNTERPOISE_LEVELS))
 
     def _obstacle(self, levels: int, clock: Clock) -> str | None:
         """Return what stands against so many levels, if the molecule itself lacks the last."""
         ladder = self._ladder
-        if levels <= len(ladder.findings):
+        if levels <= len(ladder.levels):
             return None
         if not ladder.next_fits_memory:
             return "there is no memory for a finer basis"
@@ -120,16 +119,16 @@ class Interaction:
         """Climb until the error is met. The first levels ignore the clock, as a bracket's do."""
         aim = self.settings.w_inf_error
         aim = DEFAULT_AIM if aim is None else aim
-        levels = FEWEST_LEVELS
+        levels = OPENING
         with report.turn_of(TITLE), report.during(TITLE), contextlib.suppress(OutOfTime):
             while True:
-                with deadline(clock.remaining if levels > FEWEST_LEVELS else math.inf):
+                with deadline(clock.remaining if levels > OPENING else math.inf):
                     self._climb_to(levels)
                 report(TITLE)
                 difference = self.own.subtracted_from(self._whole)
                 assert difference
                 levels += 1
-                is_behind = levels <= len(self._ladder.findings)
+                is_behind = levels <= len(self._ladder.levels)
                 if difference.w_inf.error <= aim and not is_behind:
                     if self.settings.w_inf_error is not None:
                         self.notes.append(Stop.ERROR_MET.value)

@@ -3,37 +3,38 @@
 import contextlib
 import math
 
+from scelab.annealing.swaps import offer_swaps
 from scelab.density.bracket import DensityBracket
 from scelab.density.dual.bricks import brick_errors
+from scelab.density.dual.kernels import advance
 from scelab.density.dual.ladder import has_smooth_dual
 from scelab.density.dual.radial import ladder_for
 from scelab.errors import InputError
 from scelab.model.progress import Reporter, Stop
+from scelab.model.rules import NodeRule
 from scelab.model.settings import Settings
 from scelab.results.continuum import bounds_of
 from scelab.runtime.clock import Clock, OutOfTime, deadline
+from scelab.runtime.compiled import compile_ahead
 
 TITLE = "smooth dual"
 """This is the method's name in the progress line."""
-UNPROVED_EFFORT = 0.1
-"""A run that proves nothing is meant to be quick, and has this share of the default effort."""
+PAIR_EFFORT = 10.0
+"""Two electrons get this effort if the run has proofs, since their potential starts one."""
 DEFAULT_AIM = 5e-4
 """A run with proofs aims at an error of this share of W_inf."""
 AIMING_EFFORT = 4.0
-"""While it falls short of that, it may use this many times the default effort."""
+"""While it falls short of that, it may use this many times its effort."""
 HOPEFUL = 0.6
 """A level is begun if this share of its foreseen time is left, since larger ones run leaner."""
 WORTH_REFINING = 0.3
 """The dual is refined only while it has at least this share of the error."""
-WORTH_MEASURING = 2.0
-"""Where U is exact, the bricks' errors are measured only if their margin is this many times the
-dual's own error. For a large molecule that is slow, and gains little."""
-WORTH_MEASURING_FURTHER = 0.5
-"""Beyond the default effort, they are measured from this many times the dual's error."""
 
 
 def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> bool:
     """Solve the ladder's next level, and say whether that succeeded."""
+    compile_ahead(advance)
+    compile_ahead(offer_swaps)
     # Every report of an estimate needs the margins, so no report may be the first to ask for them.
     _ = bracket.margins
     with report.turn_of(TITLE), report.during(TITLE):
@@ -46,22 +47,25 @@ def _climb(bracket: DensityBracket, settings: Settings, report: Reporter) -> boo
     return False
 
 
-def _measure_bricks(bracket: DensityBracket, worth: float, report: Reporter) -> None:
-    """Measure the errors of the bricks once, if their margins are `worth` times the dual's."""
+def conclude(bracket: DensityBracket, report: Reporter) -> None:
+    """Work out the potentials and W'_inf of the ladder's last level, however late it is."""
+    if bracket.ladder:
+        with deadline(math.inf), report.turn_of(TITLE), report.during(TITLE):
+            bracket.ladder.conclude()
+
+
+def _measure_bricks(bracket: DensityBracket, report: Reporter) -> None:
+    """Measure the errors of the bricks once, if the estimates rest on them."""
     density = bracket.density
     ladder = bracket.ladder
-    if bracket.sphere:  # Its estimates rest on the bricks along the radius, and not on these.
+    if bracket.brick_errors or not (density.source and ladder and ladder.repulsion):
         return
-    if bracket.brick_errors or not (density.source and ladder and ladder.best):
+    if bracket.sphere or isinstance(ladder.layout.rule, NodeRule):
         return
-    value, error = ladder.best.repulsion
-    if density.hartree_energy and bracket.quadrature_margin(value) < worth * error:
-        return
-    potentials = ladder.findings[1].potentials  # A rough potential is enough, and is quick.
     # A density that the coarser quadrature refuses keeps its margins.
     with report.turn_of(TITLE), report.during(TITLE), contextlib.suppress(InputError):
         bracket.brick_errors = brick_errors(
-            density.source, density.rule, bracket.mean_electrons, potentials
+            density.source, density.rule, bracket.mean_electrons, ladder.rough_potentials
         )
 
 
@@ -74,41 +78,46 @@ def error_is_met(bracket: DensityBracket, settings: Settings) -> bool:
 def _effort(bracket: DensityBracket, settings: Settings) -> float:
     """Return the effort that a run with no request for an error may spend on its next level."""
     if not settings.prove:
-        return UNPROVED_EFFORT
+        return 1.0
+    effort = PAIR_EFFORT if bracket.electrons == 2 else 1.0
     bounds = bounds_of(bracket)
     is_blunt = bounds.w_inf and (bounds.w_inf_error or 0) > DEFAULT_AIM * abs(bounds.w_inf)
     # Until the bricks are measured, an inexact U hides how sharp the dual is.
-    return AIMING_EFFORT if is_blunt and bracket.density.hartree_energy else 1.0
+    return effort * (AIMING_EFFORT if is_blunt and bracket.density.hartree_energy else 1.0)
 
 
 def sharpen(bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter) -> None:
     """Climb up to the default effort, or as far as the `clock` allows.
 
     A run that proves nothing ignores the clock until it has an estimate, since it has nothing else.
+    It also stops as soon as it has met an error that is asked for.
     """
     if bracket.is_alone or not has_smooth_dual(bracket.density, bracket.cost):
         return
     try:
         while (ladder := bracket.ladder) is None or ladder.wants_next(_effort(bracket, settings)):
-            may_stop = settings.prove or (ladder and ladder.best)
+            if not settings.prove and error_is_met(bracket, settings):
+                break
+            may_stop = settings.prove or (ladder and ladder.repulsion)
             seconds = clock.remaining if may_stop else math.inf
             if seconds <= (HOPEFUL * ladder.next_seconds if ladder else 0):
                 raise OutOfTime
             with deadline(seconds):
                 if not _climb(bracket, settings, report):
-                    return
+                    break
         with deadline(clock.remaining):
-            _measure_bricks(bracket, WORTH_MEASURING, report)
+            _measure_bricks(bracket, report)
     except OutOfTime:
         clock.cut_short()
+    conclude(bracket, report)
 
 
 def _obstacle(bracket: DensityBracket, seconds: float) -> Stop | None:
     """Return what stands against another level, when so many `seconds` are left."""
     ladder = bracket.ladder
-    if not (ladder and ladder.best) or HOPEFUL * ladder.next_seconds > seconds:
+    if not (ladder and ladder.repulsion) or HOPEFUL * ladder.next_seconds > seconds:
         return Stop.ERROR_NO_TIME
-    if ladder.best.repulsion.error < WORTH_REFINING * (bounds_of(bracket).w_inf_error or 0):
+    if ladder.repulsion.error < WORTH_REFINING * (bounds_of(bracket).w_inf_error or 0):
         return Stop.ERROR_OF_INTEGRALS
     return None if ladder.next_fits_memory else Stop.ERROR_NO_MEMORY
 
@@ -126,8 +135,10 @@ def sharpen_further(
             if stop := _obstacle(bracket, clock.remaining):
                 break
             if not _climb(bracket, settings, report):
-                return Stop.NO_GAIN
-            _measure_bricks(bracket, WORTH_MEASURING_FURTHER, report)
+                stop = Stop.NO_GAIN
+                break
+            _measure_bricks(bracket, report)
+    conclude(bracket, report)
     if error_is_met(bracket, settings):
         return Stop.ERROR_MET
     stop = stop or Stop.ERROR_NO_TIME

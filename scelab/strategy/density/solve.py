@@ -10,6 +10,7 @@ import numpy as np
 
 from scelab.charges.hartree import hartree_energy
 from scelab.density.bracket import ROUGH_EFFORT, Attempt, DensityBracket, Potential, Proof
+from scelab.density.dual.ladder import has_smooth_dual
 from scelab.density.methods import METHODS, methods_for
 from scelab.density.problem import DensityProblem
 from scelab.density.sphere import sphere_of
@@ -24,14 +25,14 @@ from scelab.model.progress import (
     w_inf_gap,
 )
 from scelab.model.settings import Settings
-from scelab.quadrature.adaptive import integrate
+from scelab.quadrature.adaptive import with_bricks
 from scelab.results.continuum import Continuum, bounds_of
 from scelab.results.kinds import DensityResult
-from scelab.runtime.clock import Clock, OutOfTime, deadline, rising_efforts
+from scelab.runtime.clock import Clock, OutOfTime, deadline, off_the_clock, rising_efforts
 from scelab.runtime.threads import guarded
 from scelab.strategy.density.interaction import Interaction
 from scelab.strategy.density.refinement import GROWTH, next_refinement
-from scelab.strategy.density.sharpen import error_is_met, sharpen, sharpen_further
+from scelab.strategy.density.sharpen import conclude, error_is_met, sharpen, sharpen_further
 
 EFFORTS = (ROUGH_EFFORT, 0.04, 1.0)
 """These are the efforts of a default run's levels. They take about 1 s, 5 s and a minute."""
@@ -50,7 +51,7 @@ MOST_SPHERE_ELECTRONS = 250
 USABLE_TIME = 0.95
 """A method is given this share of its time, since it may overrun a little."""
 DUAL_TIME = 0.3
-"""Under a time limit, the smooth dual gets this share of what the first level has left."""
+"""Under a time limit, the smooth dual gets this share of what the time."""
 PAIR_DUAL_TIME = 0.08
 """With two electrons it gets this share, since their bracket is nearly as sharp as the dual."""
 WHOLE_MOLECULE_TIME = 0.5
@@ -78,6 +79,10 @@ def improve(
     Bounds that cross show that an integral is wrong. Then all are dropped, and the methods run once
     more on a finer quadrature. If they cross again, the bracket is marked as `crossed`.
     """
+    if bracket.lacks_bricks:  # Like the SCF, they take none of the time limit.
+        with report.during("bricks"), off_the_clock():
+            bracket.make_bricks()
+        _estimate_hartree(bracket, ROUGH_EFFORT, report)
     for is_second_try in (False, True):
         try:
             if only:
@@ -94,10 +99,7 @@ def improve(
             if is_second_try or density.source is None:
                 bracket.crossed = True
                 return
-            finer = integrate(density.source, FINER)
-            bracket.start_over(
-                replace(density, rule=finer.rule, quadrature=finer.quadrature, arrays=finer.arrays)
-            )
+            bracket.start_over(with_bricks(density, FINER))
 
 
 def _attempt(
@@ -178,9 +180,8 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
     """Narrow the bracket level by level, up to the default effort.
 
     The first level ignores the time limit, since no bracket at all is far worse than a late one.
-    The smooth dual follows it, so that the estimate is sharp early on.
+    The smooth dual comes before it, since its estimate is the number that is wanted first.
     """
-
     bracket.sensible_width = _sensible_width(bracket, settings)
 
     def estimate_once() -> None:
@@ -190,6 +191,9 @@ def refine(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
             sharpen(bracket, settings, clock.share(share), report)
 
     try:
+        if has_smooth_dual(bracket.density, bracket.cost):
+            _estimate_hartree(bracket, ROUGH_EFFORT, report)
+            estimate_once()
         for effort in rising_efforts(_efforts(bracket), clock, between=estimate_once):
             with deadline(clock.remaining if bracket.upper else math.inf):
                 improve(bracket, effort, clock, report)
@@ -231,6 +235,8 @@ def estimate_alone(
     bracket: DensityBracket, settings: Settings, clock: Clock, report: Reporter
 ) -> None:
     """Find U and the smooth dual's estimates, for a run that proves nothing."""
+    if bracket.is_alone and bracket.lacks_bricks:  # Its v_xc is the bricks' Hartree potential.
+        bracket.make_bricks()
     effort = EFFORTS[-1] * (UNPROVED_HARTREE_EFFORT if settings.w_inf_error is None else 1)
     _estimate_hartree(bracket, effort if clock.remaining else ROUGH_EFFORT, report)
     sharpen(bracket, settings, clock, report)
@@ -314,6 +320,7 @@ def narrow(bracket: DensityBracket, settings: Settings, clock: Clock, report: Re
 def finish_roughly(bracket: DensityBracket, settings: Settings, report: Reporter) -> None:
     """After an interruption, find the roughest bounds or estimate, if there are none yet."""
     report.callback = None
+    guarded(Clock(), lambda: conclude(bracket, report))
     if settings.prove and not (bracket.lower and bracket.upper):
         guarded(Clock(), lambda: _complete(bracket, report))
     if not settings.prove and bounds_of(bracket).w_inf is None:
@@ -361,14 +368,14 @@ def bound_density(
     bounds = bounds_of(bracket)
     gap = relative_gap(bounds.lower, bounds.upper)
     return DensityResult(
-        problem=problem,
+        problem=replace(problem, density=bracket.density),
         settings=settings,
         status=Status.of(gap, outcome.interrupted, outcome.ran_out),
         lower_bound=bounds.lower,
         upper_bound=bounds.upper,
         seconds=clock.elapsed,
         history=tuple(report.history),
-        notes=(*problem.density.notes, *outcome.notes, *report.failures),
+        notes=(*bracket.density.notes, *outcome.notes, *report.failures),
         continuum=continuum,
         clock_decided=clock.decided,
     )

@@ -1,12 +1,15 @@
 """Tests of `scelab/density/dual/basis.py`, and that the kernels compute the same functions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.integrate import lebedev_rule
 
 from scelab.density.dual import least_squares
 from scelab.density.dual.basis import BasisField, SmoothBasis
 from scelab.density.dual.steering import repulsion_in
-from scelab.density.dual.swarm import Pace, Swarm, matched, packed
+from scelab.density.dual.swarm import Pace, Swarm, matched
 
 STEP = 1e-6
 
@@ -17,7 +20,8 @@ def random_basis(rng):
     knots = np.append(np.geomspace(0.3, 5, 6), np.geomspace(0.4, 1 / 0.3, 4))
     bumps = np.column_stack([rng.normal(size=(19, 3)), rng.uniform(0.5, 2, 19)])
     bumps[8:16, 0] += 4  # One cluster reaches only a few points.
-    return SmoothBasis(spheres, bumps, centres, knots, np.array([0, 6, 10]))
+    shells = np.column_stack([rng.normal(size=(3, 3)), [4, 1.5, 3], [5, 0, 2]])
+    return SmoothBasis(spheres, bumps, centres, knots, np.array([0, 6, 10]), shells)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -26,13 +30,11 @@ def test_tables_sums_and_gradients_agree(seed):
     basis = random_basis(rng)
     points = 2 * rng.normal(size=(200, 3))
     coefficients = rng.normal(size=len(basis))
-    values, gradients = BasisField(basis, coefficients).with_gradient(points)
-    np.testing.assert_allclose(basis.values(points) @ coefficients, values, atol=1e-12)
-    np.testing.assert_allclose(basis.gradients(points) @ coefficients, gradients.T, atol=1e-12)
-    differences = [
-        basis.values(points + step) - basis.values(points - step) for step in STEP * np.eye(3)
-    ]
-    np.testing.assert_allclose(np.divide(differences, 2 * STEP), basis.gradients(points), atol=1e-5)
+    field = BasisField(basis, coefficients)
+    values, gradients = field.with_gradient(points)
+    np.testing.assert_allclose(basis.values(points) @ coefficients, values, atol=2e-5)
+    differences = [field(points + step) - field(points - step) for step in STEP * np.eye(3)]
+    np.testing.assert_allclose(np.divide(differences, 2 * STEP), gradients.T, atol=1e-5)
     far_away = 1e8 * basis.values(np.array([[1e8, 0, 0]]))[0]
     np.testing.assert_allclose(far_away, basis.charges, atol=1e-6)
 
@@ -44,16 +46,25 @@ def test_the_equations_of_neighbourhoods_add_up_to_those_of_all_points(seed, mon
     basis = random_basis(rng)
     points = 2 * rng.normal(size=(200, 3))
     weights = rng.random(200)
-    for tabulate in SmoothBasis.gradients, lambda part, places: part.values(places)[None]:
-        table = tabulate(basis, points)
-        targets = rng.normal(size=(len(table), 200, 2))
-        found = least_squares.normal_equations(basis, tabulate, points, weights, targets)
-        matrix = np.einsum("cpk,p,cpl->kl", table, weights, table)
-        projections = np.einsum("cpk,p,cpf->kf", table, weights, targets)
-        np.testing.assert_allclose(found.matrix, np.triu(matrix), atol=1e-10)
-        np.testing.assert_allclose(found.projections, projections, atol=1e-10)
-    far_part, _ = basis.near(np.array([[0, 50.0, 0]]))
-    assert len(far_part) == len(basis.spheres) + len(basis.centres)
+    table = np.array([basis.values(points), basis.values(points + 0.1)], float)
+    targets = rng.normal(size=(2, 200, 3))
+    found = least_squares.normal_equations(
+        lambda rows: table[:, rows], len(basis), points, weights, targets
+    )
+    matrix = np.einsum("cpk,p,cpl->kl", table, weights, table)
+    projections = np.einsum("cpk,p,cpf->kf", table, weights, targets)
+    np.testing.assert_allclose(found.matrix, matrix, atol=1e-10)
+    np.testing.assert_allclose(found.projections, projections, atol=1e-10)
+
+
+def test_a_shell_spans_the_spherical_harmonics_of_its_degree_and_no_others():
+    directions, weights = lebedev_rule(17)
+    basis = replace(random_basis(np.random.default_rng(0)), shells=np.array([[0, 0, 0, 2.0, 5]]))
+    table = basis.values(directions.T)[:, basis.first_harmonic :: 4].astype(float)
+    table /= np.sqrt(weights @ table**2)
+    np.testing.assert_allclose(table.T * weights @ table, np.eye(36), atol=1e-5)
+    # By the addition theorem, the squares of all harmonics up to a degree add up to a constant.
+    np.testing.assert_allclose(np.square(table).sum(axis=1), 36 / (4 * np.pi), rtol=1e-5)
 
 
 def test_matching_undoes_a_renumbering():
@@ -68,10 +79,10 @@ def test_a_step_follows_the_force_and_returns_the_new_moments():
     rng = np.random.default_rng(0)
     basis = random_basis(rng)
     coefficients = rng.normal(size=len(basis))
-    swarm = Swarm(packed(basis, np.full(2, 50.0)), rng.normal(size=(32, 5, 3)), 3, rng)
+    swarm = Swarm(basis, np.full(2, 50.0), rng.normal(size=(32, 5, 3)), 3, rng)
     before = swarm.positions
     rate = 1e-3
-    moments = swarm.step(coefficients, Pace(rate=rate))
+    moments = swarm.step(coefficients, Pace(rate=rate), measures=True)
     after = swarm.positions.reshape(-1, 3)
     attraction = BasisField(basis, coefficients).with_gradient(before.reshape(-1, 3)).gradients
     forces = attraction - repulsion_in(before).gradients

@@ -1,56 +1,59 @@
-"""A difference that stands still for two levels has an error that covers the finer ones."""
+"""Differences between like densities, on made-up levels that follow the laws of their biases."""
 
-import numpy as np
+from types import SimpleNamespace
+
 import pytest
 
-from scelab.density.dual.differences import OF_FRAGMENTS, OF_GEOMETRIES, Term, signed_sum
-from scelab.density.dual.solution import LevelValues
+from scelab.density.dual.differences import Term, signed_sum
+from scelab.density.dual.extrapolation import OF_FRAGMENTS, OF_GEOMETRIES, repulsion_of
+from scelab.density.dual.solution import Estimate, LevelValues, ZeroPoint
+
+HARTREE_ENERGY = 50.0
 
 
-def term(sign, w_inf, rises):
-    """A term whose levels rise by so many mHa to `w_inf`, with no noise."""
-    hartree_energy = 10.0
-    gained = 1e-3 * np.cumsum([0, *rises])
-    mixtures = hartree_energy + w_inf + gained - gained[-1]
-    return Term(sign, [LevelValues(mixture, 0, 1, 0) for mixture in mixtures], hartree_energy)
-
-
-# These rises were measured for Hartree-Fock densities in cc-pVDZ.
-STRETCHED_LIH = [term(-1, -3.231, [6.43, 4.93, 2.12]), term(1, -3.170, [5.94, 4.87, 1.16])]
-BERYLLIUM = term(-1, -4.0, [0.02, 0.22, 0.05, 0.04, 0.04])
-BE2 = [term(1, -8.109, [2.52, 1.18, 1.98, 0.52, 0.24]), BERYLLIUM, BERYLLIUM]
-HELIUM = term(-1, -1.5, [0.07, 0.03, 0.02, 0.01, 0.0])
-HE2 = [term(1, -3.078, [8.02, 1.39, 1.41, 1.71, 0.84]), HELIUM, HELIUM]
-
-
-@pytest.mark.parametrize(
-    ("terms", "unlikeness", "levels"),
-    [(STRETCHED_LIH, OF_GEOMETRIES, 3), (BE2, OF_FRAGMENTS, 3), (HE2, OF_FRAGMENTS, 4)],
-)
-def test_the_error_covers_the_finest_level(terms, unlikeness, levels):
-    finest = signed_sum(terms, unlikeness).w_inf
-    early_terms = [each._replace(levels=each.levels[:levels]) for each in terms]
-    early = signed_sum(early_terms, unlikeness).w_inf
-    assert early.error / 5 < abs(early.value - finest.value) < early.error
+def term(sign, w_inf, loss, bases=3, zero_points=((1, 0), (1, 0))):
+    """The first basis loses `loss` hartree, and each later one half as much."""
+    levels = [
+        LevelValues(
+            n, 0, 0, 2, 0, 100 * 2**n, 300, 8, HARTREE_ENERGY + w_inf - loss / 2**n, *[0] * 4
+        )
+        for n in range(bases)
+    ]
+    dual = SimpleNamespace(
+        levels=levels,
+        repulsion=repulsion_of(levels),
+        zero_points=[ZeroPoint(*each) for each in zero_points],
+        zero_point=Estimate(zero_points[-1][0], 0.01),
+    )
+    return Term(sign, dual, HARTREE_ENERGY)
 
 
 def test_a_small_step_is_far_sharper_than_its_terms():
-    rises = [8.0, 4.0, 2.0]
-    found = signed_sum([term(-1, -17.29, rises), term(1, -17.28, rises)], OF_GEOMETRIES).w_inf
+    terms = [term(-1, -17.29, 0.016), term(1, -17.28, 0.017, bases=5)]
+    found = signed_sum(terms, OF_GEOMETRIES).w_inf
     assert found.value == pytest.approx(0.01)
-    assert found.error < 1e-3 * rises[-1] / 5
+    assert found.error < terms[0].dual.repulsion.error / 4
+
+
+def test_corrections_that_cancel_by_chance_leave_an_error_for_a_large_step():
+    terms = [term(-1, -3.23, 0.016), term(1, -3.0, 0.016)]
+    found = signed_sum(terms, OF_GEOMETRIES).w_inf
+    assert found.error >= terms[0].dual.repulsion.error
+
+
+def test_a_lone_electron_adds_only_its_hartree_energy():
+    found = signed_sum(
+        [term(1, -1.8, 0.0), term(-1, -1.5, 0.0), Term(-1, None, 0.31)], OF_FRAGMENTS
+    )
+    assert found.w_inf.value == pytest.approx(0.01)
 
 
 def test_far_fragments_have_no_w_prime_inf_within_its_error():
     """These values and doubts were measured for Li and He, 20 angstrom apart."""
-    measured = [
-        (1, [(2.0556, 0.0113), (2.0346, 0.0073), (2.0301, 0.0061)]),
-        (-1, [(0.6192, 0), (0.6190, 0), (0.6205, 0)]),
-        (-1, [(1.4151, 0), (1.3962, 0), (1.3918, 0)]),
+    terms = [
+        term(1, -4.1, 0, zero_points=[(2.0346, 0.0073), (2.0301, 0.0061)]),
+        term(-1, -1.5, 0, zero_points=[(0.6190, 0), (0.6205, 0)]),
+        term(-1, -2.6, 0, zero_points=[(1.3962, 0), (1.3918, 0)]),
     ]
-    terms = []
-    for (sign, zero_points), size in zip(measured, [4.1, 1.5, 2.6], strict=True):
-        levels = [LevelValues(0, 0, value, doubt) for value, doubt in zero_points]
-        terms.append(Term(sign, levels, hartree_energy=size))
     found = signed_sum(terms, OF_FRAGMENTS).w_prime_inf
     assert found.error / 2 < found.value < found.error

@@ -153,3 +153,19 @@ def test_estimates_respect_the_best_known_plans(
     found = estimated(formula, electrons)
     assert found.estimate - found.error < proved_upper
     assert found.error < 2e-3 * proved_upper
+
+
+def test_a_tail_that_reaches_beyond_a_billion_radii_has_an_estimate():
+    case = known.known("awkward 65")
+    found = estimated(case.given, case.electrons, case.dimension)
+    assert abs(found.w_inf - case.w_inf) < found.w_inf_error < 0.05 * abs(case.w_inf)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=slow)])
+def test_electrons_are_shared_between_two_rings_that_a_void_divides(sharp_dual, seed):
+    rings = "exp(-((r-1)/0.15)**2)+0.6*exp(-((r-3)/0.15)**2)"
+    settings = scelab.Settings(prove=False, seed=seed)
+    found = scelab.solve_density(rings, 7, dimension=2, settings=settings).continuum
+    inner = (np.linalg.norm(found.configurations, axis=2) < 2).sum(axis=1)
+    assert set(inner) == {2, 3}
+    assert found.w_inf_error < 2e-3 * -found.w_inf

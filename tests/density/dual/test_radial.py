@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import slow
+from conftest import WHOLE_DUAL, slow
 
 import scelab
 from experiments import known
@@ -23,7 +23,7 @@ def test_two_electrons_in_a_ball_are_within_a_small_stated_error(spheres, work):
 @slow
 def test_ten_electrons_are_good_to_five_digits(spheres, monkeypatch):
     monkeypatch.setattr(mixture, "ROUNDS", 30)
-    monkeypatch.setattr(ladder, "DEFAULT_LEVELS", 4)
+    monkeypatch.setattr(ladder, "DEFAULT_WORK", WHOLE_DUAL["DEFAULT_WORK"])
     _, electrons, w_inf, w_prime_inf = known.SPHERES["sqrt(r) exp(-r), N = 10"]
     found = scelab.solve_density("sqrt(r)*exp(-r)", electrons, settings=UNPROVED).continuum
     assert found.w_inf == pytest.approx(w_inf, rel=3e-5)

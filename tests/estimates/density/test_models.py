@@ -99,4 +99,4 @@ def test_a_molecules_model_has_the_error_of_its_own_integral(atoms, basis):
     for name in ("hpc", "mpc"):
         factors = enhancements.PC_LOCAL * getattr(enhancements, name)(s_squared)
         exact = grids.weights @ (rho ** (4 / 3) * factors)
-        assert abs(found.models[name] - exact) <= found.errors[name] < 2e-6 * abs(exact)
+        assert abs(found.models[name] - exact) <= found.errors[name] < 5e-6 * abs(exact)

@@ -62,8 +62,8 @@ TRAINING_TIME = 0.45
 """Training may take this share of the method's time."""
 PAIR_TRAINING_TIME = 0.7
 """For two electrons it may take this share, since their mesh is quickly checked."""
-SHARP_DUAL_LEVELS = 3
-"""From this many levels, the smooth dual's u is a better guess for two electrons than training."""
+SHARP_DUAL_BASIS = 2
+"""From this basis on, the smooth dual's u is a better guess for two electrons than training."""
 MOST_DUAL_EFFORT = 0.4
 """Beyond this effort, training improves on it."""
 SITE_EFFORT = 0.5
@@ -212,7 +212,7 @@ def _guess(bracket: DensityBracket, effort: float, clock: Clock) -> SmoothGuess:
     ladder = bracket.ladder
     start = None
     if bracket.mean_electrons == 2 and ladder and ladder.best:
-        is_sharp = len(ladder.findings) >= SHARP_DUAL_LEVELS
+        is_sharp = ladder.levels[-1].basis >= SHARP_DUAL_BASIS
         if is_sharp and len(ladder.layout.island_electrons) == 1:
             local = ladder.best.local
             start = guess_of_pair(lambda at: local.sce_potential(in_space(at)), bracket.lengths)
