@@ -54,7 +54,8 @@ def signed_sum(terms: Sequence[Term], unlikeness: Unlikeness) -> Sum:
     # Corrections can cancel by chance.
     errors = np.maximum(left, uncancelled * np.max([limit.errors for limit in limits], axis=0))
     noise = math.hypot(*(limit.noise for limit in limits))
-    error = math.hypot(*errors, NOISE_WIDTH * noise, GRID_ERROR * size)
+    spreads = [unlikeness.of_spread * dual.levels[-1].spread for dual in duals]
+    error = math.hypot(*errors, *spreads, NOISE_WIDTH * noise, GRID_ERROR * size)
     return Sum(Estimate(float(w_inf), error), _zero_point_sum(duals, signs, uncancelled))
 
 

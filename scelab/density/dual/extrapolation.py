@@ -80,15 +80,17 @@ class Unlikeness(NamedTuple):
     growth: float
     """The share grows by this many times the difference's share of W_inf."""
     most: float
+    of_spread: float
+    """Each term also adds this share of its spread, as a noise of its own."""
 
     def uncancelled(self, relative_difference: float) -> float:
         """Return the share that is left, for a difference that is this share of W_inf."""
         return min(LEAST_UNCANCELLED + self.growth * relative_difference, self.most)
 
 
-OF_GEOMETRIES = Unlikeness(growth=30.0, most=1.0)
+OF_GEOMETRIES = Unlikeness(growth=30.0, most=1.0, of_spread=0.6)
 """This is for a step between two geometries of one molecule."""
-OF_FRAGMENTS = Unlikeness(growth=50.0, most=1.0)
+OF_FRAGMENTS = Unlikeness(growth=50.0, most=1.0, of_spread=0.0)
 """This is for a molecule less its fragments."""
 
 
